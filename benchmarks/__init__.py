@@ -1,0 +1,1 @@
+"""Races against peer libraries. See docs/performance.md."""

@@ -1,0 +1,1 @@
+"""Mechanisms that every family of methods shares. Nothing here is public."""

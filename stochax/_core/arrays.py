@@ -1,0 +1,42 @@
+"""Array types, and the choice between NumPy on the host and JAX under a trace.
+
+An eager ``jax.numpy`` call compiles a small program, so host code uses NumPy.
+"""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import Tracer
+
+Key: TypeAlias = jax.Array
+PyTree: TypeAlias = Any
+Shape: TypeAlias = tuple[int, ...]
+AnyArray: TypeAlias = Any
+"""A NumPy array on the host, or a JAX array under a trace."""
+
+
+def is_traced(tree: PyTree) -> bool:
+    """Whether any leaf is abstract, as it is under ``jit``, ``vmap`` or ``grad``."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: PyTree) -> Any:
+    """``jax.numpy`` if any leaf is traced, and NumPy otherwise."""
+    return jnp if is_traced(trees) else np
+
+
+def widest_float() -> np.dtype:
+    """float64 where JAX's x64 setting allows it, and float32 elsewhere."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+    """A matrix product in full precision, which accelerators do not give by default."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """One of two pytrees of the same structure."""
+    return jax.tree.map(lambda yes, no: jax.lax.select(condition, yes, no), if_true, if_false)

@@ -1,0 +1,62 @@
+"""What the host offers: cores, threads to use them, and memory."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+
+T = TypeVar("T")
+
+_CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
+
+
+def core_count() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Threads(ThreadPoolExecutor):
+    """Threads for work that releases the GIL: compiling, compiled code and NumPy.
+
+    They inherit the caller's x64 setting, which may be local to its thread. Leaving the ``with``
+    block does not wait for them, so an error or Ctrl-C reaches the user at once.
+    """
+
+    def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+
+        def task() -> T:
+            with jax.enable_x64(x64):
+                return fn(*args, **kwargs)
+
+        return super().submit(task)
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown(wait=False, cancel_futures=True)
+
+
+def memory_limit() -> float:
+    """Bytes of memory in this machine or container; infinite where the system does not say."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def check_memory(needed: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more than nine tenths of the memory."""
+    limit = memory_limit()
+    if needed > 0.9 * limit:
+        raise ValueError(
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{limit / 1e9:,.1f} GB. {remedy}"
+        )

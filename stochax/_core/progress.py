@@ -1,0 +1,78 @@
+"""Progress: a bar in a terminal or a notebook, and at most a few plain lines in a log."""
+
+import importlib.util
+import sys
+import time
+from typing import Any
+
+_BAR_DELAY = 0.5
+"""Seconds before a bar first shows, so that a quick stage leaves no flicker."""
+_LOG_INTERVAL = 30.0
+
+
+class Progress:
+    """Reports one stage of a run after another, on standard error.
+
+    Args:
+        wanted: ``None`` shows a bar where a person is watching, and nothing elsewhere. ``True``
+            also writes plain lines to a log. ``False`` shows nothing.
+    """
+
+    def __init__(self, wanted: bool | None) -> None:
+        if wanted is not None and not isinstance(wanted, bool):
+            raise TypeError(f"progress must be True, False or None; got {wanted!r}.")
+        watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
+        self._draws_bar = watched and wanted is not False
+        self._writes_log = not watched and wanted is True
+        self._bar: Any = None
+        self._stage = self._unit = ""
+        self._total: int | None = None
+        self._done = 0
+        self._logged_at = 0.0
+
+    def start(self, stage: str, total: int | None, unit: str) -> None:
+        """End the current stage and begin another. ``total`` is ``None`` if it is not known."""
+        self.close()
+        self._stage, self._total, self._unit = stage, total, unit
+        self._done, self._logged_at = 0, time.monotonic()
+        if self._draws_bar:
+            self._bar = _bar_class()(
+                desc=stage, total=total, unit=f" {unit}", leave=False, delay=_BAR_DELAY
+            )
+
+    def advance(self, count: int, note: str = "") -> None:
+        self._done += count
+        if self._bar is not None:
+            self._bar.set_postfix_str(note, refresh=False)
+            self._bar.update(count)
+        if time.monotonic() - self._logged_at > _LOG_INTERVAL:
+            self._log()
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        if self._stage:
+            self._log()
+        self._bar, self._stage = None, ""
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _log(self) -> None:
+        self._logged_at = time.monotonic()
+        if self._writes_log:
+            total = "" if self._total is None else f" of {self._total:,}"
+            print(f"{self._stage}: {self._done:,}{total} {self._unit}", file=sys.stderr, flush=True)
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return getattr(shell, "kernel", None) is not None
+
+
+def _bar_class() -> Any:
+    widgets = _in_notebook() and importlib.util.find_spec("ipywidgets") is not None
+    return importlib.import_module("tqdm.notebook" if widgets else "tqdm").tqdm

@@ -1,0 +1,54 @@
+"""Frozen records that are also pytrees."""
+
+import copy
+import dataclasses
+from collections.abc import Iterable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Declare a field that is part of the compiled program: a size, a name or a function."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def method(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree.
+
+    Fields are leaves, so ``vmap`` can sweep them and a new value compiles nothing. Declare sizes
+    and functions with ``dataclasses.field(metadata={"static": True})``.
+
+    ``__post_init__`` checks what a user passes. It does not run when JAX rebuilds the record,
+    since JAX fills the leaves with tracers and placeholders.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(record: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+        return leaves, tuple(getattr(record, name) for name in fixed)
+
+    def unflatten(constants: tuple[Any, ...], leaves: Iterable[Any]) -> T:
+        record = object.__new__(cls)
+        vars(record).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+        return record
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
+
+
+record = method
+"""The same decorator, for records that are not methods."""
+
+
+def replace(original: T, **changes: Any) -> T:
+    """A copy of a record with some fields changed, which skips the checks on user input."""
+    changed = copy.copy(original)
+    vars(changed).update(changes)
+    return changed

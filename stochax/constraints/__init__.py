@@ -1,0 +1,29 @@
+"""Where a parameter may lie.
+
+Name a constraint for a parameter, and write the log-density on the constrained values. The sampler
+moves in unconstrained coordinates u, adds log |det ∂x/∂u| for you, and returns constrained draws.
+
+Constraints on vectors and matrices act on the last axes. Any axes before those hold independent
+copies.
+"""
+
+from stochax.constraints._base import Constraint
+from stochax.constraints._bounds import greater_than, interval, less_than, positive
+from stochax.constraints._structured import (
+    cholesky_correlation,
+    cholesky_covariance,
+    ordered,
+    simplex,
+)
+
+__all__ = [
+    "Constraint",
+    "cholesky_correlation",
+    "cholesky_covariance",
+    "greater_than",
+    "interval",
+    "less_than",
+    "ordered",
+    "positive",
+    "simplex",
+]

@@ -1,0 +1,42 @@
+"""What a constraint provides. Every map works in NumPy on the host, and in JAX under a trace."""
+
+import abc
+
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Shape, namespace
+
+
+class Constraint(abc.ABC):
+    """The type of all constraints: a smooth bijection from free real numbers onto a set."""
+
+    @abc.abstractmethod
+    def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The constrained value, and terms that sum to the log of the Jacobian determinant."""
+
+    @abc.abstractmethod
+    def _unconstrain(self, value: AnyArray) -> AnyArray:
+        """The inverse map. It is not finite for a value that breaks an inequality."""
+
+    @abc.abstractmethod
+    def _requirement(self) -> str:
+        """The end of the sentence "The value must ..."."""
+
+    def _free_shape(self, shape: Shape) -> Shape:
+        """The shape of the free numbers. Raises ``ValueError`` if ``shape`` cannot be used."""
+        return shape
+
+    def _meets_equalities(self, value: np.ndarray) -> bool:
+        return True
+
+    def _constants(self, shape: Shape) -> np.ndarray:
+        """Which entries have the same value all over the set."""
+        return np.zeros(shape, bool)
+
+    def _pinned(self, value: np.ndarray) -> np.ndarray:
+        """Which entries are as close to a limit as their dtype can get."""
+        return np.zeros(value.shape, bool)
+
+
+def log_sigmoid(logit: AnyArray) -> AnyArray:
+    return -namespace(logit).logaddexp(0, -logit)

@@ -1,0 +1,138 @@
+"""Constraints on single numbers: lower and upper limits."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from stochax._core.arrays import AnyArray, Shape, is_traced, namespace
+from stochax._core.inputs import as_arrays
+from stochax._core.records import record
+from stochax.constraints._base import Constraint, log_sigmoid
+
+
+@record
+class _Positive(Constraint):
+    """x = exp(u)."""
+
+    def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return namespace(free).exp(free), free
+
+    def _unconstrain(self, value: AnyArray) -> AnyArray:
+        return namespace(value).log(value)
+
+    def _requirement(self) -> str:
+        return "be positive"
+
+    def __repr__(self) -> str:
+        return "positive"
+
+
+@record
+class _Interval(Constraint):
+    """x = low + (high − low)·sigmoid(u), low + exp(u), high − exp(u) or u, as limits are finite."""
+
+    low: AnyArray
+    high: AnyArray
+
+    def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(free, self)
+        low, high, has_low, has_high = self._limits(xp, free.dtype)
+        both = has_low & has_high
+        # Measure from the nearer limit, so that no digits are lost beside either.
+        from_low = xp.where(both, free < 0, has_low)
+        log_near = log_sigmoid(xp.where(from_low, free, -free))
+        log_far = log_sigmoid(xp.where(from_low, -free, free))
+        log_width = xp.log(xp.where(both, high - low, 1))
+        log_gap = xp.where(both, log_width + log_near, xp.where(has_low | has_high, free, 0))
+        gap = xp.exp(log_gap)
+        value = xp.where(from_low, low + gap, xp.where(has_high, high - gap, free))
+        inside = xp.clip(value, *self._innermost(xp, free.dtype))
+        return inside, log_gap + xp.where(both, log_far, 0)
+
+    def _unconstrain(self, value: AnyArray) -> AnyArray:
+        xp = namespace(value, self)
+        low, high, has_low, has_high = self._limits(xp, value.dtype)
+        above = xp.log(xp.where(has_low, value - low, 1))
+        below = xp.log(xp.where(has_high, high - value, 1))
+        return xp.where(has_low, above - below, xp.where(has_high, below, value))
+
+    def _limits(self, xp: Any, dtype: np.dtype) -> tuple[AnyArray, ...]:
+        """The limits with zero in place of infinity, and which of them are finite."""
+        low, high = xp.asarray(self.low, dtype), xp.asarray(self.high, dtype)
+        has_low, has_high = xp.isfinite(low), xp.isfinite(high)
+        return xp.where(has_low, low, 0), xp.where(has_high, high, 0), has_low, has_high
+
+    def _innermost(self, xp: Any, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+        """The numbers closest to the limits that are strictly inside, and not subnormal."""
+        limits = jax.lax.stop_gradient(self) if is_traced(self) else self
+        low, high = xp.asarray(limits.low, dtype), xp.asarray(limits.high, dtype)
+        tiny = np.finfo(dtype).tiny
+        return (
+            xp.maximum(xp.nextafter(low, high), low + tiny),
+            xp.minimum(xp.nextafter(high, low), high - tiny),
+        )
+
+    def _pinned(self, value: np.ndarray) -> np.ndarray:
+        lowest, highest = self._innermost(np, value.dtype)
+        return (value <= lowest) | (value >= highest)
+
+    def _free_shape(self, shape: Shape) -> Shape:
+        for limit in (np.shape(self.low), np.shape(self.high)):
+            pairs = zip(limit[::-1], shape[::-1], strict=False)
+            if len(limit) > len(shape) or any(size not in (1, full) for size, full in pairs):
+                raise ValueError(f"a shape that its limits, of shape {limit}, broadcast to")
+        return shape
+
+    def _requirement(self) -> str:
+        return f"lie strictly between {self.low} and {self.high}"
+
+    def __repr__(self) -> str:
+        return f"interval({self.low}, {self.high})"
+
+
+def interval(low: ArrayLike, high: ArrayLike) -> Constraint:
+    """Values strictly between two limits.
+
+    Limits broadcast to the parameter, and any of them may be infinite. Like ``args``, they are
+    traced: new limits of the same shape compile nothing.
+
+    >>> sx.constraints.interval(0, [1, jnp.inf])
+    interval(0.0, [ 1. inf])
+    """
+    low, high = _as_limit("low", low), _as_limit("high", high)
+    try:
+        np.broadcast_shapes(np.shape(low), np.shape(high))
+    except ValueError:
+        raise ValueError(
+            f"low and high must broadcast together; got shapes {np.shape(low)} and "
+            f"{np.shape(high)}."
+        ) from None
+    if not is_traced((low, high)) and not np.all(np.less(low, high)):
+        raise ValueError(
+            f"low must be below high everywhere; got low={low} and high={high}. Use ±inf for no "
+            "limit. To fix a parameter, take it out of the start and pass it in args."
+        )
+    return _Interval(low, high)
+
+
+def greater_than(low: ArrayLike) -> Constraint:
+    """Values strictly above ``low``, which broadcasts to the parameter."""
+    return interval(low, np.inf)
+
+
+def less_than(high: ArrayLike) -> Constraint:
+    """Values strictly below ``high``, which broadcasts to the parameter."""
+    return interval(-np.inf, high)
+
+
+def _as_limit(name: str, limit: Any) -> AnyArray:
+    limit = as_arrays(name, list(limit) if isinstance(limit, tuple) else limit)
+    if not isinstance(limit, int | float | np.ndarray | jax.Array):
+        raise TypeError(f"{name} must be a number or an array, with ±inf for none; got {limit!r}.")
+    return limit if is_traced(limit) else np.asarray(limit, float)
+
+
+positive: Constraint = _Positive()
+"""Values above zero."""

@@ -1,0 +1,106 @@
+"""The diagnostics as users call them: checked input, any trailing shape, any pytree."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import PyTree, is_traced
+from stochax._core.checks import suggest
+from stochax._core.inputs import as_arrays, describe_path
+from stochax.diagnostics._series import Series, autocovariance, map_blocks, power_spectrum
+
+
+def ess(draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk") -> Any:
+    """The effective sample size: how many independent draws would be as informative.
+
+    Args:
+        draws: Axes (chain, draw, ...). Fewer than four draws, or any that is not finite, give NaN.
+        kind: ``"bulk"`` is computed on ranks, and speaks for the centre of the distribution.
+            ``"tail"`` is the smaller of those for the 5% and 95% quantiles. ``"mean"`` is computed
+            on the values themselves.
+
+    >>> independent = np.random.default_rng(0).normal(size=(4, 1000))
+    >>> bool(3500 < sx.diagnostics.ess(independent) < 4500)
+    True
+    """
+    kinds = {"bulk": Series.bulk_ess, "tail": Series.tail_ess, "mean": Series.mean_ess}
+    if kind not in kinds:
+        raise ValueError(f"kind={kind!r} is unknown. {suggest(str(kind), kinds)}")
+    return _estimate(lambda block: kinds[kind](Series(block)), draws)
+
+
+def rhat(draws: PyTree) -> Any:
+    """Rank-normalised split R-hat. It is near 1 where the chains agree, and NaN for one chain.
+
+    >>> apart = np.random.default_rng(0).normal(size=(2, 1000)) + [[0], [3]]
+    >>> bool(sx.diagnostics.rhat(apart) > 1.5)
+    True
+    """
+
+    def estimator(block: np.ndarray) -> np.ndarray:
+        return Series(block).rhat() if block.shape[1] > 1 else np.full(len(block), np.nan)
+
+    return _estimate(estimator, draws)
+
+
+def mcse(draws: PyTree) -> Any:
+    """The Monte Carlo standard error of the mean. It is infinite where a chain never moves."""
+    return _estimate(lambda block: Series(block).mcse(), draws)
+
+
+def autocorrelation(draws: PyTree, *, corrected: bool = False) -> Any:
+    """The autocorrelation of each chain, with axes (chain, lag, ...).
+
+    Args:
+        draws: Axes (chain, draw, ...).
+        corrected: Multiply by N/(N − lag). This removes the pull toward zero, and adds noise at
+            long lags.
+    """
+
+    def estimator(block: np.ndarray) -> np.ndarray:
+        length = block.shape[2]
+        covariance = autocovariance(power_spectrum(block), length)
+        if corrected:
+            covariance *= length / np.arange(length, 0, -1)
+        return covariance / covariance[:, :, :1]
+
+    return _estimate(estimator, draws)
+
+
+def bfmi(energy: PyTree) -> Any:
+    """Each chain's energy Bayesian fraction of missing information, from ``stats["energy"]``.
+
+    Below about 0.3, new momenta change the energy too little for the chain to cross its range.
+    """
+
+    def estimator(block: np.ndarray) -> np.ndarray:
+        if block.shape[2] < 2:
+            return np.full(block.shape[:2], np.nan)
+        return np.mean(np.diff(block) ** 2, axis=2) / block.var(2, ddof=1)
+
+    return _estimate(estimator, energy, name="energy")
+
+
+def _estimate(
+    estimator: Callable[[np.ndarray], np.ndarray], draws: PyTree, name: str = "draws"
+) -> PyTree:
+    if is_traced(draws):
+        raise TypeError(
+            f"{name} is traced, and diagnostics run on the host. Call them outside jit."
+        )
+
+    def on_leaf(path: tuple[Any, ...], leaf: Any) -> Any:
+        array = np.asarray(leaf)
+        if np.iscomplexobj(array):
+            raise TypeError(f"{describe_path(name, path)} is complex. Pass its parts one by one.")
+        if array.ndim < 2 or 0 in array.shape[:2]:
+            raise ValueError(
+                f"{describe_path(name, path)} must have axes (chain, draw, ...), neither of them "
+                f"empty; got shape {array.shape}. For one chain, pass {name}[None]."
+            )
+        values = map_blocks(estimator, array.reshape(*array.shape[:2], -1))
+        return np.moveaxis(values, 0, -1).reshape(values.shape[1:] + array.shape[2:])[()]
+
+    return jax.tree.map_with_path(on_leaf, as_arrays(name, draws))

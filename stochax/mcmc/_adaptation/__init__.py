@@ -1,0 +1,1 @@
+"""What warm-up learns from draws: step sizes and metrics."""

@@ -1,0 +1,91 @@
+"""How warm-up divides its steps into windows. What is learnt from them is decided elsewhere."""
+
+import dataclasses
+from typing import NamedTuple
+
+from stochax.mcmc._adaptation.tuned import UNLIMITED
+from stochax.mcmc._kernel import Phase
+
+# Lengths are in strides: one step of NUTS, or as many of a slower kernel as do the same work.
+_SEARCH_LENGTH, _MAX_SEARCHES = 10, 30
+_FIRST_FIT_LENGTH, _MIN_FITS, _MAX_FITS = 25, 3, 6
+_POLISH_LENGTH, _MAX_POLISHES = 50, 3
+_USUAL_LENGTH = 250
+
+_SEARCH_GRADIENTS = 16
+_FIT_GRADIENTS = (64, 256)
+"""Caps on early trajectories. Under a poor metric, long ones cost much and teach little more."""
+
+
+class Stage(NamedTuple):
+    """The plan for one window."""
+
+    phase: Phase
+    steps: int
+    max_gradients: int = UNLIMITED
+
+
+@dataclasses.dataclass
+class Schedule:
+    """Short windows until the chains stop climbing, doubling ones to fit, and last the step size.
+
+    A phase goes on while its last window has not settled, within a bound.
+
+    Attributes:
+        total: The exact number of steps to take, or ``None`` for as many as it needs.
+        stride: The kernel's steps in one unit of length.
+    """
+
+    total: int | None
+    stride: int
+    steps: int = 0
+    searches: int = 0
+    fits: int = 0
+    polishes: int = 0
+
+    def __post_init__(self) -> None:
+        if self.total is not None:
+            self.stride = max(1, min(self.stride, self.total // _USUAL_LENGTH))
+
+    def next(self, settled: bool) -> Stage | None:
+        """The next window, given whether the last one settled; ``None`` at the end."""
+        stage = self._search(settled) or self._fit(settled) or self._polish(settled)
+        if stage is not None:
+            self.steps += stage.steps
+            self.searches += stage.phase is Phase.SEARCH
+            self.fits += stage.phase is Phase.FIT
+            self.polishes += stage.phase is Phase.POLISH
+        return stage
+
+    def _search(self, settled: bool) -> Stage | None:
+        steps = _SEARCH_LENGTH * self.stride
+        affordable = self.total is None or self.steps + steps <= 0.4 * self.total
+        wanted = self.searches < 2 or (not settled and self.searches < _MAX_SEARCHES)
+        if self.fits or self.polishes or not (affordable and wanted):
+            return None
+        return Stage(Phase.SEARCH, steps, _SEARCH_GRADIENTS)
+
+    def _fit(self, settled: bool) -> Stage | None:
+        steps = _FIRST_FIT_LENGTH * 2**self.fits * self.stride
+        if self.polishes:
+            return None
+        if self.total is None:
+            if self.fits >= (_MIN_FITS if settled else _MAX_FITS):
+                return None
+        else:
+            left = self.total - self.steps - max(self.total // 5, _SEARCH_LENGTH)
+            if left < _SEARCH_LENGTH:
+                return None
+            steps = steps if left >= 3 * steps else left
+        early = self.fits < len(_FIT_GRADIENTS)
+        return Stage(Phase.FIT, steps, _FIT_GRADIENTS[self.fits] if early else UNLIMITED)
+
+    def _polish(self, settled: bool) -> Stage | None:
+        steps = _POLISH_LENGTH * self.stride
+        if self.total is None:
+            done = self.polishes >= (1 if settled else _MAX_POLISHES)
+            return None if done else Stage(Phase.POLISH, steps)
+        left = self.total - self.steps
+        if left >= 2 * steps:
+            return Stage(Phase.POLISH, max(steps, left // max(_MAX_POLISHES - self.polishes, 1)))
+        return Stage(Phase.POLISH, left) if left else None

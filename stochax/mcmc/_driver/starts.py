@@ -1,0 +1,165 @@
+"""Where chains start: scattered about the user's point, and always where the density is finite."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import PyTree
+from stochax._core.checks import listing
+from stochax._core.inputs import as_real_point, describe_path
+from stochax._core.layout import Layout
+from stochax.mcmc._driver.chains import Chains, gradient_of, take
+from stochax.mcmc._space import Space, abridged
+
+_RADIUS = 2.0
+_HALVINGS = 30
+
+
+@dataclasses.dataclass(frozen=True)
+class PerChain:
+    """A start for each chain, which `sample` neither jitters nor moves.
+
+    Args:
+        positions: A point whose leaves have a leading chain axis.
+
+    >>> fit = sx.sample(lambda x: -0.5 * x**2, sx.PerChain([-3.0, 0.0, 3.0]), key=0)
+    >>> fit.draws.shape
+    (3, 1000)
+    """
+
+    positions: PyTree
+
+
+def read_starts(init: PyTree, constraints: PyTree) -> tuple[Space, np.ndarray]:
+    """The space that ``init`` lies in, and a row for each position that it gives."""
+    if not isinstance(init, PerChain):
+        if any(isinstance(leaf, PerChain) for leaf in jax.tree.leaves(init)):
+            raise TypeError("PerChain must wrap the whole of init, not one of its parameters.")
+        point = as_real_point("init", init)
+        space = Space.of("init", point, constraints)
+        return space, space.checked_position("init", point)[None]
+
+    points = as_real_point("init", init.positions)
+    layout = Layout.of(points)
+    counts = {shape[:1] for shape in layout.shapes}
+    if len(counts) > 1 or () in counts:
+        raise ValueError(
+            "Every leaf of PerChain(positions) needs a leading chain axis of the same length; got "
+            f"shapes {layout.structure.unflatten(layout.shapes)}. Stack the starts leaf by leaf."
+        )
+    space = Space.of("init", take(points, 0), constraints)
+    chains = range(layout.shapes[0][0])
+    rows = [space.checked_position("init", take(points, k), f" of chain {k}") for k in chains]
+    return space, np.array(rows)
+
+
+def check_starts(chains: Chains, positions: np.ndarray, args: PyTree, exact: bool) -> Any:
+    """The states at the user's positions, or an error that says what is wrong there.
+
+    Unless the starts are ``exact``, a gradient may fail at the very point, as that of ‖x‖ does at
+    zero, since the chains will start beside it.
+    """
+    states = chains.states_at(positions)
+    for chain in np.flatnonzero(~_usable(states))[:1]:
+        state, position = take(states, chain), positions[chain]
+        whose = f" of chain {chain}" if exact else ""
+        if not np.isfinite(state.logdensity):
+            raise ValueError(_density_fault(chains, state, args, whose))
+        offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
+        nearby = position + offsets * (1 + np.abs(position))
+        if exact or not _usable(chains.states_at(nearby)).any():
+            raise ValueError(_gradient_fault(chains.space, state, args, whose))
+    return states
+
+
+def scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Generator) -> Any:
+    """``count`` states, each up to 2 away from ``centre`` in every unconstrained coordinate.
+
+    They come in mirrored pairs, so that modes on both sides are found. An offset shrinks until the
+    density is finite and not absurdly small. The first stays within the centre's own basin, so
+    that a start chosen with care cannot be lost by all chains at once.
+    """
+    size = len(centre.position)
+    half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))
+    offsets = np.concatenate([half, -half], axis=1).reshape(-1, size)[:count]
+    floor = np.full(count, centre.logdensity - 1e6 - 10 * abs(centre.logdensity))
+    floor[0] = centre.logdensity - 10 - size
+
+    states = jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), centre)
+    pending = np.arange(count)
+    for trial in _shrinking(offsets):
+        found = chains.states_at(centre.position + trial[pending])
+        good = _usable(found) & (found.logdensity >= floor[pending])
+        for leaf, new in zip(jax.tree.leaves(states), jax.tree.leaves(found), strict=True):
+            leaf[pending[good]] = new[good]
+        pending = pending[~good]
+        if not pending.size:
+            break
+    for chain in np.flatnonzero(~_usable(states))[:1]:
+        raise ValueError(_gradient_fault(chains.space, take(states, chain), (), ""))
+    return states
+
+
+def _shrinking(offsets: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever smaller offsets; then one-sided ones, for a centre in a corner of the support."""
+    for direction in (offsets, np.abs(offsets), -np.abs(offsets)):
+        for halvings in range(_HALVINGS):
+            yield direction / 2**halvings
+
+
+def _usable(states: Any) -> np.ndarray:
+    gradient = gradient_of(states)
+    finite = np.isfinite(states.logdensity)
+    return finite if gradient is None else finite & np.isfinite(gradient).all(-1)
+
+
+def _density_fault(chains: Chains, state: Any, args: PyTree, whose: str) -> str:
+    space = chains.space
+    leaves = space.constrain(state.position)[0]
+    places = space.layout.expressions("init")
+    culprits = _leaves_that_cure(chains, state.position)
+    values = [
+        f"{places[leaf]} = {abridged(leaves[leaf])}" for leaf in culprits or range(len(leaves))
+    ]
+    return (
+        f"The log-density is {state.logdensity} at the start{whose}, "
+        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}.{_faulty_data(args)} "
+        "Start where the density is positive and finite, and declare the limits of each parameter "
+        "in `constraints`."
+    )
+
+
+def _leaves_that_cure(chains: Chains, position: np.ndarray) -> list[int]:
+    """The leaves that make the log-density finite, if they alone take some ordinary value."""
+    free, cures = chains.space.free, []
+    for leaf in range(min(len(free.sizes), 200)):
+        trials = np.repeat(position[None], 4, axis=0)
+        trials[:, free.offsets[leaf] : free.offsets[leaf + 1]] = [[0.5], [2.0], [0.0], [-0.5]]
+        if np.isfinite(chains.states_at(trials).logdensity).any():
+            cures.append(leaf)
+    return cures
+
+
+def _gradient_fault(space: Space, state: Any, args: PyTree, whose: str) -> str:
+    gradient: Any = gradient_of(state)
+    leaves = sorted({space.free.leaf_at(index) for index in np.flatnonzero(~np.isfinite(gradient))})
+    places = space.layout.expressions("init")
+    return (
+        f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for "
+        f"{listing(places[leaf] for leaf in leaves)}{whose}, though the log-density is finite."
+        f"{_faulty_data(args)} A common cause is a NaN or inf in the unused branch of jnp.where: "
+        "replace it in the data before the call. Another is a start on a sharp point, such as a "
+        "square root at zero: move it."
+    )
+
+
+def _faulty_data(args: PyTree) -> str:
+    faulty = [
+        describe_path("args", path)
+        for path, leaf in jax.tree.leaves_with_path(args)
+        if not np.isfinite(leaf).all()
+    ]
+    return f" There is NaN or inf in {listing(faulty)}." if faulty else ""

@@ -1,0 +1,106 @@
+"""The table of posterior statistics."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from stochax._core.checks import check_probability, suggest
+from stochax._core.table import Rows, as_html, as_text, to_precision
+from stochax.diagnostics._series import Series, map_blocks
+
+_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat")
+_MAX_ROWS = 30
+
+
+class Summary(Mapping[str, np.ndarray]):
+    """Statistics of each scalar parameter: a mapping from column name to array.
+
+    The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
+    ``rhat``. ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
+
+    Attributes:
+        names: The name of each row, such as ``"beta[2]"``.
+        level: The probability of the central interval from ``low`` to ``high``.
+    """
+
+    def __init__(self, names: list[str], values: np.ndarray, level: float) -> None:
+        self.names = names
+        self.level = level
+        self._columns = dict(zip(_COLUMNS, values.T, strict=True))
+
+    def row(self, name: str) -> dict[str, float]:
+        """The statistics of one parameter."""
+        if name not in self.names:
+            raise ValueError(f"No parameter is called {name!r}. {suggest(str(name), self.names)}")
+        index = self.names.index(name)
+        return {column: float(values[index]) for column, values in self.items()}
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self._columns:
+            raise KeyError(f"{column!r} is not among the columns {_COLUMNS}; see .row(name)")
+        return self._columns[column]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __str__(self) -> str:
+        return as_text([self._header(), *map(self._cells, range(len(self.names)))])
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, [as_text(self._digest()), self._omitted()]))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._digest()) + (f"<p>{self._omitted()}</p>" if self._omitted() else "")
+
+    def _header(self) -> list[str]:
+        tail = 50 * (1 - self.level)
+        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *_COLUMNS[4:]]
+
+    def _cells(self, index: int) -> list[str]:
+        mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in _COLUMNS)
+        located = [to_precision(value, sd) for value in (mean, sd, low, high)]
+        judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
+        return [self.names[index], *located, *judged]
+
+    def _digest(self) -> Rows:
+        """The table, or of a long one the first rows of each array and the rows that mix worst."""
+        count = len(self.names)
+        shown = set(range(count))
+        if count > _MAX_ROWS:
+            arrays = [name.partition("[")[0] for name in self.names]
+            _, first, array = np.unique(arrays, return_index=True, return_inverse=True)
+            place = np.arange(count) - first[array]
+            early = np.argsort(place, kind="stable")[: min(np.sum(place < 4), _MAX_ROWS - 9)]
+            keys = (self["ess_bulk"], self["ess_tail"], -self["rhat"])
+            shown = {*early, *(index for key in keys for index in np.argsort(key)[:2])}
+        rows, gap = [self._header()], ["…", *[""] * len(_COLUMNS)]
+        for index in range(count):
+            if index in shown:
+                rows.append(self._cells(index))
+            elif rows[-1] is not gap:
+                rows.append(gap)
+        return rows
+
+    def _omitted(self) -> str:
+        if len(self.names) <= _MAX_ROWS:
+            return ""
+        return (
+            f"Of {len(self.names):,} parameters, these are the first and those that mix worst. "
+            "print(fit.summary()) shows all."
+        )
+
+
+def summarise(draws: np.ndarray, rows: np.ndarray, names: list[str], level: float) -> Summary:
+    """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry)."""
+    check_probability("level", level)
+
+    def statistics(block: np.ndarray) -> np.ndarray:
+        series = Series(block)
+        low, high = np.quantile(block, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
+        spread = [series.mcse(), series.bulk_ess(), series.tail_ess(), series.rhat()]
+        return np.stack([block.mean((1, 2)), series.sd(), low, high, *spread], axis=1)
+
+    return Summary(names, map_blocks(statistics, draws)[rows], level)

@@ -1,0 +1,189 @@
+"""Judge a run. Each check gives a warning that names the parameter or chain, and the remedy."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochax._core.checks import counted, listing
+from stochax._core.notices import Notice
+from stochax.diagnostics import bfmi
+from stochax.diagnostics._series import MIN_DRAWS, map_blocks
+from stochax.mcmc._driver.samples import Samples
+from stochax.mcmc._driver.stranded import find_stranded
+from stochax.mcmc._driver.summary import Summary
+
+_RHAT_LIMIT = 1.01
+_ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
+_BFMI_LIMIT = 0.3
+_AT_LIMIT_SHARE = 0.01
+
+
+def judge(samples: Samples, summary: Summary, warmup_converged: bool) -> list[Notice]:
+    """All that the draws and their statistics reveal, causes before symptoms."""
+    with np.errstate(all="ignore"):
+        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary)]
+        return [
+            *_not_finite(summary),
+            *_stuck(samples),
+            *(_stranded(samples) if mixing else ()),
+            *_divergences(samples, summary),
+            *_at_limit(samples, summary),
+            *_low_energy_mixing(samples),
+            *([_UNSETTLED] if mixing and not warmup_converged else ()),
+            *mixing,
+        ]
+
+
+_UNSETTLED = Notice(
+    "unsettled_warmup",
+    "Warm-up ended while the chains were still climbing or spreading. Start nearer the mass, or "
+    "give `warmup` more steps. If it never settles, the density may be improper: give every "
+    "parameter a proper prior.",
+)
+
+
+def _not_finite(summary: Summary) -> Iterator[Notice]:
+    if (rows := np.flatnonzero(~np.isfinite(summary["mean"]))).size:
+        yield Notice(
+            "not_finite",
+            f"Some draws of {listing(summary.names[row] for row in rows)} are NaN or infinite. The "
+            "density may be improper: give every parameter a proper prior.",
+        )
+
+
+def _stuck(samples: Samples) -> Iterator[Notice]:
+    draws = samples.draws
+    if draws.shape[1] < 10:
+        return
+    moves = map_blocks(lambda block: (np.diff(block) != 0).mean(2), draws).max(0)
+    stuck = (moves == 0) | (moves < 0.05 * np.median(moves))
+    if stuck.any():
+        yield Notice(
+            "stuck_chain",
+            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave the "
+            "method's step at None so that it is tuned, and allow a warm-up. If it was tuned, look "
+            "for a spike or an edge of the density at that chain's draws.",
+        )
+
+
+def _stranded(samples: Samples) -> Iterator[Notice]:
+    every = slice(None, None, -(-samples.filled // 100))
+    if samples.filled < 10:
+        return
+    positions = samples.positions(slice(None), every)
+    stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
+    if stranded.any():
+        yield Notice(
+            "stranded_chain",
+            f"{_chains(stranded)} stayed in a mode with a negligible share of the mass, which "
+            "distorts every estimate. Start nearer the other chains, or pass one start for all so "
+            "that warm-up may move a chain.",
+        )
+
+
+def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    diverging = samples.stats["diverging"]
+    if not diverging.any():
+        return
+    share = f"{diverging.sum():,} of {counted(diverging.size, 'draw')}"
+    place = _gathering_place(samples, summary, diverging)
+    if "energy" in samples.stats:
+        yield Notice(
+            "divergences",
+            f"{share} diverged, mostly where {place}. The chains may be missing that region. "
+            "Reparameterise (a non-centred form cures a funnel), declare any hard limit in "
+            "`constraints`, or raise the method's target_acceptance to 0.99.",
+        )
+    else:
+        yield Notice(
+            "invalid_density",
+            f"For {share}, a proposal's log-density or gradient was NaN or +inf, mostly where "
+            f"{place}. Such points were given zero density. If that is meant, return -jnp.inf "
+            "there, or declare the limit in `constraints`.",
+        )
+
+
+def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) -> str:
+    """The parameters in whose tails the flagged draws lie, as ``tau is low (near 0.5)``."""
+    # A chain that is stuck flags one point many times. It counts once.
+    _, distinct = np.unique(samples.stats["logdensity"][flagged], return_index=True)
+    chains, draws = (index[distinct] for index in np.nonzero(flagged))
+
+    def locate(block: np.ndarray) -> np.ndarray:
+        typical = np.median(block[:, chains, draws], axis=1)[:, None, None]
+        shift = (block < typical).mean((1, 2)) - (block > typical).mean((1, 2))
+        return np.stack([shift, typical.ravel()], axis=1)
+
+    shift, typical = map_blocks(locate, samples.draws)[samples.rows].T
+    strongest = np.argsort(-np.abs(shift))[:3]
+    return listing(
+        f"{summary.names[row]} is {'low' if shift[row] < 0 else 'high'} (near {typical[row]:.3g})"
+        for row in strongest
+        if abs(shift[row]) >= 0.75 * abs(shift[strongest[0]])
+    )
+
+
+def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    share = samples.stats["at_limit"].mean()
+    if share > _AT_LIMIT_SHARE:
+        yield Notice(
+            "depth_limit",
+            f"{share:.0%} of the draws hit the limit on a trajectory's length, and "
+            f"{summary.names[np.argmin(summary['ess_bulk'])]} mixes slowest. Check that the "
+            "density is proper in it; then reparameterise, or raise max_depth.",
+        )
+
+
+def _low_energy_mixing(samples: Samples) -> Iterator[Notice]:
+    if "energy" not in samples.stats or samples.filled < 100:
+        return
+    fractions = bfmi(samples.stats["energy"])
+    if (low := fractions < _BFMI_LIMIT).mean() >= 0.25:
+        yield Notice(
+            "low_bfmi",
+            f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so "
+            "the tails may be unexplored. Reparameterise heavy tails and hierarchical scales.",
+        )
+
+
+def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    rhat = summary["rhat"]
+    rows = np.flatnonzero(rhat > rhat_limit(len(samples.draws), len(rhat)))
+    if rows.size:
+        worst = rows[np.argsort(-rhat[rows])]
+        values = listing(f"{rhat[row]:.3f} for {summary.names[row]}" for row in worst)
+        yield Notice(
+            "high_rhat",
+            f"The chains disagree: R-hat is {values}. Take more draws. If that does not help, the "
+            "target has several modes or is improper: compare the chains one by one.",
+        )
+
+
+def rhat_limit(chains: int, parameters: int) -> float:
+    """The usual 1.01, widened so that many parameters raise no more false alarms than one.
+
+    In a healthy run, the variance between the half-chains is a multiple of a χ² variable.
+    """
+    from scipy.special import chdtri
+
+    freedom, alarm = 2 * chains - 1, 0.01
+    return 1 + (_RHAT_LIMIT - 1) * chdtri(freedom, alarm / parameters) / chdtri(freedom, alarm)
+
+
+def _too_few(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws))
+    ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
+    if samples.filled < MIN_DRAWS:
+        yield Notice("low_ess", f"Under {MIN_DRAWS} draws a chain cannot be judged. Raise `draws`.")
+    elif (rows := np.flatnonzero(ess < needed)).size:
+        worst = rows[np.argsort(ess[rows])]
+        values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)
+        yield Notice(
+            "low_ess",
+            f"The effective sample size is only {values}; estimates and their errors need {needed}. "
+            "Raise `draws` or `thin`, or reparameterise.",
+        )
+
+
+def _chains(which: np.ndarray) -> str:
+    return f"Chain{'s' * (int(which.sum()) > 1)} {listing(np.flatnonzero(which), limit=6)}"

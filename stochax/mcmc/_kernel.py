@@ -1,0 +1,135 @@
+"""What every Markov kernel has in common, and the Metropolis decision."""
+
+import abc
+import dataclasses
+import enum
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, select
+from stochax._core.records import record
+from stochax.mcmc._space import Space
+from stochax.mcmc._target import Point, Target
+
+
+@record
+class StepInfo:
+    """What happened in a step. For a thinned draw it covers all the steps that led there.
+
+    Attributes:
+        acceptance: The mean probability of accepting a proposal.
+        diverging: Whether a trajectory blew up, or a proposal's log-density was NaN or +inf.
+        at_limit: Whether a loop stopped at its bound, such as the depth limit of NUTS.
+        num_gradients: How many gradients were evaluated.
+        energy: The Hamiltonian of the last step, or NaN for a kernel without one.
+    """
+
+    acceptance: AnyArray = 1.0
+    diverging: AnyArray = False
+    at_limit: AnyArray = False
+    num_gradients: AnyArray = 0
+    energy: AnyArray = np.nan
+
+
+class Phase(enum.Enum):
+    """The part of warm-up that a window belongs to."""
+
+    START = enum.auto()
+    """No step is taken yet. The window holds scattered points, as if they were one chain."""
+    SEARCH = enum.auto()
+    """The chains are on their way to where the mass is."""
+    FIT = enum.auto()
+    """The chains are there, and their draws show its shape."""
+    POLISH = enum.auto()
+    """The metric is final, and only step sizes still change."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """A stretch of warm-up, on the host.
+
+    Attributes:
+        phase: What the stretch was for.
+        states: The kernel's states, with leading axes (chain, draw).
+        trusted: The chains from which to learn what all chains share.
+    """
+
+    phase: Phase
+    states: PyTree
+    trusted: np.ndarray
+
+
+class Adapted(NamedTuple):
+    """A kernel and its chains' states after a window, and whether the kernel has settled."""
+
+    kernel: "Kernel"
+    state: PyTree
+    settled: bool = True
+
+
+class Kernel(abc.ABC):
+    """A Markov transition that keeps its target.
+
+    A subclass, decorated with `method`, needs only ``step``. Its state is a `Point`, or any pytree
+    with the attributes ``position`` and ``logdensity``.
+    """
+
+    uses_gradient: ClassVar[bool] = False
+    """Whether ``init`` evaluates the gradient."""
+
+    def init(self, position: AnyArray, target: Target) -> Any:
+        """The state of a chain at a position, which comes from ``target.flatten(point)``."""
+        return target.at(position, gradient=self.uses_gradient)
+
+    @abc.abstractmethod
+    def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
+        """The next state, and what happened on the way."""
+
+    # What follows is for `sample`, and runs on the host.
+
+    def _prepare(self, space: Space) -> "Kernel":
+        """The kernel to run: this one, or one that tunes the settings left at ``None``."""
+        return self
+
+    def _adapt(self, window: Window, state: PyTree) -> Adapted:
+        """Learn from a window of warm-up. ``state`` has a leading chain axis."""
+        return Adapted(self, state)
+
+    def _stride(self, space: Space) -> int:
+        """About how many steps it takes to reach a new part of a well-scaled target."""
+        return 1
+
+    def _statistics(self, states: PyTree) -> dict[str, np.ndarray]:
+        """More entries for a result's ``stats``, read from the states."""
+        return {}
+
+
+def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tuple[Point, StepInfo]:
+    """Move to ``there`` with probability min(1, exp(``log_ratio``)), or else stay ``here``.
+
+    A proposal whose log-density is not finite is refused. So is one whose ratio is NaN, and it is
+    reported as diverging unless its density is simply zero.
+    """
+    impossible = there.logdensity == -jnp.inf
+    broken = ~impossible & (jnp.isnan(log_ratio) | ~jnp.isfinite(there.logdensity))
+    acceptance = jnp.where(impossible | broken, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    # 1 − u is never zero, so the coarse grid of float32 uniforms lets no hopeless move through.
+    accepted = 1 - jax.random.uniform(key, dtype=acceptance.dtype) <= acceptance
+    info = StepInfo(acceptance, broken, num_gradients=int(there.gradient is not None))
+    return select(accepted, there, here), info
+
+
+def check_kernel(name: str, kernel: Any) -> None:
+    """Require an instance of a kernel class that JAX can see into."""
+    if isinstance(kernel, type) and issubclass(kernel, Kernel):
+        raise TypeError(f"{name} must be an instance: write {kernel.__name__}() with the brackets.")
+    if not isinstance(kernel, Kernel):
+        raise TypeError(
+            f"{name} must be a kernel, such as sx.mcmc.NUTS() or a subclass of sx.mcmc.Kernel; "
+            f"got {kernel!r:.60}."
+        )
+    if jax.tree_util.all_leaves([kernel]):
+        raise TypeError(f"{name} is not a pytree. Put @sx.mcmc.method on {type(kernel).__name__}.")

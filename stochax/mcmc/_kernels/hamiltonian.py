@@ -1,0 +1,37 @@
+"""Hamiltonian dynamics with unit mass. A metric enters as a change of the target's coordinates."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from stochax.mcmc._target import Point, Target
+
+_DIVERGENCE = 1000.0
+"""The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
+
+
+class Particle(NamedTuple):
+    """A point with a momentum."""
+
+    point: Point
+    momentum: jax.Array
+
+    def energy(self) -> jax.Array:
+        """H = −log π(x) + ½‖p‖²."""
+        logdensity = self.point.logdensity
+        return 0.5 * jnp.sum(self.momentum**2, dtype=logdensity.dtype) - logdensity
+
+    def reversed(self) -> "Particle":
+        return Particle(self.point, -self.momentum)
+
+
+def leapfrog(particle: Particle, target: Target, step_size: jax.Array) -> Particle:
+    """Half a kick, a drift, and half a kick."""
+    momentum = particle.momentum + 0.5 * step_size * particle.point.gradient
+    point = target.at(particle.point.position + step_size * momentum, gradient=True)
+    return Particle(point, momentum + 0.5 * step_size * point.gradient)
+
+
+def diverged(energy_error: jax.Array) -> jax.Array:
+    return ~jnp.isfinite(energy_error) | (energy_error > _DIVERGENCE)

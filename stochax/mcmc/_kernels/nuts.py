@@ -1,0 +1,186 @@
+"""The No-U-Turn sampler.
+
+A trajectory doubles, forward or backward in time, until some part of it turns back on itself. The
+next state is drawn from its points in proportion to exp(−H).
+
+The usual recursion is unrolled here. To grow backward, the whole trajectory is reversed, so that it
+always grows at its front. Its points are then numbered from 0 at the back, and the subtrees are the
+aligned runs of 2, 4, 8, ... points.
+"""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from stochax._core.arrays import AnyArray, Key, PyTree, select
+from stochax._core.checks import check_count, check_positive, check_probability
+from stochax._core.keys import Uniforms, normal_like
+from stochax._core.records import method, static
+from stochax.mcmc._adaptation.tuned import tune
+from stochax.mcmc._kernel import Kernel, StepInfo
+from stochax.mcmc._kernels.hamiltonian import Particle, diverged, leapfrog
+from stochax.mcmc._space import Space
+from stochax.mcmc._target import Point, Target
+
+
+@method
+class NUTS(Kernel):
+    """Hamiltonian Monte Carlo that finds the length of each trajectory by itself.
+
+    This is the sampler of Hoffman and Gelman (2014), with Betancourt's (2017) multinomial choice
+    and Stan's checks for U-turns that straddle two subtrees.
+
+    Args:
+        step_size: The leapfrog step. ``None`` tunes it, and a metric.
+        max_depth: A trajectory has at most 2 ** max_depth points.
+        target_acceptance: The mean acceptance that tuning aims at. A higher one gives shorter
+            steps and fewer divergences. ``None`` starts at 0.8, and rises if the target needs it.
+    """
+
+    step_size: PyTree = None
+    max_depth: int = static(10)
+    target_acceptance: AnyArray = None
+    _max_gradients: AnyArray = dataclasses.field(default=None, init=False, repr=False)
+
+    uses_gradient: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_positive("step_size", self.step_size)
+        vars(self)["max_depth"] = check_count("max_depth", self.max_depth, maximum=20)
+        if self.target_acceptance is not None:
+            check_probability("target_acceptance", self.target_acceptance)
+            if self.step_size is not None:
+                raise ValueError("target_acceptance tunes step_size. Give only one of the two.")
+
+    def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
+        step_size = target._spread("step_size", self.step_size)
+        start = Particle(here, normal_like(key, here.position))
+        energy, uniforms = start.energy(), Uniforms.of(key)
+        limit: AnyArray = 2**self.max_depth
+        if self._max_gradients is not None:
+            limit = jnp.minimum(limit, self._max_gradients)
+
+        def add_point(carry: tuple[_Path, _Choice]) -> tuple[_Path, _Choice]:
+            path, choice = carry
+            front = leapfrog(path.front, target, step_size)
+            error = front.energy() - energy
+            log_weight = jnp.where(diverged(error), -jnp.inf, -error)
+            total = jnp.logaddexp(choice.log_weight, log_weight)
+            take = uniforms.at(3 * path.size) <= jnp.exp(log_weight - total)
+            choice = _Choice(select(take, front.point, choice.point), total)
+            return path.extended(front, log_weight), choice
+
+        def double(carry: tuple[Particle, _Path, _Choice]) -> tuple[Particle, _Path, _Choice]:
+            back, path, old = carry
+            size = path.size
+            backward = uniforms.at(3 * size + 1) <= 0.5
+            ends = (back, path.front)
+            back, front = select(backward, (path.front.reversed(), back.reversed()), ends)
+            path, new = jax.lax.while_loop(
+                lambda carry: carry[0].growing() & (carry[0].size < 2 * size),
+                add_point,
+                (path.between(back, front), _Choice(here, jnp.full_like(energy, -jnp.inf))),
+            )
+            # The new half counts unless it failed within itself. Favouring it moves the chain far.
+            sound = ~path.diverging & ((path.turned == 0) | (path.turned == 2 * size))
+            take = sound & (uniforms.at(3 * size + 2) <= jnp.exp(new.log_weight - old.log_weight))
+            total = jnp.logaddexp(old.log_weight, new.log_weight)
+            return back, path, _Choice(select(take, new.point, old.point), total)
+
+        _, path, choice = jax.lax.while_loop(
+            lambda carry: carry[1].growing() & (carry[1].size < limit),
+            double,
+            (start, _Path.at(start, self.max_depth), _Choice(here, jnp.zeros_like(energy))),
+        )
+        steps = path.size - 1
+        acceptance = path.acceptance_sum / steps.astype(energy.dtype)
+        return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
+
+    def _prepare(self, space: Space) -> Kernel:
+        guess = 1.4 * space.free.size**-0.25
+        return tune(self, "step_size", space, guess=min(guess, 1.0), goal=self.target_acceptance)
+
+
+class _Choice(NamedTuple):
+    """A point drawn from part of a trajectory, and the log of that part's total weight."""
+
+    point: Point
+    log_weight: jax.Array
+
+
+class _Path(NamedTuple):
+    """A trajectory, in memory that grows with the logarithm of its length.
+
+    Attributes:
+        front: Its newest point.
+        size: How many points it has.
+        marks: Row k holds the latest point whose number ends in exactly k zero bits, after the
+            point before it. Those are all the points at which an unfinished subtree starts or
+            halves. The axes are (k, before or at, position or momentum, coordinate).
+        turned: The size of the subtree that made a U-turn, or zero.
+    """
+
+    front: Particle
+    size: jax.Array
+    marks: jax.Array
+    turned: jax.Array
+    diverging: jax.Array
+    acceptance_sum: jax.Array
+
+    @classmethod
+    def at(cls, start: Particle, max_depth: int) -> "_Path":
+        marks = jnp.zeros_like(start.momentum, shape=(max_depth + 1, 2, 2, start.momentum.size))
+        zero = jnp.zeros_like(start.point.logdensity)
+        return cls(start, jnp.int32(1), marks, jnp.int32(0), jnp.bool_(False), zero)
+
+    def growing(self) -> jax.Array:
+        return (self.turned == 0) & ~self.diverging
+
+    def between(self, back: Particle, front: Particle) -> "_Path":
+        """The same trajectory, told which end is which. Point 0 has the last row of marks."""
+        marks = jax.lax.dynamic_update_slice(
+            self.marks, _mark(back)[None, None], (len(self.marks) - 1, 1, 0, 0)
+        )
+        return self._replace(front=front, marks=marks)
+
+    def extended(self, front: Particle, log_weight: jax.Array) -> "_Path":
+        """Add a point, and check each subtree that it completes."""
+        size, last = self.size + 1, _mark(front)
+        row = jnp.stack([_mark(self.front), last])
+        marks = jax.lax.dynamic_update_index_in_dim(self.marks, row, self._row(self.size), 0)
+
+        def check(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            span, _ = carry
+            _, first = jax.lax.dynamic_index_in_dim(marks, self._row(size - span), keepdims=False)
+            middle = jax.lax.dynamic_index_in_dim(
+                marks, self._row(size - span // 2), keepdims=False
+            )
+            turned = _turns(
+                jnp.stack([first, first, middle[0]]), jnp.stack([last, middle[1], last])
+            )
+            return 2 * span, jnp.where(turned, span, 0)
+
+        _, turned = jax.lax.while_loop(
+            lambda carry: (size & (carry[0] - 1) == 0) & (carry[1] == 0),
+            check,
+            (jnp.int32(2), jnp.int32(0)),
+        )
+        acceptance_sum = self.acceptance_sum + jnp.exp(jnp.minimum(log_weight, 0))
+        return _Path(front, size, marks, turned, log_weight == -jnp.inf, acceptance_sum)
+
+    def _row(self, number: jax.Array) -> jax.Array:
+        """The count of trailing zero bits."""
+        number |= 2 ** (len(self.marks) - 1)
+        return jax.lax.population_count((number & -number) - 1).astype(jnp.uint32)
+
+
+def _mark(particle: Particle) -> jax.Array:
+    return jnp.stack([particle.point.position, particle.momentum])
+
+
+def _turns(earlier: jax.Array, later: jax.Array) -> jax.Array:
+    """Whether, for any pair of marks, going on at either end would bring the two closer."""
+    gap = later[:, 0] - earlier[:, 0]
+    return jnp.any(jnp.sum(gap * jnp.stack([earlier[:, 1], later[:, 1]]), axis=-1) <= 0)

@@ -1,0 +1,81 @@
+"""The loop that takes a kernel from one kept draw to the next, and the public scan over it."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, widest_float
+from stochax._core.checks import check_count
+from stochax._core.keys import as_key, nth_key
+from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
+from stochax.mcmc._target import Target
+
+
+def scan(
+    kernel: Kernel, key: Key | int, state: Any, target: Target, draws: int, *, thin: int = 1
+) -> tuple[Any, PyTree, StepInfo]:
+    """Run one chain. This is pure: it tunes nothing, judges nothing, and works under ``jit``.
+
+    Args:
+        kernel: A kernel with all its settings given.
+        key: A JAX key, or an integer.
+        state: From ``kernel.init``, or from an earlier scan.
+        target: The distribution to sample.
+        draws: How many draws to keep.
+        thin: How many steps to take for each.
+
+    Returns:
+        The last state, the draws as constrained points, and each draw's `StepInfo`.
+
+    >>> target = sx.mcmc.Target(lambda x: -0.5 * x @ x, jnp.zeros(3))
+    >>> kernel = sx.mcmc.MALA(step_size=0.5)
+    >>> state = kernel.init(target.flatten(jnp.zeros(3)), target)
+    >>> state, draws, info = sx.mcmc.scan(kernel, jax.random.key(0), state, target, 100)
+    >>> draws.shape, info.acceptance.shape
+    ((100, 3), (100,))
+    """
+    check_kernel("kernel", kernel)
+    draws, thin = check_count("draws", draws), check_count("thin", thin)
+    if not hasattr(state, "logdensity"):
+        raise TypeError("state must come from kernel.init(target.flatten(point), target).")
+    (key,) = jax.random.split(as_key(key), 1)
+
+    def draw(state: Any, index: jax.Array) -> tuple[Any, tuple[PyTree, StepInfo]]:
+        state, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
+        return state, (target.unflatten(state.position), info)
+
+    state, (points, infos) = jax.lax.scan(draw, state, jnp.arange(draws, dtype=jnp.uint32))
+    return state, points, infos
+
+
+def advance(
+    kernel: Kernel, key: Key, state: Any, target: Target, steps: AnyArray
+) -> tuple[Any, StepInfo]:
+    """Take ``steps`` steps, with the keys that follow ``key``, and merge what happened."""
+
+    def step(index: jax.Array, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
+        state, total = carry
+        state, info = kernel.step(nth_key(key, index), state, target)
+        return state, merge(total, info, weight=1 / jnp.asarray(steps, widest_float()))
+
+    return jax.lax.fori_loop(0, steps, step, (state, no_steps()))
+
+
+def no_steps() -> StepInfo:
+    """The information of zero steps, from which `merge` starts."""
+    real = widest_float().type
+    return StepInfo(real(0), np.False_, np.False_, np.int32(0), real("nan"))
+
+
+def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
+    """Add a step to a total. ``weight`` is its share in the mean acceptance."""
+    info = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), info, total)
+    return StepInfo(
+        acceptance=total.acceptance + weight * info.acceptance,
+        diverging=total.diverging | info.diverging,
+        at_limit=total.at_limit | info.at_limit,
+        num_gradients=total.num_gradients + info.num_gradients,
+        energy=info.energy,
+    )

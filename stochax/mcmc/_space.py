@@ -1,0 +1,144 @@
+"""The map between a user's constrained pytree and a sampler's unconstrained vector."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, is_traced
+from stochax._core.checks import suggest
+from stochax._core.inputs import describe_path
+from stochax._core.layout import Layout
+from stochax._core.records import record, static
+from stochax.constraints import Constraint
+
+
+@record
+class Space:
+    """A set of points, and flat coordinates that cover it.
+
+    Attributes:
+        constraints: One for each leaf, or ``None`` where it is free.
+        layout: The layout of the user's points.
+        free: The layout of the unconstrained vector, which is called a position.
+    """
+
+    constraints: tuple[Constraint | None, ...]
+    layout: Layout = static()
+    free: Layout = static()
+
+    @classmethod
+    def of(cls, name: str, point: PyTree, constraints: PyTree) -> "Space":
+        """The space of points like ``point``, under the constraints as a user gives them."""
+        layout = Layout.of(point)
+        matched = _match(name, layout, constraints)
+        shapes = []
+        for where, shape, rule in zip(
+            layout.expressions(name), layout.shapes, matched, strict=True
+        ):
+            try:
+                shapes.append(shape if rule is None else rule._free_shape(shape))
+            except ValueError as needs:
+                raise ValueError(
+                    f"{where} has shape {shape}, but its constraint {rule} needs {needs}."
+                ) from None
+        return cls(matched, layout, dataclasses.replace(layout, shapes=tuple(shapes)))
+
+    def constrain(self, position: AnyArray) -> tuple[list[AnyArray], list[AnyArray]]:
+        """The leaves at a position, and arrays whose entries sum to the log-Jacobian."""
+        leaves, slopes = self.free.split(position), []
+        for index, rule in enumerate(self.constraints):
+            if rule is not None:
+                with np.errstate(all="ignore"):
+                    leaves[index], slope = rule._constrain(leaves[index])
+                slopes.append(slope)
+        return leaves, slopes
+
+    def point(self, position: AnyArray) -> PyTree:
+        """The user's point at a position. Leading axes are kept."""
+        return self.layout.structure.unflatten(self.constrain(position)[0])
+
+    def position(self, leaves: list[AnyArray]) -> AnyArray:
+        """The position of a point's leaves. It is not finite outside a constraint."""
+        pairs = zip(self.constraints, leaves, strict=True)
+        with np.errstate(all="ignore"):
+            return self.free.join(
+                [x if rule is None else rule._unconstrain(x) for rule, x in pairs]
+            )
+
+    def checked_position(self, name: str, point: PyTree, whose: str = "") -> AnyArray:
+        """The position of a point, after checking that the point belongs to this space."""
+        given = Layout.of(point)
+        if (given.structure, given.shapes) != (self.layout.structure, self.layout.shapes):
+            raise ValueError(
+                f"{name} must have the target's structure and shapes, "
+                f"{self.layout.structure.unflatten(self.layout.shapes)}; got "
+                f"{given.structure.unflatten(given.shapes)}."
+            )
+        leaves = jax.tree.leaves(point)
+        if not is_traced((leaves, self)):
+            places = self.layout.expressions(name)
+            for where, leaf, rule in zip(places, leaves, self.constraints, strict=True):
+                _check_inside(where + whose, leaf, rule)
+        return self.position(leaves)
+
+    def varying(self) -> np.ndarray:
+        """Which entries of a flat point no constraint holds constant."""
+        constant = [
+            np.zeros(shape, bool) if rule is None else rule._constants(shape)
+            for rule, shape in zip(self.constraints, self.layout.shapes, strict=True)
+        ]
+        return self.layout.join(constant) == 0
+
+
+def abridged(value: np.ndarray) -> str:
+    """An array on one short line."""
+    return " ".join(np.array2string(value, threshold=6, precision=4, separator=", ").split())
+
+
+def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> None:
+    if not np.isfinite(value).all():
+        raise ValueError(f"{where} is {abridged(value)}. Start from finite numbers.")
+    if rule is None:
+        return
+    with np.errstate(all="ignore"):
+        inside = np.isfinite(rule._unconstrain(value)).all() and rule._meets_equalities(value)
+    if not inside:
+        raise ValueError(
+            f"{where} is {abridged(value)}, outside its constraint: it must {rule._requirement()}. "
+            "Start from a value inside."
+        )
+
+
+def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint | None, ...]:
+    """Give each leaf the constraint that is written at its path, or at any path above it."""
+
+    def words(path: tuple[Any, ...]) -> tuple[str, ...]:
+        return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+    below: dict[tuple[str, ...], list[int]] = {}
+    for index, path in enumerate(map(words, layout.paths)):
+        for depth in range(len(path) + 1):
+            below.setdefault(path[:depth], []).append(index)
+
+    matched: list[Constraint | None] = [None] * len(layout.paths)
+    written = jax.tree.leaves_with_path(constraints, lambda node: isinstance(node, Constraint))
+    for place, rule in written:
+        where = describe_path("constraints", place)
+        if not isinstance(rule, Constraint):
+            raise TypeError(
+                f"{where} must be a constraint, such as sx.constraints.positive or "
+                f"sx.constraints.interval(0, 1); got {rule!r:.60}."
+            )
+        if words(place) not in below:
+            advice = (
+                suggest(".".join(words(place)), layout.names)
+                if layout.paths[0]
+                else f"{name} is one array, so pass one constraint for all of it. An interval "
+                "takes arrays of limits."
+            )
+            raise ValueError(f"{where} matches nothing in {name}. {advice}")
+        for index in below[words(place)]:
+            matched[index] = rule
+    return tuple(matched)

@@ -1,0 +1,139 @@
+"""The distribution that a kernel samples, seen as a log-density on one unconstrained vector."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
+from stochax._core.compiling import call_traced, check_callable
+from stochax._core.inputs import as_args, as_arrays, as_real_point
+from stochax._core.records import record
+from stochax.mcmc._space import Space
+
+
+@record
+class Point:
+    """A position, with what the target says about it.
+
+    Attributes:
+        position: A vector in the target's unconstrained coordinates.
+        logdensity: The log-density there, with the constraints' log-Jacobian.
+        gradient: Its gradient, or ``None`` for a kernel that uses none.
+    """
+
+    position: AnyArray
+    logdensity: AnyArray
+    gradient: AnyArray = None
+
+
+@record
+class Target:
+    """A log-density, with its data and constraints, as kernels see it. It is a pytree.
+
+    Args:
+        logdensity: ``logdensity(x, *args)``, a scalar, up to a constant.
+        like: Any point. It gives the structure, shapes and dtypes.
+        args: A tuple of data.
+        constraints: As for `stochax.sample`.
+
+    >>> target = sx.mcmc.Target(lambda p: -p["rate"], {"rate": 1.0},
+    ...                         constraints={"rate": sx.constraints.positive})
+    >>> position = target.flatten({"rate": 1.0})
+    >>> position.tolist(), float(target.at(position).logdensity)
+    ([0.0], -1.0)
+    """
+
+    _density: Callable[[AnyArray], jax.Array]
+    _space: Space
+
+    def __init__(
+        self,
+        logdensity: Callable[..., Any],
+        like: PyTree,
+        *,
+        args: tuple[Any, ...] = (),
+        constraints: PyTree = None,
+    ) -> None:
+        args = as_args(args)
+        check_callable("logdensity", logdensity, args)
+        space = Space.of("like", as_real_point("like", like), constraints)
+        vars(self).update(vars(self._on(space, logdensity, args)))
+
+    @classmethod
+    def _on(cls, space: Space, logdensity: Callable[..., Any], args: tuple[Any, ...]) -> "Target":
+        """A target from parts that are already checked."""
+        target = object.__new__(cls)
+        density = Partial(_flat_logdensity, Partial(logdensity), space, args)
+        vars(target).update(_density=density, _space=space)
+        return target
+
+    def flatten(self, point: PyTree) -> AnyArray:
+        """The position of a point: one unconstrained vector."""
+        return self._space.checked_position("point", as_real_point("point", point))
+
+    def unflatten(self, position: AnyArray) -> PyTree:
+        """The point at a position, in the structure of ``like``. Leading axes are kept."""
+        return self._space.point(namespace(position, self._space).asarray(position))
+
+    def at(self, position: AnyArray, *, gradient: bool = False) -> Point:
+        """Evaluate the log-density at a position, and its gradient if that is asked for."""
+        free = self._space.free
+        if getattr(position, "shape", None) != (free.size,):
+            raise ValueError(
+                f"position must be a vector of {free.size}; got shapes "
+                f"{jax.tree.map(jnp.shape, position)}. Make it with target.flatten(point)."
+            )
+        position = jnp.asarray(position, free.dtype)
+        if not gradient:
+            return Point(position, self._density(position))
+        try:
+            return Point(position, *jax.value_and_grad(self._density)(position))
+        except (ValueError, NotImplementedError) as error:
+            failure = error
+        self._density(position)  # raises, if the fault is not in the derivative
+        raise TypeError(
+            f"JAX cannot differentiate logdensity: {str(failure).splitlines()[0]}\nReplace while "
+            "loops with lax.scan and give callbacks a jax.custom_jvp, or pass a method that needs "
+            "no gradient, such as sx.mcmc.RandomWalk()."
+        ) from failure
+
+    def _spread(self, name: str, setting: PyTree) -> AnyArray:
+        """A kernel's setting as a scalar, or as a number for each coordinate of a position."""
+        if setting is None:
+            raise ValueError(
+                f"{name} is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
+            )
+        free, setting = self._space.free, as_arrays(name, setting)
+        scalar = isinstance(setting, int | float) or getattr(setting, "shape", None) == ()
+        return jnp.asarray(setting if scalar else free.broadcast(name, setting), free.dtype)
+
+
+def _flat_logdensity(
+    logdensity: Callable[..., Any], space: Space, args: tuple[Any, ...], position: jax.Array
+) -> jax.Array:
+    leaves, slopes = space.constrain(position)
+    point = space.layout.structure.unflatten(map(jnp.asarray, leaves))
+    value = _as_scalar(call_traced("logdensity", logdensity, point, args))
+    return sum((jnp.sum(slope, dtype=value.dtype) for slope in slopes), value)
+
+
+def _as_scalar(value: Any) -> jax.Array:
+    """The value of a log-density, in the widest float: a float32 start may have float64 data."""
+    if not (isinstance(value, int | float) or hasattr(value, "dtype")):
+        remedy = "Is a `return` missing?" if value is None else "Return the log-density alone."
+        raise TypeError(f"logdensity must return a number; got {type(value).__name__}. {remedy}")
+    value = jnp.asarray(value)
+    if value.shape:
+        raise ValueError(
+            f"logdensity must return a scalar, but it returned shape {value.shape}. Add up the "
+            "terms with .sum()."
+        )
+    if value.dtype == bool or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"logdensity must return a real number; got {value.dtype}. For a region, return "
+            "jnp.where(inside, 0.0, -jnp.inf)."
+        )
+    return value.astype(widest_float())
