@@ -25,7 +25,7 @@ def fingerprint(function: Any) -> Hashable:
     """Follow a callable into the user's code and data. Installed code is taken to be constant."""
     seen: dict[Hashable, tuple[int, Any]] = {}
 
-    def visit(value: Any, names: frozenset[str], depth: int) -> Hashable:
+    def visit(value: Any, names: frozenset[str], depth: int) -> Any:
         if value is None or isinstance(value, numbers.Number | str | bytes | np.generic):
             return type(value), repr(value)
         visited = (id(value), names if isinstance(value, types.ModuleType) else None)
@@ -44,7 +44,7 @@ def fingerprint(function: Any) -> Hashable:
     return visit(function, frozenset(), 0)
 
 
-def _open(value: Any, names: frozenset[str]) -> tuple[Hashable, list[Any]]:
+def _open(value: Any, names: frozenset[str]) -> tuple[Any, list[Any]]:
     """What a value is, and the values inside it. ``names`` are those that the code mentions."""
     if isinstance(value, list | tuple | set | frozenset):
         return type(value), list(value)

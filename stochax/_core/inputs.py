@@ -83,7 +83,7 @@ def as_real_point(name: str, point: PyTree) -> PyTree:
         ]
     if not any(leaf.size for leaf in leaves):
         raise ValueError(f"{name} holds no numbers. Give a starting value for each parameter.")
-    return structure.unflatten(leaves)
+    return jax.tree.unflatten(structure, leaves)
 
 
 def _float_dtype(where: str, leaf: AnyArray, original: Any) -> np.dtype | None:

@@ -56,7 +56,7 @@ class Layout:
         """Each leaf as a user would write it, such as ``init["sigma"]``."""
         return [describe_path(root, path) for path in self.paths]
 
-    def leaf_at(self, index: int) -> int:
+    def leaf_at(self, index: int | np.integer) -> int:
         """The leaf that holds an entry of the vector."""
         return int(np.searchsorted(self.offsets, index, side="right")) - 1
 

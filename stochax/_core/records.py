@@ -10,7 +10,7 @@ import jax
 T = TypeVar("T")
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Declare a field that is part of the compiled program: a size, a name or a function."""
     return dataclasses.field(default=default, metadata={"static": True})
 
@@ -43,8 +43,10 @@ def method(cls: type[T]) -> type[T]:
     return cls
 
 
-record = method
-"""The same decorator, for records that are not methods."""
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def record(cls: type[T]) -> type[T]:
+    """The same as `method`, for records that are not methods."""
+    return method(cls)
 
 
 def replace(original: T, **changes: Any) -> T:

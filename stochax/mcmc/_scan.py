@@ -46,8 +46,9 @@ def scan(
         state, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
         return state, (target.unflatten(state.position), info)
 
-    state, (points, infos) = jax.lax.scan(draw, state, jnp.arange(draws, dtype=jnp.uint32))
-    return state, points, infos
+    kept: Any
+    state, kept = jax.lax.scan(draw, state, jnp.arange(draws, dtype=jnp.uint32))
+    return state, *kept
 
 
 def advance(

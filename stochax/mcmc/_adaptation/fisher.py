@@ -40,7 +40,7 @@ class Scatter(NamedTuple):
         return cls(centred(draws), None if gradients is None else centred(gradients))
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         return self.draws.shape[0] * self.draws.shape[1]
 
     def take(self, draws: slice) -> "Scatter":
@@ -101,7 +101,7 @@ def fit_stretches(scatter: Scatter, max_rank: int | None = None) -> Stretches:
     length, _, size = scatter.draws.shape
     if length < 6:
         return Stretches(np.zeros((size, 0)), np.zeros(0))
-    if max_rank is None and scatter.count >= _DRAWS_PER_DIMENSION * size:
+    if max_rank is None and scatter.total >= _DRAWS_PER_DIMENSION * size:
         directions = _principal_directions(scatter)
         return Stretches(directions, scatter.projected(directions).scales())
 
@@ -114,7 +114,7 @@ def fit_stretches(scatter: Scatter, max_rank: int | None = None) -> Stretches:
         directions = basis @ _principal_directions(training.projected(basis))
     factors = held_out.projected(directions).scales()
     strength = np.abs(np.log(factors))
-    noise = 3 / np.sqrt(held_out.count)
+    noise = 3 / np.sqrt(held_out.total)
     kept = np.argsort(-strength)[: np.sum(strength > max(noise, 0.35 * bool(max_rank)))][:max_rank]
     return Stretches(directions[:, kept], factors[kept])
 

@@ -12,7 +12,7 @@ from stochax._core.records import record
 from stochax.mcmc._adaptation.fisher import Scatter, fit_stretches
 
 _MAX_DENSE = 256
-"""Above this dimension, a dense matrix costs more than most gradients, and too many draws to fit."""
+"""Above this dimension, a dense matrix costs more than most gradients, and many draws to fit."""
 _BLOCKS, _BLOCK_RANK = 8, 8
 _MAX_LOW_RANK_DRAWS = 400
 _SCALE_LIMITS = (1e-15, 1e15)
@@ -96,7 +96,7 @@ class LowRank:
         directions, gains = np.zeros_like(self.directions), np.zeros_like(self.gains)
         rank = 0
         if correlations:
-            every = -(-scatter.count // _MAX_LOW_RANK_DRAWS)
+            every = -(-scatter.total // _MAX_LOW_RANK_DRAWS)
             fewer = scatter.take(slice(None, None, every)).divided(correction)
             stretches = fit_stretches(fewer, max_rank=gains.size)
             rank = len(stretches.factors)

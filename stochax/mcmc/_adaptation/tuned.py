@@ -9,6 +9,7 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key
 from stochax._core.records import method, record, replace, static
 from stochax.mcmc._adaptation.fisher import Scatter
+from stochax.mcmc._adaptation.goal import USUAL, goal_and_ceiling, raised
 from stochax.mcmc._adaptation.metrics import Metric, identity
 from stochax.mcmc._adaptation.step_size import StepSize, pooled
 from stochax.mcmc._kernel import Adapted, Kernel, Phase, StepInfo, Window
@@ -18,8 +19,6 @@ from stochax.mcmc._target import Point, Target
 _GAIN = 2.0
 _SETTLED_CHANGE = 2.5
 """A metric has settled when a new fit stretches no direction by more than this factor."""
-_GOALS = (0.8, 0.9, 0.95)
-"""The acceptance rates that a Hamiltonian kernel aims at in turn, while it still diverges."""
 UNLIMITED = 2**30
 
 
@@ -48,19 +47,21 @@ class Tuned(Kernel):
     Attributes:
         log_guess: The log of the best step size on a standard normal.
         goal: The mean acceptance to aim at.
+        ceiling: The most that divergences may raise ``goal`` to.
         gain: How fast the step size adapts. It is zero after warm-up.
         max_gradients: A cap on the length of trajectories, while the metric is poor.
-        cautious: Whether warm-up may raise ``goal``.
+        chooses_goal: Whether warm-up sets ``goal`` and ``ceiling``.
     """
 
     kernel: Kernel
     metric: Metric
     log_guess: AnyArray
     goal: AnyArray
+    ceiling: AnyArray
     gain: AnyArray
     max_gradients: AnyArray
     name: str = static()
-    cautious: bool = static()
+    chooses_goal: bool = static()
 
     def init(self, position: AnyArray, target: Target) -> TunedState:
         point = self.kernel.init(position, target)
@@ -90,17 +91,21 @@ class Tuned(Kernel):
         log_size = np.clip(self.log_guess, log_size - reach, log_size + reach)
         settled = change < _SETTLED_CHANGE
         state = _restarted(state, log_size, gently=settled and window.phase is Phase.FIT)
-        return Adapted(replace(self, metric=metric), state, settled)
+        kernel = replace(self, metric=metric)
+        if self.chooses_goal and scatter.gradients is not None and len(scatter.draws) >= 50:
+            goals = goal_and_ceiling(seen.logdensity[window.trusted], scatter.gradients)
+            goal, ceiling = np.array(goals, self.goal.dtype)
+            kernel = replace(kernel, goal=goal, ceiling=ceiling)
+        return Adapted(kernel, state, settled)
 
     def _polish(self, window: Window, state: TunedState) -> Adapted:
         seen = window.states
-        log_size = pooled(seen.step_size.log_size)
-        higher = [goal for goal in _GOALS if goal > self.goal + 0.01]
+        state = _restarted(state, pooled(seen.step_size.log_size), gently=True)
         early = seen.divergences[:, seen.divergences.shape[1] // 4]
-        kernel, state = self, _restarted(state, log_size, gently=True)
-        if self.cautious and higher and (seen.divergences[:, -1] > early).any():
-            kernel = replace(self, goal=self.goal.dtype.type(higher[0]))
-        return Adapted(kernel, state, settled=kernel is self)
+        if self.goal < self.ceiling and (seen.divergences[:, -1] > early).any():
+            goal = self.goal.dtype.type(raised(self.goal, self.ceiling))
+            return Adapted(replace(self, goal=goal), state, settled=False)
+        return Adapted(self, state)
 
     def _stride(self, space: Space) -> int:
         return self.kernel._stride(space)
@@ -114,7 +119,7 @@ def tune(kernel: Kernel, name: str, space: Space, *, guess: float, goal: Any) ->
 
     Args:
         guess: The best value of the setting on a standard normal.
-        goal: The mean acceptance to aim at, or ``None`` for as high as divergences demand.
+        goal: The mean acceptance to aim at, or ``None`` for as high as the target demands.
     """
     if getattr(kernel, name) is not None:
         return kernel
@@ -123,11 +128,12 @@ def tune(kernel: Kernel, name: str, space: Space, *, guess: float, goal: Any) ->
         kernel,
         identity(space.free.size, space.free.dtype),
         log_guess=real(np.log(guess)),
-        goal=real(_GOALS[0] if goal is None else goal),
+        goal=real(USUAL if goal is None else goal),
+        ceiling=real(USUAL if goal is None else goal),
         gain=real(0),
         max_gradients=np.int32(UNLIMITED),
         name=name,
-        cautious=goal is None,
+        chooses_goal=goal is None,
     )
 
 

@@ -69,7 +69,8 @@ class Fit:
             ) from error
 
         def dataset(arrays: dict[str, np.ndarray]) -> Any:
-            variables, coordinates = {}, {}
+            variables = {}
+            coordinates: dict[str, np.ndarray] = {}
             for name, array in arrays.items():
                 name += "_" * (name in ("chain", "draw"))
                 axes = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
@@ -98,8 +99,8 @@ class Fit:
     def _headline(self) -> str:
         chains, draws = self._samples.draws.shape[:2]
         text = (
-            f"{type(self.method).__name__}: {counted(chains, 'chain')} of {counted(draws, 'draw')}, "
-            f"after {counted(self.num_warmup, 'warm-up step')}"
+            f"{type(self.method).__name__}: {counted(chains, 'chain')} of "
+            f"{counted(draws, 'draw')}, after {counted(self.num_warmup, 'warm-up step')}"
         )
         if self.num_gradients:
             text += f"; {counted(self.num_gradients, 'gradient')}"

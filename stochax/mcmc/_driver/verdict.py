@@ -28,7 +28,7 @@ def judge(samples: Samples, summary: Summary, warmup_converged: bool) -> list[No
             *(_stranded(samples) if mixing else ()),
             *_divergences(samples, summary),
             *_at_limit(samples, summary),
-            *_low_energy_mixing(samples),
+            *_low_energy_mixing(samples, summary),
             *([_UNSETTLED] if mixing and not warmup_converged else ()),
             *mixing,
         ]
@@ -72,6 +72,7 @@ def _stranded(samples: Samples) -> Iterator[Notice]:
         return
     positions = samples.positions(slice(None), every)
     stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
+    stranded &= samples.stats["acceptance"].mean(1) > 0.1  # a stuck chain shows no mode's width
     if stranded.any():
         yield Notice(
             "stranded_chain",
@@ -134,16 +135,29 @@ def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
         )
 
 
-def _low_energy_mixing(samples: Samples) -> Iterator[Notice]:
+def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     if "energy" not in samples.stats or samples.filled < 100:
         return
-    fractions = bfmi(samples.stats["energy"])
-    if (low := fractions < _BFMI_LIMIT).mean() >= 0.25:
-        yield Notice(
-            "low_bfmi",
-            f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so "
-            "the tails may be unexplored. Reparameterise heavy tails and hierarchical scales.",
-        )
+    energy = samples.stats["energy"]
+    fractions = bfmi(energy)
+    if (low := fractions < _BFMI_LIMIT).mean() < 0.25:
+        return
+
+    def link(block: np.ndarray) -> np.ndarray:
+        """How closely each parameter follows the energy, whatever its tails."""
+        return np.abs(np.mean(_side(block) * _side(energy[None]), axis=(1, 2)))
+
+    closest = np.argmax(map_blocks(link, samples.draws)[samples.rows])
+    yield Notice(
+        "low_bfmi",
+        f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so the "
+        f"tails may be unexplored. The energy follows {summary.names[closest]}. If that sets the "
+        "scale of other parameters, it forms a funnel: write those in non-centred form.",
+    )
+
+
+def _side(block: np.ndarray) -> np.ndarray:
+    return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))
 
 
 def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
@@ -180,8 +194,8 @@ def _too_few(samples: Samples, summary: Summary) -> Iterator[Notice]:
         values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)
         yield Notice(
             "low_ess",
-            f"The effective sample size is only {values}; estimates and their errors need {needed}. "
-            "Raise `draws` or `thin`, or reparameterise.",
+            f"The effective sample size is only {values}; estimates and their errors need "
+            f"{needed}. Raise `draws` or `thin`, or reparameterise.",
         )
 
 

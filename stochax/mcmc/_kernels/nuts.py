@@ -40,7 +40,7 @@ class NUTS(Kernel):
     """
 
     step_size: PyTree = None
-    max_depth: int = static(10)
+    max_depth: int = static(default=10)
     target_acceptance: AnyArray = None
     _max_gradients: AnyArray = dataclasses.field(default=None, init=False, repr=False)
 
