@@ -211,3 +211,7 @@ def score(name, reported):
         "sd_error": float(np.max(np.abs(ours.std((0, 1)) / reference.std((0, 1)) - 1))),
         "ess": float(each(arviz.ess, ours).min()),
     }
+
+
+def is_right(score):
+    return score["mean_error"] < 4.5 and score["sd_error"] < 0.15 and score["ess"] >= 400

@@ -8,18 +8,23 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, Shape, namespace
+from stochax._core.arrays import AnyArray, PyTree, Shape, namespace, widest_float
 from stochax._core.inputs import describe_path
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf of a pytree lies in the flat vector. Leaves follow JAX's order."""
+    """Where each leaf of a pytree lies in the flat vector. Leaves follow JAX's order.
+
+    The vector has one ``dtype``: the widest among the leaves. Integers and Booleans travel in it
+    as floats, the widest that JAX allows.
+    """
 
     structure: Any
     paths: tuple[tuple[Any, ...], ...]
     shapes: tuple[Shape, ...]
     dtypes: tuple[np.dtype, ...]
+    dtype: np.dtype
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -27,7 +32,9 @@ class Layout:
         paths_and_leaves, structure = jax.tree.flatten_with_path(tree)
         paths, leaves = zip(*paths_and_leaves, strict=True)
         shapes = tuple(leaf.shape for leaf in leaves)
-        return cls(structure, paths, shapes, tuple(np.dtype(leaf.dtype) for leaf in leaves))
+        dtypes = tuple(np.dtype(leaf.dtype) for leaf in leaves)
+        floats = {dtype if dtype.kind == "f" else widest_float() for dtype in dtypes}
+        return cls(structure, paths, shapes, dtypes, np.result_type(*floats))
 
     @functools.cached_property
     def sizes(self) -> list[int]:
@@ -41,11 +48,6 @@ class Layout:
     @property
     def size(self) -> int:
         return int(self.offsets[-1])
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The vector's dtype: the widest among the leaves."""
-        return np.result_type(*set(self.dtypes))
 
     @functools.cached_property
     def names(self) -> list[str]:

@@ -1,34 +1,55 @@
-"""The mean acceptance that a Hamiltonian kernel should aim at, judged from warm-up's draws.
+"""How careful a Hamiltonian kernel should be, judged from warm-up's draws.
 
-0.8 is efficient on targets that are close to normal. Many sound targets have a steep wall, such as
-that of a half-normal on the log scale, where steps of that length now and then diverge. Shorter
-ones cure it. In a funnel no step is short enough: shorter ones would only hide the divergences that
-reveal it.
+A mean acceptance of 0.8 is efficient on targets that are close to normal. Many sound targets have a
+steep wall, such as that of a half-normal on the log scale, where steps of that length now and then
+diverge. Shorter ones cure it. In a funnel no step is short enough: shorter ones would only hide the
+divergences that reveal it, so there the steps stay long and divergences are flagged sooner.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-USUAL, CAREFUL, WARY = 0.8, 0.9, 0.95
+from stochax._core.arrays import AnyArray
+
+_USUAL, _CAREFUL, _WARY = 0.8, 0.9, 0.95
+DIVERGENCE = 1000.0
+"""The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
+_FUNNEL_DIVERGENCE = 50.0
 
 
-def goal_and_ceiling(logdensity: np.ndarray, gradients: np.ndarray) -> tuple[float, float]:
-    """The acceptance to aim at, and the most that divergences may later raise it to.
+class Goal(NamedTuple):
+    """What step-size tuning aims at.
 
-    Args:
-        logdensity: The draws' log-densities.
-        gradients: Their centred gradients, with the coordinate as the last axis.
+    Attributes:
+        acceptance: The mean acceptance.
+        ceiling: The most that divergences may raise it to.
+        divergence: The rise in energy that counts as a divergence.
     """
-    size = gradients.shape[-1]
-    if logdensity.var() > 1.4 * size + 0.5:  # a normal target has d/2, and a funnel many times that
-        return USUAL, USUAL
 
-    # A wall shows as rare, large gradients. On a normal target their kurtosis is 3.
-    squares = gradients.reshape(-1, size) ** 2
-    kurtosis = np.nan_to_num(np.mean(squares**2, axis=0) / np.mean(squares, axis=0) ** 2).max()
-    excess = kurtosis - (3.8 + 0.35 * np.log(size))  # over what chance gives among d coordinates
-    return (WARY if excess > 1.5 else CAREFUL if excess > 0 else USUAL), WARY
+    acceptance: AnyArray
+    ceiling: AnyArray
+    divergence: AnyArray
 
+    @classmethod
+    def fixed(cls, acceptance: float | None, dtype: np.dtype) -> "Goal":
+        acceptance = _USUAL if acceptance is None else acceptance
+        return cls(*np.array([acceptance, acceptance, DIVERGENCE], dtype))
 
-def raised(goal: float, ceiling: float) -> float:
-    """The next goal, after a window with divergences."""
-    return min(CAREFUL if goal < CAREFUL - 0.01 else WARY, ceiling)
+    def suited_to(self, logdensity: np.ndarray, gradients: np.ndarray) -> "Goal":
+        """The goal for draws with these log-densities and centred gradients."""
+        size, dtype = gradients.shape[-1], self.acceptance.dtype
+        if logdensity.var() > 1.4 * size + 0.5:  # a normal target has d/2, a funnel many times that
+            return Goal(*np.array([_USUAL, _USUAL, _FUNNEL_DIVERGENCE], dtype))
+
+        # A wall shows as rare, large gradients. On a normal target their kurtosis is 3.
+        squares = gradients.reshape(-1, size) ** 2
+        kurtosis = np.nan_to_num(np.mean(squares**2, axis=0) / np.mean(squares, axis=0) ** 2).max()
+        excess = kurtosis - (3.8 + 0.35 * np.log(size))  # over what chance gives in d coordinates
+        acceptance = _WARY if excess > 1.5 else _CAREFUL if excess > 0 else _USUAL
+        return Goal(*np.array([acceptance, _WARY, DIVERGENCE], dtype))
+
+    def raised(self) -> "Goal":
+        """The goal after a window with divergences."""
+        higher = _CAREFUL if self.acceptance < _CAREFUL - 0.01 else _WARY
+        return self._replace(acceptance=self.acceptance.dtype.type(higher))

@@ -9,7 +9,7 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key
 from stochax._core.records import method, record, replace, static
 from stochax.mcmc._adaptation.fisher import Scatter
-from stochax.mcmc._adaptation.goal import USUAL, goal_and_ceiling, raised
+from stochax.mcmc._adaptation.goal import DIVERGENCE, Goal
 from stochax.mcmc._adaptation.metrics import Metric, identity
 from stochax.mcmc._adaptation.step_size import StepSize, pooled
 from stochax.mcmc._kernel import Adapted, Kernel, Phase, StepInfo, Window
@@ -20,6 +20,13 @@ _GAIN = 2.0
 _SETTLED_CHANGE = 2.5
 """A metric has settled when a new fit stretches no direction by more than this factor."""
 UNLIMITED = 2**30
+
+
+class Limits(NamedTuple):
+    """Where warm-up wants a Hamiltonian kernel's trajectories to end."""
+
+    gradients: AnyArray = UNLIMITED
+    energy_error: AnyArray = DIVERGENCE
 
 
 class TunedState(NamedTuple):
@@ -46,18 +53,16 @@ class Tuned(Kernel):
 
     Attributes:
         log_guess: The log of the best step size on a standard normal.
-        goal: The mean acceptance to aim at.
-        ceiling: The most that divergences may raise ``goal`` to.
+        goal: What the step size is tuned toward.
         gain: How fast the step size adapts. It is zero after warm-up.
         max_gradients: A cap on the length of trajectories, while the metric is poor.
-        chooses_goal: Whether warm-up sets ``goal`` and ``ceiling``.
+        chooses_goal: Whether warm-up sets ``goal``.
     """
 
     kernel: Kernel
     metric: Metric
     log_guess: AnyArray
-    goal: AnyArray
-    ceiling: AnyArray
+    goal: Goal
     gain: AnyArray
     max_gradients: AnyArray
     name: str = static()
@@ -69,10 +74,11 @@ class Tuned(Kernel):
 
     def step(self, key: Key, here: TunedState, target: Target) -> tuple[TunedState, StepInfo]:
         size = jnp.exp(here.step_size.log_size)
-        kernel = replace(self.kernel, **{self.name: size}, _max_gradients=self.max_gradients)
+        limits = Limits(self.max_gradients, self.goal.divergence)
+        kernel = replace(self.kernel, **{self.name: size}, _limits=limits)
         view: Any = _WhitenedTarget(target, here.position, self.metric)
         there, info = kernel.step(key, view.whiten(jnp.zeros_like(here.position), here.point), view)
-        step_size = here.step_size.updated(info.acceptance, self.goal, self.gain)
+        step_size = here.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
         divergences = here.divergences + jnp.asarray(info.diverging, jnp.int32)
         return TunedState(there.original, step_size, divergences), info
 
@@ -93,18 +99,16 @@ class Tuned(Kernel):
         state = _restarted(state, log_size, gently=settled and window.phase is Phase.FIT)
         kernel = replace(self, metric=metric)
         if self.chooses_goal and scatter.gradients is not None and len(scatter.draws) >= 50:
-            goals = goal_and_ceiling(seen.logdensity[window.trusted], scatter.gradients)
-            goal, ceiling = np.array(goals, self.goal.dtype)
-            kernel = replace(kernel, goal=goal, ceiling=ceiling)
+            goal = self.goal.suited_to(seen.logdensity[window.trusted], scatter.gradients)
+            kernel = replace(kernel, goal=goal)
         return Adapted(kernel, state, settled)
 
     def _polish(self, window: Window, state: TunedState) -> Adapted:
         seen = window.states
         state = _restarted(state, pooled(seen.step_size.log_size), gently=True)
         early = seen.divergences[:, seen.divergences.shape[1] // 4]
-        if self.goal < self.ceiling and (seen.divergences[:, -1] > early).any():
-            goal = self.goal.dtype.type(raised(self.goal, self.ceiling))
-            return Adapted(replace(self, goal=goal), state, settled=False)
+        if self.goal.acceptance < self.goal.ceiling and (seen.divergences[:, -1] > early).any():
+            return Adapted(replace(self, goal=self.goal.raised()), state, settled=False)
         return Adapted(self, state)
 
     def _stride(self, space: Space) -> int:
@@ -128,8 +132,7 @@ def tune(kernel: Kernel, name: str, space: Space, *, guess: float, goal: Any) ->
         kernel,
         identity(space.free.size, space.free.dtype),
         log_guess=real(np.log(guess)),
-        goal=real(USUAL if goal is None else goal),
-        ceiling=real(USUAL if goal is None else goal),
+        goal=Goal.fixed(goal, space.free.dtype),
         gain=real(0),
         max_gradients=np.int32(UNLIMITED),
         name=name,

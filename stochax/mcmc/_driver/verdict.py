@@ -116,11 +116,13 @@ def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) ->
         return np.stack([shift, typical.ravel()], axis=1)
 
     shift, typical = map_blocks(locate, samples.draws)[samples.rows].T
-    strongest = np.argsort(-np.abs(shift))[:3]
+    # A few flagged draws lie in some tail of any parameter. One that rules the density is likelier.
+    suspicion = np.abs(shift) * (1 + 2 * _ties_to_density(samples))
+    strongest = np.argsort(-suspicion)[:3]
     return listing(
         f"{summary.names[row]} is {'low' if shift[row] < 0 else 'high'} (near {typical[row]:.3g})"
         for row in strongest
-        if abs(shift[row]) >= 0.75 * abs(shift[strongest[0]])
+        if suspicion[row] >= 0.6 * suspicion[strongest[0]]
     )
 
 
@@ -138,16 +140,11 @@ def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
 def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     if "energy" not in samples.stats or samples.filled < 100:
         return
-    energy = samples.stats["energy"]
-    fractions = bfmi(energy)
+    fractions = bfmi(samples.stats["energy"])
     if (low := fractions < _BFMI_LIMIT).mean() < 0.25:
         return
 
-    def link(block: np.ndarray) -> np.ndarray:
-        """How closely each parameter follows the energy, whatever its tails."""
-        return np.abs(np.mean(_side(block) * _side(energy[None]), axis=(1, 2)))
-
-    closest = np.argmax(map_blocks(link, samples.draws)[samples.rows])
+    closest = np.argmax(_ties_to_density(samples))
     yield Notice(
         "low_bfmi",
         f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so the "
@@ -156,8 +153,15 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     )
 
 
-def _side(block: np.ndarray) -> np.ndarray:
-    return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))
+def _ties_to_density(samples: Samples) -> np.ndarray:
+    """How closely each parameter follows the log-density, from 0 to 1, whatever its tails."""
+
+    def side(block: np.ndarray) -> np.ndarray:
+        return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))
+
+    density = side(samples.stats["logdensity"][None])
+    ties = map_blocks(lambda block: np.mean(side(block) * density, axis=(1, 2)), samples.draws)
+    return np.abs(ties[samples.rows])
 
 
 def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:

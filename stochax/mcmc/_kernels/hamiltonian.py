@@ -5,10 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from stochax._core.arrays import AnyArray
 from stochax.mcmc._target import Point, Target
-
-_DIVERGENCE = 1000.0
-"""The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
 
 
 class Particle(NamedTuple):
@@ -33,5 +31,5 @@ def leapfrog(particle: Particle, target: Target, step_size: jax.Array) -> Partic
     return Particle(point, momentum + 0.5 * step_size * point.gradient)
 
 
-def diverged(energy_error: jax.Array) -> jax.Array:
-    return ~jnp.isfinite(energy_error) | (energy_error > _DIVERGENCE)
+def diverged(energy_error: jax.Array, limit: AnyArray) -> jax.Array:
+    return ~jnp.isfinite(energy_error) | (energy_error > jnp.asarray(limit, energy_error.dtype))

@@ -18,7 +18,7 @@ from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.checks import check_count, check_positive, check_probability
 from stochax._core.keys import Uniforms, normal_like
 from stochax._core.records import method, static
-from stochax.mcmc._adaptation.tuned import tune
+from stochax.mcmc._adaptation.tuned import Limits, tune
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._kernels.hamiltonian import Particle, diverged, leapfrog
 from stochax.mcmc._space import Space
@@ -42,7 +42,7 @@ class NUTS(Kernel):
     step_size: PyTree = None
     max_depth: int = static(default=10)
     target_acceptance: AnyArray = None
-    _max_gradients: AnyArray = dataclasses.field(default=None, init=False, repr=False)
+    _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
 
     uses_gradient: ClassVar[bool] = True
 
@@ -58,15 +58,14 @@ class NUTS(Kernel):
         step_size = target._spread("step_size", self.step_size)
         start = Particle(here, normal_like(key, here.position))
         energy, uniforms = start.energy(), Uniforms.of(key)
-        limit: AnyArray = 2**self.max_depth
-        if self._max_gradients is not None:
-            limit = jnp.minimum(limit, self._max_gradients)
+        limits = self._limits or Limits()
+        max_size = jnp.minimum(2**self.max_depth, limits.gradients)
 
         def add_point(carry: tuple[_Path, _Choice]) -> tuple[_Path, _Choice]:
             path, choice = carry
             front = leapfrog(path.front, target, step_size)
             error = front.energy() - energy
-            log_weight = jnp.where(diverged(error), -jnp.inf, -error)
+            log_weight = jnp.where(diverged(error, limits.energy_error), -jnp.inf, -error)
             total = jnp.logaddexp(choice.log_weight, log_weight)
             take = uniforms.at(3 * path.size) <= jnp.exp(log_weight - total)
             choice = _Choice(select(take, front.point, choice.point), total)
@@ -90,7 +89,7 @@ class NUTS(Kernel):
             return back, path, _Choice(select(take, new.point, old.point), total)
 
         _, path, choice = jax.lax.while_loop(
-            lambda carry: carry[1].growing() & (carry[1].size < limit),
+            lambda carry: carry[1].growing() & (carry[1].size < max_size),
             double,
             (start, _Path.at(start, self.max_depth), _Choice(here, jnp.zeros_like(energy))),
         )

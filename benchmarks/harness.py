@@ -1,0 +1,36 @@
+"""What all benchmarks share: a new process for each run, and the report."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+import jax
+
+
+def measure(module, *arguments, timeout=None):
+    """The JSON that a module prints in a new process, or None if it runs out of time."""
+    command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False)
+    except subprocess.TimeoutExpired:
+        return None
+    if done.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def print_table(rows):
+    """Print dicts with the same keys as a Markdown table."""
+    for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
+        print(f"| {' | '.join(cells)} |")
+
+
+def describe_machine():
+    packages = ", ".join(f"{name} {version(name)}" for name in ["jax", "numpyro", "blackjax"])
+    return (
+        f"Device {jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores, "
+        f"Python {platform.python_version()}, {packages}."
+    )

@@ -1,0 +1,68 @@
+"""Targets and assertions that many tests share. Sharing a target also shares its compilation."""
+
+import os
+import subprocess
+import sys
+import textwrap
+import warnings
+from pathlib import Path
+
+import arviz
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+
+import stochax as sx
+
+ROOT = Path(__file__).parent.parent
+SIGMAS = 4.5
+"""A right answer misses by this many standard errors about once in 150,000 checks."""
+
+
+def normal(x, loc=0.0, scale=1.0):
+    return -0.5 * jnp.sum(((x - loc) / scale) ** 2)
+
+
+def two_modes(x, log_weight, scale):
+    """One mode at −1.5, and one at 1.5 with exp(log_weight) times its mass."""
+    first = norm.logpdf(x, -1.5, 0.1).sum()
+    return jnp.logaddexp(first, log_weight + norm.logpdf(x, 1.5, scale).sum())
+
+
+def assert_mean(draws, expected):
+    """Each mean is within Monte Carlo error of the truth. The error is ArviZ's, not ours."""
+    draws = np.asarray(draws, float)
+    expected = np.broadcast_to(expected, draws.shape[2:])
+    for index in np.ndindex(expected.shape):
+        series = draws[(..., *index)]
+        assert abs(series.mean() - expected[index]) < SIGMAS * float(arviz.mcse(series)), index
+
+
+def assert_moments(draws, mean, variance):
+    assert_mean(draws, mean)
+    assert_mean((draws - mean) ** 2, variance)
+
+
+def quietly(function, *arguments, **settings):
+    """Call something that may warn. The warnings stay on its result."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sx.StochaxWarning)
+        return function(*arguments, **settings)
+
+
+def warned(fit):
+    return {warning.code: warning.message for warning in fit.warnings}
+
+
+def python(program, *arguments, **environment):
+    """The command and environment that run a program in a new process."""
+    command = [sys.executable, "-c", textwrap.dedent(program), *map(str, arguments)]
+    return {"args": command, "env": {**os.environ, "PYTHONPATH": str(ROOT), **environment}}
+
+
+def run_python(program, *arguments, **environment):
+    """What a program prints in a new process."""
+    call = python(program, *arguments, **environment)
+    done = subprocess.run(**call, capture_output=True, text=True, timeout=600, check=False)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
