@@ -1,37 +1,50 @@
 """Compile once: keep the programs built round a user's function, and explain failed traces."""
 
 import collections
+import contextlib
 import inspect
 import threading
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
+from jax.extend.core import subjaxprs
 
 from stochax._core.arrays import PyTree
 from stochax._core.fingerprint import fingerprint
+from stochax._core.machine import Threads
 
 T = TypeVar("T")
+
+_LIGHT_SIZE = 10_000
+_QUICK_OPTIONS: list[dict[str, Any]] = [
+    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
+    {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "small-while-loop-hoisting"},
+]
+"""For JAX 0.10 and for later ones. They halve the time to compile, and slow the compiled code."""
 
 _CAPACITY = 16
 _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
-def compile_once(build: Callable[..., T], function: Callable[..., Any], *inputs: PyTree) -> T:
-    """``build(function, *inputs)``, reused while the function and the inputs' types are the same.
+def compile_once(
+    build: Callable[..., T], function: Callable[..., Any], *inputs: PyTree, **options: Hashable
+) -> T:
+    """``build(function, *inputs, **options)``, reused until more than the inputs' values change.
 
     ``build`` gets a new jitted copy of the function. All its programs thus share one trace, and
     none finds an outdated trace in JAX's own cache.
     """
     leaves, structure = jax.tree.flatten(inputs)
-    context = (build, structure, tuple(map(jax.typeof, leaves)), _settings())
+    context = (build, structure, tuple(map(jax.typeof, leaves)), *options.items(), _settings())
     key = (fingerprint(function), context)
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
             return _cache[key]
-    built = build(jax.jit(lambda *arguments: function(*arguments)), *inputs)
+    built = build(jax.jit(lambda *arguments: function(*arguments)), *inputs, **options)
     key = (fingerprint(function), context)  # again, in case running it changed what it holds
     with _lock:
         _cache[key] = built
@@ -43,6 +56,32 @@ def compile_once(build: Callable[..., T], function: Callable[..., Any], *inputs:
 def _settings() -> Hashable:
     names = ["jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"]
     return tuple(getattr(jax.config, name) for name in names)
+
+
+def compile_soon(lowered: jax.stages.Lowered, quick: bool) -> Future[Any]:
+    """Compile in the background. ``quick`` is for a program that will not run for long."""
+
+    def work() -> Any:
+        for options in _QUICK_OPTIONS if quick else ():
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA lacks an option
+                return lowered.compile(options)
+        return lowered.compile()
+
+    threads = Threads(1)
+    future = threads.submit(work)
+    threads.shutdown(wait=False)
+    return future
+
+
+def is_light(program: Any) -> bool:
+    """Whether a jaxpr is for a CPU and has only small arrays, so that compiling it is the wait."""
+
+    def largest(jaxpr: Any) -> int:
+        made = [variable for equation in jaxpr.eqns for variable in equation.outvars]
+        sizes = [getattr(v.aval, "size", 0) for v in (*jaxpr.invars, *jaxpr.constvars, *made)]
+        return max([0, *sizes, *map(largest, subjaxprs(jaxpr))])
+
+    return jax.default_backend() == "cpu" and largest(program.jaxpr) <= _LIGHT_SIZE
 
 
 def check_callable(name: str, function: Any, args: tuple[Any, ...]) -> None:

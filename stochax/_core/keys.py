@@ -1,17 +1,23 @@
-"""Random keys: reading the user's, and deriving many more at little cost.
+"""Random keys: reading the user's, and drawing from them at little cost inside a kernel.
 
 On a CPU every call into ``jax.random`` is a loop of its own, which takes long to compile and to
-run. The derivations here are a few integer operations instead.
+run: they were a third of the time to compile NUTS. A kernel's few numbers come from a keyed hash
+instead, which is a dozen integer operations that fuse with their surroundings.
 """
 
+import math
 import numbers
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from stochax._core.arrays import AnyArray, Key, is_traced, widest_float
+
+_KEYS, _NORMALS = np.uint32(2**30), np.uint32(2**31)
+"""Where, in a key's table, the bits for new keys and for normal draws begin."""
 
 
 def as_key(key: Any) -> Key:
@@ -59,9 +65,17 @@ def nth_key(key: Key, index: jax.Array) -> Key:
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
 
 
+def split(key: Key, count: int = 2) -> list[Key]:
+    """New keys, unrelated to each other and to the numbers drawn from ``key`` itself."""
+    words = Uniforms.of(key).bits(_KEYS + np.arange(2 * count, dtype=np.uint32))
+    return [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words.reshape(-1, 2)]
+
+
 def normal_like(key: Key, array: jax.Array) -> jax.Array:
-    """Standard normal draws with an array's shape and dtype."""
-    return jax.random.normal(key, array.shape, array.dtype)
+    """Standard normal draws with a vector's length and dtype, at the resolution of float32."""
+    bits = Uniforms.of(key).bits(_NORMALS + lax.iota(np.uint32, len(array)))
+    odd = lax.bitcast_convert_type(bits, np.int32) >> 7 | 1  # symmetric, and exact as a float32
+    return (math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)).astype(array.dtype)
 
 
 class Uniforms(NamedTuple):
@@ -73,19 +87,24 @@ class Uniforms(NamedTuple):
     @classmethod
     def of(cls, key: Key) -> "Uniforms":
         """The table of a key, which is unrelated to what ``jax.random`` draws from that key."""
-        offset = mask = jnp.uint32(0x9E3779B9)
+        offset: AnyArray = np.uint32(0x9E3779B9)
+        mask = offset
         for word in jax.random.key_data(key):
-            offset, mask = _scramble(mask ^ word), offset
+            offset, mask = _scramble(word ^ mask), offset
         return cls(offset, _scramble(mask + offset))
 
-    def at(self, index: jax.Array) -> jax.Array:
-        """Entry ``index``, in (0, 1]."""
-        bits = _scramble(_scramble(self.offset + index.astype(jnp.uint32)) ^ self.mask)
+    def bits(self, index: AnyArray) -> jax.Array:
+        return _scramble(_scramble(self.offset + index) ^ self.mask)
+
+    def at(self, index: AnyArray) -> jax.Array:
+        """Entry ``index``, in (0, 1]. Indices below 2³⁰ are free for any use."""
+        bits = self.bits(lax.convert_element_type(index, np.uint32))
         return (bits.astype(widest_float()) + 0.5) * 2.0**-32
 
 
 def _scramble(word: jax.Array) -> jax.Array:
     """A bijection of 32-bit words in which each bit sways all others: MurmurHash3's finaliser."""
-    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
-    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
-    return word ^ (word >> 16)
+    for shift, factor in [(16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, None)]:
+        word = lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
+        word = lax.mul(word, np.uint32(factor)) if factor else word
+    return word

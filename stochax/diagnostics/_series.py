@@ -1,6 +1,7 @@
 """The estimators, on blocks of float64 series with axes (quantity, chain, draw)."""
 
 import functools
+import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -118,9 +119,12 @@ def _normal_scores(series: np.ndarray) -> np.ndarray:
 @functools.lru_cache(maxsize=1)
 def _score_table(size: int) -> np.ndarray:
     """Blom's normal scores of the ranks 1, 1.5, 2, ..., ``size``."""
-    from scipy.special import ndtri  # here, because it would add a quarter to the import time
+    shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
+    if size < 200_000:  # done sooner than SciPy is imported
+        return np.array(list(map(statistics.NormalDist().inv_cdf, shares.tolist())))
+    from scipy.special import ndtri
 
-    return ndtri((np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4))
+    return ndtri(shares)
 
 
 def _rhat(series: np.ndarray) -> np.ndarray:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
+from stochax._core.arrays import AnyArray, Key, PyTree, select, widest_float
+from stochax._core.keys import Uniforms
 from stochax._core.records import record
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
@@ -116,8 +117,7 @@ def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tupl
     impossible = there.logdensity == -jnp.inf
     broken = ~impossible & (jnp.isnan(log_ratio) | ~jnp.isfinite(there.logdensity))
     acceptance = jnp.where(impossible | broken, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    # 1 − u is never zero, so the coarse grid of float32 uniforms lets no hopeless move through.
-    accepted = 1 - jax.random.uniform(key, dtype=acceptance.dtype) <= acceptance
+    accepted = Uniforms.of(key).at(0) <= acceptance.astype(widest_float())
     info = StepInfo(acceptance, broken, num_gradients=int(there.gradient is not None))
     return select(accepted, there, here), info
 

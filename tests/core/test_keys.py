@@ -4,17 +4,19 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from stochax._core.keys import Uniforms, as_key, nth_key
+from stochax._core.keys import Uniforms, as_key, normal_like, nth_key, split
 
 
 @pytest.fixture(scope="module")
 def table():
-    """Rows for consecutive keys, as in a chain: a normal draw's CDF, then the key's uniforms."""
+    """A row for each of a chain's keys, with all that a kernel may draw from it, made uniform."""
 
     def row(index):
         key = nth_key(jax.random.key(0), index)
-        first = jax.scipy.stats.norm.cdf(jax.random.normal(key))
-        return jnp.append(first, jax.vmap(Uniforms.of(key).at)(jnp.arange(31)))
+        normals = [normal_like(each, jnp.zeros(4)) for each in (key, *split(key))]
+        normals.append(jax.random.normal(key, (2,)))
+        uniforms = Uniforms.of(key).at(jnp.arange(18))
+        return jnp.append(jax.scipy.stats.norm.cdf(jnp.concatenate(normals)), uniforms)
 
     return np.asarray(jax.jit(jax.vmap(row))(jnp.arange(40_000)))
 
@@ -23,12 +25,21 @@ def test_cheap_uniforms_are_uniform(table):
     assert stats.kstest(table.ravel(), "uniform").pvalue > 1e-4
 
 
-@pytest.mark.parametrize(("down", "across"), [(0, 1), (0, 2), (0, 3), (1, 0), (1, 1), (2, 0)])
+@pytest.mark.parametrize(
+    ("down", "across"), [(0, 1), (0, 2), (0, 4), (0, 14), (1, 0), (1, 1), (2, 0)]
+)
 def test_cheap_uniforms_are_independent_within_and_between_keys(table, down, across):
     cells = (table * 8).astype(int)
     pairs = 8 * cells + np.roll(cells, (down, across), axis=(0, 1))
     smallest = min(stats.chisquare(np.bincount(column, minlength=64)).pvalue for column in pairs.T)
     assert smallest > 1e-4 / table.shape[1]
+
+
+def test_cheap_normals_have_the_right_tails():
+    draws = np.asarray(normal_like(jax.random.key(0), jnp.zeros(5_000_000)))
+    edges = np.array([-np.inf, -4, -3, -2, -1, 0, 1, 2, 3, 4, np.inf])
+    expected = len(draws) * np.diff(stats.norm.cdf(edges))
+    assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-4
 
 
 @pytest.mark.parametrize("make", [int, np.int32, jnp.asarray, jax.random.key, jax.random.PRNGKey])

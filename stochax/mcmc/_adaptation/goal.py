@@ -45,8 +45,8 @@ class Goal(NamedTuple):
         # A wall shows as rare, large gradients. On a normal target their kurtosis is 3.
         squares = gradients.reshape(-1, size) ** 2
         kurtosis = np.nan_to_num(np.mean(squares**2, axis=0) / np.mean(squares, axis=0) ** 2).max()
-        excess = kurtosis - (3.8 + 0.35 * np.log(size))  # over what chance gives in d coordinates
-        acceptance = _WARY if excess > 1.5 else _CAREFUL if excess > 0 else _USUAL
+        excess = kurtosis - (4.5 + 0.35 * np.log(size))  # over what chance gives in d coordinates
+        acceptance = _WARY if excess > 0.8 else _CAREFUL if excess > 0 else _USUAL
         return Goal(*np.array([acceptance, _WARY, DIVERGENCE], dtype))
 
     def raised(self) -> "Goal":

@@ -59,7 +59,7 @@ class Tuned(Kernel):
         chooses_goal: Whether warm-up sets ``goal``.
     """
 
-    kernel: Kernel
+    kernel: Any
     metric: Metric
     log_guess: AnyArray
     goal: Goal
@@ -105,7 +105,10 @@ class Tuned(Kernel):
 
     def _polish(self, window: Window, state: TunedState) -> Adapted:
         seen = window.states
-        state = _restarted(state, pooled(seen.step_size.log_size), gently=True)
+        log_size = pooled(seen.step_size.log_size)
+        if self.chooses_goal:
+            log_size = self.kernel._refined(log_size, state.position.shape[1])
+        state = _restarted(state, log_size, gently=True)
         early = seen.divergences[:, seen.divergences.shape[1] // 4]
         if self.goal.acceptance < self.goal.ceiling and (seen.divergences[:, -1] > early).any():
             return Adapted(replace(self, goal=self.goal.raised()), state, settled=False)

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import PyTree
+from stochax._core.compiling import compile_soon, is_light
 from stochax._core.keys import nth_key
 from stochax._core.layout import Layout
-from stochax._core.machine import Threads
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import advance, no_steps
 from stochax.mcmc._space import Space
@@ -57,8 +57,10 @@ class Programs(NamedTuple):
     capacity: int
 
 
-def build_programs(logdensity: Callable[..., Any], kernel: Kernel, model: Model) -> Programs:
-    """Trace both programs, and leave them to compile side by side in the background."""
+def build_programs(
+    logdensity: Callable[..., Any], kernel: Kernel, model: Model, *, brief: bool
+) -> Programs:
+    """Trace both programs, and leave them to compile. ``brief`` says that the run is short."""
 
     def init(kernel: Kernel, model: Model, position: jax.Array) -> Any:
         return kernel.init(position, Target._on(model.space, logdensity, model.args))
@@ -79,14 +81,13 @@ def build_programs(logdensity: Callable[..., Any], kernel: Kernel, model: Model)
         return jax.lax.fori_loop(jnp.uint32(0), count, draw, (state, rows))
 
     free = model.space.free
-    threads = Threads(2)
     traced = jax.jit(init).trace(kernel, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    compiled_init = threads.submit(traced.lower().compile)
+    quick = brief and is_light(traced.jaxpr)
+    compiled_init = compile_soon(traced.lower(), quick)
 
     state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), traced.out_info)
     row = Layout.of(Trace(state, no_steps()))
     capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_CAPACITY))
-    lowered = jax.jit(chunk).lower(kernel, model, state, np.zeros(5, np.uint32))
-    programs = Programs(compiled_init, threads.submit(lowered.compile), row, capacity)
-    threads.shutdown(wait=False)
-    return programs
+    order = np.zeros(5, np.uint32)
+    compiled_chunk = compile_soon(jax.jit(chunk).lower(kernel, model, state, order), quick)
+    return Programs(compiled_init, compiled_chunk, row, capacity)

@@ -90,7 +90,9 @@ def sample(
 
     with Progress(progress) as bar, Threads(min(count, 2 * core_count())) as threads:
         kernel, model = method._prepare(space), Model(space, args)
-        programs = compile_once(build_programs, logdensity, kernel, model)
+        programs = compile_once(
+            build_programs, logdensity, kernel, model, brief=count * draws * thin <= 40_000
+        )
         rng = np.random.default_rng(seed)
         keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
         running = Chains(programs, kernel, model, keys, threads)
@@ -98,7 +100,6 @@ def sample(
         given = check_starts(running, starts, args, exact)
         probes = scatter_about(running, take(given, 0), max(4, 0 if exact else count), rng)
         running.state = given if exact else take(probes, slice(count))
-        _load_while_compiling()
 
         tuning = Warmup.begin(running, warmup, probes, movable=not exact)
         bar.start("warm-up", warmup, "steps")
@@ -134,11 +135,6 @@ def _count_chains(chains: int | None, starts: int | None) -> int:
             "each chain one start along the leading axis."
         )
     return chains
-
-
-def _load_while_compiling() -> None:
-    """Import what the diagnostics need now, while this thread would only wait for the compiler."""
-    import scipy.special  # noqa: F401
 
 
 def _draw(chains: Chains, samples: Samples, draws: int, thin: int, bar: Progress) -> list[Notice]:

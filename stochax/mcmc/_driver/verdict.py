@@ -1,5 +1,6 @@
 """Judge a run. Each check gives a warning that names the parameter or chain, and the remedy."""
 
+import statistics
 from collections.abc import Iterator
 
 import numpy as np
@@ -182,10 +183,13 @@ def rhat_limit(chains: int, parameters: int) -> float:
 
     In a healthy run, the variance between the half-chains is a multiple of a χ² variable.
     """
-    from scipy.special import chdtri
+    spread = 2 / (9 * (2 * chains - 1))
 
-    freedom, alarm = 2 * chains - 1, 0.01
-    return 1 + (_RHAT_LIMIT - 1) * chdtri(freedom, alarm / parameters) / chdtri(freedom, alarm)
+    def quantile(tail: float) -> float:
+        """Of that variable over its mean, in Wilson and Hilferty's approximation."""
+        return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
+
+    return 1 + (_RHAT_LIMIT - 1) * quantile(0.01 / parameters) / quantile(0.01)
 
 
 def _too_few(samples: Samples, summary: Summary) -> Iterator[Notice]:

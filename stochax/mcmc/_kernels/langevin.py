@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from stochax._core.arrays import Key, PyTree
 from stochax._core.checks import check_positive
-from stochax._core.keys import normal_like
+from stochax._core.keys import normal_like, split
 from stochax._core.records import method
 from stochax.mcmc._adaptation.tuned import tune
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
@@ -37,7 +37,7 @@ class MALA(Kernel):
             noise = to.position - start.position - gamma * start.gradient
             return -jnp.sum(noise**2 / (4 * gamma), dtype=here.logdensity.dtype)
 
-        move_key, accept_key = jax.random.split(key)
+        move_key, accept_key = split(key)
         there = target.at(_diffuse(move_key, here, gamma), gradient=True)
         log_ratio = there.logdensity - here.logdensity
         log_ratio += log_proposal(here, there) - log_proposal(there, here)

@@ -2,11 +2,9 @@
 
 import math
 
-import jax
-
 from stochax._core.arrays import Key, PyTree
 from stochax._core.checks import check_positive
-from stochax._core.keys import normal_like
+from stochax._core.keys import normal_like, split
 from stochax._core.records import method
 from stochax.mcmc._adaptation.tuned import tune
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
@@ -33,7 +31,7 @@ class RandomWalk(Kernel):
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
         scale = target._spread("scale", self.scale)
-        move_key, accept_key = jax.random.split(key)
+        move_key, accept_key = split(key)
         there = target.at(here.position + scale * normal_like(move_key, here.position))
         return metropolis(accept_key, here, there, log_ratio=there.logdensity - here.logdensity)
 
