@@ -18,11 +18,12 @@ from stochax._core.machine import Threads
 T = TypeVar("T")
 
 _LIGHT_SIZE = 10_000
-_QUICK_OPTIONS: list[dict[str, Any]] = [
-    {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False},
-    {"xla_backend_optimization_level": 1, "xla_disable_hlo_passes": "small-while-loop-hoisting"},
-]
-"""For JAX 0.10 and for later ones. They halve the time to compile, and slow the compiled code."""
+_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1} | (
+    {"xla_cpu_use_fusion_emitters": False}
+    if jax.__version_info__ < (0, 11)
+    else {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
+)
+"""They halve the time to compile, and slow the compiled code."""
 
 _CAPACITY = 16
 _cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
@@ -62,9 +63,9 @@ def compile_soon(lowered: jax.stages.Lowered, quick: bool) -> Future[Any]:
     """Compile in the background. ``quick`` is for a program that will not run for long."""
 
     def work() -> Any:
-        for options in _QUICK_OPTIONS if quick else ():
+        if quick:
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA lacks an option
-                return lowered.compile(options)
+                return lowered.compile(_QUICK_OPTIONS)
         return lowered.compile()
 
     threads = Threads(1)
