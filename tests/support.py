@@ -6,8 +6,10 @@ import sys
 import textwrap
 import warnings
 from pathlib import Path
+from typing import NamedTuple
 
 import arviz
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
@@ -27,6 +29,31 @@ def two_modes(x, log_weight, scale):
     """One mode at −1.5, and one at 1.5 with exp(log_weight) times its mass."""
     first = norm.logpdf(x, -1.5, 0.1).sum()
     return jnp.logaddexp(first, log_weight + norm.logpdf(x, 1.5, scale).sum())
+
+
+class Normal(NamedTuple):
+    """The least that a distribution needs."""
+
+    loc: float
+    scale: float
+
+    def sample(self, key, shape):
+        return self.loc + self.scale * jax.random.normal(key, shape)
+
+    def log_prob(self, x):
+        return norm.logpdf(x, self.loc, self.scale)
+
+
+def advance(kernel, target, starts, steps):
+    """Where many chains are after some steps from these positions, and what happened."""
+
+    def run(key, start):
+        _, draws, info = sx.mcmc.scan(
+            kernel, key, kernel.init(start, target), target, 1, thin=steps
+        )
+        return jax.tree.map(lambda leaf: leaf[0], (draws, info))
+
+    return jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), len(starts)), starts)
 
 
 def assert_mean(draws, expected):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.signal import lfilter
 
 from stochax import diagnostics
@@ -111,10 +112,39 @@ def test_what_cannot_be_judged_is_nan(function):
     assert np.isnan(function(ar1(0, (4, 3))))
 
 
+@pytest.mark.parametrize("length", [1, 9, 20])
+def test_nested_rhat_is_the_papers_formula_on_normal_scores(length):
+    draws = ar1(0.5, (12, length)) + np.repeat([0, 0.5, 1], 4)[:, None]
+    groups = draws.reshape(3, 4, length)
+    if length > 1:
+        groups = np.concatenate([groups[..., : length // 2], groups[..., -(length // 2) :]], axis=1)
+
+    def formula(values):
+        scores = stats.norm.ppf((stats.rankdata(values) - 3 / 8) / (values.size + 1 / 4))
+        scores = scores.reshape(values.shape)
+        within = [
+            g.mean(1).var(ddof=1) + (g.var(1, ddof=1).mean() if length > 1 else 0) for g in scores
+        ]
+        return np.sqrt(1 + scores.mean((1, 2)).var(ddof=1) / np.mean(within))
+
+    found = diagnostics.nested_rhat(draws, superchains=3)
+    assert found == pytest.approx(max(formula(groups), formula(np.abs(groups - np.median(groups)))))
+    if length > 1 and not arviz.__version__.startswith("0."):
+        from arviz_stats.base import array_stats
+
+        assert found == pytest.approx(array_stats.rhat_nested(draws, np.repeat([0, 1, 2], 4)))
+
+
+def test_one_of_many_short_chains_may_stand_still_by_chance():
+    assert diagnostics.ess(with_rejections(ar1(0, (1000, 8)))) > 1000
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match=r"axes \(chain, draw, ...\).*draws\[None\]"):
         diagnostics.ess(np.zeros(100))
     with pytest.raises(ValueError, match="Did you mean tail"):
         diagnostics.ess(np.zeros((2, 10)), "tails")
+    with pytest.raises(ValueError, match="superchains=3 must divide the 8 chains"):
+        diagnostics.nested_rhat(np.zeros((8, 10)), 3)
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(diagnostics.rhat)(np.zeros((2, 10)))

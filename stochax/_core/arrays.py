@@ -40,3 +40,17 @@ def dot(left: jax.Array, right: jax.Array) -> jax.Array:
 def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     """One of two pytrees of the same structure."""
     return jax.tree.map(lambda yes, no: jax.lax.select(condition, yes, no), if_true, if_false)
+
+
+def stack(trees: list[PyTree]) -> PyTree:
+    """Pytrees of one structure as one on the host, with a new leading axis."""
+    return jax.tree.map(lambda *leaves: np.array([np.asarray(leaf) for leaf in leaves]), *trees)
+
+
+def concatenate(trees: list[PyTree], axis: int = 0) -> PyTree:
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *trees)
+
+
+def take(tree: PyTree, index: Any) -> PyTree:
+    """Index every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)

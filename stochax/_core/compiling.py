@@ -31,27 +31,42 @@ _lock = threading.Lock()
 
 
 def compile_once(
-    build: Callable[..., T], function: Callable[..., Any], *inputs: PyTree, **options: Hashable
+    build: Callable[..., T],
+    function: Callable[..., Any],
+    method: PyTree,
+    data: PyTree,
+    **options: Hashable,
 ) -> T:
-    """``build(function, *inputs, **options)``, reused until more than the inputs' values change.
+    """``build(function, method, data, **options)``, reused until more than numbers change.
 
     ``build`` gets a new jitted copy of the function. All its programs thus share one trace, and
-    none finds an outdated trace in JAX's own cache.
+    none finds an outdated trace in JAX's own cache. A method may hold functions too, and an equal
+    one need not have an equal pytree structure, so programs must take it as a list of leaves.
     """
-    leaves, structure = jax.tree.flatten(inputs)
-    context = (build, structure, tuple(map(jax.typeof, leaves)), *options.items(), _settings())
-    key = (fingerprint(function), context)
+    leaves = jax.tree.leaves((method, data))
+    types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in leaves)
+    context = (build, jax.tree.structure(data), types, *options.items(), _settings())
+    code = (function, _static_parts(jax.tree.structure(method)))
+    key = (fingerprint(code), context)
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
             return _cache[key]
-    built = build(jax.jit(lambda *arguments: function(*arguments)), *inputs, **options)
-    key = (fingerprint(function), context)  # again, in case running it changed what it holds
+    built = build(jax.jit(lambda *arguments: function(*arguments)), method, data, **options)
+    key = (fingerprint(code), context)  # again, in case running it changed what it holds
     with _lock:
         _cache[key] = built
         while len(_cache) > _CAPACITY:
             _cache.popitem(last=False)
     return built
+
+
+def _static_parts(structure: Any) -> list[Any]:
+    return [structure.node_data(), *map(_static_parts, structure.children())]
+
+
+def _placement(leaf: Any) -> Hashable:
+    return leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
 
 
 def _settings() -> Hashable:
@@ -76,20 +91,31 @@ def compile_soon(lowered: jax.stages.Lowered, quick: bool) -> Future[Any]:
 
 def is_light(program: Any) -> bool:
     """Whether a jaxpr is for a CPU and has only small arrays, so that compiling it is the wait."""
+    return jax.default_backend() == "cpu" and largest_array(program.jaxpr) <= _LIGHT_SIZE
 
-    def largest(jaxpr: Any) -> int:
-        made = [variable for equation in jaxpr.eqns for variable in equation.outvars]
-        sizes = [getattr(v.aval, "size", 0) for v in (*jaxpr.invars, *jaxpr.constvars, *made)]
-        return max([0, *sizes, *map(largest, subjaxprs(jaxpr))])
 
-    return jax.default_backend() == "cpu" and largest(program.jaxpr) <= _LIGHT_SIZE
+def largest_array(jaxpr: Any, inputs: bool = True) -> int:
+    """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
+    variables = [variable for equation in jaxpr.eqns for variable in equation.outvars]
+    variables += [*jaxpr.invars, *jaxpr.constvars] * inputs
+    inner = [largest_array(part, inputs) for part in subjaxprs(jaxpr)]
+    return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
 
 
 def check_callable(name: str, function: Any, args: tuple[Any, ...]) -> None:
     """Require a function that can be called as ``function(x, *args)``."""
+    advice = " Take all parameters as one pytree x, such as a dict, and pass data as args=(...)."
+    check_signature(name, function, "x", args=args, advice=advice)
+
+
+def check_signature(
+    name: str, function: Any, *parameters: str, args: tuple[Any, ...] = (), advice: str = ""
+) -> None:
+    """Require a function that can be called with these parameters, and then ``args``."""
+    call = f"({', '.join([*parameters, *(f'args[{k}]' for k in range(len(args)))])})"
     if not callable(function):
         raise TypeError(
-            f"{name} must be a function of one point; got {type(function).__name__}. Pass the "
+            f"{name} must be a function of {call}; got {type(function).__name__}. Pass the "
             "function itself, without calling it."
         )
     try:
@@ -97,12 +123,11 @@ def check_callable(name: str, function: Any, args: tuple[Any, ...]) -> None:
     except (TypeError, ValueError):  # a built-in with no signature to check
         return
     try:
-        signature.bind(None, *args)
+        signature.bind(*parameters, *args)
     except TypeError as error:
         raise TypeError(
-            f"{name} is called as {name}(x, *args) with {len(args)} in args, which does not fit "
-            f"its signature {signature}: {error}. Take all parameters as one pytree x, such as a "
-            "dict, and pass the data as args=(...)."
+            f"{name} is called with {call}, which does not fit its signature {signature}: "
+            f"{error}.{advice}"
         ) from None
 
 

@@ -17,7 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_MAX_DEPTH = 24
+_MAX_DEPTH = 48
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
@@ -28,6 +28,8 @@ def fingerprint(function: Any) -> Hashable:
     def visit(value: Any, names: frozenset[str], depth: int) -> Any:
         if value is None or isinstance(value, numbers.Number | str | bytes | np.generic):
             return type(value), repr(value)
+        if isinstance(value, tuple) and depth <= _MAX_DEPTH:  # equal ones need not be one object
+            return type(value), tuple(visit(part, names, depth + 1) for part in value)
         visited = (id(value), names if isinstance(value, types.ModuleType) else None)
         if visited in seen:
             return seen[visited][0]
@@ -46,7 +48,7 @@ def fingerprint(function: Any) -> Hashable:
 
 def _open(value: Any, names: frozenset[str]) -> tuple[Any, list[Any]]:
     """What a value is, and the values inside it. ``names`` are those that the code mentions."""
-    if isinstance(value, list | tuple | set | frozenset):
+    if isinstance(value, list | set | frozenset):
         return type(value), list(value)
     if isinstance(value, dict):
         return type(value), [part for item in value.items() for part in item]

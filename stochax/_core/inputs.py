@@ -62,19 +62,21 @@ def as_args(args: Any) -> tuple[PyTree, ...]:
     return args
 
 
-def as_real_point(name: str, point: PyTree) -> PyTree:
-    """The point as a pytree of float arrays.
+def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> PyTree:
+    """The point as a pytree of arrays.
 
-    Float arrays keep their dtype, as far as JAX's x64 setting allows. Python numbers, lists and
-    integers have none of their own, so they follow the float arrays beside them.
+    Float arrays keep their dtype, as far as JAX's x64 setting allows. Python floats and lists have
+    none of their own, so they follow the float arrays beside them. So do integers, unless
+    ``discrete`` says, for all leaves or for each, that they stay integers.
     """
     written = jax.tree.leaves(point, is_leaf=is_number_list)
     paths_and_leaves, structure = jax.tree.flatten_with_path(as_arrays(name, point))
+    keeps = np.broadcast_to(discrete, len(written))
     own = [
-        _float_dtype(describe_path(name, path), leaf, original)
-        for (path, leaf), original in zip(paths_and_leaves, written, strict=True)
+        _own_dtype(describe_path(name, path), leaf, original, keep)
+        for (path, leaf), original, keep in zip(paths_and_leaves, written, keeps, strict=True)
     ]
-    given = [dtype for dtype in own if dtype is not None]
+    given = [dtype for dtype in own if dtype is not None and dtype.kind == "f"]
     common = np.result_type(*given) if given else widest_float()
     with np.errstate(over="ignore"):
         leaves = [
@@ -86,17 +88,18 @@ def as_real_point(name: str, point: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, leaves)
 
 
-def _float_dtype(where: str, leaf: AnyArray, original: Any) -> np.dtype | None:
+def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.dtype | None:
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+    allowed = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    if discrete and dtype.kind in "iub":
+        return allowed
     if jnp.issubdtype(dtype, jnp.integer):
         return None
     if not jnp.issubdtype(dtype, jnp.floating):
         raise TypeError(f"{where} must hold real numbers; got {dtype}. Convert it to floats.")
     if dtype.itemsize < 4:
         raise TypeError(f"{where} is {dtype}, which is too coarse. Convert it to float32.")
-    if isinstance(original, list) or type(original) is float:
-        return None
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    return None if isinstance(original, list) or type(original) is float else allowed
 
 
 def _check_integers_fit(where: str, leaf: AnyArray) -> None:

@@ -49,6 +49,11 @@ class Layout:
     def size(self) -> int:
         return int(self.offsets[-1])
 
+    @property
+    def narrowest(self) -> np.dtype:
+        """The float that limits the precision."""
+        return min([self.dtype, *(dtype for dtype in self.dtypes if dtype.kind == "f")])
+
     @functools.cached_property
     def names(self) -> list[str]:
         """A short name for each leaf, such as ``sigma`` or ``prior.scale``. A bare array is x."""
@@ -57,6 +62,10 @@ class Layout:
     def expressions(self, root: str) -> list[str]:
         """Each leaf as a user would write it, such as ``init["sigma"]``."""
         return [describe_path(root, path) for path in self.paths]
+
+    def entries(self, leaves: list[int]) -> np.ndarray:
+        """The entries of the vector that belong to these leaves, in their order."""
+        return np.concatenate([np.arange(*self.offsets[leaf : leaf + 2]) for leaf in leaves])
 
     def leaf_at(self, index: int | np.integer) -> int:
         """The leaf that holds an entry of the vector."""

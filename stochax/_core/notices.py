@@ -2,9 +2,11 @@
 
 import dataclasses
 import html
+import sys
 import textwrap
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 
 class StochaxWarning(UserWarning):
@@ -28,9 +30,13 @@ class Notice:
 
 
 def issue(notices: Sequence[Notice]) -> None:
-    """Warn of each notice, at the line that called the verb which calls this."""
+    """Warn of each notice, at the user's line that called into this library."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stochax."):
+        frame, level = frame.f_back, level + 1
     for notice in notices:
-        warnings.warn(str(notice), StochaxWarning, stacklevel=3)
+        warnings.warn(str(notice), StochaxWarning, stacklevel=level)
 
 
 def notices_as_text(notices: Sequence[Notice]) -> str:

@@ -30,14 +30,19 @@ class Progress:
         self._done = 0
         self._logged_at = 0.0
 
-    def start(self, stage: str, total: int | None, unit: str) -> None:
+    def start(self, stage: str, total: int | None, unit: str, done: int = 0) -> None:
         """End the current stage and begin another. ``total`` is ``None`` if it is not known."""
         self.close()
         self._stage, self._total, self._unit = stage, total, unit
-        self._done, self._logged_at = 0, time.monotonic()
+        self._done, self._logged_at = done, time.monotonic()
         if self._draws_bar:
             self._bar = _bar_class()(
-                desc=stage, total=total, unit=f" {unit}", leave=False, delay=_BAR_DELAY
+                desc=stage,
+                total=total,
+                initial=done,
+                unit=f" {unit}",
+                leave=False,
+                delay=_BAR_DELAY,
             )
 
     def advance(self, count: int, note: str = "") -> None:

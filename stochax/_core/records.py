@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -47,6 +48,31 @@ def method(cls: type[T]) -> type[T]:
 def record(cls: type[T]) -> type[T]:
     """The same as `method`, for records that are not methods."""
     return method(cls)
+
+
+@record
+class _Opaque:
+    """A function or other object, as a pytree without leaves. It acts as the object does."""
+
+    value: Any = static()
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.value(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "value":
+            raise AttributeError(name)
+        return getattr(self.value, name)
+
+    def __repr__(self) -> str:
+        return getattr(self.value, "__name__", None) or repr(self.value)
+
+
+def as_pytree(value: Any) -> Any:
+    """An object that can be a field of a record: as it is if it holds only numbers, else static."""
+    numeric = (int, float, np.ndarray, np.generic, jax.Array)
+    traceable = all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(value))
+    return value if traceable else _Opaque(value)
 
 
 def replace(original: T, **changes: Any) -> T:

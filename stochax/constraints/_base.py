@@ -26,7 +26,7 @@ class Constraint(abc.ABC):
         """The shape of the free numbers. Raises ``ValueError`` if ``shape`` cannot be used."""
         return shape
 
-    def _meets_equalities(self, value: np.ndarray) -> bool:
+    def _meets_equalities(self, value: AnyArray) -> AnyArray:
         return True
 
     def _constants(self, shape: Shape) -> np.ndarray:

@@ -64,8 +64,8 @@ class _Simplex(Constraint):
             raise ValueError("a vector of at least two weights")
         return (*shape[:-1], shape[-1] - 1)
 
-    def _meets_equalities(self, value: np.ndarray) -> bool:
-        return np.allclose(value.sum(-1), 1, rtol=0, atol=_SLACK)
+    def _meets_equalities(self, value: AnyArray) -> AnyArray:
+        return (abs(value.sum(-1) - 1) <= _SLACK).all()
 
     def _requirement(self) -> str:
         return "be positive and sum to 1 along its last axis"
@@ -93,8 +93,8 @@ class _CholeskyCovariance(Constraint):
     def _free_shape(self, shape: Shape) -> Shape:
         return (*shape[:-2], math.comb(_side(shape, minimum=1) + 1, 2))
 
-    def _meets_equalities(self, value: np.ndarray) -> bool:
-        return not np.triu(value, 1).any()
+    def _meets_equalities(self, value: AnyArray) -> AnyArray:
+        return ~namespace(value).triu(value, 1).any()
 
     def _constants(self, shape: Shape) -> np.ndarray:
         return np.triu(np.ones(shape, bool), 1)
@@ -127,10 +127,11 @@ class _CholeskyCorrelation(Constraint):
     def _free_shape(self, shape: Shape) -> Shape:
         return (*shape[:-2], math.comb(_side(shape, minimum=2), 2))
 
-    def _meets_equalities(self, value: np.ndarray) -> bool:
-        unit_rows = np.allclose((value**2).sum(-1), 1, rtol=0, atol=_SLACK)
-        upright = bool((np.diagonal(value, axis1=-2, axis2=-1) > 0).all())
-        return unit_rows and upright and not np.triu(value, 1).any()
+    def _meets_equalities(self, value: AnyArray) -> AnyArray:
+        xp = namespace(value)
+        unit_rows = (abs((value**2).sum(-1) - 1) <= _SLACK).all()
+        upright = (xp.diagonal(value, axis1=-2, axis2=-1) > 0).all()
+        return unit_rows & upright & ~xp.triu(value, 1).any()
 
     def _constants(self, shape: Shape) -> np.ndarray:
         constants = np.triu(np.ones(shape, bool), 1)

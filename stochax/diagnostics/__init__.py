@@ -6,6 +6,6 @@ equal ArviZ's. One thing differs: where a chain never moves, the effective sampl
 They run on the host, in NumPy and in float64.
 """
 
-from stochax.diagnostics._public import autocorrelation, bfmi, ess, mcse, rhat
+from stochax.diagnostics._public import autocorrelation, bfmi, ess, mcse, nested_rhat, rhat
 
-__all__ = ["autocorrelation", "bfmi", "ess", "mcse", "rhat"]
+__all__ = ["autocorrelation", "bfmi", "ess", "mcse", "nested_rhat", "rhat"]

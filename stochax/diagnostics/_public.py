@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree, is_traced
-from stochax._core.checks import suggest
+from stochax._core.checks import check_count, suggest
 from stochax._core.inputs import as_arrays, describe_path
 from stochax.diagnostics._series import Series, autocovariance, map_blocks, power_spectrum
 
@@ -41,6 +41,27 @@ def rhat(draws: PyTree) -> Any:
 
     def estimator(block: np.ndarray) -> np.ndarray:
         return Series(block).rhat() if block.shape[1] > 1 else np.full(len(block), np.nan)
+
+    return _estimate(estimator, draws)
+
+
+def nested_rhat(draws: PyTree, superchains: int) -> Any:
+    """R-hat for many short chains, after Margossian and others (2024). It is rank-normalised.
+
+    Args:
+        draws: Axes (chain, draw, ...). One draw a chain is enough.
+        superchains: The chains form this many equal runs, and those of a run had the same start.
+            It is the runs that are compared.
+    """
+    superchains = check_count("superchains", superchains, minimum=2)
+
+    def estimator(block: np.ndarray) -> np.ndarray:
+        if block.shape[1] % superchains or block.shape[1] == superchains:
+            raise ValueError(
+                f"superchains={superchains} must divide the {block.shape[1]} chains into equal "
+                "runs of two or more."
+            )
+        return Series(block).nested_rhat(superchains)
 
     return _estimate(estimator, draws)
 

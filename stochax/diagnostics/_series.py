@@ -28,7 +28,9 @@ def map_blocks(estimator: Callable[[np.ndarray], np.ndarray], draws: np.ndarray)
 
     if count <= width:
         return estimate(0)
-    with Threads(core_count()) as threads:
+    # A long series needs a dozen copies of itself. All threads' together stay below the draws' size.
+    workers = core_count() if width > 1 else int(np.clip(count // 24, 1, core_count()))
+    with Threads(workers) as threads:
         return np.concatenate(list(threads.map(estimate, range(0, count, width))))
 
 
@@ -37,15 +39,32 @@ class Series:
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
-        self._usable = np.isfinite(values).all((1, 2)) & (values.shape[2] >= MIN_DRAWS)
+        self._finite = np.isfinite(values).all((1, 2))
+        self._usable = self._finite & (values.shape[2] >= MIN_DRAWS)
 
     def rhat(self) -> np.ndarray:
         """The larger of the split R-hats of the ranks, and of the distance from the median."""
-        if not self._usable.any():
-            return self._unknown()
-        median = np.median(self._halves, axis=(1, 2), keepdims=True)
-        folded = _normal_scores(np.abs(self._halves - median))
-        return np.where(self._usable, np.fmax(_rhat(self._scores), _rhat(folded)), np.nan)
+        return self._larger(_rhat) if self._usable.any() else self._unknown()
+
+    def nested_rhat(self, superchains: int) -> np.ndarray:
+        """The same for runs of consecutive chains that share a start. One draw a chain will do."""
+
+        def estimator(series: np.ndarray) -> np.ndarray:
+            count, length = len(series), series.shape[2]
+            nested = series.reshape(
+                count, -1, superchains, self.values.shape[1] // superchains, length
+            )
+            means = nested.mean(4)
+            within = nested.var(4, ddof=1).mean((1, 3)) if length > 1 else 0
+            within = (within + means.var((1, 3), ddof=1)).mean(1)
+            return np.sqrt(1 + means.mean((1, 3)).var(1, ddof=1) / within)
+
+        return self._larger(estimator)
+
+    def _larger(self, estimator: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.where(
+            self._finite, np.fmax(estimator(self._scores), estimator(self._folded)), np.nan
+        )
 
     def bulk_ess(self) -> np.ndarray:
         return self._ess_of(lambda: _ess(self._scores))
@@ -71,8 +90,13 @@ class Series:
     def _ess_of(self, estimate: Callable[[], np.ndarray]) -> np.ndarray:
         if not self._usable.any():
             return self._unknown()
-        frozen = (np.ptp(self.values, axis=2) == 0).any(1)
-        return np.where(self._usable, np.where(frozen, 0.0, estimate()), np.nan)
+        return np.where(self._usable, np.where(self._frozen, 0.0, estimate()), np.nan)
+
+    @functools.cached_property
+    def _frozen(self) -> np.ndarray:
+        moves = share_of_moves(self.values)
+        many = (moves == 0).mean(1) >= 1 / 64
+        return many & stillness_is_suspect(moves, self.values.shape[2])
 
     def _unknown(self) -> np.ndarray:
         return np.full(len(self.values), np.nan)
@@ -81,11 +105,32 @@ class Series:
     def _halves(self) -> np.ndarray:
         """Each chain as two, so that a drift shows as a difference between chains."""
         half = self.values.shape[2] // 2
+        if half < 2:
+            return self.values
         return np.concatenate([self.values[:, :, :half], self.values[:, :, -half:]], axis=1)
 
     @functools.cached_property
     def _scores(self) -> np.ndarray:
         return _normal_scores(self._halves)
+
+    @functools.cached_property
+    def _folded(self) -> np.ndarray:
+        median = np.median(self._halves, axis=(1, 2), keepdims=True)
+        return _normal_scores(np.abs(self._halves - median))
+
+
+def share_of_moves(series: np.ndarray) -> np.ndarray:
+    """For each chain, the share of its draws that differ from the one before."""
+    return (series[..., 1:] != series[..., :-1]).mean(-1)
+
+
+def stillness_is_suspect(moves: np.ndarray, length: int) -> np.ndarray:
+    """Whether a chain that stood still is beyond chance, given all chains' shares of moves.
+
+    It is not among many short chains, nor for a discrete quantity that rarely changes.
+    """
+    rate = moves.mean(-1)
+    return (rate == 0) | (moves.shape[-1] * (1 - rate) ** (length / 2) < 0.01)
 
 
 def power_spectrum(series: np.ndarray) -> np.ndarray:

@@ -3,23 +3,37 @@
 from stochax._core.records import method
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._invariance import check_invariance
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
-from stochax.mcmc._kernels.langevin import MALA
+from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.hastings import Independence, MetropolisHastings
+from stochax.mcmc._kernels.hmc import HMC
+from stochax.mcmc._kernels.langevin import MALA, ULA
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._kernels.random_walk import RandomWalk
+from stochax.mcmc._kernels.slice import Slice
+from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._scan import scan
 from stochax.mcmc._target import Point, Target
 
 __all__ = [
+    "HMC",
     "MALA",
     "NUTS",
+    "ULA",
     "Fit",
+    "Gibbs",
+    "Independence",
     "Kernel",
+    "MetropolisHastings",
+    "ParallelTempering",
     "Point",
     "RandomWalk",
+    "Slice",
     "StepInfo",
     "Summary",
     "Target",
+    "check_invariance",
     "method",
     "metropolis",
     "scan",

@@ -11,6 +11,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select, widest_float
 from stochax._core.keys import Uniforms
+from stochax._core.notices import Notice
 from stochax._core.records import record
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
@@ -35,8 +36,32 @@ class StepInfo:
     energy: AnyArray = np.nan
 
 
+class State(NamedTuple):
+    """The state of a kernel that remembers more than its point."""
+
+    point: Point
+    memory: PyTree
+
+    @property
+    def position(self) -> AnyArray:
+        return self.point.position
+
+    @property
+    def logdensity(self) -> AnyArray:
+        return self.point.logdensity
+
+
+def point_of(state: Any) -> Any:
+    return state.point if isinstance(state, State) else state
+
+
+def resumed(old: Any, new: Any) -> Any:
+    """The point of the state ``new``, with the memory of the state ``old``."""
+    return State(point_of(new), old.memory) if isinstance(old, State) else new
+
+
 class Phase(enum.Enum):
-    """The part of warm-up that a window belongs to."""
+    """The part of a run that a window belongs to."""
 
     START = enum.auto()
     """No step is taken yet. The window holds scattered points, as if they were one chain."""
@@ -46,6 +71,19 @@ class Phase(enum.Enum):
     """The chains are there, and their draws show its shape."""
     POLISH = enum.auto()
     """The metric is final, and only step sizes still change."""
+    SAMPLE = enum.auto()
+    """Nothing changes any more."""
+
+
+UNLIMITED = 2**30
+
+
+class Stage(NamedTuple):
+    """The plan for one window. ``max_gradients`` caps trajectories while the metric is poor."""
+
+    phase: Phase
+    steps: int = 0
+    max_gradients: int = UNLIMITED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,12 +93,18 @@ class Window:
     Attributes:
         phase: What the stretch was for.
         states: The kernel's states, with leading axes (chain, draw).
-        trusted: The chains from which to learn what all chains share.
+        trusted: The indices of the chains from which to learn what all chains share.
+        alone: Whether only this kernel moved the log-density, so that its spread means something.
     """
 
     phase: Phase
     states: PyTree
     trusted: np.ndarray
+    alone: bool = True
+
+    def part(self, states: PyTree) -> "Window":
+        """The window of a kernel that runs inside this one."""
+        return dataclasses.replace(self, states=states, alone=False)
 
 
 class Adapted(NamedTuple):
@@ -89,10 +133,23 @@ class Kernel(abc.ABC):
     def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
         """The next state, and what happened on the way."""
 
-    # What follows is for `sample`, and runs on the host.
+    # What follows is for `sample`, and runs on the host. Its defaults suit a kernel that moves
+    # real numbers and tunes nothing.
+
+    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        """For each leaf of a start, whether it stays an integer or Boolean if it is one."""
+        return [False] * len(jax.tree.leaves(point))
+
+    def _jittered(self, space: Space) -> np.ndarray:
+        """Which coordinates of the start may be scattered."""
+        return np.ones(space.free.size, bool)
 
     def _prepare(self, space: Space) -> "Kernel":
         """The kernel to run: this one, or one that tunes the settings left at ``None``."""
+        return self
+
+    def _enter(self, stage: Stage) -> "Kernel":
+        """The kernel for the next window."""
         return self
 
     def _adapt(self, window: Window, state: PyTree) -> Adapted:
@@ -101,22 +158,42 @@ class Kernel(abc.ABC):
 
     def _stride(self, space: Space) -> int:
         """About how many steps it takes to reach a new part of a well-scaled target."""
-        return 1
+        return 4
+
+    def _lockstep(self) -> bool:
+        """Whether a step costs all chains the same, so that none waits for another under vmap."""
+        return True
+
+    def _local(self) -> bool:
+        """Whether chains stay in their modes, so that warm-up must look for stranded ones."""
+        return True
+
+    def _needs_density(self) -> bool:
+        return True
+
+    def _gradient(self, states: PyTree, space: Space) -> np.ndarray | None:
+        """The gradient of the log-density in these states, if they hold one."""
+        return getattr(point_of(states), "gradient", None)
 
     def _statistics(self, states: PyTree) -> dict[str, np.ndarray]:
         """More entries for a result's ``stats``, read from the states."""
         return {}
 
+    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
+        """What the result should say about this kernel: sentences, and warnings."""
+        return []
+
 
 def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tuple[Point, StepInfo]:
     """Move to ``there`` with probability min(1, exp(``log_ratio``)), or else stay ``here``.
 
-    A proposal whose log-density is not finite is refused. So is one whose ratio is NaN, and it is
-    reported as diverging unless its density is simply zero.
+    A proposal whose log-density is NaN or +inf, or whose ratio is NaN, is refused and reported as
+    diverging. From a point of zero density, every other proposal is accepted.
     """
-    impossible = there.logdensity == -jnp.inf
-    broken = ~impossible & (jnp.isnan(log_ratio) | ~jnp.isfinite(there.logdensity))
-    acceptance = jnp.where(impossible | broken, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
+    outside, impossible = here.logdensity == -jnp.inf, there.logdensity == -jnp.inf
+    log_ratio = jnp.where(outside, 0, jnp.where(impossible, -jnp.inf, log_ratio))
+    broken = jnp.isnan(log_ratio) | ~(there.logdensity < jnp.inf)
+    acceptance = jnp.where(broken, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
     accepted = Uniforms.of(key).at(0) <= acceptance.astype(widest_float())
     info = StepInfo(acceptance, broken, num_gradients=int(there.gradient is not None))
     return select(accepted, there, here), info

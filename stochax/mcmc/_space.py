@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced
+from stochax._core.arrays import AnyArray, PyTree, is_traced, take, widest_float
 from stochax._core.checks import suggest
 from stochax._core.inputs import describe_path
 from stochax._core.layout import Layout
@@ -34,9 +34,13 @@ class Space:
         layout = Layout.of(point)
         matched = _match(name, layout, constraints)
         shapes = []
-        for where, shape, rule in zip(
-            layout.expressions(name), layout.shapes, matched, strict=True
-        ):
+        leaves = zip(layout.expressions(name), layout.shapes, layout.dtypes, matched, strict=True)
+        for where, shape, dtype, rule in leaves:
+            if rule is not None and dtype.kind != "f":
+                raise TypeError(
+                    f"{where} holds integers, which take no constraint. Return -jnp.inf from the "
+                    "log-density outside their range."
+                )
             try:
                 shapes.append(shape if rule is None else rule._free_shape(shape))
             except ValueError as needs:
@@ -44,6 +48,22 @@ class Space:
                     f"{where} has shape {shape}, but its constraint {rule} needs {needs}."
                 ) from None
         return cls(matched, layout, dataclasses.replace(layout, shapes=tuple(shapes)))
+
+    @property
+    def continuous(self) -> bool:
+        return all(dtype.kind == "f" for dtype in self.layout.dtypes)
+
+    def part(self, leaves: PyTree) -> "Space":
+        """The space of some leaves, which are given as a pytree of their numbers."""
+
+        def layout_of(whole: Layout) -> Layout:
+            def describe(leaf: int) -> jax.ShapeDtypeStruct:
+                return jax.ShapeDtypeStruct(whole.shapes[leaf], whole.dtypes[leaf])
+
+            return Layout.of(jax.tree.map(describe, leaves))
+
+        rules = tuple(self.constraints[leaf] for leaf in jax.tree.leaves(leaves))
+        return Space(rules, layout_of(self.layout), layout_of(self.free))
 
     def constrain(self, position: AnyArray) -> tuple[list[AnyArray], list[AnyArray]]:
         """The leaves at a position, and arrays whose entries sum to the log-Jacobian."""
@@ -83,6 +103,21 @@ class Space:
                 _check_inside(where + whose, leaf, rule)
         return self.position(leaves)
 
+    def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
+        """The same for points along a leading axis. An error names the first chain at fault."""
+        leaves = jax.tree.leaves(points)
+        try:
+            for leaf, rule in zip(leaves, self.constraints, strict=True):
+                _check_inside(name, leaf, rule)
+        except ValueError:
+            pass
+        else:
+            return self.position(leaves)
+        chains = range(len(leaves[0]))
+        return np.array(
+            [self.checked_position(name, take(points, k), f" of chain {k}") for k in chains]
+        )
+
     def varying(self) -> np.ndarray:
         """Which entries of a flat point no constraint holds constant."""
         constant = [
@@ -92,14 +127,29 @@ class Space:
         return self.layout.join(constant) == 0
 
 
+def total(slopes: list[AnyArray]) -> AnyArray:
+    """The log-Jacobian, from the terms that `Space.constrain` returns."""
+    return sum(slope.sum(dtype=widest_float()) for slope in slopes)
+
+
 def abridged(value: np.ndarray) -> str:
     """An array on one short line."""
     return " ".join(np.array2string(value, threshold=6, precision=4, separator=", ").split())
 
 
+def exact_integers() -> int:
+    """The integers in a position are exact below this."""
+    return 2 ** (np.finfo(widest_float()).nmant + 1)
+
+
 def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> None:
     if not np.isfinite(value).all():
         raise ValueError(f"{where} is {abridged(value)}. Start from finite numbers.")
+    if value.dtype.kind in "iu" and value.size and np.abs(value).max() >= exact_integers():
+        raise ValueError(
+            f"{where} holds integers of {exact_integers():,} or more, which {widest_float()} "
+            "cannot carry exactly. Subtract an offset, or turn on jax_enable_x64."
+        )
     if rule is None:
         return
     with np.errstate(all="ignore"):

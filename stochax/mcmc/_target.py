@@ -9,9 +9,9 @@ from jax.tree_util import Partial
 
 from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
 from stochax._core.compiling import call_traced, check_callable
-from stochax._core.inputs import as_args, as_arrays, as_real_point
+from stochax._core.inputs import as_args, as_arrays, as_point
 from stochax._core.records import record
-from stochax.mcmc._space import Space
+from stochax.mcmc._space import Space, total
 
 
 @record
@@ -34,10 +34,12 @@ class Target:
     """A log-density, with its data and constraints, as kernels see it. It is a pytree.
 
     Args:
-        logdensity: ``logdensity(x, *args)``, a scalar, up to a constant.
+        logdensity: ``logdensity(x, *args)``, a scalar, up to a constant. It may be ``None`` for
+            `Gibbs` with an update for every block.
         like: Any point. It gives the structure, shapes and dtypes.
         args: A tuple of data.
         constraints: As for `stochax.sample`.
+        discrete: Whether the integers and Booleans of ``like`` stay so. Otherwise they are floats.
 
     >>> target = sx.mcmc.Target(lambda p: -p["rate"], {"rate": 1.0},
     ...                         constraints={"rate": sx.constraints.positive})
@@ -48,18 +50,20 @@ class Target:
 
     _density: Callable[[AnyArray], jax.Array]
     _space: Space
+    _args: tuple[Any, ...]
 
     def __init__(
         self,
-        logdensity: Callable[..., Any],
+        logdensity: Callable[..., Any] | None,
         like: PyTree,
         *,
         args: tuple[Any, ...] = (),
         constraints: PyTree = None,
+        discrete: bool = False,
     ) -> None:
         args = as_args(args)
-        check_callable("logdensity", logdensity, args)
-        space = Space.of("like", as_real_point("like", like), constraints)
+        logdensity = checked_logdensity(logdensity, args)
+        space = Space.of("like", as_point("like", like, discrete), constraints)
         vars(self).update(vars(self._on(space, logdensity, args)))
 
     @classmethod
@@ -67,12 +71,12 @@ class Target:
         """A target from parts that are already checked."""
         target = object.__new__(cls)
         density = Partial(_flat_logdensity, Partial(logdensity), space, args)
-        vars(target).update(_density=density, _space=space)
+        vars(target).update(_density=density, _space=space, _args=args)
         return target
 
     def flatten(self, point: PyTree) -> AnyArray:
         """The position of a point: one unconstrained vector."""
-        return self._space.checked_position("point", as_real_point("point", point))
+        return self._space.checked_position("point", as_point("point", point, True))
 
     def unflatten(self, position: AnyArray) -> PyTree:
         """The point at a position, in the structure of ``like``. Leading axes are kept."""
@@ -106,9 +110,26 @@ class Target:
             raise ValueError(
                 f"{name} is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
             )
+        if not self._space.continuous:
+            raise TypeError(
+                f"A kernel with a {name} moves real numbers, and this target has integers. Give "
+                "those their own block in sx.mcmc.Gibbs."
+            )
         free, setting = self._space.free, as_arrays(name, setting)
         scalar = isinstance(setting, int | float) or getattr(setting, "shape", None) == ()
         return jnp.asarray(setting if scalar else free.broadcast(name, setting), free.dtype)
+
+
+def checked_logdensity(logdensity: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
+    """The user's function. ``None``, for Gibbs sampling from conditionals alone, is flat."""
+    if logdensity is None:
+        return _flat
+    check_callable("logdensity", logdensity, args)
+    return logdensity
+
+
+def _flat(*_: Any) -> float:
+    return 0.0
 
 
 def _flat_logdensity(
@@ -117,7 +138,7 @@ def _flat_logdensity(
     leaves, slopes = space.constrain(position)
     point = space.layout.structure.unflatten(map(jnp.asarray, leaves))
     value = _as_scalar(call_traced("logdensity", logdensity, point, args))
-    return sum((jnp.sum(slope, dtype=value.dtype) for slope in slopes), value)
+    return value + total(slopes) if slopes else value
 
 
 def _as_scalar(value: Any) -> jax.Array:

@@ -1,6 +1,7 @@
 """Each kernel keeps its target, and is the textbook's."""
 
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,40 @@ import pytest
 from scipy import stats
 
 import stochax as sx
-from stochax.mcmc import MALA, NUTS, RandomWalk, Target
-from stochax.mcmc._kernels import hamiltonian, langevin, random_walk
-from tests.support import SIGMAS, normal
+from stochax._core.keys import Uniforms
+from stochax.mcmc import (
+    HMC,
+    MALA,
+    NUTS,
+    ULA,
+    Independence,
+    MetropolisHastings,
+    RandomWalk,
+    Slice,
+    Target,
+)
+from stochax.mcmc._kernels import hamiltonian, hastings, langevin, random_walk
+from tests.support import SIGMAS, Normal, advance, normal, quietly, warned
 
 COUNT = 40_000
-EXACT_KERNELS = [RandomWalk(1.2), MALA(0.5), NUTS(0.8), NUTS(0.1, max_depth=4)]
+DRIFTING = MetropolisHastings(
+    lambda key, x: 0.7 * x + 0.3 + jax.random.normal(key, x.shape),
+    lambda y, x: normal(y, 0.7 * x + 0.3),
+)
+EXACT_KERNELS = {
+    "random walk": RandomWalk(1.2),
+    "MALA": MALA(0.5),
+    "NUTS": NUTS(0.8),
+    "HMC": HMC(0.7, 3),
+    "Hastings": DRIFTING,
+    "independence": Independence(Normal(0.3, 2.0)),
+    "slice": Slice(1.0),
+    "uniform steps": RandomWalk(2.0, "uniform"),
+    "one-sided steps": RandomWalk(1.0, jax.random.exponential),
+    "NUTS at its limit": NUTS(0.1, max_depth=4),
+    "slice at its limit": Slice(0.3, max_steps=3),
+}
+MAIN_KERNELS = list(EXACT_KERNELS)[:7]
 
 
 @dataclasses.dataclass
@@ -29,8 +58,11 @@ class Law:
         first, second = (law.rvs(COUNT, random_state=rng) for law in self.marginals)
         return np.stack([first, second + 0.5 * first], axis=1)
 
+    def joint(self, x):
+        return self.logdensity(x[0], x[1] - 0.5 * x[0])
+
     def target(self):
-        return Target(lambda x: self.logdensity(x[0], x[1] - 0.5 * x[0]), np.zeros(2))
+        return Target(self.joint, np.zeros(2))
 
     def p_value(self, draws):
         parts = (draws[:, 0], draws[:, 1] - 0.5 * draws[:, 0])
@@ -50,37 +82,55 @@ LAWS = {
 }
 
 
-def advance(kernel, target, starts, steps):
-    def run(key, start):
-        _, draws, info = sx.mcmc.scan(
-            kernel, key, kernel.init(start, target), target, 1, thin=steps
-        )
-        return draws[0], jax.tree.map(lambda leaf: leaf[0], info)
-
-    return jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), len(starts)), starts)
-
-
-@pytest.mark.parametrize("kernel", EXACT_KERNELS, ids=repr)
+@pytest.mark.parametrize("name", EXACT_KERNELS)
 @pytest.mark.parametrize("law", LAWS)
-def test_kernel_keeps_its_target(kernel, law):
+def test_kernel_keeps_its_target(name, law):
     before = LAWS[law].sample()
-    after, _ = advance(kernel, LAWS[law].target(), before, steps=5)
+    after, _ = advance(EXACT_KERNELS[name], LAWS[law].target(), before, steps=5)
     assert LAWS[law].p_value(np.asarray(after)) > 1e-4
     assert np.mean(before != after) > 0.5
 
 
-@pytest.mark.parametrize("kernel", EXACT_KERNELS[:3], ids=repr)
-def test_that_test_fails_when_the_acceptance_ratio_is_broken(kernel, monkeypatch):
+@pytest.fixture
+def broken_ratios(monkeypatch):
     def softened(key, here, there, log_ratio):
         return sx.mcmc.metropolis(key, here, there, 0.7 * log_ratio)
 
     energy = hamiltonian.Particle.energy
-    monkeypatch.setattr(random_walk, "metropolis", softened)
-    monkeypatch.setattr(langevin, "metropolis", softened)
+    for module in (random_walk, langevin, hastings):
+        monkeypatch.setattr(module, "metropolis", softened)
     monkeypatch.setattr(hamiltonian.Particle, "energy", lambda self: 0.5 * energy(self))
+    along, uniform = Slice._along, Uniforms.at
+
+    def low_level(self, direction, uniforms, here, target):
+        skewed = types.SimpleNamespace(
+            at=lambda k: uniform(uniforms, k) ** jnp.where(k == 0, 1.5, 1)
+        )
+        return along(self, direction, skewed, here, target)
+
+    monkeypatch.setattr(Slice, "_along", low_level)
+
+
+@pytest.mark.usefixtures("broken_ratios")
+@pytest.mark.parametrize("name", MAIN_KERNELS)
+def test_that_test_fails_when_the_acceptance_ratio_is_broken(name):
     law = LAWS["skewed"]
-    after, _ = advance(kernel, law.target(), law.sample(), steps=5)
+    after, _ = advance(EXACT_KERNELS[name], law.target(), law.sample(), steps=5)
     assert law.p_value(np.asarray(after)) < 1e-4
+
+
+def test_the_public_check_passes_exact_kernels_and_fails_others():
+    law = LAWS["skewed"]
+
+    def check(kernel):
+        return quietly(sx.mcmc.check_invariance, kernel, law.joint, law.sample(), key=0)
+
+    assert check(DRIFTING)
+    assert list(warned(check(MetropolisHastings(DRIFTING.propose)))) == ["not_invariant"]
+    assert list(warned(check(ULA(0.3)))) == ["not_invariant"]
+    assert list(warned(check(RandomWalk(1e3)))) == ["stuck_chain"]
+    with pytest.raises(ValueError, match="at least 1,000"):
+        sx.mcmc.check_invariance(DRIFTING, law.joint, law.sample()[:10], key=0)
 
 
 @pytest.mark.parametrize("power", [0.5, 1, 4])
@@ -134,8 +184,10 @@ def test_nuts_sees_a_turn_when_a_subtree_spans_a_whole_orbit():
     assert info.num_gradients.max() <= 63
 
 
-@pytest.mark.parametrize("kernel", EXACT_KERNELS[:3], ids=repr)
-def test_nan_and_infinite_densities_are_refused_and_flagged(kernel):
+@pytest.mark.parametrize("name", MAIN_KERNELS)
+def test_nan_and_infinite_densities_are_refused_and_flagged(name):
+    kernel = EXACT_KERNELS[name]
+
     def logdensity(x):
         return jnp.where(x[0] > 1, jnp.nan, jnp.where(x[0] < -1, jnp.inf, 0.0))
 

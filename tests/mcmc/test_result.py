@@ -43,7 +43,8 @@ def test_the_summary_holds_the_statistics_of_the_draws(fit):
 
 def test_it_prints_an_aligned_table_in_a_terminal_and_a_notebook(fit):
     headline, _, *table = str(fit).splitlines()
-    assert headline.startswith("NUTS: 4 chains of 1,000 draws")
+    assert headline.startswith("NUTS, run on ")
+    assert "4 chains of 1,000 draws" in headline
     assert table[0].split() == ["mean", "sd", "5%", "95%", "mcse", "ess_bulk", "ess_tail", "rhat"]
     name, mean, *_ = table[1].split()
     assert name == "beta[0,0]"

@@ -13,7 +13,7 @@ from scipy import stats
 
 import stochax as sx
 from stochax.mcmc._driver import chains
-from tests.support import assert_moments, normal, quietly, warned
+from tests.support import assert_moments, normal, quietly
 
 Pair = collections.namedtuple("Pair", "left right")
 
@@ -160,20 +160,3 @@ def test_changed_captured_data_are_not_answered_from_the_cache():
 
     for loc[0] in (0, 5):
         assert_moments(sx.sample(logdensity, 0.0, key=0, method=sx.mcmc.MALA(0.9)).draws, loc[0], 1)
-
-
-def test_ctrl_c_leaves_the_draws_so_far(monkeypatch):
-    whole = sx.sample(normal, [0, 0], key=0, draws=3000)
-    advance = sx._core.progress.Progress.advance
-
-    def interrupt(bar, count, note=""):
-        advance(bar, count, note)
-        if bar._stage == "sampling":
-            raise KeyboardInterrupt
-
-    monkeypatch.setattr(sx._core.progress.Progress, "advance", interrupt)
-    fit = quietly(sx.sample, normal, [0, 0], key=0, draws=3000)
-    kept = fit.draws.shape[1]
-    assert 0 < kept < 3000
-    assert "interrupted" in warned(fit)
-    np.testing.assert_array_equal(fit.draws, whole.draws[:, :kept])

@@ -36,10 +36,10 @@ class Goal(NamedTuple):
         acceptance = _USUAL if acceptance is None else acceptance
         return cls(*np.array([acceptance, acceptance, DIVERGENCE], dtype))
 
-    def suited_to(self, logdensity: np.ndarray, gradients: np.ndarray) -> "Goal":
-        """The goal for draws with these log-densities and centred gradients."""
+    def suited_to(self, variance: float, gradients: AnyArray) -> "Goal":
+        """The goal for draws with this variance of the log-density, and these centred gradients."""
         size, dtype = gradients.shape[-1], self.acceptance.dtype
-        if logdensity.var() > 1.4 * size + 0.5:  # a normal target has d/2, a funnel many times that
+        if variance > 1.4 * size + 0.5:  # a normal target has d/2, a funnel many times that
             return Goal(*np.array([_USUAL, _USUAL, _FUNNEL_DIVERGENCE], dtype))
 
         # A wall shows as rare, large gradients. On a normal target their kurtosis is 3.

@@ -1,25 +1,35 @@
 """The wrapper that gives a kernel a metric and a step size, and learns both in warm-up."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key
+from stochax._core.arrays import AnyArray, Key, PyTree, take
 from stochax._core.records import method, record, replace, static
 from stochax.mcmc._adaptation.fisher import Scatter
 from stochax.mcmc._adaptation.goal import DIVERGENCE, Goal
 from stochax.mcmc._adaptation.metrics import Metric, identity
 from stochax.mcmc._adaptation.step_size import StepSize, pooled
-from stochax.mcmc._kernel import Adapted, Kernel, Phase, StepInfo, Window
+from stochax.mcmc._kernel import (
+    UNLIMITED,
+    Adapted,
+    Kernel,
+    Phase,
+    Stage,
+    State,
+    StepInfo,
+    Window,
+    point_of,
+)
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
 
 _GAIN = 2.0
 _SETTLED_CHANGE = 2.5
 """A metric has settled when a new fit stretches no direction by more than this factor."""
-UNLIMITED = 2**30
 
 
 class Limits(NamedTuple):
@@ -29,20 +39,16 @@ class Limits(NamedTuple):
     energy_error: AnyArray = DIVERGENCE
 
 
-class TunedState(NamedTuple):
-    """A chain's point, its step size, and its divergences in the current window."""
+class _Tuning(NamedTuple):
+    """A chain's step size, its divergences in this window, and the inner kernel's memory."""
 
-    point: Point
     step_size: StepSize
     divergences: AnyArray
+    inner: PyTree
 
-    @property
-    def position(self) -> AnyArray:
-        return self.point.position
-
-    @property
-    def logdensity(self) -> AnyArray:
-        return self.point.logdensity
+    def restarted(self, log_size: np.ndarray, gently: bool) -> "_Tuning":
+        step_size = StepSize.start(log_size, reversals=4 * gently)
+        return _Tuning(step_size, np.zeros_like(self.divergences), self.inner)
 
 
 @method
@@ -55,7 +61,7 @@ class Tuned(Kernel):
         log_guess: The log of the best step size on a standard normal.
         goal: What the step size is tuned toward.
         gain: How fast the step size adapts. It is zero after warm-up.
-        max_gradients: A cap on the length of trajectories, while the metric is poor.
+        max_gradients: The current stage's cap on trajectories.
         chooses_goal: Whether warm-up sets ``goal``.
     """
 
@@ -68,47 +74,65 @@ class Tuned(Kernel):
     name: str = static()
     chooses_goal: bool = static()
 
-    def init(self, position: AnyArray, target: Target) -> TunedState:
-        point = self.kernel.init(position, target)
-        return TunedState(point, StepSize.start(self.log_guess), jnp.int32(0))
+    def init(self, position: AnyArray, target: Target) -> State:
+        state = self.kernel.init(position, target)
+        tuning = _Tuning(StepSize.start(self.log_guess), jnp.int32(0), _memory_of(state))
+        return State(point_of(state), tuning)
 
-    def step(self, key: Key, here: TunedState, target: Target) -> tuple[TunedState, StepInfo]:
-        size = jnp.exp(here.step_size.log_size)
+    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        step_size, divergences, memory = here.memory
         limits = Limits(self.max_gradients, self.goal.divergence)
-        kernel = replace(self.kernel, **{self.name: size}, _limits=limits)
-        view: Any = _WhitenedTarget(target, here.position, self.metric)
-        there, info = kernel.step(key, view.whiten(jnp.zeros_like(here.position), here.point), view)
-        step_size = here.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
-        divergences = here.divergences + jnp.asarray(info.diverging, jnp.int32)
-        return TunedState(there.original, step_size, divergences), info
+        kernel = replace(self.kernel, **{self.name: jnp.exp(step_size.log_size)}, _limits=limits)
+        view = _WhitenedTarget(target, here.position, self.metric)
+        start = view.whiten(jnp.zeros_like(here.position), here.point)
+        there, info = kernel.step(key, _state(start, memory), view)
 
-    def _adapt(self, window: Window, state: TunedState) -> Adapted:
+        step_size = step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
+        divergences += jnp.asarray(info.diverging, jnp.int32)
+        tuning = _Tuning(step_size, divergences, _memory_of(there))
+        return State(point_of(there).original, tuning), info
+
+    def _enter(self, stage: Stage) -> Kernel:
+        gain = np.full_like(self.gain, 0 if stage.phase is Phase.SAMPLE else _GAIN)
+        cap = np.full_like(self.max_gradients, stage.max_gradients)
+        return replace(self, gain=gain, max_gradients=cap)
+
+    def _adapt(self, window: Window, state: State) -> Adapted:
+        seen, settled = take(window.states, window.trusted), True
+        if seen.memory.inner is not None:  # the inner kernel learns in its own coordinates
+            draws = Scatter(seen.position - seen.position.mean((0, 1)), None)
+            states = State(Point(self.metric.whiten(draws).draws, None), seen.memory.inner)
+            inner = dataclasses.replace(window, states=states, trusted=np.arange(len(draws.draws)))
+            kernel, _, settled = self.kernel._adapt(inner, None)
+            self = replace(self, kernel=kernel)
         if window.phase is Phase.POLISH:
-            return self._polish(window, state)
-        seen = window.states.point
-        gradients = None if seen.gradient is None else seen.gradient[window.trusted]
-        if window.phase is Phase.START and gradients is None:
+            return self._polish(window.states.memory, state)
+        adapted = self._refit(window, seen.point, state)
+        return adapted._replace(settled=adapted.settled and settled)
+
+    def _refit(self, window: Window, seen: Point, state: State) -> Adapted:
+        if window.phase is Phase.START and seen.gradient is None:
             return Adapted(self, state)
-        scatter = Scatter.of(seen.position[window.trusted], gradients)
+        scatter = Scatter.of(seen.position, seen.gradient)
         metric, change = self.metric.refitted(scatter, window.phase is not Phase.START)
+        kernel, fitting = replace(self, metric=metric), window.phase is Phase.FIT
+        if self.chooses_goal and fitting and scatter.total >= 100:
+            variance = seen.logdensity.var() if window.alone else 0
+            kernel = replace(kernel, goal=self.goal.suited_to(variance, scatter.gradients))
 
         # The step size moves toward the guess by as much as the metric has moved.
-        log_size, reach = state.step_size.log_size, np.log(change).astype(self.log_guess.dtype)
+        log_size = state.memory.step_size.log_size
+        reach = np.log(change).astype(log_size.dtype)
         log_size = np.clip(self.log_guess, log_size - reach, log_size + reach)
         settled = change < _SETTLED_CHANGE
-        state = _restarted(state, log_size, gently=settled and window.phase is Phase.FIT)
-        kernel = replace(self, metric=metric)
-        if self.chooses_goal and scatter.gradients is not None and len(scatter.draws) >= 50:
-            goal = self.goal.suited_to(seen.logdensity[window.trusted], scatter.gradients)
-            kernel = replace(kernel, goal=goal)
-        return Adapted(kernel, state, settled)
+        tuning = state.memory.restarted(log_size, gently=settled and fitting)
+        return Adapted(kernel, State(state.point, tuning), settled)
 
-    def _polish(self, window: Window, state: TunedState) -> Adapted:
-        seen = window.states
+    def _polish(self, seen: _Tuning, state: State) -> Adapted:
         log_size = pooled(seen.step_size.log_size)
-        if self.chooses_goal:
+        if self.chooses_goal and hasattr(self.kernel, "_refined"):
             log_size = self.kernel._refined(log_size, state.position.shape[1])
-        state = _restarted(state, log_size, gently=True)
+        state = State(state.point, state.memory.restarted(log_size, gently=True))
         early = seen.divergences[:, seen.divergences.shape[1] // 4]
         if self.goal.acceptance < self.goal.ceiling and (seen.divergences[:, -1] > early).any():
             return Adapted(replace(self, goal=self.goal.raised()), state, settled=False)
@@ -117,8 +141,11 @@ class Tuned(Kernel):
     def _stride(self, space: Space) -> int:
         return self.kernel._stride(space)
 
-    def _statistics(self, states: TunedState) -> dict[str, np.ndarray]:
-        return {"step_size": np.exp(states.step_size.log_size)}
+    def _lockstep(self) -> bool:
+        return self.kernel._lockstep()
+
+    def _statistics(self, states: State) -> dict[str, np.ndarray]:
+        return {"step_size": np.exp(states.memory.step_size.log_size)}
 
 
 def tune(kernel: Kernel, name: str, space: Space, *, guess: float, goal: Any) -> Kernel:
@@ -143,23 +170,12 @@ def tune(kernel: Kernel, name: str, space: Space, *, guess: float, goal: Any) ->
     )
 
 
-def set_pace(kernel: Kernel, *, learning: bool, max_gradients: int = UNLIMITED) -> Kernel:
-    """Start or stop the tuning of every step size within a kernel, and cap its trajectories."""
-
-    def visit(node: Any) -> Any:
-        if not isinstance(node, Tuned):
-            return node
-        gain = np.full_like(node.gain, _GAIN * learning)
-        return replace(
-            node, gain=gain, max_gradients=np.full_like(node.max_gradients, max_gradients)
-        )
-
-    return jax.tree.map(visit, kernel, is_leaf=lambda node: isinstance(node, Tuned))
+def _memory_of(state: Any) -> PyTree:
+    return state.memory if isinstance(state, State) else None
 
 
-def _restarted(state: TunedState, log_size: np.ndarray, gently: bool) -> TunedState:
-    step_size = StepSize.start(log_size, reversals=4 * gently)
-    return TunedState(state.point, step_size, np.zeros_like(state.divergences))
+def _state(point: Point, memory: PyTree) -> Any:
+    return point if memory is None else State(point, memory)
 
 
 @record

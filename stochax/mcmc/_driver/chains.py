@@ -1,5 +1,6 @@
-"""A set of chains, driven in chunks on all cores."""
+"""A set of chains, driven in chunks on all cores or devices."""
 
+import functools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -7,19 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import PyTree
+from stochax._core.arrays import PyTree, concatenate, stack, take
 from stochax._core.machine import Threads
+from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.programs import Model, Programs, Trace
 from stochax.mcmc._kernel import Kernel
 
 _CHUNK_SECONDS = 0.25
-"""Long enough to hide the cost of a call; short enough for a progress bar and for Ctrl-C."""
+"""Long enough to hide the cost of a call; short enough for a progress bar and for checkpoints."""
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
+_SHARED_PACE = 64.0
+"""Steps in a chunk across processes, which must all cut a run alike, whatever their clocks say."""
 
 
 class Chains:
-    """Runs chains side by side, with one thread for each call of the compiled chunk.
+    """Runs chains side by side, in batches that each take one call of the compiled chunk.
 
     Step n of a chain always has the same key, so how a run is cut into chunks changes no draw.
 
@@ -31,66 +35,77 @@ class Chains:
     """
 
     def __init__(
-        self, programs: Programs, kernel: Kernel, model: Model, keys: np.ndarray, threads: Threads
+        self,
+        programs: Programs,
+        kernel: Kernel,
+        model: Model,
+        keys: np.ndarray,
+        execution: Execution,
     ) -> None:
         self.kernel = kernel
+        self.model = jax.device_put(model)
         self.space = model.space
+        self.execution = execution
         self.count = len(keys)
         self.state: Any = None
         self.steps = 0
         self.num_gradients = 0
         self._programs = programs
-        self._model = jax.device_put(model)
+        self._shared_model = execution.share(self.model)
         self._keys = keys
-        self._threads = threads
         self._steps_per_chunk = 16.0
+
+    @functools.cached_property
+    def scattered(self) -> bool:
+        """Whether all coordinates are real numbers that the kernel moves by the density alone."""
+        return bool(self.kernel._jittered(self.space).all())
+
+    def gradient(self, states: Any) -> np.ndarray | None:
+        return self.kernel._gradient(states, self.space)
 
     def states_at(self, positions: np.ndarray) -> Any:
         """The states of new chains at these positions."""
-        init, kernel = self._programs.init.result(), jax.device_put(self.kernel)
+        init, kernel = self._programs.init.result(), jax.device_put(jax.tree.leaves(self.kernel))
         positions = positions.astype(self.space.free.dtype)
-        states = stack([init(kernel, self._model, position) for position in positions])
-        self.num_gradients += len(positions) * (gradient_of(states) is not None)
+        states = stack([init(kernel, self.model, position) for position in positions])
+        self.num_gradients += len(positions) * (self.gradient(states) is not None)
         return states
 
     def run(self, draws: int, thin: int) -> Iterator[Trace]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw)."""
-        programs, kernel = self._programs, jax.device_put(self.kernel)
+        programs, kernel = self._programs, self.execution.share(jax.tree.leaves(self.kernel))
         programs.chunk.result()
         most = min(programs.capacity, _ROUND_SIZE // (self.count * programs.row.size))
-        while draws:
-            count = max(1, min(draws, most, int(self._steps_per_chunk / thin)))
-            began = time.perf_counter()
-            trace = self._round(kernel, count, thin)
-            self._steps_per_chunk = count * thin * _CHUNK_SECONDS / (time.perf_counter() - began)
-            draws -= count
-            yield trace
+        with Threads(self.execution.threads) as threads:
+            while draws:
+                pace = _SHARED_PACE if self.execution.spans_processes else self._steps_per_chunk
+                count = max(1, min(draws, most, int(pace / thin)))
+                began = time.perf_counter()
+                trace = self._round(threads, kernel, count, thin)
+                seconds = time.perf_counter() - began
+                self._steps_per_chunk = count * thin * _CHUNK_SECONDS / seconds
+                draws -= count
+                yield trace
 
-    def _round(self, kernel: Kernel, count: int, thin: int) -> Trace:
-        chunk, layout = self._programs.chunk.result(), self._programs.row
+    def _round(self, threads: Threads, kernel: PyTree, count: int, thin: int) -> Trace:
+        chunk, layout, execution = self._programs.chunk.result(), self._programs.row, self.execution
+        order = execution.share(np.array([self.steps % 2**32, count, thin], np.uint32))
         rows = np.empty((self.count, count, layout.size), layout.dtype)
+        inputs = (self.state, self._keys)
 
-        def run_chain(chain: int) -> Any:
-            order = np.array([*self._keys[chain], self.steps % 2**32, count, thin], np.uint32)
-            state, buffer = chunk(kernel, self._model, take(self.state, chain), order)
-            rows[chain] = np.asarray(buffer)[:count]
-            return state
+        def run_batch(first: int) -> Any:
+            size = min(execution.batch, self.count - first)
+            # A batch that is not full repeats its last chain, and the copies are dropped.
+            members = first + np.minimum(np.arange(execution.batch), size - 1)
+            own = execution.deal(take(inputs, members))
+            state, buffer = chunk((kernel, self._shared_model, order), own)
+            rows[first : first + size] = np.asarray(buffer)[:size, :count]
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], state)
 
-        self.state = stack(list(self._threads.map(run_chain, range(self.count))))
+        self.state = concatenate(
+            list(threads.map(run_batch, range(0, self.count, execution.batch)))
+        )
         self.steps += count * thin
         trace = layout.structure.unflatten(layout.split(rows))
         self.num_gradients += int(trace.info.num_gradients.sum())
         return trace
-
-
-def gradient_of(state: Any) -> np.ndarray | None:
-    """The gradient of the log-density in a state, if the kernel keeps one."""
-    return getattr(getattr(state, "point", state), "gradient", None)
-
-
-def stack(trees: list[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *leaves: np.array([np.asarray(leaf) for leaf in leaves]), *trees)
-
-
-def take(tree: PyTree, index: Any) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf[index], tree)

@@ -11,9 +11,10 @@ import numpy as np
 from stochax._core.arrays import widest_float
 from stochax._core.checks import listing
 from stochax._core.notices import Notice
-from stochax.mcmc._driver.chains import Chains, gradient_of
+from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._driver.samples import Samples
 from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._space import exact_integers
 
 _TOLERABLE_ERROR = 0.1
 """An error of this size in the log-density changes the density by a tenth."""
@@ -24,7 +25,7 @@ _LINES, _POINTS, _SPACING = 4, 17, 0.04
 
 def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Iterator[Notice]:
     """At most one warning, which lists every sign of too little precision."""
-    narrowest = min(samples.space.layout.dtypes, key=lambda dtype: dtype.itemsize)
+    narrowest = samples.space.layout.narrowest
     signs = []
     with np.errstate(all="ignore"):
         if coarse := _coarse_parameters(samples, summary):
@@ -32,7 +33,7 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
         if pinned := _pinned_parameters(samples):
             signs.append(f"draws of {listing(pinned)} are rounded onto a limit")
         error = float(np.spacing(np.median(np.abs(samples.stats["logdensity"])))) / 2
-        if narrowest == np.float32:
+        if narrowest == np.float32 and chains.scattered:
             error = max(error, _measured_error(chains, samples))
     if error > _TOLERABLE_ERROR:
         signs.append(f"rounding changes the log-density by about {error:.2g}")
@@ -49,8 +50,10 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
 
 def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
     layout = samples.space.layout
-    eps = np.repeat([np.finfo(dtype).eps for dtype in layout.dtypes], layout.sizes)[samples.rows]
+    real = [np.finfo(dtype).eps if dtype.kind == "f" else 0 for dtype in layout.dtypes]
+    eps = np.repeat(real, layout.sizes)[samples.rows]
     coarse = summary["sd"] < _MIN_VALUES_PER_SD * eps * np.abs(summary["mean"])
+    coarse |= (eps == 0) & (np.abs([summary["low"], summary["high"]]).max(0) >= exact_integers())
     if samples.stats["acceptance"].mean() < 0.05:  # the chains refused to move; that is no rounding
         coarse &= summary["sd"] > 0
     return [summary.names[row] for row in np.flatnonzero(coarse)]
@@ -79,7 +82,7 @@ def _measured_error(chains: Chains, samples: Samples) -> float:
         stride = (end - start) * _SPACING / np.sqrt(len(start))
         states = chains.states_at(start + np.arange(_POINTS)[:, None] * stride)
         values = states.logdensity.astype(np.float64)
-        error = max(_noise(values), _mismatch(values, states.position, gradient_of(states)))
+        error = max(_noise(values), _mismatch(values, states.position, chains.gradient(states)))
         errors.append(error if np.isfinite(error) else 0)
     return float(np.median(errors))
 

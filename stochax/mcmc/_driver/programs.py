@@ -16,13 +16,14 @@ from stochax._core.arrays import PyTree
 from stochax._core.compiling import compile_soon, is_light
 from stochax._core.keys import nth_key
 from stochax._core.layout import Layout
+from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import advance, no_steps
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Target
 
-_BUFFER_SIZE = 2**17
-"""Numbers that one call may record. The draws that a user keeps live on the host."""
+_BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
+"""Numbers that one call may record on a device. The draws that a user keeps live on the host."""
 _MAX_CAPACITY = 1024
 
 
@@ -41,14 +42,15 @@ class Trace(NamedTuple):
 
 
 class Programs(NamedTuple):
-    """The programs, which may still be compiling.
+    """The programs, which may still be compiling. Both take the kernel as a list of its leaves.
 
     Attributes:
-        init: ``(kernel, model, position) -> state``.
-        chunk: ``(kernel, model, state, order) -> (state, rows)``, where ``order`` holds two words
-            of a key, the number of the first step, the count of draws and the thinning.
+        init: ``(kernel, model, position) -> state``, for one chain.
+        chunk: ``((kernel, model, order), (states, keys)) -> (states, rows)``, for a batch of
+            chains. ``order`` holds the number of the first step, the count of draws and the
+            thinning.
         row: The layout of a `Trace` in a row.
-        capacity: How many rows a chunk has.
+        capacity: How many rows a chunk has for each chain.
     """
 
     init: Future[Any]
@@ -58,17 +60,44 @@ class Programs(NamedTuple):
 
 
 def build_programs(
-    logdensity: Callable[..., Any], kernel: Kernel, model: Model, *, brief: bool
+    logdensity: Callable[..., Any],
+    kernel: Kernel,
+    model: Model,
+    *,
+    execution: Execution,
+    brief: bool,
 ) -> Programs:
     """Trace both programs, and leave them to compile. ``brief`` says that the run is short."""
+    leaves, structure = jax.tree.flatten(kernel)
 
-    def init(kernel: Kernel, model: Model, position: jax.Array) -> Any:
-        return kernel.init(position, Target._on(model.space, logdensity, model.args))
-
-    def chunk(kernel: Kernel, model: Model, state: Any, order: jax.Array) -> tuple[Any, jax.Array]:
+    def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
         target = Target._on(model.space, logdensity, model.args)
-        key = jax.random.wrap_key_data(order[:2], impl="threefry2x32")
-        first, count, thin = order[2], order[3], order[4]
+        return jax.tree.unflatten(structure, leaves).init(position, target)
+
+    free = model.space.free
+    traced = jax.jit(init).trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
+    quick = brief and execution.batch == 1 and is_light(traced.jaxpr)
+    compiled_init = compile_soon(traced.lower(), quick)
+
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
+    chunk, inputs, row, capacity = chunk_program(logdensity, kernel, model, state, execution)
+    return Programs(compiled_init, compile_soon(chunk.lower(*inputs), quick), row, capacity)
+
+
+def chunk_program(
+    logdensity: Callable[..., Any], kernel: Kernel, model: Model, state: Any, execution: Execution
+) -> tuple[Any, PyTree, Layout, int]:
+    """The jitted chunk for states like ``state``, inputs to lower it with, its row and capacity."""
+    leaves, structure = jax.tree.flatten(kernel)
+    row = Layout.of(Trace(state, no_steps()))
+    room = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE // execution.group
+    capacity = int(np.clip(room // row.size, 1, _MAX_CAPACITY))
+
+    def chunk(shared: PyTree, own: PyTree) -> tuple[Any, jax.Array]:
+        (leaves, model, (first, count, thin)), (state, words) = shared, own
+        kernel = jax.tree.unflatten(structure, leaves)
+        target = Target._on(model.space, logdensity, model.args)
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
 
         def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
             state, rows = carry
@@ -80,14 +109,10 @@ def build_programs(
         rows = jnp.zeros((capacity, row.size), row.dtype)
         return jax.lax.fori_loop(jnp.uint32(0), count, draw, (state, rows))
 
-    free = model.space.free
-    traced = jax.jit(init).trace(kernel, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    quick = brief and is_light(traced.jaxpr)
-    compiled_init = compile_soon(traced.lower(), quick)
+    def batched(leaf: np.ndarray) -> np.ndarray:
+        return np.zeros((execution.batch, *leaf.shape), leaf.dtype)
 
-    state = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), traced.out_info)
-    row = Layout.of(Trace(state, no_steps()))
-    capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_CAPACITY))
-    order = np.zeros(5, np.uint32)
-    compiled_chunk = compile_soon(jax.jit(chunk).lower(kernel, model, state, order), quick)
-    return Programs(compiled_init, compiled_chunk, row, capacity)
+    shared = (leaves, model, np.zeros(3, np.uint32))
+    own = execution.deal(jax.tree.map(batched, (state, np.zeros(2, np.uint32))))
+    inputs = (execution.share(shared) if execution.devices else shared, own)
+    return execution.jit(chunk), inputs, row, capacity

@@ -1,23 +1,21 @@
 """The result of `sample`."""
 
 import html
+import os
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from stochax._core.arrays import PyTree
-from stochax._core.checks import counted, listing
-from stochax._core.notices import Notice, notices_as_html, notices_as_text
-from stochax.mcmc._driver.samples import Samples
+from stochax._core import archive
+from stochax._core.arrays import Key, PyTree
+from stochax._core.notices import notices_as_html, notices_as_text
+from stochax._core.progress import Progress
+from stochax.mcmc._driver.export import to_arviz
+from stochax.mcmc._driver.job import Job
+from stochax.mcmc._driver.mapping import map_draws
+from stochax.mcmc._driver.report import Report
+from stochax.mcmc._driver.run import Until, check_draws
+from stochax.mcmc._driver.stored import Stored
 from stochax.mcmc._driver.summary import Summary
-from stochax.mcmc._kernel import Kernel
-
-_ARVIZ_NAMES = {
-    "logdensity": "lp",
-    "acceptance": "acceptance_rate",
-    "num_gradients": "n_steps",
-    "at_limit": "reached_max_treedepth",
-}
 
 
 class Fit:
@@ -28,83 +26,113 @@ class Fit:
         stats: NumPy arrays with axes (chain, draw): ``logdensity``, which includes the
             constraints' log-Jacobian; the fields of `StepInfo`; and ``step_size`` if it was tuned.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
-        method: The kernel that made the draws.
+        method: The kernel that made the draws. A loaded result has only its ``repr``.
+        partial: Whether the run was interrupted. `extend` finishes it.
         num_warmup: The steps that each chain took before its first draw.
         num_gradients: The gradients evaluated for all chains, warm-up included.
     """
 
     def __init__(
-        self,
-        samples: Samples,
-        summary: Summary,
-        warnings: list[Notice],
-        *,
-        method: Kernel,
-        num_warmup: int,
-        num_gradients: int,
-        moved: np.ndarray,
+        self, source: Job | Stored, report: Report, summary: Summary | None = None
     ) -> None:
-        self.draws: PyTree = samples.points()
-        self.stats = samples.stats
-        self.warnings = warnings
-        self.method = method
-        self.num_warmup = num_warmup
-        self.num_gradients = num_gradients
-        self._samples = samples
-        self._summary = summary
-        self._moved = moved
+        samples = source.run.samples if isinstance(source, Job) else source.samples
+        self._source, self._report, self._summary = source, report, summary
+        self._samples = samples.first(report.draws)
+        self.draws: PyTree = self._samples.points()
+        self.stats = self._samples.stats
+        self.warnings = list(report.warnings)
+        self.method = source.run.method if isinstance(source, Job) else report.method
+        self.partial = report.partial
+        self.num_warmup = report.num_warmup
+        self.num_gradients = report.num_gradients
 
     def summary(self, level: float = 0.9) -> Summary:
         """Each parameter's mean, spread, central interval of probability ``level``, and mixing."""
-        return self._summary if level == self._summary.level else self._samples.summary(level)
+        if level != 0.9:
+            return self._samples.summary(level)
+        self._summary = self._summary or self._samples.summary()
+        return self._summary
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        key: Key | int | None = None,
+    ) -> PyTree:
+        """Apply a JAX function to every draw, a batch at a time.
+
+        Args:
+            function: ``function(x, *args)``, or with a key ``function(key, x, *args)``.
+            args: A tuple of data.
+            key: An integer or a JAX key, from which each draw gets one of its own.
+
+        Returns:
+            What the function returns, as NumPy arrays with leading axes (chain, draw).
+
+        >>> fit = sx.sample(lambda mean: -0.5 * mean**2, 0.0, key=0)
+        >>> fit.map(lambda key, mean: mean + jax.random.normal(key, (5,)), key=1).shape
+        (4, 1000, 5)
+        """
+        return map_draws(self._samples, function, args, key)
+
+    def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
+        """A new result with more draws, and no new warm-up. This one stays as it is.
+
+        Args:
+            draws: How many more each chain keeps, or an `Until` for all draws together. ``None``
+                finishes an interrupted run.
+            progress: As for `stochax.sample`.
+
+        >>> sx.sample(lambda x: -0.5 * x**2, 0.0, key=0).extend(500).draws.shape
+        (4, 1500)
+        """
+        job, have, asked = self._source, self._report.draws, self._report.requested
+        if not isinstance(job, Job):
+            raise ValueError(
+                "A loaded result has no model to draw from. Repeat its call of sx.sample, with "
+                "checkpoint= its file and a larger `draws`."
+            )
+        if draws is None and not self.partial:
+            raise ValueError("This run is complete. Say how many more draws, as in extend(1000).")
+        if draws is None:  # from the start, so that it stops where the unbroken run would have
+            goal, have = Until(**asked) if isinstance(asked, dict) else asked, 0
+        else:
+            goal = draws if isinstance(draws, Until) else have + check_draws(draws)
+        bar = Progress(progress)
+        with job.opened():
+            return Fit(job, *job.advance(goal, have, bar))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
+        archive.write(archive.as_path("path", path), self._stored().records())
 
     def to_arviz(self) -> Any:
         """The draws and statistics as an ``InferenceData``, or a ``DataTree`` under ArviZ 1."""
-        try:
-            import arviz
-            import xarray
-        except ImportError as error:
-            raise ImportError(
-                "to_arviz needs ArviZ. Install it with `pip install arviz`."
-            ) from error
+        return to_arviz(self._samples)
 
-        def dataset(arrays: dict[str, np.ndarray]) -> Any:
-            variables = {}
-            coordinates: dict[str, np.ndarray] = {}
-            for name, array in arrays.items():
-                name += "_" * (name in ("chain", "draw"))
-                axes = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
-                variables[name] = (axes, array)
-                coordinates.update(zip(axes, map(np.arange, array.shape), strict=True))
-            return xarray.Dataset(variables, coordinates, attrs={"inference_library": "stochax"})
+    def _stored(self) -> Stored:
+        return self._source.stored(self._report) if isinstance(self._source, Job) else self._source
 
-        layout = self._samples.space.layout
-        leaves = layout.split(self._samples.draws)
-        groups = {
-            "posterior": dataset({layout.names[k]: leaves[k] for k in self._samples.order}),
-            "sample_stats": dataset({_ARVIZ_NAMES.get(k, k): v for k, v in self.stats.items()}),
-        }
-        if arviz.__version__.startswith("0."):
-            return arviz.InferenceData(**groups)
-        return xarray.DataTree.from_dict(groups)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A result crosses between processes as a loaded one, without its compiled model."""
+        return Fit, (self._stored(), self._report, self._summary)
 
     def __repr__(self) -> str:
-        parts = [self._headline(), repr(self._summary), notices_as_text(self.warnings)]
-        return "\n\n".join(filter(None, parts))
+        table = repr(self.summary()) if self._report.draws else ""
+        return "\n\n".join(filter(None, [self._headline(), table, notices_as_text(self.warnings)]))
 
     def _repr_html_(self) -> str:
-        headline = f"<p>{html.escape(self._headline())}</p>"
-        return headline + self._summary._repr_html_() + notices_as_html(self.warnings)
+        headline = "".join(f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines())
+        return headline + self.summary()._repr_html_() + notices_as_html(self.warnings)
 
     def _headline(self) -> str:
-        chains, draws = self._samples.draws.shape[:2]
-        text = (
-            f"{type(self.method).__name__}: {counted(chains, 'chain')} of "
-            f"{counted(draws, 'draw')}, after {counted(self.num_warmup, 'warm-up step')}"
-        )
-        if self.num_gradients:
-            text += f"; {counted(self.num_gradients, 'gradient')}"
-        if self._moved.any():
-            which = listing(np.flatnonzero(self._moved))
-            text += f".\nWarm-up moved chain {which} out of a mode of negligible mass"
-        return text + "."
+        return self._report.headline(chains=len(self._samples.draws))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a saved result or a checkpoint, even one that a run is still writing. No code is run."""
+    stored = Stored.read(archive.as_path("path", path))
+    if stored is None:
+        raise ValueError(f"{path} holds no run yet. Wait until its warm-up has begun.")
+    return Fit(stored, stored.report)

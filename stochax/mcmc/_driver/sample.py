@@ -1,34 +1,49 @@
 """`sample`: check the input, start the chains, warm up, draw, and judge the result."""
 
+import contextlib
+import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from stochax._core.archive import as_path
 from stochax._core.arrays import Key, PyTree, is_traced
-from stochax._core.checks import check_count, counted
-from stochax._core.compiling import check_callable, compile_once
+from stochax._core.checks import check_count
+from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args
 from stochax._core.keys import seed_from
-from stochax._core.machine import Threads, core_count
-from stochax._core.notices import Notice, issue
 from stochax._core.progress import Progress
-from stochax.mcmc._driver.chains import Chains, take
-from stochax.mcmc._driver.precision import check_precision
+from stochax.mcmc._driver.chains import Chains
+from stochax.mcmc._driver.checkpoint import Checkpoint
+from stochax.mcmc._driver.execution import Execution
+from stochax.mcmc._driver.identity import behaviour, check_settings, digest
+from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.programs import Model, build_programs
 from stochax.mcmc._driver.result import Fit
+from stochax.mcmc._driver.run import Run, Until, check_draws, describe
 from stochax.mcmc._driver.samples import Samples
-from stochax.mcmc._driver.starts import PerChain, check_starts, read_starts, scatter_about
-from stochax.mcmc._driver.verdict import judge
+from stochax.mcmc._driver.starts import (
+    MANY_CHAINS,
+    PerChain,
+    count_superchains,
+    place_chains,
+    read_starts,
+)
 from stochax.mcmc._driver.warmup import Warmup
 from stochax.mcmc._kernel import Kernel, check_kernel
+from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._target import checked_logdensity
 
+_BRIEF = 40_000
+"""With at most this many steps in all chains, compiling takes longer than drawing."""
 _DEFAULT_CHAINS = 4
 
 
 def sample(
-    logdensity: Callable[..., Any],
+    logdensity: Callable[..., Any] | None,
     init: PyTree,
     *,
     key: Key | int,
@@ -37,9 +52,11 @@ def sample(
     constraints: PyTree = None,
     chains: int | None = None,
     warmup: int | None = None,
-    draws: int = 1000,
+    draws: int | Until = 1000,
     thin: int = 1,
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    devices: Any = None,
 ) -> Fit:
     """Draw from a distribution by Markov chain Monte Carlo, and judge the draws.
 
@@ -50,20 +67,26 @@ def sample(
             chains start scattered about it. `PerChain` gives each its own start.
         key: An integer or a JAX key. The same key gives the same draws.
         args: A tuple of data. New data of the same shapes compile nothing.
-        method: A kernel from `stochax.mcmc`. The default is NUTS. Settings left at ``None`` are
-            tuned in warm-up.
+        method: A kernel from `stochax.mcmc`. The default is `NUTS`, or `HMC` from 128 chains on.
+            Settings left at ``None`` are tuned in warm-up.
         constraints: A member of `stochax.constraints`, or a pytree of them that names parts of
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
         chains: How many chains: 4, or as many as `PerChain` has starts.
         warmup: The steps that each chain takes before its first draw. ``None`` goes on until the
             tuning has settled, within a bound.
-        draws: How many draws each chain keeps.
+        draws: How many draws each chain keeps, or an `Until`.
         thin: How many steps it takes for each.
         progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
             also writes a few lines to a log. ``False`` shows nothing.
+        checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, and
+            gives the draws that it would have given unbroken.
+        devices: The JAX devices to share the chains between, or how many local ones. The default
+            is all local accelerators, or else all cores. With ``jax.distributed``, pass
+            ``jax.devices()`` in every process.
 
     Returns:
-        A `Fit`. Its ``warnings`` are also issued as `StochaxWarning`.
+        A `Fit`. Its ``warnings`` are also issued as `StochaxWarning`. Ctrl-C returns one that is
+        ``partial``, with the draws so far.
 
     >>> def logdensity(p, counts):
     ...     return jax.scipy.stats.poisson.logpmf(counts, p["rate"]).sum()
@@ -79,50 +102,56 @@ def sample(
             "sample drives compiled code from the host, so it cannot run under jit, vmap or grad. "
             "Call it in a Python loop, which compiles once, or use sx.mcmc.scan, which is pure."
         )
-    args, seed, method = as_args(args), seed_from(key), NUTS() if method is None else method
-    check_callable("logdensity", logdensity, args)
-    check_kernel("method", method)
-    draws, thin = check_count("draws", draws, maximum=2**62), check_count("thin", thin)
+    args, seed, bar = as_args(args), seed_from(key), Progress(progress)
+    draws, thin = check_draws(draws), check_count("thin", thin)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
-    space, starts = read_starts(init, constraints)
+    if method is not None:
+        check_kernel("method", method)
+    if logdensity is None and (method is None or method._needs_density()):
+        raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
+    logdensity = checked_logdensity(logdensity, args)
+    space, starts = read_starts(init, constraints, method or NUTS(), args)
     count = _count_chains(chains, len(starts) if exact else None)
-    samples = Samples.empty(space, written, count, draws)
+    method = method or (HMC() if count >= MANY_CHAINS else NUTS())
 
-    with Progress(progress) as bar, Threads(min(count, 2 * core_count())) as threads:
-        kernel, model = method._prepare(space), Model(space, args)
-        programs = compile_once(
-            build_programs, logdensity, kernel, model, brief=count * draws * thin <= 40_000
-        )
+    samples = Samples.empty(space, written, count, count_superchains(starts, exact, count))
+    samples.reserve(10 if isinstance(draws, Until) else draws)
+    kernel, model = method._prepare(space), Model(space, args)
+    execution = Execution.plan(count, kernel._lockstep(), devices, args)
+    file = None
+    if checkpoint is not None:
+        file = Checkpoint(as_path("checkpoint", checkpoint), shared=execution.spans_processes)
+
+    @functools.cache
+    def settings() -> dict[str, Any]:
+        layout = space.layout
+        return {
+            "init": f"{layout.names} {layout.shapes} {list(map(str, layout.dtypes))} {digest(starts)}",
+            "key": seed.entropy,
+            "args": digest(args),
+            "method": f"{describe(method)} {digest(method)}",
+            "constraints": f"{[type(rule).__name__ for rule in space.constraints]} {digest(space)}",
+            "chains": count,
+            "warmup": warmup,
+            "thin": thin,
+        }
+
+    with file.opened() if file else contextlib.nullcontext():
+        brief = thin * (4 * draws.ess if isinstance(draws, Until) else count * draws) <= _BRIEF
+        if file and file.stored:
+            check_settings(file.path, file.stored.identity["settings"], settings())
+            brief = file.stored.identity["brief"]  # the same program, for the same rounding
+        options = {"execution": execution, "brief": brief}
+        programs = compile_once(build_programs, logdensity, kernel, model, **options)
+
         rng = np.random.default_rng(seed)
         keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-        running = Chains(programs, kernel, model, keys, threads)
-
-        given = check_starts(running, starts, args, exact)
-        probes = scatter_about(running, take(given, 0), max(4, 0 if exact else count), rng)
-        running.state = given if exact else take(probes, slice(count))
-
+        running = Chains(programs, kernel, model, keys, execution)
+        probes = place_chains(running, starts, exact, rng)
+        facts = {"behaviour": behaviour(running, probes), "brief": brief}
         tuning = Warmup.begin(running, warmup, probes, movable=not exact)
-        bar.start("warm-up", warmup, "steps")
-        while tuning.run_window(running, bar):
-            pass
-        bar.start("sampling", draws, "draws")
-        notices = _draw(running, samples, draws, thin, bar)
-
-    samples, num_gradients = samples.finished(), running.num_gradients
-    summary = samples.summary()
-    notices += check_precision(running, samples, summary)
-    notices += judge(samples, summary, tuning.converged)
-    fit = Fit(
-        samples,
-        summary,
-        notices,
-        method=method,
-        num_warmup=tuning.schedule.steps,
-        num_gradients=num_gradients,
-        moved=tuning.moved,
-    )
-    issue(notices)
-    return fit
+        job = Job(Run(method, running, tuning, samples, thin), settings, facts, file)
+        return Fit(job, *job.advance(draws, 0, bar))
 
 
 def _count_chains(chains: int | None, starts: int | None) -> int:
@@ -135,22 +164,3 @@ def _count_chains(chains: int | None, starts: int | None) -> int:
             "each chain one start along the leading axis."
         )
     return chains
-
-
-def _draw(chains: Chains, samples: Samples, draws: int, thin: int, bar: Progress) -> list[Notice]:
-    """Fill ``samples``. Ctrl-C keeps the draws so far."""
-    divergences = 0
-    try:
-        for trace in chains.run(draws, thin):
-            samples.append(trace, chains.kernel)
-            divergences += int(trace.info.diverging.sum())
-            note = counted(divergences, "divergence") if divergences else ""
-            bar.advance(trace.info.diverging.shape[1], note)
-    except KeyboardInterrupt:
-        if not samples.filled:
-            raise
-        done = f"{samples.filled:,} of {counted(draws, 'draw')}"
-        return [
-            Notice("interrupted", f"The run was interrupted after {done} a chain. Run it again.")
-        ]
-    return []

@@ -14,17 +14,19 @@ from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._space import Space
 
 _STATS_BYTES = 38
-_WORKING_COPIES = 12
-"""The diagnostics of one parameter hold about this many float64 copies of its draws."""
+_WORKING_BYTES = 96
+"""What the diagnostics need for each draw, while they work on one parameter."""
 
 
 @dataclasses.dataclass
 class Samples:
-    """Storage that is allocated once and filled chunk by chunk.
+    """Storage that is filled chunk by chunk. What is filled never changes, so views of it last.
 
     Attributes:
         space: Gives the entries their names and constraints.
         order: The leaves in the order in which the user wrote them, which JAX does not keep.
+        varying: Which entries no constraint holds constant.
+        superchains: How many runs of chains share a start, or zero.
         draws: Constrained points, with axes (chain, draw, entry).
         stats: Arrays with axes (chain, draw).
         filled: How many draws of each chain are there so far.
@@ -32,51 +34,72 @@ class Samples:
 
     space: Space
     order: list[int]
+    varying: np.ndarray
+    superchains: int
     draws: np.ndarray
-    stats: dict[str, np.ndarray]
+    stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     filled: int = 0
 
     @classmethod
-    def empty(cls, space: Space, written: Any, chains: int, draws: int) -> "Samples":
-        """Room for a run, or an error if it cannot fit. ``written`` is the user's own point."""
+    def empty(cls, space: Space, written: Any, chains: int, superchains: int) -> "Samples":
+        """Storage with no room yet. ``written`` is the user's own point."""
         layout = space.layout
-        each = layout.size * layout.dtype.itemsize + _STATS_BYTES + 8 * _WORKING_COPIES
-        check_memory(
-            chains * draws * each,
-            f"chains={chains:,} with draws={draws:,} of {layout.size:,} numbers each",
-            "Keep fewer draws, and take as many steps as before with `thin`.",
-        )
         order = list(range(len(layout.paths)))
         if type(written) is dict:
             ranks = {name: rank for rank, name in enumerate(written)}
             order.sort(key=lambda leaf: ranks[layout.paths[leaf][0].key])
-        return cls(space, order, np.empty((chains, draws, layout.size), layout.dtype), {})
+        draws = np.empty((chains, 0, layout.size), layout.dtype)
+        return cls(space, order, space.varying(), superchains, draws)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
-        """The entries that no constraint holds constant, in the user's order."""
-        offsets = self.space.layout.offsets
-        entries = np.concatenate([np.arange(*offsets[leaf : leaf + 2]) for leaf in self.order])
-        return entries[self.space.varying()[entries]]
+        """The entries that vary, in the user's order."""
+        entries = self.space.layout.entries(self.order)
+        return entries[self.varying[entries]]
+
+    def reserve(self, draws: int) -> None:
+        """Make room for this many draws in all, or raise if they cannot fit in memory."""
+        chains, room, size = self.draws.shape
+        if draws <= room:
+            return
+        each = size * self.draws.itemsize + _STATS_BYTES
+        check_memory(
+            chains * ((draws + room) * each + draws * _WORKING_BYTES),
+            f"chains={chains:,} with draws={draws:,} of {size:,} numbers each",
+            "Keep fewer draws, and take as many steps as before with `thin`.",
+        )
+
+        def grown(old: np.ndarray) -> np.ndarray:
+            new = np.empty((chains, draws, *old.shape[2:]), old.dtype)
+            new[:, : self.filled] = old[:, : self.filled]
+            return new
+
+        self.stats = {name: grown(values) for name, values in self.stats.items()}
+        self.draws = grown(self.draws)
 
     def append(self, trace: Trace, kernel: Kernel) -> None:
         """Store the next draws of all chains."""
         states = trace.states
-        span = slice(self.filled, self.filled + states.logdensity.shape[1])
-        self.draws[:, span] = self.space.layout.join(self.space.constrain(states.position)[0])
         stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel._statistics(states)}
+        self.put(
+            self.filled, self.space.layout.join(self.space.constrain(states.position)[0]), stats
+        )
+
+    def put(self, first: int, draws: np.ndarray, stats: dict[str, np.ndarray]) -> None:
+        span = slice(first, first + draws.shape[1])
+        self.draws[:, span] = draws
         for name, values in stats.items():
             if name not in self.stats:
                 self.stats[name] = np.empty(self.draws.shape[:2], values.dtype)
             self.stats[name][:, span] = values
         self.filled = span.stop
 
-    def finished(self) -> "Samples":
-        """Without the room that was never filled, and without an energy that the kernel lacks."""
-        stats = {name: values[:, : self.filled] for name, values in self.stats.items()}
-        if np.isnan(stats["energy"]).all():
+    def first(self, length: int) -> "Samples":
+        """A view of the first draws, without an energy that the kernel lacks."""
+        stats = {name: values[:, :length] for name, values in self.stats.items()}
+        if "energy" in stats and np.isnan(stats["energy"][:, :1]).all():
             del stats["energy"]
-        return dataclasses.replace(self, draws=self.draws[:, : self.filled], stats=stats)
+        return dataclasses.replace(self, draws=self.draws[:, :length], stats=stats, filled=length)
 
     def points(self) -> PyTree:
         """The draws in the structure of the start."""
@@ -93,4 +116,4 @@ class Samples:
 
     def summary(self, level: float = 0.9) -> Summary:
         names = [self.space.layout.label(index) for index in self.rows]
-        return summarise(self.draws, self.rows, names, level)
+        return summarise(self.draws, self.rows, names, level, self.superchains)

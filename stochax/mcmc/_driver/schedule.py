@@ -1,10 +1,8 @@
 """How warm-up divides its steps into windows. What is learnt from them is decided elsewhere."""
 
 import dataclasses
-from typing import NamedTuple
 
-from stochax.mcmc._adaptation.tuned import UNLIMITED
-from stochax.mcmc._kernel import Phase
+from stochax.mcmc._kernel import UNLIMITED, Phase, Stage
 
 # Lengths are in strides: one step of NUTS, or as many of a slower kernel as do the same work.
 _SEARCH_LENGTH, _MAX_SEARCHES = 10, 30
@@ -15,14 +13,6 @@ _USUAL_LENGTH = 250
 _SEARCH_GRADIENTS = 16
 _FIT_GRADIENTS = (64, 256)
 """Caps on early trajectories. Under a poor metric, long ones cost much and teach little more."""
-
-
-class Stage(NamedTuple):
-    """The plan for one window."""
-
-    phase: Phase
-    steps: int
-    max_gradients: int = UNLIMITED
 
 
 @dataclasses.dataclass

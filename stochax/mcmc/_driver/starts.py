@@ -7,13 +7,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import PyTree
+from stochax._core.arrays import PyTree, take
 from stochax._core.checks import listing
-from stochax._core.inputs import as_real_point, describe_path
+from stochax._core.inputs import as_point, describe_path
 from stochax._core.layout import Layout
-from stochax.mcmc._driver.chains import Chains, gradient_of, take
+from stochax.mcmc._driver.chains import Chains
+from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._space import Space, abridged
 
+MANY_CHAINS = 128
+"""From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
+_SUPERCHAINS = 16
 _RADIUS = 2.0
 _HALVINGS = 30
 
@@ -33,49 +37,79 @@ class PerChain:
     positions: PyTree
 
 
-def read_starts(init: PyTree, constraints: PyTree) -> tuple[Space, np.ndarray]:
+def read_starts(
+    init: PyTree, constraints: PyTree, kernel: Kernel, args: PyTree, name: str = "init"
+) -> tuple[Space, np.ndarray]:
     """The space that ``init`` lies in, and a row for each position that it gives."""
-    if not isinstance(init, PerChain):
-        if any(isinstance(leaf, PerChain) for leaf in jax.tree.leaves(init)):
-            raise TypeError("PerChain must wrap the whole of init, not one of its parameters.")
-        point = as_real_point("init", init)
-        space = Space.of("init", point, constraints)
-        return space, space.checked_position("init", point)[None]
-
-    points = as_real_point("init", init.positions)
-    layout = Layout.of(points)
+    exact = isinstance(init, PerChain)
+    written = init.positions if exact else init
+    if any(isinstance(leaf, PerChain) for leaf in jax.tree.leaves(written)):
+        raise TypeError("PerChain must wrap the whole of init, not one of its parameters.")
+    given = as_point(name, written, discrete=True)
+    layout = Layout.of(given)
     counts = {shape[:1] for shape in layout.shapes}
-    if len(counts) > 1 or () in counts:
+    if exact and (len(counts) > 1 or () in counts):
         raise ValueError(
-            "Every leaf of PerChain(positions) needs a leading chain axis of the same length; got "
-            f"shapes {layout.structure.unflatten(layout.shapes)}. Stack the starts leaf by leaf."
+            f"Every leaf of {name} needs a leading chain axis of the same length; got shapes "
+            f"{layout.structure.unflatten(layout.shapes)}. Stack the points leaf by leaf."
         )
-    space = Space.of("init", take(points, 0), constraints)
-    chains = range(layout.shapes[0][0])
-    rows = [space.checked_position("init", take(points, k), f" of chain {k}") for k in chains]
-    return space, np.array(rows)
+
+    def one(points: PyTree) -> PyTree:
+        return take(points, np.s_[0, ...]) if exact else points
+
+    if any(dtype.kind != "f" for dtype in layout.dtypes):
+        given = as_point(name, written, kernel._integers(one(given), args))
+    space = Space.of(name, one(given), constraints)
+    return space, space.checked_positions(name, given) if exact else space.checked_position(
+        name, given
+    )[None]
 
 
-def check_starts(chains: Chains, positions: np.ndarray, args: PyTree, exact: bool) -> Any:
+def place_chains(chains: Chains, starts: np.ndarray, exact: bool, rng: np.random.Generator) -> Any:
+    """Give the chains their first states. Returns states scattered about the first start."""
+    given = _check_starts(chains, starts, exact)
+    superchains = count_superchains(starts, exact, chains.count)
+    probes = _scatter_about(
+        chains, take(given, 0), 4 if exact else max(4, superchains or chains.count), rng
+    )
+    source = np.arange(chains.count)
+    if superchains and not exact:
+        source = source // (chains.count // superchains) % superchains
+    chains.state = take(given if exact else probes, source)
+    return probes
+
+
+def count_superchains(starts: np.ndarray, exact: bool, chains: int) -> int:
+    """How many runs of consecutive chains share a start, for nested R-hat; zero if none do."""
+    if chains < MANY_CHAINS:
+        return 0
+    if not exact:
+        return _SUPERCHAINS
+    changes = np.flatnonzero((starts[1:] != starts[:-1]).any(1)) + 1
+    lengths = set(np.diff([0, *changes, chains]))
+    return len(changes) + 1 if len(changes) >= 3 and len(lengths) == 1 and lengths != {1} else 0
+
+
+def _check_starts(chains: Chains, positions: np.ndarray, exact: bool) -> Any:
     """The states at the user's positions, or an error that says what is wrong there.
 
     Unless the starts are ``exact``, a gradient may fail at the very point, as that of ‖x‖ does at
     zero, since the chains will start beside it.
     """
     states = chains.states_at(positions)
-    for chain in np.flatnonzero(~_usable(states))[:1]:
+    for chain in np.flatnonzero(~_usable(chains, states))[:1]:
         state, position = take(states, chain), positions[chain]
         whose = f" of chain {chain}" if exact else ""
         if not np.isfinite(state.logdensity):
-            raise ValueError(_density_fault(chains, state, args, whose))
+            raise ValueError(_density_fault(chains, state, whose))
         offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
-        nearby = position + offsets * (1 + np.abs(position))
-        if exact or not _usable(chains.states_at(nearby)).any():
-            raise ValueError(_gradient_fault(chains.space, state, args, whose))
+        nearby = position + offsets * (1 + np.abs(position)) * chains.kernel._jittered(chains.space)
+        if exact or not _usable(chains, chains.states_at(nearby)).any():
+            raise ValueError(_gradient_fault(chains, state, whose))
     return states
 
 
-def scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Generator) -> Any:
+def _scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Generator) -> Any:
     """``count`` states, each up to 2 away from ``centre`` in every unconstrained coordinate.
 
     They come in mirrored pairs, so that modes on both sides are found. An offset shrinks until the
@@ -85,6 +119,7 @@ def scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Genera
     size = len(centre.position)
     half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))
     offsets = np.concatenate([half, -half], axis=1).reshape(-1, size)[:count]
+    offsets *= chains.kernel._jittered(chains.space)
     floor = np.full(count, centre.logdensity - 1e6 - 10 * abs(centre.logdensity))
     floor[0] = centre.logdensity - 10 - size
 
@@ -92,14 +127,14 @@ def scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Genera
     pending = np.arange(count)
     for trial in _shrinking(offsets):
         found = chains.states_at(centre.position + trial[pending])
-        good = _usable(found) & (found.logdensity >= floor[pending])
+        good = _usable(chains, found) & (found.logdensity >= floor[pending])
         for leaf, new in zip(jax.tree.leaves(states), jax.tree.leaves(found), strict=True):
             leaf[pending[good]] = new[good]
         pending = pending[~good]
         if not pending.size:
             break
-    for chain in np.flatnonzero(~_usable(states))[:1]:
-        raise ValueError(_gradient_fault(chains.space, take(states, chain), (), ""))
+    for chain in np.flatnonzero(~_usable(chains, states))[:1]:
+        raise ValueError(_gradient_fault(chains, take(states, chain), ""))
     return states
 
 
@@ -110,13 +145,13 @@ def _shrinking(offsets: np.ndarray) -> Iterator[np.ndarray]:
             yield direction / 2**halvings
 
 
-def _usable(states: Any) -> np.ndarray:
-    gradient = gradient_of(states)
+def _usable(chains: Chains, states: Any) -> np.ndarray:
+    gradient = chains.gradient(states)
     finite = np.isfinite(states.logdensity)
     return finite if gradient is None else finite & np.isfinite(gradient).all(-1)
 
 
-def _density_fault(chains: Chains, state: Any, args: PyTree, whose: str) -> str:
+def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     space = chains.space
     leaves = space.constrain(state.position)[0]
     places = space.layout.expressions("init")
@@ -126,7 +161,7 @@ def _density_fault(chains: Chains, state: Any, args: PyTree, whose: str) -> str:
     ]
     return (
         f"The log-density is {state.logdensity} at the start{whose}, "
-        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}.{_faulty_data(args)} "
+        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}.{_faulty_data(chains.model.args)} "
         "Start where the density is positive and finite, and declare the limits of each parameter "
         "in `constraints`."
     )
@@ -143,14 +178,15 @@ def _leaves_that_cure(chains: Chains, position: np.ndarray) -> list[int]:
     return cures
 
 
-def _gradient_fault(space: Space, state: Any, args: PyTree, whose: str) -> str:
-    gradient: Any = gradient_of(state)
+def _gradient_fault(chains: Chains, state: Any, whose: str) -> str:
+    space = chains.space
+    gradient: Any = chains.gradient(state)
     leaves = sorted({space.free.leaf_at(index) for index in np.flatnonzero(~np.isfinite(gradient))})
     places = space.layout.expressions("init")
     return (
         f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for "
         f"{listing(places[leaf] for leaf in leaves)}{whose}, though the log-density is finite."
-        f"{_faulty_data(args)} A common cause is a NaN or inf in the unused branch of jnp.where: "
+        f"{_faulty_data(chains.model.args)} A common cause is a NaN or inf in the unused branch of jnp.where: "
         "replace it in the data before the call. Another is a start on a sharp point, such as a "
         "square root at zero: move it."
     )

@@ -8,15 +8,18 @@ from stochax._core.checks import check_probability, suggest
 from stochax._core.table import Rows, as_html, as_text, to_precision
 from stochax.diagnostics._series import Series, map_blocks
 
-_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat")
+_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
 _MAX_ROWS = 30
+_MAX_JUDGED = 2**18
+"""With superchains and more draws than this, mixing is estimated on a part of each superchain."""
 
 
 class Summary(Mapping[str, np.ndarray]):
     """Statistics of each scalar parameter: a mapping from column name to array.
 
     The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
-    ``rhat``. ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
+    ``rhat``; a run of many chains also has ``nested_rhat``, and shows it in place of ``rhat``.
+    ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
 
     Attributes:
         names: The name of each row, such as ``"beta[2]"``.
@@ -26,7 +29,9 @@ class Summary(Mapping[str, np.ndarray]):
     def __init__(self, names: list[str], values: np.ndarray, level: float) -> None:
         self.names = names
         self.level = level
-        self._columns = dict(zip(_COLUMNS, values.T, strict=True))
+        self._judged_share = 1.0
+        self._columns = dict(zip(_COLUMNS, values.T, strict=False))
+        self._shown = [*_COLUMNS[:7], list(self._columns)[-1]]
 
     def row(self, name: str) -> dict[str, float]:
         """The statistics of one parameter."""
@@ -37,7 +42,7 @@ class Summary(Mapping[str, np.ndarray]):
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
-            raise KeyError(f"{column!r} is not among the columns {_COLUMNS}; see .row(name)")
+            raise KeyError(f"{column!r} is not among the columns {list(self)}; see .row(name)")
         return self._columns[column]
 
     def __iter__(self) -> Iterator[str]:
@@ -57,10 +62,10 @@ class Summary(Mapping[str, np.ndarray]):
 
     def _header(self) -> list[str]:
         tail = 50 * (1 - self.level)
-        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *_COLUMNS[4:]]
+        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *self._shown[4:]]
 
     def _cells(self, index: int) -> list[str]:
-        mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in _COLUMNS)
+        mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
         located = [to_precision(value, sd) for value in (mean, sd, low, high)]
         judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
         return [self.names[index], *located, *judged]
@@ -74,9 +79,9 @@ class Summary(Mapping[str, np.ndarray]):
             _, first, array = np.unique(arrays, return_index=True, return_inverse=True)
             place = np.arange(count) - first[array]
             early = np.argsort(place, kind="stable")[: min(np.sum(place < 4), _MAX_ROWS - 9)]
-            keys = (self["ess_bulk"], self["ess_tail"], -self["rhat"])
+            keys = (self["ess_bulk"], self["ess_tail"], -self[self._shown[-1]])
             shown = {*early, *(index for key in keys for index in np.argsort(key)[:2])}
-        rows, gap = [self._header()], ["…", *[""] * len(_COLUMNS)]
+        rows, gap = [self._header()], ["…", *[""] * len(self._shown)]
         for index in range(count):
             if index in shown:
                 rows.append(self._cells(index))
@@ -93,14 +98,30 @@ class Summary(Mapping[str, np.ndarray]):
         )
 
 
-def summarise(draws: np.ndarray, rows: np.ndarray, names: list[str], level: float) -> Summary:
+def summarise(
+    draws: np.ndarray, rows: np.ndarray, names: list[str], level: float, superchains: int = 0
+) -> Summary:
     """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry)."""
     check_probability("level", level)
+    chains, length, _ = draws.shape
+    if not length:
+        return Summary(names, np.full((len(rows), len(_COLUMNS) - 1), np.nan), level)
+    judged = np.arange(chains)
+    if superchains:
+        each = chains // superchains
+        kept = min(each, max(4, _MAX_JUDGED // (superchains * length)))
+        judged = judged[: superchains * each].reshape(superchains, each)[:, :kept].ravel()
+    gain = chains / len(judged)
 
     def statistics(block: np.ndarray) -> np.ndarray:
-        series = Series(block)
+        series = Series(block if gain == 1 else block[:, judged])
         low, high = np.quantile(block, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
-        spread = [series.mcse(), series.bulk_ess(), series.tail_ess(), series.rhat()]
-        return np.stack([block.mean((1, 2)), series.sd(), low, high, *spread], axis=1)
+        columns = [block.mean((1, 2)), Series(block).sd(), low, high, series.mcse() / gain**0.5]
+        columns += [gain * series.bulk_ess(), gain * series.tail_ess(), series.rhat()]
+        if superchains:
+            columns.append(series.nested_rhat(superchains))
+        return np.stack(columns, axis=1)
 
-    return Summary(names, map_blocks(statistics, draws)[rows], level)
+    summary = Summary(names, map_blocks(statistics, draws)[rows], level)
+    summary._judged_share = 1 / gain
+    return summary

@@ -2,27 +2,32 @@
 
 import statistics
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from stochax._core.checks import counted, listing
 from stochax._core.notices import Notice
 from stochax.diagnostics import bfmi
-from stochax.diagnostics._series import MIN_DRAWS, map_blocks
+from stochax.diagnostics._series import MIN_DRAWS, map_blocks, share_of_moves, stillness_is_suspect
 from stochax.mcmc._driver.samples import Samples
 from stochax.mcmc._driver.stranded import find_stranded
 from stochax.mcmc._driver.summary import Summary
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
+_LONGEST_MEMORY = 20
+"""Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
 
 
-def judge(samples: Samples, summary: Summary, warmup_converged: bool) -> list[Notice]:
+def judge(
+    samples: Samples, summary: Summary, warmup_converged: bool, wanted_ess: float = np.inf
+) -> list[Notice]:
     """All that the draws and their statistics reveal, causes before symptoms."""
     with np.errstate(all="ignore"):
-        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary)]
+        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted_ess)]
         return [
             *_not_finite(summary),
             *_stuck(samples),
@@ -56,9 +61,9 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
     draws = samples.draws
     if draws.shape[1] < 10:
         return
-    moves = map_blocks(lambda block: (np.diff(block) != 0).mean(2), draws).max(0)
+    moves = map_blocks(share_of_moves, draws).max(0)
     stuck = (moves == 0) | (moves < 0.05 * np.median(moves))
-    if stuck.any():
+    if stuck.any() and stillness_is_suspect(moves, samples.filled):
         yield Notice(
             "stuck_chain",
             f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave the "
@@ -69,7 +74,7 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
 
 def _stranded(samples: Samples) -> Iterator[Notice]:
     every = slice(None, None, -(-samples.filled // 100))
-    if samples.filled < 10:
+    if samples.filled < 10 or not samples.space.continuous:
         return
     positions = samples.positions(slice(None), every)
     stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
@@ -99,9 +104,9 @@ def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
     else:
         yield Notice(
             "invalid_density",
-            f"For {share}, a proposal's log-density or gradient was NaN or +inf, mostly where "
-            f"{place}. Such points were given zero density. If that is meant, return -jnp.inf "
-            "there, or declare the limit in `constraints`.",
+            f"For {share}, a move met a NaN or an infinity, mostly where {place}, and was "
+            "refused. If the density is zero there, return -jnp.inf or declare the limit in "
+            "`constraints`. If not, shorten the method's steps, and check any Gibbs updates.",
         )
 
 
@@ -129,12 +134,19 @@ def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) ->
 
 def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
     share = samples.stats["at_limit"].mean()
-    if share > _AT_LIMIT_SHARE:
+    slowest = summary.names[np.argmin(summary["ess_bulk"])]
+    if share > _AT_LIMIT_SHARE and "energy" not in samples.stats:
+        yield Notice(
+            "loop_limit",
+            f"For {share:.0%} of the draws a loop of the method hit its bound, and {slowest} mixes "
+            "slowest. Check that the density is proper in it; then raise the width or max_steps.",
+        )
+    elif share > _AT_LIMIT_SHARE:
         yield Notice(
             "depth_limit",
             f"{share:.0%} of the draws hit the limit on a trajectory's length, and "
-            f"{summary.names[np.argmin(summary['ess_bulk'])]} mixes slowest. Check that the "
-            "density is proper in it; then reparameterise, or raise max_depth.",
+            f"{slowest} mixes slowest. Check that the "
+            "density is proper in it; then reparameterise, or raise NUTS's max_depth.",
         )
 
 
@@ -166,36 +178,59 @@ def _ties_to_density(samples: Samples) -> np.ndarray:
 
 
 def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
-    rhat = summary["rhat"]
-    rows = np.flatnonzero(rhat > rhat_limit(len(samples.draws), len(rhat)))
-    if rows.size:
-        worst = rows[np.argsort(-rhat[rows])]
-        values = listing(f"{rhat[row]:.3f} for {summary.names[row]}" for row in worst)
-        yield Notice(
-            "high_rhat",
-            f"The chains disagree: R-hat is {values}. Take more draws. If that does not help, the "
-            "target has several modes or is improper: compare the chains one by one.",
-        )
+    count, superchains = len(summary.names), samples.superchains
+    # In a healthy run the variance between chains is a multiple of a χ² variable. The usual limit
+    # of 1.01 widens, so that many parameters raise no more false alarms than one.
+    freedom = 2 * len(samples.draws) - 1
+    widening = _chi_square(freedom, 0.01 / count) / _chi_square(freedom, 0.01)
+    limits: dict[str, Any] = {"rhat": 1 + (_RHAT_LIMIT - 1) * widening}
+    if superchains:
+        # Short chains need not each cross the target, but must all have forgotten their starts.
+        ess = np.minimum(summary["ess_bulk"], summary["ess_tail"]) * summary._judged_share
+        chance = superchains / np.fmax(ess, len(samples.draws) * summary._judged_share)
+        limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
+        limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
+    for column, limit in reversed(limits.items()):
+        rhat = summary[column]
+        if (rows := np.flatnonzero(rhat > limit)).size:
+            worst = rows[np.argsort(-rhat[rows])]
+            values = listing(f"{rhat[row]:.3f} for {summary.names[row]}" for row in worst)
+            name, cure = (
+                ("R-hat", "draws") if column == "rhat" else ("nested R-hat", "warm-up steps")
+            )
+            yield Notice(
+                "high_rhat",
+                f"The chains disagree: {name} is {values}. Take more {cure}. If that does not help, "
+                "the target is improper, or has several modes and needs sx.mcmc.ParallelTempering.",
+            )
+            return
 
 
-def rhat_limit(chains: int, parameters: int) -> float:
-    """The usual 1.01, widened so that many parameters raise no more false alarms than one.
+def _chi_square(freedom: int, tail: float) -> float:
+    """An upper quantile of χ² over its mean, in Wilson and Hilferty's approximation."""
+    spread = 2 / (9 * freedom)
+    return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
 
-    In a healthy run, the variance between the half-chains is a multiple of a χ² variable.
+
+def smallest_ess(samples: Samples, summary: Summary) -> np.ndarray:
+    """The smaller of each row's bulk and tail ESS.
+
+    An entry of a discrete array may well be certain, as the label of a clear case is. It does not
+    count, provided that other entries of its array do move.
     """
-    spread = 2 / (9 * (2 * chains - 1))
-
-    def quantile(tail: float) -> float:
-        """Of that variable over its mean, in Wilson and Hilferty's approximation."""
-        return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
-
-    return 1 + (_RHAT_LIMIT - 1) * quantile(0.01 / parameters) / quantile(0.01)
-
-
-def _too_few(samples: Samples, summary: Summary) -> Iterator[Notice]:
-    needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws))
     ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
-    if samples.filled < MIN_DRAWS:
+    layout = samples.space.layout
+    leaves = np.searchsorted(layout.offsets, samples.rows, side="right") - 1
+    for leaf, dtype in enumerate(layout.dtypes):
+        if dtype.kind != "f" and (summary["sd"][leaves == leaf] > 0).any():
+            ess[(leaves == leaf) & (summary["sd"] == 0)] = np.inf
+    return ess
+
+
+def _too_few(samples: Samples, summary: Summary, wanted: float) -> Iterator[Notice]:
+    needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws), wanted)
+    ess = smallest_ess(samples, summary)
+    if samples.filled < MIN_DRAWS and not (samples.superchains and len(samples.draws) >= needed):
         yield Notice("low_ess", f"Under {MIN_DRAWS} draws a chain cannot be judged. Raise `draws`.")
     elif (rows := np.flatnonzero(ess < needed)).size:
         worst = rows[np.argsort(ess[rows])]

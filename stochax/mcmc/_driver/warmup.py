@@ -3,19 +3,20 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
+from stochax._core.arrays import concatenate, take
 from stochax._core.progress import Progress
-from stochax.mcmc._adaptation.tuned import set_pace
-from stochax.mcmc._driver.chains import Chains, gradient_of, take
-from stochax.mcmc._driver.schedule import Schedule, Stage
+from stochax.mcmc._driver.chains import Chains
+from stochax.mcmc._driver.schedule import Schedule
 from stochax.mcmc._driver.stranded import find_stranded
-from stochax.mcmc._kernel import Phase, Window
+from stochax.mcmc._kernel import Phase, Stage, Window
 
 _WINDOW_SIZE = 2**21
 """Coordinates that a window may keep. Longer ones are thinned, so memory does not follow steps."""
 _MIN_KEPT, _MAX_KEPT = 12, 400
+_ENOUGH_DRAWS = 6400
+"""More draws than this, of all chains together, would teach a fit no more."""
 
 
 @dataclasses.dataclass
@@ -28,6 +29,7 @@ class Warmup:
         converged: Whether the last fit found the chains level and the metric steady.
         levels: Each chain's mean log-density in the last window.
         moved: Which chains were taken out of a negligible mode.
+        done: Whether it is over.
     """
 
     schedule: Schedule
@@ -36,31 +38,31 @@ class Warmup:
     moved: np.ndarray
     settled: bool = False
     converged: bool = True
+    done: bool = False
 
     @classmethod
     def begin(cls, chains: Chains, steps: int | None, probes: Any, movable: bool) -> "Warmup":
         """Take a first metric from the states ``probes``, which lie about the start."""
         with np.errstate(all="ignore"):
-            window = Window(Phase.START, take(probes, None), np.ones(1, bool))
+            window = Window(Phase.START, take(probes, None), np.zeros(1, int))
             chains.kernel, chains.state, _ = chains.kernel._adapt(window, chains.state)
         schedule = Schedule(steps, chains.kernel._stride(chains.space))
         return cls(schedule, movable, chains.state.logdensity, np.zeros(chains.count, bool))
 
-    def run_window(self, chains: Chains, progress: Progress) -> bool:
-        """Run the next window and learn from it. Returns false if none is left."""
-        stage = self.schedule.next(self.settled)
-        if stage is None:
-            chains.kernel = set_pace(chains.kernel, learning=False)
-            return False
-        chains.kernel = set_pace(chains.kernel, learning=True, max_gradients=stage.max_gradients)
+    def run_window(self, chains: Chains, progress: Progress) -> None:
+        """Run the next window and learn from it, or end warm-up if none is left."""
+        stage = self.schedule.next(self.settled) or Stage(Phase.SAMPLE)
+        chains.kernel = chains.kernel._enter(stage)
+        self.done = stage.phase is Phase.SAMPLE
+        if self.done:
+            return
         states = self._record(chains, stage, progress)
         with np.errstate(all="ignore"):
             self._learn(chains, stage.phase, states)
-        return True
 
     def _record(self, chains: Chains, stage: Stage, progress: Progress) -> Any:
         room = _WINDOW_SIZE // (chains.count * chains.space.free.size)
-        most = int(np.clip(room, _MIN_KEPT, _MAX_KEPT))
+        most = int(np.clip(min(room, _ENOUGH_DRAWS // chains.count), _MIN_KEPT, _MAX_KEPT))
         thin = min(stage.steps, max(self.schedule.stride, -(-stage.steps // most)))
         kept, spare = divmod(stage.steps, thin)
         for _ in chains.run(min(spare, 1), spare):
@@ -69,7 +71,7 @@ class Warmup:
         for trace in chains.run(kept, thin):
             pieces.append(trace.states)
             progress.advance(trace.info.acceptance.shape[1] * thin)
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis=1), *pieces)
+        return concatenate(pieces, axis=1)
 
     def _learn(self, chains: Chains, phase: Phase, states: Any) -> None:
         # In equilibrium the log-density has a standard deviation of about √(d/2).
@@ -79,15 +81,16 @@ class Warmup:
         self.levels = levels
 
         stranded = np.zeros(chains.count, bool)
-        if phase is Phase.FIT:
-            stranded = find_stranded(states.position, states.logdensity, gradient_of(states))
-        window = Window(phase, states, trusted=~stranded)
+        if phase is Phase.FIT and chains.scattered and chains.kernel._local():
+            stranded = find_stranded(states.position, states.logdensity, chains.gradient(states))
+        sound = np.flatnonzero(~stranded)
+        window = Window(phase, states, sound[:: 1 + states.logdensity.size // (2 * _ENOUGH_DRAWS)])
         chains.kernel, chains.state, steady = chains.kernel._adapt(window, chains.state)
 
         # A chain that still climbs may be on its way to a mode that no other has found.
         lost = stranded & ~climbing & self.movable
         if lost.any():
-            self._rescue(chains, lost, np.flatnonzero(~stranded))
+            self._rescue(chains, lost, sound)
         self.settled = {
             Phase.SEARCH: level,
             Phase.FIT: level and steady and not lost.any(),

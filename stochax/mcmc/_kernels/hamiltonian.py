@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray
+from stochax._core.arrays import AnyArray, PyTree
+from stochax._core.checks import check_positive, check_probability
 from stochax.mcmc._target import Point, Target
 
 
@@ -33,3 +34,16 @@ def leapfrog(particle: Particle, target: Target, step_size: jax.Array) -> Partic
 
 def diverged(energy_error: jax.Array, limit: AnyArray) -> jax.Array:
     return ~jnp.isfinite(energy_error) | (energy_error > jnp.asarray(limit, energy_error.dtype))
+
+
+def usual_step_size(dimension: int) -> float:
+    """The step that gives a mean acceptance near 0.8 on a standard normal."""
+    return min(1.4 * dimension**-0.25, 1.0)
+
+
+def check_tuning(step_size: PyTree, target_acceptance: AnyArray) -> None:
+    check_positive("step_size", step_size)
+    if target_acceptance is not None:
+        check_probability("target_acceptance", target_acceptance)
+        if step_size is not None:
+            raise ValueError("target_acceptance tunes step_size. Give only one of the two.")

@@ -1,16 +1,18 @@
 """Kernels that follow the Langevin diffusion."""
 
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from stochax._core.arrays import Key, PyTree
+from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.checks import check_positive
 from stochax._core.keys import normal_like, split
-from stochax._core.records import method
+from stochax._core.notices import Notice
+from stochax._core.records import as_pytree, method
 from stochax.mcmc._adaptation.tuned import tune
-from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
+from stochax.mcmc._kernel import Kernel, State, StepInfo, metropolis
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
 
@@ -48,6 +50,61 @@ class MALA(Kernel):
 
     def _stride(self, space: Space) -> int:
         return round(3 * space.free.size ** (1 / 3))
+
+
+@method
+class ULA(Kernel):
+    """Unadjusted Langevin: move to x + γ∇log π(x) + √(2γ)·ξ, always.
+
+    Its draws are biased, and a result says so. On a standard normal, their variance is
+    1/(1 − γ/2).
+
+    Args:
+        step_size: γ: one number, a pytree like the start, or a function of the step's number n,
+            such as ``lambda n: 0.5 / (1 + n) ** (1 / 3)``. Warm-up steps count toward n. Steps that
+            fall to zero with an infinite sum remove the bias, if each draw is weighted by its
+            ``stats["step_size"]``.
+    """
+
+    step_size: PyTree
+
+    uses_gradient: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.step_size is None:
+            raise ValueError("ULA needs a step_size: it accepts every move, so none can be tuned.")
+        if callable(self.step_size):
+            vars(self)["step_size"] = as_pytree(self.step_size)
+        else:
+            check_positive("step_size", self.step_size)
+
+    def init(self, position: AnyArray, target: Target) -> State:
+        point = super().init(position, target)
+        return State(point, _Clock(jnp.int32(0), jnp.zeros((), point.position.dtype)))
+
+    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        count = here.memory.count
+        size = self.step_size(count) if callable(self.step_size) else self.step_size
+        gamma = target._spread("step_size", size)
+        there = target.at(_diffuse(key, here.point, gamma), gradient=True)
+        sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
+        info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1)
+        return State(select(sound, there, here.point), _Clock(count + 1, gamma.mean())), info
+
+    def _statistics(self, states: State) -> dict[str, np.ndarray]:
+        return {"step_size": states.memory.step_size}
+
+    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
+        message = (
+            "ULA has no Metropolis correction, so its draws are biased by an amount that grows "
+            "with step_size. MALA makes the same proposal and is exact."
+        )
+        return [Notice("biased_method", message)]
+
+
+class _Clock(NamedTuple):
+    count: AnyArray
+    step_size: AnyArray
 
 
 def _diffuse(key: Key, here: Point, gamma: jax.Array) -> jax.Array:

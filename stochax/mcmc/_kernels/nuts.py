@@ -16,12 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.checks import check_count, check_positive, check_probability
+from stochax._core.checks import check_count
 from stochax._core.keys import Uniforms, normal_like
 from stochax._core.records import method, static
 from stochax.mcmc._adaptation.tuned import Limits, tune
 from stochax.mcmc._kernel import Kernel, StepInfo
-from stochax.mcmc._kernels.hamiltonian import Particle, diverged, leapfrog
+from stochax.mcmc._kernels.hamiltonian import (
+    Particle,
+    check_tuning,
+    diverged,
+    leapfrog,
+    usual_step_size,
+)
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
 
@@ -48,12 +54,8 @@ class NUTS(Kernel):
     uses_gradient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_positive("step_size", self.step_size)
+        check_tuning(self.step_size, self.target_acceptance)
         vars(self)["max_depth"] = check_count("max_depth", self.max_depth, maximum=20)
-        if self.target_acceptance is not None:
-            check_probability("target_acceptance", self.target_acceptance)
-            if self.step_size is not None:
-                raise ValueError("target_acceptance tunes step_size. Give only one of the two.")
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
         step_size = target._spread("step_size", self.step_size)
@@ -99,8 +101,14 @@ class NUTS(Kernel):
         return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
 
     def _prepare(self, space: Space) -> Kernel:
-        guess = 1.4 * space.free.size**-0.25
-        return tune(self, "step_size", space, guess=min(guess, 1.0), goal=self.target_acceptance)
+        guess = usual_step_size(space.free.size)
+        return tune(self, "step_size", space, guess=guess, goal=self.target_acceptance)
+
+    def _stride(self, space: Space) -> int:
+        return 1
+
+    def _lockstep(self) -> bool:
+        return False
 
     def _refined(self, log_size: np.ndarray, dimension: int) -> np.ndarray:
         """Shorten a tuned step, if doubling would otherwise overshoot by almost a whole orbit.

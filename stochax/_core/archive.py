@@ -1,0 +1,164 @@
+"""An append-only file of records, each a mapping from names to arrays. See docs/saved-format.md.
+
+The file is a sequence of ``.npy`` arrays. The first is a header that says how many bytes count and
+gives their checksum. Each later one holds the bytes of an ``.npz`` archive: one record. New records
+are flushed to disk before the header is rewritten to include them, so a crash at any moment leaves
+the last complete state.
+"""
+
+import contextlib
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+
+if sys.platform != "win32":
+    import fcntl
+
+VERSION = 1
+_MAGIC = int.from_bytes(b"stochax\0", "little")
+
+Record = dict[str, np.ndarray]
+
+
+class Header(NamedTuple):
+    end: int
+    checksum: int
+
+    def encoded(self) -> bytes:
+        return _npy(np.array([_MAGIC, VERSION, self.end, self.checksum], "<u8"))
+
+
+def as_path(name: str, path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f'{name} must be the path of a file, such as "run.stochax"; got {path!r:.60}.'
+        )
+    path = Path(path).expanduser().resolve()
+    if path.is_dir() or not path.parent.is_dir():
+        raise ValueError(f"{name} must name a file in a folder that exists; got {path}.")
+    return path
+
+
+def read(path: Path) -> Iterator[Record]:
+    """The records of a file, once all of it is known to be intact."""
+    with path.open("rb") as file:
+        header = _read_header(file, path)
+        first, checksum = file.tell(), 0
+        while block := file.read(max(0, min(2**24, header.end - file.tell()))):
+            checksum = zlib.crc32(block, checksum)
+        if (file.tell(), checksum) != header:
+            raise ValueError(
+                f"{path} is damaged: it was cut short or changed. It has been left as it is. "
+                "Restore it from a copy, or choose another path to start again."
+            )
+        file.seek(first)
+        while file.tell() < header.end:
+            with np.load(io.BytesIO(np.load(file).tobytes())) as record:
+                yield dict(record)
+
+
+def write(path: Path, records: Iterable[Record]) -> None:
+    """Replace a file as a whole, or leave it as it was."""
+    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with draft.open("w+b", buffering=0) as file:
+            _write_all(file, Header(len(Header(0, 0).encoded()), 0).encoded())
+            _append(file, draft, records)
+        draft.replace(path)
+    except OSError as error:
+        raise _explained(error, path) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+class Appender:
+    """A file that is open for more records, and locked against other writers."""
+
+    def __init__(self, path: Path) -> None:
+        if not path.exists() or not path.stat().st_size:
+            write(path, [])
+        self.path = path
+        self._file = path.open("r+b", buffering=0)
+        try:
+            if sys.platform != "win32":
+                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            self._file.close()
+            raise ValueError(f"Another run is writing to {path}. Give each its own file.") from None
+        except OSError:  # this file system has no locks
+            pass
+
+    def header(self) -> Header:
+        return _read_header(self._file, self.path)
+
+    def append(self, records: Iterable[Record]) -> None:
+        """Add all of the records, or none."""
+        try:
+            _append(self._file, self.path, records)
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                self._file.truncate(self.header().end)
+            raise _explained(error, self.path) from error
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> None:
+    end, checksum = _read_header(file, path)
+    file.seek(end)
+    for record in records:
+        archive, arrays = io.BytesIO(), {name: np.asarray(array) for name, array in record.items()}
+        np.savez(archive, **arrays)  # type: ignore[arg-type]
+        data = _npy(np.frombuffer(archive.getbuffer(), np.uint8))
+        _write_all(file, data)
+        end, checksum = end + len(data), zlib.crc32(data, checksum)
+    file.truncate()  # whatever an earlier crash left behind
+    os.fsync(file.fileno())
+    file.seek(0)
+    _write_all(file, Header(end, checksum).encoded())
+    os.fsync(file.fileno())
+
+
+def _read_header(file: BinaryIO, path: Path) -> Header:
+    template = Header(0, 0).encoded()
+    file.seek(0)
+    found = file.read(len(template))
+    if len(found) < len(template) or found[:-24] != template[:-24]:
+        raise ValueError(
+            f"{path} is not a stochax file, or its start is damaged. It has been left as it is. "
+            "Choose another path."
+        )
+    version, end, checksum = np.frombuffer(found[-24:], "<u8").tolist()
+    if version != VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this stochax reads only version {VERSION}. "
+            "Upgrade to a newer stochax."
+        )
+    return Header(end, checksum)
+
+
+def _npy(array: np.ndarray) -> bytes:
+    """An array in version 1.0 of NumPy's format, with a fixed header that no NumPy can change."""
+    description = (
+        f"{{'descr': '{array.dtype.str}', 'fortran_order': False, 'shape': {array.shape}}}"
+    )
+    return b"\x93NUMPY\x01\x00\x76\x00" + f"{description:117}\n".encode() + array.tobytes()
+
+
+def _write_all(file: BinaryIO, data: bytes) -> None:
+    left = memoryview(data)
+    while left:
+        left = left[file.write(left) :]
+
+
+def _explained(error: OSError, path: Path) -> OSError:
+    message = f"Could not write {path}: {error.strerror}. What it held before is intact"
+    return OSError(error.errno, f"{message}. Free some space, or choose another path.")

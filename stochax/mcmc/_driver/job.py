@@ -1,0 +1,97 @@
+"""A run together with its file: resuming it, advancing it, and surviving Ctrl-C."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from stochax._core.arrays import take
+from stochax._core.notices import issue
+from stochax._core.progress import Progress
+from stochax.mcmc._driver.checkpoint import Checkpoint
+from stochax.mcmc._driver.identity import check_behaviour, check_settings
+from stochax.mcmc._driver.report import Report
+from stochax.mcmc._driver.run import Run, Until
+from stochax.mcmc._driver.stored import Stored
+from stochax.mcmc._driver.summary import Summary
+
+_QUICKLY_JUDGED = 10**6
+"""After Ctrl-C, more numbers than this are handed over without the wait for diagnostics."""
+
+
+@dataclasses.dataclass
+class Job:
+    """Everything that a result needs in order to be extended or saved.
+
+    Attributes:
+        settings: The call's arguments as JSON values. They take time to hash, so this is a function.
+        facts: ``behaviour`` of the model, and whether its programs were compiled as ``brief``.
+    """
+
+    run: Run
+    settings: Callable[[], dict[str, Any]]
+    facts: dict[str, Any]
+    checkpoint: Checkpoint | None
+
+    def stored(self, report: Report) -> Stored:
+        identity = {"settings": self.settings(), **self.facts}
+        return Stored.of(self.run.samples, report, identity, self.run.snapshot)
+
+    def opened(self) -> contextlib.AbstractContextManager[None]:
+        return self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext()
+
+    def advance(
+        self, draws: int | Until, least: int, progress: Progress
+    ) -> tuple[Report, Summary | None]:
+        """Draw enough, judge, save and warn. The checkpoint must be open."""
+        run, checkpoint = self.run, self.checkpoint
+        if checkpoint and checkpoint.stored:
+            self._resume(checkpoint, checkpoint.stored)
+
+        def so_far() -> Stored:
+            return self.stored(run.report(run.snapshot.filled, draws, None, partial=True))
+
+        def on_commit() -> None:
+            if checkpoint:
+                checkpoint.save_if_due(so_far)
+
+        try:
+            with progress:
+                length, summary = run.advance(draws, least, progress, on_commit)
+            summary = summary or run.samples.first(length).summary()
+            report = run.report(length, draws, summary, partial=False)
+        except KeyboardInterrupt:
+            length = min(
+                run.snapshot.filled, draws.max_draws if isinstance(draws, Until) else draws
+            )
+            samples = run.samples.first(length)
+            summary = samples.summary() if 0 < samples.draws.size <= _QUICKLY_JUDGED else None
+            report = run.report(length, draws, summary, partial=True)
+        if checkpoint:
+            checkpoint.save(self.stored(report))
+        issue(report.warnings)
+        if checkpoint and checkpoint.failure:
+            report = dataclasses.replace(report, warnings=[*report.warnings, checkpoint.failure])
+        return report, summary
+
+    def _resume(self, checkpoint: Checkpoint, stored: Stored) -> None:
+        """Take the run to where the file is, if that is further on and of the same model."""
+        run, path = self.run, checkpoint.path
+        dtype = run.samples.space.layout.narrowest
+        check_settings(path, stored.identity["settings"], self.settings())
+        check_behaviour(path, stored.identity["behaviour"], self.facts["behaviour"], dtype)
+        if stored.progress["steps"] <= run.snapshot.steps:
+            return
+        snapshot = stored.snapshot(like=run.snapshot)
+        # Two models may agree near the start and differ where the chains have since gone.
+        last = take(snapshot.state, slice(4))
+        check_behaviour(
+            path,
+            last.logdensity,
+            run.chains.states_at(last.position).logdensity,
+            dtype,
+            loosely=True,
+        )
+        saved = stored.samples
+        run.samples = dataclasses.replace(run.samples, draws=saved.draws, stats=saved.stats)
+        run.snapshot = snapshot

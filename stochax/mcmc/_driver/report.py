@@ -1,0 +1,45 @@
+"""What a result says about its run, besides the draws."""
+
+import dataclasses
+from typing import Any
+
+from stochax._core.checks import counted
+from stochax._core.notices import Notice
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """Plain facts, which are saved as JSON.
+
+    Attributes:
+        draws: How many draws of each chain the result has.
+        requested: How many were asked for: a number, or the fields of an `Until`.
+        partial: Whether the run stopped short of that.
+        method: The kernel's ``repr``.
+        execution: How the chains ran, in words.
+        remarks: Sentences to print under the headline.
+    """
+
+    draws: int
+    requested: Any
+    partial: bool
+    method: str
+    execution: str
+    num_warmup: int
+    num_gradients: int
+    remarks: list[str]
+    warnings: list[Notice]
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Report":
+        return cls(**fields | {"warnings": [Notice(**notice) for notice in fields["warnings"]]})
+
+    def headline(self, chains: int) -> str:
+        kernel = self.method.partition("(")[0].rpartition(".")[2]
+        text = (
+            f"{kernel}, {self.execution}: {counted(chains, 'chain')} of {counted(self.draws, 'draw')}"
+            f" after {counted(self.num_warmup, 'warm-up step')}"
+        )
+        if self.num_gradients:
+            text += f"; {counted(self.num_gradients, 'gradient')}"
+        return "\n".join([f"{text}.", *self.remarks])

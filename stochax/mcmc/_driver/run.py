@@ -1,0 +1,209 @@
+"""A run in progress: it warms up, draws until it has enough, and can go on at any later time."""
+
+import copy
+import dataclasses
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochax._core.checks import check_count, check_positive, counted, listing
+from stochax._core.notices import Notice
+from stochax._core.progress import Progress
+from stochax.mcmc._driver.chains import Chains
+from stochax.mcmc._driver.precision import check_precision
+from stochax.mcmc._driver.report import Report
+from stochax.mcmc._driver.samples import Samples
+from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._driver.verdict import judge, smallest_ess
+from stochax.mcmc._driver.warmup import Warmup
+from stochax.mcmc._kernel import Kernel
+
+
+@dataclasses.dataclass(frozen=True)
+class Until:
+    """As ``draws``: go on until every parameter has this bulk and tail ESS, and not far past it.
+
+    Args:
+        ess: The effective sample size to reach, over all chains.
+        max_draws: The most draws that each chain may keep. Stopping there gives a warning.
+
+    >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0, draws=sx.Until(ess=3000))
+    >>> bool(3000 <= fit.summary()["ess_bulk"][0] < 4500)
+    True
+    """
+
+    ess: float
+    max_draws: int = 100_000
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.ess) or self.ess is None:
+            raise TypeError(f"ess must be one positive number; got {self.ess!r}.")
+        check_positive("ess", self.ess)
+        max_draws = check_count("max_draws", self.max_draws, minimum=4, maximum=2**62)
+        vars(self).update(ess=np.asarray(self.ess).item(), max_draws=max_draws)
+
+
+def check_draws(draws: Any) -> int | Until:
+    return draws if isinstance(draws, Until) else check_count("draws", draws, maximum=2**62)
+
+
+def describe(method: Kernel) -> str:
+    """A kernel's ``repr``, the same in every process."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(method))
+
+
+class Snapshot(NamedTuple):
+    """Where a run stands between two chunks or windows. It is all that a checkpoint needs."""
+
+    kernel: Kernel
+    state: Any
+    steps: int
+    num_gradients: int
+    warmup: Warmup
+    filled: int
+
+
+class Run:
+    """Chains, their warm-up and their draws. Results are views of its first draws.
+
+    Ctrl-C can strike between any two statements. Only ``snapshot``, which is replaced in one
+    assignment, is always consistent, so each stretch of work starts from it.
+    """
+
+    def __init__(
+        self, method: Kernel, chains: Chains, warmup: Warmup, samples: Samples, thin: int
+    ) -> None:
+        self.method = method
+        self.chains = chains
+        self.samples = samples
+        self.thin = thin
+        self._commit(warmup)
+
+    def advance(
+        self, draws: int | Until, least: int, progress: Progress, on_commit: Callable[[], None]
+    ) -> tuple[int, Summary | None]:
+        """Go on until there are enough draws, and ``least``. Returns how many that is."""
+        warmup = self._rewind()
+        if not warmup.done:
+            progress.start("warm-up", warmup.schedule.total, "steps", done=warmup.schedule.steps)
+        while not warmup.done:
+            warmup.run_window(self.chains, progress)
+            self._commit(warmup)
+            on_commit()
+        total = None if isinstance(draws, Until) else draws
+        progress.start("sampling", total, "draws", done=self.samples.filled)
+
+        def fill(length: int) -> None:
+            self.samples.reserve(length)
+            divergences = 0
+            for trace in self.chains.run(max(0, length - self.samples.filled), self.thin):
+                self.samples.append(trace, self.chains.kernel)
+                self._commit(warmup)
+                on_commit()
+                divergences += int(trace.info.diverging.sum())
+                note = counted(divergences, "divergence") if divergences else ""
+                progress.advance(trace.info.diverging.shape[1], note)
+
+        if isinstance(draws, Until):
+            return self._fill_until(draws, least, fill)
+        fill(draws)
+        return draws, None
+
+    def _fill_until(
+        self, goal: Until, least: int, fill: Callable[[int], None]
+    ) -> tuple[int, Summary]:
+        """The lengths tried depend on the draws alone, so a resumed run stops where it would have."""
+        chains = self.chains.count
+        length = max(math.ceil(0.4 * goal.ess / chains), 200 // chains, 10)
+        length = max(least, min(length, goal.max_draws, 10_000))
+        while True:
+            fill(length)
+            samples = self.samples.first(length)
+            summary = samples.summary()
+            ess = np.nan_to_num(smallest_ess(samples, summary).min())
+            if ess >= goal.ess or length >= goal.max_draws:
+                return length, summary
+            # An estimate from few draws is noisy, so a long way is not gone in one leap.
+            shortfall = goal.ess / max(ess, 1)
+            growth = max(1.03 * shortfall, 1.06) if shortfall < 1.5 else min(0.8 * shortfall, 4)
+            longer = min(math.ceil(growth * length), goal.max_draws)
+            try:
+                self.samples.reserve(longer)
+            except ValueError:  # no more will fit in memory, and what there is must not be lost
+                return length, summary
+            length = longer
+
+    def report(
+        self, length: int, requested: int | Until, summary: Summary | None, partial: bool
+    ) -> Report:
+        """The account of the first ``length`` draws. They are judged if there is a ``summary``."""
+        snapshot, samples = self.snapshot, self.samples.first(length)
+        said = snapshot.kernel._remarks(samples.stats) if length else []
+        remarks = [remark for remark in said if isinstance(remark, str)]
+        notices = [remark for remark in said if isinstance(remark, Notice)]
+        if snapshot.warmup.moved.any():
+            which = listing(np.flatnonzero(snapshot.warmup.moved))
+            remarks.append(f"Warm-up moved chain {which} out of a mode of negligible mass.")
+        if partial:
+            notices.append(_interrupted(length, judged=summary is not None))
+        if summary is not None:
+            wanted = requested.ess if isinstance(requested, Until) else np.inf
+            notices += check_precision(self.chains, samples, summary)
+            notices += judge(samples, summary, snapshot.warmup.converged, wanted)
+            ess = smallest_ess(samples, summary)
+            if isinstance(requested, Until) and not partial and not ess.min() >= wanted:
+                notices.append(_short_of(requested, length, ess.min(), summary.names[ess.argmin()]))
+
+        later = self.samples.stats.get("num_gradients", np.zeros((0, 0)))[
+            :, length : snapshot.filled
+        ]
+        return Report(
+            draws=length,
+            requested=dataclasses.asdict(requested) if isinstance(requested, Until) else requested,
+            partial=partial,
+            method=describe(self.method),
+            execution=str(self.chains.execution),
+            num_warmup=snapshot.warmup.schedule.steps,
+            num_gradients=snapshot.num_gradients - int(later.sum()),
+            remarks=remarks,
+            warnings=notices,
+        )
+
+    def _commit(self, warmup: Warmup) -> None:
+        chains, kept = self.chains, warmup if warmup.done else copy.deepcopy(warmup)
+        self.snapshot = Snapshot(
+            chains.kernel,
+            chains.state,
+            chains.steps,
+            chains.num_gradients,
+            kept,
+            self.samples.filled,
+        )
+
+    def _rewind(self) -> Warmup:
+        chains, snapshot = self.chains, self.snapshot
+        chains.kernel, chains.state, chains.steps, chains.num_gradients = snapshot[:4]
+        self.samples.filled = snapshot.filled
+        return copy.deepcopy(snapshot.warmup)
+
+
+def _interrupted(length: int, judged: bool) -> Notice:
+    when = f"after {counted(length, 'draw')} a chain" if length else "before its first draw"
+    unjudged = " Its draws are not judged yet." if length and not judged else ""
+    return Notice(
+        "interrupted",
+        f"The run stopped {when}.{unjudged} Finish it with fit.extend(), or call sample again with "
+        "its checkpoint.",
+    )
+
+
+def _short_of(goal: Until, length: int, ess: float, name: str) -> Notice:
+    cause = "max_draws" if length >= goal.max_draws else "the limit of memory"
+    return Notice(
+        "ess_not_reached",
+        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess:.0f} for {name} "
+        f"where {goal.ess:,} was asked. Raise max_draws or `thin`, or reparameterise.",
+    )

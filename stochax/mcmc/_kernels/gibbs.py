@@ -1,0 +1,249 @@
+"""Gibbs sampling: update one block of parameters at a time, given all the others."""
+
+import functools
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, select
+from stochax._core.checks import listing, suggest
+from stochax._core.compiling import call_traced, check_signature
+from stochax._core.inputs import as_point
+from stochax._core.keys import Uniforms, split
+from stochax._core.layout import Layout
+from stochax._core.notices import Notice
+from stochax._core.records import as_pytree, method, replace, static
+from stochax.mcmc._kernel import (
+    Adapted,
+    Kernel,
+    Stage,
+    State,
+    StepInfo,
+    Window,
+    check_kernel,
+    point_of,
+    resumed,
+)
+from stochax.mcmc._proposals import position_of, stay_integers
+from stochax.mcmc._scan import merge, no_steps
+from stochax.mcmc._space import Space
+from stochax.mcmc._target import Target
+
+
+@method
+class Gibbs(Kernel):
+    """Sweep over blocks of parameters, and move each given the rest.
+
+    Args:
+        blocks: Maps a name in the start, or a tuple of names, to what moves that block. That is a
+            kernel, which gets its own warm-up, or ``update(key, position, *args)``, which draws
+            from the block's conditional and returns its new value, or a tuple of them. Where every
+            block has an update, the log-density may be ``None``.
+        order: ``"systematic"`` follows the order written. ``"random"`` shuffles it in each sweep.
+    """
+
+    _moves: tuple[Any, ...]
+    _names: tuple[Hashable, ...] = static()
+    order: str = static()
+
+    def __init__(
+        self, blocks: Mapping[Any, Any], order: Literal["systematic", "random"] = "systematic"
+    ) -> None:
+        if not isinstance(blocks, Mapping) or not blocks:
+            raise TypeError(f"blocks must map names to kernels or updates; got {blocks!r:.60}.")
+        if order not in ("systematic", "random"):
+            raise ValueError(f'order must be "systematic" or "random"; got {order!r}.')
+        for name, move in blocks.items():
+            if isinstance(move, type) or not callable(move):
+                check_kernel(f"blocks[{name!r}]", move)
+                if isinstance(move, Gibbs) or not move._local():
+                    raise TypeError(
+                        f"blocks[{name!r}] cannot be {type(move).__name__}. List all blocks in one "
+                        "Gibbs, and put any tempering round it."
+                    )
+        moves = tuple(
+            move if isinstance(move, Kernel) else as_pytree(move) for move in blocks.values()
+        )
+        vars(self).update(_moves=moves, _names=tuple(blocks), order=order)
+
+    @property
+    def blocks(self) -> dict[Any, Any]:
+        return dict(zip(self._names, self._moves, strict=True))
+
+    def __repr__(self) -> str:
+        return f"Gibbs({self.blocks}, order={self.order!r})"
+
+    def init(self, position: AnyArray, target: Target) -> State:
+        point = target.at(position)
+        states = [
+            move.init(*_conditional(target, leaves, point.position))
+            if isinstance(move, Kernel)
+            else None
+            for move, leaves in zip(self._moves, self._leaves(target._space.layout), strict=True)
+        ]
+        return State(point, tuple(states))
+
+    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        count, blocks = len(self._moves), self._leaves(target._space.layout)
+        keys = split(key, count)
+
+        def visit(index: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            position, states, total = carry
+            move, leaves, state = self._moves[index], blocks[index], states[index]
+            old, conditional = _conditional(target, leaves, position)
+            if isinstance(move, Kernel):
+                state = resumed(state, move.init(old, conditional))
+                state, info = move.step(keys[index], state, conditional)
+                new = state.position
+                info = replace(info, num_gradients=info.num_gradients + _uses_gradient(state))
+            else:
+                name = f"The update of {self._names[index]!r}"
+                given = (target.unflatten(position), *target._args)
+                check_signature(
+                    name, getattr(move, "value", move), "key", "position", args=target._args
+                )
+                value = call_traced(name, move, keys[index], given)
+                _, new, inside = position_of(name, value, conditional._space)
+                new, info = select(inside, new, old), StepInfo(inside, diverging=~inside)
+            info = replace(
+                info, energy=jnp.where(jnp.isnan(info.energy), total.energy, info.energy)
+            )
+            states = (*states[:index], state, *states[index + 1 :])
+            return (
+                _inserted(target._space, leaves, position, new),
+                states,
+                merge(total, info, 1 / count),
+            )
+
+        visits = [functools.partial(visit, index) for index in range(count)]
+        carry: Any = (here.position, here.memory, no_steps())
+        if self.order == "random":
+            turns = jnp.argsort(Uniforms.of(key).at(np.arange(count)))
+            carry = jax.lax.fori_loop(
+                0, count, lambda k, at: jax.lax.switch(turns[k], visits, at), carry
+            )
+        else:
+            carry = functools.reduce(lambda at, visit: visit(at), visits, carry)
+        position, states, info = carry
+        there = target.at(position)
+        info = replace(info, diverging=info.diverging | ~jnp.isfinite(there.logdensity))
+        return State(there, states), info
+
+    def _leaves(self, layout: Layout) -> list[PyTree]:
+        """Each block as a pytree of the numbers of its leaves."""
+        whole = layout.placeholder()
+        named = whole._asdict() if hasattr(whole, "_asdict") else whole
+        if not isinstance(named, Mapping):
+            raise TypeError('Gibbs needs a start with names, such as {"mu": 0.0, "z": [0, 1]}.')
+        groups = [name if isinstance(name, tuple) else (name,) for name in self._names]
+        used = [name for group in groups for name in group]
+        for name in used:
+            if name not in named:
+                advice = suggest(str(name), map(str, named))
+                raise ValueError(f"blocks names {name!r}, which is not in the start. {advice}")
+        if missing := [repr(name) for name in named if name not in used]:
+            raise ValueError(
+                f"No block holds {listing(missing)}, which would never move. Give it a block, or "
+                "pass it in args."
+            )
+        return [
+            tuple(named[each] for each in name) if isinstance(name, tuple) else named[name]
+            for name in self._names
+        ]
+
+    def _kernels(self) -> Iterator[tuple[int, Kernel]]:
+        return ((k, move) for k, move in enumerate(self._moves) if isinstance(move, Kernel))
+
+    def _with(self, change: Callable[[int, Kernel], Kernel]) -> "Gibbs":
+        changed = {index: change(index, kernel) for index, kernel in self._kernels()}
+        return replace(self, _moves=tuple((dict(enumerate(self._moves)) | changed).values()))
+
+    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        """A leaf stays discrete if all its blocks keep it so, even once others have become real."""
+        blocks, values = self._leaves(Layout.of(point)), jax.tree.leaves(point)
+        keeps = np.ones(len(values), bool)
+        for _ in range(2):
+            for move, block in zip(self._moves, blocks, strict=True):
+                leaves = jax.tree.leaves(block)
+                if isinstance(move, Kernel):
+                    keeps[leaves] &= move._integers(jax.tree.map(values.__getitem__, block), args)
+                elif any(keeps[leaf] and values[leaf].dtype.kind != "f" for leaf in leaves):
+                    start = as_point("init", point, keeps.tolist())
+                    keeps[leaves] &= stay_integers(move, start, *args, count=len(leaves))
+        return keeps.tolist()
+
+    def _jittered(self, space: Space) -> np.ndarray:
+        jittered = np.ones(space.free.size, bool)
+        for move, leaves in zip(self._moves, self._leaves(space.layout), strict=True):
+            allowed = isinstance(move, Kernel) and move._jittered(space.part(leaves))
+            jittered[space.free.entries(jax.tree.leaves(leaves))] &= allowed
+        return jittered
+
+    def _prepare(self, space: Space) -> Kernel:
+        blocks = self._leaves(space.layout)
+        return self._with(lambda index, kernel: kernel._prepare(space.part(blocks[index])))
+
+    def _enter(self, stage: Stage) -> Kernel:
+        return self._with(lambda _, kernel: kernel._enter(stage))
+
+    def _adapt(self, window: Window, state: State) -> Adapted:
+        adapted = {
+            index: kernel._adapt(window.part(window.states.memory[index]), state.memory[index])
+            for index, kernel in self._kernels()
+        }
+        states = tuple(adapted[k].state if k in adapted else None for k in range(len(self._moves)))
+        settled = all(each.settled for each in adapted.values())
+        return Adapted(
+            self._with(lambda k, _: adapted[k].kernel), State(state.point, states), settled
+        )
+
+    def _stride(self, space: Space) -> int:
+        blocks = self._leaves(space.layout)
+        return max([2, *(kernel._stride(space.part(blocks[k])) for k, kernel in self._kernels())])
+
+    def _lockstep(self) -> bool:
+        return self.order == "systematic" and all(k._lockstep() for _, k in self._kernels())
+
+    def _needs_density(self) -> bool:
+        return any(self._kernels())
+
+    def _only_kernels(self) -> bool:
+        return all(isinstance(move, Kernel) for move in self._moves)
+
+    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
+        gradient, blocks = None, self._leaves(space.layout)
+        for index, kernel in self._kernels():
+            part = kernel._gradient(states.memory[index], space.part(blocks[index]))
+            if part is not None:
+                gradient = np.zeros_like(states.position) if gradient is None else gradient
+                gradient[..., space.free.entries(jax.tree.leaves(blocks[index]))] = part
+        return gradient
+
+    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
+        return [remark for _, kernel in self._kernels() for remark in kernel._remarks(stats)]
+
+
+def _conditional(target: Target, block: PyTree, position: jax.Array) -> tuple[jax.Array, Target]:
+    """A block's own position, and its target while all else stays at ``position``."""
+    space, part = target._space, target._space.part(block)
+    pieces = space.free.split(position)
+
+    def density(own: jax.Array) -> jax.Array:
+        return target._density(_inserted(space, block, position, own))
+
+    own = part.free.join([pieces[leaf] for leaf in jax.tree.leaves(block)])
+    return own, replace(target, _density=density, _space=part)
+
+
+def _inserted(space: Space, block: PyTree, position: jax.Array, own: jax.Array) -> jax.Array:
+    pieces = space.free.split(position)
+    for leaf, piece in zip(jax.tree.leaves(block), space.part(block).free.split(own), strict=True):
+        pieces[leaf] = piece
+    return space.free.join(pieces)
+
+
+def _uses_gradient(state: Any) -> int:
+    return int(getattr(point_of(state), "gradient", None) is not None)

@@ -1,0 +1,109 @@
+"""Metropolis-Hastings with the user's own proposals, on continuous or discrete states."""
+
+import abc
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import Key, PyTree, widest_float
+from stochax._core.compiling import call_traced, check_signature
+from stochax._core.keys import split
+from stochax._core.records import as_pytree, method, replace, static
+from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
+from stochax.mcmc._proposals import position_of, stay_integers
+from stochax.mcmc._space import Space, total
+from stochax.mcmc._target import Point, Target
+
+
+class _Hastings(Kernel):
+    """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x))."""
+
+    @abc.abstractmethod
+    def _propose(self, key: Key, x: PyTree) -> PyTree: ...
+
+    @abc.abstractmethod
+    def _log_proposal(self, y: PyTree, x: PyTree) -> Any: ...
+
+    def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
+        move_key, accept_key = split(key)
+        space, x = target._space, target.unflatten(here.position)
+        y, position, inside = position_of("The proposal", self._propose(move_key, x), space)
+        there = target.at(position)
+        there = replace(there, logdensity=jnp.where(inside, there.logdensity, -jnp.inf))
+
+        def log_q(to: PyTree, point: Point, start: PyTree) -> jax.Array:
+            """In the unconstrained coordinates, which the target's density refers to."""
+            jacobian = total(space.constrain(point.position)[1])
+            return jnp.sum(jnp.asarray(self._log_proposal(to, start), widest_float())) + jacobian
+
+        log_ratio = there.logdensity - here.logdensity + log_q(x, here, y) - log_q(y, there, x)
+        return metropolis(accept_key, here, there, log_ratio)
+
+    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        return stay_integers(self._propose, point, count=len(jax.tree.leaves(point)))
+
+    def _jittered(self, space: Space) -> np.ndarray:
+        return np.zeros(space.free.size, bool)
+
+
+@method
+class MetropolisHastings(_Hastings):
+    """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x)).
+
+    Both functions see points as the log-density does. Integers stay integers, unless ``propose``
+    returns floats for them. A proposal outside a constraint is refused.
+
+    Args:
+        propose: ``propose(key, x)`` returns y.
+        log_proposal: ``log_proposal(y, x)`` is log q(y | x). ``None`` declares q symmetric.
+    """
+
+    propose: Callable[[Key, PyTree], PyTree] = static()
+    log_proposal: Callable[[PyTree, PyTree], Any] | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        check_signature("propose", self.propose, "key", "x")
+        if self.log_proposal is not None:
+            check_signature("log_proposal", self.log_proposal, "y", "x")
+
+    def _propose(self, key: Key, x: PyTree) -> PyTree:
+        return call_traced("propose", self.propose, key, (x,))
+
+    def _log_proposal(self, y: PyTree, x: PyTree) -> Any:
+        if self.log_proposal is None:
+            return 0.0
+        return call_traced("log_proposal", self.log_proposal, y, (x,))
+
+
+@method
+class Independence(_Hastings):
+    """Metropolis-Hastings whose proposal q(y) ignores the current point.
+
+    If π ≤ M·q, it accepts at least 1/M of its proposals and forgets its start as (1 − 1/M)ⁿ. So give
+    q heavier tails than the target.
+
+    Args:
+        proposal: Anything with ``sample(key, shape)`` and ``log_prob(x)``. A law of single numbers
+            serves for each entry of an array.
+    """
+
+    proposal: Any
+
+    def __post_init__(self) -> None:
+        if not all(callable(getattr(self.proposal, name, None)) for name in ("sample", "log_prob")):
+            raise TypeError(
+                "proposal must be a distribution, with sample(key, shape) and log_prob(x); got "
+                f"{self.proposal!r:.60}."
+            )
+        vars(self)["proposal"] = as_pytree(self.proposal)
+
+    def _propose(self, key: Key, x: PyTree) -> PyTree:
+        one = self.proposal.sample(key, ())
+        copies = x.shape[: x.ndim - one.ndim] if hasattr(x, "ndim") and hasattr(one, "ndim") else ()
+        return self.proposal.sample(key, copies) if copies else one
+
+    def _log_proposal(self, y: PyTree, x: PyTree) -> Any:
+        return self.proposal.log_prob(y)

@@ -1,0 +1,112 @@
+"""Hamiltonian Monte Carlo with trajectories of one length, which suits many chains at once."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, take
+from stochax._core.checks import check_count
+from stochax._core.keys import Uniforms, normal_like, split
+from stochax._core.records import method, replace, static
+from stochax.mcmc._adaptation.length import MAX_STEPS, next_length
+from stochax.mcmc._adaptation.tuned import Limits, tune
+from stochax.mcmc._kernel import Adapted, Kernel, Phase, State, StepInfo, Window, metropolis
+from stochax.mcmc._kernels.hamiltonian import (
+    Particle,
+    check_tuning,
+    diverged,
+    leapfrog,
+    usual_step_size,
+)
+from stochax.mcmc._space import Space
+from stochax.mcmc._target import Target
+
+
+@method
+class HMC(Kernel):
+    """Draw a momentum, take ``num_steps`` leapfrog steps, and accept with min(1, exp(−ΔH)).
+
+    Every chain takes the same number of steps, so none waits for another under ``vmap``. While
+    either setting is tuned, each trajectory's step is shortened by a random factor between 1 and 2,
+    so that no length resonates with the target.
+
+    Args:
+        step_size: The leapfrog step. ``None`` tunes it, and a metric.
+        num_steps: The leapfrog steps in a trajectory. ``None`` tunes it across the chains, by the
+            ChEES criterion of Hoffman, Radul and Sountsov (2021).
+        target_acceptance: As for `NUTS`.
+    """
+
+    step_size: PyTree = None
+    num_steps: int | None = static(default=None)
+    target_acceptance: AnyArray = None
+    _length: AnyArray = dataclasses.field(default=None, init=False, repr=False)
+    _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
+
+    uses_gradient: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_tuning(self.step_size, self.target_acceptance)
+        if self.num_steps is not None:
+            vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
+
+    def init(self, position: AnyArray, target: Target) -> State:
+        point = super().init(position, target)
+        return State(point, _Move(jnp.ones((), point.position.dtype), 0 * point.position))
+
+    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        move_key, accept_key = split(key)
+        limits, step_size = self._limits or Limits(), target._spread("step_size", self.step_size)
+        share = jnp.ones((), step_size.dtype)
+        if self._length is not None or self._limits is not None:
+            share = (0.5 + 0.5 * Uniforms.of(move_key).at(0)).astype(step_size.dtype)
+        count = self.num_steps or self._tuned_count(limits)
+
+        start = Particle(here.point, normal_like(move_key, here.position))
+        end = jax.lax.fori_loop(
+            0, count, lambda _, at: leapfrog(at, target, share * step_size), start
+        )
+        error = end.energy() - start.energy()
+        there, info = metropolis(accept_key, here.point, end.point, log_ratio=-error)
+
+        info = StepInfo(
+            acceptance=info.acceptance,
+            diverging=diverged(error, limits.energy_error),
+            at_limit=self.num_steps is None and count >= MAX_STEPS,
+            num_gradients=count,
+            energy=start.energy(),
+        )
+        return State(there, _Move(share, there.position - here.position)), info
+
+    def _tuned_count(self, limits: Limits) -> Any:
+        if self._length is None:
+            raise ValueError(
+                "num_steps is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
+            )
+        return jnp.minimum(jnp.round(self._length).astype(jnp.int32), limits.gradients)
+
+    def _prepare(self, space: Space) -> Kernel:
+        guess, kernel = usual_step_size(space.free.size), self
+        if self.num_steps is None:  # a quarter of an orbit gives an independent draw
+            kernel = replace(self, _length=np.float32(2.2 / guess))
+        return tune(kernel, "step_size", space, guess=1.3 * guess, goal=self.target_acceptance)
+
+    def _adapt(self, window: Window, state: PyTree) -> Adapted:
+        if self._length is None or window.phase is Phase.START:
+            return Adapted(self, state)
+        seen = take(window.states, window.trusted)
+        length = next_length(self._length, seen.position, seen.memory.jump, seen.memory.share)
+        return Adapted(replace(self, _length=length), state, length < 1.8 * self._length)
+
+    def _stride(self, space: Space) -> int:
+        return 1
+
+
+class _Move(NamedTuple):
+    """The share of the full step size that the last trajectory used, and how it moved the chain."""
+
+    share: AnyArray
+    jump: AnyArray

@@ -1,0 +1,150 @@
+"""Sharding over virtual CPU devices and real processes, and what can be proved about a GPU."""
+
+import re
+import socket
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stochax as sx
+from stochax.mcmc import HMC, MALA, NUTS, ULA, Gibbs, MetropolisHastings, RandomWalk, Slice
+from stochax.mcmc._driver.execution import Execution
+from stochax.mcmc._driver.programs import Model, chunk_program
+from tests.support import Normal, assert_moments, normal, python, run_python
+
+
+def test_chains_and_data_shard_over_local_devices(tmp_path):
+    program = """
+        import sys, warnings, jax, numpy as np
+        jax.config.update("jax_num_cpu_devices", 4)
+        import stochax as sx
+        from jax.sharding import Mesh, NamedSharding, PartitionSpec
+        warnings.simplefilter("error")
+
+        def logdensity(mean, y):
+            return -0.5 * ((y - mean) ** 2).sum()
+
+        y = np.linspace(0, 2, 400)
+        split = jax.device_put(y, NamedSharding(Mesh(jax.devices(), "rows"), PartitionSpec("rows")))
+        runs = {
+            "six": {"args": (y,), "chains": 6, "devices": jax.devices()},
+            "many": {"args": (y,), "chains": 130, "draws": 50, "devices": 4},
+            "data": {"args": (split,)},
+        }
+        for name, settings in runs.items():
+            sx.sample(logdensity, 0.0, key=0, **settings).save(f"{sys.argv[1]}/{name}")
+    """
+    run_python(program, tmp_path)
+    for name, chains in [("six", 6), ("many", 130), ("data", 4)]:
+        fit = sx.load(tmp_path / name)
+        assert len(fit.draws) == len(np.unique(fit.draws[:, -5:], axis=0)) == chains
+        assert "on 4 devices" in str(fit)
+        assert_moments(fit.draws, 1, 1 / 400)
+
+
+def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
+    program = """
+        import sys, jax
+        port, rank, folder = sys.argv[1:]
+        address = f"127.0.0.1:{port}"
+        jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
+        import stochax as sx
+
+        settings = {"key": 0, "chains": 5, "devices": jax.devices(), "checkpoint": f"{folder}/shared"}
+        for draws in (600, 1000):
+            fit = sx.sample(lambda x, loc: -0.5 * (x - loc) ** 2, 0.0, args=(3.0,), draws=draws, **settings)
+        fit.save(f"{folder}/{rank}")
+    """
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    direct = {"no_proxy": "127.0.0.1", "NO_PROXY": "127.0.0.1"}
+    processes = [
+        subprocess.Popen(**python(program, port, rank, tmp_path, **direct)) for rank in (0, 1)
+    ]
+    try:
+        assert [process.wait(timeout=300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    first, second, shared = (sx.load(tmp_path / name) for name in ("0", "1", "shared"))
+    np.testing.assert_array_equal(first.draws, second.draws)
+    np.testing.assert_array_equal(first.draws, shared.draws)
+    assert len(np.unique(first.draws[:, -5:], axis=0)) == 5
+    assert "on 2 devices" in str(first)
+    assert_moments(first.draws, 3, 1)
+
+
+@pytest.mark.parametrize(
+    ("devices", "error", "message"),
+    [
+        (99, ValueError, "has only 1"),
+        ("gpu", TypeError, r"jax\.devices\(\)"),
+        ([], TypeError, "a list"),
+    ],
+)
+def test_bad_devices(devices, error, message):
+    with pytest.raises(error, match=message):
+        sx.sample(normal, 0.0, key=0, devices=devices)
+
+
+def wander(key, x):
+    return jax.tree.map(lambda leaf: leaf + jax.random.normal(key, leaf.shape), x)
+
+
+PATHS = {
+    "NUTS": (NUTS(), 3),
+    "low rank": (NUTS(), 300),
+    "HMC": (HMC(), 3),
+    "MALA": (MALA(), 3),
+    "ULA": (ULA(0.1), 3),
+    "random walk": (RandomWalk(), 3),
+    "slice": (Slice(), 3),
+    "Hastings": (MetropolisHastings(wander), 3),
+    "Gibbs": (
+        Gibbs(
+            {"x": sx.mcmc.Independence(Normal(0.0, 2.0)), "w": MALA(), "c": lambda key, p: p["c"]},
+            "random",
+        ),
+        3,
+    ),
+    "tempering": (sx.mcmc.ParallelTempering(MALA()), 3),
+}
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("name", PATHS)
+def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name):
+    method, size = PATHS[name]
+
+    def logdensity(p):
+        return sum(map(normal, p.values()))
+
+    like = {"x": np.zeros(size), "w": np.ones(3) / 3, "c": np.eye(3)}
+    constraints = {"w": sx.constraints.simplex, "c": sx.constraints.cholesky_correlation}
+    target = sx.mcmc.Target(logdensity, like, constraints=constraints)
+    kernel = method._prepare(target._space)
+    state = jax.eval_shape(lambda kernel: kernel.init(target.flatten(like), target), kernel)
+    execution = Execution(tuple(jax.devices()), group=64, threads=1)
+    chunk, inputs, *_ = chunk_program(
+        logdensity, kernel, Model(target._space, ()), state, execution
+    )
+
+    module = jax.export.export(chunk, platforms=["cuda"])(*inputs).mlir_module()
+    assert "stablehlo.while" in module
+    assert not re.search(
+        r"custom_call @\w*callback|infeed|outfeed|stablehlo\.(send|recv)|f64>", module
+    )
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert all("HIGHEST, HIGHEST" in product for product in products)
+    assert products or name in ("ULA", "Hastings")
+
+
+def test_that_search_does_find_a_callback():
+    def noisy(x):
+        return jax.pure_callback(np.sin, x, x)
+
+    assert re.search(r"custom_call @\w*callback", jax.jit(noisy).lower(jnp.zeros(1)).as_text())

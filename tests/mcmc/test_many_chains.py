@@ -1,0 +1,74 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import stochax as sx
+from stochax.mcmc import HMC, RandomWalk
+from tests.support import SIGMAS, assert_moments, normal, quietly, two_modes, warned
+
+
+def assert_chains_agree(values, expected):
+    """The error of a mean over independent chains follows from their spread."""
+    means = np.mean(values, axis=1)
+    error = means.std(0, ddof=1) / np.sqrt(len(means))
+    assert np.all(np.abs(means.mean(0) - expected) < SIGMAS * error)
+
+
+def skewed(x, root):
+    z = root @ x
+    return jnp.sum(5 * z - jnp.exp(z))
+
+
+ROOT = np.random.default_rng(0).normal(size=(6, 6)) * np.geomspace(0.01, 100, 6)
+
+
+@pytest.mark.parametrize("draws", [1, 30])
+def test_a_thousand_short_chains_run_vectorised_hmc_and_are_quiet(draws):
+    fit = sx.sample(skewed, np.zeros(6), args=(ROOT,), key=0, chains=1001, draws=draws)
+    assert str(fit).startswith("HMC, vectorised")
+    assert fit.method == HMC()
+    assert "nested_rhat" in str(fit)
+    assert len(np.unique(fit.draws[:, -1, 0])) == 1001
+    gammas = np.exp(fit.draws @ ROOT.T)
+    assert_chains_agree(gammas, 5)
+    assert_chains_agree((gammas - 5) ** 2, 5)
+    assert np.ptp(fit.stats["num_gradients"]) == 0  # so no chain waits for another
+    assert draws == 1 or fit.summary()["ess_bulk"].min() > 0.4 * 1001 * draws
+
+
+def test_nested_rhat_sees_chains_that_remember_their_start():
+    fit = quietly(
+        sx.sample, normal, 0.0, key=0, chains=256, draws=5, warmup=5, method=RandomWalk(0.3)
+    )
+    assert "nested R-hat" in warned(fit)["high_rhat"]
+
+
+def test_many_chains_do_not_hide_two_modes():
+    fit = quietly(sx.sample, two_modes, 0.0, args=(-1.0, 0.1), key=0, chains=256, draws=50)
+    assert "ParallelTempering" in warned(fit)["high_rhat"]
+
+
+@pytest.mark.parametrize("widest", [1.0, 30.0])
+def test_chees_finds_a_quarter_orbit_of_the_widest_direction(widest):
+    scales = np.array([widest, 1, 1, 1])
+    method = HMC(step_size=0.25)
+    fit = sx.sample(
+        normal, np.zeros(4), args=(0.0, scales), key=0, chains=128, draws=40, method=method
+    )
+    mean_duration = 0.75 * 0.25 * fit.stats["num_gradients"].mean()
+    assert mean_duration / widest == pytest.approx(np.pi / 2, rel=0.3)
+    assert_chains_agree(fit.draws**2, scales**2)
+
+
+@pytest.mark.parametrize("method", [HMC(), HMC(num_steps=3)], ids=repr)
+def test_hmc_also_serves_four_chains(method):
+    fit = sx.sample(
+        normal, np.zeros(4), args=(0.0, np.array([0.1, 1, 10, 100])), key=0, method=method
+    )
+    assert_moments(fit.draws, 0, np.array([0.1, 1, 10, 100]) ** 2)
+
+
+def test_mixing_estimated_on_part_of_a_large_run_agrees_with_the_whole():
+    fit = sx.sample(normal, 0.0, key=0, chains=1024, draws=600, method=RandomWalk(2.4))
+    assert fit.summary()["mean"] == pytest.approx(fit.draws.mean())
+    assert fit.summary()["ess_bulk"] == pytest.approx(sx.diagnostics.ess(fit.draws), rel=0.06)
