@@ -30,14 +30,14 @@ def stochax_sampler(model):
     return run
 
 
-def flat_problem(model):
+def flat_problem(model, chains=CHAINS):
     """The log-density on a vector, a maker of starts as Stan scatters them, and the way back."""
     settings = {"args": model.args, "constraints": model.constraints}
     target = sx.mcmc.Target(model.logdensity, model.init, **settings)
     size = target.flatten(model.init).size
 
     def starts(key):
-        return np.random.default_rng(key).uniform(-2, 2, (CHAINS, size))
+        return np.random.default_rng(key).uniform(-2, 2, (chains, size))
 
     return (lambda position: target.at(position).logdensity), starts, target.unflatten
 

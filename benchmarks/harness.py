@@ -5,6 +5,7 @@ import os
 import platform
 import subprocess
 import sys
+import warnings
 from importlib.metadata import version
 
 import jax
@@ -22,8 +23,21 @@ def measure(module, *arguments, timeout=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def serve(cases, main):
+    """With arguments, run the case that they name and print its JSON. With none, run ``main``."""
+    if len(sys.argv) == 1:
+        main()
+        print(f"\n{describe_machine()}")
+        return
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore")
+    case = {case.__name__: case for case in cases}[sys.argv[1]]
+    print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))
+
+
 def print_table(rows):
     """Print dicts with the same keys as a Markdown table."""
+    print()
     for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
         print(f"| {' | '.join(cells)} |")
 

@@ -28,7 +28,7 @@ def map_blocks(estimator: Callable[[np.ndarray], np.ndarray], draws: np.ndarray)
 
     if count <= width:
         return estimate(0)
-    # A long series needs a dozen copies of itself. All threads' together stay below the draws' size.
+    # A long series needs a dozen copies of itself. Those of all threads stay below the draws' size.
     workers = core_count() if width > 1 else int(np.clip(count // 24, 1, core_count()))
     with Threads(workers) as threads:
         return np.concatenate(list(threads.map(estimate, range(0, count, width))))

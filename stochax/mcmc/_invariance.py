@@ -71,8 +71,9 @@ def check_invariance(
         steps: How many steps to take from each draw.
 
     >>> exact = np.random.default_rng(0).gumbel(size=20_000)
-    >>> check = sx.mcmc.check_invariance(sx.mcmc.MALA(1.0), lambda x: -x - jnp.exp(-x), exact, key=0)
-    >>> bool(check)
+    >>> def gumbel(x):
+    ...     return -x - jnp.exp(-x)
+    >>> bool(sx.mcmc.check_invariance(sx.mcmc.MALA(1.0), gumbel, exact, key=0))
     True
     """
     check_kernel("kernel", kernel)
@@ -96,7 +97,7 @@ def check_invariance(
     keys = jax.random.split(as_key(key), len(before))
     start, end = jax.device_get(jax.jit(jax.vmap(run))(keys, before))
     spread = np.where(np.ptp(before, axis=0) > 0, before.std(0), 1)
-    p_value = _crossing_test(_features(*start, spread), _features(*end, spread))
+    p_value = _crossing_test(_features(start, spread), _features(end, spread))
     moved = float((start[0] != end[0]).any(1).mean())
 
     notices = []
@@ -114,7 +115,8 @@ def check_invariance(
     return KernelCheck(p_value, moved, notices)
 
 
-def _features(positions: np.ndarray, logdensity: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _features(points: Any, spread: np.ndarray) -> np.ndarray:
+    positions, logdensity = points
     scaled = positions / spread
     return np.column_stack([scaled, scaled[:, 1:] + scaled[:, :-1], logdensity])
 

@@ -19,8 +19,9 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
         leaves = []
     if tuple(leaf.shape for leaf in leaves) != layout.shapes:
         raise ValueError(
-            f"{source} must have the structure and shapes {layout.structure.unflatten(layout.shapes)}"
-            f"; got {jax.tree.map(jnp.shape, value)}. Return a whole new value, shaped as the old."
+            f"{source} must have the structure and shapes "
+            f"{layout.structure.unflatten(layout.shapes)}; got {jax.tree.map(jnp.shape, value)}. "
+            "Return a whole new value, shaped as the old."
         )
     for leaf, dtype in zip(leaves, layout.dtypes, strict=True):
         if dtype.kind != "f" and not jnp.can_cast(leaf.dtype, int, "same_kind"):

@@ -53,9 +53,12 @@ def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
         import stochax as sx
 
-        settings = {"key": 0, "chains": 5, "devices": jax.devices(), "checkpoint": f"{folder}/shared"}
+        def logdensity(x, loc):
+            return -0.5 * (x - loc) ** 2
+
+        settings = {"key": 0, "chains": 5, "devices": jax.devices(), "args": (3.0,)}
         for draws in (600, 1000):
-            fit = sx.sample(lambda x, loc: -0.5 * (x - loc) ** 2, 0.0, args=(3.0,), draws=draws, **settings)
+            fit = sx.sample(logdensity, 0.0, draws=draws, checkpoint=f"{folder}/shared", **settings)
         fit.save(f"{folder}/{rank}")
     """
     with socket.socket() as free:

@@ -107,7 +107,7 @@ def test_gibbs_keeps_its_target_unless_a_conditional_is_wrong(order, rho):
     x, noise = np.random.default_rng(0).normal(size=(2, 20_000))
     exact, kernel = (
         {"x": x, "y": 0.8 * x + 0.6 * noise},
-        Gibbs({**BIVARIATE, "y": MALA(0.3)}, order),
+        Gibbs({"y": MALA(0.3), "x": BIVARIATE["x"]}, order),
     )
     check = quietly(sx.mcmc.check_invariance, kernel, logdensity, exact, args=(rho,), key=0)
     assert bool(check) == (rho == 0.8)

@@ -98,17 +98,22 @@ class Tuned(Kernel):
         return replace(self, gain=gain, max_gradients=cap)
 
     def _adapt(self, window: Window, state: State) -> Adapted:
-        seen, settled = take(window.states, window.trusted), True
-        if seen.memory.inner is not None:  # the inner kernel learns in its own coordinates
-            draws = Scatter(seen.position - seen.position.mean((0, 1)), None)
-            states = State(Point(self.metric.whiten(draws).draws, None), seen.memory.inner)
-            inner = dataclasses.replace(window, states=states, trusted=np.arange(len(draws.draws)))
-            kernel, _, settled = self.kernel._adapt(inner, None)
-            self = replace(self, kernel=kernel)
+        seen = take(window.states, window.trusted)
         if window.phase is Phase.POLISH:
-            return self._polish(window.states.memory, state)
-        adapted = self._refit(window, seen.point, state)
-        return adapted._replace(settled=adapted.settled and settled)
+            adapted = self._polish(window.states.memory, state)
+        else:
+            adapted = self._refit(window, seen.point, state)
+        if seen.memory.inner is None or not (adapted.settled or window.phase is Phase.POLISH):
+            return adapted
+
+        # The inner kernel learns in its own coordinates, once those have stopped changing much.
+        draws = self.metric.whiten(Scatter(seen.position - seen.position.mean((0, 1)), None)).draws
+        states = State(Point(draws, None), seen.memory.inner)
+        inner = dataclasses.replace(window, states=states, trusted=np.arange(len(draws)))
+        kernel, _, settled = self.kernel._adapt(inner, None)
+        return Adapted(
+            replace(adapted.kernel, kernel=kernel), adapted.state, adapted.settled and settled
+        )
 
     def _refit(self, window: Window, seen: Point, state: State) -> Adapted:
         if window.phase is Phase.START and seen.gradient is None:

@@ -48,7 +48,7 @@ class Checkpoint:
                 self._file.close()
 
     def save_if_due(self, contents: Callable[[], Stored]) -> None:
-        """Save often at first, and then so that a crash loses at most 5% of the run, or a minute."""
+        """Save often at first, and then so that a crash loses 5% of the run, or a minute."""
         began = time.monotonic()
         if began >= self._next_save:
             self.save(contents())
@@ -57,7 +57,7 @@ class Checkpoint:
             self._next_save = now + max(interval, 10 * (now - began))
 
     def save(self, contents: Stored) -> None:
-        """Append what is new. If that fails the run goes on, since its draws are still in memory."""
+        """Append what is new. If that fails the run goes on, since its draws are in memory."""
         old = self.stored
         same = old is not None and (old.report, old.progress) == (
             contents.report,

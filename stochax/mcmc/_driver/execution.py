@@ -43,7 +43,7 @@ class Execution:
         split_data = data_devices > 1
         if split_data and devices is not None:
             raise ValueError(
-                "args is already split over devices, so all chains run on those. Leave `devices` out."
+                "args is split over devices, so all chains run on those. Leave `devices` out."
             )
         devices = () if split_data else _as_devices(devices)
         on_cpu = (devices or jax.devices())[0].platform == "cpu"

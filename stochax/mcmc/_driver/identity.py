@@ -56,5 +56,5 @@ def check_behaviour(
 def _another_run(path: Path, difference: str) -> ValueError:
     return ValueError(
         f"The checkpoint {path} is of another run, which differs in {difference}. It has been left "
-        "as it is. Give this run another path, or restore the settings; sx.load reads the old draws."
+        "as it is, and sx.load reads it. Give this run another path, or restore the settings."
     )

@@ -24,7 +24,7 @@ class Job:
     """Everything that a result needs in order to be extended or saved.
 
     Attributes:
-        settings: The call's arguments as JSON values. They take time to hash, so this is a function.
+        settings: The call's arguments as JSON values. It is a function, as hashing takes time.
         facts: ``behaviour`` of the model, and whether its programs were compiled as ``brief``.
     """
 

@@ -32,14 +32,14 @@ class Report:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Report":
-        return cls(**fields | {"warnings": [Notice(**notice) for notice in fields["warnings"]]})
+        report = cls(**fields)
+        return dataclasses.replace(report, warnings=[Notice(**each) for each in fields["warnings"]])
 
     def headline(self, chains: int) -> str:
         kernel = self.method.partition("(")[0].rpartition(".")[2]
-        text = (
-            f"{kernel}, {self.execution}: {counted(chains, 'chain')} of {counted(self.draws, 'draw')}"
-            f" after {counted(self.num_warmup, 'warm-up step')}"
-        )
+        size = f"{counted(chains, 'chain')} of {counted(self.draws, 'draw')}"
+        warmup = counted(self.num_warmup, "warm-up step")
+        text = f"{kernel}, {self.execution}: {size} after {warmup}"
         if self.num_gradients:
             text += f"; {counted(self.num_gradients, 'gradient')}"
         return "\n".join([f"{text}.", *self.remarks])

@@ -98,7 +98,8 @@ class Fit:
         if draws is None:  # from the start, so that it stops where the unbroken run would have
             goal, have = Until(**asked) if isinstance(asked, dict) else asked, 0
         else:
-            goal = draws if isinstance(draws, Until) else have + check_draws(draws)
+            goal = check_draws(draws)
+            goal = goal if isinstance(goal, Until) else have + goal
         bar = Progress(progress)
         with job.opened():
             return Fit(job, *job.advance(goal, have, bar))

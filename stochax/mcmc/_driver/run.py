@@ -115,7 +115,7 @@ class Run:
     def _fill_until(
         self, goal: Until, least: int, fill: Callable[[int], None]
     ) -> tuple[int, Summary]:
-        """The lengths tried depend on the draws alone, so a resumed run stops where it would have."""
+        """The lengths tried depend on the draws alone, so resuming does not change them."""
         chains = self.chains.count
         length = max(math.ceil(0.4 * goal.ess / chains), 200 // chains, 10)
         length = max(least, min(length, goal.max_draws, 10_000))
@@ -204,6 +204,6 @@ def _short_of(goal: Until, length: int, ess: float, name: str) -> Notice:
     cause = "max_draws" if length >= goal.max_draws else "the limit of memory"
     return Notice(
         "ess_not_reached",
-        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess:.0f} for {name} "
-        f"where {goal.ess:,} was asked. Raise max_draws or `thin`, or reparameterise.",
+        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess:.0f} for "
+        f"{name} where {goal.ess:,} was asked. Raise max_draws or `thin`, or reparameterise.",
     )

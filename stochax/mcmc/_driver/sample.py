@@ -124,9 +124,9 @@ def sample(
 
     @functools.cache
     def settings() -> dict[str, Any]:
-        layout = space.layout
+        layout, dtypes = space.layout, list(map(str, space.layout.dtypes))
         return {
-            "init": f"{layout.names} {layout.shapes} {list(map(str, layout.dtypes))} {digest(starts)}",
+            "init": f"{layout.names} {layout.shapes} {dtypes} {digest(starts)}",
             "key": seed.entropy,
             "args": digest(args),
             "method": f"{describe(method)} {digest(method)}",

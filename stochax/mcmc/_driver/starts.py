@@ -161,7 +161,8 @@ def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     ]
     return (
         f"The log-density is {state.logdensity} at the start{whose}, "
-        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}.{_faulty_data(chains.model.args)} "
+        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}."
+        f"{_faulty_data(chains)} "
         "Start where the density is positive and finite, and declare the limits of each parameter "
         "in `constraints`."
     )
@@ -186,16 +187,17 @@ def _gradient_fault(chains: Chains, state: Any, whose: str) -> str:
     return (
         f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for "
         f"{listing(places[leaf] for leaf in leaves)}{whose}, though the log-density is finite."
-        f"{_faulty_data(chains.model.args)} A common cause is a NaN or inf in the unused branch of jnp.where: "
+        f"{_faulty_data(chains)} A common cause is a NaN or inf in the unused branch of "
+        "jnp.where: "
         "replace it in the data before the call. Another is a start on a sharp point, such as a "
         "square root at zero: move it."
     )
 
 
-def _faulty_data(args: PyTree) -> str:
+def _faulty_data(chains: Chains) -> str:
     faulty = [
         describe_path("args", path)
-        for path, leaf in jax.tree.leaves_with_path(args)
+        for path, leaf in jax.tree.leaves_with_path(chains.model.args)
         if not np.isfinite(leaf).all()
     ]
     return f" There is NaN or inf in {listing(faulty)}." if faulty else ""

@@ -200,7 +200,7 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
             )
             yield Notice(
                 "high_rhat",
-                f"The chains disagree: {name} is {values}. Take more {cure}. If that does not help, "
+                f"The chains disagree: {name} is {values}. Take more {cure}. If that fails, "
                 "the target is improper, or has several modes and needs sx.mcmc.ParallelTempering.",
             )
             return

@@ -82,8 +82,8 @@ class MetropolisHastings(_Hastings):
 class Independence(_Hastings):
     """Metropolis-Hastings whose proposal q(y) ignores the current point.
 
-    If π ≤ M·q, it accepts at least 1/M of its proposals and forgets its start as (1 − 1/M)ⁿ. So give
-    q heavier tails than the target.
+    If π ≤ M·q, it accepts at least 1/M of its proposals and forgets its start as (1 − 1/M)ⁿ. So
+    give q heavier tails than the target.
 
     Args:
         proposal: Anything with ``sample(key, shape)`` and ``log_prob(x)``. A law of single numbers

@@ -55,7 +55,8 @@ class HMC(Kernel):
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)
-        return State(point, _Move(jnp.ones((), point.position.dtype), 0 * point.position))
+        one = jnp.ones((), point.position.dtype)
+        return State(point, _Move(0 * point.position, one, one))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         move_key, accept_key = split(key)
@@ -79,7 +80,7 @@ class HMC(Kernel):
             num_gradients=count,
             energy=start.energy(),
         )
-        return State(there, _Move(share, there.position - here.position)), info
+        return State(there, _Move(there.position - here.position, step_size.mean(), share)), info
 
     def _tuned_count(self, limits: Limits) -> Any:
         if self._length is None:
@@ -95,18 +96,23 @@ class HMC(Kernel):
         return tune(kernel, "step_size", space, guess=1.3 * guess, goal=self.target_acceptance)
 
     def _adapt(self, window: Window, state: PyTree) -> Adapted:
-        if self._length is None or window.phase is Phase.START:
+        if self._length is None or window.phase in (Phase.START, Phase.SEARCH):
             return Adapted(self, state)
         seen = take(window.states, window.trusted)
-        length = next_length(self._length, seen.position, seen.memory.jump, seen.memory.share)
-        return Adapted(replace(self, _length=length), state, length < 1.8 * self._length)
+        count = self._length.round()
+        length = next_length(count, seen.position, *seen.memory)
+        settled = bool(np.round(length) < 1.5 * count)
+        if settled and window.phase is Phase.POLISH:  # the step size now suits the length as it is
+            return Adapted(self, state)
+        return Adapted(replace(self, _length=length), state, settled)
 
     def _stride(self, space: Space) -> int:
         return 1
 
 
 class _Move(NamedTuple):
-    """The share of the full step size that the last trajectory used, and how it moved the chain."""
+    """How the last trajectory moved the chain, the full step size, and the share that it used."""
 
-    share: AnyArray
     jump: AnyArray
+    step_size: AnyArray
+    share: AnyArray

@@ -38,7 +38,7 @@ class RandomWalk(Kernel):
         check_positive("scale", self.scale)
         if self.noise not in ("normal", "uniform") and not callable(self.noise):
             raise ValueError(
-                f'noise must be "normal", "uniform" or a function of (key, shape); got {self.noise!r}.'
+                f'noise must be "normal", "uniform" or noise(key, shape); got {self.noise!r}.'
             )
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:

@@ -116,7 +116,7 @@ class ParallelTempering(Kernel):
     def _betas(self, dtype: np.dtype) -> jax.Array:
         if self.temperatures is None:
             raise ValueError(
-                "temperatures is None, and only sx.sample tunes it. Give it values, or use sx.sample."
+                "temperatures is None, and only sx.sample tunes it. Give it values here."
             )
         return 1 / jnp.asarray(self.temperatures, dtype)
 
@@ -178,7 +178,7 @@ class ParallelTempering(Kernel):
                 now = resumed(now, _reheated(point_of(now), self.temperatures / ladder))
         kernel = replace(self, kernel=stack([each.kernel for each in adapted]), temperatures=ladder)
         memory = state.memory._replace(states=now, round_trips=0 * state.memory.round_trips)
-        # The weights of the modes settle only once swaps are on, so take all the polishing there is.
+        # The modes' weights settle only once swaps are on, so take all the polishing there is.
         return Adapted(
             kernel, State(state.point, memory), settled and window.phase is not Phase.POLISH
         )
