@@ -37,7 +37,7 @@ def race(name, keys):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--keys", type=int, default=3)
+    parser.add_argument("--keys", type=int, default=2)
     parser.add_argument("--only", default="", help="a part of a posterior's name")
     options = parser.parse_args()
     if posteriors.database() is None:

@@ -135,6 +135,12 @@ def test_nested_rhat_is_the_papers_formula_on_normal_scores(length):
         assert found == pytest.approx(array_stats.rhat_nested(draws, np.repeat([0, 1, 2], 4)))
 
 
+def test_a_rare_event_may_miss_one_chain():
+    draws = np.random.default_rng(0).random((4, 1000)) < 0.015
+    draws[1] = False
+    assert diagnostics.ess(draws) > 1000
+
+
 def test_one_of_many_short_chains_may_stand_still_by_chance():
     assert diagnostics.ess(with_rejections(ar1(0, (1000, 8)))) > 1000
 

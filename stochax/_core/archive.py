@@ -70,6 +70,9 @@ def write(path: Path, records: Iterable[Record]) -> None:
         with draft.open("w+b", buffering=0) as file:
             _write_all(file, Header(len(Header(0, 0).encoded()), 0).encoded())
             _append(file, draft, records)
+        if path.exists():
+            with path.open("rb") as old:
+                _lock(old, path)
         draft.replace(path)
     except OSError as error:
         raise _explained(error, path) from error
@@ -86,14 +89,7 @@ class Appender:
             write(path, [])
         self.path = path
         self._file = path.open("r+b", buffering=0)
-        try:
-            if sys.platform != "win32":
-                fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            self._file.close()
-            raise ValueError(f"Another run is writing to {path}. Give each its own file.") from None
-        except OSError:  # this file system has no locks
-            pass
+        _lock(self._file, path)
 
     def header(self) -> Header:
         return _read_header(self._file, self.path)
@@ -109,6 +105,18 @@ class Appender:
 
     def close(self) -> None:
         self._file.close()
+
+
+def _lock(file: BinaryIO, path: Path) -> None:
+    """Hold the file until it is closed, where the system has such locks."""
+    try:
+        if sys.platform != "win32":
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        file.close()
+        raise ValueError(f"Another run is writing to {path}. Give each its own file.") from None
+    except OSError:  # this file system has no locks
+        pass
 
 
 def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> None:

@@ -54,3 +54,10 @@ def concatenate(trees: list[PyTree], axis: int = 0) -> PyTree:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def snapshot_of(tree: PyTree) -> PyTree:
+    """The tree on the device, safe from later edits. On a CPU, JAX may share a NumPy buffer."""
+    return jax.device_put(
+        jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+    )

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import is_traced
+from stochax._core.inputs import as_arrays
 
 
 def check_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 1) -> int:
@@ -26,8 +27,8 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 
     return int(value)
 
 
-def check_positive(name: str, value: Any) -> None:
-    """Require every number in a pytree to be positive and finite. Traced numbers pass unseen."""
+def check_positive(name: str, value: Any) -> Any:
+    """A pytree of positive, finite numbers, with arrays for its lists. Traced ones pass unseen."""
     for leaf in jax.tree.leaves(value):
         if is_traced(leaf):
             continue
@@ -36,6 +37,7 @@ def check_positive(name: str, value: Any) -> None:
             raise TypeError(f"{name} must be a positive number; got {value!r}.")
         if not np.all((array > 0) & np.isfinite(array)):
             raise ValueError(f"{name} must be positive and finite; got {value!r}.")
+    return as_arrays(name, value)
 
 
 def check_probability(name: str, value: Any) -> None:

@@ -26,7 +26,7 @@ _QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1} | (
 """They halve the time to compile, and slow the compiled code."""
 
 _CAPACITY = 16
-_cache: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+_cache: collections.OrderedDict[tuple[Any, Any], tuple[Any, Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
@@ -45,24 +45,30 @@ def compile_once(
     """
     leaves = jax.tree.leaves((method, data))
     types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in leaves)
-    context = (build, jax.tree.structure(data), types, *options.items(), _settings())
-    code = (function, _static_parts(jax.tree.structure(method)))
+    context = (build, jax.tree.structure(data), type(method), types, *options.items(), _settings())
+    classes = [node[0] for node in _nodes(jax.tree.structure(data))]
+    code = (function, _nodes(jax.tree.structure(method)), classes)
     key = (fingerprint(code), context)
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
-            return _cache[key]
+            return _cache[key][0]
+        edited = any(old is function and was == context for (_, was), (_, old) in _cache.items())
+    if edited:  # JAX itself may hold outdated traces of its parts: a jitted helper, a scan's body
+        jax.clear_caches()
     built = build(jax.jit(lambda *arguments: function(*arguments)), method, data, **options)
     key = (fingerprint(code), context)  # again, in case running it changed what it holds
     with _lock:
-        _cache[key] = built
+        _cache[key] = (built, function)
         while len(_cache) > _CAPACITY:
             _cache.popitem(last=False)
     return built
 
 
-def _static_parts(structure: Any) -> list[Any]:
-    return [structure.node_data(), *map(_static_parts, structure.children())]
+def _nodes(structure: Any) -> list[Any]:
+    """The class and the static data of each node of a pytree, with its count of children."""
+    below = [node for child in structure.children() for node in _nodes(child)]
+    return [(*(structure.node_data() or (None,)), len(structure.children())), *below]
 
 
 def _placement(leaf: Any) -> Hashable:
@@ -142,6 +148,13 @@ def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tupl
             "math, and jnp.where in place of `if` and Boolean masks. Bind sizes with a closure or "
             "functools.partial, not through args. The traceback above shows the line."
         ) from error
+    except TypeError as error:
+        if "Indexer must have integer" in str(error):
+            error.add_note(
+                "Continuous methods turn an integer start into floats. A discrete parameter needs "
+                "sx.mcmc.MetropolisHastings, or a block of its own in sx.mcmc.Gibbs."
+            )
+        raise
     except KeyError as error:
         if not isinstance(point, dict):
             raise

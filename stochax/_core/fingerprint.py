@@ -5,53 +5,54 @@ that program after one of them has changed, as happens daily in a notebook, woul
 question without a word. Two functions with equal fingerprints trace to the same program.
 """
 
+import collections
 import functools
 import hashlib
 import numbers
 import sys
 import sysconfig
 import types
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-_MAX_DEPTH = 48
+_MAX_DEPTH, _MAX_OBJECTS = 48, 100_000
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
 
 
 def fingerprint(function: Any) -> Hashable:
-    """Follow a callable into the user's code and data. Installed code is taken to be constant."""
-    seen: dict[Hashable, tuple[int, Any]] = {}
+    """Follow a callable into all the data and user's code that it can reach.
 
-    def visit(value: Any, names: frozenset[str], depth: int) -> Any:
+    It errs toward seeing too much, which costs only a compilation. Installed modules and classes
+    are taken to be constant.
+    """
+    seen: dict[int, tuple[int, Any]] = {}
+
+    def visit(value: Any, depth: int) -> Any:
         if value is None or isinstance(value, numbers.Number | str | bytes | np.generic):
             return type(value), repr(value)
-        if isinstance(value, tuple) and depth <= _MAX_DEPTH:  # equal ones need not be one object
-            return type(value), tuple(visit(part, names, depth + 1) for part in value)
-        visited = (id(value), names if isinstance(value, types.ModuleType) else None)
-        if visited in seen:
-            return seen[visited][0]
-        seen[visited] = (len(seen), value)
-        if depth > _MAX_DEPTH or isinstance(value, jax.Array):
-            return _Identity(value)
+        if id(value) in seen:
+            return seen[id(value)][0]
+        if not isinstance(value, tuple):  # equal tuples need not be one object
+            seen[id(value)] = (len(seen), value)
         if isinstance(value, np.ndarray):
             return _digest(value)
-        if isinstance(value, types.FunctionType):
-            names = frozenset(_names_in(value.__code__))
-        kind, parts = _open(value, names)
-        return kind, tuple(visit(part, names, depth + 1) for part in parts)
+        if depth > _MAX_DEPTH or len(seen) > _MAX_OBJECTS or isinstance(value, jax.Array):
+            return _Identity(value)
+        kind, parts = _open(value)
+        return kind, tuple(visit(part, depth + 1) for part in parts)
 
-    return visit(function, frozenset(), 0)
+    return visit(function, 0)
 
 
-def _open(value: Any, names: frozenset[str]) -> tuple[Any, list[Any]]:
-    """What a value is, and the values inside it. ``names`` are those that the code mentions."""
-    if isinstance(value, list | set | frozenset):
-        return type(value), list(value)
+def _open(value: Any) -> tuple[Any, list[Any]]:
+    """What a value is, and the values inside it."""
+    if isinstance(value, list | tuple | set | frozenset | collections.deque):
+        return None, [type(value), *value]
     if isinstance(value, dict):
-        return type(value), [part for item in value.items() for part in item]
+        return None, [type(value), *(part for item in list(value.items()) for part in item)]
     if isinstance(value, functools.partial):
         return functools.partial, [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
@@ -61,24 +62,27 @@ def _open(value: Any, names: frozenset[str]) -> tuple[Any, list[Any]]:
     if isinstance(value, staticmethod | classmethod):
         return type(value), [value.__func__]
     if isinstance(value, types.FunctionType):
-        cells = [_contents(cell) for cell in value.__closure__ or ()]
-        if _is_installed(value.__module__):
-            return _Identity(value), cells
-        used = _entries(value.__globals__, names)
-        return value.__code__, [cells, used, value.__defaults__, value.__kwdefaults__]
+        return _open_function(value)
     if isinstance(value, types.ModuleType):
-        return _Identity(value), [] if _is_installed(value.__name__) else [
-            _entries(vars(value), names)
-        ]
+        names = [] if _is_installed(value.__name__) else [n for n in vars(value) if n[:2] != "__"]
+        return _Identity(value), [_entries(vars(value), names)]
     if isinstance(value, type):
         own = [base for base in value.__mro__ if not _is_installed(base.__module__)]
         return _Identity(value), [dict(vars(base)) for base in own]
-    if isinstance(value, types.SimpleNamespace) or not _is_installed(type(value).__module__):
-        slots = [getattr(value, name, None) for name in getattr(value, "__slots__", ())]
-        return _Identity(value), [type(value), getattr(value, "__dict__", None), slots]
-    if hasattr(value, "to_numpy"):  # a data frame or series, which can be edited in place
+    if hasattr(type(value), "to_numpy"):  # a data frame or series, which can be edited in place
         return _Identity(value), [np.asarray(value)]
-    return _Identity(value), []
+    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
+    return _Identity(value), [type(value), dict(getattr(value, "__dict__", {})), slots]
+
+
+def _open_function(function: types.FunctionType) -> tuple[Any, list[Any]]:
+    cells = [_contents(cell) for cell in function.__closure__ or ()]
+    if _is_installed(function.__module__):
+        return _Identity(function), cells
+    names = set(_names_in(function.__code__))
+    imports = [name for name in names if name in sys.modules and not _is_installed(name)]
+    scopes = [_entries(function.__globals__, names), _entries(sys.modules, imports), vars(function)]
+    return function.__code__, [cells, *scopes, function.__defaults__, function.__kwdefaults__]
 
 
 def _digest(array: np.ndarray) -> Hashable:
@@ -93,7 +97,7 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
             yield from _names_in(constant)
 
 
-def _entries(scope: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
+def _entries(scope: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: scope[name] for name in sorted(names) if name in scope}
 
 

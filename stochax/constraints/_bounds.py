@@ -131,7 +131,7 @@ def _as_limit(name: str, limit: Any) -> AnyArray:
     limit = as_arrays(name, list(limit) if isinstance(limit, tuple) else limit)
     if not isinstance(limit, int | float | np.ndarray | jax.Array):
         raise TypeError(f"{name} must be a number or an array, with ±inf for none; got {limit!r}.")
-    return limit if is_traced(limit) else np.asarray(limit, float)
+    return limit if is_traced(limit) else np.array(limit, float)
 
 
 positive: Constraint = _Positive()

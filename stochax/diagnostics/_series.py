@@ -96,7 +96,8 @@ class Series:
     def _frozen(self) -> np.ndarray:
         moves = share_of_moves(self.values)
         many = (moves == 0).mean(1) >= 1 / 64
-        return many & stillness_is_suspect(moves, self.values.shape[2])
+        lively = (moves.mean(1) > 0.1) | ~moves.any(1)  # a rare event may well miss a chain
+        return many & lively & stillness_is_suspect(moves, self.values.shape[2])
 
     def _unknown(self) -> np.ndarray:
         return np.full(len(self.values), np.nan)
@@ -127,7 +128,7 @@ def share_of_moves(series: np.ndarray) -> np.ndarray:
 def stillness_is_suspect(moves: np.ndarray, length: int) -> np.ndarray:
     """Whether a chain that stood still is beyond chance, given all chains' shares of moves.
 
-    It is not among many short chains, nor for a discrete quantity that rarely changes.
+    Among many short chains, some stand still by chance.
     """
     rate = moves.mean(-1)
     return (rate == 0) | (moves.shape[-1] * (1 - rate) ** (length / 2) < 0.01)

@@ -83,7 +83,7 @@ class Stage(NamedTuple):
 
     phase: Phase
     steps: int = 0
-    max_gradients: int = UNLIMITED
+    max_gradients: AnyArray = UNLIMITED
 
 
 @dataclasses.dataclass(frozen=True)

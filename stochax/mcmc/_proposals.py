@@ -1,10 +1,12 @@
 """Take in the points that a user's own proposals and Gibbs updates return."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from stochax._core.arrays import PyTree
 from stochax.mcmc._space import Space
@@ -24,10 +26,11 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
             "Return a whole new value, shaped as the old."
         )
     for leaf, dtype in zip(leaves, layout.dtypes, strict=True):
-        if dtype.kind != "f" and not jnp.can_cast(leaf.dtype, int, "same_kind"):
+        roomy = dtype.kind == "i" and dtype.itemsize >= 4 and leaf.dtype.kind in "iub"
+        if not (dtype.kind == "f" or roomy or np.can_cast(leaf.dtype, dtype)):
             raise TypeError(
-                f"{source} holds {leaf.dtype} where the state holds {dtype}. Start from floats, or "
-                "return integers."
+                f"{source} holds {leaf.dtype}, which the state's {dtype} cannot. Start from "
+                f"{leaf.dtype}, or return {dtype}."
             )
     leaves = [leaf.astype(dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]
     position = space.position(leaves)
@@ -37,11 +40,16 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
     return layout.structure.unflatten(leaves), position, inside
 
 
-def stay_integers(function: Callable[..., PyTree], *inputs: Any, count: int) -> list[bool]:
-    """For each of the ``count`` leaves that ``function(key, *inputs)`` returns: is it no float?"""
-    try:
-        returned = jax.eval_shape(lambda *given: function(jax.random.key(0), *given), *inputs)
-    except (TypeError, ValueError):  # it needs floats; or it is at fault, which its trace will say
-        return [False] * count
-    kinds = [leaf.dtype.kind != "f" for leaf in jax.tree.leaves(returned)]
-    return kinds if len(kinds) == count else [True] * count
+def stay_integers(
+    function: Callable[..., PyTree], point: PyTree, *args: Any, count: int
+) -> list[bool]:
+    """For each of the ``count`` leaves of ``function(key, point, *args)``: is it no float?"""
+    for given in (point, jax.tree.map(lambda leaf: leaf * 1.0, point)):  # it may need floats
+        with contextlib.suppress(TypeError, ValueError):
+            returned = jax.eval_shape(
+                lambda *rest: function(jax.random.key(0), *rest), given, *args
+            )
+            kinds = [leaf.dtype.kind != "f" for leaf in jax.tree.leaves(returned)]
+            if len(kinds) == count:
+                return kinds
+    return [True] * count  # it is at fault, and its trace will say how

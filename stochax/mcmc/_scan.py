@@ -52,13 +52,19 @@ def scan(
 
 
 def advance(
-    kernel: Kernel, key: Key, state: Any, target: Target, steps: AnyArray
+    kernel: Any, key: Key, state: Any, target: Target, steps: AnyArray
 ) -> tuple[Any, StepInfo]:
     """Take ``steps`` steps, with the keys that follow ``key``, and merge what happened."""
 
     def step(index: jax.Array, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
         state, total = carry
-        state, info = kernel.step(nth_key(key, index), state, target)
+        result = kernel.step(nth_key(key, index), state, target)
+        if not (type(result) is tuple and isinstance(result[-1], StepInfo)):
+            raise TypeError(
+                f"{type(kernel).__name__}.step must return a state and a StepInfo, as "
+                "sx.mcmc.metropolis does."
+            )
+        state, info = result
         return state, merge(total, info, weight=1 / jnp.asarray(steps, widest_float()))
 
     return jax.lax.fori_loop(0, steps, step, (state, no_steps()))

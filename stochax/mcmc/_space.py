@@ -161,6 +161,14 @@ def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> Non
         )
 
 
+def _is_entry(node: Any) -> bool:
+    """Whether a node stands for one constraint. Another library's may be a leafless pytree."""
+    if node is None or isinstance(node, dict | list | tuple):
+        return False
+    inside = jax.tree.leaves(node, lambda part: isinstance(part, Constraint))
+    return isinstance(node, Constraint) or not any(isinstance(part, Constraint) for part in inside)
+
+
 def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint | None, ...]:
     """Give each leaf the constraint that is written at its path, or at any path above it."""
 
@@ -173,8 +181,7 @@ def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint |
             below.setdefault(path[:depth], []).append(index)
 
     matched: list[Constraint | None] = [None] * len(layout.paths)
-    written = jax.tree.leaves_with_path(constraints, lambda node: isinstance(node, Constraint))
-    for place, rule in written:
+    for place, rule in jax.tree.leaves_with_path(constraints, _is_entry):
         where = describe_path("constraints", place)
         if not isinstance(rule, Constraint):
             raise TypeError(

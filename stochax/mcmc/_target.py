@@ -9,7 +9,7 @@ from jax.tree_util import Partial
 
 from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
 from stochax._core.compiling import call_traced, check_callable
-from stochax._core.inputs import as_args, as_arrays, as_point
+from stochax._core.inputs import as_args, as_point
 from stochax._core.records import record
 from stochax.mcmc._space import Space, total
 
@@ -115,7 +115,7 @@ class Target:
                 f"A kernel with a {name} moves real numbers, and this target has integers. Give "
                 "those their own block in sx.mcmc.Gibbs."
             )
-        free, setting = self._space.free, as_arrays(name, setting)
+        free = self._space.free
         scalar = isinstance(setting, int | float) or getattr(setting, "shape", None) == ()
         return jnp.asarray(setting if scalar else free.broadcast(name, setting), free.dtype)
 

@@ -1,8 +1,12 @@
+import argparse
+import collections
 import dataclasses
 import functools
 import sys
 import types
+import typing
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -27,10 +31,31 @@ class Model:
         return helper(x) - self.data
 
 
+class Tupled(typing.NamedTuple):
+    data: float
+
+    def residual(self, x):
+        return helper(x) - self.data
+
+
+def module_with(data):
+    module = types.ModuleType("settings")
+    module.y = data
+    return module
+
+
 @pytest.mark.parametrize(
     "function",
-    [helper, lambda x: helper(x), Model(np.ones(2)), Model(np.ones(2)).residual],
-    ids=["direct", "through a helper", "callable object", "method"],
+    [
+        helper,
+        lambda x: helper(x),
+        Model(np.ones(2)),
+        Model(np.ones(2)).residual,
+        Tupled(1).residual,
+        jax.custom_jvp(helper),
+        jax.jit(helper),
+    ],
+    ids=["direct", "helper", "object", "method", "named tuple", "custom_jvp", "jit"],
 )
 def test_a_changed_global_is_seen(function, monkeypatch):
     before = fingerprint(function)
@@ -47,6 +72,9 @@ def test_a_changed_global_is_seen(function, monkeypatch):
         lambda data: functools.partial(jnp.subtract, data),
         lambda data: functools.partial(lambda x, d: x - d["y"][0], d={"y": [data]}),
         lambda data: functools.partial(lambda x, d: x - d.y, d=types.SimpleNamespace(y=data)),
+        lambda data: functools.partial(lambda x, d: x - d.y, d=argparse.Namespace(y=data)),
+        lambda data: functools.partial(lambda x, d: x - d[0], d=collections.deque([data])),
+        lambda data: functools.partial(lambda x, d: x - d.y, d=module_with(data)),
         Model,
     ],
 )

@@ -27,6 +27,11 @@ def looping(p):
     return -jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, p["mu"] ** 2)
 
 
+@jax.tree_util.register_static
+class Foreign:
+    """Another library's constraint: a pytree without leaves."""
+
+
 def case(error, message, **settings):
     return pytest.param(error, message, settings, id=message[:40])
 
@@ -79,6 +84,7 @@ CASES = [
     case(ValueError, "Did you mean sigma", constraints={"sigam": POSITIVE}),
     case(TypeError, "must be a constraint", constraints={"sigma": "positive"}),
     case(TypeError, r"interval\(0, 1\); got", constraints={"sigma": sx.constraints.interval}),
+    case(TypeError, "must be a constraint, such", constraints={"sigma": Foreign()}),
     case(ValueError, "init is one array", init=[0, 1], constraints={1: POSITIVE}),
     case(TypeError, "key must be an integer", key=None),
     case(TypeError, "key=0; got 0.5", key=0.5),

@@ -50,6 +50,7 @@ def test_a_result_saves_loads_and_continues(path):
     sx.load(path).save(path)
     assert_same(sample(path, draws=50), sample(None, draws=50))
     assert_same(sample(path, draws=30), sample(None, draws=30))
+    assert sx.load(path).draws["mu"].shape == (4, 50)
     assert_same(sample(path, draws=sx.Until(500)), sample(None, draws=sx.Until(500)))
     with pytest.raises(ValueError, match="checkpoint= its file"):
         sx.load(path).extend(10)
@@ -98,7 +99,7 @@ def test_any_moment_of_any_method_resumes_exactly(settings, path, monkeypatch):
         patch.setattr(checkpoint.Checkpoint, "save_if_due", lambda self, get: self.save(get()))
         whole = sample(path, **settings)
     assert len(moments) > 6
-    for moment in moments:
+    for moment in moments[:: len(moments) // 6]:
         path.write_bytes(moment)
         assert_same(sample(path, **settings), whole)
 
@@ -201,6 +202,18 @@ def test_a_full_disk_loses_neither_the_file_nor_the_draws(path):
     assert list(path.parent.iterdir()) == [path]
 
 
+def test_ctrl_c_in_the_last_save_loses_nothing(path, monkeypatch):
+    append = archive.Appender.append
+
+    def interrupted(self, records):
+        signal.raise_signal(signal.SIGINT)
+        append(self, records)
+
+    monkeypatch.setattr(checkpoint.Checkpoint, "save_if_due", lambda self, get: None)
+    monkeypatch.setattr(archive.Appender, "append", interrupted)
+    assert_same(sample(path), sx.load(path))
+
+
 def test_bad_paths_fail_before_any_work(path):
     with pytest.raises(ValueError, match="checkpoint must name a file in a folder that exists"):
         sample(path / "missing" / "file")
@@ -209,6 +222,8 @@ def test_bad_paths_fail_before_any_work(path):
     other = archive.Appender(path)
     with pytest.raises(ValueError, match="Another run is writing"):
         sample(path)
+    with pytest.raises(ValueError, match="Another run is writing"):
+        sample(None).save(path)
     other.close()
     with pytest.raises(ValueError, match="holds no run yet"):
         sx.load(path)

@@ -127,20 +127,10 @@ def test_a_target_without_a_gradient_tunes_to_any_scale(method):
     scales = np.array([1e-3, 1e3])
 
     def logdensity(x):
-        def outside(x):
-            return np.asarray(-np.abs(x / scales).sum())
+        start = jnp.abs(x / scales).sum()  # a while loop has no reverse-mode derivative
+        return jax.lax.while_loop(lambda value: value > 0, jnp.negative, start)
 
-        return jax.pure_callback(outside, jax.ShapeDtypeStruct((), float), x)
-
-    fit = sx.sample(
-        logdensity,
-        [0, 0],
-        key=0,
-        method=method,
-        chains=2,
-        draws=1500,
-        thin=1 if isinstance(method, Slice) else 5,
-    )
+    fit = sx.sample(logdensity, [0, 0], key=0, method=method, thin=5)
     assert_moments(fit.draws, 0, 2 * scales**2)
 
 
@@ -173,6 +163,23 @@ class Crank(sx.mcmc.Kernel):
         return here, info
 
 
+@sx.mcmc.method
+class Forgetful(sx.mcmc.Kernel):
+    def step(self, key, here, target):
+        return here
+
+
+def test_a_proposal_that_a_narrow_integer_cannot_hold_is_refused():
+    method = MetropolisHastings(lambda key, k: k + jax.random.rademacher(key, ()))
+    with pytest.raises(TypeError, match="the state's int8 cannot"):
+        sx.sample(normal, np.int8(100), key=0, method=method)
+
+
+def test_a_setting_may_be_a_list():
+    fit = sx.sample(normal, [0, 0], args=(0, [1, 50]), key=0, method=RandomWalk([2, 100]), thin=5)
+    assert_moments(fit.draws, 0, [1, 2500])
+
+
 def test_a_users_kernel_gets_chains_constraints_and_diagnostics():
     def logdensity(p):
         return 2 * jnp.log(p["rate"]) - 3 * p["rate"]
@@ -191,6 +198,7 @@ def test_a_users_kernel_gets_chains_constraints_and_diagnostics():
         (lambda: MetropolisHastings(lambda x: x), TypeError, r"propose is called with \(key, x\)"),
         (lambda: MetropolisHastings(lambda key, x: x[:1]), ValueError, "structure and shapes"),
         (lambda: Independence(stats.norm()), TypeError, r"sample\(key, shape\)"),
+        (lambda: Forgetful(), TypeError, "must return a state and a StepInfo"),
         (lambda: ULA(None), ValueError, "ULA needs a step_size"),
         (lambda: RandomWalk(noise="cauchy"), ValueError, "noise must be"),
         (lambda: RandomWalk(1, lambda key, shape: 1.0), ValueError, r"must return shape \(2,\)"),

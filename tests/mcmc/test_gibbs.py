@@ -59,7 +59,7 @@ def test_the_censored_normal_agrees_with_quadrature():
         ((False, True), Slice(), "systematic"),
     ],
 )
-@pytest.mark.parametrize("exact", [True, False])
+@pytest.mark.parametrize("exact", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_a_discrete_block_runs_beside_a_continuous_one(values, kernel, order, exact):
     low, high = values
 
@@ -93,6 +93,7 @@ def test_each_block_gets_its_own_warmup_and_constraints():
     init = {"a": 0, "b": {"inner": 0}, "c": 1, "d": 1, "e": 0}
     constraints = dict.fromkeys("cd", sx.constraints.positive)
     fit = sx.sample(logdensity, init, method=method, constraints=constraints, key=0, draws=2000)
+    assert {"step_size_a", "step_size_c_b"} <= set(fit.stats)
     moments = [(0, 1e6), (0, 1e-6), (3, 3), (3, 3), (0, 1)]
     for draws, (mean, variance) in zip(jax.tree.leaves(fit.draws), moments, strict=True):
         assert_moments(draws, mean, variance)
@@ -129,6 +130,25 @@ def test_an_update_outside_its_constraint_is_reported():
         sx.sample, None, {"x": 1.0}, constraints=sx.constraints.positive, method=method, key=0
     )
     assert "Gibbs updates" in warned(fit)["invalid_density"]
+
+
+def test_a_fault_in_an_update_is_not_blamed_on_an_integer_index():
+    def logdensity(p, y):
+        return normal(y, jnp.array([0.0, 1.0])[p["k"]])
+
+    method = Gibbs({"k": lambda key, p: jax.random.randint(key, (), 0, 2)})
+    with pytest.raises(TypeError, match="update of 'k' is called with"):
+        sx.sample(logdensity, {"k": 1}, args=(1.0,), method=method, key=0)
+
+
+def test_an_empty_block_is_refused():
+    with pytest.raises(ValueError, match="block 'none' is empty"):
+        sx.sample(normal, {"x": 0, "none": []}, method=Gibbs({"x": NUTS(), "none": NUTS()}), key=0)
+
+
+def test_many_chains_from_one_start_cannot_vouch_for_each_other():
+    settings = {"args": (0.999,), "method": Gibbs(BIVARIATE), "key": 0, "chains": 512, "draws": 3}
+    assert quietly(sx.sample, None, {"x": 5.0, "y": 5.0}, **settings).warnings
 
 
 def keep(key, p):

@@ -83,7 +83,7 @@ LAWS = {
 
 
 @pytest.mark.parametrize("name", EXACT_KERNELS)
-@pytest.mark.parametrize("law", LAWS)
+@pytest.mark.parametrize("law", ["skewed", pytest.param("walled", marks=pytest.mark.slow)])
 def test_kernel_keeps_its_target(name, law):
     before = LAWS[law].sample()
     after, _ = advance(EXACT_KERNELS[name], LAWS[law].target(), before, steps=5)

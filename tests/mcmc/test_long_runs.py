@@ -59,6 +59,16 @@ def test_extending_gives_the_longer_run_and_leaves_the_first(compilations):
         first.extend()
 
 
+def test_later_edits_of_data_or_draws_cannot_reach_a_run():
+    room = np.zeros(16)
+    loc = room[-room.ctypes.data % 64 // 8 :][:2]  # aligned, so that JAX could share it
+    fit = sample(args=(loc,))
+    loc += 5
+    assert_moments(fit.extend(1000).draws, 0, 1)
+    with pytest.raises(ValueError, match="read-only"):
+        fit.draws *= 2
+
+
 @pytest.mark.parametrize("stage", ["warm-up", "sampling"])
 @pytest.mark.parametrize("draws", [3000, sx.Until(6000)])
 def test_an_interrupted_run_is_partial_and_resumes_exactly(stage, draws, monkeypatch):

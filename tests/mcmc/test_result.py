@@ -69,7 +69,7 @@ def test_a_long_table_shows_every_array_and_the_worst_row():
 @pytest.mark.filterwarnings("error:More chains")
 def test_arviz_gets_the_right_axes_with_more_chains_than_draws():
     fit = quietly(sx.sample, logdensity, START, key=0, chains=7, draws=5)
-    fit.stats["diverging"][6, 1] = True
+    fit.stats["diverging"] = np.arange(35).reshape(7, 5) == 31
     data = fit.to_arviz()
     assert data.posterior["beta"].dims[:2] == data.sample_stats["lp"].dims == ("chain", "draw")
     np.testing.assert_array_equal(data.posterior["beta"], fit.draws["beta"])

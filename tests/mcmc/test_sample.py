@@ -155,8 +155,12 @@ def test_new_run_lengths_and_settings_compile_nothing(compilations):
 def test_changed_captured_data_are_not_answered_from_the_cache():
     loc = np.zeros(1)
 
+    @jax.jit
+    def helper(x):
+        return normal(x, loc[0])
+
     def logdensity(x):
-        return normal(x, loc)
+        return helper(x)
 
     for loc[0] in (0, 5):
         assert_moments(sx.sample(logdensity, 0.0, key=0, method=sx.mcmc.MALA(0.9)).draws, loc[0], 1)

@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, t
 
 import stochax as sx
 from stochax._core.keys import Uniforms
+from stochax._core.records import replace
 from stochax.mcmc import HMC, MALA, Gibbs, MetropolisHastings, ParallelTempering, RandomWalk, Slice
 from stochax.mcmc._kernels import tempering
 from tests.support import assert_mean, assert_moments, normal, quietly, warned
@@ -32,12 +33,32 @@ def modes(p):
     ids=["NUTS", "random walk", "MALA", "slice", "Gibbs", "three dimensions"],
 )
 def test_the_weights_of_far_unequal_modes_are_right(method, size):
-    fit = quietly(sx.sample, modes, {"x": np.zeros(size)}, key=0, method=method, thin=10)
+    thin = 2 if method.temperatures is None else 10
+    fit = quietly(sx.sample, modes, {"x": np.zeros(size)}, key=0, method=method, thin=thin)
     x = fit.draws["x"][..., 0]
     assert_mean(x > 10, 0.2)
     assert_mean(np.where(x > 10, x - 20, x) ** 2, 0.2 * 0.25**2 + 0.8 * 0.5**2)
     assert fit.warnings == []
     assert f"{fit.stats['round_trips'][:, -1].sum():,} round trips" in str(fit)
+
+
+def test_heavy_tails_cut_the_ladder_short_of_its_improper_rungs():
+    def logdensity(x):
+        return jnp.log(0.8 * t.pdf(x, 5) + 0.2 * t.pdf(x, 5, 30))
+
+    fit = sx.sample(logdensity, 0.0, key=0, method=ParallelTempering())
+    assert_mean(fit.draws > 15, 0.2)
+
+
+def test_a_narrow_mode_that_the_swaps_lose_is_reported():
+    kernel = ParallelTempering()._prepare(sx.mcmc.Target(normal, 0.0)._space)
+    stats = {"round_trips": np.full((4, 10), 100), "logdensity": np.full((4, 10), -1.0)}
+
+    def codes(peak):
+        seen = replace(kernel, _plan=kernel._plan._replace(peak=peak))
+        return [remark.code for remark in seen._remarks(stats)[1:]]
+
+    assert (codes(-1.5), codes(4.0)) == ([], ["lost_mode"])
 
 
 def test_a_discrete_state_crosses_a_barrier():
@@ -47,7 +68,7 @@ def test_a_discrete_state_crosses_a_barrier():
         return jnp.where((k >= 0) & (k < 5), jnp.log(weights[k]), -jnp.inf)
 
     walk = MetropolisHastings(lambda key, k: k + jax.random.rademacher(key, ()))
-    fit = sx.sample(logdensity, 0, key=0, method=ParallelTempering(walk), thin=20)
+    fit = sx.sample(logdensity, 0, key=0, method=ParallelTempering(walk), thin=3)
     assert_mean(fit.draws == 4, np.e / (1 + np.e))
 
 

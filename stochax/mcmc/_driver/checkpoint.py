@@ -37,15 +37,18 @@ class Checkpoint:
         """Lock the file, and read it if it has changed since this run last saw it."""
         self._file = archive.Appender(self.path) if self._writes else None
         try:
-            header = self._file.header() if self._file else None
-            if header is None or header != self._header:
-                exists = self.path.exists() and self.path.stat().st_size
-                self.stored, self._header = Stored.read(self.path) if exists else None, header
+            self.refresh()
             self._opened_at = self._next_save = time.monotonic()
             yield
         finally:
             if self._file is not None:
                 self._file.close()
+
+    def refresh(self) -> None:
+        header = self._file.header() if self._file else None
+        if header is None or header != self._header:
+            exists = self.path.exists() and self.path.stat().st_size
+            self.stored, self._header = Stored.read(self.path) if exists else None, header
 
     def save_if_due(self, contents: Callable[[], Stored]) -> None:
         """Save often at first, and then so that a crash loses 5% of the run, or a minute."""
@@ -59,11 +62,12 @@ class Checkpoint:
     def save(self, contents: Stored) -> None:
         """Append what is new. If that fails the run goes on, since its draws are in memory."""
         old = self.stored
-        same = old is not None and (old.report, old.progress) == (
-            contents.report,
-            contents.progress,
+        nothing_new = (
+            old is not None
+            and old.progress == contents.progress
+            and (old.report == contents.report or old.report.draws > contents.report.draws)
         )
-        if self._file is None or same:
+        if self._file is None or nothing_new:
             return
         try:
             self._file.append(contents.records(since=old))

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from stochax._core.arrays import take
+from stochax._core.machine import uninterrupted
 from stochax._core.notices import issue
 from stochax._core.progress import Progress
 from stochax.mcmc._driver.checkpoint import Checkpoint
@@ -55,20 +56,20 @@ class Job:
             if checkpoint:
                 checkpoint.save_if_due(so_far)
 
-        try:
+        report = None
+        with contextlib.suppress(KeyboardInterrupt):
             with progress:
                 length, summary = run.advance(draws, least, progress, on_commit)
             summary = summary or run.samples.first(length).summary()
             report = run.report(length, draws, summary, partial=False)
-        except KeyboardInterrupt:
-            length = min(
-                run.snapshot.filled, draws.max_draws if isinstance(draws, Until) else draws
-            )
-            samples = run.samples.first(length)
-            summary = samples.summary() if 0 < samples.draws.size <= _QUICKLY_JUDGED else None
-            report = run.report(length, draws, summary, partial=True)
-        if checkpoint:
-            checkpoint.save(self.stored(report))
+        with uninterrupted():
+            if report is None:
+                most = draws.max_draws if isinstance(draws, Until) else draws
+                samples = run.samples.first(min(run.snapshot.filled, most))
+                summary = samples.summary() if 0 < samples.draws.size <= _QUICKLY_JUDGED else None
+                report = run.report(samples.filled, draws, summary, partial=True)
+            if checkpoint:
+                checkpoint.save(self.stored(report))
         issue(report.warnings)
         if checkpoint and checkpoint.failure:
             report = dataclasses.replace(report, warnings=[*report.warnings, checkpoint.failure])

@@ -22,7 +22,7 @@ class Fit:
     """Draws from a distribution, with the evidence on whether to trust them. Print it.
 
     Attributes:
-        draws: NumPy arrays in the start's structure, with leading axes (chain, draw).
+        draws: Read-only NumPy arrays in the start's structure, with leading axes (chain, draw).
         stats: NumPy arrays with axes (chain, draw): ``logdensity``, which includes the
             constraints' log-Jacobian; the fields of `StepInfo`; and ``step_size`` if it was tuned.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.

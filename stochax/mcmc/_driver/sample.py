@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from stochax._core.archive import as_path
-from stochax._core.arrays import Key, PyTree, is_traced
+from stochax._core.arrays import Key, PyTree, is_traced, snapshot_of
 from stochax._core.checks import check_count
 from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args
@@ -102,7 +102,7 @@ def sample(
             "sample drives compiled code from the host, so it cannot run under jit, vmap or grad. "
             "Call it in a Python loop, which compiles once, or use sx.mcmc.scan, which is pure."
         )
-    args, seed, bar = as_args(args), seed_from(key), Progress(progress)
+    args, seed, bar = snapshot_of(as_args(args)), seed_from(key), Progress(progress)
     draws, thin = check_draws(draws), check_count("thin", thin)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
     if method is not None:
@@ -114,7 +114,8 @@ def sample(
     count = _count_chains(chains, len(starts) if exact else None)
     method = method or (HMC() if count >= MANY_CHAINS else NUTS())
 
-    samples = Samples.empty(space, written, count, count_superchains(starts, exact, count))
+    superchains = count_superchains(starts, exact, count, all(method._jittered(space)))
+    samples = Samples.empty(space, written, count, superchains)
     samples.reserve(10 if isinstance(draws, Until) else draws)
     kernel, model = method._prepare(space), Model(space, args)
     execution = Execution.plan(count, kernel._lockstep(), devices, args)
@@ -147,8 +148,10 @@ def sample(
         rng = np.random.default_rng(seed)
         keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
         running = Chains(programs, kernel, model, keys, execution)
-        probes = place_chains(running, starts, exact, rng)
+        probes = place_chains(running, starts, exact, superchains, rng)
         facts = {"behaviour": behaviour(running, probes), "brief": brief}
+        if file:  # all processes have just stepped together, so any earlier save is now complete
+            file.refresh()
         tuning = Warmup.begin(running, warmup, probes, movable=not exact)
         job = Job(Run(method, running, tuning, samples, thin), settings, facts, file)
         return Fit(job, *job.advance(draws, 0, bar))

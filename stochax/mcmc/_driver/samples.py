@@ -95,11 +95,17 @@ class Samples:
         self.filled = span.stop
 
     def first(self, length: int) -> "Samples":
-        """A view of the first draws, without an energy that the kernel lacks."""
-        stats = {name: values[:, :length] for name, values in self.stats.items()}
+        """A read-only view of the first draws, without an energy that the kernel lacks."""
+
+        def view(array: np.ndarray) -> np.ndarray:
+            array = array[:, :length]
+            array.flags.writeable = False
+            return array
+
+        stats = {name: view(values) for name, values in self.stats.items()}
         if "energy" in stats and np.isnan(stats["energy"][:, :1]).all():
             del stats["energy"]
-        return dataclasses.replace(self, draws=self.draws[:, :length], stats=stats, filled=length)
+        return dataclasses.replace(self, draws=view(self.draws), stats=stats, filled=length)
 
     def points(self) -> PyTree:
         """The draws in the structure of the start."""

@@ -65,10 +65,11 @@ def read_starts(
     )[None]
 
 
-def place_chains(chains: Chains, starts: np.ndarray, exact: bool, rng: np.random.Generator) -> Any:
+def place_chains(
+    chains: Chains, starts: np.ndarray, exact: bool, superchains: int, rng: np.random.Generator
+) -> Any:
     """Give the chains their first states. Returns states scattered about the first start."""
     given = _check_starts(chains, starts, exact)
-    superchains = count_superchains(starts, exact, chains.count)
     probes = _scatter_about(
         chains, take(given, 0), 4 if exact else max(4, superchains or chains.count), rng
     )
@@ -79,12 +80,12 @@ def place_chains(chains: Chains, starts: np.ndarray, exact: bool, rng: np.random
     return probes
 
 
-def count_superchains(starts: np.ndarray, exact: bool, chains: int) -> int:
+def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: bool) -> int:
     """How many runs of consecutive chains share a start, for nested R-hat; zero if none do."""
     if chains < MANY_CHAINS:
         return 0
-    if not exact:
-        return _SUPERCHAINS
+    if not exact:  # superchains with one and the same start would share its bias, and agree
+        return _SUPERCHAINS if scattered else 0
     changes = np.flatnonzero((starts[1:] != starts[:-1]).any(1)) + 1
     lengths = set(np.diff([0, *changes, chains]))
     return len(changes) + 1 if len(changes) >= 3 and len(lengths) == 1 and lengths != {1} else 0

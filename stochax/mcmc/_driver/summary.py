@@ -68,7 +68,7 @@ class Summary(Mapping[str, np.ndarray]):
         mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
         located = [to_precision(value, sd) for value in (mean, sd, low, high)]
         judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
-        return [self.names[index], *located, *judged]
+        return [self.names[index], *located, *(judged if sd != 0 else "––––")]
 
     def _digest(self) -> Rows:
         """The table, or of a long one the first rows of each array and the rows that mix worst."""

@@ -20,6 +20,8 @@ _LONGEST_MEMORY = 20
 """Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
+_NEGLIGIBLE_SHARE = 2e-5
+"""One divergence is reported in any run of up to 50,000 draws. Larger ones may have a few."""
 
 
 def judge(
@@ -28,13 +30,14 @@ def judge(
     """All that the draws and their statistics reveal, causes before symptoms."""
     with np.errstate(all="ignore"):
         mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted_ess)]
+        funnel = list(_low_energy_mixing(samples, summary))
         return [
             *_not_finite(summary),
             *_stuck(samples),
-            *(_stranded(samples) if mixing else ()),
+            *(_stranded(samples) if mixing and not funnel else ()),
             *_divergences(samples, summary),
             *_at_limit(samples, summary),
-            *_low_energy_mixing(samples, summary),
+            *funnel,
             *([_UNSETTLED] if mixing and not warmup_converged else ()),
             *mixing,
         ]
@@ -90,7 +93,7 @@ def _stranded(samples: Samples) -> Iterator[Notice]:
 
 def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
     diverging = samples.stats["diverging"]
-    if not diverging.any():
+    if diverging.mean() <= _NEGLIGIBLE_SHARE:
         return
     share = f"{diverging.sum():,} of {counted(diverging.size, 'draw')}"
     place = _gathering_place(samples, summary, diverging)
@@ -190,6 +193,7 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
         chance = superchains / np.fmax(ess, len(samples.draws) * summary._judged_share)
         limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
         limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
+    needs = "more `thin`" if "round_trips" in samples.stats else "sx.mcmc.ParallelTempering"
     for column, limit in reversed(limits.items()):
         rhat = summary[column]
         if (rows := np.flatnonzero(rhat > limit)).size:
@@ -201,7 +205,7 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
             yield Notice(
                 "high_rhat",
                 f"The chains disagree: {name} is {values}. Take more {cure}. If that fails, "
-                "the target is improper, or has several modes and needs sx.mcmc.ParallelTempering.",
+                f"the target is improper, or has several modes and needs {needs}.",
             )
             return
 

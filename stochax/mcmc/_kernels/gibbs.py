@@ -43,6 +43,8 @@ class Gibbs(Kernel):
             from the block's conditional and returns its new value, or a tuple of them. Where every
             block has an update, the log-density may be ``None``.
         order: ``"systematic"`` follows the order written. ``"random"`` shuffles it in each sweep.
+
+    A block's statistics carry its name, as in ``stats["step_size_mu"]``.
     """
 
     _moves: tuple[Any, ...]
@@ -138,12 +140,17 @@ class Gibbs(Kernel):
         named = whole._asdict() if hasattr(whole, "_asdict") else whole
         if not isinstance(named, Mapping):
             raise TypeError('Gibbs needs a start with names, such as {"mu": 0.0, "z": [0, 1]}.')
-        groups = [name if isinstance(name, tuple) else (name,) for name in self._names]
+        groups = list(map(_group, self._names))
         used = [name for group in groups for name in group]
         for name in used:
             if name not in named:
                 advice = suggest(str(name), map(str, named))
                 raise ValueError(f"blocks names {name!r}, which is not in the start. {advice}")
+        for name, group in zip(self._names, groups, strict=True):
+            if not any(layout.sizes[leaf] for leaf in jax.tree.leaves([named[n] for n in group])):
+                raise ValueError(
+                    f"The block {name!r} is empty. Leave it out of blocks and the start."
+                )
         if missing := [repr(name) for name in named if name not in used]:
             raise ValueError(
                 f"No block holds {listing(missing)}, which would never move. Give it a block, or "
@@ -165,14 +172,14 @@ class Gibbs(Kernel):
         """A leaf stays discrete if all its blocks keep it so, even once others have become real."""
         blocks, values = self._leaves(Layout.of(point)), jax.tree.leaves(point)
         keeps = np.ones(len(values), bool)
-        for _ in range(2):
-            for move, block in zip(self._moves, blocks, strict=True):
-                leaves = jax.tree.leaves(block)
-                if isinstance(move, Kernel):
-                    keeps[leaves] &= move._integers(jax.tree.map(values.__getitem__, block), args)
-                elif any(keeps[leaf] and values[leaf].dtype.kind != "f" for leaf in leaves):
-                    start = as_point("init", point, keeps.tolist())
-                    keeps[leaves] &= stay_integers(move, start, *args, count=len(leaves))
+        for index, kernel in self._kernels():
+            own = jax.tree.map(values.__getitem__, blocks[index])
+            keeps[jax.tree.leaves(blocks[index])] &= kernel._integers(own, args)
+        updates = [pair for pair in zip(self._moves, blocks, strict=True) if callable(pair[0])]
+        for update, block in 2 * updates:
+            leaves, start = jax.tree.leaves(block), as_point("init", point, keeps.tolist())
+            if any(keeps[leaf] and values[leaf].dtype.kind != "f" for leaf in leaves):
+                keeps[leaves] &= stay_integers(update, start, *args, count=len(leaves))
         return keeps.tolist()
 
     def _jittered(self, space: Space) -> np.ndarray:
@@ -222,8 +229,19 @@ class Gibbs(Kernel):
                 gradient[..., space.free.entries(jax.tree.leaves(blocks[index]))] = part
         return gradient
 
+    def _statistics(self, states: State) -> dict[str, np.ndarray]:
+        return {
+            "_".join([statistic, *map(str, _group(self._names[index]))]): values
+            for index, kernel in self._kernels()
+            for statistic, values in kernel._statistics(states.memory[index]).items()
+        }
+
     def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
         return [remark for _, kernel in self._kernels() for remark in kernel._remarks(stats)]
+
+
+def _group(name: Hashable) -> tuple[Hashable, ...]:
+    return name if isinstance(name, tuple) else (name,)
 
 
 def _conditional(target: Target, block: PyTree, position: jax.Array) -> tuple[jax.Array, Target]:

@@ -41,9 +41,10 @@ def usual_step_size(dimension: int) -> float:
     return min(1.4 * dimension**-0.25, 1.0)
 
 
-def check_tuning(step_size: PyTree, target_acceptance: AnyArray) -> None:
-    check_positive("step_size", step_size)
+def check_tuning(step_size: PyTree, target_acceptance: AnyArray) -> PyTree:
+    """The checked step size."""
     if target_acceptance is not None:
         check_probability("target_acceptance", target_acceptance)
         if step_size is not None:
             raise ValueError("target_acceptance tunes step_size. Give only one of the two.")
+    return check_positive("step_size", step_size)

@@ -49,7 +49,7 @@ class HMC(Kernel):
     uses_gradient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_tuning(self.step_size, self.target_acceptance)
+        vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
         if self.num_steps is not None:
             vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
 

@@ -30,7 +30,7 @@ class MALA(Kernel):
     uses_gradient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_positive("step_size", self.step_size)
+        vars(self)["step_size"] = check_positive("step_size", self.step_size)
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
         gamma = target._spread("step_size", self.step_size)
@@ -76,7 +76,7 @@ class ULA(Kernel):
         if callable(self.step_size):
             vars(self)["step_size"] = as_pytree(self.step_size)
         else:
-            check_positive("step_size", self.step_size)
+            vars(self)["step_size"] = check_positive("step_size", self.step_size)
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)

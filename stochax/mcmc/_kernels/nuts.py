@@ -54,7 +54,7 @@ class NUTS(Kernel):
     uses_gradient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
-        check_tuning(self.step_size, self.target_acceptance)
+        vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
         vars(self)["max_depth"] = check_count("max_depth", self.max_depth, maximum=20)
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:

@@ -35,7 +35,7 @@ class RandomWalk(Kernel):
     noise: str | Callable[..., jax.Array] = static(default="normal")
 
     def __post_init__(self) -> None:
-        check_positive("scale", self.scale)
+        vars(self)["scale"] = check_positive("scale", self.scale)
         if self.noise not in ("normal", "uniform") and not callable(self.noise):
             raise ValueError(
                 f'noise must be "normal", "uniform" or noise(key, shape); got {self.noise!r}.'

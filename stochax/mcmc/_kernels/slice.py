@@ -30,7 +30,7 @@ class Slice(Kernel):
     max_steps: int = static(default=100)
 
     def __post_init__(self) -> None:
-        check_positive("width", self.width)
+        vars(self)["width"] = check_positive("width", self.width)
         vars(self)["max_steps"] = check_count("max_steps", self.max_steps, maximum=10**6)
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:

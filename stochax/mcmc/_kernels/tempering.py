@@ -1,6 +1,7 @@
 """Parallel tempering, with the deterministic even-odd swaps of Syed and others (2022)."""
 
 import dataclasses
+import types
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,7 +14,7 @@ from stochax._core.checks import check_count, counted
 from stochax._core.keys import Uniforms, nth_key, split
 from stochax._core.notices import Notice
 from stochax._core.records import method, replace, static
-from stochax.mcmc._adaptation.ladder import first_ladder, next_ladder
+from stochax.mcmc._adaptation.ladder import CEILING, first_ladder, next_ladder
 from stochax.mcmc._kernel import (
     Adapted,
     Kernel,
@@ -28,10 +29,14 @@ from stochax.mcmc._kernel import (
 )
 from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._scan import advance
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
 
 _ENOUGH_ROUND_TRIPS = 20
+_MAX_SWEEPS = 16
+_HOT_GRADIENTS = 16
+"""A cap on hot trajectories, for which all other rungs wait."""
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
 """Where a replica is on its trip: not yet cold, last at the cold end, or since then at the hot."""
 
@@ -47,7 +52,8 @@ class ParallelTempering(Kernel):
     Args:
         kernel: Moves each replica. Its settings left at ``None`` are tuned for each temperature.
         temperatures: An increasing array that starts at 1. ``None`` tunes the ladder, so that
-            neighbours swap half of the time.
+            neighbours swap half of the time. A step is then one sweep of moves and swaps for each
+            rung, up to 16, so that a replica can cross the ladder between two draws.
         rungs: How many temperatures to tune. More reach higher. The default is 6 + 3√d.
     """
 
@@ -72,7 +78,7 @@ class ParallelTempering(Kernel):
                     "rungs is the length of a tuned ladder. Leave it or temperatures out."
                 )
         if self.temperatures is not None and not is_traced(self.temperatures):
-            ladder = vars(self)["temperatures"] = np.asarray(self.temperatures, float)
+            ladder = vars(self)["temperatures"] = np.array(self.temperatures, float)
             rising = ladder.ndim == 1 and len(ladder) > 1 and (np.diff(ladder) > 0).all()
             if not (rising and ladder[0] == 1 and np.isfinite(ladder).all()):
                 raise ValueError(
@@ -86,6 +92,14 @@ class ParallelTempering(Kernel):
         return _state(_Replicas(replicas, trips, jnp.int32(0), jnp.int32(0)))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        if self._plan is None:
+            return self._sweep(key, here, target)
+        sweeps = jnp.where(self._plan.swapping, self._plan.sweeps, 1)
+        return advance(
+            types.SimpleNamespace(step=self._sweep), split(key, 1)[0], here, target, sweeps
+        )
+
+    def _sweep(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         (move_key,) = split(key, 1)
         replicas, trips, parity, round_trips = here.memory
         rung, betas = jnp.arange(len(trips)), self._betas(here.logdensity.dtype)
@@ -152,13 +166,17 @@ class ParallelTempering(Kernel):
             first_ladder(space.free.size, self.rungs) if tuned else np.asarray(self.temperatures)
         )
         kernels = stack([self.kernel._prepare(space)] * len(ladder))
-        plan = _Plan(swapping=np.True_, tunes_ladder=np.bool_(tuned))
+        sweeps = np.int32(min(len(ladder), _MAX_SWEEPS) if tuned else 1)
+        plan = _Plan(np.True_, np.bool_(tuned), sweeps, np.float64(CEILING), np.float64(-np.inf))
         return replace(self, kernel=kernels, temperatures=ladder, _plan=plan)
 
     def _enter(self, stage: Stage) -> Kernel:
         # While metrics are fitted, swaps would mix the distance between modes into each of them.
         plan = self._plan._replace(swapping=np.bool_(stage.phase in (Phase.POLISH, Phase.SAMPLE)))
-        return replace(self, kernel=self.kernel._enter(stage), _plan=plan)
+        caps = np.full(len(self.temperatures), min(stage.max_gradients, _HOT_GRADIENTS))
+        caps[0] = stage.max_gradients
+        kernel = self.kernel._enter(stage._replace(max_gradients=caps))
+        return replace(self, kernel=kernel, _plan=plan)
 
     def _adapt(self, window: Window, state: State) -> Adapted:
         seen, now = window.states.memory.states, state.memory.states
@@ -171,12 +189,24 @@ class ParallelTempering(Kernel):
         now = jax.tree.map(
             lambda leaf: leaf.swapaxes(0, 1), stack([each.state for each in adapted])
         )
-        ladder, settled = self.temperatures, adapted[0].settled
-        if self._plan.tunes_ladder and window.phase in (Phase.SEARCH, Phase.FIT):
-            ladder = next_ladder(ladder, seen.logdensity * ladder)
+        kernels = stack([each.kernel for each in adapted])
+        ladder, plan, settled = self.temperatures, self._plan, adapted[0].settled
+        fitting = window.phase is Phase.FIT
+        if fitting:
+            plan = plan._replace(peak=np.float64(np.median(window.states.logdensity, axis=1).max()))
+        if plan.tunes_ladder and (fitting or window.phase is Phase.SEARCH):
+            ladder, ceiling, sound = next_ladder(
+                ladder, seen.logdensity * ladder, seen.position, plan.ceiling
+            )
+            plan, settled = (
+                plan._replace(ceiling=np.float64(ceiling)),
+                settled and sound == len(ladder) - 1,
+            )
+            source = np.minimum(np.arange(len(ladder)), sound)  # lost rungs start again from there
+            kernels, now = take(kernels, source), take(now, np.s_[:, source])
             if type(point_of(now)) is Point:
-                now = resumed(now, _reheated(point_of(now), self.temperatures / ladder))
-        kernel = replace(self, kernel=stack([each.kernel for each in adapted]), temperatures=ladder)
+                now = resumed(now, _reheated(point_of(now), self.temperatures[source] / ladder))
+        kernel = replace(self, kernel=kernels, temperatures=ladder, _plan=plan)
         memory = state.memory._replace(states=now, round_trips=0 * state.memory.round_trips)
         # The modes' weights settle only once swaps are on, so take all the polishing there is.
         return Adapted(
@@ -184,7 +214,7 @@ class ParallelTempering(Kernel):
         )
 
     def _stride(self, space: Space) -> int:
-        return max(3, self.kernel._stride(space))
+        return max(2, self.kernel._stride(space))
 
     def _lockstep(self) -> bool:
         return self.kernel._lockstep()
@@ -197,25 +227,40 @@ class ParallelTempering(Kernel):
         return self.kernel._gradient(take(states.memory.states, cold), space)
 
     def _statistics(self, states: State) -> dict[str, np.ndarray]:
-        return {"round_trips": states.memory.round_trips}
+        cold = take(states.memory.states, np.s_[:, :, 0])
+        return {**self.kernel._statistics(cold), "round_trips": states.memory.round_trips}
 
     def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
         count, ladder = int(stats["round_trips"][:, -1].sum()), self.temperatures
         trips = counted(count, "round trip")
-        remarks = [f"{len(ladder)} temperatures up to {ladder[-1]:.3g} made {trips}."]
-        message = (
-            f"The replicas made only {trips}, too few to weigh the modes. Raise `draws` or `thin`, "
-            "or leave the temperatures to be tuned."
-        )
-        few = [Notice("few_round_trips", message)] * (count < _ENOUGH_ROUND_TRIPS)
-        return [*remarks, *few, *self.kernel._remarks(stats)]
+        remarks: list[str | Notice] = [
+            f"{len(ladder)} temperatures up to {ladder[-1]:.3g} made {trips}."
+        ]
+        if count < _ENOUGH_ROUND_TRIPS:
+            advice = "Raise `thin`, or give a ladder with closer temperatures."
+            message = f"The replicas made only {trips}, too few to weigh the modes. {advice}"
+            remarks.append(Notice("few_round_trips", message))
+        elif stats["logdensity"].max() < self._plan.peak - 0.1:
+            message = (
+                "Warm-up found a mode of higher density than any draw, and the swaps lost it. "
+                "Tempering rarely enters a mode much narrower than the others. Raise `thin` many "
+                "times over, or sample each mode from its own start."
+            )
+            remarks.append(Notice("lost_mode", message))
+        return remarks + self.kernel._remarks(stats)
 
 
 class _Plan(NamedTuple):
-    """What `sample` adds. With a plan, ``kernel`` holds one kernel for each rung."""
+    """What `sample` adds. With a plan, ``kernel`` holds one kernel for each rung.
+
+    ``peak`` is the highest log-density at which a chain dwelt before swaps began.
+    """
 
     swapping: AnyArray
     tunes_ladder: AnyArray
+    sweeps: AnyArray
+    ceiling: AnyArray
+    peak: AnyArray
 
 
 class _Replicas(NamedTuple):
