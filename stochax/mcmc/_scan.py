@@ -52,7 +52,7 @@ def scan(
 
 
 def advance(
-    kernel: Any, key: Key, state: Any, target: Target, steps: AnyArray
+    kernel: Kernel, key: Key, state: Any, target: Target, steps: AnyArray
 ) -> tuple[Any, StepInfo]:
     """Take ``steps`` steps, with the keys that follow ``key``, and merge what happened."""
 

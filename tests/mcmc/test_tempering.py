@@ -55,7 +55,7 @@ def test_a_narrow_mode_that_the_swaps_lose_is_reported():
     stats = {"round_trips": np.full((4, 10), 100), "logdensity": np.full((4, 10), -1.0)}
 
     def codes(peak):
-        seen = replace(kernel, _plan=kernel._plan._replace(peak=peak))
+        seen = replace(kernel, peak=peak)
         return [remark.code for remark in seen._remarks(stats)[1:]]
 
     assert (codes(-1.5), codes(4.0)) == ([], ["lost_mode"])

@@ -24,7 +24,7 @@ def digest(tree: PyTree) -> str:
             continue  # other processes hold parts of it; the model's behaviour covers it
         array = np.asarray(leaf)
         state.update(f"{array.shape}".encode())
-        state.update(np.ascontiguousarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+        state.update(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)).tobytes())
     return state.hexdigest()[:32]
 
 

@@ -169,15 +169,15 @@ class _Path(NamedTuple):
         row = jnp.stack([_mark(self.front), last])
         marks = jax.lax.dynamic_update_index_in_dim(self.marks, row, self._row(self.size), 0)
 
+        def row_of(number: jax.Array) -> jax.Array:
+            return jax.lax.dynamic_index_in_dim(marks, self._row(number), keepdims=False)
+
         def check(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
             span, _ = carry
-            _, first = jax.lax.dynamic_index_in_dim(marks, self._row(size - span), keepdims=False)
-            middle = jax.lax.dynamic_index_in_dim(
-                marks, self._row(size - span // 2), keepdims=False
-            )
-            turned = _turns(
-                jnp.stack([first, first, middle[0]]), jnp.stack([last, middle[1], last])
-            )
+            _, first = row_of(size - span)
+            before_middle, middle = row_of(size - span // 2)
+            pairs = jnp.stack([first, first, before_middle]), jnp.stack([last, middle, last])
+            turned = _turns(*pairs)
             return 2 * span, jnp.where(turned, span, 0)
 
         _, turned = jax.lax.while_loop(
