@@ -108,12 +108,6 @@ def largest_array(jaxpr: Any, inputs: bool = True) -> int:
     return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
 
 
-def check_callable(name: str, function: Any, args: tuple[Any, ...]) -> None:
-    """Require a function that can be called as ``function(x, *args)``."""
-    advice = " Take all parameters as one pytree x, such as a dict, and pass data as args=(...)."
-    check_signature(name, function, "x", args=args, advice=advice)
-
-
 def check_signature(
     name: str, function: Any, *parameters: str, args: tuple[Any, ...] = (), advice: str = ""
 ) -> None:

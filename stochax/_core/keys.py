@@ -1,8 +1,8 @@
 """Random keys: reading the user's, and drawing from them at little cost inside a kernel.
 
 On a CPU every call into ``jax.random`` is a loop of its own, which takes long to compile and to
-run: they were a third of the time to compile NUTS. A kernel's few numbers come from a keyed hash
-instead, which is a dozen integer operations that fuse with their surroundings.
+run. A kernel's few numbers come from a keyed hash instead, which is a dozen integer operations
+that fuse with their surroundings.
 """
 
 import math
@@ -55,6 +55,15 @@ def _is_typed(key: Any) -> bool:
     return isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
+def draw_key_words(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Keys made on the host, as rows of two words. `from_words` turns a row into a JAX key."""
+    return rng.integers(2**32, size=(count, 2), dtype=np.uint32)
+
+
+def from_words(words: AnyArray) -> Key:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
 def nth_key(key: Key, index: jax.Array) -> Key:
     """Number ``index`` in the sequence of keys that starts at ``key``.
 
@@ -68,7 +77,7 @@ def nth_key(key: Key, index: jax.Array) -> Key:
 def split(key: Key, count: int = 2) -> list[Key]:
     """New keys, unrelated to each other and to the numbers drawn from ``key`` itself."""
     words = Uniforms.of(key).bits(_KEYS + np.arange(2 * count, dtype=np.uint32))
-    return [jax.random.wrap_key_data(pair, impl="threefry2x32") for pair in words.reshape(-1, 2)]
+    return [from_words(pair) for pair in words.reshape(-1, 2)]
 
 
 def normal_like(key: Key, array: jax.Array) -> jax.Array:
@@ -104,7 +113,10 @@ class Uniforms(NamedTuple):
 
 def _scramble(word: jax.Array) -> jax.Array:
     """A bijection of 32-bit words in which each bit sways all others: MurmurHash3's finaliser."""
-    for shift, factor in [(16, 0x85EBCA6B), (13, 0xC2B2AE35), (16, None)]:
-        word = lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
-        word = lax.mul(word, np.uint32(factor)) if factor else word
-    return word
+
+    def folded(word: jax.Array, shift: int) -> jax.Array:
+        return lax.bitwise_xor(word, lax.shift_right_logical(word, np.uint32(shift)))
+
+    word = lax.mul(folded(word, 16), np.uint32(0x85EBCA6B))
+    word = lax.mul(folded(word, 13), np.uint32(0xC2B2AE35))
+    return folded(word, 16)

@@ -67,9 +67,9 @@ class Layout:
         """The entries of the vector that belong to these leaves, in their order."""
         return np.concatenate([np.arange(*self.offsets[leaf : leaf + 2]) for leaf in leaves])
 
-    def leaf_at(self, index: int | np.integer) -> int:
-        """The leaf that holds an entry of the vector."""
-        return int(np.searchsorted(self.offsets, index, side="right")) - 1
+    def leaf_at(self, index: Any) -> Any:
+        """The leaf that holds an entry of the vector, or each of an array of entries."""
+        return np.searchsorted(self.offsets, index, side="right") - 1
 
     def label(self, index: int) -> str:
         """The name of an entry of the vector, such as ``beta[2]``."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
-from stochax._core.compiling import call_traced, check_callable
+from stochax._core.compiling import call_traced, check_signature
 from stochax._core.inputs import as_args, as_point
 from stochax._core.records import record
 from stochax.mcmc._space import Space, total
@@ -124,7 +124,8 @@ def checked_logdensity(logdensity: Any, args: tuple[Any, ...]) -> Callable[..., 
     """The user's function. ``None``, for Gibbs sampling from conditionals alone, is flat."""
     if logdensity is None:
         return _flat
-    check_callable("logdensity", logdensity, args)
+    advice = " Take all parameters as one pytree x, such as a dict, and pass data as args=(...)."
+    check_signature("logdensity", logdensity, "x", args=args, advice=advice)
     return logdensity
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from stochax._core.arrays import PyTree
 from stochax._core.compiling import call_traced, check_signature, compile_once, largest_array
 from stochax._core.inputs import as_args
-from stochax._core.keys import seed_from
+from stochax._core.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.machine import check_memory
 from stochax.mcmc._driver.samples import Samples
 
@@ -26,7 +26,7 @@ def map_draws(samples: Samples, function: Callable[..., Any], args: Any, key: An
     advice = "" if keyed else " For a function of (key, x), pass key=."
     check_signature("function", function, *["key"] * keyed, "x", args=args, advice=advice)
     chains, length, _ = samples.draws.shape
-    seeds = np.random.default_rng(seed_from(key if keyed else 0)).integers(2**32, size=(chains, 2))
+    words = draw_key_words(np.random.default_rng(seed_from(key if keyed else 0)), chains)
 
     options = {"layout": samples.space.layout, "keyed": keyed}
     program, batch, result = compile_once(_build, function, None, args, **options)
@@ -40,11 +40,8 @@ def map_draws(samples: Samples, function: Callable[..., Any], args: Any, key: An
     args, total = jax.device_put(args), chains * length
     for first in range(0, total, batch):
         chain, draw = np.divmod(np.minimum(np.arange(first, first + batch), total - 1), length)
-        words = (seeds[chain] + draw[:, None]).astype(np.uint32)  # as nth_key does
-        rows = samples.draws[chain, draw]
-        for output, values in zip(
-            outputs, jax.tree.leaves(program(words, rows, args)), strict=True
-        ):
+        results = program(words[chain], draw.astype(np.uint32), samples.draws[chain, draw], args)
+        for output, values in zip(outputs, jax.tree.leaves(results), strict=True):
             output[first : first + batch] = np.asarray(values)[: total - first]
     shaped = [output.reshape(chains, length, *output.shape[1:]) for output in outputs]
     return jax.tree.unflatten(structure, shaped)
@@ -55,15 +52,17 @@ def _build(
 ) -> tuple[Callable[..., Any], int, PyTree]:
     """The batched program, its batch size, and the shapes of one result."""
 
-    def on_draw(words: jax.Array, row: jax.Array, args: PyTree) -> PyTree:
+    def on_draw(words: jax.Array, draw: jax.Array, row: jax.Array, args: PyTree) -> PyTree:
         allowed = map(jax.dtypes.canonicalize_dtype, layout.dtypes)
         narrowed = dataclasses.replace(layout, dtypes=tuple(allowed))
         point = layout.structure.unflatten(narrowed.split(row))
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        key = nth_key(from_words(words), draw)
         call = functools.partial(function, key) if keyed else function
         return call_traced("function", call, point, args)
 
-    one = jax.jit(on_draw).trace(np.zeros(2, np.uint32), np.zeros(layout.size, layout.dtype), args)
+    one = jax.jit(on_draw).trace(
+        np.zeros(2, np.uint32), np.uint32(0), np.zeros(layout.size, layout.dtype), args
+    )
     size = max(largest_array(one.jaxpr.jaxpr, inputs=False), layout.size)
     batch = int(np.clip(_BATCH_SIZE // size, 1, _MAX_BATCH))
-    return jax.jit(jax.vmap(on_draw, in_axes=(0, 0, None))), batch, one.out_info
+    return jax.jit(jax.vmap(on_draw, in_axes=(0, 0, 0, None))), batch, one.out_info

@@ -14,7 +14,7 @@ import numpy as np
 
 from stochax._core.arrays import PyTree
 from stochax._core.compiling import compile_soon, is_light
-from stochax._core.keys import nth_key
+from stochax._core.keys import from_words, nth_key
 from stochax._core.layout import Layout
 from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._kernel import Kernel, StepInfo
@@ -97,7 +97,7 @@ def chunk_program(
         (leaves, model, (first, count, thin)), (state, words) = shared, own
         kernel = jax.tree.unflatten(structure, leaves)
         target = Target._on(model.space, logdensity, model.args)
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        key = from_words(words)
 
         def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
             state, rows = carry

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -153,9 +153,8 @@ class Run:
             wanted = requested.ess if isinstance(requested, Until) else np.inf
             notices += check_precision(self.chains, samples, summary)
             notices += judge(samples, summary, snapshot.warmup.converged, wanted)
-            ess = smallest_ess(samples, summary)
-            if isinstance(requested, Until) and not partial and not ess.min() >= wanted:
-                notices.append(_short_of(requested, length, ess.min(), summary.names[ess.argmin()]))
+            if isinstance(requested, Until) and not partial:
+                notices += _short_of(requested, samples, summary)
 
         later = self.samples.stats.get("num_gradients", np.zeros((0, 0)))[
             :, length : snapshot.filled
@@ -200,10 +199,14 @@ def _interrupted(length: int, judged: bool) -> Notice:
     )
 
 
-def _short_of(goal: Until, length: int, ess: float, name: str) -> Notice:
+def _short_of(goal: Until, samples: Samples, summary: Summary) -> Iterator[Notice]:
+    ess, length = smallest_ess(samples, summary), samples.filled
+    if ess.min() >= goal.ess:
+        return
     cause = "max_draws" if length >= goal.max_draws else "the limit of memory"
-    return Notice(
+    yield Notice(
         "ess_not_reached",
-        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess:.0f} for "
-        f"{name} where {goal.ess:,} was asked. Raise max_draws or `thin`, or reparameterise.",
+        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess.min():.0f} for "
+        f"{summary.names[ess.argmin()]} where {goal.ess:,} was asked. Raise max_draws or `thin`, "
+        "or reparameterise.",
     )

@@ -13,7 +13,7 @@ from stochax._core.arrays import Key, PyTree, is_traced, snapshot_of
 from stochax._core.checks import check_count
 from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args
-from stochax._core.keys import seed_from
+from stochax._core.keys import draw_key_words, seed_from
 from stochax._core.progress import Progress
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._driver.checkpoint import Checkpoint
@@ -146,8 +146,7 @@ def sample(
         programs = compile_once(build_programs, logdensity, kernel, model, **options)
 
         rng = np.random.default_rng(seed)
-        keys = rng.integers(2**32, size=(count, 2), dtype=np.uint32)
-        running = Chains(programs, kernel, model, keys, execution)
+        running = Chains(programs, kernel, model, draw_key_words(rng, count), execution)
         probes = place_chains(running, starts, exact, superchains, rng)
         facts = {"behaviour": behaviour(running, probes), "brief": brief}
         if file:  # all processes have just stepped together, so any earlier save is now complete

@@ -183,7 +183,7 @@ def _leaves_that_cure(chains: Chains, position: np.ndarray) -> list[int]:
 def _gradient_fault(chains: Chains, state: Any, whose: str) -> str:
     space = chains.space
     gradient: Any = chains.gradient(state)
-    leaves = sorted({space.free.leaf_at(index) for index in np.flatnonzero(~np.isfinite(gradient))})
+    leaves = np.unique(space.free.leaf_at(np.flatnonzero(~np.isfinite(gradient))))
     places = space.layout.expressions("init")
     return (
         f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for "

@@ -26,10 +26,12 @@ class Summary(Mapping[str, np.ndarray]):
         level: The probability of the central interval from ``low`` to ``high``.
     """
 
-    def __init__(self, names: list[str], values: np.ndarray, level: float) -> None:
+    def __init__(
+        self, names: list[str], values: np.ndarray, level: float, judged_share: float = 1.0
+    ) -> None:
         self.names = names
         self.level = level
-        self._judged_share = 1.0
+        self._judged_share = judged_share
         self._columns = dict(zip(_COLUMNS, values.T, strict=False))
         self._shown = [*_COLUMNS[:7], list(self._columns)[-1]]
 
@@ -114,14 +116,13 @@ def summarise(
     gain = chains / len(judged)
 
     def statistics(block: np.ndarray) -> np.ndarray:
-        series = Series(block if gain == 1 else block[:, judged])
+        whole = Series(block)
+        series = whole if gain == 1 else Series(block[:, judged])
         low, high = np.quantile(block, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
-        columns = [block.mean((1, 2)), Series(block).sd(), low, high, series.mcse() / gain**0.5]
+        columns = [block.mean((1, 2)), whole.sd(), low, high, series.mcse() / gain**0.5]
         columns += [gain * series.bulk_ess(), gain * series.tail_ess(), series.rhat()]
         if superchains:
             columns.append(series.nested_rhat(superchains))
         return np.stack(columns, axis=1)
 
-    summary = Summary(names, map_blocks(statistics, draws)[rows], level)
-    summary._judged_share = 1 / gain
-    return summary
+    return Summary(names, map_blocks(statistics, draws)[rows], level, judged_share=1 / gain)

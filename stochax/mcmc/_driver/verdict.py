@@ -21,11 +21,11 @@ _LONGEST_MEMORY = 20
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
 _NEGLIGIBLE_SHARE = 2e-5
-"""One divergence is reported in any run of up to 50,000 draws. Larger ones may have a few."""
+"""One divergence is reported in any run of under 50,000 draws. Larger ones may have a few."""
 
 
 def judge(
-    samples: Samples, summary: Summary, warmup_converged: bool, wanted_ess: float = np.inf
+    samples: Samples, summary: Summary, warmup_converged: bool, wanted_ess: float
 ) -> list[Notice]:
     """All that the draws and their statistics reveal, causes before symptoms."""
     with np.errstate(all="ignore"):
@@ -224,7 +224,7 @@ def smallest_ess(samples: Samples, summary: Summary) -> np.ndarray:
     """
     ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
     layout = samples.space.layout
-    leaves = np.searchsorted(layout.offsets, samples.rows, side="right") - 1
+    leaves = layout.leaf_at(samples.rows)
     for leaf, dtype in enumerate(layout.dtypes):
         if dtype.kind != "f" and (summary["sd"][leaves == leaf] > 0).any():
             ess[(leaves == leaf) & (summary["sd"] == 0)] = np.inf

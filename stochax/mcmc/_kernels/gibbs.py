@@ -24,7 +24,6 @@ from stochax.mcmc._kernel import (
     StepInfo,
     Window,
     check_kernel,
-    point_of,
     resumed,
 )
 from stochax.mcmc._proposals import position_of, stay_integers
@@ -100,7 +99,8 @@ class Gibbs(Kernel):
                 state = resumed(state, move.init(old, conditional))
                 state, info = move.step(keys[index], state, conditional)
                 new = state.position
-                info = replace(info, num_gradients=info.num_gradients + _uses_gradient(state))
+                by_init = move._gradient(state, conditional._space) is not None
+                info = replace(info, num_gradients=info.num_gradients + int(by_init))
             else:
                 name = f"The update of {self._names[index]!r}"
                 given = (target.unflatten(position), *target._args)
@@ -261,7 +261,3 @@ def _inserted(space: Space, block: PyTree, position: jax.Array, own: jax.Array) 
     for leaf, piece in zip(jax.tree.leaves(block), space.part(block).free.split(own), strict=True):
         pieces[leaf] = piece
     return space.free.join(pieces)
-
-
-def _uses_gradient(state: Any) -> int:
-    return int(getattr(point_of(state), "gradient", None) is not None)
