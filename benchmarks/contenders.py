@@ -42,6 +42,11 @@ def flat_problem(model, chains=CHAINS):
     return (lambda position: target.at(position).logdensity), starts, target.unflatten
 
 
+def device_for_each_chain():
+    """True on a CPU, which `main` splits. On fewer accelerators the peers vectorise instead."""
+    return jax.local_device_count() >= CHAINS
+
+
 def numpyro_sampler(model, dense):
     from numpyro.infer import MCMC, NUTS
 
@@ -50,7 +55,8 @@ def numpyro_sampler(model, dense):
     def run(key):
         kernel = NUTS(potential_fn=lambda position: -logdensity(position), dense_mass=dense)
         lengths = {"num_warmup": PEER_WARMUP, "num_samples": DRAWS, "num_chains": CHAINS}
-        mcmc = MCMC(kernel, **lengths, chain_method="parallel", progress_bar=False)
+        layout = "parallel" if device_for_each_chain() else "vectorized"
+        mcmc = MCMC(kernel, **lengths, chain_method=layout, progress_bar=False)
         mcmc.run(jax.random.PRNGKey(key), init_params=starts(key))
         return unflatten(np.asarray(mcmc.get_samples(group_by_chain=True))), None
 
@@ -81,7 +87,8 @@ def blackjax_sampler(model, dense):
 
     def run(key):
         keys = jax.random.split(jax.random.PRNGKey(key), CHAINS)
-        return unflatten(np.asarray(jax.pmap(chain)(keys, starts(key)))), None
+        chains = jax.pmap(chain) if device_for_each_chain() else jax.jit(jax.vmap(chain))
+        return unflatten(np.asarray(chains(keys, starts(key)))), None
 
     return run
 

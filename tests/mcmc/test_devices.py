@@ -11,6 +11,7 @@ import pytest
 
 import stochax as sx
 from stochax.mcmc import HMC, MALA, NUTS, ULA, Gibbs, MetropolisHastings, RandomWalk, Slice
+from stochax.mcmc._driver import mapping
 from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.programs import Model, chunk_program
 from tests.support import Normal, assert_moments, normal, python, run_python
@@ -118,6 +119,17 @@ PATHS = {
 }
 
 
+def lowered_for_cuda(program, *inputs):
+    """The module and its matrix products, once it is known to stay on the device, in float32."""
+    module = jax.export.export(program, platforms=["cuda"])(*inputs).mlir_module()
+    assert not re.search(
+        r"custom_call @\w*callback|infeed|outfeed|stablehlo\.(send|recv)|f64>", module
+    )
+    products = re.findall(r"stablehlo\.dot_general.*", module)
+    assert all("HIGHEST, HIGHEST" in product for product in products)
+    return module, products
+
+
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", PATHS)
 def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name):
@@ -136,14 +148,19 @@ def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name)
         logdensity, kernel, Model(target._space, ()), state, execution
     )
 
-    module = jax.export.export(chunk, platforms=["cuda"])(*inputs).mlir_module()
+    module, products = lowered_for_cuda(chunk, *inputs)
     assert "stablehlo.while" in module
-    assert not re.search(
-        r"custom_call @\w*callback|infeed|outfeed|stablehlo\.(send|recv)|f64>", module
-    )
-    products = re.findall(r"stablehlo\.dot_general.*", module)
-    assert all("HIGHEST, HIGHEST" in product for product in products)
     assert products or name in ("ULA", "Hastings")
+    lowered_for_cuda(jax.jit(lambda position: kernel.init(position, target)), target.flatten(like))
+
+
+@pytest.mark.usefixtures("float32")
+def test_mapping_over_draws_lowers_for_cuda():
+    layout = sx.mcmc.Target(normal, np.zeros(3))._space.layout
+    program, batch, _ = mapping._build(wander, None, (), layout=layout, keyed=True)
+    words, draws = np.zeros((batch, 2), np.uint32), np.zeros(batch, np.uint32)
+    module, _ = lowered_for_cuda(program, words, draws, np.zeros((batch, 3), np.float32), ())
+    assert f"tensor<{batch}x3xf32>" in module
 
 
 def test_that_search_does_find_a_callback():
