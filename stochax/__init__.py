@@ -1,11 +1,12 @@
-"""Sample a density written as a pure JAX function."""
+"""Sample a density, or optimise an objective, written as a pure JAX function."""
 
-from stochax import constraints, diagnostics, mcmc
+from stochax import constraints, diagnostics, distributions, mcmc, optim, search
 from stochax._core.notices import StochaxWarning
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.run import Until
 from stochax.mcmc._driver.sample import sample
 from stochax.mcmc._driver.starts import PerChain
+from stochax.optim._verbs import least_squares, maximize, minimize
 
 __version__ = "0.1.0"
 
@@ -15,7 +16,13 @@ __all__ = [
     "Until",
     "constraints",
     "diagnostics",
+    "distributions",
+    "least_squares",
     "load",
+    "maximize",
     "mcmc",
+    "minimize",
+    "optim",
     "sample",
+    "search",
 ]

@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.core import Tracer
+from jax.core import Tracer, eval_context
+from jax.extend.core import get_opaque_trace_state
 
 Key: TypeAlias = jax.Array
 PyTree: TypeAlias = Any
@@ -25,6 +26,13 @@ def is_traced(tree: PyTree) -> bool:
 def namespace(*trees: PyTree) -> Any:
     """``jax.numpy`` if any leaf is traced, and NumPy otherwise."""
     return jnp if is_traced(trees) else np
+
+
+def is_transforming() -> bool:
+    """Whether this call is inside ``jit``, ``vmap``, ``grad`` or a compiled loop."""
+    current = get_opaque_trace_state()
+    with eval_context():
+        return current != get_opaque_trace_state()
 
 
 def widest_float() -> np.dtype:

@@ -40,14 +40,21 @@ def check_positive(name: str, value: Any) -> Any:
     return as_arrays(name, value)
 
 
-def check_probability(name: str, value: Any) -> None:
-    """Require one number strictly between 0 and 1. A traced number passes unseen."""
+def check_number(
+    name: str, value: Any, low: float = 0, high: float = np.inf, closed: bool = False
+) -> Any:
+    """One float strictly between the limits, or if ``closed`` at the lower. It may be traced."""
+    if np.shape(value) != () or not (is_traced(value) or np.asarray(value).dtype.kind in "fiu"):
+        raise TypeError(f"{name} must be one number; got {value!r:.60}.")
     if is_traced(value):
-        return
-    if np.ndim(value) > 0 or np.asarray(value).dtype.kind not in "fiu":
-        raise TypeError(f"{name} must be one number between 0 and 1; got {value!r}.")
-    if not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.9; got {value}.")
+        return value
+    if not (low < float(value) < high or (closed and float(value) == low)):
+        lower = "at least" if closed else "above"
+        within = f"be {lower} {low:g} and {'finite' if high == np.inf else f'below {high:g}'}"
+        if high < np.inf and not closed:
+            within = f"lie strictly between {low:g} and {high:g}"
+        raise ValueError(f"{name} must {within}; got {value}.")
+    return float(value)
 
 
 def suggest(wrong: str, names: Iterable[str]) -> str:
@@ -64,6 +71,11 @@ def listing(items: Iterable[object], limit: int = 3) -> str:
     if len(words) > limit:
         words = [*words[:limit], f"{len(words) - limit:,} more"]
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def abridged(value: np.ndarray) -> str:
+    """An array on one short line."""
+    return " ".join(np.array2string(value, threshold=6, precision=4, separator=", ").split())
 
 
 def counted(count: int, noun: str) -> str:

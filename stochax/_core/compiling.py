@@ -1,17 +1,18 @@
-"""Compile once: keep the programs built round a user's function, and explain failed traces."""
+"""Compile once: keep the programs built round a user's function."""
 
 import collections
 import contextlib
-import inspect
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
+from jax.core import eval_jaxpr
 from jax.extend.core import subjaxprs
+from jax.tree_util import Partial
 
-from stochax._core.arrays import PyTree
+from stochax._core.arrays import PyTree, is_traced
 from stochax._core.fingerprint import fingerprint
 from stochax._core.machine import Threads
 
@@ -49,6 +50,8 @@ def compile_once(
     classes = [node[0] for node in _nodes(jax.tree.structure(data))]
     code = (function, _nodes(jax.tree.structure(method)), classes)
     key = (fingerprint(code), context)
+    if key[0] is None:  # it captures a traced value, which no later call can share
+        return build(_jitted(function), method, data, **options)
     with _lock:
         if key in _cache:
             _cache.move_to_end(key)
@@ -56,13 +59,17 @@ def compile_once(
         edited = any(old is function and was == context for (_, was), (_, old) in _cache.items())
     if edited:  # JAX itself may hold outdated traces of its parts: a jitted helper, a scan's body
         jax.clear_caches()
-    built = build(jax.jit(lambda *arguments: function(*arguments)), method, data, **options)
+    built = build(_jitted(function), method, data, **options)
     key = (fingerprint(code), context)  # again, in case running it changed what it holds
     with _lock:
         _cache[key] = (built, function)
         while len(_cache) > _CAPACITY:
             _cache.popitem(last=False)
     return built
+
+
+def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(lambda *arguments: function(*arguments))
 
 
 def _nodes(structure: Any) -> list[Any]:
@@ -72,7 +79,8 @@ def _nodes(structure: Any) -> list[Any]:
 
 
 def _placement(leaf: Any) -> Hashable:
-    return leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+    placed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+    return leaf.sharding if placed else None
 
 
 def _settings() -> Hashable:
@@ -108,51 +116,22 @@ def largest_array(jaxpr: Any, inputs: bool = True) -> int:
     return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
 
 
-def check_signature(
-    name: str, function: Any, *parameters: str, args: tuple[Any, ...] = (), advice: str = ""
-) -> None:
-    """Require a function that can be called with these parameters, and then ``args``."""
-    call = f"({', '.join([*parameters, *(f'args[{k}]' for k in range(len(args)))])})"
-    if not callable(function):
-        raise TypeError(
-            f"{name} must be a function of {call}; got {type(function).__name__}. Pass the "
-            "function itself, without calling it."
+def uses_primitive(jaxpr: Any, name: str) -> bool:
+    here = any(equation.primitive.name == name for equation in jaxpr.eqns)
+    return here or any(uses_primitive(part, name) for part in subjaxprs(jaxpr))
+
+
+def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:
+    """The function as a pytree whose leaves are all that it captures.
+
+    JAX's custom rules see only arguments, so a traced value in a closure must become one.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def call(captured: list[Any], *arguments: PyTree) -> PyTree:
+        return jax.tree.unflatten(
+            structure, eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
         )
-    try:
-        signature = inspect.signature(function, follow_wrapped=False)
-    except (TypeError, ValueError):  # a built-in with no signature to check
-        return
-    try:
-        signature.bind(*parameters, *args)
-    except TypeError as error:
-        raise TypeError(
-            f"{name} is called with {call}, which does not fit its signature {signature}: "
-            f"{error}.{advice}"
-        ) from None
 
-
-def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tuple[Any, ...]) -> T:
-    """Call a user's function, and put the usual faults in the terms of this library."""
-    try:
-        return function(point, *args)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-        raise TypeError(
-            f"JAX cannot trace {name}: {str(error).splitlines()[0]}\nThe point and args are "
-            "abstract while it compiles. Use jax.numpy and jax.scipy in place of NumPy, SciPy and "
-            "math, and jnp.where in place of `if` and Boolean masks. Bind sizes with a closure or "
-            "functools.partial, not through args. The traceback above shows the line."
-        ) from error
-    except TypeError as error:
-        if "Indexer must have integer" in str(error):
-            error.add_note(
-                "Continuous methods turn an integer start into floats. A discrete parameter needs "
-                "sx.mcmc.MetropolisHastings, or a block of its own in sx.mcmc.Gibbs."
-            )
-        raise
-    except KeyError as error:
-        if not isinstance(point, dict):
-            raise
-        raise ValueError(
-            f"{name} looked up {error}, which is missing. The start has the names {list(point)}: "
-            "add it there, or correct the name."
-        ) from error
+    return Partial(call, list(closed.consts))

@@ -17,6 +17,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.core import Tracer
+
+from stochax._core.arrays import is_transforming
 
 _MAX_DEPTH, _MAX_OBJECTS = 48, 100_000
 _INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
@@ -26,7 +29,7 @@ def fingerprint(function: Any) -> Hashable:
     """Follow a callable into all the data and user's code that it can reach.
 
     It errs toward seeing too much, which costs only a compilation. Installed modules and classes
-    are taken to be constant.
+    are taken to be constant. What reaches a live tracer has no fingerprint, and gets ``None``.
     """
     seen: dict[int, tuple[int, Any]] = {}
 
@@ -44,7 +47,9 @@ def fingerprint(function: Any) -> Hashable:
         kind, parts = _open(value)
         return kind, tuple(visit(part, depth + 1) for part in parts)
 
-    return visit(function, 0)
+    summary = visit(function, 0)
+    live = is_transforming() and any(isinstance(value, Tracer) for _, value in seen.values())
+    return None if live else summary
 
 
 def _open(value: Any) -> tuple[Any, list[Any]]:

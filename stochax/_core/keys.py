@@ -31,6 +31,13 @@ def seed_from(key: Any) -> np.random.SeedSequence:
     return np.random.SeedSequence(np.asarray(_words(key)).tolist())
 
 
+def key_words(key: Any) -> AnyArray:
+    """Any key as two words, which `from_words` turns into a JAX key. It may be traced."""
+    words = _words(key)
+    words = words if is_traced(words) else np.asarray(words)
+    return words if len(words) == 2 else words[:2] + np.uint32(0x9E3779B9) * words[2:]
+
+
 def _words(key: Any) -> AnyArray:
     """The 32-bit words of a key, found without compiling anything."""
     if _is_typed(key):
@@ -72,6 +79,11 @@ def nth_key(key: Key, index: jax.Array) -> Key:
     """
     words = jax.random.key_data(key) + jnp.asarray(index, jnp.uint32)
     return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
+
+
+def subkey(key: Key, index: jax.Array) -> Key:
+    """As `nth_key`, for a key that is to start a sequence of its own, which must not overlap."""
+    return split(nth_key(key, index), 1)[0]
 
 
 def split(key: Key, count: int = 2) -> list[Key]:

@@ -67,6 +67,14 @@ class Layout:
         """The entries of the vector that belong to these leaves, in their order."""
         return np.concatenate([np.arange(*self.offsets[leaf : leaf + 2]) for leaf in leaves])
 
+    def order_in(self, written: PyTree) -> list[int]:
+        """The leaves in the order of the user's own dict, which JAX does not keep."""
+        order = list(range(len(self.paths)))
+        if type(written) is dict:
+            ranks = {name: rank for rank, name in enumerate(written)}
+            order.sort(key=lambda leaf: ranks[self.paths[leaf][0].key])
+        return order
+
     def leaf_at(self, index: Any) -> Any:
         """The leaf that holds an entry of the vector, or each of an array of entries."""
         return np.searchsorted(self.offsets, index, side="right") - 1

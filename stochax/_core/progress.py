@@ -8,6 +8,22 @@ from typing import Any
 _BAR_DELAY = 0.5
 """Seconds before a bar first shows, so that a quick stage leaves no flicker."""
 _LOG_INTERVAL = 30.0
+_CHUNK_SECONDS = 0.25
+"""Long enough to hide the cost of a call; short enough for a bar, Ctrl-C and checkpoints."""
+
+
+class Pace:
+    """How much ``work`` to give the next chunk of a compiled loop, from the time of the last."""
+
+    def __init__(self) -> None:
+        self.work = 16.0
+        self._began = 0.0
+
+    def start(self) -> None:
+        self._began = time.perf_counter()
+
+    def stop(self, done: float) -> None:
+        self.work = done * _CHUNK_SECONDS / (time.perf_counter() - self._began)
 
 
 class Progress:

@@ -34,6 +34,12 @@ class StepInfo:
     at_limit: AnyArray = False
     num_gradients: AnyArray = 0
     energy: AnyArray = np.nan
+    _evaluations: AnyArray = dataclasses.field(default=np.int32(0), repr=False)
+
+    def _cost(self) -> AnyArray:
+        """The evaluations of the density: as the kernel counted them, or else by its gradients."""
+        counted = self._evaluations
+        return jnp.where(counted > 0, counted, jnp.maximum(self.num_gradients, 1))
 
 
 class State(NamedTuple):
@@ -159,6 +165,14 @@ class Kernel(abc.ABC):
     def _stride(self, space: Space) -> int:
         """About how many steps it takes to reach a new part of a well-scaled target."""
         return 4
+
+    def _init_cost(self) -> int:
+        """How often ``init`` evaluates the density."""
+        return 1
+
+    def _step_cost(self, space: Space) -> int:
+        """The most often that a step can, which annealing must know to keep to its budget."""
+        return 1
 
     def _lockstep(self) -> bool:
         """Whether a step costs all chains the same, so that none waits for another under vmap."""

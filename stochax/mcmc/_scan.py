@@ -9,6 +9,7 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key, PyTree, widest_float
 from stochax._core.checks import check_count
 from stochax._core.keys import as_key, nth_key
+from stochax._core.records import replace
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
 from stochax.mcmc._target import Target
 
@@ -78,6 +79,7 @@ def no_steps() -> StepInfo:
 
 def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
     """Add a step to a total. ``weight`` is its share in the mean acceptance."""
+    info = replace(info, _evaluations=info._cost())
     info = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), info, total)
     return StepInfo(
         acceptance=total.acceptance + weight * info.acceptance,
@@ -85,4 +87,5 @@ def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
         at_limit=total.at_limit | info.at_limit,
         num_gradients=total.num_gradients + info.num_gradients,
         energy=info.energy,
+        _evaluations=total._evaluations + info._evaluations,
     )

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced, take, widest_float
-from stochax._core.checks import suggest
+from stochax._core.checks import abridged, suggest
 from stochax._core.inputs import describe_path
 from stochax._core.layout import Layout
 from stochax._core.records import record, static
@@ -48,6 +48,10 @@ class Space:
                     f"{where} has shape {shape}, but its constraint {rule} needs {needs}."
                 ) from None
         return cls(matched, layout, dataclasses.replace(layout, shapes=tuple(shapes)))
+
+    @classmethod
+    def unconstrained(cls, layout: Layout) -> "Space":
+        return cls((None,) * len(layout.shapes), layout, layout)
 
     @property
     def continuous(self) -> bool:
@@ -130,11 +134,6 @@ class Space:
 def total(slopes: list[AnyArray]) -> AnyArray:
     """The log-Jacobian, from the terms that `Space.constrain` returns."""
     return sum(slope.sum(dtype=widest_float()) for slope in slopes)
-
-
-def abridged(value: np.ndarray) -> str:
-    """An array on one short line."""
-    return " ".join(np.array2string(value, threshold=6, precision=4, separator=", ").split())
 
 
 def exact_integers() -> int:

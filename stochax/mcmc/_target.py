@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
-from stochax._core.compiling import call_traced, check_signature
+from stochax._core.calls import ONE_PYTREE, as_scalar, call_traced, check_signature, no_derivative
 from stochax._core.inputs import as_args, as_point
 from stochax._core.records import record
 from stochax.mcmc._space import Space, total
@@ -69,8 +69,12 @@ class Target:
     @classmethod
     def _on(cls, space: Space, logdensity: Callable[..., Any], args: tuple[Any, ...]) -> "Target":
         """A target from parts that are already checked."""
+        return cls._of(Partial(_flat_logdensity, Partial(logdensity), space, args), space, args)
+
+    @classmethod
+    def _of(cls, density: Callable[..., Any], space: Space, args: tuple[Any, ...] = ()) -> "Target":
+        """A target from a log-density on positions."""
         target = object.__new__(cls)
-        density = Partial(_flat_logdensity, Partial(logdensity), space, args)
         vars(target).update(_density=density, _space=space, _args=args)
         return target
 
@@ -98,11 +102,7 @@ class Target:
         except (ValueError, NotImplementedError) as error:
             failure = error
         self._density(position)  # raises, if the fault is not in the derivative
-        raise TypeError(
-            f"JAX cannot differentiate logdensity: {str(failure).splitlines()[0]}\nReplace while "
-            "loops with lax.scan and give callbacks a jax.custom_jvp, or pass a method that needs "
-            "no gradient, such as sx.mcmc.RandomWalk()."
-        ) from failure
+        raise TypeError(no_derivative("logdensity", failure, "sx.mcmc.RandomWalk()")) from failure
 
     def _spread(self, name: str, setting: PyTree) -> AnyArray:
         """A kernel's setting as a scalar, or as a number for each coordinate of a position."""
@@ -124,8 +124,7 @@ def checked_logdensity(logdensity: Any, args: tuple[Any, ...]) -> Callable[..., 
     """The user's function. ``None``, for Gibbs sampling from conditionals alone, is flat."""
     if logdensity is None:
         return _flat
-    advice = " Take all parameters as one pytree x, such as a dict, and pass data as args=(...)."
-    check_signature("logdensity", logdensity, "x", args=args, advice=advice)
+    check_signature("logdensity", logdensity, "x", args=args, advice=ONE_PYTREE)
     return logdensity
 
 
@@ -138,24 +137,6 @@ def _flat_logdensity(
 ) -> jax.Array:
     leaves, slopes = space.constrain(position)
     point = space.layout.structure.unflatten(map(jnp.asarray, leaves))
-    value = _as_scalar(call_traced("logdensity", logdensity, point, args))
+    value = as_scalar("logdensity", call_traced("logdensity", logdensity, point, args))
+    value = value.astype(widest_float())  # a float32 start may have float64 data
     return value + total(slopes) if slopes else value
-
-
-def _as_scalar(value: Any) -> jax.Array:
-    """The value of a log-density, in the widest float: a float32 start may have float64 data."""
-    if not (isinstance(value, int | float) or hasattr(value, "dtype")):
-        remedy = "Is a `return` missing?" if value is None else "Return the log-density alone."
-        raise TypeError(f"logdensity must return a number; got {type(value).__name__}. {remedy}")
-    value = jnp.asarray(value)
-    if value.shape:
-        raise ValueError(
-            f"logdensity must return a scalar, but it returned shape {value.shape}. Add up the "
-            "terms with .sum()."
-        )
-    if value.dtype == bool or jnp.iscomplexobj(value):
-        raise TypeError(
-            f"logdensity must return a real number; got {value.dtype}. For a region, return "
-            "jnp.where(inside, 0.0, -jnp.inf)."
-        )
-    return value.astype(widest_float())

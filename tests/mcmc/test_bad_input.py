@@ -40,7 +40,7 @@ CASES = [
     case(TypeError, "logdensity must be a function", logdensity=1.0),
     case(ValueError, r"shape \(3,\).*\.sum\(\)", logdensity=lambda p: p["mu"] * jnp.ones(3)),
     case(TypeError, "`return` missing", logdensity=lambda p: None),
-    case(TypeError, "log-density alone", logdensity=lambda p: (p["mu"], 1)),
+    case(TypeError, "that number alone", logdensity=lambda p: (p["mu"], 1)),
     case(TypeError, "real number; got bool", logdensity=lambda p: p["mu"] > 0),
     case(TypeError, "does not fit its signature", logdensity=lambda mu, sigma: mu),
     case(

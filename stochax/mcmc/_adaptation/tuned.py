@@ -146,6 +146,11 @@ class Tuned(Kernel):
     def _stride(self, space: Space) -> int:
         return self.kernel._stride(space)
 
+    def _step_cost(self, space: Space) -> int:
+        cap = getattr(self.kernel, "num_steps", None) or 2 * int(self.max_gradients)
+        cost = self.kernel._step_cost(space)
+        return min(cost, cap) if self.kernel.uses_gradient else cost
+
     def _lockstep(self) -> bool:
         return self.kernel._lockstep()
 

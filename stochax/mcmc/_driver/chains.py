@@ -1,7 +1,6 @@
 """A set of chains, driven in chunks on all cores or devices."""
 
 import functools
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,12 +9,11 @@ import numpy as np
 
 from stochax._core.arrays import PyTree, concatenate, stack, take
 from stochax._core.machine import Threads
+from stochax._core.progress import Pace
 from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.programs import Model, Programs, Trace
 from stochax.mcmc._kernel import Kernel
 
-_CHUNK_SECONDS = 0.25
-"""Long enough to hide the cost of a call; short enough for a progress bar and for checkpoints."""
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
 _SHARED_PACE = 64.0
@@ -53,7 +51,7 @@ class Chains:
         self._programs = programs
         self._shared_model = execution.share(self.model)
         self._keys = keys
-        self._steps_per_chunk = 16.0
+        self._pace = Pace()
 
     @functools.cached_property
     def scattered(self) -> bool:
@@ -78,12 +76,11 @@ class Chains:
         most = min(programs.capacity, _ROUND_SIZE // (self.count * programs.row.size))
         with Threads(self.execution.threads) as threads:
             while draws:
-                pace = _SHARED_PACE if self.execution.spans_processes else self._steps_per_chunk
+                pace = _SHARED_PACE if self.execution.spans_processes else self._pace.work
                 count = max(1, min(draws, most, int(pace / thin)))
-                began = time.perf_counter()
+                self._pace.start()
                 trace = self._round(threads, kernel, count, thin)
-                seconds = time.perf_counter() - began
-                self._steps_per_chunk = count * thin * _CHUNK_SECONDS / seconds
+                self._pace.stop(count * thin)
                 draws -= count
                 yield trace
 

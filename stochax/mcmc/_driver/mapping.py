@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree
-from stochax._core.compiling import call_traced, check_signature, compile_once, largest_array
+from stochax._core.calls import call_traced, check_signature
+from stochax._core.compiling import compile_once, largest_array
 from stochax._core.inputs import as_args
 from stochax._core.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.machine import check_memory

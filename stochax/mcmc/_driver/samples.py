@@ -44,12 +44,8 @@ class Samples:
     def empty(cls, space: Space, written: Any, chains: int, superchains: int) -> "Samples":
         """Storage with no room yet. ``written`` is the user's own point."""
         layout = space.layout
-        order = list(range(len(layout.paths)))
-        if type(written) is dict:
-            ranks = {name: rank for rank, name in enumerate(written)}
-            order.sort(key=lambda leaf: ranks[layout.paths[leaf][0].key])
         draws = np.empty((chains, 0, layout.size), layout.dtype)
-        return cls(space, order, space.varying(), superchains, draws)
+        return cls(space, layout.order_in(written), space.varying(), superchains, draws)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -81,6 +77,7 @@ class Samples:
         """Store the next draws of all chains."""
         states = trace.states
         stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel._statistics(states)}
+        del stats["_evaluations"]
         self.put(
             self.filled, self.space.layout.join(self.space.constrain(states.position)[0]), stats
         )

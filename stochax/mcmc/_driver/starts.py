@@ -8,12 +8,13 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree, take
-from stochax._core.checks import listing
-from stochax._core.inputs import as_point, describe_path
+from stochax._core.calls import faulty_data, gradient_fault
+from stochax._core.checks import abridged, listing
+from stochax._core.inputs import as_point
 from stochax._core.layout import Layout
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._space import Space, abridged
+from stochax.mcmc._space import Space
 
 MANY_CHAINS = 128
 """From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
@@ -163,7 +164,7 @@ def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     return (
         f"The log-density is {state.logdensity} at the start{whose}, "
         f"{'because of' if culprits else 'where'} {listing(values, limit=6)}."
-        f"{_faulty_data(chains)} "
+        f"{faulty_data(chains.model.args)} "
         "Start where the density is positive and finite, and declare the limits of each parameter "
         "in `constraints`."
     )
@@ -185,20 +186,5 @@ def _gradient_fault(chains: Chains, state: Any, whose: str) -> str:
     gradient: Any = chains.gradient(state)
     leaves = np.unique(space.free.leaf_at(np.flatnonzero(~np.isfinite(gradient))))
     places = space.layout.expressions("init")
-    return (
-        f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for "
-        f"{listing(places[leaf] for leaf in leaves)}{whose}, though the log-density is finite."
-        f"{_faulty_data(chains)} A common cause is a NaN or inf in the unused branch of "
-        "jnp.where: "
-        "replace it in the data before the call. Another is a start on a sharp point, such as a "
-        "square root at zero: move it."
-    )
-
-
-def _faulty_data(chains: Chains) -> str:
-    faulty = [
-        describe_path("args", path)
-        for path, leaf in jax.tree.leaves_with_path(chains.model.args)
-        if not np.isfinite(leaf).all()
-    ]
-    return f" There is NaN or inf in {listing(faulty)}." if faulty else ""
+    where = listing(places[leaf] for leaf in leaves) + whose
+    return gradient_fault(gradient, where, "the log-density", chains.model.args)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from stochax._core.checks import check_probability, suggest
+from stochax._core.checks import check_number, suggest
 from stochax._core.table import Rows, as_html, as_text, to_precision
 from stochax.diagnostics._series import Series, map_blocks
 
@@ -104,7 +104,7 @@ def summarise(
     draws: np.ndarray, rows: np.ndarray, names: list[str], level: float, superchains: int = 0
 ) -> Summary:
     """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry)."""
-    check_probability("level", level)
+    check_number("level", level, 0, 1)
     chains, length, _ = draws.shape
     if not length:
         return Summary(names, np.full((len(rows), len(_COLUMNS) - 1), np.nan), level)

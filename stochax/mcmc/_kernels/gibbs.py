@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
+from stochax._core.calls import call_traced, check_signature
 from stochax._core.checks import listing, suggest
-from stochax._core.compiling import call_traced, check_signature
 from stochax._core.inputs import as_point
 from stochax._core.keys import Uniforms, split
 from stochax._core.layout import Layout
@@ -100,7 +100,9 @@ class Gibbs(Kernel):
                 state, info = move.step(keys[index], state, conditional)
                 new = state.position
                 by_init = move._gradient(state, conditional._space) is not None
-                info = replace(info, num_gradients=info.num_gradients + int(by_init))
+                cost = info._cost() + move._init_cost()
+                gradients = info.num_gradients + int(by_init)
+                info = replace(info, num_gradients=gradients, _evaluations=cost)
             else:
                 name = f"The update of {self._names[index]!r}"
                 given = (target.unflatten(position), *target._args)
@@ -121,7 +123,7 @@ class Gibbs(Kernel):
             )
 
         visits = [functools.partial(visit, index) for index in range(count)]
-        carry: Any = (here.position, here.memory, no_steps())
+        carry: Any = (here.position, here.memory, replace(no_steps(), _evaluations=np.int32(1)))
         if self.order == "random":
             turns = jnp.argsort(Uniforms.of(key).at(np.arange(count)))
             carry = jax.lax.fori_loop(
@@ -210,6 +212,14 @@ class Gibbs(Kernel):
     def _stride(self, space: Space) -> int:
         blocks = self._leaves(space.layout)
         return max([2, *(kernel._stride(space.part(blocks[k])) for k, kernel in self._kernels())])
+
+    def _init_cost(self) -> int:
+        return 1 + sum(kernel._init_cost() for _, kernel in self._kernels())
+
+    def _step_cost(self, space: Space) -> int:
+        blocks = self._leaves(space.layout)
+        steps = (kernel._step_cost(space.part(blocks[k])) for k, kernel in self._kernels())
+        return self._init_cost() + sum(steps)
 
     def _lockstep(self) -> bool:
         return self.order == "systematic" and all(k._lockstep() for _, k in self._kernels())

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.checks import check_positive, check_probability
+from stochax._core.checks import check_number, check_positive
 from stochax.mcmc._target import Point, Target
 
 
@@ -44,7 +44,7 @@ def usual_step_size(dimension: int) -> float:
 def check_tuning(step_size: PyTree, target_acceptance: AnyArray) -> PyTree:
     """The checked step size."""
     if target_acceptance is not None:
-        check_probability("target_acceptance", target_acceptance)
+        check_number("target_acceptance", target_acceptance, 0, 1)
         if step_size is not None:
             raise ValueError("target_acceptance tunes step_size. Give only one of the two.")
     return check_positive("step_size", step_size)

@@ -106,6 +106,9 @@ class HMC(Kernel):
             return Adapted(self, state)
         return Adapted(replace(self, _length=length), state, settled)
 
+    def _step_cost(self, space: Space) -> int:
+        return self.num_steps or round(float(self._length))
+
     def _stride(self, space: Space) -> int:
         return 1
 

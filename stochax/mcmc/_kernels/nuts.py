@@ -107,6 +107,9 @@ class NUTS(Kernel):
     def _stride(self, space: Space) -> int:
         return 1
 
+    def _step_cost(self, space: Space) -> int:
+        return 2**self.max_depth
+
     def _lockstep(self) -> bool:
         return False
 

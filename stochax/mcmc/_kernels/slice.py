@@ -39,16 +39,20 @@ class Slice(Kernel):
 
         def update(axis: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
             direction = jnp.where(jnp.arange(size) == axis, width, 0)
-            point, flags = self._along(direction, Uniforms.of(nth_key(key, axis)), carry[0], target)
-            return point, carry[1] | flags
+            point, counts = self._along(
+                direction, Uniforms.of(nth_key(key, axis)), carry[0], target
+            )
+            return point, carry[1] + counts
 
-        there, (invalid, at_limit) = jax.lax.fori_loop(0, size, update, (here, jnp.zeros(2, bool)))
-        return there, StepInfo(diverging=invalid, at_limit=at_limit)
+        there, counts = jax.lax.fori_loop(0, size, update, (here, jnp.zeros(3, jnp.int32)))
+        return there, StepInfo(
+            diverging=counts[0] > 0, at_limit=counts[1] > 0, _evaluations=counts[2]
+        )
 
     def _along(
         self, direction: jax.Array, uniforms: Uniforms, here: Point, target: Target
     ) -> tuple[Point, jax.Array]:
-        """One update on the line x + t·direction. Also: was a NaN met, and a bound reached?"""
+        """One update on the line x + t·direction. Also the NaNs, bounds and evaluations met."""
         level = here.logdensity + jnp.log(uniforms.at(0))
 
         def at(t: jax.Array) -> Point:
@@ -79,10 +83,11 @@ class Slice(Kernel):
             return tries + 1, ends, point, in_slice(point), invalid | ~(point.logdensity < jnp.inf)
 
         first: PyTree = (jnp.int32(0), ends + signs * taken, here, False, False)
-        *_, point, found, invalid = jax.lax.while_loop(
+        tries, _, point, found, invalid = jax.lax.while_loop(
             lambda carry: ~carry[3] & (carry[0] < self.max_steps), shrink, first
         )
-        return select(found, point, here), jnp.stack([invalid, cut_short | ~found])
+        counts = [invalid, cut_short | ~found, 2 + taken.sum() + tries]
+        return select(found, point, here), jnp.stack([x.astype(jnp.int32) for x in counts])
 
     def _prepare(self, space: Space) -> Kernel:
         # Acceptance is always at its goal of 1, so the metric alone sets the width.
@@ -90,6 +95,9 @@ class Slice(Kernel):
 
     def _stride(self, space: Space) -> int:
         return 2
+
+    def _step_cost(self, space: Space) -> int:
+        return space.free.size * (2 * self.max_steps + 1)
 
     def _lockstep(self) -> bool:
         return False

@@ -1,0 +1,99 @@
+"""Bounds on the parameters."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
+from stochax._core.checks import suggest
+from stochax._core.inputs import as_arrays
+from stochax._core.layout import Layout
+
+
+class Box(NamedTuple):
+    """A lower and an upper limit for each entry of a position."""
+
+    low: AnyArray
+    high: AnyArray
+
+    @classmethod
+    def of(cls, bounds: Any, layout: Layout) -> "Box":
+        """The box that a user's ``bounds`` describe. Traced limits pass unseen."""
+        bounds = (None, None) if bounds is None else bounds
+        pairs = isinstance(bounds, list) and any(isinstance(side, tuple) for side in bounds)
+        if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
+            raise TypeError(
+                "bounds must be one pair (low, high), where each is a number or is shaped like "
+                f"init; got {bounds!r:.60}. From a pair for each parameter, make it with "
+                "tuple(zip(*pairs))."
+            )
+        low = _limits("bounds[0]", bounds[0], -np.inf, layout)
+        high = _limits("bounds[1]", bounds[1], np.inf, layout)
+        if not is_traced((low, high)):
+            for index in np.flatnonzero(~((low <= high) & (low < np.inf) & (high > -np.inf)))[:1]:
+                raise ValueError(
+                    f"bounds leave no room for {layout.label(index)}: low is {low[index]:g} and "
+                    f"high is {high[index]:g}. Write bounds=(low, high), with inf for no limit."
+                )
+        return cls(low, high)
+
+    def check_start(self, start: AnyArray, layout: Layout) -> None:
+        """Require a finite start inside the box. A fixed parameter may start anywhere."""
+        if is_traced(start):
+            return
+        for index in np.flatnonzero(~np.isfinite(start))[:1]:
+            raise ValueError(
+                f"init has {layout.label(index)} = {start[index]}. Start from finite numbers."
+            )
+        if is_traced(self):
+            return
+        fixed = self.low == self.high
+        outside = (start < self.low) | (start > self.high)
+        for index in np.flatnonzero(outside & (~fixed | fixed.all()))[:1]:
+            raise ValueError(
+                f"init has {layout.label(index)} = {start[index]:g}, outside its bounds "
+                f"[{self.low[index]:g}, {self.high[index]:g}]. Start inside them. They are "
+                "(all lows, all highs), not a pair for each parameter."
+            )
+
+    def clip(self, position: AnyArray) -> AnyArray:
+        return jnp.clip(position, self.low, self.high)
+
+    def blocks(self, position: AnyArray, direction: AnyArray) -> AnyArray:
+        """Which entries cannot move this way."""
+        down, up = (
+            (position <= self.low) & (direction < 0),
+            (position >= self.high) & (direction > 0),
+        )
+        return down | up | (self.low == self.high)
+
+
+def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray:
+    """One side of the bounds as a vector. ``None``, or a name left out, means no limit."""
+
+    def filled(like: PyTree, given: PyTree) -> PyTree:
+        if given is None:
+            return default
+        if isinstance(like, int) and isinstance(given, tuple | list):
+            numbers = [filled(like, item) for item in given]
+            return jnp.asarray(numbers) if is_traced(numbers) else numbers
+        if type(like) is dict and type(given) is dict:
+            for key in given.keys() - like.keys():
+                advice = suggest(str(key), map(str, like))
+                raise ValueError(f"{name} names {key!r}, which is not in init. {advice}")
+            return {key: filled(like[key], given.get(key)) for key in like}
+        if type(like) is tuple and isinstance(given, tuple | list) and len(like) == len(given):
+            return tuple(map(filled, like, given))
+        return jax.tree.map(
+            lambda x: default if x is None else x, given, is_leaf=lambda x: x is None
+        )
+
+    with np.errstate(over="ignore"):
+        limits = layout.broadcast(name, as_arrays(name, filled(layout.placeholder(), side)))
+        # A limit must be a number that its parameter can hold, or rounding would cross it.
+        pieces = namespace(limits).split(limits, layout.offsets[1:-1])
+        kinds = [dtype if dtype.kind == "f" else layout.dtype for dtype in layout.dtypes]
+        rounded = [piece.astype(dtype) for piece, dtype in zip(pieces, kinds, strict=True)]
+    return namespace(limits).concatenate(rounded, dtype=layout.dtype)

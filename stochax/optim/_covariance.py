@@ -1,0 +1,76 @@
+"""The covariance of a fit's parameters, and which of them the data cannot tell apart."""
+
+import jax
+import jax.numpy as jnp
+
+from stochax._core.arrays import AnyArray, dot
+from stochax.optim._squares import Squares, derivative, triangle
+
+
+def uncertainty(objective: Squares, position: jax.Array, noise: AnyArray) -> dict[str, jax.Array]:
+    """σ²(JᵀJ)⁻¹ at a solution, and what may be wrong with it.
+
+    A parameter that takes part in the null space of J has infinite variance. The others keep
+    theirs, which the pseudo-inverse gives. A fixed parameter has none.
+    """
+    residuals, rows = objective.linearised(position)
+    box = objective.box
+    varies = box.low < box.high
+    rows = jnp.where(varies[:, None], rows, 0)
+    singular = ~jnp.isfinite(rows).all(1)  # as on a bound where the model has a square root
+    rows = jnp.where(singular[:, None], 0, rows)
+
+    lengths = jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    inverse, null = _inverse_gram(rows / lengths[:, None], objective.eps)
+    confounded = varies & ~singular & (jnp.diag(null) > objective.eps**0.5)
+    rank = len(position) - jnp.round(jnp.trace(null))
+    variance = _variance(objective, residuals, rank, noise)
+
+    covariance = variance * inverse / lengths / lengths[:, None]
+    unknown = confounded | singular
+    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
+    covariance = jnp.where(jnp.diag(confounded), jnp.inf, covariance)
+    covariance = jnp.where(varies & varies[:, None], covariance, 0)
+    return {
+        "covariance": covariance.astype(objective.layout.dtype),
+        "confounded": confounded,
+        "on_bound": varies & ((position <= box.low) | (position >= box.high)),
+    }
+
+
+def _inverse_gram(rows: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
+    """The pseudo-inverse of rows·rowsᵀ for unit rows, and the projector on its null space."""
+
+    @jax.custom_jvp
+    def invert(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
+        factor = triangle(rows, jnp.zeros_like(rows[0]))[:, :-1]
+        _, values, vectors = jnp.linalg.svd(jnp.nan_to_num(factor))
+        kept = values > eps**0.75
+        roots = jnp.where(kept, 1 / values, 0)[:, None] * vectors
+        return dot(roots.T, roots), dot(vectors.T, jnp.where(kept[:, None], 0, vectors))
+
+    @invert.defjvp
+    def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[AnyArray, AnyArray]:
+        # The derivative of an SVD fails where two singular values are equal.
+        inverse, null = invert(*primals)
+        half = dot(dot(inverse, tangents[0]), dot(inverse, primals[0]).T)
+        return (inverse, null), (-half - half.T, jnp.zeros_like(null))
+
+    return invert(rows)
+
+
+def _variance(
+    objective: Squares, residuals: jax.Array, rank: jax.Array, noise: AnyArray
+) -> jax.Array:
+    """σ². For a robust loss it is Huber's (1981, section 7.6) first estimate, with ψ = ρ′."""
+    if noise is not None:
+        return jnp.asarray(noise, residuals.dtype) ** 2
+
+    def influence(residuals: jax.Array) -> jax.Array:
+        return residuals * objective.loss.weights(residuals)
+
+    count, slopes = len(residuals), derivative(influence, residuals)
+    correction = 1 + rank / count * slopes.var() / slopes.mean() ** 2
+    freedom = jnp.where(count > rank, count - rank, jnp.nan)
+    return (correction / slopes.mean()) ** 2 * jnp.sum(influence(residuals) ** 2) / freedom

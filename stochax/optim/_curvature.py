@@ -1,0 +1,178 @@
+"""Newton's step, from a dense Hessian or from its products with vectors.
+
+Both work in coordinates in which the Hessian's diagonal is near one, so units change nothing.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, dot
+from stochax._core.keys import Uniforms
+from stochax.optim._objective import Map, Objective, Point
+
+MAX_DENSE = 256
+"""Above this size, no Hessian is formed."""
+_ROUNDS, _PROBES = 3, 6
+_SEARCH_LENGTH = 50
+
+
+class Curvature(NamedTuple):
+    """What the Hessian says about a point.
+
+    Attributes:
+        step: Newton's step.
+        bend: The most negative curvature that was found, as a share of the largest, or zero.
+        escape: Its direction v, with vᵀHv = −1.
+        scale: About the root of the Hessian's diagonal.
+        flat: Which free entries have no curvature at all.
+    """
+
+    step: AnyArray
+    bend: AnyArray
+    escape: AnyArray
+    scale: AnyArray
+    flat: AnyArray
+
+
+def survey(
+    objective: Objective, here: Point, *, dense: bool, signed: bool = False, thorough: bool = False
+) -> Curvature:
+    """Evaluate the Hessian.
+
+    Args:
+        signed: Whether the step is the textbook's. Otherwise negative curvature counts as
+            positive, so that the step goes downhill.
+        thorough: Whether to look for negative curvature that the gradient does not excite.
+    """
+    product = objective.hessian(here)
+
+    def hessian(vector: jax.Array) -> jax.Array:
+        return jnp.nan_to_num(product(vector), posinf=0, neginf=0)
+
+    if dense:
+        return _by_eigenvectors(matrix_of(hessian, here.position), here, objective.eps, signed)
+    return _by_conjugate_gradients(hessian, here, objective.eps, signed, thorough)
+
+
+def matrix_of(product: Map, like: jax.Array) -> jax.Array:
+    """A row at a time, which takes no more memory than one gradient."""
+    return jax.lax.map(product, jnp.eye(len(like), dtype=like.dtype))
+
+
+def _by_eigenvectors(matrix: jax.Array, here: Point, eps: float, signed: bool) -> Curvature:
+    scale = _filled(jnp.sqrt(jnp.abs(jnp.diag(matrix))), here)
+    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
+    largest = jnp.maximum(jnp.abs(values).max(), 1)
+    pull = dot(here.gradient / scale, vectors)
+
+    # Along a valley of minima both pull and curvature are rounding errors, and so is their ratio.
+    floor = 8 * eps * largest
+    faint = 8 * eps * (jnp.linalg.norm(scale * here.position) + jnp.linalg.norm(pull))
+    level = jnp.abs(values) <= floor
+    curvature = jnp.where(level, floor, values if signed else jnp.abs(values))
+    step = -dot(vectors, jnp.where(level & (jnp.abs(pull) <= faint), 0, pull / curvature))
+
+    escape = vectors[:, 0] / jnp.sqrt(jnp.maximum(-values[0], floor))
+    step, escape = jnp.where(here.free, jnp.stack([step, escape]) / scale, 0)
+    flat = here.free & (matrix == 0).all(1)
+    return Curvature(step, jnp.maximum(-values[0], 0) / largest, escape, scale, flat)
+
+
+def _by_conjugate_gradients(
+    hessian: Map, here: Point, eps: float, signed: bool, thorough: bool
+) -> Curvature:
+    measured = equilibrate(hessian, here.position)
+    scale = _filled(measured, here)
+
+    def solve(problem: tuple[jax.Array, jax.Array]) -> _Iterate:
+        return conjugate_gradients(
+            lambda z: hessian(z / scale) / scale, *problem, accuracy=eps ** (1 / 3), signed=signed
+        )
+
+    sides = jnp.stack(
+        [-here.gradient / scale, jnp.where(here.free, _signs(_ROUNDS * _PROBES, scale), 0)]
+    )
+    limits = np.array([most_iterations(len(scale)), _SEARCH_LENGTH], np.int32)
+    ends = jax.lax.map(solve, (sides[: 1 + thorough], limits[: 1 + thorough]))
+    bends = jnp.maximum(-ends.curvature, 0)
+    direction = ends.direction[bends.argmax()]
+    escape = direction / jnp.linalg.norm(direction) / jnp.sqrt(bends.max())
+    escape = jnp.where(bends.max() > 0, escape / scale, 0)
+    return Curvature(
+        ends.solution[0] / scale, bends.max(), escape, scale, here.free & (measured == 0)
+    )
+
+
+def _filled(scale: jax.Array, here: Point) -> jax.Array:
+    """Where there is no curvature, the scale for which the step is as large as the parameter."""
+    size = jnp.where(here.position == 0, 1, jnp.abs(here.position))
+    stand_in = jnp.where(here.gradient == 0, 1 / size, jnp.abs(here.gradient) ** 0.5 / size**0.5)
+    return jnp.where(scale > 0, scale, stand_in)
+
+
+def equilibrate(hessian: Map, like: jax.Array) -> jax.Array:
+    """Scales s for which the rows of H/ssᵀ have about unit length, and zero for an empty row.
+
+    This is Ruiz's iteration, with the lengths of the rows estimated from random signs.
+    """
+
+    def refine(turn: jax.Array, scale: jax.Array) -> jax.Array:
+        safe = jnp.where(scale > 0, scale, 1)
+
+        def add_probe(probe: jax.Array, total: jax.Array) -> jax.Array:
+            return jnp.hypot(total, hessian(_signs(turn * _PROBES + probe, like) / safe) / safe)
+
+        total = jax.lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like))
+        return safe * jnp.sqrt(total / _PROBES**0.5)
+
+    return jax.lax.fori_loop(0, _ROUNDS, refine, jnp.ones_like(like))
+
+
+def _signs(index: Any, like: jax.Array) -> jax.Array:
+    """A fixed sequence of vectors with entries near ±1. Unequal sizes keep rows from cancelling."""
+    table = Uniforms(jnp.asarray(index, jnp.uint32) * np.uint32(0x9E3779B9), jnp.uint32(1))
+    uniform = table.at(jnp.arange(len(like))).astype(like.dtype) - 0.5
+    return jnp.where(uniform < 0, -0.975, 0.975).astype(like.dtype) + 0.1 * uniform
+
+
+class _Iterate(NamedTuple):
+    solution: AnyArray
+    residual: AnyArray
+    direction: AnyArray
+    square: AnyArray
+    curvature: AnyArray
+    count: AnyArray
+
+
+def most_iterations(size: int) -> int:
+    return min(10 * size, 2000 + size)
+
+
+def conjugate_gradients(
+    product: Map, right: jax.Array, limit: AnyArray, *, accuracy: float, signed: bool
+) -> _Iterate:
+    """Solve Ax = ``right``. Unless ``signed``, end with a downhill step on negative curvature."""
+    first = jnp.sum(right**2)
+    eps = np.finfo(right.dtype).eps
+
+    def goes_on(at: _Iterate) -> jax.Array:
+        convex = (jnp.abs(at.curvature) if signed else at.curvature) > eps
+        return convex & (at.square > accuracy**2 * first) & (at.count < limit)
+
+    def step(at: _Iterate) -> _Iterate:
+        image, length = product(at.direction), jnp.sum(at.direction**2)
+        curvature = jnp.sum(at.direction * image) / length
+        divisor = jnp.maximum(jnp.abs(curvature), eps)
+        size = at.square / length / (jnp.copysign(divisor, curvature) if signed else divisor)
+        residual = at.residual - size * image
+        square = jnp.sum(residual**2)
+        direction = residual + square / at.square * at.direction
+        direction = direction if signed else jnp.where(curvature > 0, direction, at.direction)
+        solution = at.solution + size * at.direction
+        return _Iterate(solution, residual, direction, square, curvature, at.count + 1)
+
+    start = _Iterate(0 * right, right, right, first, jnp.ones_like(first), jnp.int32(0))
+    return jax.lax.while_loop(goes_on, step, start)

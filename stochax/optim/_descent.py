@@ -1,0 +1,248 @@
+"""The descent loop: try a move, keep it or not, and plan the next.
+
+Each turn evaluates the function exactly once, so line searches need no loop of their own, a budget
+is exact, and members of a ``vmap`` do not wait for each other's line searches.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, select
+from stochax._core.batching import when
+from stochax._core.layout import Layout
+from stochax.optim._curvature import survey
+from stochax.optim._objective import Objective, Point
+from stochax.optim._optimiser import Effort, Optimiser, Tally, Task
+from stochax.optim._status import IN_DOUBT, RUNNING, Status, first_of
+from stochax.optim._stopping import Watch, expected_gain
+
+_MAX_DENSE_AUDIT = 40
+"""Above this size, conjugate gradients need fewer products than a whole Hessian does."""
+
+
+class Plan(NamedTuple):
+    """What a method means to do next.
+
+    Attributes:
+        move: The displacement to try.
+        left: The method's estimate of the whole way to the minimum.
+        search: What it knows of the moves tried from this point.
+        memory: What it has learned from earlier points.
+        sure: Whether ``left`` is as good as Newton's step at a minimum.
+        cost: The evaluations that planning took.
+    """
+
+    move: AnyArray
+    left: AnyArray
+    search: PyTree = None
+    memory: PyTree = None
+    sure: AnyArray = np.False_
+    cost: AnyArray = np.int32(0)
+
+
+class Attempt(NamedTuple):
+    """A move that was tried, and the change in value over it."""
+
+    here: Point
+    there: Point
+    change: AnyArray
+
+    @property
+    def move(self) -> jax.Array:
+        return self.there.position - self.here.position
+
+
+class Audit(NamedTuple):
+    """The last audit: its value and expected gain, the step before which no other is due, and
+    the parameters that it found undetermined."""
+
+    value: AnyArray
+    gap: AnyArray
+    due: AnyArray
+    loose: AnyArray
+
+
+class State(NamedTuple):
+    here: Point
+    plan: Plan
+    watch: Watch
+    audit: Audit
+    tally: Tally
+
+
+class Descent(Optimiser):
+    """A local method. A subclass says which move to try, and whether to keep it."""
+
+    @abc.abstractmethod
+    def _first(self, objective: Objective, here: Point) -> Plan:
+        """A plan to stay ``here``, at the start, with nothing learned."""
+
+    @abc.abstractmethod
+    def _judge(self, objective: Objective, plan: Plan, attempt: Attempt) -> tuple[PyTree, AnyArray]:
+        """The search after an attempt, and whether to accept the move."""
+
+    @abc.abstractmethod
+    def _plan(self, objective: Objective, plan: Plan, attempt: Attempt, accepted: AnyArray) -> Plan:
+        """The next plan, from ``attempt.there`` if it was accepted."""
+
+    def _detour(self, plan: Plan, direction: jax.Array) -> Plan:
+        """A plan to search along a direction that an audit has found."""
+        return plan
+
+    def _safeguarded(self) -> bool:
+        """Whether the method takes such detours. A textbook method does not."""
+        return False
+
+    def _patience(self, steps: AnyArray) -> AnyArray:
+        """How many turns without progress call for an audit."""
+        return 10
+
+    def _turn_cost(self, plan: Plan) -> AnyArray:
+        """The most evaluations that the next turn can take."""
+        return 1
+
+    def _dense(self, size: int) -> bool:
+        return size <= _MAX_DENSE_AUDIT
+
+    def _first_cost(self, layout: Layout) -> int:
+        return 1
+
+    def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Optimiser:
+        if (short := self._first_cost(layout) - budget) > 0:
+            raise ValueError(
+                f"max_evaluations is too small for one step of {type(self).__name__}. Raise it by "
+                f"at least {short}."
+            )
+        return self
+
+    def _start(self, task: Task) -> State:
+        task.objective.require_gradient()
+        here = task.objective.nowhere(task.start)
+        audit = Audit(here.value, here.value, jnp.int32(0), jnp.zeros_like(here.free))
+        plan = self._first(task.objective, here)
+        return State(here, plan, Watch.start(here), audit, Tally.start(task))
+
+    def _run(self, task: Task, state: State, pause: Effort) -> State:
+        def active(state: State) -> jax.Array:
+            running = (state.tally.status == RUNNING) & state.tally.before(pause)
+            return running & (self._spent(task, state) == RUNNING)
+
+        def stretch(state: State) -> State:
+            state = jax.lax.while_loop(active, lambda state: turn(self, task, state)[0], state)
+            funded = state.tally.evaluations < task.budget.evaluations
+            in_doubt = state.tally.status == IN_DOUBT
+            return when(in_doubt & funded, lambda state: audit(self, task, state), state)
+
+        state = jax.lax.while_loop(active, stretch, state)
+        status = state.tally.status
+        status = jnp.where(status < 0, self._spent(task, state), status)
+        return state._replace(tally=state.tally._replace(status=status))
+
+    def _spent(self, task: Task, state: State) -> jax.Array:
+        tally, left = state.tally, task.budget.evaluations - state.tally.evaluations
+        return first_of(
+            ((tally.steps >= task.budget.steps) & (tally.evaluations > 0), Status.MAX_STEPS),
+            (left < self._turn_cost(state.plan), Status.MAX_EVALUATIONS),
+        )
+
+    def _findings(self, task: Task, state: State) -> dict[str, AnyArray]:
+        return {"gradient": state.here.gradient, "loose": state.audit.loose}
+
+
+def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
+    """Evaluate one point, which is returned too. The first turn evaluates the start."""
+    objective, (here, plan, watch, audited, tally) = task.objective, state
+    first = tally.evaluations == 0
+    there = objective.at(objective.inside(here.position + plan.move))
+    watch, change = watch.compare(objective, here, there)
+    attempt = Attempt(here, there, change)
+
+    search, wanted = method._judge(objective, plan, attempt)
+    accepted = (wanted & there.usable()) | first
+    plan = plan._replace(search=select(first, plan.search, search))
+    plan = method._plan(objective, plan, attempt, accepted)
+
+    # Backing off from a move that was too long is no sign of an end, unless it goes on and on.
+    unseen = jnp.abs(change) <= watch.noise(objective, here)
+    spent = jnp.where(accepted | unseen, 1, 0.125).astype(change.dtype)
+    here = select(accepted, there, here)
+    watch = watch.updated(objective, task.start, here, plan.left, spent)
+    steps = tally.steps + (accepted & ~first).astype(jnp.int32)
+
+    verdict = watch.verdict(objective, task.tolerance, here, plan.left)
+    idle, sure = watch.idle >= method._patience(steps), plan.sure & (steps > 0)
+    escaped = task.escaped(here.position)
+    status = first_of(
+        (first & ~there.usable(), Status.NOT_FINITE),
+        ((there.value == -jnp.inf) | (escaped & (here.value < watch.first)), Status.UNBOUNDED),
+        (escaped | (wanted & ~there.usable()), Status.DIVERGED),
+        (sure & (verdict != RUNNING), verdict),
+        (sure & idle & watch.at_rounding(objective, here, plan.left), Status.PRECISION),
+        (idle | ((verdict != RUNNING) & (steps >= audited.due)), IN_DOUBT),
+    )
+    tally = Tally(status, tally.evaluations + 1 + plan.cost, steps, tally.trail)
+    return State(here, plan, watch, audited, tally.noted(here.position, here.value)), there
+
+
+def audit(method: Descent, task: Task, state: State) -> State:
+    """Let the true Hessian judge a point at which the method has stopped, or thinks it may.
+
+    A small step proves nothing: it may come from a poor model, or lie on a saddle. Newton's step
+    either confirms the end, or shows a safeguarded method the way on.
+    """
+    objective, (here, plan, watch, last, tally) = task.objective, state
+    left, saddle, loose, detour = _second_opinion(method, objective, state)
+    verdict = watch.verdict(objective, task.tolerance, here, left)
+    gap, rescues = expected_gain(here, left), method._safeguarded()
+    progressed = (here.value < last.value - watch.noise(objective, here)) | (gap < last.gap / 4)
+    waited = (watch.idle >= method._patience(tally.steps)) | rescues
+    over = waited & ~progressed
+
+    rounded = over & watch.at_rounding(objective, here, left)
+    verdict = first_of((verdict != RUNNING, verdict), (rounded, Status.PRECISION))
+    stationary = verdict != RUNNING
+    status = first_of(
+        (stationary & saddle & ~over, RUNNING if rescues else Status.SADDLE),
+        (stationary & saddle & (not rescues), Status.SADDLE),
+        (stationary & (tally.steps == 0) & loose.any() & (loose == here.free).all(), Status.FLAT),
+        (stationary, verdict),
+        (over & (here.value > watch.first + watch.noise(objective, here)), Status.DIVERGED),
+        (over, Status.STALLED),
+    )
+    cost = int(objective.no_hessian is None)
+    return State(
+        here,
+        method._detour(plan, detour) if rescues else plan,
+        watch._replace(idle=jnp.where(waited, 0, watch.idle)),
+        Audit(here.value, gap, tally.steps + 1 + (0 if rescues else tally.steps // 8), loose),
+        tally._replace(status=status, evaluations=tally.evaluations + cost),
+    )
+
+
+def _second_opinion(method: Descent, objective: Objective, state: State) -> tuple[Any, ...]:
+    """The way that is left, whether this is a saddle, the undetermined entries, and a detour."""
+    here, watch = state.here, state.watch
+    if objective.no_hessian:  # the method's own estimate must do
+        return state.plan.left, np.False_, here.free & (watch.steepest == 0), state.plan.left
+    step, bend, escape, scale, flat = survey(
+        objective, here, dense=method._dense(len(here.position)), thorough=True
+    )
+
+    # Just off a curved valley of minima, curvature is as negative as the point is far from it.
+    size = watch.size(here)
+    offset = jnp.nan_to_num(jnp.linalg.norm(scale * step) / jnp.linalg.norm(scale * size))
+    saddle = bend > objective.eps**0.5 + 10 * offset
+
+    def promise(direction: jax.Array) -> jax.Array:
+        open_part = jnp.where(objective.box.blocks(here.position, direction), 0, direction)
+        return jnp.linalg.norm(scale * open_part)
+
+    ahead, behind = promise(escape), promise(-escape)
+    forward = jnp.where(ahead == behind, here.along(escape) <= 0, ahead > behind)
+    depth = watch.gain(here) + objective.eps**0.5 * jnp.abs(here.value)
+    escape *= jnp.where(forward, 0.3, -0.3) * jnp.sqrt(jnp.where(depth > 0, depth, 1))
+    return step, saddle, flat, step + jnp.where(saddle, escape, 0)

@@ -1,0 +1,117 @@
+"""The normal law that matches a density at its mode."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from stochax._core.arrays import AnyArray, PyTree, dot, is_traced
+from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data
+from stochax._core.checks import listing
+from stochax._core.compiling import compile_once
+from stochax._core.inputs import as_args, as_point
+from stochax._core.layout import Layout
+from stochax._core.machine import check_memory
+from stochax._core.records import record
+from stochax.distributions import MultivariateNormal
+from stochax.optim._box import Box
+from stochax.optim._curvature import matrix_of
+from stochax.optim._problem import Form, objective_of
+from stochax.optim._result import Solution
+
+_FARTHEST = 0.1
+"""How many standard deviations a point may lie from the mode that it stands for."""
+
+
+@record
+class LaplaceApproximation(MultivariateNormal):
+    """A `MultivariateNormal`, with Laplace's estimate ``log_evidence`` of the log integral."""
+
+    log_evidence: AnyArray
+
+    __repr__ = MultivariateNormal.__repr__
+
+
+def laplace_approximation(
+    logdensity: Callable[..., Any], mode: PyTree, *, args: tuple[Any, ...] = ()
+) -> LaplaceApproximation:
+    """The normal law at a mode whose covariance is the inverse of minus the Hessian there.
+
+    It is a `stochax.distributions.MultivariateNormal`, ready to be a proposal, and also has
+    ``log_evidence``. A point that is no mode raises an error, or gives NaN under a trace.
+
+    Args:
+        logdensity: ``logdensity(x, *args)``, up to a constant.
+        mode: A maximum of it, or the result of `stochax.maximize`.
+        args: A tuple of data.
+
+    >>> def logdensity(x):
+    ...     return 9 * jnp.log(x) - 3 * x
+    >>> law = sx.optim.laplace_approximation(logdensity, sx.maximize(logdensity, 1.0))
+    >>> round(float(law.loc), 6), law.covariance.round(6).tolist()
+    (3.0, [[1.0]])
+    """
+    args = as_args(args)
+    check_signature("logdensity", logdensity, "x", args=args, advice=ONE_PYTREE)
+    mode = as_point("mode", mode.x if isinstance(mode, Solution) else mode)
+    layout = Layout.of(mode)
+    needed = 4 * layout.size**2 * layout.dtype.itemsize
+    check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
+
+    inputs = (layout.join(jax.tree.leaves(mode)), args)
+    program = compile_once(_build, logdensity, None, inputs, layout=layout)
+    factor, log_evidence, *checks = program(*inputs)
+    if not is_traced(checks):
+        _check_mode(layout, args, *map(np.asarray, checks))
+    law = object.__new__(LaplaceApproximation)
+    vars(law).update(loc=mode, _factor=factor, _layout=layout, log_evidence=log_evidence)
+    return law
+
+
+def _build(logdensity: Callable[..., Any], *_: Any, layout: Layout) -> Callable[..., Any]:
+    return jax.jit(functools.partial(_expand, logdensity, layout))
+
+
+def _expand(logdensity: Any, layout: Layout, position: jax.Array, args: PyTree) -> tuple[Any, ...]:
+    objective = objective_of(logdensity, Form("logdensity", layout, -1), args, Box.of(None, layout))
+    objective.require_hessian("laplace_approximation")
+    here = objective.at(position.astype(objective.dtype))
+    precision = matrix_of(objective.hessian(here), here.position)
+
+    # Cholesky's factor of the reversed matrix gives H = UUᵀ, so U⁻ᵀ is that of the covariance.
+    upper = jnp.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
+    factor = solve_triangular(upper, jnp.eye(layout.size, dtype=upper.dtype)).T
+    distance = jnp.linalg.norm(dot(here.gradient, factor))
+    definite = jnp.all(jnp.diag(upper) ** 2 > 8 * objective.eps * jnp.diag(precision))
+    distance = jnp.where(definite, distance, jnp.nan)
+    factor = jnp.where(distance <= _FARTHEST, factor, jnp.nan)
+    volume = jnp.log(jnp.diag(factor)).sum() + layout.size * float(np.log(2 * np.pi)) / 2
+    return factor.astype(layout.dtype), volume - here.value, here.value, precision, distance
+
+
+def _check_mode(
+    layout: Layout, args: PyTree, value: np.ndarray, precision: np.ndarray, distance: np.ndarray
+) -> None:
+    if not (np.isfinite(value) and np.isfinite(precision).all()):
+        raise ValueError(
+            f"logdensity or its Hessian is not finite at mode.{faulty_data(args)} Pass a maximum "
+            "inside the support, from sx.maximize."
+        )
+    if np.isnan(distance):
+        scale = np.sqrt(np.abs(np.diag(precision)))
+        scale[scale == 0] = 1
+        weakest = np.abs(np.linalg.eigh(precision / scale / scale[:, None])[1][:, 0])
+        names = listing(map(layout.label, np.flatnonzero(weakest > weakest.max() / 3).tolist()))
+        raise ValueError(
+            f"mode is no strict maximum: logdensity does not curve down along {names}. Find the "
+            "mode with sx.maximize, and give each parameter a proper prior."
+        )
+    if distance > _FARTHEST:
+        raise ValueError(
+            f"mode is {distance:.2g} standard deviations from where the gradient is zero. Find it "
+            "with sx.maximize. If it lies on a bound, transform that parameter, as by its log."
+        )

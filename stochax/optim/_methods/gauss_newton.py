@@ -1,0 +1,128 @@
+"""Gauss-Newton and Levenberg-Marquardt: minimise the linearised residuals ‖r + J·d‖².
+
+Both work on the triangle of J = QR, and never form JᵀJ, which would square the condition number.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from stochax._core.arrays import AnyArray, select
+from stochax._core.records import method
+from stochax.optim._descent import Attempt, Descent, Plan
+from stochax.optim._methods.line import Heading, LineDescent
+from stochax.optim._objective import Objective, Point
+from stochax.optim._squares import lengths, predicted_change, triangle
+
+
+class _OnJacobian(Descent):
+    _needs_jacobian: ClassVar[bool] = True
+
+    def _default_budget(self, size: int) -> int:
+        return 2000 + 500 * size
+
+    def _default_tolerance(self, eps: float) -> float:
+        return max(3e-11, 100 * eps)
+
+
+@method
+class GaussNewton(_OnJacobian, LineDescent):
+    """Go along d = −(JᵀJ)⁻¹Jᵀr. It solves a linear fit in one step.
+
+    Args:
+        step: ``1.0`` is the textbook's method. ``None`` is a safeguarded Wolfe search.
+    """
+
+    step: Any = None
+
+    def _direction(self, objective: Objective, here: Point, memory: None) -> Heading:
+        least, full_rank = _least_damping(objective, here)
+        return Heading(_damped(here.factor, least)[0], sure=full_rank)
+
+
+class _Region(NamedTuple):
+    """The trust region ‖scale·d‖ ≤ radius. On a detour, the move is an audit's and not its own."""
+
+    radius: AnyArray
+    scale: AnyArray
+    detour: AnyArray
+
+
+@method
+class LevenbergMarquardt(_OnJacobian):
+    """Take d = −(JᵀJ + λD²)⁻¹Jᵀr, with the least λ that keeps ‖Dd‖ within a trust region.
+
+    This is Moré's (1978) form. D holds the greatest length that each column of J has had, so units
+    change nothing. The region grows while the linear model predicts well, and shrinks otherwise.
+    """
+
+    def _first(self, objective: Objective, here: Point) -> Plan:
+        none = jnp.zeros_like(here.position)
+        return Plan(none, none, _Region(jnp.zeros_like(here.value), none, jnp.array(False)))
+
+    def _judge(
+        self, objective: Objective, plan: Plan, attempt: Attempt
+    ) -> tuple[_Region, AnyArray]:
+        radius, scale, detour = plan.search
+        predicted = predicted_change(attempt.here.factor, attempt.move)
+        ratio = jnp.where(predicted < 0, attempt.change / predicted, 0)
+        length = jnp.linalg.norm(scale * plan.move)
+        accepted = jnp.where(detour, attempt.change < 0, ratio > 1e-4)
+        grown = jnp.maximum(radius, 2 * length)
+        radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, radius, length / 3))
+        return _Region(jnp.where(detour, grown, radius), scale, detour & ~accepted), accepted
+
+    def _plan(self, objective: Objective, plan: Plan, attempt: Attempt, accepted: AnyArray) -> Plan:
+        here = select(accepted, attempt.there, attempt.here)
+        radius, scale, detour = plan.search
+        scale = jnp.maximum(scale, lengths(here.factor))
+        size = jnp.linalg.norm(scale * here.position)
+        first = jnp.maximum(size, 1e-3 * jnp.sqrt(2 * here.value))
+        radius = jnp.where(radius > 0, radius, jnp.where(size > 0, first, jnp.inf))
+        least, full_rank = _least_damping(objective, here)
+
+        def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """Newton's iteration on 1/‖Dd(λ)‖ = 1/radius, which rises to the root from λ = 0."""
+            count, damping, _, _, undamped = carry
+            move, matrix = _damped(here.factor, jnp.hypot(least, jnp.sqrt(damping) * scale))
+            length = jnp.linalg.norm(scale * move)
+            slope = solve_triangular(matrix, scale * (scale * move / length), trans="T")
+            damping += (length / radius - 1) / jnp.sum(slope**2)
+            return count + 1, damping, move, length, jnp.where(count == 0, move, undamped)
+
+        zero = jnp.zeros_like(radius)
+        _, _, move, length, undamped = jax.lax.while_loop(
+            lambda carry: (carry[0] == 0) | ((carry[3] > 1.2 * radius) & (carry[0] < 20)),
+            refine,
+            (jnp.int32(0), zero, plan.move, zero, plan.move),
+        )
+        move *= jnp.where(length > 1.2 * radius, radius / length, 1)
+        move = jnp.where(detour, plan.move / 4, move)
+        return Plan(move, undamped, _Region(radius, scale, detour), sure=full_rank)
+
+    def _detour(self, plan: Plan, direction: jax.Array) -> Plan:
+        return plan._replace(move=direction, search=plan.search._replace(detour=jnp.array(True)))
+
+    def _safeguarded(self) -> bool:
+        return True
+
+    def _patience(self, steps: AnyArray) -> AnyArray:
+        return 4
+
+
+def _damped(factor: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The d that minimises ‖r + Jd‖² + ‖damping·d‖², and the triangle of that problem."""
+    columns = jnp.hstack([factor[:, :-1].T, jnp.diag(damping)])
+    factor = triangle(columns, jnp.append(factor[:, -1], jnp.zeros_like(damping)))
+    return -solve_triangular(factor[:, :-1], factor[:, -1]), factor[:, :-1]
+
+
+def _least_damping(objective: Objective, here: Point) -> tuple[jax.Array, jax.Array]:
+    """Damping that keeps a step out of the Jacobian's null space, and whether that is empty."""
+    length = lengths(here.factor)
+    independent = jnp.abs(jnp.diag(here.factor)) > objective.eps**0.75 * length
+    singular = jnp.any(~independent & (length > 0))
+    damping = jnp.where(length > 0, jnp.where(singular, objective.eps**0.3 * length, 0), 1)
+    return damping, jnp.all(independent | ~here.free)

@@ -1,0 +1,41 @@
+"""Newton's method."""
+
+from typing import Any
+
+from stochax._core.records import method
+from stochax.optim._curvature import MAX_DENSE, survey
+from stochax.optim._methods.line import Heading, LineDescent
+from stochax.optim._objective import Objective, Point
+from stochax.optim._steps import Armijo, Exact, Wolfe
+
+
+@method
+class Newton(LineDescent):
+    """Go along d = −H⁻¹∇f. It solves a quadratic in one step, and converges quadratically.
+
+    Above 256 parameters it finds d by conjugate gradients on Hessian-vector products.
+
+    Args:
+        step: ``1.0`` is the textbook's method, which a saddle attracts as a minimum does. With a
+            line search, or ``None`` for Wolfe's, negative curvature counts as positive, so that d
+            goes downhill, and a saddle is left along its steepest way down.
+
+    >>> result = sx.minimize(lambda x: (x - 3) ** 2, 0.0, method=sx.optim.Newton(step=1.0))
+    >>> round(float(result.x), 12), result.num_steps
+    (3.0, 1)
+    """
+
+    step: Any = None
+
+    _direction_cost = 1
+
+    def _direction(self, objective: Objective, here: Point, memory: None) -> Heading:
+        objective.require_hessian("Newton")
+        dense = self._dense(len(here.position))
+        return Heading(survey(objective, here, dense=dense, signed=not self._safeguarded()).step)
+
+    def _safeguarded(self) -> bool:
+        return isinstance(self._rule, Armijo | Wolfe | Exact)
+
+    def _dense(self, size: int) -> bool:
+        return size <= MAX_DENSE

@@ -1,0 +1,149 @@
+"""The function to minimise, as methods see it: on one flat vector, inside a box."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray
+from stochax._core.calls import no_derivative
+from stochax._core.compiling import uses_primitive
+from stochax._core.layout import Layout
+from stochax.optim._box import Box
+
+Map = Callable[[jax.Array], jax.Array]
+
+
+class Point(NamedTuple):
+    """A position, with what the objective says about it.
+
+    Attributes:
+        slopes: All partial derivatives, even those that push against a bound.
+        free: Which entries no bound holds.
+        factor: For a sum of squares, the triangle [R | Qᵀr] of the Jacobian J = QR.
+    """
+
+    position: AnyArray
+    value: AnyArray
+    slopes: AnyArray
+    free: AnyArray
+    factor: AnyArray = None
+
+    @property
+    def gradient(self) -> jax.Array:
+        """The projected gradient, which is zero at a minimum on the boundary too."""
+        return jnp.where(self.free, self.slopes, 0)
+
+    def along(self, move: jax.Array) -> jax.Array:
+        """The directional derivative. An infinite slope counts only if its entry moves."""
+        return jnp.sum(jnp.where(move == 0, 0, self.slopes) * move)
+
+    def usable(self) -> jax.Array:
+        return jnp.isfinite(self.value) & jnp.isfinite(self.gradient).all()
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """A function of a position. It lives inside one trace, so it is no pytree.
+
+    Attributes:
+        name: What the user calls the function.
+        function: The user's function, on a position.
+        output: The shape and dtype of what it returns.
+    """
+
+    name: str
+    function: Map
+    output: jax.ShapeDtypeStruct
+    layout: Layout
+    box: Box
+
+    @functools.cached_property
+    def dtype(self) -> np.dtype:
+        """The float that methods work in. A float32 start may have float64 data."""
+        return np.result_type(self.layout.dtype, self.output.dtype)
+
+    @functools.cached_property
+    def eps(self) -> float:
+        """The relative rounding error of the coarsest float on the way."""
+        return float(np.finfo(min(self.layout.narrowest, self.output.dtype)).eps)
+
+    def value(self, position: jax.Array) -> jax.Array:
+        return self.function(position).astype(self.dtype)
+
+    def at(self, position: jax.Array) -> Point:
+        value, slopes = self.value_and_gradient(position)
+        return Point(position, value, slopes, ~self.box.blocks(position, -slopes))
+
+    def nowhere(self, position: jax.Array) -> Point:
+        """A stand-in for a point that is not evaluated yet."""
+        infinite = jnp.full((), jnp.inf, self.dtype)
+        return Point(position, infinite, jnp.zeros_like(position), jnp.ones(len(position), bool))
+
+    def inside(self, position: jax.Array) -> jax.Array:
+        """The nearest position in the box that the user's dtypes can hold."""
+        if self.layout.narrowest != self.dtype:
+            position = self.layout.join(self.layout.split(position)).astype(self.dtype)
+        return self.box.clip(position)
+
+    def rounding(self, point: Point) -> jax.Array:
+        """A floor for the rounding error of a value: its own, and that from the position's."""
+        return (
+            2 * self.eps * (jnp.abs(point.value) + jnp.abs(point.gradient * point.position).sum())
+        )
+
+    def value_and_gradient(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if self.no_reverse_mode is None:
+            return jax.value_and_grad(self.value)(position)
+        gradient, value = jax.jacfwd(lambda x: 2 * (self.value(x),), has_aux=True)(position)
+        return value, gradient
+
+    def hessian(self, point: Point) -> Map:
+        """v ↦ Hv among the free entries. However often it is used, it costs one evaluation."""
+        _, product = jax.linearize(lambda x: self.value_and_gradient(x)[1], point.position)
+        return lambda vector: jnp.where(point.free, product(jnp.where(point.free, vector, 0)), 0)
+
+    @functools.cached_property
+    def no_reverse_mode(self) -> Exception | None:
+        """Why reverse mode fails, as it does on a while loop."""
+        return self._failure(jax.grad(self.value))
+
+    @functools.cached_property
+    def no_forward_mode(self) -> Exception | None:
+        """Why forward mode fails, as it does on a ``custom_vjp``."""
+        return self._failure(lambda x: jax.jvp(self.function, (x,), (x,)))
+
+    @functools.cached_property
+    def has_gradient(self) -> bool:
+        continuous = all(dtype.kind == "f" for dtype in self.layout.dtypes)
+        return continuous and (self.no_reverse_mode is None or self.no_forward_mode is None)
+
+    @functools.cached_property
+    def no_hessian(self) -> Exception | None:
+        return self._failure(lambda x: self.hessian(self.nowhere(x))(x))
+
+    def require_gradient(self) -> None:
+        if self.no_forward_mode and (failure := self.no_reverse_mode):
+            raise TypeError(no_derivative(self.name, failure, "sx.search.CMAES()")) from failure
+
+    def require_hessian(self, user: str) -> None:
+        if failure := self.no_hessian:
+            raise TypeError(
+                f"{user} needs second derivatives, and JAX cannot take those of {self.name}: "
+                f"{str(failure).splitlines()[0]}\nThe default method needs none."
+            ) from failure
+
+    def _failure(self, derivative: Callable[[jax.Array], Any]) -> Exception | None:
+        try:
+            jaxpr = jax.make_jaxpr(derivative)(
+                jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
+            )
+        except (ValueError, TypeError, NotImplementedError) as error:
+            return error
+        if uses_primitive(jaxpr.jaxpr, "custom_lin"):  # JAX objects only once it compiles this
+            return TypeError("forward mode does not apply to a custom_vjp.")
+        return None

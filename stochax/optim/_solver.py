@@ -1,0 +1,150 @@
+"""Run a method: whole inside the user's trace, and otherwise in chunks that Ctrl-C can end."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree
+from stochax._core.batching import in_groups
+from stochax._core.compiling import compile_soon, hoisted, is_light
+from stochax._core.machine import uninterrupted
+from stochax._core.progress import Pace, Progress
+from stochax.optim._covariance import uncertainty
+from stochax.optim._implicit import differentiable
+from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
+from stochax.optim._problem import Form, Inputs, task_of
+from stochax.optim._squares import Squares
+from stochax.optim._status import Status, succeeded
+
+_BEGIN, _GO_ON, _STOP = range(3)
+
+
+class Outcome(NamedTuple):
+    """All that a result is made of. Values have the user's sign, except in the tally's trail."""
+
+    x: PyTree
+    value: AnyArray
+    tally: Tally
+    findings: dict[str, Any]
+
+
+class Solver:
+    """The programs for one function and kind of method. They take the method as its leaves."""
+
+    def __init__(
+        self, function: Callable[..., Any], method: Optimiser, inputs: Inputs, *, form: Form
+    ) -> None:
+        self._function, self._form = function, form
+        self._structure = jax.tree.structure(method)
+        self._pace = Pace()
+        self._chunk: Any = None
+        self.whole = jax.jit(self._whole)
+
+    def _whole(self, leaves: list[Any], inputs: Inputs) -> Outcome:
+        def solve(leaves: list[Any], inputs: Inputs) -> tuple[Any, ...]:
+            method, task = self._unpack(leaves, inputs)
+            state = method._run(task, method._start(task), NO_PAUSE)
+            return state.here.position, state.here.value, state.tally, method._findings(task, state)
+
+        frozen = jax.lax.stop_gradient((hoisted(solve, leaves, inputs), leaves, inputs))
+        position, value, tally, findings = in_groups(lambda solve, *rest: solve(*rest))(*frozen)
+        _, task = self._unpack(leaves, inputs)
+        position, value = differentiable(task.objective, position, value, succeeded(tally.status))
+        return self._outcome(task, inputs, position, value, tally, findings)
+
+    def _advance(self, leaves: list[Any], inputs: Inputs, state: Any, order: jax.Array) -> Any:
+        method, task = self._unpack(leaves, inputs)
+        state = jax.lax.cond(order[0] == _BEGIN, lambda: method._start(task), lambda: state)
+        state = method._run(task, state, Effort(*order[1:]))
+        here, tally = state.here, state.tally
+        stopped = (order[0] == _STOP) & (tally.status < 0)
+        tally = tally._replace(
+            status=jnp.where(stopped, np.int32(Status.INTERRUPTED), tally.status)
+        )
+        findings = method._findings(task, state)
+        return state, self._outcome(task, inputs, here.position, here.value, tally, findings)
+
+    def _unpack(self, leaves: list[Any], inputs: Inputs) -> tuple[Optimiser, Task]:
+        method = jax.tree.unflatten(self._structure, leaves)
+        return method, task_of(self._function, method, self._form, inputs)
+
+    def _outcome(
+        self, task: Task, inputs: Inputs, position: Any, value: Any, tally: Tally, findings: Any
+    ) -> Outcome:
+        objective, layout = task.objective, self._form.layout
+        if isinstance(objective, Squares):
+            findings = findings | _if_ended(tally, uncertainty, objective, position, inputs.noise)
+            tally = tally._replace(evaluations=tally.evaluations + jnp.int32(tally.status >= 0))
+        x = layout.structure.unflatten(layout.split(position))
+        return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)
+
+    def in_chunks(
+        self, leaves: list[Any], inputs: Inputs, progress: Progress
+    ) -> tuple[Outcome, np.ndarray]:
+        """The outcome, and the whole trail. Ctrl-C gives both as they stand."""
+        if self._chunk is None:
+            self._compile(leaves, inputs)
+        advance, room = functools.partial(self._chunk, leaves, inputs), self._form.room
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
+        stage = _Stage(blank, None, np.zeros(3, np.int64), [])
+
+        def next_stage(stage: _Stage, order: int, work: float) -> _Stage:
+            _, evaluations, steps = stage.counts
+            pause = np.minimum([evaluations + work, steps + room - 1 if room else np.inf], NO_PAUSE)
+            state, outcome = advance(stage.state, np.array([order, *pause], np.int32))
+            counts = np.array(outcome.tally[:3], np.int64)
+            rows = np.arange(steps, counts[2] + 1) % max(room, 1)
+            trail = [*stage.trail, np.asarray(outcome.tally.trail)[rows]] if room else []
+            return _Stage(state, outcome, counts, trail)
+
+        # The pace of an earlier call may be far too bold for new data, but not by a hundred times.
+        work = max(self._pace.work / 16, 16)
+        progress.start("Optimising", int(inputs.budget.evaluations), "evaluations")
+        try:
+            while stage.outcome is None or stage.counts[0] < 0:
+                before = stage.counts[1]
+                self._pace.start()
+                stage = next_stage(stage, _BEGIN if stage.outcome is None else _GO_ON, work)
+                self._pace.stop(stage.counts[1] - before)
+                work = max(self._pace.work, 1)
+                progress.advance(int(stage.counts[1] - before), f"value {stage.outcome.value:.6g}")
+        except KeyboardInterrupt:
+            if stage.outcome is None:
+                raise
+            with uninterrupted():
+                stage = next_stage(stage, _STOP, 0)
+        # Each piece begins with the iterate on which the one before ended.
+        pieces = [piece[:-1] for piece in stage.trail[:-1]] + stage.trail[-1:]
+        return stage.outcome, np.concatenate(pieces) if room else np.asarray(
+            stage.outcome.tally.trail
+        )
+
+    def _compile(self, leaves: list[Any], inputs: Inputs) -> None:
+        def start(leaves: list[Any], inputs: Inputs) -> Any:
+            method, task = self._unpack(leaves, inputs)
+            return method._start(task)
+
+        shapes = jax.eval_shape(start, leaves, inputs)
+        self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+        traced = jax.jit(self._advance).trace(leaves, inputs, self._shapes, np.zeros(3, np.int32))
+        self._chunk = compile_soon(traced.lower(), is_light(traced.jaxpr)).result()
+
+
+class _Stage(NamedTuple):
+    """A run between two chunks. It is replaced in one assignment, so Ctrl-C cannot tear it."""
+
+    state: Any
+    outcome: Any
+    counts: np.ndarray
+    trail: list[np.ndarray]
+
+
+def _if_ended(tally: Tally, function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)`` after the last chunk, and zeros before."""
+    call = hoisted(lambda: function(*arguments))
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(call))
+    return jax.lax.cond(tally.status >= 0, call, lambda: zeros)

@@ -1,0 +1,243 @@
+"""Step rules: how far to go along a direction d, in x ← x + s·d.
+
+A rule is a small state machine. It names a size to try, and then accepts it or names another.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from stochax._core.arrays import AnyArray, select
+from stochax._core.checks import check_number
+from stochax._core.records import method
+from stochax.optim._objective import Objective, Point
+
+_POWER_ITERATIONS = 30
+
+
+class Probe(NamedTuple):
+    """A step size s, the change φ(s) = f(x + s·d) − f(x), and the slope φ′(s)."""
+
+    size: AnyArray
+    change: AnyArray
+    slope: AnyArray
+
+
+class Trial(NamedTuple):
+    """A probe, the slope φ′(0), and the change that the gradient alone predicts."""
+
+    probe: Probe
+    first_slope: AnyArray
+    linear: AnyArray
+
+    def falls_by(self, share: AnyArray) -> jax.Array:
+        """Armijo's condition: φ(s) ≤ share·s·φ′(0)."""
+        return (self.probe.change < 0) & (self.probe.change <= share * self.linear)
+
+
+class Search(NamedTuple):
+    """The size to try next, the probes that are too short and too long, and their count.
+
+    ``lipschitz`` is the one thing that a rule keeps from line to line.
+    """
+
+    size: AnyArray
+    short: Probe
+    long: Probe
+    tries: AnyArray
+    lipschitz: AnyArray
+
+    def restarted(self, size: AnyArray) -> "Search":
+        zero = jnp.zeros_like(self.size)
+        short, long = Probe(zero, zero, zero), Probe(zero + jnp.inf, zero, zero)
+        return Search(
+            zero + jnp.asarray(size, zero.dtype), short, long, jnp.int32(0), self.lipschitz
+        )
+
+    def narrowed(self, trial: Trial, too_long: AnyArray, margin: AnyArray) -> "Search":
+        """Take in a probe. The next size is the minimum of the cubic through the two ends."""
+        short = select(self.tries == 0, self.short._replace(slope=trial.first_slope), self.short)
+        (a, fa, ga), (b, fb, gb) = short, trial.probe
+        beyond = jnp.where(gb > ga, b - gb * (b - a) / (gb - ga), jnp.inf)
+        short, long = select(too_long, (short, trial.probe), (trial.probe, self.long))
+
+        (a, fa, ga), (b, fb, gb) = short, long
+        norm = jnp.abs(fb - fa) + (b - a) * (jnp.abs(ga) + jnp.abs(gb))  # against overflow
+        rise, ga, gb = (fb - fa) / norm, (b - a) * ga / norm, (b - a) * gb / norm
+        z = ga + gb - 3 * rise
+        root = jnp.sqrt(z**2 - ga * gb)
+        share = jnp.nan_to_num((z + root - ga) / (2 * root + gb - ga), nan=0.25)
+        within = a + (b - a) * jnp.clip(share, margin, 1 - margin)
+        size = jnp.where(b < jnp.inf, within, jnp.clip(beyond, (1 + 10 * margin) * a, 16 * a))
+        return Search(size, short, long, self.tries + 1, self.lipschitz)
+
+
+class StepRule(abc.ABC):
+    """How far to go along a direction."""
+
+    def _begin(
+        self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
+    ) -> tuple[Search, AnyArray]:
+        """A new search, and the evaluations that it took. ``guess`` is the direction's own size."""
+        return search.restarted(guess), 0
+
+    @abc.abstractmethod
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        """The search after a trial, and whether to accept that."""
+
+    def _cost(self) -> int:
+        return 0
+
+
+@method
+class Fixed(StepRule):
+    """Always the same size, whatever becomes of f. A plain number as ``step`` means this rule.
+
+    On a gradient with Lipschitz constant L, it converges below 2/L and can diverge above.
+    """
+
+    size: AnyArray
+
+    def __post_init__(self) -> None:
+        vars(self)["size"] = check_number("step", self.size)
+
+    def _begin(
+        self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
+    ) -> tuple[Search, AnyArray]:
+        return search.restarted(self.size), 0
+
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        return search, jnp.array(True)
+
+
+@method
+class Lipschitz(StepRule):
+    """The size 1/L along the gradient, which lowers f by at least ‖∇f‖²/2L.
+
+    Along any other direction it is −∇fᵀd / L‖d‖², the minimum of the same upper bound.
+
+    Args:
+        constant: L, a Lipschitz constant of the gradient. ``None`` estimates it at the start, by
+            power iteration on Hessian-vector products, and doubles it whenever the bound fails.
+    """
+
+    constant: AnyArray = None
+
+    def __post_init__(self) -> None:
+        if self.constant is not None:
+            vars(self)["constant"] = check_number("constant", self.constant)
+
+    def _begin(
+        self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
+    ) -> tuple[Search, AnyArray]:
+        length = jnp.sum(direction**2)
+        pull = jnp.where(length > 0, -here.along(direction) / length, 0)
+        if self.constant is not None:
+            return search.restarted(pull / self.constant), 0
+        objective.require_hessian("Lipschitz() without a constant")
+        unknown = search.lipschitz == 0
+        constant = jax.lax.cond(
+            unknown, lambda: _largest_curvature(objective, here), lambda: search.lipschitz
+        )
+        constant = jnp.where(constant > 0, constant, jnp.where(pull > 0, pull / guess, 1))
+        return search._replace(lipschitz=constant).restarted(pull / constant), jnp.int32(unknown)
+
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        if self.constant is not None:
+            return search, jnp.array(True)
+        holds = trial.falls_by(0.5)
+        doubled = search._replace(size=search.size / 2, lipschitz=2 * search.lipschitz)
+        return select(holds, search, doubled), holds
+
+    def _cost(self) -> int:
+        return int(self.constant is None)
+
+
+def _largest_curvature(objective: Objective, here: Point) -> jax.Array:
+    """The Hessian's norm, with a margin, since power iteration approaches it from below."""
+    hessian = objective.hessian(here)
+    vector = jnp.cos(1 + jnp.arange(len(here.position), dtype=objective.dtype) ** 2)
+    vector = jax.lax.fori_loop(
+        0, _POWER_ITERATIONS, lambda _, v: hessian(v / jnp.linalg.norm(v)), vector
+    )
+    return jnp.nan_to_num(1.01 * jnp.linalg.norm(vector), posinf=0)
+
+
+@method
+class Armijo(StepRule):
+    """Shrink the step until f(x + s·d) ≤ f(x) + decrease·s·∇fᵀd.
+
+    Args:
+        initial: The first size on each line. ``None`` is the direction's own: 1 for Newton's.
+        shrink: The factor after each failure.
+        decrease: The share of the linear prediction that must be gained.
+    """
+
+    initial: AnyArray = None
+    shrink: AnyArray = 0.5
+    decrease: AnyArray = 1e-4
+
+    def __post_init__(self) -> None:
+        if self.initial is not None:
+            vars(self)["initial"] = check_number("initial", self.initial)
+        vars(self)["shrink"] = check_number("shrink", self.shrink, 0, 1)
+        vars(self)["decrease"] = check_number("decrease", self.decrease, 0, 1)
+
+    def _begin(
+        self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
+    ) -> tuple[Search, AnyArray]:
+        return search.restarted(guess if self.initial is None else self.initial), 0
+
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        return search.restarted(self.shrink * search.size), trial.falls_by(self.decrease)
+
+
+@method
+class Wolfe(StepRule):
+    """A step that meets Armijo's condition, and ∇f(x + s·d)ᵀd ≥ curvature·∇f(x)ᵀd.
+
+    Where 20 trials find none, as before a cliff, Armijo's condition alone will do.
+
+    Args:
+        decrease: The share of the linear prediction that must be gained.
+        curvature: The share of the slope that may be left. It lies between ``decrease`` and 1.
+    """
+
+    decrease: AnyArray = 1e-4
+    curvature: AnyArray = 0.9
+
+    def __post_init__(self) -> None:
+        decrease = vars(self)["decrease"] = check_number("decrease", self.decrease, 0, 1)
+        least = decrease if isinstance(decrease, float) else 0
+        vars(self)["curvature"] = check_number("curvature", self.curvature, least, 1)
+
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        falls = trial.falls_by(self.decrease)
+        levels = trial.probe.slope >= self.curvature * trial.first_slope
+        return search.narrowed(trial, ~falls, margin=0.1), falls & (levels | (search.tries >= 20))
+
+
+@method
+class Exact(StepRule):
+    """The size that minimises f along the line, so that the new gradient is orthogonal to d."""
+
+    def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
+        falls, (size, _, slope) = trial.falls_by(0), trial.probe
+        accuracy = float(jnp.finfo(size.dtype).eps) ** 0.5
+        level = jnp.abs(slope) <= accuracy * jnp.abs(trial.first_slope)
+        # Every third size keeps well inside the bracket, which thus shrinks on any function.
+        margin = jnp.where(search.tries % 3 == 2, 0.3, 1e-3).astype(size.dtype)
+        after = search.narrowed(trial, ~falls | (slope > 0), margin)
+        pinned = after.long.size - after.short.size <= accuracy * size
+        return after, falls & (level | pinned | (search.tries >= 40))
+
+
+def as_rule(step: Any) -> StepRule | None:
+    """A method's ``step``: ``None``, a rule, or a number for a fixed size."""
+    if isinstance(step, type) and issubclass(step, StepRule):
+        raise TypeError(f"step must be an instance: write {step.__name__}() with the brackets.")
+    if isinstance(step, str) or callable(step):
+        raise TypeError(f"step must be a number, or a rule such as sx.optim.Wolfe(); got {step!r}.")
+    return step if step is None or isinstance(step, StepRule) else Fixed(step)

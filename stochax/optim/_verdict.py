@@ -1,0 +1,108 @@
+"""The warnings of a solve, or of a batch of solves."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stochax._core.checks import listing
+from stochax._core.layout import Layout
+from stochax._core.notices import Notice
+from stochax.optim._status import Status, succeeded
+
+_FAILURES = {
+    Status.MAX_EVALUATIONS: (
+        "budget_spent",
+        "max_evaluations ran out before convergence. Raise it, or go on from result.x.",
+    ),
+    Status.MAX_STEPS: (
+        "budget_spent",
+        "max_steps ran out before convergence. Raise it, or go on from result.x.",
+    ),
+    Status.STALLED: (
+        "stalled",
+        "Progress stopped at a point that is not stationary. The function may have a kink, a jump "
+        "or a NaN region there, or too much rounding error. Declare limits in `bounds`, turn on "
+        "jax_enable_x64, shorten a fixed step, or use sx.search.CMAES(), which needs no gradient.",
+    ),
+    Status.SADDLE: (
+        "saddle",
+        "The gradient is zero, but the function still improves along some direction. Leave `step` "
+        "at None, which escapes such points, or start elsewhere.",
+    ),
+    Status.FLAT: (
+        "flat",
+        "The function has neither slope nor curvature at the start, so no method can tell which "
+        "way is down. Start elsewhere, or use sx.search.CMAES() if the function is made of steps.",
+    ),
+    Status.DIVERGED: (
+        "diverged",
+        "The steps made the function worse, or led where it is not finite. Shorten the step, or "
+        "leave `step` at None for a line search.",
+    ),
+    Status.UNBOUNDED: (
+        "unbounded",
+        "The function improves without limit. Check its sign, since minimize goes down and "
+        "maximize up, or give `bounds`.",
+    ),
+    Status.NOT_FINITE: (
+        "not_finite",
+        "The function or its gradient is NaN or infinite at every point that was tried. Look for "
+        "NaN in the data, and check the start and the bounds.",
+    ),
+    Status.INTERRUPTED: (
+        "interrupted",
+        "The run was interrupted, and x is as far as it had come. Go on from result.x.",
+    ),
+}
+
+
+def judge(status: np.ndarray, findings: dict[str, Any], layout: Layout) -> tuple[Notice, ...]:
+    """The warnings. Each of a batch says how many members it concerns, and names the first."""
+    notices = []
+    for code, affected, message in _faults(status, findings, layout):
+        if affected.any():
+            first = ", ".join(map(str, np.argwhere(affected)[0]))
+            share = f"In {affected.sum():,} of {affected.size:,} solves, first at [{first}]: "
+            notices.append(Notice(code, (share if affected.ndim else "") + message))
+    return tuple(notices)
+
+
+def _faults(
+    status: np.ndarray, findings: dict[str, Any], layout: Layout
+) -> Iterator[tuple[str, np.ndarray, str]]:
+    for failure, (code, message) in _FAILURES.items():
+        yield code, np.asarray(status == failure.value), message
+    converged = np.asarray(succeeded(status))
+
+    def named(finding: str) -> tuple[np.ndarray, str]:
+        entries = findings[finding] & converged[..., None]
+        indices = np.flatnonzero(entries.reshape(-1, layout.size).any(0))
+        names = [*map(layout.label, indices[:6]), *indices[6:]]
+        return np.asarray(entries.any(-1)), listing(names, limit=6)
+
+    if "confounded" in findings:
+        affected, names = named("confounded")
+        yield (
+            "not_identifiable",
+            affected,
+            f"The data do not determine {names}: other values fit as well, so the standard errors "
+            "are infinite. Remove a parameter that is not identifiable, or fix it with equal "
+            "bounds. If the model is sound, start elsewhere, or turn on jax_enable_x64.",
+        )
+    elif "loose" in findings:
+        affected, names = named("loose")
+        yield (
+            "flat",
+            affected,
+            f"The function is flat in {names} at this point, so other values do as well. It may "
+            "be unused, lie on a plateau, or be best at infinity. Start elsewhere, or give "
+            "`bounds`.",
+        )
+    if "runs" in findings:
+        yield (
+            "found_once",
+            converged & (findings["hits"] == 1) & (findings["runs"] > 1),
+            "Only one run of the search found this value, and the others settled on worse ones, so "
+            "a better one may exist. Raise max_evaluations, or try another key.",
+        )

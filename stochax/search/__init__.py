@@ -1,0 +1,7 @@
+"""Global methods for `stochax.minimize` and `stochax.maximize`. They need a key, no gradient."""
+
+from stochax.search._annealing import SimulatedAnnealing
+from stochax.search._cmaes import CMAES
+from stochax.search._genetic import Genetic
+
+__all__ = ["CMAES", "Genetic", "SimulatedAnnealing"]

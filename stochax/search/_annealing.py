@@ -1,0 +1,318 @@
+"""Simulated annealing: any Markov kernel on exp(−f/T), while T falls."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, select, take
+from stochax._core.calls import as_scalar, call_traced, check_signature
+from stochax._core.checks import check_count, check_number
+from stochax._core.keys import split, subkey
+from stochax._core.layout import Layout
+from stochax._core.records import method, replace, static
+from stochax.mcmc import Gibbs, Kernel, MetropolisHastings, RandomWalk
+from stochax.mcmc._kernel import Phase, Stage, check_kernel, resumed
+from stochax.mcmc._space import Space
+from stochax.optim._optimiser import Task
+from stochax.search._ensemble import (
+    Heat,
+    Walk,
+    each_chain,
+    leapt,
+    reshaped,
+    retuned,
+    stepped,
+    stretched,
+    survivors,
+)
+from stochax.search._region import scattered, spread
+from stochax.search._search import Generation, Search, evaluate, fitted_size
+
+_SCOUTS = 16
+"""The fewest points from which to judge a starting temperature."""
+_MAX_GRADIENTS = 8
+_LEAPS = 0.3
+"""Leaps between basins for each step of the default kernel."""
+_SPAN = 30.0
+"""About how far the log of the temperature falls before chains on real numbers settle."""
+
+
+class _Chains(NamedTuple):
+    """The chains of a run. Stages below zero only scout, at a temperature too high to matter."""
+
+    positions: AnyArray
+    states: PyTree
+    kernel: Kernel
+    heat: Heat
+    extremes: AnyArray
+    stage: AnyArray
+    restart: AnyArray
+    steps: AnyArray
+    cooling: AnyArray
+
+
+@method
+class SimulatedAnnealing(Search):
+    """Run many Markov chains on exp(−f/T), and lower T in stages.
+
+    Args:
+        kernel: Any kernel of `stochax.mcmc`, whose settings at ``None`` follow the temperature; or
+            a symmetric move ``propose(key, x)``, which keeps integers. ``None`` is a random walk
+            shaped as the chains' spread, with leaps between basins.
+        temperature: T at stage 0. ``None`` takes it from the spread of f.
+        schedule: ``"geometric"`` is T·coolingᵏ at stage k, and ``"logarithmic"`` T·ln 2/ln(k + 2).
+            A function ``schedule(k)`` gives the temperature itself.
+        cooling: The geometric factor. ``None`` suits it to the problem and the budget.
+        chains: How many chains run at once. ``None`` is 12 + 2n, at most 64.
+        steps: The steps of each chain in a stage. ``None`` doubles them after each restart.
+        resample: Whether chains are resampled between stages, by their weights at the new
+            temperature (Hukushima and Iba, 2003). Otherwise they never meet.
+        restarts: How many runs follow the first. ``None`` goes on until they agree.
+        polish: Whether L-BFGS follows each run, if the function has a gradient and the moves are
+            not your own.
+
+    >>> annealing = sx.search.SimulatedAnnealing()
+    >>> result = sx.minimize(lambda x: x**2 + 9 * jnp.cos(3 * x - 1), 8, method=annealing, key=0)
+    >>> round(float(result.x), 3)
+    -0.697
+    """
+
+    kernel: Any = None
+    temperature: AnyArray = None
+    schedule: str | Callable[[jax.Array], Any] = static(default="geometric")
+    cooling: AnyArray = None
+    chains: int | None = static(default=None)
+    steps: int | None = static(default=None)
+    resample: bool = static(default=True)
+    restarts: int | None = static(default=None)
+    polish: bool = static(default=True)
+    _leaps: bool = static(default=False, init=False)
+    _scatters: bool = static(default=False, init=False)
+    _step_cost: int = static(default=1, init=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if callable(self.kernel) and not isinstance(self.kernel, type):
+            vars(self)["kernel"] = MetropolisHastings(self.kernel)
+        if self.kernel is not None:
+            _check_anneals(self.kernel)
+        if callable(self.schedule):
+            check_signature("schedule", self.schedule, "k")
+        elif self.schedule not in ("geometric", "logarithmic"):
+            raise ValueError(
+                'schedule must be "geometric", "logarithmic" or a function schedule(k); got '
+                f"{self.schedule!r}."
+            )
+        if self.temperature is not None:
+            if callable(self.schedule):
+                raise ValueError(
+                    "A function as schedule gives every temperature. Leave out temperature."
+                )
+            vars(self)["temperature"] = check_number("temperature", self.temperature)
+        if self.cooling is not None:
+            if self.schedule != "geometric":
+                raise ValueError(
+                    "cooling belongs to the geometric schedule. Leave one of them out."
+                )
+            vars(self)["cooling"] = check_number("cooling", self.cooling, 0, 1)
+        for name in ("chains", "steps"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = check_count(name, getattr(self, name))
+
+    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        return (self.kernel or RandomWalk())._integers(point, args)
+
+    def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
+        space = Space.unconstrained(layout)
+        kernel = (self.kernel or RandomWalk())._prepare(space)
+        kernel = kernel._enter(Stage(Phase.FIT, max_gradients=_MAX_GRADIENTS))
+        step_cost = kernel._step_cost(space)
+        each = kernel._init_cost() + step_cost + 1
+        usual = min(12 + 2 * layout.size, 64)
+        chains = fitted_size(
+            "chains", self.chains, min(usual, max(1, budget // each // 10)), budget // each
+        )
+        scatters = bool(kernel._jittered(space).all())
+        return replace(
+            self,
+            kernel=kernel,
+            chains=chains,
+            polish=self.polish and scatters,
+            _scatters=scatters,
+            _leaps=self.kernel is None,
+            _step_cost=step_cost,
+        )
+
+    @property
+    def _count(self) -> int:
+        return self.chains or 0
+
+    @property
+    def _scouting(self) -> int:
+        """How many stages come before the first temperature."""
+        tuned = self.temperature is None and not callable(self.schedule)
+        return math.ceil(_SCOUTS / self._count) if tuned else 1
+
+    def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Chains:
+        dtype = task.start.dtype
+        kernel, heat = stretched(self.kernel, spread(task)), Heat.boundless(dtype)
+        state = jax.eval_shape(lambda: kernel.init(task.start, heat.target(task)))
+        states = jax.tree.map(lambda x: jnp.zeros((self._count, *x.shape), x.dtype), state)
+        positions = jnp.tile(task.start, (self._count, 1))
+        extremes, stage = jnp.array([jnp.inf, -jnp.inf], dtype), jnp.int32(-self._scouting)
+        return _Chains(
+            positions,
+            states,
+            kernel,
+            heat,
+            extremes,
+            stage,
+            restart,
+            *self._pace(task, restart, funds),
+        )
+
+    def _pace(
+        self, task: Task, restart: jax.Array, funds: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The steps in a stage and the cooling: as thorough as the restart asks, if funds allow."""
+        size, dtype = len(task.start), task.start.dtype
+        if self._scatters:
+            fall = 0.7 / math.sqrt(2 + size)
+            stages, usual = (
+                _SPAN / fall,
+                self.kernel._stride(Space.unconstrained(task.objective.layout)) / 3,
+            )
+        else:
+            fall, stages, usual = 0.1, 60, 4 + size
+        usual = int(max(2, usual, 64 / self._count))
+        typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS * self._leaps)
+        affordable = jnp.maximum(funds, 1).astype(dtype) / (typical * stages)
+        steps = jnp.clip(
+            affordable - 1, 2, usual * 2.0 ** jnp.minimum(restart, 12).astype(dtype)
+        ).astype(jnp.int32)
+        steps = steps if self.steps is None else jnp.int32(self.steps)
+        hurry = jnp.clip((steps + 1).astype(dtype) / affordable, 1, 2 / fall)
+        return steps, jnp.asarray(
+            jnp.exp(-fall * hurry) if self.cooling is None else self.cooling, dtype
+        )
+
+    def _generation(
+        self, task: Task, key: Key, chains: _Chains, funds: jax.Array
+    ) -> tuple[_Chains, Generation]:
+        walk_key, resample_key = split(key)
+        walk = self._walk(task, walk_key, chains, funds - 1)
+        box, heat = task.objective.box, chains.heat
+        # Values that come back from a log-density are rounded, so the best is evaluated anew.
+        _, best = evaluate(task, box.clip(walk.best.position[walk.best.logdensity.argmax()])[None])
+        lows, highs = heat.values(walk.best.logdensity), heat.values(walk.lowest)
+        highest = jnp.max(jnp.where(highs < jnp.inf, highs, -jnp.inf))
+        motion = jnp.max(jnp.where(lows < jnp.inf, highs - lows, 0))
+
+        scouts = chains.stage < 0
+        wider = jnp.stack(
+            [jnp.minimum(chains.extremes[0], best.value), jnp.maximum(chains.extremes[1], highest)]
+        )
+        chains = chains._replace(
+            extremes=jnp.where(scouts, wider, chains.extremes),
+            stage=chains.stage + (~scouts | (wider[0] < jnp.inf)).astype(jnp.int32),
+        )
+        temperature = self._temperature(chains, highest - best.value)
+        cooled = Heat(temperature, jnp.where(jnp.isfinite(best.value), best.value, 0))
+        cooled = select(chains.stage < 0, heat, cooled)
+
+        states, kernel = (
+            retuned(walk.states),
+            reshaped(chains.kernel, walk.states.position, box.low < box.high),
+        )
+        kernel = stretched(kernel, jnp.where(scouts, 1, jnp.sqrt(temperature / heat.temperature)))
+        if self.resample:
+            values = heat.values(states.logdensity)
+            states = take(
+                states, survivors(resample_key, values, heat.temperature, cooled.temperature)
+            )
+        chains = chains._replace(
+            positions=box.clip(states.position), states=states, kernel=kernel, heat=cooled
+        )
+        worst = jnp.where(scouts, jnp.maximum(wider[1], best.value), best.value + motion)
+        return chains, Generation(best, worst, walk.cost + 1)
+
+    def _walk(self, task: Task, key: Key, chains: _Chains, funds: jax.Array) -> Walk:
+        """Move the chains at one temperature. Scouts are scattered, or wander from the start."""
+        kernel, target, scouts = chains.kernel, chains.heat.target(task), chains.stage < 0
+        scatter_key, step_key, leap_key = split(key, 3)
+        positions, steps = chains.positions, chains.steps
+        if self._scatters:
+            own = (chains.restart == 0) & ((chains.stage == -1) | (chains.stage == -self._scouting))
+            anywhere = scattered(task, scatter_key, self._count)
+            anywhere = anywhere.at[0].set(jnp.where(own, task.start, anywhere[0]))
+            positions = jnp.where(scouts, anywhere, positions)
+        if self._scatters or self.temperature is not None or callable(self.schedule):
+            steps = jnp.where(scouts, 0, steps)
+
+        states = each_chain(kernel, lambda position: kernel.init(position, target), positions)
+        states = select(scouts, states, resumed(chains.states, states))
+        walk = Walk.start(states, self._count * kernel._init_cost())
+
+        def repeat(
+            move: Callable[[Key, Walk], Walk], key: Key, count: AnyArray, walk: Walk
+        ) -> Walk:
+            def goes_on(carry: tuple[jax.Array, Walk]) -> jax.Array:
+                return (carry[0] < count) & (carry[1].cost + self._count * self._step_cost <= funds)
+
+            def body(carry: tuple[jax.Array, Walk]) -> tuple[jax.Array, Walk]:
+                return carry[0] + 1, move(subkey(key, carry[0]), carry[1])
+
+            return jax.lax.while_loop(goes_on, body, (jnp.int32(0), walk))[1]
+
+        if self._leaps:
+            walk = repeat(
+                lambda key, walk: leapt(task, key, walk, target),
+                leap_key,
+                jnp.ceil(steps * _LEAPS),
+                walk,
+            )
+        return repeat(lambda key, walk: stepped(kernel, key, walk, target), step_key, steps, walk)
+
+    def _temperature(self, chains: _Chains, spread: jax.Array) -> jax.Array:
+        """The temperature of the coming stage, after one in which values had this spread."""
+        dtype, stage = spread.dtype, jnp.maximum(chains.stage, 0)
+        first = (
+            (chains.extremes[1] - chains.extremes[0]) / 4
+            if self.temperature is None
+            else self.temperature
+        )
+        first = jnp.where(first > 0, jnp.minimum(first, Heat.boundless(dtype).temperature), 1)
+        if callable(self.schedule):
+            temperature = as_scalar("schedule", call_traced("schedule", self.schedule, stage, ()))
+        elif self.schedule == "logarithmic":
+            temperature = first * math.log(2) / jnp.log(stage.astype(dtype) + 2)
+        else:
+            last = chains.heat.temperature
+            temperature = chains.cooling * last
+            if self.cooling is None:  # stages far hotter than the spread of f gain nothing
+                temperature = jnp.minimum(temperature, jnp.maximum(spread / 4, last / 8))
+            temperature = jnp.where(stage == 0, first, temperature)
+        return jnp.fmax(temperature.astype(dtype), np.finfo(dtype).tiny ** 0.75)
+
+    def _cost(self, task: Task, chains: _Chains) -> AnyArray:
+        return 1 + self._count * (self.kernel._init_cost() + self._step_cost)
+
+    def _calm(self, task: Task, chains: _Chains) -> AnyArray:
+        return jnp.maximum(10, 100 * len(task.start) // self._count // chains.steps)
+
+    def _population(self, task: Task, chains: _Chains) -> jax.Array:
+        return chains.positions
+
+
+def _check_anneals(kernel: Any) -> None:
+    check_kernel("kernel", kernel)
+    if not kernel._local():
+        raise TypeError(
+            "Annealing sets the temperature itself. Pass the kernel inside the tempering."
+        )
+    if isinstance(kernel, Gibbs) and not kernel._only_kernels():
+        raise TypeError("A Gibbs update cannot follow the temperature. Give each block a kernel.")

@@ -1,0 +1,152 @@
+"""Markov chains at one temperature: how they move, and what they learn from each other."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+
+from stochax._core.arrays import AnyArray, Key, PyTree, dot, select, widest_float
+from stochax._core.keys import nth_key, split
+from stochax._core.records import replace
+from stochax.mcmc import Kernel, Point, Target, metropolis
+from stochax.mcmc._adaptation.metrics import Dense
+from stochax.mcmc._adaptation.step_size import StepSize
+from stochax.mcmc._adaptation.tuned import Tuned
+from stochax.mcmc._kernel import State, point_of
+from stochax.mcmc._space import Space
+from stochax.optim._optimiser import Task
+from stochax.search._region import index_below, leap, uniforms
+
+
+class Heat(NamedTuple):
+    """The law exp(−(f − reference)/temperature). The reference keeps the ratio in range."""
+
+    temperature: AnyArray
+    reference: AnyArray
+
+    @classmethod
+    def boundless(cls, dtype: np.dtype) -> "Heat":
+        return cls(jnp.asarray(2.0 ** (np.finfo(dtype).maxexp // 2), dtype), jnp.zeros((), dtype))
+
+    def target(self, task: Task) -> Target:
+        """Its density is zero outside the box, where f is evaluated at the nearest point inside."""
+        objective, box = task.objective, task.objective.box
+
+        def density(position: jax.Array) -> jax.Array:
+            value = objective.value(box.clip(position))
+            inside = jnp.all((box.clip(position) == position) | (box.low == box.high))
+            scaled = jnp.minimum(
+                (self.reference - value) / self.temperature, jnp.finfo(value.dtype).max
+            )
+            return jnp.where(inside & ~jnp.isnan(value), scaled, -jnp.inf).astype(widest_float())
+
+        return Target._of(density, Space.unconstrained(objective.layout))
+
+    def values(self, logdensity: jax.Array) -> jax.Array:
+        return self.reference - self.temperature * logdensity.astype(self.temperature.dtype)
+
+
+class Walk(NamedTuple):
+    """Chains during a stage: each one's state, and its best point and lowest density so far."""
+
+    states: PyTree
+    best: Point
+    lowest: AnyArray
+    cost: AnyArray
+
+    @classmethod
+    def start(cls, states: PyTree, cost: int) -> "Walk":
+        return cls(
+            states, Point(states.position, states.logdensity), states.logdensity, jnp.int32(cost)
+        )
+
+    def moved(self, states: PyTree, cost: AnyArray) -> "Walk":
+        here = Point(states.position, states.logdensity)
+        best = jax.vmap(select)(here.logdensity > self.best.logdensity, here, self.best)
+        return Walk(states, best, jnp.minimum(self.lowest, here.logdensity), self.cost + cost)
+
+
+def each_chain(kernel: Kernel, function: Callable[..., Any], *arguments: PyTree) -> Any:
+    """Chains that would wait under ``vmap``, and evaluate meanwhile, go one by one."""
+    if kernel._lockstep():
+        return jax.vmap(function)(*arguments)
+    return jax.lax.map(lambda own: function(*own), arguments)
+
+
+def stepped(kernel: Kernel, key: Key, walk: Walk, target: Target) -> Walk:
+    def step(chain: jax.Array, state: Any) -> tuple[Any, jax.Array]:
+        state, info = kernel.step(nth_key(key, chain), state, target)
+        return state, jnp.asarray(info._cost(), jnp.int32)
+
+    states, costs = each_chain(kernel, step, jnp.arange(len(walk.lowest)), walk.states)
+    return walk.moved(states, costs.sum(dtype=jnp.int32))
+
+
+def leapt(task: Task, key: Key, walk: Walk, target: Target) -> Walk:
+    """A Metropolis step that can change basins: along an axis, or by the gap of two chains."""
+    positions = walk.states.position
+
+    def step(chain: jax.Array, here: Point) -> Point:
+        (move_key, accept_key), u = split(nth_key(key, chain)), uniforms(nth_key(key, chain), 3)
+        a, b = positions[index_below(len(positions), u[:2])]
+        there = target.at(here.position + jnp.where(u[2] < 0.5, leap(task, move_key), a - b))
+        return metropolis(accept_key, here, there, there.logdensity - here.logdensity)[0]
+
+    points = jax.vmap(step)(jnp.arange(len(positions)), point_of(walk.states))
+    return walk.moved(State(points, walk.states.memory), len(positions))
+
+
+def survivors(key: Key, values: jax.Array, old: AnyArray, new: AnyArray) -> jax.Array:
+    """Systematic resampling of the chains, for a change from one temperature to another."""
+    usable, count = values < jnp.inf, len(values)
+    excess = values - values.min()
+    log_weights = jnp.where(usable, excess / old - excess / new, -jnp.inf)
+    edges = jnp.cumsum(jax.nn.softmax(log_weights)) * count
+    picks = jnp.searchsorted(
+        edges,
+        jnp.arange(count, dtype=edges.dtype) + uniforms(key, 1).astype(edges.dtype),
+        side="right",
+    )
+    return jnp.where(
+        jnp.isfinite(edges[-1]) & (picks < count), picks, jnp.arange(count, dtype=picks.dtype)
+    )
+
+
+def retuned(states: PyTree) -> PyTree:
+    """The states with their step sizes quick to adapt again, as a new temperature needs."""
+
+    def is_step_size(node: Any) -> bool:
+        return isinstance(node, StepSize)
+
+    def restart(node: Any) -> Any:
+        return StepSize.start(node.log_size, reversals=2.0) if is_step_size(node) else node
+
+    return jax.tree.map(restart, states, is_leaf=is_step_size)
+
+
+def stretched(kernel: Kernel, factors: AnyArray) -> Kernel:
+    """A tuned kernel with its steps multiplied along each axis. Any other stays as it is."""
+    if not isinstance(kernel, Tuned):
+        return kernel
+    metric, factors = kernel.metric, jnp.asarray(factors, kernel.log_guess.dtype)
+    if isinstance(metric, Dense):
+        return replace(kernel, metric=Dense(factors[..., None] * metric.matrix))
+    return replace(kernel, metric=replace(metric, scale=factors * metric.scale))
+
+
+def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
+    """A tuned kernel whose steps have moved toward the covariance of the chains."""
+    count, size = positions.shape
+    if not (isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense) and count > 2):
+        return kernel
+    factor, rate = kernel.metric.matrix, min(0.5, count / (size + 2) / 12)
+    offsets = jnp.where(varies, positions - positions.mean(0), 0)
+    white = solve_triangular(factor, offsets.T, lower=True)
+    change = jnp.diag(jnp.where(varies, 1 - rate, 1)).astype(white.dtype) + rate * dot(
+        white, white.T
+    ) / (count - 1)
+    matrix = dot(factor, jnp.linalg.cholesky(change))
+    return replace(kernel, metric=Dense(jnp.where(jnp.isfinite(matrix).all(), matrix, factor)))
