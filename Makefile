@@ -23,6 +23,9 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.race
 	$(BIN)/python -m benchmarks.many_chains
 	$(BIN)/python -m benchmarks.scaling
+	$(BIN)/python -m benchmarks.fits
+	$(BIN)/python -m benchmarks.smooth
+	$(BIN)/python -m benchmarks.search
 
 clean:
 	rm -rf $(VENV) .pytest_cache .mypy_cache .ruff_cache .hypothesis

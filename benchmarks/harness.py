@@ -43,7 +43,8 @@ def print_table(rows):
 
 
 def describe_machine():
-    packages = ", ".join(f"{name} {version(name)}" for name in ["jax", "numpyro", "blackjax"])
+    names = ["jax", "numpyro", "blackjax", "scipy", "optimistix", "cma"]
+    packages = ", ".join(f"{name} {version(name)}" for name in names)
     return (
         f"Device {jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores, "
         f"Python {platform.python_version()}, {packages}."

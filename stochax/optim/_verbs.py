@@ -58,7 +58,7 @@ def minimize(
             a name left out is no limit. Equal limits fix a parameter. ``f`` is called only inside.
         key: An integer or a JAX key. Only a search needs one.
         max_evaluations: The most calls of ``f``. With n parameters, the default is 20,000 + 10n for
-            a descent and 20,000n for a search.
+            a descent and 20,000n, at least 100,000, for a search.
         max_steps: The most steps of a descent, or generations or stages of a search.
         tolerance: The relative accuracy of ``x``, or a `stochax.optim.Tolerance`. The default is
             1e-8, or about 1e-5 for a descent in float32.

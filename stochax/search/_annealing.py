@@ -37,8 +37,8 @@ _SCOUTS = 16
 _MAX_GRADIENTS = 8
 _LEAPS = 0.3
 """Leaps between basins for each step of the default kernel."""
-_SPAN = 30.0
-"""About how far the log of the temperature falls before chains on real numbers settle."""
+_SPAN = 20.0
+"""Chains on real numbers settle in about the time that log T takes to fall this far unhurried."""
 
 
 class _Chains(NamedTuple):
@@ -180,25 +180,20 @@ class SimulatedAnnealing(Search):
     ) -> tuple[jax.Array, jax.Array]:
         """The steps in a stage and the cooling: as thorough as the restart asks, if funds allow."""
         size, dtype = len(task.start), task.start.dtype
+        fall, stages, usual = 0.1, 60.0, 4.0 + size
         if self._scatters:
-            fall = 0.7 / math.sqrt(2 + size)
-            stages, usual = (
-                _SPAN / fall,
-                self.kernel._stride(Space.unconstrained(task.objective.layout)) / 3,
-            )
-        else:
-            fall, stages, usual = 0.1, 60, 4 + size
-        usual = int(max(2, usual, 64 / self._count))
+            fall = 0.7 / math.sqrt(1.2 * size)
+            stride = self.kernel._stride(Space.unconstrained(task.objective.layout))
+            stages, usual = _SPAN / fall, stride / 3
+        wanted = int(max(2, usual, 32 / self._count)) * 2.0 ** jnp.minimum(restart, 12).astype(
+            dtype
+        )
         typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS * self._leaps)
         affordable = jnp.maximum(funds, 1).astype(dtype) / (typical * stages)
-        steps = jnp.clip(
-            affordable - 1, 2, usual * 2.0 ** jnp.minimum(restart, 12).astype(dtype)
-        ).astype(jnp.int32)
-        steps = steps if self.steps is None else jnp.int32(self.steps)
+        steps = jnp.int32(self.steps or jnp.clip(affordable - 1, 2, wanted))
         hurry = jnp.clip((steps + 1).astype(dtype) / affordable, 1, 2 / fall)
-        return steps, jnp.asarray(
-            jnp.exp(-fall * hurry) if self.cooling is None else self.cooling, dtype
-        )
+        cooling = jnp.exp(-fall * hurry) if self.cooling is None else self.cooling
+        return steps, jnp.asarray(cooling, dtype)
 
     def _generation(
         self, task: Task, key: Key, chains: _Chains, funds: jax.Array
@@ -280,11 +275,7 @@ class SimulatedAnnealing(Search):
     def _temperature(self, chains: _Chains, spread: jax.Array) -> jax.Array:
         """The temperature of the coming stage, after one in which values had this spread."""
         dtype, stage = spread.dtype, jnp.maximum(chains.stage, 0)
-        first = (
-            (chains.extremes[1] - chains.extremes[0]) / 4
-            if self.temperature is None
-            else self.temperature
-        )
+        first = jnp.diff(chains.extremes)[0] / 4 if self.temperature is None else self.temperature
         first = jnp.where(first > 0, jnp.minimum(first, Heat.boundless(dtype).temperature), 1)
         if callable(self.schedule):
             temperature = as_scalar("schedule", call_traced("schedule", self.schedule, stage, ()))
@@ -293,7 +284,10 @@ class SimulatedAnnealing(Search):
         else:
             last = chains.heat.temperature
             temperature = chains.cooling * last
-            if self.cooling is None:  # stages far hotter than the spread of f gain nothing
+            if self.cooling is None:
+                # Haste costs little deep in a basin, or while T is far above the spread of f.
+                haste = jnp.clip(jnp.log(first / last) / 7, 1, 2)
+                temperature = chains.cooling**haste * last
                 temperature = jnp.minimum(temperature, jnp.maximum(spread / 4, last / 8))
             temperature = jnp.where(stage == 0, first, temperature)
         return jnp.fmax(temperature.astype(dtype), np.finfo(dtype).tiny ** 0.75)

@@ -21,7 +21,8 @@ from stochax._core.records import method, replace, static
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
 from stochax.search._region import folded, normals, scattered, spread
-from stochax.search._search import Found, Generation, Search, evaluate, fitted_size
+from stochax.search._search import Generation, Search, evaluate, fitted_size
+from stochax.search._settling import Found
 
 _LARGEST = 1000
 """Restarts do not double a population beyond this."""
@@ -159,7 +160,7 @@ class CMAES(Search):
             )
 
         zeros = jnp.zeros((1 << self._most_doublings, self._block), dtype)
-        nothing = Found(law.mean, jnp.full((), jnp.inf, dtype))
+        nothing = Found.nothing(law.mean)
         empty = _Samples(
             jnp.zeros((*zeros.shape, size), dtype), zeros + jnp.inf, zeros, nothing, law.last
         )

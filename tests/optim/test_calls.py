@@ -48,7 +48,7 @@ BAD_CALLS = {
     "tuple(zip(*pairs))": minimize(bounds=[(0, 1), (0, 1)]),
     "bounds must be one pair": minimize(bounds=5),
     "bounds[0]": minimize(bounds=([0, 0, 0], 1)),
-    "names 'rte', which is not in init. Did you mean 'rate'": lambda: sx.minimize(
+    "names 'rte', which is not in init. Did you mean rate": lambda: sx.minimize(
         lambda p: p["rate"], {"rate": 1.0}, bounds=({"rte": 0}, None)
     ),
     "x[0] = 0, outside its bounds [1, 2]": minimize(bounds=(1, 2)),
@@ -77,7 +77,7 @@ BAD_CALLS = {
     "tolerance must": minimize(tolerance=-1),
     "one number as its tolerance": minimize(method=CMAES(), key=0, tolerance=Tolerance(0.1)),
     "path must be True or False": minimize(path=10),
-    "Did you mean 'huber'": fit(loss="hubert"),
+    "Did you mean huber": fit(loss="hubert"),
     "loss_scale must": fit(loss="huber", loss_scale=0),
     "noise must be one number": fit(noise=[1, 2]),
     "Is a `return` missing?": fit(lambda x: None),
@@ -91,7 +91,7 @@ BAD_CALLS = {
     "must be an optax optimiser": lambda: Optax(optax.adam),
     "scale must": lambda: CMAES(scale=0),
     "restarts must": lambda: CMAES(restarts=-1),
-    "Did you mean 'binary'": lambda: Genetic("binry"),
+    "Did you mean binary": lambda: Genetic("binry"),
     "mutate is called with (key, x)": lambda: Genetic(mutate=lambda x: x),
     "orders 0 to n − 1": minimize(method=Genetic("permutation"), key=0),
     "Binary genes need": minimize(init=[0, 2], method=Genetic("binary"), key=0),
@@ -114,7 +114,7 @@ def test_a_result_has_the_starts_structure_and_dtypes():
     def f(p):
         return 7 - bowl(p["w"]) - bowl(p["pair"][0]) - bowl(p["pair"][1])
 
-    start = {"w": np.zeros((2, 2), np.float32), "pair": (0, [3.0, 4.0])}
+    start = {"w": np.zeros((2, 2), np.float32), "pair": (np.float64(0), [3.0, 4.0])}
     result = sx.maximize(f, start, path=True, key=3)
     assert result.converged is True
     assert jax.tree.map(np.shape, result.x) == {"w": (2, 2), "pair": ((), (2,))}

@@ -9,7 +9,7 @@ import scipy.stats
 import stochax as sx
 from benchmarks.landscapes import grid_tour, reverse_segment, tour_length
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, RandomWalk, Slice
-from stochax.search import SimulatedAnnealing, _ensemble
+from stochax.search import SimulatedAnnealing
 from tests.optim.problems import Recorder
 from tests.support import quietly
 
@@ -55,7 +55,7 @@ def test_a_broken_acceptance_ratio_fails_that_test(monkeypatch):
     def broken(key, here, there, log_ratio):
         return sx.mcmc.metropolis(key, here, there, log_ratio / 4)
 
-    monkeypatch.setattr(_ensemble, "metropolis", broken)
+    monkeypatch.setattr("stochax.mcmc._kernels.random_walk.metropolis", broken)
     positions = chains_after(4, steps=201, resample=False, schedule=lambda k: 0.5)
     assert fit_to_boltzmann(positions, 0.5) < 1e-5
 

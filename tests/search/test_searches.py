@@ -59,7 +59,7 @@ def test_a_search_finds_its_way_round_nan(search):
 def test_an_easy_search_ends_well_within_its_budget(search):
     result = sx.minimize(lambda x: x**2, 7.0, bounds=(-10, 10), method=search(), key=0)
     assert result.status is Status.SETTLED
-    assert result.num_evaluations < 10_000
+    assert result.num_evaluations < 20_000  # of 100,000
     assert abs(result.x) < 1e-8
 
 
@@ -115,6 +115,19 @@ def test_searches_run_under_vmap(search):
     results = jax.vmap(solve)(jax.random.split(jax.random.key(0), 3), np.arange(3.0))
     assert results.converged.all()
     np.testing.assert_allclose(results.x, [[0, 0], [1, 1], [2, 2]], atol=1e-6)
+
+
+@searches
+def test_huge_values_elsewhere_do_not_end_a_search_early(search):
+    def walled(x):
+        return jnp.where(
+            jnp.abs(x - CENTRE).max() < 2,
+            jnp.abs(x - CENTRE).sum(),
+            1e30 * (1 + jnp.sum((x - CENTRE) ** 2)),
+        )
+
+    result = sx.minimize(walled, [9, 9, 9], bounds=(-50, 50), method=search(polish=False), key=0)
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-7)
 
 
 def test_a_function_without_a_minimum_is_no_success():
