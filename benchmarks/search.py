@@ -18,7 +18,7 @@ from benchmarks.landscapes import (
     tour_length,
 )
 
-BUDGET, TARGET, SEEDS = 200_000, 1e-4, 5
+BUDGET, TARGET, SEEDS = 200_000, 1e-4, 3
 PAIRS = {
     "CMAES": "pycma",
     "SimulatedAnnealing": "dual_annealing",

@@ -45,7 +45,9 @@ def main():
         return {"Problem and size": title} | {name: cell(c) for c, name in enumerate(CONTENDERS)}
 
     def run(c, k):
-        return f"{1e3 * seconds[c, k]:,.1f} ms, {evaluations[c, k]:,.0f}" + " ✗" * int(~solved[c, k])
+        return f"{1e3 * seconds[c, k]:,.1f} ms, {evaluations[c, k]:,.0f}" + " ✗" * int(
+            ~solved[c, k]
+        )
 
     print_table(
         [
@@ -53,7 +55,10 @@ def main():
             row("solved", lambda c: f"{solved[c].sum()}"),
             row("false successes", lambda c: f"{np.sum(~solved[c] & (claimed[c] > 0))}"),
             row("solved, but not claimed", lambda c: f"{np.sum(solved[c] & (claimed[c] == 0))}"),
-            row("time, geometric mean", lambda c: f"{np.exp(np.log(seconds[c] / seconds[0]).mean()):.1f}×"),
+            row(
+                "time, geometric mean",
+                lambda c: f"{np.exp(np.log(seconds[c] / seconds[0]).mean()):.1f}×",
+            ),
             row("median first call", lambda c: f"{np.median(first[c]):.2f} s"),
         ]
     )

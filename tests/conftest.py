@@ -2,6 +2,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from stochax._core.compiling import forget_other_precision
+
 jax.config.update("jax_enable_x64", True)
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -13,7 +15,9 @@ pytest.register_assert_rewrite("tests.support")
 def float32():
     """JAX as it is by default, with x64 off."""
     with jax.enable_x64(False):
+        forget_other_precision()
         yield
+    forget_other_precision()
 
 
 @pytest.fixture

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import gc
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
@@ -44,6 +45,7 @@ def compile_once(
     none finds an outdated trace in JAX's own cache. A method may hold functions too, and an equal
     one need not have an equal pytree structure, so programs must take it as a list of leaves.
     """
+    forget_other_precision()
     leaves = jax.tree.leaves((method, data))
     types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in leaves)
     context = (build, jax.tree.structure(data), type(method), types, *options.items(), _settings())
@@ -68,6 +70,20 @@ def compile_once(
     return built
 
 
+def forget_other_precision() -> None:
+    """Drop all traces if the x64 setting has changed, as it does when a user heeds a warning.
+
+    While a trace lives, JAX keeps the NumPy arrays that it captured at that precision, and a trace
+    of the same arrays at the other fails.
+    """
+    with _lock:
+        if all(context[-1][0] == _settings()[0] for _, context in _cache):
+            return
+        _cache.clear()
+    jax.clear_caches()
+    gc.collect()
+
+
 def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.jit(lambda *arguments: function(*arguments))
 
@@ -83,7 +99,7 @@ def _placement(leaf: Any) -> Hashable:
     return leaf.sharding if placed else None
 
 
-def _settings() -> Hashable:
+def _settings() -> tuple[Hashable, ...]:
     names = ["jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"]
     return tuple(getattr(jax.config, name) for name in names)
 

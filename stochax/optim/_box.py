@@ -73,6 +73,9 @@ class Box(NamedTuple):
 def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray:
     """One side of the bounds as a vector. ``None``, or a name left out, means no limit."""
 
+    if side is None:
+        return np.full(layout.size, default, layout.dtype)
+
     def filled(like: PyTree, given: PyTree) -> PyTree:
         if given is None:
             return default

@@ -86,10 +86,11 @@ def _by_conjugate_gradients(
 ) -> Curvature:
     measured = equilibrate(hessian, here.position)
     scale = _filled(measured, here)
+    units = 1 / scale
 
     def solve(problem: tuple[jax.Array, jax.Array]) -> _Iterate:
         return conjugate_gradients(
-            lambda z: hessian(z / scale) / scale, *problem, accuracy=eps ** (1 / 3), signed=signed
+            lambda z: units * hessian(units * z), *problem, accuracy=eps ** (1 / 3), signed=signed
         )
 
     sides = jnp.stack(
@@ -120,13 +121,13 @@ def equilibrate(hessian: Map, like: jax.Array) -> jax.Array:
     """
 
     def refine(turn: jax.Array, scale: jax.Array) -> jax.Array:
-        safe = jnp.where(scale > 0, scale, 1)
+        units = 1 / jnp.where(scale > 0, scale, 1)
 
         def add_probe(probe: jax.Array, total: jax.Array) -> jax.Array:
-            return jnp.hypot(total, hessian(_signs(turn * _PROBES + probe, like) / safe) / safe)
+            return total + units * jnp.abs(hessian(units * _signs(turn * _PROBES + probe, like)))
 
         total = jax.lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like))
-        return safe * jnp.sqrt(total / _PROBES**0.5)
+        return jnp.sqrt(total / _PROBES) / units
 
     return jax.lax.fori_loop(0, _ROUNDS, refine, jnp.ones_like(like))
 
@@ -163,12 +164,12 @@ def conjugate_gradients(
         return convex & (at.square > accuracy**2 * first) & (at.count < limit)
 
     def step(at: _Iterate) -> _Iterate:
-        image, length = product(at.direction), jnp.sum(at.direction**2)
-        curvature = jnp.sum(at.direction * image) / length
+        image, length = product(at.direction), dot(at.direction, at.direction)
+        curvature = dot(at.direction, image) / length
         divisor = jnp.maximum(jnp.abs(curvature), eps)
         size = at.square / length / (jnp.copysign(divisor, curvature) if signed else divisor)
         residual = at.residual - size * image
-        square = jnp.sum(residual**2)
+        square = dot(residual, residual)
         direction = residual + square / at.square * at.direction
         direction = direction if signed else jnp.where(curvature > 0, direction, at.direction)
         solution = at.solution + size * at.direction

@@ -209,7 +209,9 @@ def _solve(
     solver = compile_once(Solver, function, method, inputs, form=form)
     if traced:
         outcome = solver.whole(jax.tree.leaves(method), inputs)
-        return _result(outcome, outcome.tally.trail, form, about)
+        result = _result(outcome, outcome.tally.trail, form, about)
+        issue(result.warnings)  # under vmap or grad, this solve may depend on nothing traced
+        return result
 
     with bar:
         outcome, trail = solver.in_chunks(jax.tree.leaves(method), inputs, bar)

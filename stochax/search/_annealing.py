@@ -35,8 +35,8 @@ from stochax.search._search import Generation, Search, evaluate, fitted_size
 _SCOUTS = 16
 """The fewest points from which to judge a starting temperature."""
 _MAX_GRADIENTS = 8
-_LEAPS = 0.3
-"""Leaps between basins for each step of the default kernel."""
+_LEAPS = 3
+"""Leaps between basins for each ten steps of the default kernel."""
 _SPAN = 20.0
 """Chains on real numbers settle in about the time that log T takes to fall this far unhurried."""
 
@@ -188,7 +188,7 @@ class SimulatedAnnealing(Search):
         wanted = int(max(2, usual, 32 / self._count)) * 2.0 ** jnp.minimum(restart, 12).astype(
             dtype
         )
-        typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS * self._leaps)
+        typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS / 10 * self._leaps)
         affordable = jnp.maximum(funds, 1).astype(dtype) / (typical * stages)
         steps = jnp.int32(self.steps or jnp.clip(affordable - 1, 2, wanted))
         hurry = jnp.clip((steps + 1).astype(dtype) / affordable, 1, 2 / fall)
@@ -264,12 +264,8 @@ class SimulatedAnnealing(Search):
             return jax.lax.while_loop(goes_on, body, (jnp.int32(0), walk))[1]
 
         if self._leaps:
-            walk = repeat(
-                lambda key, walk: leapt(task, key, walk, target),
-                leap_key,
-                jnp.ceil(steps * _LEAPS),
-                walk,
-            )
+            leaps = -(-steps * _LEAPS // 10)
+            walk = repeat(lambda key, walk: leapt(task, key, walk, target), leap_key, leaps, walk)
         return repeat(lambda key, walk: stepped(kernel, key, walk, target), step_key, steps, walk)
 
     def _temperature(self, chains: _Chains, spread: jax.Array) -> jax.Array:

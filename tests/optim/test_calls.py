@@ -178,3 +178,16 @@ def test_ctrl_c_leaves_the_best_point_so_far(kind, monkeypatch):
     assert list(warned(result)) == ["interrupted"]
     assert result.value == pytest.approx(float(rosenbrock(result.x)))
     assert result.value < 24.2
+
+
+def test_x64_can_be_turned_on_after_a_run():
+    """JAX by itself keeps a captured NumPy array at the precision of its first trace."""
+    centre = np.array([0.1, 0.2])
+
+    def f(x):
+        return jnp.sum((x - centre) ** 2)
+
+    with jax.enable_x64(False):
+        coarse = sx.minimize(f, [0, 0])
+    assert coarse.x.dtype == np.float32
+    np.testing.assert_allclose(sx.minimize(f, [0, 0]).x, centre, rtol=1e-12)

@@ -94,7 +94,7 @@ def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(searc
 @pytest.mark.usefixtures("float32")
 def test_no_gradient_bounds_or_float64_is_needed(search):
     def outside_jax(x):
-        return np.abs(x - CENTRE).sum(dtype=np.float32)
+        return np.abs(np.asarray(x) - CENTRE).sum(dtype=np.float32)
 
     def f(p):
         x, kind = jnp.append(p["a"], p["b"]), jax.ShapeDtypeStruct((), np.float32)

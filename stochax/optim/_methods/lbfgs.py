@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray
+from stochax._core.arrays import AnyArray, dot
 from stochax._core.checks import check_count
 from stochax._core.records import method, static
 from stochax.optim._descent import Attempt
@@ -17,12 +17,18 @@ class _History(NamedTuple):
     """A ring of moves s and changes in gradient y, each pair scaled to sᵀy = 1.
 
     One slot is spare, so that a pair can be written before it is known to be sound.
+
+    Attributes:
+        coupling: R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ if pair i is no newer than pair j. It is zero in the rows
+            and columns of slots that are not in use.
+        curvature: An estimate of the Hessian's diagonal.
     """
 
     moves: AnyArray
     changes: AnyArray
+    coupling: AnyArray
+    curvature: AnyArray
     count: AnyArray
-    diagonal: AnyArray
 
 
 @method
@@ -42,43 +48,38 @@ class LBFGS(LineDescent):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["memory"] = check_count("memory", self.memory, maximum=10_000)
+        vars(self)["memory"] = check_count("memory", self.memory, maximum=1000)
 
     def _direction(self, objective: Objective, here: Point, memory: _History) -> Heading:
-        moves, changes, count, diagonal = memory
-        used, slots = jnp.minimum(count, self.memory), self.memory + 1
-
-        def backward(age: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
-            vector, weights = carry
-            slot = (count - 1 - age) % slots
-            weight = jnp.sum(moves[slot] * vector)
-            return vector - weight * changes[slot], weights.at[slot].set(weight)
-
-        def forward(index: jax.Array, vector: jax.Array) -> jax.Array:
-            slot = (count - used + index) % slots
-            return vector + (weights[slot] - jnp.sum(changes[slot] * vector)) * moves[slot]
-
-        start = (-here.gradient, jnp.zeros(slots, moves.dtype))
-        vector, weights = jax.lax.fori_loop(0, used, backward, start)
-        vector *= jnp.where(count > 0, diagonal, first_guess(here))
-        return Heading(jax.lax.fori_loop(0, used, forward, vector))
+        """The two-loop recursion, with each loop as a product with R⁻¹."""
+        moves, changes, coupling, curvature, count = memory
+        alphas = dot(coupling, dot(moves, -here.gradient))
+        core = -here.gradient - dot(alphas, changes)
+        core = jax.lax.cond(count > 0, lambda: core / curvature, lambda: core * first_guess(here))
+        return Heading(core + dot(dot(alphas - dot(changes, core), coupling), moves))
 
     def _blank(self, objective: Objective, here: Point) -> _History:
-        ring = jnp.zeros((self.memory + 1, len(here.position)), objective.dtype)
-        return _History(ring, ring, jnp.int32(0), jnp.ones_like(here.position))
+        slots = self.memory + 1
+        ring = jnp.zeros((slots, len(here.position)), objective.dtype)
+        coupling = jnp.zeros((slots, slots), objective.dtype)
+        return _History(ring, ring, coupling, jnp.ones_like(here.position), jnp.int32(0))
 
     def _learn(self, memory: _History, attempt: Attempt, accepted: AnyArray) -> _History:
         s, y = secant(attempt)
-        root = jnp.sqrt(jnp.sum(s * y))
-        s, y = s / root, y / root
+        norm = jax.lax.rsqrt(dot(s, y))
+        s, y = norm * s, norm * y
 
-        old = memory.diagonal
-        along_y, along_s = jnp.sum(old * y**2), jnp.sum(s**2 / old)
-        others = jnp.maximum(1 - s**2 / old / along_s, jnp.finfo(s.dtype).eps)
-        diagonal = 1 / (along_y / old * others + y**2)
-        sound = accepted & jnp.all((diagonal > 0) & (diagonal < jnp.inf))
+        old = memory.curvature
+        # As sums, XLA would fuse these with their uses, and repeat them for each tile.
+        along_y, along_s = dot(jnp.stack([y * y / old, s * old * s]), jnp.ones_like(s))
+        others = jnp.maximum(1 - s * old * s * (1 / along_s), jnp.finfo(s.dtype).eps)
+        curvature = along_y * old * others + y**2
+        sound = accepted & jnp.all((curvature > 0) & (curvature < jnp.inf))
+        s, y = jnp.where(sound, s, 0), jnp.where(sound, y, 0)
 
-        slot = memory.count % (self.memory + 1)
+        slots, count = self.memory + 1, memory.count + sound.astype(jnp.int32)
+        slot, used = memory.count % slots, jnp.arange(slots, dtype=jnp.int32) != count % slots
         moves, changes = memory.moves.at[slot].set(s), memory.changes.at[slot].set(y)
-        count = memory.count + sound.astype(jnp.int32)
-        return _History(moves, changes, count, jnp.where(sound, diagonal, old))
+        column = (-dot(memory.coupling, dot(moves, y))).at[slot].set(1)
+        coupling = jnp.where(used & used[:, None], memory.coupling.at[:, slot].set(column), 0)
+        return _History(moves, changes, coupling, jnp.where(sound, curvature, old), count)
