@@ -102,7 +102,8 @@ def gradient_fault(gradient: np.ndarray, where: str, name: str, args: PyTree) ->
         f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for {where}, though "
         f"{name} is finite.{faulty_data(args)} A common cause is a NaN or inf in the unused "
         "branch of jnp.where: replace it in the data before the call. Another is a start on a "
-        "sharp point, such as a square root at zero: move it."
+        "sharp point, such as a square root at zero: move it. Data can hold such points too, as "
+        "a zero does under a power: drop those rows."
     )
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace, widest_float
+from stochax._core.arrays import AnyArray, PyTree, namespace, widest_float
 
 
 def describe_path(root: str, path: tuple[Any, ...]) -> str:
@@ -58,7 +58,9 @@ def as_args(args: Any) -> tuple[PyTree, ...]:
         )
     args = as_arrays("args", args)
     for path, leaf in jax.tree.leaves_with_path(args):
-        _check_integers_fit(describe_path("args", path), leaf)
+        if not isinstance(leaf, jax.Array):
+            _check_integers_fit(describe_path("args", path), np.asarray(leaf))
+            _check_floats_fit(describe_path("args", path), np.asarray(leaf))
     return args
 
 
@@ -102,11 +104,8 @@ def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.
     return None if isinstance(original, list) or type(original) is float else allowed
 
 
-def _check_integers_fit(where: str, leaf: AnyArray) -> None:
+def _check_integers_fit(where: str, array: np.ndarray) -> None:
     """With x64 off, JAX wraps 64-bit integers round to 32 bits without a word."""
-    if is_traced(leaf) or isinstance(leaf, jax.Array):
-        return
-    array = np.asarray(leaf)
     if array.dtype.kind in "iu" and array.size:
         limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
         if array.min() < limits.min or array.max() > limits.max:
@@ -114,3 +113,17 @@ def _check_integers_fit(where: str, leaf: AnyArray) -> None:
                 f"{where} holds integers too large for {limits.dtype}. Convert them to floats, or "
                 'call jax.config.update("jax_enable_x64", True) first.'
             )
+
+
+def _check_floats_fit(where: str, array: np.ndarray) -> None:
+    """It also rounds floats to 32 bits, which blurs data on a large offset, such as timestamps."""
+    if array.dtype != np.float64 or widest_float() == np.float64 or array.size < 2:
+        return
+    with np.errstate(all="ignore"):
+        error, spread = np.abs(array.astype(np.float32) - array).max(), array.std()
+    if 1e-6 * error < spread < 100 * error < np.inf:
+        raise ValueError(
+            f"float32 would round {where} by {error:.2g}, where its standard deviation is only "
+            f'{spread:.2g}. Subtract an offset, or call jax.config.update("jax_enable_x64", True) '
+            "first. If the rounding does no harm, convert it to float32 yourself."
+        )

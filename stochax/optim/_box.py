@@ -37,6 +37,11 @@ class Box(NamedTuple):
                     f"bounds leave no room for {layout.label(index)}: low is {low[index]:g} and "
                     f"high is {high[index]:g}. Write bounds=(low, high), with inf for no limit."
                 )
+            if layout.size == 2 and isinstance(bounds[0], tuple) and (low == high).all():
+                raise ValueError(
+                    f"bounds={bounds} fix both parameters, since they are (all lows, all highs). "
+                    "From a pair for each parameter, make them with tuple(zip(*pairs))."
+                )
         return cls(low, high)
 
     def check_start(self, start: AnyArray, layout: Layout) -> None:

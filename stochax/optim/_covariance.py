@@ -7,7 +7,9 @@ from stochax._core.arrays import AnyArray, dot
 from stochax.optim._squares import Squares, derivative, triangle
 
 
-def uncertainty(objective: Squares, position: jax.Array, noise: AnyArray) -> dict[str, jax.Array]:
+def uncertainty(
+    objective: Squares, position: jax.Array, start: jax.Array, noise: AnyArray
+) -> dict[str, jax.Array]:
     """σ²(JᵀJ)⁻¹ at a solution, and what may be wrong with it.
 
     A parameter that takes part in the null space of J has infinite variance. The others keep
@@ -20,6 +22,8 @@ def uncertainty(objective: Squares, position: jax.Array, noise: AnyArray) -> dic
     singular = ~jnp.isfinite(rows).all(1)  # as on a bound where the model has a square root
     rows = jnp.where(singular[:, None], 0, rows)
 
+    model = jnp.abs(rows).max(1) * jnp.maximum(jnp.abs(position), jnp.abs(start))
+    largest, least = jnp.abs(residuals).max(), (jnp.finfo(rows.dtype).tiny / objective.eps) ** 0.5
     lengths = jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1))
     lengths = jnp.where(lengths > 0, lengths, 1)
     inverse, null = _inverse_gram(rows / lengths[:, None], objective.eps)
@@ -35,6 +39,9 @@ def uncertainty(objective: Squares, position: jax.Array, noise: AnyArray) -> dic
     return {
         "covariance": covariance.astype(objective.layout.dtype),
         "confounded": confounded,
+        "underflows": (largest > 0) & (jnp.maximum(largest, model.max()) < least),
+        "outlying": (jnp.abs(residuals) > objective.loss.scale).mean()
+        * (objective.loss.name != "linear"),
         "on_bound": varies & ((position <= box.low) | (position >= box.high)),
     }
 

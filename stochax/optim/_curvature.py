@@ -16,7 +16,7 @@ from stochax.optim._objective import Map, Objective, Point
 MAX_DENSE = 256
 """Above this size, no Hessian is formed."""
 _ROUNDS, _PROBES = 3, 6
-_SEARCH_LENGTH = 50
+_SEARCH_LENGTH, _WAYS = 50, 8
 
 
 class Curvature(NamedTuple):
@@ -28,6 +28,7 @@ class Curvature(NamedTuple):
         escape: Its direction v, with vᵀHv = −1.
         scale: About the root of the Hessian's diagonal.
         flat: Which free entries have no curvature at all.
+        drift: A modest move downhill, along the directions whose curvature is lost in rounding.
     """
 
     step: AnyArray
@@ -35,6 +36,7 @@ class Curvature(NamedTuple):
     escape: AnyArray
     scale: AnyArray
     flat: AnyArray
+    drift: AnyArray
 
 
 def survey(
@@ -53,7 +55,7 @@ def survey(
         return jnp.nan_to_num(product(vector), posinf=0, neginf=0)
 
     if dense:
-        return _by_eigenvectors(matrix_of(hessian, here.position), here, objective.eps, signed)
+        return _by_eigenvectors(matrix_of(hessian, here.position), objective, here, signed)
     return _by_conjugate_gradients(hessian, here, objective.eps, signed, thorough)
 
 
@@ -62,9 +64,12 @@ def matrix_of(product: Map, like: jax.Array) -> jax.Array:
     return jax.lax.map(product, jnp.eye(len(like), dtype=like.dtype))
 
 
-def _by_eigenvectors(matrix: jax.Array, here: Point, eps: float, signed: bool) -> Curvature:
-    scale = _filled(jnp.sqrt(jnp.abs(jnp.diag(matrix))), here)
-    values, vectors = jnp.linalg.eigh(matrix / scale / scale[:, None])
+def _by_eigenvectors(
+    matrix: jax.Array, objective: Objective, here: Point, signed: bool
+) -> Curvature:
+    scale, eps = _filled(jnp.sqrt(jnp.abs(jnp.diag(matrix))), here), objective.eps
+    matrix = matrix / scale / scale[:, None]
+    values, vectors = jnp.linalg.eigh(matrix)
     largest = jnp.maximum(jnp.abs(values).max(), 1)
     pull = dot(here.gradient / scale, vectors)
 
@@ -75,10 +80,18 @@ def _by_eigenvectors(matrix: jax.Array, here: Point, eps: float, signed: bool) -
     curvature = jnp.where(level, floor, values if signed else jnp.abs(values))
     step = -dot(vectors, jnp.where(level & (jnp.abs(pull) <= faint), 0, pull / curvature))
 
-    escape = vectors[:, 0] / jnp.sqrt(jnp.maximum(-values[0], floor))
-    step, escape = jnp.where(here.free, jnp.stack([step, escape]) / scale, 0)
+    # A bound may bar the way down that bends most, and leave another open.
+    ways = jnp.vstack([vectors.T[:_WAYS], -vectors.T[:_WAYS]])
+    ways = jnp.where(objective.box.blocks(here.position, ways), 0, ways)
+    bends = jnp.maximum(-jnp.sum(dot(ways, matrix) * ways, axis=1), 0)
+    escape = ways[bends.argmax()] / jnp.sqrt(jnp.maximum(bends.max(), floor))
+    drift = -dot(vectors, jnp.where(level, pull, 0))
+    drift *= jnp.nan_to_num(
+        0.1 * jnp.abs(scale * here.position).max() / jnp.abs(drift).max(), posinf=0
+    )
+    step, escape, drift = jnp.where(here.free, jnp.stack([step, escape, drift]) / scale, 0)
     flat = here.free & (matrix == 0).all(1)
-    return Curvature(step, jnp.maximum(-values[0], 0) / largest, escape, scale, flat)
+    return Curvature(step, bends.max() / largest, escape, scale, flat, drift)
 
 
 def _by_conjugate_gradients(
@@ -102,9 +115,8 @@ def _by_conjugate_gradients(
     direction = ends.direction[bends.argmax()]
     escape = direction / jnp.linalg.norm(direction) / jnp.sqrt(bends.max())
     escape = jnp.where(bends.max() > 0, escape / scale, 0)
-    return Curvature(
-        ends.solution[0] / scale, bends.max(), escape, scale, here.free & (measured == 0)
-    )
+    step, flat = ends.solution[0] / scale, here.free & (measured == 0)
+    return Curvature(step, bends.max(), escape, scale, flat, jnp.zeros_like(step))
 
 
 def _filled(scale: jax.Array, here: Point) -> jax.Array:

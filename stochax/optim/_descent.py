@@ -174,7 +174,11 @@ def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
     steps = tally.steps + (accepted & ~first).astype(jnp.int32)
 
     verdict = watch.verdict(objective, task.tolerance, here, plan.left)
-    idle, sure = watch.idle >= method._patience(steps), plan.sure & (steps > 0)
+    # What has not moved from its start may be held on a saddle by symmetry.
+    moved = (watch.gain(here) > watch.noise(objective, here)) & (watch.reach > 0).all(
+        where=here.free
+    )
+    idle, sure = watch.idle >= method._patience(steps), plan.sure & moved
     escaped = task.escaped(here.position)
     status = first_of(
         (first & ~there.usable(), Status.NOT_FINITE),
@@ -228,7 +232,7 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
     here, watch = state.here, state.watch
     if objective.no_hessian:  # the method's own estimate must do
         return state.plan.left, np.False_, here.free & (watch.steepest == 0), state.plan.left
-    step, bend, escape, scale, flat = survey(
+    step, bend, escape, scale, flat, drift = survey(
         objective, here, dense=method._dense(len(here.position)), thorough=True
     )
 
@@ -245,4 +249,7 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
     forward = jnp.where(ahead == behind, here.along(escape) <= 0, ahead > behind)
     depth = watch.gain(here) + objective.eps**0.5 * jnp.abs(here.value)
     escape *= jnp.where(forward, 0.3, -0.3) * jnp.sqrt(jnp.where(depth > 0, depth, 1))
+
+    # A slope on which no curvature can be measured leads on, as far as anyone can tell.
+    step += jnp.where(here.along(drift) < -16 * watch.noise(objective, here), drift, 0)
     return step, saddle, flat, step + jnp.where(saddle, escape, 0)

@@ -22,31 +22,35 @@ from stochax.optim._curvature import (
     most_iterations,
 )
 from stochax.optim._objective import Map, Objective
+from stochax.optim._optimiser import Task
+from stochax.optim._status import Status, succeeded
 
 
 def differentiable(
-    objective: Objective, position: jax.Array, value: jax.Array, converged: jax.Array
+    task: Task, position: jax.Array, value: jax.Array, status: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """A solution and its value, with derivatives in all that the objective and its box depend on.
 
-    The theorem says nothing of a point that has not converged, whose derivatives are NaN.
+    The theorem says nothing of a point that is not stationary, whose derivatives are NaN.
     """
+    objective = task.objective
+    size = jax.lax.stop_gradient(jnp.abs(position) + jnp.abs(position - task.start))
     function = hoisted(objective.value, position)
     output = jax.ShapeDtypeStruct((), objective.output.dtype)
     template = functools.partial(Objective, objective.name, output=output, layout=objective.layout)
-    return _attach(template, function, objective.box, position, value, converged)
+    return _attach(template, function, objective.box, position, value, status, size)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    template: Any, function: Map, box: Box, position: Any, value: Any, converged: Any
+    template: Any, function: Map, box: Box, position: Any, value: Any, status: Any, size: Any
 ) -> tuple[jax.Array, jax.Array]:
     return position, value
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
 def _(template: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    (function, box, *_, converged), (d_function, d_box, *_) = primals, tangents
+    (function, box, *_, status, size), (d_function, d_box, *_) = primals, tangents
     position, value = _attach(template, *primals)  # with derivatives, for those of higher order
 
     def objective(function: Map) -> Objective:
@@ -70,10 +74,15 @@ def _(template: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
         _, changes = jax.jvp(derivatives, (function, position), (_filled(d_function), d_held))
     d_value, d_gradient = changes
     hessian = objective(function).hessian(here)
-    d_free = _solve(
-        hessian, -jnp.where(here.free, d_gradient, 0), position, objective(function).eps
-    )
-    valid = jnp.where(converged, 1, jnp.nan).astype(position.dtype)
+    eps = objective(function).eps
+    d_free = _solve(hessian, -jnp.where(here.free, d_gradient, 0), position, eps)
+
+    # A search also settles on a kink, where no Newton step accounts for the gradient.
+    left = _solve(hessian, here.gradient, position, eps)
+    explained = jnp.abs(hessian(left) - here.gradient).max() <= jnp.abs(here.gradient).max() / 2
+    near = jnp.abs(left).max() <= eps**0.25 * size.max()
+    smooth = (status < int(Status.SETTLED)) | (explained & near)
+    valid = jnp.where(succeeded(status) & smooth, 1, jnp.nan).astype(position.dtype)
     return (position, value), (valid * (d_free + d_held), valid * d_value)
 
 

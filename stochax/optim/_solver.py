@@ -18,7 +18,7 @@ from stochax.optim._implicit import differentiable
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._problem import Form, Inputs, task_of
 from stochax.optim._squares import Squares
-from stochax.optim._status import Status, succeeded
+from stochax.optim._status import Status, first_of
 
 _BEGIN, _GO_ON, _STOP = range(3)
 
@@ -53,7 +53,9 @@ class Solver:
         frozen = jax.lax.stop_gradient((hoisted(solve, leaves, inputs), leaves, inputs))
         position, value, tally, findings = in_groups(lambda solve, *rest: solve(*rest))(*frozen)
         _, task = self._unpack(leaves, inputs)
-        position, value = differentiable(task.objective, position, value, succeeded(tally.status))
+        empty = ~jnp.all(task.objective.box.low <= task.objective.box.high)
+        tally = tally._replace(status=first_of((empty, Status.NOT_FINITE), otherwise=tally.status))
+        position, value = differentiable(task, position, value, tally.status)
         return self._outcome(task, inputs, position, value, tally, findings)
 
     def _advance(self, leaves: list[Any], inputs: Inputs, state: Any, order: jax.Array) -> Any:
@@ -77,7 +79,8 @@ class Solver:
     ) -> Outcome:
         objective, layout = task.objective, self._form.layout
         if isinstance(objective, Squares):
-            findings = findings | _if_ended(tally, uncertainty, objective, position, inputs.noise)
+            fit = (objective, position, task.start, inputs.noise)
+            findings = findings | _if_ended(tally, uncertainty, *fit)
             tally = tally._replace(evaluations=tally.evaluations + jnp.int32(tally.status >= 0))
         x = layout.structure.unflatten(layout.split(position))
         return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)

@@ -269,6 +269,6 @@ def _start_fault(outcome: Outcome, form: Form, args: PyTree) -> str:
     values = listing([f"{place} = {abridged(np.asarray(leaf))}" for place, leaf in pairs], limit=6)
     subject = "f" if form.name == "f" else "The sum of squared residuals"
     return (
-        f"{subject} is {value} at the start, where {values}.{faulty_data(args)} Start where it is "
-        "finite, and declare the limits of each parameter in `bounds`."
+        f"{subject} is {value} at the start, where {values}.{faulty_data(args)} Look for NaN in "
+        "the data, start where it is finite, and declare each parameter's limits in `bounds`."
     )

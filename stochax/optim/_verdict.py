@@ -22,8 +22,9 @@ _FAILURES = {
     Status.STALLED: (
         "stalled",
         "Progress stopped at a point that is not stationary. The function may have a kink, a jump "
-        "or a NaN region there, or too much rounding error. Declare limits in `bounds`, turn on "
-        "jax_enable_x64, shorten a fixed step, or use sx.search.CMAES(), which needs no gradient.",
+        "or a NaN region there, or too much rounding error. Its optimum may also lie at infinity. "
+        "Declare limits in `bounds`, work in float64, shorten a fixed step, or use "
+        "sx.search.CMAES(), which needs no gradient.",
     ),
     Status.SADDLE: (
         "saddle",
@@ -82,6 +83,18 @@ def _faults(
         return np.asarray(entries.any(-1)), listing(names, limit=6)
 
     if "confounded" in findings:
+        yield (
+            "low_precision",
+            findings["underflows"],
+            "The residuals are so small that their squares underflow, so neither the fit nor its "
+            "errors can be trusted. Divide them by their typical size.",
+        )
+        yield (
+            "small_loss_scale",
+            converged & (findings["outlying"] > 0.75),
+            "Over three quarters of the residuals exceed loss_scale, and so count as outliers. The "
+            "standard errors are then far too small. Set loss_scale near the size of the noise.",
+        )
         affected, names = named("confounded")
         yield (
             "not_identifiable",

@@ -204,3 +204,24 @@ def test_optax_takes_its_own_steps_on_the_starts_structure():
         updates, state = optimiser.update(jax.grad(f)(point), state)
         point = optax.apply_updates(point, updates)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), result.x, point)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slope_without_measurable_curvature_is_no_minimum(seed):
+    """On separable data, a logistic loss falls to zero along a nearly singular direction."""
+
+    def loss(b, age):
+        logit = b[0] + b[1] * age
+        return jnp.sum(jnp.logaddexp(0, logit) - (age > 45) * logit)
+
+    age = np.random.default_rng(seed).normal(45, 12, 2000)
+    result = quietly(sx.minimize, loss, [0, 0], args=(age,))
+    assert result.warnings or result.value < 1e-3
+
+
+def test_a_bound_that_bars_one_way_off_a_saddle_hides_no_other():
+    def f(x):
+        return x[0] ** 2 + x[1] ** 2 + 4 * x[0] * x[1] - x[2] ** 2 / 2
+
+    np.testing.assert_allclose(sx.minimize(f, [0.5, 0.3, 0], bounds=(0, 1)).x, [0, 0, 1], atol=1e-8)

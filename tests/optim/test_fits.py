@@ -172,3 +172,33 @@ def test_nists_certified_values():
     assert len(digits) == 54
     assert min(digits) >= 8
     assert np.mean(digits) >= 10
+
+
+@pytest.mark.usefixtures("float32")
+def test_data_that_float32_would_blur_are_refused():
+    def residuals(p, t):
+        return jnp.exp(-(t - t[0]) / p) - 0.5
+
+    with pytest.raises(ValueError, match=r"would round args\[0\].*Subtract an offset"):
+        sx.least_squares(residuals, 80.0, args=(1.7e9 + np.arange(0, 600, 5.0),))
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("unit", [1e-12, 1e-18, 1e-20])
+def test_residuals_whose_squares_underflow_warn(unit):
+    data = unit * np.array([2.1, 3.9, 6.2, 7.8, 10.1])
+    fit = quietly(sx.least_squares, lambda p, y: p * np.arange(1.0, 6) - y, unit, args=(data,))
+    assert ("low_precision" in warned(fit)) == (unit < 1e-16)
+
+
+def test_a_loss_scale_far_below_the_noise_warns():
+    t, y = decay_data(noise=0.05)
+    fit = quietly(sx.least_squares, decay, [1, 1, 0], args=(t, y), loss="huber", loss_scale=5e-3)
+    assert list(warned(fit)) == ["small_loss_scale"]
+
+
+def test_a_fit_leaves_a_saddle_on_which_symmetry_holds_it():
+    fit = sx.least_squares(lambda p: (p[0] + 1, 2 * p[0] ** 2 + p[0] - 1, p[1] - 1), [0, 0])
+    assert fit.value < 0.98  # it is 1 on the saddle
+    between = quietly(sx.least_squares, lambda m: m - np.array([-5, -5, 5, 5]), 0, loss="cauchy")
+    assert abs(float(between.x)) == pytest.approx(24**0.5)

@@ -127,3 +127,20 @@ def test_a_solve_lowers_for_cuda(method):
 
     exported = jax.export.export(jax.jit(solve), platforms=["cuda"])(np.ones(9))
     assert exported.platforms == ("cuda",)
+
+
+def test_a_solution_on_a_kink_has_no_derivative():
+    def solve(c, slope):
+        def f(x):
+            return slope * jnp.abs(x - c) + (x - c) ** 2
+
+        return sx.minimize(f, 0.0, method=sx.search.CMAES(restarts=0, polish=False), key=0).x
+
+    smooth, kinked = jax.vmap(jax.grad(solve), (None, 0))(2.0, np.array([0.0, 1.0]))
+    assert float(smooth) == pytest.approx(1)
+    assert np.isnan(kinked)
+
+
+def test_traced_bounds_that_cross_are_a_failure():
+    solve = jax.vmap(lambda low: sx.minimize(lambda x: (x - 1) ** 2, 0.0, bounds=(low, 2.0)))
+    assert solve(np.array([0.0, 3.0])).converged.tolist() == [True, False]
