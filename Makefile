@@ -26,6 +26,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.fits
 	$(BIN)/python -m benchmarks.smooth
 	$(BIN)/python -m benchmarks.search
+	$(BIN)/python -m benchmarks.integrals
+	$(BIN)/python -m benchmarks.inversion
 
 clean:
 	rm -rf $(VENV) .pytest_cache .mypy_cache .ruff_cache .hypothesis

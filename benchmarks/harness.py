@@ -43,7 +43,7 @@ def print_table(rows):
 
 
 def describe_machine():
-    names = ["jax", "numpyro", "blackjax", "scipy", "optimistix", "cma"]
+    names = ["jax", "numpyro", "blackjax", "scipy", "optimistix", "cma", "vegas"]
     packages = ", ".join(f"{name} {version(name)}" for name in names)
     return (
         f"Device {jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores, "

@@ -1,7 +1,8 @@
-"""Sample a density, or optimise an objective, written as a pure JAX function."""
+"""Sample, integrate or optimise a pure JAX function."""
 
-from stochax import constraints, diagnostics, distributions, mcmc, optim, search
+from stochax import constraints, diagnostics, distributions, exact, integration, mcmc, optim, search
 from stochax._core.notices import StochaxWarning
+from stochax.integration._verbs import expectation, integrate
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.run import Until
 from stochax.mcmc._driver.sample import sample
@@ -17,6 +18,10 @@ __all__ = [
     "constraints",
     "diagnostics",
     "distributions",
+    "exact",
+    "expectation",
+    "integrate",
+    "integration",
     "least_squares",
     "load",
     "maximize",

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import norm
+from scipy import stats
 
 import stochax as sx
 
@@ -93,3 +94,20 @@ def run_python(program, *arguments, **environment):
     done = subprocess.run(**call, capture_output=True, text=True, timeout=600, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def follows(draws, cdf):
+    """Whether independent draws pass Kolmogorov's test, at the same level."""
+    return stats.kstest(np.asarray(draws, float), cdf).pvalue > 2 * stats.norm.sf(SIGMAS)
+
+
+def assert_share(hits, probability):
+    error = np.sqrt(probability * (1 - probability) / np.size(hits))
+    assert abs(np.mean(np.asarray(hits)) - probability) < SIGMAS * error
+
+
+def assert_estimates(estimate, truth, within=np.inf):
+    """Right within its own error, which is below ``within``. A few nets have Student's tails."""
+    limit = stats.t.isf(1e-3 / 2 / np.size(truth), 5)
+    assert np.all(np.abs(estimate.value - np.asarray(truth)) <= limit * estimate.stderr), estimate
+    assert np.all(estimate.stderr < within), estimate

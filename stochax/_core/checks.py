@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import is_traced
+from stochax._core.arrays import is_traced, is_transforming
 from stochax._core.inputs import as_arrays
 
 
@@ -25,6 +25,12 @@ def check_count(name: str, value: Any, minimum: int = 1, maximum: int = 2**31 - 
     if int(value) > maximum:
         raise ValueError(f"{name} must be at most {maximum:,}; got {int(value):,}.")
     return int(value)
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """A shape, from a count or a sequence of them."""
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(check_count("shape", size, minimum=0) for size in sizes)
 
 
 def check_positive(name: str, value: Any) -> Any:
@@ -55,6 +61,15 @@ def check_number(
             within = f"lie strictly between {low:g} and {high:g}"
         raise ValueError(f"{name} must {within}; got {value}.")
     return float(value)
+
+
+def require_concrete(verb: str, alternative: str) -> None:
+    """Refuse a trace, for a verb whose work is steered from the host."""
+    if is_transforming():
+        raise TypeError(
+            f"{verb} decides as it goes how much work to do, so it cannot run under jit, vmap or "
+            f"grad. Call it outside, or use {alternative}."
+        )
 
 
 def suggest(wrong: str, names: Iterable[str]) -> str:

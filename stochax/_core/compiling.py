@@ -27,7 +27,7 @@ _QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1} | (
 )
 """They halve the time to compile, and slow the compiled code."""
 
-_CAPACITY = 16
+_CAPACITY = 32
 _cache: collections.OrderedDict[tuple[Any, Any], tuple[Any, Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 

@@ -6,6 +6,7 @@ import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, Shape, namespace, widest_float
@@ -95,6 +96,16 @@ class Layout:
             for leaf, shape, size in zip(leaves, self.shapes, self.sizes, strict=True)
         ]
         return xp.concatenate(pieces, axis=-1)
+
+    def flatten(self, name: str, points: PyTree) -> jax.Array:
+        """A user's point, or points along leading axes, as vectors."""
+        try:
+            return self.join([jnp.asarray(leaf) for leaf in self.structure.flatten_up_to(points)])
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{name} must have the structure and shapes "
+                f"{self.structure.unflatten(self.shapes)}, after any leading axes."
+            ) from None
 
     def split(self, vector: AnyArray) -> list[AnyArray]:
         """The inverse of `join`. On the host the leaves are views, where the dtype allows."""

@@ -1,12 +1,15 @@
 """Warnings: kept on the result as records, and issued once through Python's ``warnings``."""
 
+import contextlib
 import dataclasses
 import html
 import sys
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 
 class StochaxWarning(UserWarning):
@@ -37,6 +40,25 @@ def issue(notices: Sequence[Notice]) -> None:
         frame, level = frame.f_back, level + 1
     for notice in notices:
         warnings.warn(str(notice), StochaxWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """For a verb that another calls as one of its steps, and then judges for itself."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", StochaxWarning)
+        yield
+
+
+def for_batch(faults: Iterable[tuple[str, np.ndarray, str]], members: str) -> tuple[Notice, ...]:
+    """Notices from (code, who is affected, message). In a batch, each says how many and who first."""
+    notices = []
+    for code, affected, message in faults:
+        if affected.any():
+            first = ", ".join(map(str, np.argwhere(affected)[0]))
+            share = f"In {affected.sum():,} of {affected.size:,} {members}, first at [{first}]: "
+            notices.append(Notice(code, (share if affected.ndim else "") + message))
+    return tuple(notices)
 
 
 def notices_as_text(notices: Sequence[Notice]) -> str:

@@ -10,10 +10,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from stochax._core.arrays import AnyArray, Key, PyTree, Shape, dot, is_traced, namespace
+from stochax._core.checks import as_shape
 from stochax._core.inputs import as_arrays, as_point
 from stochax._core.keys import as_key
 from stochax._core.layout import Layout
 from stochax._core.records import record, static
+from stochax.distributions._unit import Unit
 
 
 @record
@@ -51,22 +53,23 @@ class MultivariateNormal:
 
     def sample(self, key: Key | int, shape: Shape = ()) -> PyTree:
         """Draws, with ``shape`` before each leaf's own."""
-        layout, shape = self._layout, (shape,) if isinstance(shape, int) else shape
-        noise = jax.random.normal(as_key(key), (*shape, layout.size), layout.dtype)
+        shape = (*as_shape(shape), self._layout.size)
+        return self._at(Unit.draw(as_key(key), shape, self._layout.dtype))
+
+    @property
+    def _dimension(self) -> int:
+        return self._layout.size
+
+    def _at(self, unit: Unit) -> PyTree:
+        layout = self._layout
+        noise = unit.normal().astype(layout.dtype)
         draws = layout.join(jax.tree.leaves(self.loc)) + dot(noise, self._factor.T)
         return layout.structure.unflatten(layout.split(draws))
 
     def log_prob(self, x: PyTree) -> jax.Array:
         """The log-density of a point, or of points along leading axes."""
         layout = self._layout
-        try:
-            leaves = layout.structure.flatten_up_to(x)
-            flat = layout.join([jnp.asarray(leaf) for leaf in leaves])
-        except (TypeError, ValueError):
-            raise ValueError(
-                f"x must have the structure and shapes of loc, "
-                f"{layout.structure.unflatten(layout.shapes)}, after any leading axes."
-            ) from None
+        flat = layout.flatten("x", x)
         offsets = (flat - layout.join(jax.tree.leaves(self.loc))).reshape(-1, layout.size)
         white = solve_triangular(self._factor, offsets.T, lower=True)
         constant = jnp.log(jnp.diag(self._factor)).sum() + layout.size * math.log(2 * math.pi) / 2

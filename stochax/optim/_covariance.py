@@ -36,12 +36,12 @@ def uncertainty(
     covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
     covariance = jnp.where(jnp.diag(confounded), jnp.inf, covariance)
     covariance = jnp.where(varies & varies[:, None], covariance, 0)
+    reach = jnp.inf if objective.loss.name == "linear" else objective.loss.scale
     return {
         "covariance": covariance.astype(objective.layout.dtype),
         "confounded": confounded,
         "underflows": (largest > 0) & (jnp.maximum(largest, model.max()) < least),
-        "outlying": (jnp.abs(residuals) > objective.loss.scale).mean()
-        * (objective.loss.name != "linear"),
+        "outlying": (jnp.abs(residuals) > reach).mean(),
         "on_bound": varies & ((position <= box.low) | (position >= box.high)),
     }
 

@@ -237,8 +237,8 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
     )
 
     # Just off a curved valley of minima, curvature is as negative as the point is far from it.
-    size = watch.size(here)
-    offset = jnp.nan_to_num(jnp.linalg.norm(scale * step) / jnp.linalg.norm(scale * size))
+    size = jnp.linalg.norm(scale * watch.size(here)) + jnp.sqrt(watch.noise(objective, here))
+    offset = jnp.nan_to_num(jnp.linalg.norm(scale * step) / size)
     saddle = bend > objective.eps**0.5 + 10 * offset
 
     def promise(direction: jax.Array) -> jax.Array:

@@ -1,6 +1,5 @@
 """The results of `minimize`, `maximize` and `least_squares`."""
 
-import html
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +7,13 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
 from stochax._core.checks import counted
+from stochax._core.display import Shown, first_rows, holds_numbers
 from stochax._core.layout import Layout
-from stochax._core.notices import Notice, notices_as_html, notices_as_text
+from stochax._core.notices import Notice
 from stochax._core.records import record, static
-from stochax._core.table import as_html, as_text, to_precision
+from stochax._core.table import Rows, to_precision
 from stochax.optim._status import Status, succeeded
 from stochax.optim._verdict import judge
-
-_MAX_ROWS = 20
 
 
 class About(NamedTuple):
@@ -27,7 +25,7 @@ class About(NamedTuple):
 
 
 @record
-class Solution:
+class Solution(Shown):
     """Where a solve ended, and why. It is a pytree, so ``jit`` and ``vmap`` can return it.
 
     Attributes:
@@ -92,34 +90,15 @@ class Solution:
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
         return {"x": [f"{value:z.7g}" for value in self._flat(self.x)[entries]]}
 
-    def _rows(self) -> list[list[str]]:
+    def _rows(self) -> Rows:
         layout = self._about.layout
         entries = layout.entries(list(self._about.order))
-        columns = self._columns(entries[:_MAX_ROWS])
-        rows = zip(map(layout.label, entries[:_MAX_ROWS]), *columns.values(), strict=True)
-        more = [f"and {len(entries) - _MAX_ROWS:,} more", *[""] * len(columns)]
-        return [["", *columns], *map(list, rows), *[more] * (len(entries) > _MAX_ROWS)]
+        return first_rows(entries, layout.label, self._columns) if self._single() else []
 
     def _printable(self) -> bool:
-        """JAX's tree utilities may have put anything in place of the leaves."""
-        numeric = (int, np.ndarray, np.generic, jax.Array)
-        arrays = all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(self))
-        return arrays and not is_traced(self) and np.asarray(self._status).dtype.kind == "i"
+        return holds_numbers(self) and np.asarray(self._status).dtype.kind == "i"
 
-    def __str__(self) -> str:
-        if not self._printable():
-            return f"{type(self).__name__}(x={self.x}, value={self.value})"
-        table = as_text(self._rows()) if self._single() else ""
-        return "\n\n".join(filter(None, [self._headline(), table, notices_as_text(self.warnings)]))
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def _repr_html_(self) -> str | None:
-        if not self._printable():
-            return None
-        table = as_html(self._rows()) if self._single() else ""
-        return f"<p>{html.escape(self._headline())}</p>{table}{notices_as_html(self.warnings)}"
+    __repr__ = Shown.__repr__
 
 
 @record
@@ -150,5 +129,4 @@ class LeastSquaresSolution(Solution):
             **notes,
         }
 
-    def __repr__(self) -> str:
-        return str(self)
+    __repr__ = Shown.__repr__

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochax._core.checks import listing
 from stochax._core.layout import Layout
-from stochax._core.notices import Notice
+from stochax._core.notices import Notice, for_batch
 from stochax.optim._status import Status, succeeded
 
 _FAILURES = {
@@ -59,14 +59,7 @@ _FAILURES = {
 
 
 def judge(status: np.ndarray, findings: dict[str, Any], layout: Layout) -> tuple[Notice, ...]:
-    """The warnings. Each of a batch says how many members it concerns, and names the first."""
-    notices = []
-    for code, affected, message in _faults(status, findings, layout):
-        if affected.any():
-            first = ", ".join(map(str, np.argwhere(affected)[0]))
-            share = f"In {affected.sum():,} of {affected.size:,} solves, first at [{first}]: "
-            notices.append(Notice(code, (share if affected.ndim else "") + message))
-    return tuple(notices)
+    return for_batch(_faults(status, findings, layout), "solves")
 
 
 def _faults(

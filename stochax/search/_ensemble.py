@@ -11,6 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from stochax._core.arrays import AnyArray, Key, PyTree, dot, select, widest_float
 from stochax._core.keys import nth_key, split
 from stochax._core.records import replace
+from stochax._core.weights import systematic
 from stochax.mcmc import Kernel, Point, Target, metropolis
 from stochax.mcmc._adaptation.metrics import Dense
 from stochax.mcmc._adaptation.step_size import StepSize
@@ -104,15 +105,8 @@ def survivors(key: Key, values: jax.Array, old: AnyArray, new: AnyArray) -> jax.
     usable, count = values < jnp.inf, len(values)
     excess = values - values.min()
     log_weights = jnp.where(usable, excess / old - excess / new, -jnp.inf)
-    edges = jnp.cumsum(jax.nn.softmax(log_weights)) * count
-    picks = jnp.searchsorted(
-        edges,
-        jnp.arange(count, dtype=edges.dtype) + uniforms(key, 1).astype(edges.dtype),
-        side="right",
-    )
-    return jnp.where(
-        jnp.isfinite(edges[-1]) & (picks < count), picks, jnp.arange(count, dtype=picks.dtype)
-    )
+    picks = systematic(log_weights, count, uniforms(key))
+    return jnp.where(jnp.isfinite(log_weights.max()), picks, jnp.arange(count, dtype=picks.dtype))
 
 
 def retuned(states: PyTree) -> PyTree:

@@ -9,15 +9,14 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree
+from stochax._core.binding import batch_size
 from stochax._core.calls import call_traced, check_signature
-from stochax._core.compiling import compile_once, largest_array
+from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args
 from stochax._core.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.machine import check_memory
 from stochax.mcmc._driver.samples import Samples
 
-_BATCH_SIZE = 2**21
-"""Numbers in the largest array of a batch."""
 _MAX_BATCH = 1024
 
 
@@ -61,9 +60,6 @@ def _build(
         call = functools.partial(function, key) if keyed else function
         return call_traced("function", call, point, args)
 
-    one = jax.jit(on_draw).trace(
-        np.zeros(2, np.uint32), np.uint32(0), np.zeros(layout.size, layout.dtype), args
-    )
-    size = max(largest_array(one.jaxpr.jaxpr, inputs=False), layout.size)
-    batch = int(np.clip(_BATCH_SIZE // size, 1, _MAX_BATCH))
-    return jax.jit(jax.vmap(on_draw, in_axes=(0, 0, 0, None))), batch, one.out_info
+    one = (np.zeros(2, np.uint32), np.uint32(0), np.zeros(layout.size, layout.dtype), args)
+    program = jax.jit(jax.vmap(on_draw, in_axes=(0, 0, 0, None)))
+    return program, batch_size(on_draw, *one, most=_MAX_BATCH), jax.eval_shape(on_draw, *one)

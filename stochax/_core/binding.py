@@ -1,0 +1,89 @@
+"""A user's function or object as a pytree that a plain ``jax.jit`` can take and cache safely."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, concatenate, take
+from stochax._core.calls import ONE_PYTREE, as_scalar, call_traced, check_signature
+from stochax._core.compiling import compile_once, largest_array
+from stochax._core.inputs import as_args
+from stochax._core.records import as_pytree, record, static
+
+_BATCH_SIZE = 2**21
+"""Numbers in the largest array of a batch."""
+
+
+@record
+class Bound:
+    """``function(x, *args)`` as a function of x. New ``args`` compile nothing."""
+
+    name: str = static()
+    function: Callable[..., Any] = static()
+    args: tuple[Any, ...]
+
+    def __call__(self, point: PyTree) -> PyTree:
+        return call_traced(self.name, self.function, point, self.args)
+
+    def scalar(self, point: PyTree) -> jax.Array:
+        return as_scalar(self.name, self(point))
+
+
+def bind(name: str, function: Any, args: Any = (), parameter: str = "x") -> Bound:
+    """Check a function and its data. Functions that trace alike get the same jitted copy."""
+    args = as_args(args)
+    check_signature(name, function, parameter, args=args, advice=ONE_PYTREE)
+    return Bound(name, compile_once(_itself, function, None, ()), args)
+
+
+def _itself(jitted: Callable[..., Any], *_: Any) -> Callable[..., Any]:
+    return jitted
+
+
+@dataclasses.dataclass(frozen=True)
+class _Seal:
+    token: object
+    structure: Any = dataclasses.field(compare=False)
+
+
+@record
+class Sealed:
+    """Any object, whose code and static data count as unchanged only if their fingerprint is."""
+
+    leaves: list[AnyArray]
+    seal: _Seal = static()
+
+    @classmethod
+    def of(cls, value: Any) -> "Sealed":
+        leaves, structure = jax.tree.flatten(tree := as_pytree(value))
+        return cls(leaves, _Seal(compile_once(_token, type(value), tree, ()), structure))
+
+    def open(self) -> Any:
+        return jax.tree.unflatten(self.seal.structure, self.leaves)
+
+
+def _token(*_: Any) -> object:
+    return object()
+
+
+def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int:
+    """How many points a ``vmap`` of a function may take in modest memory: a power of two."""
+    program = jax.make_jaxpr(function)(*example).jaxpr
+    size = max(largest_array(program, inputs=False), 1)
+    return 2 ** int(np.log2(np.clip(_BATCH_SIZE // size, 1, most)))
+
+
+def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:
+    """Apply a compiled function to any number of points on the host, always in one shape."""
+    total = len(jax.tree.leaves(points)[0])
+    rows = np.minimum(np.arange(total + -total % batch), total - 1).reshape(-1, batch)
+    return take(concatenate([function(take(points, own)) for own in rows]), slice(total))
+
+
+@jax.jit
+def scalars(function: Bound, points: PyTree) -> jax.Array:
+    """A scalar function at points along a leading axis."""
+    return jax.vmap(function.scalar)(points)

@@ -1,0 +1,136 @@
+"""What laws of single numbers share."""
+
+import abc
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, Shape, is_traced, namespace, widest_float
+from stochax._core.checks import abridged, as_shape
+from stochax._core.inputs import as_point
+from stochax._core.keys import as_key
+from stochax.distributions._unit import Unit
+
+
+class Univariate(abc.ABC):
+    """A law of single numbers. With arrays as parameters, it is one independent law for each entry."""
+
+    def sample(self, key: Key | int, shape: Shape | int = ()) -> jax.Array:
+        """Draws, with ``shape`` before the parameters' own."""
+        return _sample(self, as_key(key), (*as_shape(shape), *self._shape))
+
+    def log_prob(self, x: Any) -> jax.Array:
+        """The log-density of each entry, which is −inf outside the support."""
+        return _apply(self, "_log_prob", self._as_floats(x))
+
+    def _as_floats(self, x: Any) -> AnyArray:
+        x = x if isinstance(x, jax.Array) else np.asarray(x)
+        return x if x.dtype == self._dtype else x.astype(self._dtype)
+
+    @abc.abstractmethod
+    def _log_prob(self, x: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _draw(self, key: Key, shape: Shape) -> jax.Array: ...
+
+    @property
+    def _shape(self) -> Shape:
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(self)))
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return np.dtype(jax.dtypes.canonicalize_dtype(jax.tree.leaves(self)[0].dtype))
+
+
+class Invertible(Univariate):
+    """A law that is drawn as F⁻(u) = inf{x : F(x) ≥ u}, for a uniform u."""
+
+    def cdf(self, x: Any) -> jax.Array:
+        """F(x), the probability of x or less."""
+        return _apply(self, "_cdf", self._as_floats(x))
+
+    def quantile(self, u: Any) -> jax.Array:
+        """F⁻(u), which is NaN for u outside [0, 1]."""
+        u = u if isinstance(u, jax.Array) else np.asarray(u, float)
+        return _apply(self, "_quantile", self._as_floats(u), self._as_floats(1 - u))
+
+    def _quantile(self, below: jax.Array, above: jax.Array) -> jax.Array:
+        x = self._invert(Unit(below, above))
+        return jnp.where((below >= 0) & (above >= 0), x, jnp.nan) if x.dtype.kind == "f" else x
+
+    @abc.abstractmethod
+    def _cdf(self, x: jax.Array) -> jax.Array: ...
+
+    @abc.abstractmethod
+    def _invert(self, unit: Unit) -> jax.Array: ...
+
+    def _draw(self, key: Key, shape: Shape) -> jax.Array:
+        return self._invert(Unit.draw(key, shape, self._dtype))
+
+    @property
+    def _dimension(self) -> int:
+        return math.prod(self._shape)
+
+    def _at(self, unit: Unit) -> jax.Array:
+        return self._invert(unit.shaped(self._shape, self._dtype))
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(law: Univariate, key: Key, shape: Shape) -> jax.Array:
+    return law._draw(key, shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _apply(law: Univariate, name: str, *arguments: jax.Array) -> jax.Array:
+    return getattr(law, name)(*arguments)
+
+
+def set_parameters(law: Any, positive: tuple[str, ...] = (), limits: bool = False) -> None:
+    """Turn a law's fields into float arrays of one dtype, and check those that are not traced.
+
+    Args:
+        positive: The names that must be above zero.
+        limits: Whether ``low`` and ``high`` may be infinite.
+    """
+    given = {field.name: getattr(law, field.name) for field in dataclasses.fields(law)}
+    arrays = {name: as_point(name, value) for name, value in given.items()}
+    typed = [value.dtype for name, value in arrays.items() if _has_floats(given[name])]
+    dtype = np.result_type(*typed) if typed else widest_float()
+    for name, value in arrays.items():
+        if not hasattr(value, "shape"):
+            value = namespace(value).asarray(value)
+        vars(law)[name] = value = value.astype(dtype)
+        if is_traced(value):
+            continue
+        endless = limits and name in ("low", "high")
+        sound = ~np.isnan(value) if endless else np.isfinite(value)
+        if not np.all(sound & ((value > 0) | (name not in positive))):
+            needs = (
+                "a number" if endless else "positive and finite" if name in positive else "finite"
+            )
+            raise ValueError(f"{name} must be {needs}; got {abridged(value)}.")
+    shapes = {name: getattr(law, name).shape for name in given}
+    try:
+        np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        raise ValueError(f"The parameters' shapes must broadcast together; got {shapes}.") from None
+    if "low" in given and not is_traced((law.low, law.high)) and np.any(law.low >= law.high):
+        raise ValueError(
+            f"low must be below high; got {abridged(law.low)} and {abridged(law.high)}."
+        )
+
+
+def _has_floats(value: Any) -> bool:
+    return getattr(value, "dtype", np.dtype(int)).kind == "f"
+
+
+def describe(law: Any) -> str:
+    """A law as a user would write it."""
+    fields = [(field.name, getattr(law, field.name)) for field in dataclasses.fields(law)]
+    shown = [f"{name}={abridged(x) if isinstance(x, np.ndarray) else x}" for name, x in fields]
+    return f"{type(law).__name__}({', '.join(shown)})"

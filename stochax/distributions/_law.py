@@ -1,0 +1,92 @@
+"""Any user's distribution, in the one form that samplers and integrators work with."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import Key, PyTree, Shape, take
+from stochax._core.binding import Sealed
+from stochax._core.layout import Layout
+from stochax._core.records import record
+from stochax.distributions._unit import Unit
+
+
+@record
+class Law:
+    """A distribution, or a dict, list or tuple of independent ones. Its log-density is a total.
+
+    A part that can be inverted has ``_dimension``, and maps that many uniforms to a point by ``_at``.
+    """
+
+    parts: PyTree
+
+    @classmethod
+    def of(cls, name: str, given: Any, needs: tuple[str, ...] = ("sample", "log_prob")) -> "Law":
+        def is_part(node: Any) -> bool:
+            return type(node) not in (dict, list, tuple) or not node
+
+        def sealed(part: Any) -> Sealed:
+            if isinstance(part, type) or not all(callable(getattr(part, n, None)) for n in needs):
+                methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
+                raise TypeError(
+                    f"{name} must have {' and '.join(methods[need] for need in needs)}, as "
+                    f"sx.distributions.Normal(0, 1) and NumPyro's laws do; got {part!r:.60}."
+                )
+            return Sealed.of(part)
+
+        return cls(jax.tree.map(sealed, given, is_leaf=is_part))
+
+    def _opened(self) -> tuple[list[Any], Any]:
+        parts, structure = jax.tree.flatten(self.parts, lambda node: isinstance(node, Sealed))
+        return [part.open() for part in parts], structure
+
+    def sample(self, key: Key, shape: Shape) -> PyTree:
+        parts, structure = self._opened()
+        keys = jax.random.split(key, len(parts)) if len(parts) > 1 else [key]
+        draws = [part.sample(own, shape) for part, own in zip(parts, keys, strict=True)]
+        return jax.tree.map(jnp.asarray, structure.unflatten(draws))
+
+    def log_prob(self, point: PyTree) -> jax.Array:
+        """The log-density of one point."""
+        parts, structure = self._opened()
+        terms = map(_total, parts, structure.flatten_up_to(point))
+        return sum(terms, start=next(terms))
+
+    @property
+    def can_sample(self) -> bool:
+        return all(hasattr(part, "sample") for part in self._opened()[0])
+
+    @property
+    def dimension(self) -> int | None:
+        """How many uniform numbers make a point, or ``None`` if the law cannot be inverted."""
+        sizes: list[Any] = [getattr(part, "_dimension", None) for part in self._opened()[0]]
+        return None if None in sizes else sum(sizes)
+
+    def at(self, unit: Unit) -> PyTree:
+        """The point that these uniform numbers stand for."""
+        parts, structure = self._opened()
+        edges = np.cumsum([0, *(part._dimension for part in parts)])
+        own = [take(unit, slice(*edges[k : k + 2])) for k in range(len(parts))]
+        return structure.unflatten([part._at(u) for part, u in zip(parts, own, strict=True)])
+
+    def example(self) -> PyTree:
+        """The shapes and dtypes of one point."""
+        return jax.eval_shape(_one, self)
+
+    def layout(self) -> Layout:
+        return Layout.of(self.example())
+
+
+@jax.jit
+def _one(law: Law) -> PyTree:
+    return take(law.sample(jax.random.key(0), (2,)), 0)
+
+
+def _total(part: Any, point: PyTree) -> jax.Array:
+    total = jnp.sum(part.log_prob(point))
+    support: Any = getattr(part, "support", None)  # NumPyro's log_prob does not heed its own
+    return (
+        jnp.where(jnp.all(support(point)), total, -jnp.inf) if hasattr(support, "check") else total
+    )

@@ -1,0 +1,78 @@
+"""Uniform numbers that are as fine near one as near zero.
+
+A float32 from ``jax.random.uniform`` is a multiple of 2⁻²³, so inversion would give each tail
+beyond 1e-7 either nothing or far too much. Here u and 1 − u are kept apart, and have 64 bits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import ndtr, ndtri
+
+from stochax._core.arrays import AnyArray, Key, Shape, widest_float
+
+
+class Unit(NamedTuple):
+    """A probability u and its complement. The smaller of the two has full relative precision."""
+
+    below: AnyArray
+    above: AnyArray
+
+    @classmethod
+    def draw(cls, key: Key, shape: Shape, dtype: np.dtype) -> "Unit":
+        if widest_float() == np.float32:
+            high, low = jax.random.bits(key, (2, *shape), np.uint32)
+            return cls.of_words(high, low, dtype)
+        bits = jax.random.bits(key, shape, np.uint64)
+        return cls.of_words((bits >> 32).astype(np.uint32), bits.astype(np.uint32), dtype)
+
+    @classmethod
+    def of_words(cls, high: jax.Array, low: jax.Array, dtype: np.dtype) -> "Unit":
+        """From the first 64 binary digits. Neither part is ever 0 or 1."""
+
+        def fraction(high: jax.Array, low: jax.Array) -> jax.Array:
+            return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
+
+        return cls(fraction(high, low), fraction(~high, ~low)).interior()
+
+    @classmethod
+    def of_normal(cls, z: jax.Array) -> "Unit":
+        tail = ndtr(-jnp.abs(z))
+        return cls(tail, 1 - tail).mirrored(z > 0).interior()
+
+    @property
+    def lower(self) -> jax.Array:
+        """Whether u lies in the lower half."""
+        return self.below <= self.above
+
+    @property
+    def tail(self) -> jax.Array:
+        return jnp.where(self.lower, self.below, self.above)
+
+    def normal(self) -> jax.Array:
+        """The standard normal quantile, by JAX's rational approximation."""
+        return jnp.where(self.lower, 1, -1).astype(self.below.dtype) * ndtri(self.tail)
+
+    def between(self, low: AnyArray, high: AnyArray) -> jax.Array:
+        width = high - low
+        return jnp.where(self.lower, low + width * self.below, high - width * self.above)
+
+    def mirrored(self, where: AnyArray) -> "Unit":
+        return Unit(jnp.where(where, self.above, self.below), jnp.where(where, *self))
+
+    def interior(self) -> "Unit":
+        """The same, where rounding has led to neither 0 nor 1."""
+        info = np.finfo(self.below.dtype)
+        return Unit(*(jnp.clip(part, info.tiny, 1 - info.epsneg) for part in self))
+
+    def shaped(self, shape: Shape, dtype: np.dtype) -> "Unit":
+        return Unit(*(part.reshape(shape).astype(dtype) for part in self)).interior()
+
+
+def strictly_inside(x: jax.Array, low: AnyArray, high: AnyArray) -> jax.Array:
+    """``x``, moved off a limit onto which it was rounded. A function may have a pole there."""
+    value, low, high = jax.lax.stop_gradient((x, low, high))
+    inner = jnp.nextafter(low, high), jnp.nextafter(high, low)
+    return x + (jnp.clip(value, jnp.minimum(*inner), jnp.maximum(*inner)) - value)

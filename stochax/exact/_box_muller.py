@@ -1,0 +1,26 @@
+"""The Box-Muller transform."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+
+from stochax._core.arrays import Key, Shape, widest_float
+from stochax._core.checks import as_shape
+from stochax._core.keys import as_key
+from stochax.distributions._unit import Unit
+
+
+def box_muller(key: Key | int, shape: Shape | int = ()) -> jax.Array:
+    """Independent standard normal draws, from a Rayleigh radius and a uniform angle.
+
+    Each two neighbours are the coordinates (r·cos θ, r·sin θ) of one point.
+
+    >>> sx.exact.box_muller(0, (1000, 2)).shape
+    (1000, 2)
+    """
+    shape = as_shape(shape)
+    count = math.prod(shape)
+    u, v = Unit.draw(as_key(key), (2, -(-count // 2), 1), widest_float()).below
+    radius, angle = jnp.sqrt(-2 * jnp.log(u)), 2 * jnp.pi * v
+    return (radius * jnp.hstack([jnp.cos(angle), jnp.sin(angle)])).ravel()[:count].reshape(shape)

@@ -1,0 +1,201 @@
+"""Inversion from a density alone."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.core import eval_context
+from jax.extend.core import concrete_or_error
+
+from stochax._core.arrays import AnyArray, is_traced, is_transforming
+from stochax._core.binding import Bound, bind
+from stochax._core.checks import check_number
+from stochax._core.compiling import hoisted
+from stochax._core.notices import Notice, issue
+from stochax._core.records import record, replace, static
+from stochax.distributions._unit import Unit
+from stochax.exact._functional import Functional, as_range, on_host
+from stochax.exact._lookup import Lookup
+from stochax.exact._panels import refined
+from stochax.exact._roots import as_root_of, each
+from stochax.exact._survey import survey
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
+
+
+def from_density(
+    logdensity: Callable[..., Any],
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    *,
+    args: tuple[Any, ...] = (),
+    tolerance: float | None = None,
+) -> "DensityLaw":
+    """The law of one number whose density is proportional to exp(``logdensity(x, *args)``).
+
+    It has ``sample``, ``log_prob``, ``cdf`` and ``quantile``; ``log_normalizer``, the log of the
+    integral; and ``error``, the estimated largest |F(quantile(u)) − u|. Its table is built outside
+    ``jit`` and ``vmap``, and the law then works inside. Under ``grad``, all four methods have
+    derivatives in ``args`` and the limits.
+
+    Args:
+        lower, upper: The range, which may be infinite.
+        tolerance: The error in u above which it warns. The default is 1e-10, or 1e-5 in float32.
+
+    >>> gamma = sx.exact.from_density(lambda x: 2 * jnp.log(x) - x, 0, np.inf)
+    >>> round(float(gamma.quantile(0.5)), 8), bool(gamma.error < 1e-10)
+    (2.67406031, True)
+    """
+    function, (lower, upper) = bind("logdensity", logdensity, args), as_range(lower, upper)
+    if tolerance is None:
+        tolerance = 1e-10 if lower.dtype == np.float64 else 1e-5
+    tolerance = check_number("tolerance", tolerance, 0, 0.1)
+    if not is_transforming():
+        return _tabulate(function, lower, upper, tolerance)
+
+    closed = hoisted(function.scalar, jax.ShapeDtypeStruct((), lower.dtype))
+    if not is_traced((closed, lower, upper)):
+        closed = function
+    plain, *limits = jax.tree.map(_concrete, (closed, lower, upper))
+    with eval_context():
+        law = _tabulate(Bound("logdensity", lambda x: plain(x), ()), *limits, tolerance)
+    return law._following(function, lower, upper) if is_traced((closed, lower, upper)) else law
+
+
+def _concrete(leaf: AnyArray) -> np.ndarray:
+    try:
+        return np.asarray(concrete_or_error(None, leaf))
+    except jax.errors.ConcretizationTypeError:
+        raise TypeError(
+            "from_density builds its table from actual numbers, so it cannot run under jit or vmap. "
+            "Build the law outside and use it inside, or use sx.exact.from_cdf."
+        ) from None
+
+
+def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: float) -> Any:
+    dtype = lower.dtype
+
+    def density(x: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(np.exp(on_host(function, x) - rough.log_mass), posinf=0)
+
+    with np.errstate(all="ignore"):
+        rough = survey(lambda x: on_host(function, x), lower, upper)
+        if not rough.beyond < 1:
+            raise ValueError(
+                "exp(logdensity) has no finite integral: it does not fall off toward a limit, or "
+                "has too strong a pole there. Check its sign, that it is a logarithm, and the limits."
+            )
+        panels = refined(density, rough.edges, dtype, tolerance)
+        lookup = Lookup.of(panels, dtype)
+    total, spare = panels.mass.sum(), (0, len(lookup.keys) - len(panels.mass))
+    error = panels.error + rough.beyond / total + np.finfo(dtype).eps
+
+    notices = []
+    if not error <= tolerance:
+        message = (
+            f"The error in u is about {error:.1g}, above the tolerance of {tolerance:.1g}. The "
+            f"density may be too narrow, noisy or singular for {dtype}. Move its peak or pole to "
+            "zero, drop large constants from it, work in float64, or raise tolerance."
+        )
+        notices.append(Notice("inexact", message))
+    if rough.invalid is not None:
+        message = (
+            f"logdensity is NaN at x = {rough.invalid:g}, and the density is taken as zero there. "
+            "If that is right, say so with lower and upper, or return -inf."
+        )
+        notices.append(Notice("invalid_density", message))
+    issue(notices)
+
+    edges = np.pad(np.append(panels.start, panels.end[-1]), (0, max(spare[1], 0)), "edge")
+    masses = np.pad(panels.mass / total, (0, max(spare[1], 0)))
+    sums = _Sums(*(part.astype(dtype) for part in _Sums.of(edges, masses, np)))
+    facts = dtype.type(error), dtype.type(rough.log_mass + np.log(total))
+    return DensityLaw(*facts, function, lower, upper, lookup, sums, tuple(notices))
+
+
+class _Sums(NamedTuple):
+    """The edges of the panels, and the mass below and above each."""
+
+    edges: AnyArray
+    below: AnyArray
+    above: AnyArray
+
+    @classmethod
+    def of(cls, edges: AnyArray, masses: AnyArray, xp: Any) -> "_Sums":
+        return cls(
+            edges, xp.pad(masses.cumsum(), (1, 0)), xp.pad(masses[::-1].cumsum()[::-1], (0, 1))
+        )
+
+
+@record
+class DensityLaw(Functional):
+    error: AnyArray
+    log_normalizer: AnyArray
+    _function: Bound
+    _lower: AnyArray
+    _upper: AnyArray
+    _lookup: Lookup
+    _sums: _Sums
+    warnings: tuple[Notice, ...] = static()
+    _moves: bool = static(default=False)
+    __repr__ = Functional.__repr__
+
+    def _headline(self) -> str:
+        return (
+            f"The law of a density on [{self._lower}, {self._upper}]; error in u {self.error:.1g}."
+        )
+
+    def _printable(self) -> bool:
+        return not is_traced(self)
+
+    def _log_prob(self, x: jax.Array) -> jax.Array:
+        inside = each(self._function.scalar, x).astype(x.dtype) - self.log_normalizer
+        zero = (x < self._lower) | (x > self._upper) | (jnp.isnan(inside) & ~jnp.isnan(x))
+        return jnp.where(zero, -jnp.inf, inside)
+
+    def _integral(self, start: jax.Array, end: jax.Array) -> jax.Array:
+        """The mass between two points of one panel, by Gauss-Legendre quadrature."""
+        half = (end - start)[..., None] / 2
+        logs = self._log_prob(start[..., None] + half * (1 + _NODES.astype(end.dtype)))
+        values = jnp.exp(jnp.where(logs < jnp.inf, logs, -jnp.inf))
+        return jnp.sum(half * _WEIGHTS.astype(end.dtype) * values, axis=-1)
+
+    def _tail(self, x: jax.Array, lower: AnyArray) -> jax.Array:
+        """F(x) if ``lower``, and otherwise F(x) − 1, each without cancellation."""
+        edges, below, above = map(jnp.asarray, self._sums)
+        panel = jnp.clip(jnp.searchsorted(edges, x, side="right") - 1, 0, len(edges) - 2)
+        edge = jnp.where(lower, panel, panel + 1)
+        return jnp.where(lower, below[edge], -above[edge]) + self._integral(edges[edge], x)
+
+    def _cdf(self, x: jax.Array) -> jax.Array:
+        return jnp.clip(
+            self._tail(jnp.clip(x, self._sums.edges[0], self._sums.edges[-1]), True), 0, 1
+        )
+
+    def _invert(self, unit: Unit) -> jax.Array:
+        x = jnp.clip(self._lookup.at(unit), self._sums.edges[0], self._sums.edges[-1])
+        if not self._moves:
+            return x
+
+        def root(x: jax.Array, lower: jax.Array, key: jax.Array) -> jax.Array:
+            return as_root_of(lambda x: self._tail(x, lower) - key, x)
+
+        return each(root, x, unit.lower, jnp.where(unit.lower, unit.below, -unit.above))
+
+    def _quantile(self, below: jax.Array, above: jax.Array) -> jax.Array:
+        x = super()._quantile(below, above)
+        return jnp.where(below == 0, self._lower, jnp.where(above == 0, self._upper, x))
+
+    def _following(self, function: Bound, lower: AnyArray, upper: AnyArray) -> "DensityLaw":
+        """The same law, summed anew from traced parameters. The panels move with the limits."""
+        edges, (low, high) = self._sums.edges, np.isfinite([self._lower, self._upper])
+        share = (edges - self._lower) / (self._upper - self._lower) if low and high else float(high)
+        edges = edges + ((1 - share) * (lower - self._lower) if low else 0)
+        edges = jnp.asarray(edges + (share * (upper - self._upper) if high else 0))
+        law = replace(self, _function=function, _lower=lower, _upper=upper, _moves=True)
+        masses = law._integral(edges[:-1], edges[1:])
+        log_normalizer = self.log_normalizer + jnp.log(masses.sum())
+        sums = _Sums.of(edges, masses / masses.sum(), jnp)
+        return replace(law, log_normalizer=log_normalizer, _sums=sums)

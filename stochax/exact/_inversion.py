@@ -1,0 +1,185 @@
+"""Inversion from a quantile function or from a CDF."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, is_transforming, widest_float
+from stochax._core.binding import Bound, bind
+from stochax._core.calls import no_derivative
+from stochax._core.compiling import hoisted
+from stochax._core.notices import Notice, issue
+from stochax._core.records import record, static
+from stochax.distributions._unit import Unit
+from stochax.exact._functional import Functional, as_range, on_host, spread_over
+from stochax.exact._roots import as_root_of, each, infimum, value_and_slope
+
+_SLACK = 1e-5
+"""How far a CDF may stray from its laws by rounding, or fall short of its limits."""
+
+
+def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> "QuantileLaw":
+    """The law of ``quantile(u, *args)`` for a uniform u, which is never 0 or 1.
+
+    It has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit`` and ``grad``.
+    u is as fine as its dtype, which is far finer near 0 than near 1. A function that returns
+    integers or Booleans gives a discrete law. One that falls can be sampled, but its ``cdf`` and
+    ``log_prob`` are NaN.
+
+    >>> law = sx.exact.from_quantile(lambda u, rate: -jnp.log1p(-u) / rate, args=(2.0,))
+    >>> round(float(law.cdf(1.0)), 4), law.sample(0, 5).shape
+    (0.8647, (5,))
+    """
+    law = QuantileLaw(bind("quantile", quantile, args, "u"), np.zeros((), widest_float()))
+    jax.eval_shape(law._value, law._lower)
+    if not is_transforming():
+        u = np.arange(1, 256) / 256
+        for faulty in u[np.isnan(np.asarray(law.quantile(u), float))][:1]:
+            raise ValueError(f"quantile is NaN at u = {faulty:g}. Define it for all 0 < u < 1.")
+    return law
+
+
+@record
+class QuantileLaw(Functional):
+    _function: Bound
+    _lower: AnyArray
+    warnings: tuple[Notice, ...] = static(default=())
+    __repr__ = Functional.__repr__
+
+    def _headline(self) -> str:
+        return "The law of a quantile function."
+
+    def _value(self, u: jax.Array) -> jax.Array:
+        x = self._function(u)
+        return (
+            x if getattr(x, "dtype", None) == np.bool_ and not x.shape else self._function.scalar(u)
+        )
+
+    def _invert(self, unit: Unit) -> jax.Array:
+        return each(self._value, unit.below)
+
+    def _cdf(self, x: jax.Array) -> jax.Array:
+        return each(self._level, x)
+
+    def _level(self, x: jax.Array) -> jax.Array:
+        """The u from which the quantile exceeds x."""
+        fixed, at = jax.lax.stop_gradient((self, x))
+
+        def exceeds(u: jax.Array) -> jax.Array:
+            return ((fixed._value(u).astype(x.dtype) > at) & (u > 0)).astype(x.dtype)
+
+        u, _ = infimum(exceeds, jnp.ones_like(x), 0, 1, newton=False)
+        inside = (u > np.finfo(x.dtype).tiny) & (u < 1)
+        root = as_root_of(lambda u: self._value(u).astype(x.dtype) - x, jnp.where(inside, u, 0.5))
+        rising = fixed._value(jnp.asarray(0.001, x.dtype)) <= fixed._value(
+            jnp.asarray(0.999, x.dtype)
+        )
+        return jnp.where(rising & ~jnp.isnan(x), jnp.where(inside, root, jnp.round(u)), jnp.nan)
+
+    def _log_prob(self, x: jax.Array) -> jax.Array:
+        u = self._cdf(x)
+        if jax.eval_shape(self._value, self._lower).dtype.kind != "f":
+            return jnp.log(u - self._cdf(jnp.ceil(x) - 1))
+        outside = (u == 0) | (u == 1)
+        slopes = each(lambda u: value_and_slope(self._value, u)[1], jnp.where(outside, 0.5, u))
+        return jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(u), u, -jnp.log(slopes)))
+
+
+def from_cdf(
+    cdf: Callable[..., Any],
+    lower: Any = -np.inf,
+    upper: Any = np.inf,
+    *,
+    args: tuple[Any, ...] = (),
+    method: str = "newton",
+) -> "CDFLaw":
+    """The law with this CDF, drawn as F⁻(u) = inf{x : F(x) ≥ u}. F may have jumps and flat parts.
+
+    It has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit`` and ``grad``.
+    ``log_prob`` is the logarithm of F′, so it does not see a jump.
+
+    Args:
+        cdf: ``cdf(x, *args)``, for one number x.
+        lower, upper: Limits that hold all the mass. They may be infinite.
+        method: ``"newton"``, with F′ from autodiff and safeguards, or ``"bisection"``.
+
+    >>> def median(rate):
+    ...     return sx.exact.from_cdf(lambda x: -jnp.expm1(-rate * x), 0, np.inf).quantile(0.5)
+    >>> round(float(median(1.0)), 6), round(float(jax.grad(median)(1.0)), 6)
+    (0.693147, -0.693147)
+    """
+    if method not in ("newton", "bisection"):
+        raise ValueError(f'method must be "newton" or "bisection"; got {method!r}.')
+    function, (lower, upper) = bind("cdf", cdf, args), as_range(lower, upper)
+    jax.eval_shape(function.scalar, lower)
+    if method == "newton":
+        try:
+            jax.eval_shape(lambda x: value_and_slope(function.scalar, x), lower)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise TypeError(no_derivative("cdf", error, 'method="bisection"')) from error
+    notices = () if is_transforming() else _check_cdf(function, lower, upper)
+    issue(notices)
+    return CDFLaw(function, lower, upper, method == "newton", notices)
+
+
+@record
+class CDFLaw(Functional):
+    _function: Bound
+    _lower: AnyArray
+    _upper: AnyArray
+    _newton: bool = static()
+    warnings: tuple[Notice, ...] = static()
+    __repr__ = Functional.__repr__
+
+    def _headline(self) -> str:
+        return f"The law of a CDF on [{self._lower}, {self._upper}]."
+
+    def _value(self, x: jax.Array) -> jax.Array:
+        return self._function.scalar(x).astype(x.dtype)
+
+    def _invert(self, unit: Unit) -> jax.Array:
+        value = jax.lax.stop_gradient(hoisted(self._value, self._lower))
+        limits = jax.lax.stop_gradient((self._lower, self._upper))
+
+        def solve(u: jax.Array) -> jax.Array:
+            x, jump = infimum(value, jax.lax.stop_gradient(u), *limits, newton=self._newton)
+            return jnp.where(jump > _SLACK, x, as_root_of(lambda x: self._value(x) - u, x))
+
+        return each(solve, unit.below)
+
+    def _cdf(self, x: jax.Array) -> jax.Array:
+        below, above = (x < self._lower) | (x == -jnp.inf), x >= self._upper
+        return jnp.where(below, 0, jnp.where(above, 1, each(self._value, x)))
+
+    def _log_prob(self, x: jax.Array) -> jax.Array:
+        slopes = each(lambda x: value_and_slope(self._value, x)[1], x)
+        return jnp.where((x < self._lower) | (x > self._upper), -jnp.inf, jnp.log(slopes))
+
+
+def _check_cdf(function: Bound, lower: np.ndarray, upper: np.ndarray) -> tuple[Notice, ...]:
+    """Require a function that rises from 0 to 1, and note any mass that the limits cut off."""
+    beyond = np.nextafter(lower, lower - 1) if lower else -np.finfo(lower.dtype).tiny
+    x = np.concatenate([[beyond], spread_over(lower, upper), [upper]], dtype=lower.dtype)
+    values = on_host(function, x)
+    known = ~np.isnan(values) & np.isfinite(x)
+    first, x, values = values[0] if known[0] else 0, x[1:][known[1:]], values[1:][known[1:]]
+    if not len(x) or abs(values[-1] - 1) > 0.01 or values.min() < -0.01:
+        got = f"it goes from {values[0]:.4g} to {values[-1]:.4g}" if len(x) else "it is NaN"
+        raise ValueError(
+            f"cdf must rise from 0 to 1 between lower and upper, but {got}. Correct the limits. "
+            "For a density, or to truncate a law, use sx.exact.from_density."
+        )
+    for index in np.flatnonzero(np.maximum.accumulate(values) - values > _SLACK)[:1]:
+        raise ValueError(
+            f"cdf falls at x = {x[index]:g}, and a CDF never does. Check the formula and the limits."
+        )
+    if (lost := max(first, 1 - values[-1])) <= _SLACK:
+        return ()
+    message = (
+        f"A mass of {lost:.2g} lies beyond a limit, and is drawn at that limit. Widen lower and "
+        "upper. To truncate the law, use sx.exact.from_density."
+    )
+    return (Notice("mass_outside", message),)

@@ -1,0 +1,136 @@
+"""Importance resampling: draw from q, and pick among the draws with weights p/q."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, concatenate, is_traced, take
+from stochax._core.binding import bind
+from stochax._core.checks import check_count, counted, require_concrete
+from stochax._core.display import Shown
+from stochax._core.inputs import as_point
+from stochax._core.keys import as_key, draw_key_words, seed_from
+from stochax._core.machine import check_memory
+from stochax._core.notices import Notice, issue
+from stochax._core.weights import effective_size, normalized, systematic
+from stochax.diagnostics._pareto import HEAVY, pareto_shape
+from stochax.distributions._law import Law
+from stochax.exact._ratio import Counted, propose
+
+
+def normalize_weights(log_weights: Any) -> AnyArray:
+    """Weights that sum to one, from a vector of logarithms of any size.
+
+    >>> sx.exact.normalize_weights([-1000, -1001]).round(3).tolist()
+    [0.731, 0.269]
+    """
+    return normalized(_checked(log_weights))
+
+
+def resample(key: Key | int, log_weights: Any, n: int) -> jax.Array:
+    """``n`` indices in random order, each as often as its weight says, by systematic resampling.
+
+    >>> np.bincount(sx.exact.resample(0, np.log([1, 3]), 100)).tolist()
+    [25, 75]
+    """
+    mark_key, order_key = jax.random.split(as_key(key))
+    picks = systematic(_checked(log_weights), check_count("n", n), jax.random.uniform(mark_key))
+    return jax.random.permutation(order_key, picks)
+
+
+def _checked(log_weights: Any) -> AnyArray:
+    logs = as_point("log_weights", log_weights)
+    if getattr(logs, "ndim", None) != 1:
+        raise ValueError(f"log_weights must be a vector; got shape {np.shape(logs)}.")
+    if is_traced(logs):
+        return logs
+    if logs.max() == -np.inf:
+        raise ValueError("log_weights are all -inf. Use a proposal that covers the target.")
+    if not logs.max() < np.inf:
+        raise ValueError(f"log_weights hold {logs.max()}. Write -inf for a weight of zero.")
+    return logs.astype(float)
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Resampled(Shown):
+    """The result of `importance_resample`.
+
+    Attributes:
+        draws: n draws along a leading axis, in which a proposal may appear more than once.
+        ess: The effective number of the proposals.
+        pareto_k: How heavy the tail of their weights is. From 1/2, they have no variance.
+        log_normalizer: The logarithm of the mean weight, which estimates the target's integral.
+    """
+
+    draws: PyTree
+    ess: float
+    pareto_k: float
+    log_normalizer: float
+    num_evaluations: int
+    warnings: tuple[Notice, ...]
+
+    def _headline(self) -> str:
+        return (
+            f"Importance resampling: {counted(len(jax.tree.leaves(self.draws)[0]), 'draw')} from "
+            f"{self.num_evaluations:,} proposals; ESS {self.ess:,.0f}, Pareto k {self.pareto_k:.2f}."
+        )
+
+
+def importance_resample(
+    logdensity: Callable[..., Any],
+    proposal: Any,
+    *,
+    key: Key | int,
+    n: int,
+    args: tuple[Any, ...] = (),
+    num_proposals: int | None = None,
+) -> Resampled:
+    """Pick ``n`` of many proposals, so that they follow exp(``logdensity(x, *args)``).
+
+    It needs no bound, but is exact only in the limit of ``num_proposals``, by default 20n.
+
+    >>> wide = sx.distributions.Normal(0, 3)
+    >>> result = sx.exact.importance_resample(lambda x: -((x - 1) ** 2), wide, key=0, n=5000)
+    >>> round(float(result.draws.mean()), 1)
+    1.0
+    """
+    require_concrete("importance_resample", "sx.exact.resample")
+    n, rng = check_count("n", n), np.random.default_rng(seed_from(key))
+    pool = (
+        max(20 * n, 4096) if num_proposals is None else check_count("num_proposals", num_proposals)
+    )
+    law = Law.of("proposal", proposal)
+    each = law.layout().size * law.layout().dtype.itemsize + 16
+    check_memory(2 * pool * each, f"{pool:,} proposals", "Lower num_proposals.")
+    target = Counted(bind("logdensity", logdensity, args), law.example(), 4096)
+
+    batches = [propose(law, words, 4096) for words in draw_key_words(rng, -(-pool // 4096))]
+    points, proposed = take(concatenate(batches), slice(pool))
+    with np.errstate(invalid="ignore"):
+        logs = target(points).astype(float) - proposed
+    invalid = ~(logs < np.inf)
+    logs[invalid] = -np.inf
+    if logs.max() == -np.inf:
+        raise ValueError(
+            f"logdensity is -inf or NaN at all {pool:,} proposals. Look for NaN in the data, and use "
+            "a proposal that covers the target."
+        )
+
+    ess, shape = float(effective_size(logs)), pareto_shape(logs, np.isfinite(logs).sum())
+    checks = {
+        "invalid_density": invalid.any()
+        and f"The weight was NaN or infinite at {invalid.sum():,} proposals, which were dropped. "
+        "Return -inf where the density is zero.",
+        "heavy_tails": shape > HEAVY
+        and f"The weights have a heavy tail (Pareto k = {shape:.2f}), so the draws miss part of the "
+        "target. Widen the proposal, or give it heavier tails.",
+        "low_ess": ess < n / 2
+        and f"The proposals are worth only {ess:,.0f} independent draws, and you asked for {n:,}. "
+        "Raise num_proposals, or bring the proposal closer to the target.",
+    }
+    issue(notices := tuple(Notice(code, message) for code, message in checks.items() if message))
+    draws = take(points, rng.permutation(systematic(logs, n, rng.random())))
+    return Resampled(draws, ess, shape, np.logaddexp.reduce(logs) - np.log(pool), pool, notices)

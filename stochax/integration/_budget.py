@@ -1,0 +1,62 @@
+"""How a budget of evaluations is divided: a pilot, and then streams of equal blocks."""
+
+from typing import NamedTuple
+
+from stochax.integration._methods import Method
+
+PILOT_ROUNDS, TRIAL_ROUNDS = 16, 4
+_STREAMS, _STREAMS_TO_TOLERANCE = 8, 16
+"""Stopping when an interval looks short favours those that are so by chance, unless it is steady."""
+_MOST_IN_ROUND = 2**14
+
+
+class Division(NamedTuple):
+    """The part that programs are compiled for.
+
+    Attributes:
+        block: The points that are evaluated at once.
+        round: The points in each round of the pilot.
+    """
+
+    streams: int
+    block: int
+    round: int
+
+    def pilot(self, method: Method) -> int:
+        return self.round * _rounds(method)
+
+
+def _rounds(method: Method) -> int:
+    return PILOT_ROUNDS * method._adapts + (method.control is not None)
+
+
+def divide(n: int, method: Method, widest: int, width: int, open_ended: bool) -> tuple[Division, int]:
+    """The division of ``n``, and the count of blocks in each stream.
+
+    Args:
+        widest: The largest block that memory allows.
+        width: The numbers that a pilot keeps for each point.
+        open_ended: Whether the run may stop at any power of two, on reaching a tolerance.
+    """
+    least = 2048 if method._adapts else 256 if method.control else 16 if method._quasi else 2
+    if n < max(least, 4 * method.antithetic):
+        least = max(least, 4)
+        raise ValueError(f"n must be at least {least} for this method; got {n}. Raise it.")
+    most = 1024 if open_ended else max(min(_MOST_IN_ROUND, 2**22 // width), 256)
+    size = _power_below(min(n // 64 if method._adapts else n // 16, most)) if _rounds(method) else 0
+    rest, pair = n - size * _rounds(method), 1 + (method.antithetic or method._chooses)
+    streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
+    widest = max(min(widest, 512) if open_ended else widest, pair)
+
+    if method._quasi:  # a net is balanced only at a power of two
+        length = _power_below((rest if open_ended else n) // streams)
+        block = min(length, widest)
+        return Division(streams if open_ended else rest // length, block, size), length // block
+    length = rest // streams
+    sizes = range(min(length, widest) // pair * pair, min(length, widest) // 2, -pair)
+    block = min(sizes, key=lambda block: length % block)
+    return Division(streams, block, size), length // block
+
+
+def _power_below(count: int) -> int:
+    return 1 << (count.bit_length() - 1)

@@ -1,0 +1,120 @@
+"""From the tallies of all streams to a value, its standard error and its interval."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, is_traced, namespace
+from stochax.integration._methods import LeaveOneOut, Method
+from stochax.integration._moments import Moments, root_mean_square
+from stochax.integration._problem import Problem
+from stochax.integration._region import Region
+from stochax.integration._stream import Tally
+
+_TAIL = 257
+_RARE = 100
+"""Below this many hits or misses, an interval comes from the binomial law."""
+
+
+class Conclusion(NamedTuple):
+    """Vectors over the outputs, and what a verdict needs.
+
+    Attributes:
+        tails: The largest log |term| of each output, and in the last row the largest log-weights.
+        ess: The effective number of the weights.
+    """
+
+    value: AnyArray
+    stderr: AnyArray
+    low: AnyArray
+    high: AnyArray
+    hits: AnyArray
+    invalid: AnyArray
+    tails: AnyArray
+    ess: AnyArray
+
+
+def conclude(
+    tallies: Tally, problem: Problem, method: Method, count: int, level: float, eps: float
+) -> Conclusion:
+    """``count`` is the number of points. Only the value has a derivative."""
+    from scipy.special import stdtrit
+
+    xp, dtype = namespace(tallies), tallies.plain.mean.dtype
+    hits, invalid = (part.astype(dtype).sum(0) for part in (tallies.hits, tallies.invalid))
+    tails, plain = _highest(tallies.lanes), tallies.plain.pooled()
+    log_volume, factor = problem.measure.volume() if isinstance(problem.measure, Region) else (0, 1)
+    ess = xp.asarray(float(count), dtype)
+    if tallies.weighted is not None:
+        weighted = tallies.weighted.pooled()
+        ess = xp.exp(2 * weighted.log_total[0, 0] - weighted.log_total[1, 0])
+
+    freedom = count // (1 + method.antithetic) - 1
+    if method._normalizes:
+        value, stderr = (xp.exp(log_volume) * x for x in _ratio(weighted, ess, method, count))
+    elif method._quasi:
+        value, freedom = plain.mean, len(tallies.hits) - 1
+        stderr = _between_nets(tallies, plain, hits, tails[:-1, 0] == tails[:-1, -1], count)
+    else:
+        value, stderr = plain.mean, plain.spread / freedom**0.5
+    rounding = eps * ((2 + xp.abs(log_volume)) * xp.abs(value) + plain.spread / 8)
+    stderr = xp.hypot(stderr, rounding if not method._normalizes else 2 * eps * xp.abs(value))
+    stderr = jax.lax.stop_gradient(stderr) if is_traced(stderr) else stderr
+    margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
+    low, high = value - margin, value + margin
+
+    # Where each term is zero or one height, hits are binomial. With no hit, the height is known
+    # only if all weights are equal, and then only for an integrand between 0 and 1.
+    level_weights = problem.target is None and getattr(problem.source, "bounded", True)
+    height = xp.where(hits > 0, value * count / xp.maximum(hits, 1), xp.exp(log_volume) * factor)
+    two_valued = tails[:-1, -1] - tallies.least.min(0) < 1e-6
+    independent = not (method._quasi or method.antithetic or method._normalizes or method.control)
+    few = (xp.minimum(hits, count - hits) < _RARE) & two_valued & (hits < count) & independent
+    ends = height * _binomial(hits, count, level, xp)
+    counted = (few | (hits == 0)) & (invalid == 0)
+    low, high = xp.where(counted, ends.min(0), low), xp.where(counted, ends.max(0), high)
+    high = xp.where((hits == 0) & (not level_weights), xp.inf, high)
+    return Conclusion(value, stderr, low, high, hits, invalid, tails, ess)
+
+
+def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tuple[Any, Any]:
+    """The self-normalised estimate and its standard error, √Σw²(h − μ)² / Σw."""
+    xp, means, logs = namespace(weighted), weighted.mean, weighted.log_total
+    value = xp.where(weighted.total[0] > 0, means[0], xp.nan)
+    stderr = xp.hypot(weighted.spread[1], means[1] - value) / xp.sqrt(ess)
+    if isinstance(method, LeaveOneOut):  # w/(W − w) = Σₖ (w/W)ᵏ
+        powers = np.arange(1, len(means) + 1, dtype=means.dtype)[:, None]
+        shares = weighted.total / weighted.total[0] ** powers
+        value = (count - 1) / count * (value + (shares * means)[1:].sum(0))
+    return value, stderr
+
+
+def _between_nets(tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: int) -> AnyArray:
+    """The standard error from the spread of the nets, which may all agree on a step by chance."""
+    xp, nets = namespace(tallies), len(tallies.hits)
+    offsets = (tallies.plain.mean - plain.mean) + tallies.plain.carry
+    stderr = root_mean_square((offsets - offsets.mean(0)).T, 1 / nets) / (nets - 1) ** 0.5
+    step = xp.where((hits > 0) & (hits < count), xp.exp(tallies.least.min(0).astype(hits.dtype)), 0)
+    agree = stderr <= np.finfo(stderr.dtype).eps * xp.abs(plain.mean)
+    return xp.maximum(stderr, xp.where(plateau & agree, 2 * plain.spread, step) / count)
+
+
+def _binomial(hits: AnyArray, count: int, level: float, xp: Any) -> AnyArray:
+    """Clopper and Pearson's limits for a share, by Bol'shev's approximation. It is exact at zero."""
+    from scipy.special import gammaincinv
+
+    rare, tail = xp.minimum(xp.minimum(hits, count - hits), _RARE), (1 - level) / 2
+    orders, index = np.arange(1, _RARE + 2), rare.astype(np.int32)
+    least = xp.asarray(np.append(0, gammaincinv(orders, tail)), hits.dtype)[index]
+    most = xp.asarray(gammaincinv(orders, 1 - tail), hits.dtype)[index]
+    ends = -xp.expm1(-xp.stack([least / (count - (rare - 1) / 2), most / (count - rare / 2)]))
+    return xp.where(hits > count / 2, 1 - ends, ends)
+
+
+def _highest(lanes: AnyArray) -> AnyArray:
+    """The largest of each row over all streams, in rising order."""
+    rows = namespace(lanes).concatenate(lanes, axis=1)
+    if is_traced(rows):
+        return jax.lax.top_k(rows, _TAIL)[0][:, ::-1]
+    return np.sort(np.partition(rows, -_TAIL)[:, -_TAIL:])

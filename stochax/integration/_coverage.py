@@ -1,0 +1,51 @@
+"""Notice a proposal that never goes where part of the integral lies."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree
+from stochax._core.keys import from_words
+from stochax._core.notices import Notice
+from stochax.distributions._law import Law
+from stochax.distributions._unit import Unit
+from stochax.integration._problem import Problem
+from stochax.integration._region import Region
+
+_PROBES = 256
+
+
+def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tuple[Notice, ...]]:
+    """The evaluations spent, and a warning if draws of the target find what the proposal cannot."""
+    target = problem.target
+    drawable = isinstance(target, Region) or (isinstance(target, Law) and target.can_sample)
+    if not drawable or problem.kernel is not None or n < 2 * _PROBES:
+        return 0, ()
+    points, outside = _probe(target, problem.source, words)
+    if not np.any(outside):
+        return 0, ()
+    if not np.any(np.asarray(_counts(problem.function, points)) & np.asarray(outside)):
+        return _PROBES, ()
+    message = (
+        "The proposal has no mass in a region where the integrand is not zero, so the estimate leaves "
+        "that region out. Use a proposal that covers the whole target."
+    )
+    return _PROBES, (Notice("uncovered", message),)
+
+
+@jax.jit
+def _probe(target: Region | Law, proposal: Law, words: AnyArray) -> tuple[PyTree, jax.Array]:
+    key = from_words(~words)
+    if isinstance(target, Region):
+        points = jax.vmap(target.at)(Unit.draw(key, (_PROBES, target.dimension), target.low.dtype))[0]
+    else:
+        points = target.sample(key, (_PROBES,))
+    return points, jax.vmap(proposal.log_prob)(points) == -jnp.inf
+
+
+@jax.jit
+def _counts(function: PyTree, points: PyTree) -> jax.Array:
+    def counts(point: PyTree) -> jax.Array:
+        return jnp.array([jnp.any(jnp.abs(leaf) > 0) for leaf in jax.tree.leaves(function(point))]).any()
+
+    return jax.lax.map(counts, points)

@@ -1,0 +1,171 @@
+"""The result of an integral, and its warnings."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, is_traced
+from stochax._core.checks import counted, listing
+from stochax._core.display import Shown, first_rows, holds_numbers
+from stochax._core.layout import Layout
+from stochax._core.notices import Notice, for_batch
+from stochax._core.records import record, static
+from stochax._core.table import Rows, to_precision
+from stochax.diagnostics._pareto import HEAVY, pareto_shape
+from stochax.integration._conclusion import Conclusion
+from stochax.integration._methods import Method
+
+_FEWEST_HITS, _FEWEST_EFFECTIVE = 10, 100
+
+
+class About(NamedTuple):
+    """What an estimate is of. ``notices`` are those that its numbers do not show."""
+
+    method: Method
+    layout: Layout
+    level: float
+    evaluations: int
+    notices: tuple[Notice, ...] = ()
+    title: str = ""
+
+
+@record
+class Estimate(Shown):
+    """A value with its error. It is a pytree, so ``jit`` and ``vmap`` can return it.
+
+    Attributes:
+        value: In the structure of what the function returns.
+        stderr: Its standard error, which allows for rounding. It has no derivative.
+        interval: ``(low, high)``, which hold the truth with the probability ``level``.
+    """
+
+    value: PyTree
+    stderr: PyTree
+    interval: tuple[PyTree, PyTree]
+    _findings: dict[str, AnyArray]
+    _about: About = static()
+    __repr__ = Shown.__repr__
+
+    @classmethod
+    def of(cls, conclusion: Conclusion, tuning: Any, about: About) -> "Estimate":
+        layout = about.layout
+        floats = [dtype if dtype.kind == "f" else conclusion.value.dtype for dtype in layout.dtypes]
+        layout = dataclasses.replace(layout, dtypes=tuple(floats))
+        value, stderr, low, high = (_shaped(layout, vector) for vector in conclusion[:4])
+        findings = dict(zip(conclusion._fields[4:], conclusion[4:], strict=True))
+        findings |= {"mapped": tuning.mapped, "antithetic": tuning.antithetic}
+        return cls(value, stderr, (low, high), findings, about._replace(layout=layout))
+
+    @property
+    def num_evaluations(self) -> int:
+        """The calls of the function, those of any pilot included."""
+        return self._about.evaluations
+
+    @property
+    def ess(self) -> AnyArray:
+        """The effective number of a proposal's weights, (Σw)²/Σw². Without one, of the points."""
+        return self._findings["ess"]
+
+    @property
+    def pareto_k(self) -> PyTree:
+        """For each output, how heavy the tail of what is averaged is. From 1/2 it has no variance.
+
+        It is fitted on the host, so read it outside ``jit``.
+        """
+        return _shaped(self._about.layout, self._shapes())
+
+    def _shapes(self) -> np.ndarray:
+        tails, hits = (np.asarray(self._findings[name]) for name in ("tails", "hits"))
+        # A map leaves terms nearly equal, and a few that are a little larger are no heavy tail.
+        least = np.where(self._findings["mapped"], 2.0, 1e-3)
+
+        def shape(logs: np.ndarray, count: float, least: float) -> float:
+            return -np.inf if logs[0] > logs[-1] - least else pareto_shape(logs, count)
+
+        fit = np.vectorize(shape, [float], signature="(m),(),()->()")
+        shapes = fit(tails[..., :-1, :], hits, least[..., None])
+        if self._about.method._normalizes:
+            shapes = np.fmax(shapes, fit(tails[..., -1:, :], self.num_evaluations, least[..., None]))
+        return shapes
+
+    @property
+    def warnings(self) -> tuple[Notice, ...]:
+        """The reasons to doubt this estimate, or any of this batch. Empty under a trace."""
+        return () if is_traced(self) else (*self._about.notices, *for_batch(self._faults(), "estimates"))
+
+    def _faults(self) -> Iterator[tuple[str, np.ndarray, str]]:
+        found, layout = jax.tree.map(np.asarray, self._findings), self._about.layout
+
+        def fault(code: str, outputs: np.ndarray, message: str) -> tuple[str, np.ndarray, str]:
+            indices = np.flatnonzero(outputs.reshape(-1, layout.size).any(0))
+            names = listing([*map(self._label, indices[:3]), *indices[3:]])
+            return code, outputs.any(-1), (f"For {names}: " if layout.size > 1 else "") + message
+
+        sound, shapes = found["invalid"] == 0, self._shapes()
+        yield fault(
+            "not_finite",
+            ~sound,
+            f"The integrand or its weight was NaN or infinite at {found['invalid'].max():,.0f} "
+            "points. Look for NaN in the data, narrow the limits, and rewrite any 0·∞ or overflow, "
+            "which an infinite range meets far out.",
+        )
+        yield fault(
+            "few_hits",
+            sound & (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)),
+            f"The integrand was other than zero at only {found['hits'].min():,.0f} points, too few to "
+            "judge the error by. Narrow the limits round where it lives, pass a proposal there, or "
+            "use sx.integration.rare_event.",
+        )
+        yield fault(
+            "heavy_tails",
+            sound & (shapes > HEAVY),
+            f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so the "
+            "interval is too narrow, and the integral may not exist. Use a proposal with heavier "
+            "tails, narrow the limits round a peak, substitute a pole away, or raise n.",
+        )
+        if self._about.method._normalizes:
+            yield (
+                "low_ess",
+                ~(found["ess"] >= min(_FEWEST_EFFECTIVE, self.num_evaluations / 4)),
+                f"The weights are worth only {np.nan_to_num(found['ess']).min():.0f} draws. Bring the "
+                "proposal closer to the target, or raise n.",
+            )
+
+    def _label(self, index: int) -> str:
+        label = self._about.layout.label(index)
+        return label if self._about.layout.names[0][:2] not in ("x", "x.") else "value" + label[1:]
+
+    def _printable(self) -> bool:
+        return holds_numbers(self)
+
+    def _headline(self) -> str:
+        method, found = self._about.method, self._findings
+        work = counted(self.num_evaluations, "evaluation")
+        if np.ndim(found["ess"]):
+            return f"{counted(np.size(found['ess']), 'estimate')}, each from {work}."
+        name = type(method).__name__
+        name = ("Vegas" if found["mapped"] else "Sobol") if method._chooses else name
+        pairs = " in antithetic pairs" if found["antithetic"] else ""
+        weights = f"; ESS {float(self.ess):,.0f}" if method._needs_proposal else ""
+        return f"{self._about.title or name}{pairs}: {work}{weights}."
+
+    def _rows(self) -> Rows:
+        if np.ndim(self._findings["ess"]):
+            return []
+        level, layout = f"{100 * self._about.level:g}%", self._about.layout
+        columns = {"estimate": self.value, "stderr": self.stderr}
+        columns |= {f"{level} from": self.interval[0], "to": self.interval[1]}
+        flat = {n: np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for n, x in columns.items()}
+
+        def cells(entries: np.ndarray) -> dict[str, list[str]]:
+            errors = flat["stderr"][entries].tolist()
+            return {n: [*map(to_precision, x[entries].tolist(), errors)] for n, x in flat.items()}
+
+        return first_rows(np.arange(layout.size), self._label, cells)
+
+
+def _shaped(layout: Layout, vector: AnyArray) -> PyTree:
+    return layout.structure.unflatten(leaf[()] for leaf in layout.split(vector))

@@ -1,0 +1,73 @@
+"""A running weighted mean and spread, which neither stall nor overflow in float32."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, is_traced, namespace
+
+
+class Moments(NamedTuple):
+    """Of several series, whose weights sum to total·exp(shift). Only the mean has a derivative.
+
+    Attributes:
+        carry: What rounding has dropped from the mean, as in Kahan's summation.
+        spread: The standard deviation, whose square might not be a float.
+    """
+
+    shift: AnyArray
+    total: AnyArray
+    mean: AnyArray
+    carry: AnyArray
+    spread: AnyArray
+
+    @classmethod
+    def of(cls, values: AnyArray, log_weights: AnyArray) -> "Moments":
+        """Along the last axis, which ``shift`` and ``total`` keep."""
+        xp = namespace(values, log_weights)
+        shift = _fixed(xp.maximum(log_weights.max(-1, keepdims=True), np.finfo(values.dtype).min))
+        weights = xp.exp(log_weights - shift)
+        total = weights.sum(-1, keepdims=True)
+        shares = weights / xp.maximum(total, 1)
+        mean = (shares * values).sum(-1)
+        offsets, shares = _fixed((values - mean[..., None], shares))
+        return cls(shift, total, mean, (shares * offsets).sum(-1), root_mean_square(offsets, shares))
+
+    def merged(self, other: "Moments") -> "Moments":
+        xp = namespace(self, other)
+        shift = xp.maximum(self.shift, other.shift)
+        totals = [part.total * xp.exp(part.shift - shift) for part in (self, other)]
+        total = totals[0] + totals[1]
+        share = totals[1] / xp.maximum(total, 1)
+        gap = (other.mean - self.mean) + (other.carry - self.carry)
+        step = share * gap + self.carry
+        mean = self.mean + step
+        parts = xp.sqrt(1 - share) * self.spread, xp.sqrt(share) * other.spread
+        spread = xp.hypot(xp.hypot(*parts), xp.sqrt(share * (1 - share)) * gap)
+        return Moments(shift, total, mean, *_fixed((step - (mean - self.mean), spread)))
+
+    def pooled(self) -> "Moments":
+        """Those of the union, from moments along a leading axis."""
+        xp = namespace(self)
+        shift = self.shift.max(0)
+        totals = self.total * xp.exp(self.shift - shift)
+        total, means = totals.sum(0), self.mean + self.carry
+        shares = totals / xp.maximum(total, 1)
+        mean = means[0] + (shares * (means - means[0])).sum(0)
+        spreads, shares = (xp.moveaxis(x, 0, -1) for x in (xp.hypot(self.spread, means - mean), shares))
+        return Moments(shift, total, mean, 0 * mean, root_mean_square(*_fixed((spreads, shares))))
+
+    @property
+    def log_total(self) -> AnyArray:
+        return self.shift + namespace(self).log(self.total)
+
+
+def root_mean_square(values: AnyArray, shares: AnyArray) -> AnyArray:
+    xp = namespace(values, shares)
+    size = xp.maximum(xp.abs(values).max(-1, keepdims=True), np.finfo(values.dtype).tiny)
+    return size[..., 0] * xp.sqrt((shares * (values / size) ** 2).sum(-1))
+
+
+def _fixed(tree: AnyArray) -> AnyArray:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

@@ -1,0 +1,122 @@
+"""An integral as a weighted mean: where points come from, their weights, and the values there."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, take
+from stochax._core.binding import Bound, Sealed
+from stochax._core.layout import Layout
+from stochax._core.records import record, static
+from stochax.distributions._law import Law
+from stochax.distributions._unit import Unit
+from stochax.integration._region import Region
+from stochax.integration._smoothness import smoothly
+
+
+class Terms(NamedTuple):
+    """Values with axes (output, point), and each point's log-weight. Controls are the last rows."""
+
+    values: jax.Array
+    log_weights: jax.Array
+
+    def weighted(self) -> jax.Array:
+        """In two halves, since a weight may be no float where its product with the value is."""
+        root = jnp.exp(jnp.minimum(self.log_weights / 2, np.finfo(self.values.dtype).maxexp / 2))
+        return self.values * root * root
+
+
+@record
+class Problem:
+    """The mean of ``function`` under ``target``, from points of ``source``.
+
+    Attributes:
+        target: ``None`` if it is the source itself, a `Bound` if it is a bare log-density.
+        kernel: The second stage of a proposal.
+        dtype: The float in which to average.
+        guarded: Whether it may be differentiated.
+    """
+
+    function: Bound
+    source: Any
+    target: Any
+    kernel: Sealed | None
+    control: Bound | None
+    control_mean: AnyArray
+    dtype: np.dtype = static()
+    guarded: bool = static()
+
+    @property
+    def measure(self) -> Any:
+        return self.source if self.target is None else self.target
+
+    def at(self, unit: Unit, key: Key) -> Terms:
+        """At the images of points in the cube, which have axes (coordinate, point)."""
+        if isinstance(self.source, Region):
+            points, logs = jax.vmap(self.source.at, 1)(unit)
+            return Terms(self._values(points) * self.source.volume()[1], logs.astype(self.dtype))
+        points = self._call("the distribution", jax.vmap(Law.at, (None, 1)), self.source, unit)
+        return self._weigh(points, key)
+
+    def drawn(self, key: Key, count: int) -> Terms:
+        if self.source.dimension is not None:
+            unit_key, key = jax.random.split(key)
+            return self.at(Unit.draw(unit_key, (self.source.dimension, count), self.dtype), key)
+        draw_key, key = jax.random.split(key)
+        points = self._call("the distribution", lambda law: law.sample(draw_key, (count,)), self.source)
+        return self._weigh(points, key)
+
+    def _weigh(self, points: PyTree, key: Key) -> Terms:
+        count = len(jax.tree.leaves(points)[0])
+        if self.target is None:
+            return Terms(self._values(points), jnp.zeros(count, self.dtype))
+        if self.kernel is None:
+            proposed = jax.vmap(self.source.log_prob)(points)
+        else:
+            points, proposed = jax.vmap(self.second_stage)(points, jax.random.split(key, count))
+        density = Bound.scalar if isinstance(self.target, Bound) else type(self.target).log_prob
+        logs = self._call("the target", jax.vmap(density, (None, 0)), self.target, points)
+        possible = logs != -jnp.inf
+        if isinstance(self.target, Region):
+            points = jax.vmap(self.target.nearest)(points)
+        else:  # the function need not be defined where the target has no mass
+            points = take(points, jnp.where(possible, jnp.arange(count), possible.argmax()))
+        logs = jnp.where(possible, logs.astype(self.dtype) - proposed.astype(self.dtype), -jnp.inf)
+        return Terms(jnp.where(possible, self._values(points), 0), logs)
+
+    def second_stage(self, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
+        assert self.kernel is not None
+        law = Law.of("What kernel returns", self.kernel.open()(point))
+        moved = law.sample(key, ())
+        return moved, law.log_prob(moved)
+
+    def _values(self, points: PyTree) -> jax.Array:
+        def row(function: Bound, point: PyTree) -> jax.Array:
+            leaves = jax.tree.leaves(function(point))
+            return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+
+        rows = jax.vmap(row, (None, 0), 1)
+        functions = [self.function] if self.control is None else [self.function, self.control]
+        return jnp.concatenate([self._call(f.name, rows, f, points) for f in functions])
+
+    def _call(self, name: str, function: Callable[..., Any], *inputs: PyTree) -> Any:
+        return smoothly(name, function, *inputs) if self.guarded else function(*inputs)
+
+
+def output_of(function: Bound, example: PyTree) -> Layout:
+    """The layout of what a function returns, if that is made of real numbers or Booleans."""
+    try:
+        returned = jax.eval_shape(function, example)
+    except TypeError as error:
+        if "valid JAX type" not in str(error):
+            raise
+        raise TypeError(f"{function.name} must return numbers, or a pytree of them.") from error
+    leaves = jax.tree.leaves(returned)
+    if not sum(leaf.size for leaf in leaves):
+        raise TypeError(f"{function.name} returned no numbers. Is a `return` missing?")
+    if any(leaf.dtype.kind == "c" for leaf in leaves):
+        raise TypeError(f"{function.name} must be real. For a complex z, return (z.real, z.imag).")
+    return Layout.of(returned)

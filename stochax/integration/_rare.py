@@ -1,0 +1,223 @@
+"""Rare events, by importance sampling from a proposal that finds the event itself.
+
+Subset simulation (Au and Beck, 2001) carries particles into the event, through ever higher levels
+of the score. It keeps all the event's regions, but its own estimate is noisy. So a mixture is fitted
+to those particles, and the rest of the budget goes to an unbiased estimate from that.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, Key, PyTree, dot
+from stochax._core.binding import Bound, batch_size, bind
+from stochax._core.checks import check_count, check_number, require_concrete
+from stochax._core.keys import draw_key_words, from_words, nth_key, normal_like, seed_from, split
+from stochax._core.notices import Notice, issue, silenced
+from stochax._core.progress import Progress
+from stochax._core.records import record, replace
+from stochax._core.weights import systematic
+from stochax.distributions._law import Law
+from stochax.distributions._unit import Unit
+from stochax.integration._estimate import Estimate
+from stochax.integration._mixture import fit_mixture
+from stochax.integration._verbs import expectation
+from stochax.mcmc import Point, metropolis
+
+_KEPT, _STEPS = 0.15, 5
+_LEVELS = 40
+"""That many levels fit in six tenths of the budget, and reach a probability of 1e-33."""
+
+
+def rare_event(
+    score: Callable[..., Any],
+    threshold: float,
+    distribution: Any,
+    *,
+    key: Key | int,
+    args: tuple[Any, ...] = (),
+    n: int = 10**6,
+    level: float = 0.95,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the probability that ``score(x, *args)`` ≥ ``threshold``, however small it is.
+
+    Args:
+        score: A continuous function of one point, which rises toward the event. It needs no gradient.
+        distribution: The law of x, as for `stochax.expectation`. It must be continuous.
+        n: The most evaluations of the score, at least 10,000.
+
+    >>> law = sx.distributions.Normal(np.zeros(9), 1)
+    >>> estimate = sx.integration.rare_event(jnp.sum, 18.0, law, key=0)
+    >>> print(f"{estimate.value:.0e}")
+    1e-09
+    """
+    require_concrete("rare_event", "sx.expectation with a proposal")
+    n, rng = check_count("n", n, 10_000, 2**33), np.random.default_rng(seed_from(key))
+    threshold, level = check_number("threshold", threshold, -np.inf), check_number("level", level, 0, 1)
+    space = _Standardised.of(bind("score", score, args), Law.of("distribution", distribution), rng)
+    with Progress(progress) as bar:
+        climb = _climb(space, threshold, n, rng, bar)
+
+    proposal = fit_mixture(climb.particles, climb.families, rng, space.dtype)
+    settings: Any = {"args": (space, threshold), "n": n - climb.spent, "level": level, "progress": progress}
+    with silenced():
+        estimate = expectation(_hit, _Prior(space), proposal=proposal, key=int(rng.integers(2**31)), **settings)
+    spent, notices = estimate.num_evaluations + climb.spent, tuple(climb.notices(threshold, estimate))
+    about = estimate._about._replace(evaluations=spent, title="Adaptive importance sampling")
+    estimate = replace(estimate, _about=about._replace(notices=about.notices + notices))
+    issue(estimate.warnings)
+    return estimate
+
+
+@record
+class _Standardised:
+    """The problem in coordinates z that are standard normal, or else at least whitened."""
+
+    function: Bound
+    law: Law
+    centre: AnyArray
+    factor: AnyArray
+
+    @classmethod
+    def of(cls, function: Bound, law: Law, rng: np.random.Generator) -> "_Standardised":
+        layout = law.layout()
+        if jax.eval_shape(function, law.example()).dtype == np.bool_:
+            raise TypeError(
+                "score is a Boolean, which shows no way toward the event. Return the number that you "
+                "compare, and pass the limit as threshold."
+            )
+        if law.dimension is not None:
+            return cls(function, law, np.zeros(law.dimension, layout.dtype), None)
+        if any(dtype.kind != "f" for dtype in layout.dtypes):
+            raise TypeError("distribution must be continuous, or come from sx.exact.")
+        draws = law.sample(from_words(draw_key_words(rng, 1)[0]), (4096,))
+        low, centre, high = np.quantile(layout.join(jax.tree.leaves(draws)), [0.16, 0.5, 0.84], axis=0)
+        return cls(function, law, *np.array([centre, (high - low) / 2], layout.dtype))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.centre.dtype
+
+    def point(self, z: jax.Array) -> PyTree:
+        if self.factor is None:
+            return self.law.at(Unit.of_normal(z))
+        layout = self.law.layout()
+        return layout.structure.unflatten(layout.split(self.centre + self.factor * z))
+
+    def log_prob(self, z: jax.Array) -> jax.Array:
+        if self.factor is None:
+            return jax.scipy.stats.norm.logpdf(z).sum()
+        return (self.law.log_prob(self.point(z)) + jnp.log(self.factor).sum()).astype(z.dtype)
+
+    def score(self, z: jax.Array) -> jax.Array:
+        return self.function.scalar(self.point(z)).astype(z.dtype)
+
+    def draw(self, key: Key) -> jax.Array:
+        if self.factor is None:
+            return jax.random.normal(key, self.centre.shape, self.dtype)
+        point = self.law.layout().join(jax.tree.leaves(self.law.sample(key, ())))
+        return (point - self.centre) / self.factor
+
+
+@record
+class _Prior:
+    space: _Standardised
+
+    def log_prob(self, z: jax.Array) -> jax.Array:
+        return self.space.log_prob(z)
+
+
+def _hit(z: jax.Array, space: _Standardised, threshold: AnyArray) -> jax.Array:
+    score = space.score(z)
+    return jnp.where(jnp.isnan(score), score, (score >= threshold).astype(z.dtype))
+
+
+class _Climb(NamedTuple):
+    """The last particles, each one's ancestor two levels back, and how far they came."""
+
+    particles: np.ndarray
+    families: np.ndarray
+    bar: float
+    log_probability: float
+    spent: int
+
+    def notices(self, threshold: float, estimate: Estimate) -> list[Notice]:
+        if self.bar < threshold:
+            message = (
+                f"The search for the event stopped at a score of {self.bar:.6g}, short of "
+                f"{threshold:.6g}. The event may be impossible, or the score flat. Otherwise raise n."
+            )
+            return [Notice("event_not_reached", message)]
+        if estimate.interval[1] < np.exp(self.log_probability) / 20:
+            message = (
+                f"The search for the event put its probability near {np.exp(self.log_probability):.0e}, "
+                "far above this estimate, so the proposal may miss part of it. Raise n."
+            )
+            return [Notice("uncovered", message)]
+        return []
+
+
+def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: Progress) -> _Climb:
+    count = int(min(0.6 * n / _LEVELS / _STEPS * 2, 20_000) if n >= 10**5 else n / 150)
+    batch = min(batch_size(space.score, space.centre, most=4096), count)
+    count -= count % batch if count > 4 * batch else 0
+    z, scores = jax.device_get(_start(space, draw_key_words(rng, 1)[0], count, batch))
+    spent, bar, log_probability, size = count, -np.inf, 0.0, 0.6
+    parents = families = np.arange(count)
+    progress.start("Finding the event", None, "evaluations")
+
+    while bar < threshold and spent + _STEPS * count <= 0.7 * n:
+        scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf, posinf=np.inf)
+        higher = min(np.quantile(scores, 1 - _KEPT, method="higher"), threshold)
+        if higher <= bar:  # most scores are tied, as a discrete part or a plateau makes them
+            higher = min(np.min(scores, initial=np.inf, where=scores > bar), threshold)
+        if not np.any(inside := scores >= higher):
+            break
+        bar, log_probability = float(higher), log_probability + np.log(inside.mean())
+        picks = systematic(np.where(inside, 0.0, -np.inf), count, rng.random())
+        families, parents = parents[picks], picks
+        words, settings = draw_key_words(rng, 1)[0], np.array([bar, size], space.dtype)
+        z, scores, rate = jax.device_get(_move(space, words, z[picks], scores[picks], settings, batch))
+        size, spent = min(size * np.exp(2 * (rate - 0.35)), 1.0), spent + _STEPS * count
+        progress.advance(_STEPS * count, f"score {bar:.4g}")
+    return _Climb(z.astype(float), families, bar, log_probability, spent)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _start(space: _Standardised, words: AnyArray, count: int, batch: int) -> tuple[Any, Any]:
+    z = jax.vmap(space.draw)(jax.random.split(from_words(words), count))
+    return z, jax.lax.map(space.score, z, batch_size=batch)
+
+
+@functools.partial(jax.jit, static_argnums=5)
+def _move(
+    space: _Standardised, words: AnyArray, z: AnyArray, scores: AnyArray, settings: AnyArray, batch: int
+) -> tuple[Any, Any, Any]:
+    """Crank-Nicolson steps, which keep a standard normal in any dimension, held above a score."""
+    bar, size = settings
+
+    def excess(z: jax.Array) -> jax.Array:
+        return space.log_prob(z) + dot(z, z) / 2
+
+    def step(here: Point, key: Key) -> tuple[Point, jax.Array]:
+        (move_key, accept_key), (z, _) = split(key), here.position
+        moved = jnp.sqrt(1 - size**2) * z + size * normal_like(move_key, z)
+        score = space.score(moved)
+        there = Point((moved, score), jnp.where(score >= bar, excess(moved), -jnp.inf))
+        here, info = metropolis(accept_key, here, there, there.logdensity - here.logdensity)
+        return here, info.acceptance
+
+    def chain(own: tuple[jax.Array, ...]) -> tuple[Any, jax.Array]:
+        key, z, score = own
+        keys = jax.vmap(nth_key, (None, 0))(key, jnp.arange(_STEPS))
+        end, rates = jax.lax.scan(step, Point((z, score), excess(z)), keys)
+        return end.position, rates.mean()
+
+    keys = jax.random.split(from_words(words), len(z))
+    (z, scores), rates = jax.lax.map(chain, (keys, z, scores), batch_size=batch)
+    return z, scores, rates.mean()

@@ -1,0 +1,68 @@
+"""A box to integrate over, as the image of the unit cube."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
+from stochax._core.layout import Layout
+from stochax._core.records import record, static
+from stochax.distributions._unit import Unit, strictly_inside
+
+
+@record
+class Region:
+    """Lebesgue measure between two corners. ``bounded`` says that they are known to be finite."""
+
+    low: AnyArray
+    high: AnyArray
+    _layout: Layout = static()
+    bounded: bool = static()
+
+    @classmethod
+    def of(cls, layout: Layout, low: AnyArray, high: AnyArray) -> "Region":
+        return cls(low, high, layout, not is_traced((low, high)) and np.isfinite(high - low).all().item())
+
+    @property
+    def dimension(self) -> int:
+        return self._layout.size
+
+    def example(self) -> PyTree:
+        return jax.eval_shape(self._point, self.low)
+
+    def _point(self, vector: jax.Array) -> PyTree:
+        return self._layout.structure.unflatten(self._layout.split(jnp.asarray(vector)))
+
+    def _finite(self) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """The limits with zero for an infinity, and where both are finite."""
+        xp = namespace(self)
+        low, high = (xp.where(xp.isinf(side), 0, side) for side in (self.low, self.high))
+        return low, high, ~xp.isinf(self.low) & ~xp.isinf(self.high)
+
+    def volume(self) -> tuple[AnyArray, AnyArray]:
+        """Over the finite axes: its logarithm, and a factor that is 1 unless the box is empty."""
+        xp, (low, high, finite) = namespace(self), self._finite()
+        width = xp.where(finite, high - low, 1)
+        size = xp.where(width == 0, 1, xp.abs(width))
+        return xp.log(size).sum(), (width / size).prod()
+
+    def at(self, unit: Unit) -> tuple[PyTree, AnyArray]:
+        """A point and its log-Jacobian. An infinite axis gets tails like Cauchy's."""
+        unit, (low, high, finite) = unit.shaped(self.low.shape, self.low.dtype), self._finite()
+        x = unit.between(low, high)
+        log_jacobian = self.volume()[0]
+        if not self.bounded:
+            up, down = (jnp.isinf(side).astype(x.dtype) for side in (self.high, self.low))
+            below, above = (jnp.maximum(part, np.finfo(x.dtype).tiny ** 0.4) for part in unit)
+            x = jnp.where(finite, x, low + high + up * below / above - down * above / below)
+            log_jacobian += jnp.log(jnp.where(finite, 1, up / above**2 + down / below**2)).sum()
+        return self._point(strictly_inside(x, self.low, self.high)), log_jacobian
+
+    def log_prob(self, point: PyTree) -> jax.Array:
+        x = self._layout.flatten("A draw of proposal", point)
+        return jnp.where(jnp.all((self.low <= x) & (x <= self.high)), 0, -jnp.inf).astype(x.dtype)
+
+    def nearest(self, point: PyTree) -> PyTree:
+        """The point, or one inside the box, so that the integrand is never called outside it."""
+        x, (low, high) = self._layout.flatten("", point), jax.lax.stop_gradient((self.low, self.high))
+        return self._point(jnp.where(x < low, low, jnp.where(x > high, high, x)))

@@ -1,0 +1,136 @@
+"""Run the streams: whole inside the user's trace, and otherwise in chunks over cores or devices."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import AnyArray, concatenate, take
+from stochax._core.machine import Threads
+from stochax._core.notices import Notice
+from stochax._core.progress import Pace, Progress
+from stochax.integration._budget import Division
+from stochax.integration._conclusion import Conclusion, conclude
+from stochax.integration._estimate import About, Estimate
+from stochax.integration._methods import Method
+from stochax.integration._pilot import Tuning, pilot
+from stochax.integration._problem import Problem
+from stochax.integration._stream import Setup, Tally, advance
+from stochax.mcmc._driver.execution import Execution
+
+_INTERRUPTED = Notice(
+    "interrupted", "The run was interrupted. The estimate and its error are those of the points so far."
+)
+
+
+class Plan(NamedTuple):
+    """Everything about a run that is not a number of the problem. ``blocks`` is for each stream."""
+
+    about: About
+    division: Division
+    blocks: int
+    execution: Execution
+    eps: float
+
+    def setup(self, problem: Problem, words: AnyArray) -> Setup:
+        method, tuning = self.about.method, Tuning(antithetic=np.bool_(self.about.method.antithetic))
+        if self.division.round:
+            tuning = pilot(problem, words ^ np.uint32(0x5BD1E995), method, self.division)
+        return Setup(problem, tuning, words)
+
+    def tallies(self, problem: Problem, count: int) -> Tally:
+        empty = Tally.empty(problem, self.about.method, self.division, self.about.layout.size)
+        return jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), empty)
+
+    def concluded(self, problem: Problem, tallies: Tally, blocks: int) -> Conclusion:
+        tallies, about = take(tallies, slice(self.division.streams)), self.about
+        with np.errstate(all="ignore"):
+            return conclude(tallies, problem, about.method, self.points(blocks), about.level, self.eps)
+
+    def points(self, blocks: int) -> int:
+        return blocks * self.division.block * self.division.streams
+
+    def estimate(self, end: Conclusion, tuning: Tuning, blocks: int, *notices: Notice) -> Estimate:
+        about = self.about
+        spent = about.evaluations + self.division.pilot(about.method) + self.points(blocks)
+        return Estimate.of(end, tuning, about._replace(evaluations=spent, notices=about.notices + notices))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def whole(plan: Plan, problem: Problem, words: AnyArray) -> Estimate:
+    devices, setup = max(len(plan.execution.devices), 1), plan.setup(problem, words)
+    execution = dataclasses.replace(plan.execution, group=-(-plan.division.streams // devices))
+
+    def stream(setup: Setup, own: tuple[AnyArray, Tally]) -> Tally:
+        return advance(plan.about.method, plan.division, setup, *own, 0, plan.blocks)
+
+    own = np.arange(execution.batch, dtype=np.uint32), plan.tallies(problem, execution.batch)
+    end = plan.concluded(problem, execution.jit(stream)(setup, own), plan.blocks)
+    return plan.estimate(end, setup.tuning, plan.blocks)
+
+
+@functools.lru_cache(maxsize=32)
+def _chunk(method: Method, division: Division, execution: Execution) -> Any:
+    return execution.jit(lambda setup, own: advance(method, division, setup, *own))
+
+
+def in_chunks(
+    plan: Plan, problem: Problem, words: AnyArray, tolerance: tuple[float, float] | None, bar: Progress
+) -> Estimate:
+    """With a tolerance ``(rtol, atol)``, the points double until every interval is within it."""
+    execution, streams, pace = plan.execution, plan.division.streams, Pace()
+    setup = execution.share(plan.setup(problem, words))
+    program = _chunk(plan.about.method, plan.division, execution)
+    numbers = np.arange(streams + -streams % execution.batch, dtype=np.uint32)
+    batches = numbers.reshape(-1, execution.batch)
+
+    def advanced(tallies: Tally, first: int, count: int) -> Tally:
+        def one(rows: np.ndarray) -> Tally:
+            counts = np.where(rows < streams, count, 0).astype(np.int32)
+            own = rows, take(tallies, rows), np.full_like(counts, first), counts
+            return jax.device_get(program(setup, execution.deal(own)))
+
+        lead = [one(batches[0])] if first == 0 else []  # so that only one thread compiles
+        return concatenate([*lead, *threads.map(one, batches[len(lead) :])])
+
+    done, tallies, notices = 0, plan.tallies(problem, len(numbers)), []
+    goal = 1 if tolerance else plan.blocks
+    bar.start("Integrating", None if tolerance else plan.points(goal), "evaluations")
+    with bar, Threads(execution.threads) as threads:
+        try:
+            while True:
+                count = int(np.clip(pace.work if done else 2, 1, goal - done))
+                pace.start()
+                tallies, done = advanced(tallies, done, count), done + count
+                pace.stop(count)
+                bar.advance(plan.points(count))
+                if done < goal:
+                    continue
+                if not tolerance or _within(plan.concluded(problem, tallies, done), *tolerance):
+                    break
+                if done == plan.blocks:
+                    notices.append(_short_of(*tolerance))
+                    break
+                goal = min(2 * goal, plan.blocks)
+        except KeyboardInterrupt:
+            if not done:
+                raise
+            notices.append(_INTERRUPTED)
+    end = plan.concluded(jax.device_get(problem), tallies, done)
+    return plan.estimate(end, jax.device_get(setup.tuning), done, *notices)
+
+
+def _within(end: Conclusion, rtol: float, atol: float) -> bool:
+    """Whether more points are of no use: the intervals are short enough, or a value is lost."""
+    margin = np.maximum(end.high - end.value, end.value - end.low)
+    return bool(np.all(margin <= np.maximum(atol, rtol * np.abs(end.value))) or end.invalid.any())
+
+
+def _short_of(rtol: float, atol: float) -> Notice:
+    return Notice(
+        "budget_spent",
+        f"The interval is still wider than rtol={rtol:g} and atol={atol:g} allow. Raise n, or loosen "
+        "them. A value near zero needs atol, and float32 allows no rtol below 1e-6.",
+    )

@@ -1,0 +1,263 @@
+"""Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
+
+Particles go from the prior to the posterior through prior·likelihoodᵝ. Each rise of β reweights
+them, and the mean weights multiply to the evidence. Groups of particles share the temperatures and
+the tuning, but never each other's particles, so their spread gives the standard error.
+"""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import Key, PyTree, take, widest_float
+from stochax._core.binding import bind
+from stochax._core.calls import faulty_data
+from stochax._core.checks import check_count, check_number, counted, require_concrete
+from stochax._core.display import Shown, first_rows
+from stochax._core.keys import draw_key_words, from_words, seed_from
+from stochax._core.layout import Layout
+from stochax._core.machine import Threads, check_memory, core_count
+from stochax._core.notices import Notice, issue
+from stochax._core.progress import Progress
+from stochax._core.table import Rows, to_precision
+from stochax._core.weights import effective_size, normalized, systematic
+from stochax.distributions._law import Law
+from stochax.integration._particles import Model, Mover, log_likelihoods
+from stochax.mcmc import HMC, ULA, Gibbs, Kernel
+from stochax.mcmc._kernel import check_kernel
+from stochax.mcmc._space import Space
+
+_GROUPS, _MOST_STAGES = 16, 500
+_KEPT = 0.7
+"""Each rise of β leaves the weights worth this share of the particles."""
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Evidence(Shown):
+    """The result of `tempered_smc`.
+
+    Attributes:
+        log_evidence: The log of the integral of prior·likelihood.
+        stderr: Its standard error.
+        interval: ``(low, high)`` for it.
+        draws: The particles, along a leading axis.
+        weights: Theirs, which sum to one.
+        betas: The powers of the likelihood that were passed, from 0 to 1.
+        num_evaluations: The calls of the likelihood, with or without its gradient.
+    """
+
+    log_evidence: float
+    stderr: float
+    interval: tuple[float, float]
+    draws: PyTree
+    weights: np.ndarray
+    betas: np.ndarray
+    num_evaluations: int
+    warnings: tuple[Notice, ...]
+
+    def _headline(self) -> str:
+        value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))
+        return (
+            f"Tempered SMC: {len(self.weights):,} particles through "
+            f"{counted(len(self.betas) - 1, 'stage')}; {self.num_evaluations:,} evaluations.\n"
+            f"The log evidence is {value} ± {error}."
+        )
+
+    def _rows(self) -> Rows:
+        layout = Layout.of(take(self.draws, 0))
+
+        def cells(entries: np.ndarray) -> dict[str, list[str]]:
+            flat = layout.join(jax.tree.leaves(self.draws))[:, entries]
+            mean = self.weights @ flat
+            sd = np.sqrt(self.weights @ (flat - mean) ** 2)
+            return {"mean": [*map(to_precision, mean, sd)], "sd": [*map(to_precision, sd, sd)]}
+
+        return first_rows(np.arange(layout.size), layout.label, cells)
+
+
+def tempered_smc(
+    loglikelihood: Callable[..., Any],
+    prior: Any,
+    *,
+    key: Key | int,
+    args: tuple[Any, ...] = (),
+    method: Kernel | None = None,
+    constraints: PyTree = None,
+    particles: int = 8192,
+    steps: int | None = None,
+    level: float = 0.95,
+    progress: bool | None = None,
+) -> Evidence:
+    """Draw from a posterior with any number of modes, and estimate its evidence.
+
+    Args:
+        loglikelihood: ``loglikelihood(x, *args)``. Keep its constants, which are in the evidence.
+        prior: A normalised distribution, or a dict of independent ones.
+        method: Any exact kernel of `stochax.mcmc`, whose settings at ``None`` follow the
+            temperature. The default is a short `HMC`.
+        constraints: As for `stochax.sample`. They let the kernel move freely in a bounded prior,
+            and must match its support.
+        particles: How many, in 16 independent groups.
+        steps: The kernel's steps at each temperature. ``None`` suits them to it and the dimension.
+        level: The probability that the interval holds the truth.
+        progress: As for `stochax.minimize`.
+
+    >>> def loglikelihood(x):
+    ...     return jax.scipy.stats.norm.logpdf(jnp.abs(x), 3, 0.1)
+    >>> result = sx.integration.tempered_smc(loglikelihood, sx.distributions.Normal(0, 3), key=0)
+    >>> round(result.log_evidence, 1), round(float(result.weights @ (result.draws > 0)), 1)
+    (-1.8, 0.5)
+    """
+    require_concrete("tempered_smc", "sx.mcmc.scan")
+    size, level = check_count("particles", particles, 256) // _GROUPS, check_number("level", level, 0, 1)
+    steps = None if steps is None else check_count("steps", steps)
+    rng, bar = np.random.default_rng(seed_from(key)), Progress(progress)
+    likelihood, law = bind("loglikelihood", loglikelihood, args), Law.of("prior", prior)
+    check_memory(100 * particles * law.layout().size, f"{particles:,} particles", "Use fewer.")
+    model, positions = _begin(likelihood, law, constraints, size, rng)
+    mover = Mover(_checked(method, model), model, rng)
+    steps = steps or 2 + 2 * mover.stride
+
+    with bar, Threads(core_count()) as threads:
+        run = _Run(model, positions, threads.map)
+        bar.start("Tempering", None, "stages")
+        try:
+            while run.beta < 1 and len(run.betas) <= _MOST_STAGES:
+                run = run.advanced(mover, steps, rng)
+                bar.advance(1, f"β {run.beta:.2g}")
+        except KeyboardInterrupt:
+            pass
+    result = run.result(level, mover.evaluations)
+    issue(result.warnings)
+    return result
+
+
+def _begin(likelihood: Any, law: Law, constraints: PyTree, size: int, rng: Any) -> tuple[Model, Any]:
+    """The model, and draws of the prior as positions with axes (group, particle)."""
+    draws = jax.device_get(_draw(law, draw_key_words(rng, 1)[0], _GROUPS * size))
+    space = Space.of("prior", take(draws, 0), constraints)
+    positions = space.position(jax.tree.leaves(draws))
+    if (outside := ~np.isfinite(positions).all(1)).any():
+        raise ValueError(
+            f"{outside.sum():,} draws of prior are not finite, or lie outside constraints. Give "
+            "constraints that match the prior's support, or truncate the prior."
+        )
+    return Model(likelihood, law, space), positions.reshape(_GROUPS, size, -1)
+
+
+_draw = jax.jit(lambda law, words, count: law.sample(from_words(words), (count,)), static_argnums=2)
+
+
+def _checked(kernel: Any, model: Model) -> Kernel:
+    if kernel is None:
+        return HMC(num_steps=round(1 + 1.5 * model.space.free.size**0.25), target_acceptance=0.75)
+    check_kernel("method", kernel)
+    updates = isinstance(kernel, Gibbs) and not kernel._only_kernels()
+    if updates or isinstance(kernel, ULA) or not kernel._local():
+        raise TypeError(
+            "method must keep each tempered target exactly, which ULA, a Gibbs update and "
+            "ParallelTempering do not. Use a kernel such as HMC(), RandomWalk() or Slice()."
+        )
+    return kernel
+
+
+class _Run:
+    """The particles at one temperature. A stage makes a new run, so Ctrl-C cannot tear one."""
+
+    def __init__(self, model: Model, positions: np.ndarray, each: Callable[..., Any]) -> None:
+        self._model, self._each = model, each
+        self.betas, self._log_evidences = [0.0], np.zeros(_GROUPS)
+        self._invalid, self._fewest, self._stuck = 0, np.inf, 0.0
+        self._place(positions)
+        if self._logs.max() == -np.inf:
+            raise ValueError(
+                f"loglikelihood is -inf or NaN at all {self._logs.size:,} draws of the prior."
+                f"{faulty_data(model.likelihood.args)} Check the data, and that the prior covers them."
+            )
+
+    @property
+    def beta(self) -> float:
+        return self.betas[-1]
+
+    def _place(self, positions: np.ndarray) -> None:
+        first = log_likelihoods(self._model, positions[0])
+        rest = self._each(lambda own: np.asarray(log_likelihoods(self._model, own)), positions[1:])
+        logs = np.array([first, *rest], float)
+        self._invalid += np.sum(~(logs < np.inf))
+        self._positions, self._logs = positions, np.where(logs < np.inf, logs, -np.inf)
+
+    def _next_beta(self) -> float:
+        logs = self._logs[np.isfinite(self._logs)]
+        low, high = -300.0, np.log(1 - self.beta)
+        if effective_size(np.exp(high) * logs) >= _KEPT * len(logs):
+            return 1.0
+        for _ in range(24):
+            middle = (low + high) / 2
+            enough = effective_size(np.exp(middle) * logs) >= _KEPT * len(logs)
+            low, high = (middle, high) if enough else (low, middle)
+        return self.beta + np.exp(high)
+
+    def advanced(self, mover: Mover, steps: int, rng: np.random.Generator) -> "_Run":
+        new, beta, size = copy.copy(self), self._next_beta(), self._logs.shape[1]
+        log_weights = (beta - self.beta) * self._logs
+        gains = np.logaddexp.reduce(log_weights, axis=1) - np.log(size)
+        new.betas, new._log_evidences = [*self.betas, beta], self._log_evidences + gains
+        new._fewest = min(self._fewest, np.isfinite(log_weights).sum())
+
+        # A group whose particles have all died counts as zero. It only follows another from then on.
+        sources = np.where(gains > -np.inf, np.arange(_GROUPS), gains.argmax())
+        picks = np.array([systematic(log_weights[group], size, rng.random()) for group in sources])
+        before, power = self._positions[sources[:, None], picks], widest_float().type(beta)
+        mover.tune(power, rng.permutation(before.reshape(_GROUPS * size, -1))[:size])
+        new._place(mover.move(power, before, steps, self._each))
+        new._stuck = max(self._stuck, np.mean((new._positions == before).all(-1)))
+        return new
+
+    def result(self, level: float, evaluations: int) -> Evidence:
+        from scipy.special import stdtrit
+
+        shares, size = normalized(self._log_evidences), self._logs.shape[1]
+        value = float(np.logaddexp.reduce(self._log_evidences) - np.log(_GROUPS))
+        rounding = np.finfo(self._positions.dtype).eps * abs(value)
+        stderr = float(np.hypot(_GROUPS**0.5 * shares.std(ddof=1), rounding))
+        margin = float(stdtrit(_GROUPS - 1, (1 + level) / 2)) * stderr
+        return Evidence(
+            value,
+            stderr,
+            (value - margin, value + margin),
+            self._model.space.point(np.concatenate(self._positions)),
+            np.repeat(shares / size, size),
+            np.array(self.betas),
+            evaluations + len(self.betas) * self._logs.size,
+            tuple(self._notices(stderr)),
+        )
+
+    def _notices(self, stderr: float) -> Iterator[Notice]:
+        if self.beta < 1:
+            yield Notice(
+                "budget_spent" if len(self.betas) > _MOST_STAGES else "interrupted",
+                f"The run stopped at β = {self.beta:.3g}, so the draws and the evidence are those of "
+                "prior·likelihood^β. If it was slow, check that the likelihood is bounded.",
+            )
+        if self._invalid:
+            yield Notice(
+                "invalid_density",
+                f"loglikelihood was NaN or +inf at {self._invalid:,} particles, which were dropped. "
+                "Return -inf where it is zero, or narrow the prior.",
+            )
+        if stderr > 0.25 or self._fewest < 100:
+            yield Notice(
+                "low_ess",
+                "A few particles carry most of the weight, so the evidence may be too low by more "
+                "than its error. Raise particles or steps.",
+            )
+        if self._stuck > 0.5:
+            yield Notice(
+                "stuck_chain",
+                f"At one temperature {self._stuck:.0%} of the particles did not move. Let the kernel "
+                "be tuned, declare the prior's limits in constraints, or raise steps.",
+            )

@@ -1,0 +1,249 @@
+"""`integrate` and `expectation`: check the call, plan the run, and warn."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.arrays import Key, PyTree, is_transforming, namespace, widest_float
+from stochax._core.binding import Bound, Sealed, batch_size, bind
+from stochax._core.checks import check_count, check_number, require_concrete
+from stochax._core.inputs import as_point
+from stochax._core.keys import key_words
+from stochax._core.layout import Layout
+from stochax._core.limits import as_box
+from stochax._core.notices import issue
+from stochax._core.progress import Progress
+from stochax._core.records import replace
+from stochax.distributions._law import Law
+from stochax.integration._budget import divide
+from stochax.integration._coverage import check_coverage
+from stochax.integration._estimate import About, Estimate
+from stochax.integration._methods import (
+    Automatic,
+    HitOrMiss,
+    Importance,
+    Method,
+    MonteCarlo,
+    SelfNormalized,
+    Sobol,
+    TwoStage,
+    check_method,
+)
+from stochax.integration._problem import Problem, output_of
+from stochax.integration._region import Region
+from stochax.integration._run import Plan, in_chunks, whole
+from stochax.integration._sobol import MAX_DIMENSION
+from stochax.mcmc._driver.execution import Execution
+
+_USUAL, _MOST_TO_TOLERANCE = 2**16, 2**27
+_LEAST_TO_CHOOSE, _MOST_TO_ADAPT = 2**13, 1000
+_BLOCK = 4096
+
+
+class _Settings(NamedTuple):
+    key: Any
+    method: Any
+    proposal: Any
+    n: Any
+    rtol: Any
+    atol: Any
+    level: Any
+    devices: Any
+    progress: Any
+
+
+def integrate(
+    f: Callable[..., PyTree],
+    lower: PyTree,
+    upper: PyTree,
+    *,
+    key: Key | int,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    proposal: Any = None,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the integral of ``f(x, *args)`` over a box, with an interval.
+
+    At fixed ``n`` it works under ``jit`` and ``vmap``. Its value is differentiable in ``args`` and
+    the limits, where f is continuous in them.
+
+    Args:
+        f: A function of one point. It returns a number, a Boolean, an array or a pytree.
+        lower, upper: Two corners, which are pytrees like a point. They may be infinite, and one
+            may be a single number.
+        key: An integer or a JAX key.
+        args: A tuple of data. New data of the same shapes compile nothing.
+        method: From `stochax.integration`. By default a pilot chooses between `Sobol` and `Vegas`,
+            or with a proposal it is `Importance`.
+        proposal: A distribution to draw from, which must cover all of the box where f is not zero.
+        n: The most evaluations: by default 2¹⁶, or 2²⁷ with a tolerance.
+        rtol, atol: Stop once every interval's half-width is within rtol·|value| or within atol.
+        level: The probability that the interval holds the truth.
+        devices: As for `stochax.sample`.
+        progress: As for `stochax.minimize`.
+
+    >>> estimate = sx.integrate(lambda x: jnp.exp(-x @ x), [-np.inf] * 2, np.inf, key=0)
+    >>> round(float(estimate.value), 3)
+    3.142
+    """
+    settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
+    return _estimate(bind("f", f, args), Region.of(*as_box(lower, upper)), settings)
+
+
+def expectation(
+    h: Callable[..., PyTree],
+    distribution: Any,
+    *,
+    key: Key | int,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    proposal: Any = None,
+    n: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    level: float = 0.95,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimate the mean of ``h(x, *args)`` under a distribution. All else is as in `integrate`.
+
+    Args:
+        distribution: Anything with ``sample`` and ``log_prob``, or a dict of independent ones. The
+            laws of this library can be inverted, which Sobol points need; others get `MonteCarlo`.
+            With a proposal it may also be a function ``logdensity(x, *args)``, up to a constant,
+            which gets `SelfNormalized`.
+
+    >>> Normal = sx.distributions.Normal
+    >>> tail = sx.expectation(lambda z: z >= 5.5, Normal(), proposal=Normal(5, 1), key=0, n=10**6)
+    >>> print(f"{tail.value:.1e}")
+    1.9e-08
+    """
+    target: Any
+    if callable(distribution) and not hasattr(distribution, "log_prob"):
+        if proposal is None:
+            raise TypeError(
+                "distribution is a function, which cannot be drawn from. Pass a proposal as well, "
+                "or make a law of it with sx.exact.from_density, or use sx.sample."
+            )
+        target = bind("distribution", distribution, args)
+    else:
+        target = Law.of("distribution", distribution, ("sample" if proposal is None else "log_prob",))
+    settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
+    return _estimate(bind("h", h, args), target, settings)
+
+
+def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
+    words, bar, tolerance = key_words(settings.key), Progress(settings.progress), _tolerance(settings)
+    level = check_number("level", settings.level, 0, 1)
+    usual = _MOST_TO_TOLERANCE if tolerance else _USUAL
+    n = usual if settings.n is None else check_count("n", settings.n, minimum=2, maximum=2**33)
+    if settings.method is not None:
+        check_method(settings.method)
+
+    problem, example = _problem(function, target, settings.proposal, settings.method)
+    layout = output_of(function, example)
+    method = settings.method or _default(problem, layout, n)
+    _check_fit(method, problem, layout)
+    floats = [x.dtype for x in jax.tree.leaves(example)] + list(layout.dtypes)
+    floats = [dtype for dtype in floats if dtype.kind == "f" and dtype.itemsize >= 4]
+    problem = replace(problem, dtype=np.result_type(*floats or [widest_float()]))
+    if method.control is not None:
+        problem = _controlled(problem, method, example)
+
+    traced = is_transforming()
+    spent, notices = (0, ()) if traced else check_coverage(problem, words, n)
+    widest = batch_size(lambda key: problem.drawn(key, 1), jax.random.key(0), most=_BLOCK)
+    width = max(problem.source.dimension or 1, layout.size)
+    division, blocks = divide(n - spent, method, widest, width, open_ended=tolerance is not None)
+    execution = Execution.plan(division.streams, False, settings.devices, () if traced else problem)
+    # Programs are compiled for the kind of method alone. Its functions are in the problem.
+    kind = replace(method, control=method.control and True, control_mean=None, kernel=None)
+    eps = float(np.finfo(min(floats or [problem.dtype])).eps)
+    plan = Plan(About(kind, layout, level, spent, notices), division, blocks, execution, eps)
+
+    if traced:
+        estimate = whole(plan, replace(problem, guarded=True), words)
+    else:
+        estimate = in_chunks(plan, problem, words, tolerance, bar)
+    issue(estimate.warnings)
+    return estimate
+
+
+def _tolerance(settings: _Settings) -> tuple[float, float] | None:
+    if settings.rtol is None and settings.atol is None:
+        return None
+    require_concrete("An integral with rtol or atol", "a fixed n")
+    rtol = check_number("rtol", settings.rtol or 0, closed=True)
+    atol = check_number("atol", settings.atol or 0, closed=True)
+    if not (rtol or atol):
+        raise ValueError("rtol or atol must be above zero. Leave both out to spend all of n.")
+    return rtol, atol
+
+
+def _problem(function: Bound, target: Any, proposal: Any, method: Any) -> tuple[Problem, PyTree]:
+    """The problem without its dtype or control, and the shapes of a point."""
+    problem = Problem(function, target, None, None, None, None, widest_float(), False)
+    if proposal is None:
+        return problem, target.example()
+    problem = replace(problem, source=Law.of("proposal", proposal), target=target)
+    example = problem.source.example()
+    if isinstance(method, TwoStage):
+        problem = replace(problem, kernel=Sealed.of(method.kernel))
+        example = jax.eval_shape(problem.second_stage, example, jax.random.key(0))[0]
+    if isinstance(target, Region) or (isinstance(target, Law) and target.can_sample):
+        given, wanted = (jax.tree.map(np.shape, x) for x in (example, target.example()))
+        if given != wanted:
+            raise ValueError(
+                f"proposal draws points of shape {given}, and the target's have shape {wanted}. Give "
+                "it parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
+            )
+    return problem, example
+
+
+def _default(problem: Problem, layout: Layout, n: int) -> Method:
+    if problem.target is not None:
+        return SelfNormalized() if isinstance(problem.target, Bound) else Importance()
+    dimension, boolean = problem.source.dimension, all(dtype == np.bool_ for dtype in layout.dtypes)
+    if dimension is None or dimension > MAX_DIMENSION or n < (4096 if boolean else 64):
+        return MonteCarlo()
+    return Automatic() if n >= _LEAST_TO_CHOOSE and dimension <= _MOST_TO_ADAPT else Sobol()
+
+
+def _check_fit(method: Method, problem: Problem, layout: Layout) -> None:
+    """Require a method that suits the problem."""
+    name, target, dimension = type(method).__name__, problem.target, problem.source.dimension
+    if method._needs_proposal and target is None:
+        raise ValueError(f"{name} weighs the draws of a proposal. Pass one, as proposal=.")
+    if isinstance(target, Bound) and not method._normalizes:
+        raise ValueError(f"{name} needs a normalised law. For a log-density, use SelfNormalized().")
+    corners = [target.low, target.high] if isinstance(target, Region) else []
+    if method._normalizes and namespace(corners) is np and np.isinf(corners).any():
+        raise ValueError(f"{name} needs a box of finite volume. Use Importance().")
+    if (method._quasi or method.antithetic) and dimension is None:
+        raise ValueError(
+            f"{name} with these settings needs a law that can be inverted, as those of sx.exact and "
+            "most of sx.distributions can. Use MonteCarlo()."
+        )
+    if method._quasi and dimension > MAX_DIMENSION:
+        raise ValueError(f"{name} has at most {MAX_DIMENSION:,} dimensions. Use MonteCarlo().")
+    if isinstance(method, HitOrMiss) and any(dtype != np.bool_ for dtype in layout.dtypes):
+        raise TypeError("HitOrMiss needs a Boolean integrand. Return a comparison, or use MonteCarlo().")
+
+
+def _controlled(problem: Problem, method: Method, example: PyTree) -> Problem:
+    control = bind("control", method.control, problem.function.args)
+    layout, known = output_of(control, example), as_point("control_mean", method.control_mean)
+    try:
+        mean = layout.broadcast("control_mean", known).astype(problem.dtype)
+    except ValueError:
+        shapes = layout.structure.unflatten(layout.shapes)
+        raise ValueError(f"control_mean must be shaped as what control returns: {shapes}.") from None
+    return replace(problem, control=control, control_mean=mean)

@@ -1,0 +1,195 @@
+"""Integrals under transformations and on devices; their warnings, errors and display."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import stochax as sx
+from stochax._core.progress import Progress
+from stochax.distributions import Normal, StudentT
+from stochax.integration import HitOrMiss, Importance, MonteCarlo, SelfNormalized, Sobol, Vegas
+from tests.support import assert_estimates, quietly, run_python, warned
+
+PLAIN = MonteCarlo()
+
+
+def decay(x, rate):
+    return jnp.exp(-rate * x)
+
+
+def test_jit_and_vmap_give_the_same_estimate():
+    def integral(rate):
+        return sx.integrate(decay, 0, 2, key=0, args=(rate,), method=Sobol())
+
+    batch = jax.jit(jax.vmap(integral))(np.array([1.0, 3.0, np.nan]))
+    assert float(batch.value[1]) == pytest.approx(integral(3.0).value, rel=1e-13)
+    assert float(batch.stderr[1]) == pytest.approx(integral(3.0).stderr, rel=1e-5)
+    assert warned(batch)["not_finite"].startswith("In 1 of 3 estimates, first at [2]")
+
+
+def test_new_data_and_keys_compile_nothing_and_edits_are_seen(compilations):
+    factor = [1.0]
+
+    def f(x, rate):
+        return factor[0] * decay(x, rate)
+
+    sx.integrate(f, 0, 1, key=0, args=(1.0,), method=Sobol())
+    compilations.clear()
+    sx.integrate(f, 0, 2, key=1, args=(2.0,), method=Sobol())
+    assert not compilations
+    factor[0] = 2.0
+    assert_estimates(sx.integrate(f, 0, 1, key=0, args=(1.0,), method=Sobol()), -2 * np.expm1(-1))
+
+
+def test_derivatives_in_args_limits_and_captured_values():
+    def integral(rate, upper, height):
+        return sx.integrate(lambda x, rate: height * decay(x, rate), 0, upper, key=0, args=(rate,)).value
+
+    slopes = jax.grad(integral, (0, 1, 2))(1.0, 2.0, 1.0)
+    np.testing.assert_allclose(slopes, [3 * np.exp(-2) - 1, np.exp(-2), -np.expm1(-2)], rtol=1e-4)
+
+
+def test_derivatives_in_a_laws_parameters():
+    def moment(scale):
+        return sx.expectation(jnp.square, Normal(0, scale), key=0, method=Sobol()).value
+
+    def tail(loc):
+        return sx.expectation(lambda x: x > 2, Normal(loc), proposal=Normal(2), key=0, method=Sobol()).value
+
+    assert float(jax.grad(moment)(3.0)) == pytest.approx(6, rel=1e-3)
+    assert float(jax.grad(tail)(0.0)) == pytest.approx(stats.norm.pdf(2), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        lambda t: sx.integrate(lambda x, t: x < t, 0, 1, key=0, args=(t,)),
+        lambda t: sx.integrate(lambda x: jnp.where(x < t, x, 0), 0, 1, key=0, method=PLAIN),
+        lambda t: sx.integrate(lambda x: x < 0.2, 0, t, key=0, method=PLAIN),
+        lambda t: sx.integrate(jnp.sin, 0, t, key=0, proposal=Normal()),
+        lambda t: sx.expectation(lambda x: x > 1, Normal(t), key=0, method=PLAIN),
+        lambda t: sx.expectation(jnp.sin, sx.exact.from_weights(jnp.array([t, 1])), key=0, method=PLAIN),
+    ],
+)
+def test_a_derivative_that_would_be_a_false_zero_is_refused(estimate):
+    with pytest.raises(TypeError, match="false zero"):
+        jax.grad(lambda t: estimate(t).value)(0.5)
+
+
+def test_no_hit_gives_the_binomial_interval():
+    for method in (None, PLAIN):
+        estimate = quietly(sx.expectation, lambda x: x > 9, Normal(), key=0, n=1000, method=method)
+        np.testing.assert_allclose(estimate.interval, [0, 0.00368], atol=5e-6)
+        assert list(warned(estimate)) == ["few_hits"]
+
+
+@pytest.mark.parametrize("limit", [0.004, 0.05, 0.99])
+def test_few_hits_or_misses_give_clopper_and_pearsons_interval(limit):
+    estimate = quietly(sx.integrate, lambda x, c: x < 2 * c, 0, 2, key=0, n=1000, method=PLAIN, args=(limit,))
+    exact = stats.binomtest(round(500 * estimate.value), 1000).proportion_ci()
+    np.testing.assert_allclose(estimate.interval, 2 * np.array(exact), rtol=1e-3)
+
+
+def test_nets_that_agree_on_a_step_by_chance_claim_no_false_precision():
+    for height in (0.0, 1.0):
+        step = sx.integrate(lambda x, c: c + (x < 0.5 + 1e-6), 0, 1, key=0, method=Sobol(), args=(height,))
+        assert_estimates(step, height + 0.5 + 1e-6, within=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("call", "code"),
+    [
+        (lambda: sx.integrate(lambda x: 1 / x, 0, 1, key=0), "heavy_tails"),
+        (lambda: sx.integrate(lambda x: x**-0.9, 0, 1, key=0, method=PLAIN), "heavy_tails"),
+        (lambda: sx.expectation(lambda x: x, StudentT(1), key=0), "heavy_tails"),
+        (lambda: sx.integrate(lambda x: jnp.log(x - 0.1), 0, 1, key=0, method=PLAIN), "not_finite"),
+        (lambda: sx.integrate(jnp.exp, 0, 1, key=0, method=PLAIN, rtol=1e-6, n=10**5), "budget_spent"),
+    ],
+)
+def test_an_interval_that_cannot_be_trusted_warns(call, code):
+    with pytest.warns(sx.StochaxWarning, match=code):
+        assert list(warned(call())) == [code]
+
+
+def test_ctrl_c_returns_the_estimate_so_far(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Progress, "advance", interrupt)
+    estimate = quietly(sx.integrate, jnp.exp, 0, 1, key=0, n=2**32, method=PLAIN)
+    assert list(warned(estimate)) == ["interrupted"]
+    assert estimate.num_evaluations < 2**20
+    assert_estimates(estimate, np.expm1(1))
+
+
+def test_devices_share_the_work_and_change_nothing():
+    program = """
+        import jax, jax.numpy as jnp, stochax as sx
+        jax.config.update("jax_num_cpu_devices", 3)
+        def value(devices):
+            return sx.integrate(jnp.exp, 0, 1, key=0, devices=devices, method=sx.integration.MonteCarlo()).value
+        print(value(None), value(3), jax.jit(lambda: value(3))())
+    """
+    alone, *shared = map(float, run_python(program).split())
+    np.testing.assert_allclose(shared, alone, rtol=1e-6)
+
+
+def test_memory_does_not_grow_with_n():
+    def needed(n):
+        program = jax.jit(lambda key: sx.integrate(jnp.exp, 0, 1, key=key, n=n, method=PLAIN).value)
+        return program.lower(0).compile().memory_analysis().temp_size_in_bytes
+
+    assert needed(2**32) == needed(2**20)
+
+
+def test_an_estimate_prints_a_row_for_each_output():
+    estimate = sx.integrate(lambda x: {"area": x, "powers": x ** np.arange(30)}, 0, 1, key=0, method=Sobol())
+    lines = str(estimate).splitlines()
+    assert lines[0] == "Sobol: 65,536 evaluations."
+    assert lines[3].split()[0] == "area"
+    assert float(lines[3].split()[1]) == pytest.approx(0.5)
+    assert lines[-1] == "and 11 more"
+    assert "<table>" in estimate._repr_html_()
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"lower": 2}, "lower must not exceed upper"),
+        ({"lower": np.nan}, "lower must not exceed upper"),
+        ({"lower": [0, 0], "upper": [1, 1, 1]}, "one structure and shape"),
+        ({"upper": None}, "Write an infinity"),
+        ({"n": 1}, "n must be at least 2"),
+        ({"n": 1e6}, "Write n=1000000"),
+        ({"n": 100, "method": Vegas()}, "n must be at least 2048"),
+        ({"level": 95}, "level must lie"),
+        ({"rtol": -1}, "rtol must be"),
+        ({"rtol": 0}, "above zero"),
+        ({"method": Sobol}, "with the brackets"),
+        ({"method": "sobol"}, "must come from sx.integration"),
+        ({"method": Importance()}, "Pass one, as proposal"),
+        ({"method": HitOrMiss()}, "Boolean integrand"),
+        ({"method": SelfNormalized(), "proposal": Normal(), "upper": np.inf}, "finite volume"),
+        ({"method": Sobol(), "proposal": StudentT(3)}, "can be inverted"),
+        ({"method": MonteCarlo(control=jnp.sin, control_mean=[1, 2])}, "control_mean must be shaped"),
+        ({"proposal": Normal([0, 0])}, "proposal draws points of shape"),
+        ({"f": lambda x: None}, "no numbers"),
+        ({"f": lambda x: 1j * x}, "must be real"),
+        ({"f": lambda x: np.sin(x)}, "JAX cannot trace f"),
+        ({"f": lambda x, y: x}, "does not fit its signature"),
+    ],
+)
+def test_bad_input_is_named(settings, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        sx.integrate(**{"f": jnp.sin, "lower": 0, "upper": 1, "key": 0} | settings)
+
+
+def test_a_tolerance_or_a_bare_density_is_refused_where_it_cannot_work():
+    with pytest.raises(TypeError, match="a fixed n"):
+        jax.jit(lambda key: sx.integrate(jnp.sin, 0, 1, key=key, rtol=1e-3))(0)
+    with pytest.raises(TypeError, match="Pass a proposal"):
+        sx.expectation(jnp.sin, jnp.cos, key=0)
+    with pytest.raises(ValueError, match="use SelfNormalized"):
+        sx.expectation(jnp.sin, jnp.cos, key=0, proposal=Normal(), method=Importance())

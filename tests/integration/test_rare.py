@@ -1,0 +1,50 @@
+"""Rare events, with no proposal given."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions
+import pytest
+from scipy import stats
+
+from stochax.distributions import Exponential, Normal
+from stochax.integration import rare_event
+from tests.support import SIGMAS, quietly, warned
+
+NORMAL, P = Normal(np.zeros(20)), 1e-9
+slow = pytest.mark.slow
+EVENTS = [
+    pytest.param(jnp.sum, NORMAL, stats.norm(0, 20**0.5).isf(P), id="half-space"),
+    pytest.param(jnp.max, NORMAL, stats.norm.isf(P / 20), id="twenty regions"),
+    pytest.param(lambda x: jnp.abs(x.sum()), NORMAL, stats.norm(0, 20**0.5).isf(P / 2), id="two", marks=slow),
+    pytest.param(lambda x: x @ x, NORMAL, stats.chi2(20).isf(P), id="shell", marks=slow),
+    pytest.param(lambda x: x[:3] @ x[:3], NORMAL, stats.chi2(3).isf(P), id="cylinder", marks=slow),
+    pytest.param(lambda x: -x @ x, NORMAL, -stats.chi2(20).ppf(P), id="ball", marks=slow),
+    pytest.param(jnp.min, NORMAL, stats.norm.isf(P**0.05), id="corner", marks=slow),
+    pytest.param(jnp.sum, Exponential(np.ones(20)), stats.gamma(20).isf(P), id="waiting", marks=slow),
+    pytest.param(jnp.sum, numpyro.distributions.Gamma(np.ones(20)), stats.gamma(20).isf(P), id="foreign", marks=slow),
+]
+
+
+@pytest.mark.parametrize(("score", "law", "threshold"), EVENTS)
+def test_one_in_a_billion_to_five_percent(score, law, threshold):
+    estimate = rare_event(score, threshold, law, key=0, n=10**6)
+    assert estimate.num_evaluations <= 10**6
+    assert abs(estimate.value - P) < min(SIGMAS * estimate.stderr, 0.05 * P)
+
+
+@pytest.mark.usefixtures("float32")
+@pytest.mark.parametrize("threshold", [-1.0, 8.0])
+def test_common_and_very_rare_events_on_a_small_budget(threshold):
+    estimate = rare_event(lambda x: x, threshold, Normal(), key=0, n=20_000)
+    assert abs(estimate.value - stats.norm.sf(threshold)) < SIGMAS * estimate.stderr < estimate.value / 4
+
+
+def test_an_impossible_event_ends_and_warns():
+    estimate = quietly(rare_event, jnp.tanh, 2.0, Normal(), key=0, n=20_000)
+    assert estimate.value == 0
+    assert "event_not_reached" in warned(estimate)
+
+
+def test_a_boolean_score_is_refused():
+    with pytest.raises(TypeError, match="pass the limit as threshold"):
+        rare_event(lambda x: x > 5, 0.5, Normal(), key=0)
