@@ -36,7 +36,9 @@ def estimate(contender, family, f, args, seed):
     import vegas
 
     # A quarter of the budget adapts the map and is discarded, as its manual advises.
-    integrator = vegas.Integrator([(0, 1)] * dimension, ran_array_generator=np.random.default_rng(seed).random)
+    integrator = vegas.Integrator(
+        [(0, 1)] * dimension, ran_array_generator=np.random.default_rng(seed).random
+    )
     batch = vegas.lbatchintegrand(lambda x: family.f(np, x, *args))
     integrator(batch, nitn=8, neval=BUDGET // 32)
     result = integrator(batch, nitn=4, neval=3 * BUDGET // 16)
@@ -53,7 +55,13 @@ def cell(contender, name, dimension):
         runs.append([value / exact - 1, low <= exact <= high, warned, seconds])
     errors, covered, warned, seconds = np.array(runs, float).T
     each = np.sqrt(np.mean(errors.reshape(INSTANCES, KEYS) ** 2, axis=1))
-    return [np.exp(np.log(each).mean()), covered.mean(), warned.mean(), seconds[0], np.median(seconds)]
+    return [
+        np.exp(np.log(each).mean()),
+        covered.mean(),
+        warned.mean(),
+        seconds[0],
+        np.median(seconds),
+    ]
 
 
 def cells(contender):
@@ -67,18 +75,27 @@ def main():
     print_table(
         [
             {"Integrand": name}
-            | {f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {gains[k, j]:.3g}×" for j, d in enumerate(DIMENSIONS)}
+            | {
+                f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {gains[k, j]:.3g}×"
+                for j, d in enumerate(DIMENSIONS)
+            }
             for k, name in enumerate(FAMILIES)
         ]
     )
     for title, rows in [("Genz", slice(len(GENZ))), ("The others", slice(len(GENZ), None))]:
-        shares = ", ".join(f"{name} {covered[c, rows].mean():.1%}" for c, name in enumerate(CONTENDERS))
+        shares = ", ".join(
+            f"{name} {covered[c, rows].mean():.1%}" for c, name in enumerate(CONTENDERS)
+        )
         print(
-            f"\n{title}: gain {np.exp(np.log(gains[rows]).mean()):.1f}×, at least {gains[rows].min():.2f}×. "
-            f"Coverage: {shares}. stochax warned in {warned[0, rows].mean():.1%}."
+            f"\n{title}: gain {np.exp(np.log(gains[rows]).mean()):.1f}×, at least "
+            f"{gains[rows].min():.2f}×. Coverage: {shares}. stochax warned in "
+            f"{warned[0, rows].mean():.1%}."
         )
     for c, name in enumerate(CONTENDERS):
-        print(f"{name}: first call {np.median(first[c]):.2f} s, later {1e3 * np.median(later[c]):.0f} ms")
+        print(
+            f"{name}: first call {np.median(first[c]):.2f} s, later "
+            f"{1e3 * np.median(later[c]):.0f} ms"
+        )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Integrands on the unit cube, with exact integrals: Genz's families, and some that do not factorise.
+"""Integrands on the unit cube with exact integrals: Genz's, and some that do not factorise.
 
 Each is ``f(xp, x, a, u)`` for points along the last axis, and ``exact(a, u)``.
 """
@@ -65,7 +65,9 @@ def two_peaks(xp, x, a, u):
 
 def two_peaks_exact(a, u):
     width = 0.04 * len(a) ** 0.5
-    return 2 * (np.diff(stats.norm.cdf([0, 1], 0.3, width))[0] * width * (2 * np.pi) ** 0.5) ** len(a)
+    return 2 * (np.diff(stats.norm.cdf([0, 1], 0.3, width))[0] * width * (2 * np.pi) ** 0.5) ** len(
+        a
+    )
 
 
 def ridge_exact(a, u):

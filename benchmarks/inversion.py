@@ -32,14 +32,20 @@ def both(name):
 
     logdensity, truth = LAWS[name]
     density = types.SimpleNamespace(logpdf=functools.partial(logdensity, np))
-    ours, our_setup = timed(lambda: sx.exact.from_density(functools.partial(logdensity, jnp), *truth.support()))
+    ours, our_setup = timed(
+        lambda: sx.exact.from_density(functools.partial(logdensity, jnp), *truth.support())
+    )
     theirs, their_setup = timed(
         lambda: NumericalInversePolynomial(
-            density, domain=truth.support(), center=truth.median(), random_state=np.random.default_rng(0)
+            density,
+            domain=truth.support(),
+            center=truth.median(),
+            random_state=np.random.default_rng(0),
         )
     )
     seconds = [
-        [timed(lambda k=k: ours.sample(k, DRAWS))[1], timed(lambda: theirs.rvs(DRAWS))[1]] for k in range(21)
+        [timed(lambda k=k: ours.sample(k, DRAWS))[1], timed(lambda: theirs.rvs(DRAWS))[1]]
+        for k in range(21)
     ]
     u = np.random.default_rng(0).random(DRAWS)
     errors = [np.abs(truth.cdf(x) - u).max() for x in (ours.quantile(u), theirs.ppf(u))]
@@ -48,7 +54,9 @@ def both(name):
 
 def main():
     def row(name):
-        ours, theirs, stated, our_setup, their_setup, our_time, their_time = measure("inversion", "both", name)
+        ours, theirs, stated, our_setup, their_setup, our_time, their_time = measure(
+            "inversion", "both", name
+        )
         return {
             "Law": name,
             "Error in u": f"{ours:.0e}",

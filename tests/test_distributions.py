@@ -10,7 +10,16 @@ from stochax.distributions import Exponential, Laplace, Normal, StudentT, Trunca
 from stochax.distributions._unit import Unit
 from tests.support import SIGMAS, follows
 
-INTERVALS = [(-1, 2), (0, np.inf), (5.5, 1e6), (-1e6, -5.5), (7.9, 9), (8.1, 9), (40, 41), (-np.inf, 3)]
+INTERVALS = [
+    (-1, 2),
+    (0, np.inf),
+    (5.5, 1e6),
+    (-1e6, -5.5),
+    (7.9, 9),
+    (8.1, 9),
+    (40, 41),
+    (-np.inf, 3),
+]
 INTERVALS += [(-np.inf, -300), (1, 1.001), (-1e-3, 2e-3), (2, 2.01)]
 INVERTIBLE = [
     (Normal, (1, 2), stats.norm(1, 2)),
@@ -50,13 +59,17 @@ def test_quantiles_keep_their_digits_in_both_tails(kind, parameters, truth, dtyp
     x = np.where(U < 0.9, truth.ppf(U), truth.isf(1 - U))
     np.testing.assert_allclose(law.quantile(U), x, rtol=accuracy, atol=accuracy * np.ptp(x[3:6]))
     np.testing.assert_allclose(law.cdf(x[3:6]), U[3:6], rtol=3000 * accuracy)
-    np.testing.assert_array_equal(law.quantile([0, 1, 2]), np.array([*truth.support(), np.nan], dtype))
+    np.testing.assert_array_equal(
+        law.quantile([0, 1, 2]), np.array([*truth.support(), np.nan], dtype)
+    )
 
 
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_far_truncated_normal_has_its_mean_in_float32(sign):
-    draws = np.asarray(TruncatedNormal(0, 1, *sorted([sign * 5.5, sign * 1e6])).sample(0, 10**5), float)
+    draws = np.asarray(
+        TruncatedNormal(0, 1, *sorted([sign * 5.5, sign * 1e6])).sample(0, 10**5), float
+    )
     assert abs(draws.mean() - sign * 5.6714) < SIGMAS * draws.std() / 10**2.5 + 5e-5
 
 
@@ -64,10 +77,14 @@ def test_the_extreme_uniforms_reach_far_and_stay_inside():
     words = np.array([0, 2**32 - 1], np.uint32)
     unit = Unit.of_words(jnp.asarray(words), jnp.asarray(words), np.dtype(np.float32))
     assert np.all((np.array(unit) > 0) & (np.array(unit) < 1))
-    np.testing.assert_allclose(unit.normal(), stats.norm.ppf(2.0**-65) * np.array([1, -1]), rtol=1e-6)
+    np.testing.assert_allclose(
+        unit.normal(), stats.norm.ppf(2.0**-65) * np.array([1, -1]), rtol=1e-6
+    )
 
 
-@pytest.mark.parametrize("parameters", [(0.5, 2, -1, 3), (0, 1, 0, np.inf), (0, 1, -np.inf, -9), (0, 1, 2, 3)])
+@pytest.mark.parametrize(
+    "parameters", [(0.5, 2, -1, 3), (0, 1, 0, np.inf), (0, 1, -np.inf, -9), (0, 1, 2, 3)]
+)
 def test_truncated_draws_have_the_derivatives_of_scipys_quantile(parameters):
     def truth(loc, scale, low, high):
         return stats.truncnorm.ppf(0.3, (low - loc) / scale, (high - loc) / scale, loc, scale)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from stochax._core.arrays import AnyArray, Key, is_traced, widest_float
+from stochax._core.arrays import AnyArray, Key, Shape, is_traced, widest_float
 
 _KEYS, _NORMALS = np.uint32(2**30), np.uint32(2**31)
 """Where, in a key's table, the bits for new keys and for normal draws begin."""
@@ -97,6 +97,24 @@ def normal_like(key: Key, array: jax.Array) -> jax.Array:
     bits = Uniforms.of(key).bits(_NORMALS + lax.iota(np.uint32, len(array)))
     odd = lax.bitcast_convert_type(bits, np.int32) >> 7 | 1  # symmetric, and exact as a float32
     return (math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)).astype(array.dtype)
+
+
+def random_words(key: Key, shape: Shape) -> tuple[jax.Array, jax.Array]:
+    """Two words for each entry, by the Threefry cipher of ``jax.random`` (Salmon and others, 2011).
+
+    On a CPU, JAX runs its rounds as a loop over whole arrays. Written out, they fuse into one pass.
+    """
+    first, second = key_words(key)
+    schedule = [first, second, first ^ second ^ np.uint32(0x1BD11BDA)]
+    y = lax.iota(np.uint32, math.prod(shape)).reshape(shape) + second
+    x = jnp.broadcast_to(first, shape)
+    for turn in range(1, 6):
+        for bits in (13, 15, 26, 6) if turn % 2 else (17, 29, 16, 24):
+            x += y
+            y = (y << bits | y >> (32 - bits)) ^ x
+        x, y = x + schedule[turn % 3], y + (schedule[(turn + 1) % 3] + np.uint32(turn))
+    # XLA would repeat all of this for each use of a word. No fusion reaches across a branch.
+    return lax.cond(first == second, lambda: (y, x), lambda: (x, y))
 
 
 class Uniforms(NamedTuple):

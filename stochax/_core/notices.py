@@ -51,7 +51,7 @@ def silenced() -> Iterator[None]:
 
 
 def for_batch(faults: Iterable[tuple[str, np.ndarray, str]], members: str) -> tuple[Notice, ...]:
-    """Notices from (code, who is affected, message). In a batch, each says how many and who first."""
+    """Notices from (code, who is affected, message). In a batch, each counts and names them."""
     notices = []
     for code, affected, message in faults:
         if affected.any():

@@ -16,9 +16,12 @@ from stochax._core.inputs import as_point
 from stochax._core.keys import as_key
 from stochax.distributions._unit import Unit
 
+_BLOCK = 2**20
+"""More draws than this are made in turns, which reuse their working memory."""
+
 
 class Univariate(abc.ABC):
-    """A law of single numbers. With arrays as parameters, it is one independent law for each entry."""
+    """A law of single numbers. Arrays as parameters give an independent law for each entry."""
 
     def sample(self, key: Key | int, shape: Shape | int = ()) -> jax.Array:
         """Draws, with ``shape`` before the parameters' own."""
@@ -70,7 +73,15 @@ class Invertible(Univariate):
     def _invert(self, unit: Unit) -> jax.Array: ...
 
     def _draw(self, key: Key, shape: Shape) -> jax.Array:
-        return self._invert(Unit.draw(key, shape, self._dtype))
+        def block(key: Key, shape: Shape) -> jax.Array:
+            return self._invert(Unit.draw(key, shape, self._dtype))
+
+        count = math.prod(shape)
+        if self._shape or count <= _BLOCK:
+            return block(key, shape)
+        keys = jax.random.split(key, -(-count // _BLOCK))
+        draws = jax.lax.map(lambda key: block(key, (-(-count // len(keys)),)), keys)
+        return draws.ravel()[:count].reshape(shape)
 
     @property
     def _dimension(self) -> int:

@@ -17,7 +17,7 @@ from stochax.distributions._unit import Unit
 class Law:
     """A distribution, or a dict, list or tuple of independent ones. Its log-density is a total.
 
-    A part that can be inverted has ``_dimension``, and maps that many uniforms to a point by ``_at``.
+    A part that can be inverted maps ``_dimension`` uniform numbers to a point, by ``_at``.
     """
 
     parts: PyTree

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from stochax._core.arrays import AnyArray, Key, Shape, widest_float
+from stochax._core.arrays import AnyArray, Key, Shape
+from stochax._core.keys import random_words
 
 
 class Unit(NamedTuple):
@@ -22,11 +23,7 @@ class Unit(NamedTuple):
 
     @classmethod
     def draw(cls, key: Key, shape: Shape, dtype: np.dtype) -> "Unit":
-        if widest_float() == np.float32:
-            high, low = jax.random.bits(key, (2, *shape), np.uint32)
-            return cls.of_words(high, low, dtype)
-        bits = jax.random.bits(key, shape, np.uint64)
-        return cls.of_words((bits >> 32).astype(np.uint32), bits.astype(np.uint32), dtype)
+        return cls.of_words(*random_words(key, shape), dtype)
 
     @classmethod
     def of_words(cls, high: jax.Array, low: jax.Array, dtype: np.dtype) -> "Unit":

@@ -9,7 +9,7 @@ import numpy as np
 from jax.core import eval_context
 from jax.extend.core import concrete_or_error
 
-from stochax._core.arrays import AnyArray, is_traced, is_transforming
+from stochax._core.arrays import AnyArray, is_traced, is_transforming, namespace
 from stochax._core.binding import Bound, bind
 from stochax._core.checks import check_number
 from stochax._core.compiling import hoisted
@@ -56,12 +56,10 @@ def from_density(
         return _tabulate(function, lower, upper, tolerance)
 
     closed = hoisted(function.scalar, jax.ShapeDtypeStruct((), lower.dtype))
-    if not is_traced((closed, lower, upper)):
-        closed = function
-    plain, *limits = jax.tree.map(_concrete, (closed, lower, upper))
+    plain, low, high = jax.tree.map(_concrete, (closed, lower, upper))
     with eval_context():
-        law = _tabulate(Bound("logdensity", lambda x: plain(x), ()), *limits, tolerance)
-    return law._following(function, lower, upper) if is_traced((closed, lower, upper)) else law
+        law = _tabulate(Bound("logdensity", lambda x: plain(x), ()), low, high, tolerance)
+    return law._following(function, lower, upper)
 
 
 def _concrete(leaf: AnyArray) -> np.ndarray:
@@ -69,8 +67,8 @@ def _concrete(leaf: AnyArray) -> np.ndarray:
         return np.asarray(concrete_or_error(None, leaf))
     except jax.errors.ConcretizationTypeError:
         raise TypeError(
-            "from_density builds its table from actual numbers, so it cannot run under jit or vmap. "
-            "Build the law outside and use it inside, or use sx.exact.from_cdf."
+            "from_density builds its table from actual numbers, so it cannot run under jit or "
+            "vmap. Build the law outside and use it inside, or use sx.exact.from_cdf."
         ) from None
 
 
@@ -85,11 +83,12 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
         if not rough.beyond < 1:
             raise ValueError(
                 "exp(logdensity) has no finite integral: it does not fall off toward a limit, or "
-                "has too strong a pole there. Check its sign, that it is a logarithm, and the limits."
+                "has too strong a pole there. Check its sign, that it is a logarithm, and the "
+                "limits."
             )
         panels = refined(density, rough.edges, dtype, tolerance)
         lookup = Lookup.of(panels, dtype)
-    total, spare = panels.mass.sum(), (0, len(lookup.keys) - len(panels.mass))
+    total, spare = panels.mass.sum(), (0, max(len(lookup.keys) - len(panels.mass), 0))
     error = panels.error + rough.beyond / total + np.finfo(dtype).eps
 
     notices = []
@@ -108,9 +107,9 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
         notices.append(Notice("invalid_density", message))
     issue(notices)
 
-    edges = np.pad(np.append(panels.start, panels.end[-1]), (0, max(spare[1], 0)), "edge")
-    masses = np.pad(panels.mass / total, (0, max(spare[1], 0)))
-    sums = _Sums(*(part.astype(dtype) for part in _Sums.of(edges, masses, np)))
+    edges = np.pad(np.append(panels.start, panels.end[-1]), spare, "edge")
+    masses = np.pad(panels.mass / total, spare)
+    sums = jax.tree.map(lambda part: part.astype(dtype), _Sums.of(edges, masses))
     facts = dtype.type(error), dtype.type(rough.log_mass + np.log(total))
     return DensityLaw(*facts, function, lower, upper, lookup, sums, tuple(notices))
 
@@ -123,7 +122,8 @@ class _Sums(NamedTuple):
     above: AnyArray
 
     @classmethod
-    def of(cls, edges: AnyArray, masses: AnyArray, xp: Any) -> "_Sums":
+    def of(cls, edges: AnyArray, masses: AnyArray) -> "_Sums":
+        xp = namespace(masses)
         return cls(
             edges, xp.pad(masses.cumsum(), (1, 0)), xp.pad(masses[::-1].cumsum()[::-1], (0, 1))
         )
@@ -197,5 +197,5 @@ class DensityLaw(Functional):
         law = replace(self, _function=function, _lower=lower, _upper=upper, _moves=True)
         masses = law._integral(edges[:-1], edges[1:])
         log_normalizer = self.log_normalizer + jnp.log(masses.sum())
-        sums = _Sums.of(edges, masses / masses.sum(), jnp)
+        sums = _Sums.of(edges, masses / masses.sum())
         return replace(law, log_normalizer=log_normalizer, _sums=sums)

@@ -94,9 +94,9 @@ def _tabulate(
     order = xp.argsort(values)
     weights, values = xp.asarray(weights, float)[order], xp.asarray(values)[order]
     below, above = xp.cumsum(weights), xp.cumsum(weights[::-1])[::-1]
-    sums = (xp.append(0, below) / below[-1], xp.append(above, 0) / below[-1])
+    lower, upper = xp.append(0, below) / below[-1], xp.append(above, 0) / below[-1]
     values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
-    return DiscreteLaw(values, *(part.astype(dtype) for part in sums), notices)
+    return DiscreteLaw(values, lower.astype(dtype), upper.astype(dtype), notices)
 
 
 @record

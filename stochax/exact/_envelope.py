@@ -1,4 +1,4 @@
-"""The envelope c·g of accept-reject: the least c for a proposal, and the best proposal of a family."""
+"""The envelope c·g of accept-reject: the least c for a proposal, and the best of a family."""
 
 import dataclasses
 from collections.abc import Callable

@@ -174,7 +174,8 @@ def _check_cdf(function: Bound, lower: np.ndarray, upper: np.ndarray) -> tuple[N
         )
     for index in np.flatnonzero(np.maximum.accumulate(values) - values > _SLACK)[:1]:
         raise ValueError(
-            f"cdf falls at x = {x[index]:g}, and a CDF never does. Check the formula and the limits."
+            f"cdf falls at x = {x[index]:g}, and a CDF never does. Check the formula and the "
+            "limits."
         )
     if (lost := max(first, 1 - values[-1])) <= _SLACK:
         return ()

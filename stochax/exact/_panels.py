@@ -49,7 +49,7 @@ def refined(
     dtype: np.dtype,
     tolerance: float,
 ) -> Panels:
-    """Panels whose error in u is within the tolerance, as far as the dtype and their count allow."""
+    """Panels whose error in u is within the tolerance, as far as floats and their count allow."""
     panels = _fit(density, edges[:-1], edges[1:], dtype)
     for _ in range(_ROUNDS):
         start, end, mass = panels[:3]

@@ -196,8 +196,8 @@ class _Trials:
         if self._excess:
             yield Notice(
                 "bound_too_low",
-                f"The draws are biased: the largest log ratio seen, {self._excess.ratio:.6g} (a ratio "
-                f"of {np.exp(min(self._excess.ratio, 700)):.6g}), exceeds log_bound = "
+                f"The draws are biased: the largest log ratio seen, {self._excess.ratio:.6g} (a "
+                f"ratio of {np.exp(min(self._excess.ratio, 700)):.6g}), exceeds log_bound = "
                 f"{self.bound:.6g}. Leave log_bound out, or give the proposal heavier tails.",
             )
         if self._crossed:

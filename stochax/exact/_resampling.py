@@ -75,7 +75,8 @@ class Resampled(Shown):
     def _headline(self) -> str:
         return (
             f"Importance resampling: {counted(len(jax.tree.leaves(self.draws)[0]), 'draw')} from "
-            f"{self.num_evaluations:,} proposals; ESS {self.ess:,.0f}, Pareto k {self.pareto_k:.2f}."
+            f"{self.num_evaluations:,} proposals; ESS {self.ess:,.0f}, Pareto k "
+            f"{self.pareto_k:.2f}."
         )
 
 
@@ -115,8 +116,8 @@ def importance_resample(
     logs[invalid] = -np.inf
     if logs.max() == -np.inf:
         raise ValueError(
-            f"logdensity is -inf or NaN at all {pool:,} proposals. Look for NaN in the data, and use "
-            "a proposal that covers the target."
+            f"logdensity is -inf or NaN at all {pool:,} proposals. Look for NaN in the data, and "
+            "use a proposal that covers the target."
         )
 
     ess, shape = float(effective_size(logs)), pareto_shape(logs, np.isfinite(logs).sum())
@@ -125,8 +126,8 @@ def importance_resample(
         and f"The weight was NaN or infinite at {invalid.sum():,} proposals, which were dropped. "
         "Return -inf where the density is zero.",
         "heavy_tails": shape > HEAVY
-        and f"The weights have a heavy tail (Pareto k = {shape:.2f}), so the draws miss part of the "
-        "target. Widen the proposal, or give it heavier tails.",
+        and f"The weights have a heavy tail (Pareto k = {shape:.2f}), so the draws miss part of "
+        "the target. Widen the proposal, or give it heavier tails.",
         "low_ess": ess < n / 2
         and f"The proposals are worth only {ess:,.0f} independent draws, and you asked for {n:,}. "
         "Raise num_proposals, or bring the proposal closer to the target.",

@@ -31,7 +31,7 @@ def infimum(
     """The least x in [lower, upper] with function(x) ≥ u, or else ``upper``; and the jump there.
 
     Bisection halves the count of floats in the bracket, so it ends within 64 turns on any range. A
-    Newton step replaces it where that stays inside, and aims just past the root to close the bracket.
+    Newton step replaces it where that stays inside, and aims just past the root to close in.
     """
     eps = np.finfo(u.dtype).eps
 
@@ -48,7 +48,8 @@ def infimum(
         step = x - (value - u) / slope + jnp.where(value >= u, -margin, margin)
         safe = (ends[0] < step) & (step < ends[1]) & (b.turn < _NEWTON_TURNS)
         safe &= jnp.abs(step - x) < 4 * (1 + jnp.abs(x))
-        return _Bracket(*ends, jnp.where(safe, step, _middle(*ends[:2])), 4 * margin, b.turn + 1)
+        trial = jnp.where(safe, step, _middle(*ends[:2]))
+        return _Bracket._make([*ends, trial, 4 * margin, b.turn + 1])
 
     lower, upper, zero = jnp.asarray(lower, u.dtype), jnp.asarray(upper, u.dtype), jnp.zeros_like(u)
     first = jnp.where(jnp.isfinite(lower), jnp.nan_to_num(function(lower)), 0)

@@ -83,12 +83,13 @@ def survey(
     scan = _Scan(evaluate, points)
     if scan.logs.max() == -np.inf:
         raise ValueError(
-            f"logdensity is {np.sort(scan.raw)[-1]} or -inf at all {len(points):,} points tried. Look "
-            "for NaN in the data, and bring lower and upper close round the mass."
+            f"logdensity is {np.sort(scan.raw)[-1]} or -inf at all {len(points):,} points tried. "
+            "Look for NaN in the data, and bring lower and upper close round the mass."
         )
     scan.zoom()
     for tail in (1e-9, 1e-2):
-        low, high = scan.x[np.searchsorted(scan.shares()[1], [tail, 1 - tail]) - [1, 0]]
+        start, end = np.searchsorted(scan.shares()[1], [tail, 1 - tail])
+        low, high = scan.x[start - 1], scan.x[end]
         scan.add(np.linspace(2 * low - high, 2 * high - low, _FINE))
     scan.zoom()
 

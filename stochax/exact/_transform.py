@@ -42,13 +42,13 @@ def transform(
     law = Transformed(base, there, back, Layout.of(jax.eval_shape(there, base.example())))
     if back is not None and law._layout.size != base.layout().size:
         raise ValueError(
-            f"forward maps {base.layout().size} numbers to {law._layout.size}, so it has no inverse "
-            "or Jacobian determinant. Leave out inverse, to sample only."
+            f"forward maps {base.layout().size} numbers to {law._layout.size}, so it has no "
+            "inverse or Jacobian determinant. Leave out inverse, to sample only."
         )
     if back is not None and not is_transforming() and _share_undone(law) < 0.9:
         raise ValueError(
-            "inverse(forward(x)) is not x for draws of the distribution. Check the order of the two. "
-            "A map that is not one to one has no inverse: leave that out, to sample only."
+            "inverse(forward(x)) is not x for draws of the distribution. Check the order of the "
+            "two. A map that is not one to one has no inverse: leave that out, to sample only."
         )
     return law
 
@@ -61,7 +61,8 @@ class Transformed:
     _layout: Layout = static()
 
     def __repr__(self) -> str:
-        return f"A transformed law, with shapes {self._layout.structure.unflatten(self._layout.shapes)}."
+        shapes = self._layout.structure.unflatten(self._layout.shapes)
+        return f"A transformed law, of points with shapes {shapes}."
 
     def sample(self, key: Key | int, shape: Shape | int = ()) -> PyTree:
         """Draws, with ``shape`` before each leaf's own."""

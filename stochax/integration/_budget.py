@@ -6,7 +6,7 @@ from stochax.integration._methods import Method
 
 PILOT_ROUNDS, TRIAL_ROUNDS = 16, 4
 _STREAMS, _STREAMS_TO_TOLERANCE = 8, 16
-"""Stopping when an interval looks short favours those that are so by chance, unless it is steady."""
+"""A rule to stop favours intervals that are short by chance, unless many streams steady them."""
 _MOST_IN_ROUND = 2**14
 
 
@@ -30,7 +30,9 @@ def _rounds(method: Method) -> int:
     return PILOT_ROUNDS * method._adapts + (method.control is not None)
 
 
-def divide(n: int, method: Method, widest: int, width: int, open_ended: bool) -> tuple[Division, int]:
+def divide(
+    n: int, method: Method, widest: int, width: int, open_ended: bool
+) -> tuple[Division, int]:
     """The division of ``n``, and the count of blocks in each stream.
 
     Args:

@@ -63,6 +63,8 @@ def conclude(
     stderr = jax.lax.stop_gradient(stderr) if is_traced(stderr) else stderr
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
+    if method._quasi:  # the spread of Student's law, so that ±2 errors hold with a few nets too
+        stderr = stderr * (freedom / (freedom - 2)) ** 0.5
 
     # Where each term is zero or one height, hits are binomial. With no hit, the height is known
     # only if all weights are equal, and then only for an integrand between 0 and 1.
@@ -80,7 +82,7 @@ def conclude(
 
 def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tuple[Any, Any]:
     """The self-normalised estimate and its standard error, √Σw²(h − μ)² / Σw."""
-    xp, means, logs = namespace(weighted), weighted.mean, weighted.log_total
+    xp, means = namespace(weighted), weighted.mean
     value = xp.where(weighted.total[0] > 0, means[0], xp.nan)
     stderr = xp.hypot(weighted.spread[1], means[1] - value) / xp.sqrt(ess)
     if isinstance(method, LeaveOneOut):  # w/(W − w) = Σₖ (w/W)ᵏ
@@ -90,7 +92,9 @@ def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tupl
     return value, stderr
 
 
-def _between_nets(tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: int) -> AnyArray:
+def _between_nets(
+    tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: int
+) -> AnyArray:
     """The standard error from the spread of the nets, which may all agree on a step by chance."""
     xp, nets = namespace(tallies), len(tallies.hits)
     offsets = (tallies.plain.mean - plain.mean) + tallies.plain.carry
@@ -101,7 +105,7 @@ def _between_nets(tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyAr
 
 
 def _binomial(hits: AnyArray, count: int, level: float, xp: Any) -> AnyArray:
-    """Clopper and Pearson's limits for a share, by Bol'shev's approximation. It is exact at zero."""
+    """Clopper and Pearson's limits for a share, by a gamma approximation that is exact at zero."""
     from scipy.special import gammaincinv
 
     rare, tail = xp.minimum(xp.minimum(hits, count - hits), _RARE), (1 - level) / 2

@@ -27,8 +27,8 @@ def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tupl
     if not np.any(np.asarray(_counts(problem.function, points)) & np.asarray(outside)):
         return _PROBES, ()
     message = (
-        "The proposal has no mass in a region where the integrand is not zero, so the estimate leaves "
-        "that region out. Use a proposal that covers the whole target."
+        "The proposal has no mass in a region where the integrand is not zero, so the estimate "
+        "leaves that region out. Use a proposal that covers the whole target."
     )
     return _PROBES, (Notice("uncovered", message),)
 
@@ -37,7 +37,9 @@ def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tupl
 def _probe(target: Region | Law, proposal: Law, words: AnyArray) -> tuple[PyTree, jax.Array]:
     key = from_words(~words)
     if isinstance(target, Region):
-        points = jax.vmap(target.at)(Unit.draw(key, (_PROBES, target.dimension), target.low.dtype))[0]
+        points = jax.vmap(target.at)(Unit.draw(key, (_PROBES, target.dimension), target.low.dtype))[
+            0
+        ]
     else:
         points = target.sample(key, (_PROBES,))
     return points, jax.vmap(proposal.log_prob)(points) == -jnp.inf
@@ -46,6 +48,8 @@ def _probe(target: Region | Law, proposal: Law, words: AnyArray) -> tuple[PyTree
 @jax.jit
 def _counts(function: PyTree, points: PyTree) -> jax.Array:
     def counts(point: PyTree) -> jax.Array:
-        return jnp.array([jnp.any(jnp.abs(leaf) > 0) for leaf in jax.tree.leaves(function(point))]).any()
+        return jnp.array(
+            [jnp.any(jnp.abs(leaf) > 0) for leaf in jax.tree.leaves(function(point))]
+        ).any()
 
     return jax.lax.map(counts, points)

@@ -88,18 +88,24 @@ class Estimate(Shown):
         fit = np.vectorize(shape, [float], signature="(m),(),()->()")
         shapes = fit(tails[..., :-1, :], hits, least[..., None])
         if self._about.method._normalizes:
-            shapes = np.fmax(shapes, fit(tails[..., -1:, :], self.num_evaluations, least[..., None]))
+            shapes = np.fmax(
+                shapes, fit(tails[..., -1:, :], self.num_evaluations, least[..., None])
+            )
         return shapes
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """The reasons to doubt this estimate, or any of this batch. Empty under a trace."""
-        return () if is_traced(self) else (*self._about.notices, *for_batch(self._faults(), "estimates"))
+        return (
+            ()
+            if is_traced(self)
+            else (*self._about.notices, *for_batch(self._faults(), "estimates"))
+        )
 
     def _faults(self) -> Iterator[tuple[str, np.ndarray, str]]:
         found, layout = jax.tree.map(np.asarray, self._findings), self._about.layout
 
-        def fault(code: str, outputs: np.ndarray, message: str) -> tuple[str, np.ndarray, str]:
+        def fault(code: str, outputs: np.ndarray, message: str) -> tuple[str, Any, str]:
             indices = np.flatnonzero(outputs.reshape(-1, layout.size).any(0))
             names = listing([*map(self._label, indices[:3]), *indices[3:]])
             return code, outputs.any(-1), (f"For {names}: " if layout.size > 1 else "") + message
@@ -115,23 +121,23 @@ class Estimate(Shown):
         yield fault(
             "few_hits",
             sound & (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)),
-            f"The integrand was other than zero at only {found['hits'].min():,.0f} points, too few to "
-            "judge the error by. Narrow the limits round where it lives, pass a proposal there, or "
-            "use sx.integration.rare_event.",
+            f"The integrand was other than zero at only {found['hits'].min():,.0f} points, too few "
+            "to judge the error by. Narrow the limits round where it lives, pass a proposal there, "
+            "or use sx.integration.rare_event.",
         )
         yield fault(
             "heavy_tails",
             sound & (shapes > HEAVY),
-            f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so the "
-            "interval is too narrow, and the integral may not exist. Use a proposal with heavier "
-            "tails, narrow the limits round a peak, substitute a pole away, or raise n.",
+            f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so "
+            "the interval is too narrow, and the integral may not exist. Use a proposal with "
+            "heavier tails, narrow the limits round a peak, substitute a pole away, or raise n.",
         )
         if self._about.method._normalizes:
             yield (
                 "low_ess",
                 ~(found["ess"] >= min(_FEWEST_EFFECTIVE, self.num_evaluations / 4)),
-                f"The weights are worth only {np.nan_to_num(found['ess']).min():.0f} draws. Bring the "
-                "proposal closer to the target, or raise n.",
+                f"The weights are worth only {np.nan_to_num(found['ess']).min():.0f} draws. Bring "
+                "the proposal closer to the target, or raise n.",
             )
 
     def _label(self, index: int) -> str:

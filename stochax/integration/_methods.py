@@ -151,5 +151,6 @@ def check_method(given: Any) -> None:
         raise TypeError(f"method must be an instance: write {given.__name__}() with the brackets.")
     if not isinstance(given, Method):
         raise TypeError(
-            f"method must come from sx.integration, as sx.integration.Sobol() does; got {given!r:.60}."
+            "method must come from sx.integration, as sx.integration.Sobol() does; got "
+            f"{given!r:.60}."
         )

@@ -17,7 +17,7 @@ _MOST_PARTICLES = 8000
 
 @record
 class Mixture:
-    """Components with one covariance, axes·diag(scales²)·axesᵀ, which is nowhere below the identity.
+    """Components with one covariance, axes·diag(scales²)·axesᵀ, with no scale below one.
 
     A proposal that is narrower than the target in any direction would give heavy-tailed weights.
     """
@@ -38,7 +38,9 @@ class Mixture:
         xp = namespace(self, z)
         product = dot if xp is jnp else np.matmul
         white, centres = (product(x, self.axes) / self.scales for x in (z, self.means))
-        squares = (white**2).sum(-1, keepdims=True) - 2 * product(white, centres.T) + (centres**2).sum(-1)
+        squares = (
+            (white**2).sum(-1, keepdims=True) - 2 * product(white, centres.T) + (centres**2).sum(-1)
+        )
         constant = xp.log(self.scales).sum() + len(self.scales) * math.log(2 * math.pi) / 2
         return self.log_shares - squares / 2 - constant
 
@@ -46,8 +48,10 @@ class Mixture:
         return jax.nn.logsumexp(self.terms(z), axis=-1)
 
 
-def fit_mixture(z: np.ndarray, families: np.ndarray, rng: np.random.Generator, dtype: Any) -> Mixture:
-    """The mixture whose weights vary least on particles that are no kin to those it was fitted on."""
+def fit_mixture(
+    z: np.ndarray, families: np.ndarray, rng: np.random.Generator, dtype: Any
+) -> Mixture:
+    """The mixture whose weights vary least on particles that are no kin to those fitted."""
     chosen = rng.permutation(len(z))[:_MOST_PARTICLES]
     z, held = z[chosen], rng.integers(4, size=families.max() + 1)[families[chosen]] == 0
     if not 0 < held.sum() < len(z) - 1:
@@ -64,7 +68,8 @@ def fit_mixture(z: np.ndarray, families: np.ndarray, rng: np.random.Generator, d
 def _fit(z: np.ndarray, size: int, rng: np.random.Generator) -> Mixture:
     """Expectation-maximisation, from centres that lie far from each other."""
     count, dimension = z.shape
-    centres, gaps = [], np.full(count, np.inf)
+    centres: list[np.ndarray] = []
+    gaps = np.full(count, np.inf)
     for _ in range(size):
         centres.append(z[gaps.argmax() if centres else rng.integers(count)])
         gaps = np.minimum(gaps, ((z - centres[-1]) ** 2).sum(1))
@@ -79,7 +84,7 @@ def _fit(z: np.ndarray, size: int, rng: np.random.Generator) -> Mixture:
         variances, axes = np.ones(dimension), np.eye(dimension)
         if turn >= _TURNS - 2:
             variances, axes = np.linalg.eigh((z.T @ z - means.T * totals @ means) / count)
-            bulk = max(np.mean(variances, where=variances <= noise * np.median(variances)), 1)
+            bulk = np.maximum(variances[variances <= noise * np.median(variances)].mean(), 1)
             variances = np.where(variances > noise * bulk, variances, bulk)
         # No region that was found is left with too few draws.
         log_shares = np.log(0.9 * totals / count + 0.1 / size)

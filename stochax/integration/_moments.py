@@ -32,7 +32,9 @@ class Moments(NamedTuple):
         shares = weights / xp.maximum(total, 1)
         mean = (shares * values).sum(-1)
         offsets, shares = _fixed((values - mean[..., None], shares))
-        return cls(shift, total, mean, (shares * offsets).sum(-1), root_mean_square(offsets, shares))
+        return cls(
+            shift, total, mean, (shares * offsets).sum(-1), root_mean_square(offsets, shares)
+        )
 
     def merged(self, other: "Moments") -> "Moments":
         xp = namespace(self, other)
@@ -55,7 +57,9 @@ class Moments(NamedTuple):
         total, means = totals.sum(0), self.mean + self.carry
         shares = totals / xp.maximum(total, 1)
         mean = means[0] + (shares * (means - means[0])).sum(0)
-        spreads, shares = (xp.moveaxis(x, 0, -1) for x in (xp.hypot(self.spread, means - mean), shares))
+        spreads, shares = (
+            xp.moveaxis(x, 0, -1) for x in (xp.hypot(self.spread, means - mean), shares)
+        )
         return Moments(shift, total, mean, 0 * mean, root_mean_square(*_fixed((spreads, shares))))
 
     @property

@@ -50,7 +50,9 @@ def _init(kernel: Sealed, model: Model, beta: AnyArray, positions: AnyArray) -> 
 @jax.jit
 def _step(kernel: Sealed, model: Model, beta: AnyArray, states: PyTree, words: AnyArray) -> Any:
     def step(index: jax.Array, state: PyTree) -> tuple[PyTree, jax.Array]:
-        state, info = kernel.open().step(nth_key(from_words(words), index), state, model.target(beta))
+        state, info = kernel.open().step(
+            nth_key(from_words(words), index), state, model.target(beta)
+        )
         return state, jnp.asarray(info._cost(), np.int32)
 
     states, costs = jax.vmap(step)(jnp.arange(len(states.position)), states)
@@ -91,14 +93,18 @@ class Mover:
             with np.errstate(all="ignore"):
                 self._kernel, self._scouts, _ = kernel._adapt(window, jax.device_get(states))
 
-    def move(self, beta: AnyArray, groups: np.ndarray, steps: int, each: Callable[..., Any]) -> np.ndarray:
+    def move(
+        self, beta: AnyArray, groups: np.ndarray, steps: int, each: Callable[..., Any]
+    ) -> np.ndarray:
         """The positions, with axes (group, particle), after some steps. ``each`` is a ``map``."""
         kernel = Sealed.of(self._kernel._enter(Stage(Phase.SAMPLE, steps, _MAX_GRADIENTS)))
 
         def move(positions: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
             states, cost = _init(kernel, self._model, beta, positions), len(positions)
             for words in draw_key_words(rng, steps):
-                if isinstance(states, State):  # each takes the step size of a scout picked at random
+                if isinstance(
+                    states, State
+                ):  # each takes the step size of a scout picked at random
                     memory = take(self._scouts.memory, rng.permutation(len(positions)))
                     states = State(point_of(states), memory)
                 states, spent = _step(kernel, self._model, beta, states, words)

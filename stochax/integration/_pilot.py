@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, dot, select
+from stochax._core.arrays import AnyArray, Key, dot, select, take
 from stochax._core.keys import Uniforms, from_words, split
 from stochax.distributions._unit import Unit
 from stochax.integration._budget import PILOT_ROUNDS, TRIAL_ROUNDS, Division
@@ -21,17 +21,23 @@ from stochax.integration._vegas import Map
 
 _NETS = 4
 """In each round of a trial. Each comes with its mirror image."""
-_MAP_HANDICAP, _PAIR_HANDICAP = 3.0, 12.0
+_MAP_HANDICAP, _PAIR_HANDICAP = 4.0, 30.0
 """How much less variance each must show. A trial is short, and plain nets gain most with length."""
 _BLIND = 30.0
 
 
 class Tuning(NamedTuple):
-    """What the pilot has decided. ``slopes`` are those of each output on each control."""
+    """What the pilot has decided.
+
+    Attributes:
+        ranks: The axis of the net that each coordinate takes.
+        slopes: Those of each output on each control.
+    """
 
     map: Map | None = None
     mapped: AnyArray = np.False_
     antithetic: AnyArray = np.False_
+    ranks: AnyArray = None
     slopes: AnyArray = None
 
 
@@ -69,63 +75,79 @@ def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tu
     plain, place = Map.identity(dimension, problem.dtype), np.arange(count, dtype=np.uint32)
     outputs = slice(None if problem.control is None else -len(problem.control_mean))
 
-    def take_round(learned: Map, turn: jax.Array) -> tuple[Map, Any]:
-        """A lesson is one net. Trials take turns with the map and without, in several short nets."""
-        trial, length = turn >= lessons, count // _NETS // 2
-        index = jnp.where(trial, place % length, place)
+    def take_round(known: tuple[Map, jax.Array], turn: jax.Array) -> tuple[Any, Any]:
+        """A lesson is one net. Trials take turns with the map and without, in short nets."""
+        (learned, ranks), trial, length = known, turn >= lessons, count // _NETS // 2
+        points = net(dimension, jnp.where(trial, place % length, place), count.bit_length())
         stream = turn * _NETS + jnp.where(trial, place // length // 2, 0)
-        unit = scrambled(net(dimension, index, count.bit_length()), table, stream, problem.dtype)
+        unit = scrambled(points[ranks], table, stream, problem.dtype)
         unit = unit.mirrored(trial & (place // length % 2 == 1))
         used = select(trial & (turn % 2 == 1), plain, learned)
         values = _in_blocks(problem, used, unit, key, division.block)[outputs]
 
-        # Each output counts by its own size. Where plain points find much that the map would
-        # hardly ever visit, that is variance which the map's own points do not show.
-        sizes = jnp.abs(values) / jnp.maximum(jnp.abs(values).max(1, keepdims=True), _tiny(values))
-        sizes /= jnp.maximum(sizes.mean(1, keepdims=True), _tiny(values))
-        refitted = learned.refitted(unit, jnp.log(sizes.mean(0)))
-        sums = values.reshape(len(values), _NETS, 2, length).mean(-1)
-        missed = values, learned.log_jacobian_at(unit)
-        return select(trial, learned, refitted), (sums, missed if method._chooses else None)
+        shares = _relative(values)
+        refitted = learned.refitted(unit, jnp.log(jnp.abs(shares).mean(0)))
+        known = select(trial, learned, refitted), jnp.where(turn == 0, _ranks(unit, shares), ranks)
+        return known, (values, learned.log_jacobian_at(unit)) if method._chooses else None
 
-    turns = jnp.arange(PILOT_ROUNDS, dtype=np.uint32)
-    learned, (sums, missed) = jax.lax.scan(take_round, jax.tree.map(jnp.asarray, plain), turns)
+    start = jax.tree.map(jnp.asarray, (plain, np.arange(dimension, dtype=np.int32)))
+    (learned, ranks), seen = jax.lax.scan(
+        take_round, start, jnp.arange(PILOT_ROUNDS, dtype=np.uint32)
+    )
     if not method._chooses:
-        return Tuning(learned, np.True_, np.bool_(method.antithetic))
-    mapped, antithetic = _choose(sums[lessons:], *(part[lessons:] for part in missed))
-    return Tuning(select(mapped, learned, plain), mapped, antithetic)
+        return Tuning(learned, np.True_, np.bool_(method.antithetic), ranks)
+    mapped, antithetic = _choose(*take(seen, slice(lessons, None)))
+    return Tuning(select(mapped, learned, plain), mapped, antithetic, ranks)
 
 
-def _choose(sums: jax.Array, values: jax.Array, log_jacobians: jax.Array) -> tuple[Any, Any]:
-    """Whether to use the map, and pairs. ``sums`` has axes (round, output, net, mirror)."""
-    unit = jnp.maximum(jnp.abs(values).max((0, 2)), _tiny(values))[:, None]
-    sums = jnp.stack([jnp.concatenate(sums[side::2], axis=1) for side in (0, 1)]) / unit[..., None]
-    values = values / unit
-    singles, pairs = sums.var(2, ddof=1).mean(-1), sums.mean(-1).var(-1, ddof=1)
+def _relative(values: jax.Array) -> jax.Array:
+    """Each output in units of its own mean size."""
+    values /= jnp.maximum(jnp.abs(values).max(1, keepdims=True), _tiny(values))
+    return values / jnp.maximum(jnp.abs(values).mean(1, keepdims=True), _tiny(values))
 
-    would_be = jnp.abs(values[1::2]) * jnp.exp(jnp.minimum(log_jacobians[1::2], 30))[:, None]
-    blind = would_be > _BLIND * jnp.sqrt(jnp.mean(values[::2] ** 2, (0, 2)))[:, None]
-    hidden = jnp.mean(jnp.where(blind, would_be * jnp.abs(values[1::2]), 0), (0, 2))
-    hidden *= 2 * _NETS / values.shape[-1]
 
-    # Plain points that miss a peak agree well with each other, and not with the truth.
-    shortfall = jnp.abs(sums[0].mean((1, 2))) - jnp.abs(sums[1].mean((1, 2)))
-    unseen = jnp.where(jnp.abs(sums[0].mean((1, 2))) > 2 * jnp.abs(values[1::2]).mean((0, 2)), shortfall**2, 0)
-    variances = jnp.stack([singles, _PAIR_HANDICAP * pairs], 1) + jnp.stack([hidden, 10 * unseen])[:, None]
-    variances = variances * jnp.array([_MAP_HANDICAP, 1], sums.dtype)[:, None, None] + _tiny(sums)
-    best = jnp.mean(variances / variances.min((0, 1)), axis=-1)[::-1].argmin()
+def _ranks(unit: Unit, values: jax.Array) -> jax.Array:
+    """The coordinates with the largest effects get the first axes, which are the best balanced."""
+    waves = jnp.cos(np.pi * np.arange(1, 4, dtype=values.dtype)[:, None, None] * unit.below)
+    effects = jnp.sum(dot(waves, (values - values.mean(1, keepdims=True)).T) ** 2, (0, 2))
+    return jnp.argsort(jnp.argsort(-effects)).astype(np.int32)
+
+
+def _choose(values: jax.Array, log_jacobians: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether to use the map, and pairs. ``values`` has axes (round, output, point)."""
+    values /= jnp.maximum(jnp.abs(values).max((0, 2)), _tiny(values))[:, None]
+    mapped, plain = (jnp.concatenate(values[side::2], axis=1) for side in (0, 1))
+    length = values.shape[-1] // _NETS // 2
+    means = jnp.stack([plain, mapped]).reshape(2, len(plain), -1, 2, length).mean(-1)
+    singles, pairs = means.var(2, ddof=1).mean(-1), means.mean(-1).var(-1, ddof=1)
+
+    # What one kind of points finds and the other misses is variance that the other cannot show.
+    would_be = jnp.abs(plain) * jnp.exp(jnp.minimum(log_jacobians[1::2].ravel(), 30))
+    blind = would_be > _BLIND * jnp.sqrt(jnp.mean(mapped**2, 1, keepdims=True))
+    off_the_map = jnp.mean(jnp.where(blind, would_be * jnp.abs(plain), 0), 1) / length
+    found = jnp.abs(mapped.mean(1))
+    on_a_peak = jnp.where(found > 2 * jnp.abs(plain).mean(1), 10 * found**2, 0)
+
+    variances = jnp.stack([singles, _PAIR_HANDICAP * pairs], 1)
+    variances += jnp.stack([on_a_peak, off_the_map])[:, None]
+    variances = variances.at[1].multiply(_MAP_HANDICAP) + _tiny(values)
+    best = jnp.mean(variances / variances.min((0, 1)), axis=-1).argmin()
     return best >= 2, best % 2 == 1
 
 
 def _regress(problem: Problem, key: Key, map: Map | None, division: Division) -> jax.Array:
     if problem.source.dimension is None:
         keys = jax.random.split(key, -(-division.round // division.block))
-        values = jax.lax.map(lambda key: problem.drawn(key, division.round // len(keys)).weighted(), keys)
+        values = jax.lax.map(
+            lambda key: problem.drawn(key, division.round // len(keys)).weighted(), keys
+        )
         values = jnp.nan_to_num(jnp.concatenate(values, axis=1), posinf=0, neginf=0)
     else:
         unit = Unit.draw(key, (problem.source.dimension, division.round), problem.dtype)
         values = _in_blocks(problem, map, unit, key, division.block)
-    outputs, controls = jnp.split(values - values.mean(1, keepdims=True), [len(values) - len(problem.control_mean)])
+    outputs, controls = jnp.split(
+        values - values.mean(1, keepdims=True), [len(values) - len(problem.control_mean)]
+    )
     sizes = jnp.maximum(jnp.abs(controls).max(1, keepdims=True), _tiny(values))
     return dot(outputs, jnp.linalg.pinv(controls / sizes)) / sizes.T
 

@@ -66,7 +66,9 @@ class Problem:
             unit_key, key = jax.random.split(key)
             return self.at(Unit.draw(unit_key, (self.source.dimension, count), self.dtype), key)
         draw_key, key = jax.random.split(key)
-        points = self._call("the distribution", lambda law: law.sample(draw_key, (count,)), self.source)
+        points = self._call(
+            "the distribution", lambda law: law.sample(draw_key, (count,)), self.source
+        )
         return self._weigh(points, key)
 
     def _weigh(self, points: PyTree, key: Key) -> Terms:

@@ -1,8 +1,8 @@
 """Rare events, by importance sampling from a proposal that finds the event itself.
 
 Subset simulation (Au and Beck, 2001) carries particles into the event, through ever higher levels
-of the score. It keeps all the event's regions, but its own estimate is noisy. So a mixture is fitted
-to those particles, and the rest of the budget goes to an unbiased estimate from that.
+of the score. It keeps all the event's regions, but its own estimate is noisy. So a mixture is
+fitted to those particles, and the rest of the budget goes to an unbiased estimate from that.
 """
 
 import functools
@@ -16,7 +16,7 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key, PyTree, dot
 from stochax._core.binding import Bound, batch_size, bind
 from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.keys import draw_key_words, from_words, nth_key, normal_like, seed_from, split
+from stochax._core.keys import draw_key_words, from_words, normal_like, nth_key, seed_from, split
 from stochax._core.notices import Notice, issue, silenced
 from stochax._core.progress import Progress
 from stochax._core.records import record, replace
@@ -47,7 +47,7 @@ def rare_event(
     """Estimate the probability that ``score(x, *args)`` ≥ ``threshold``, however small it is.
 
     Args:
-        score: A continuous function of one point, which rises toward the event. It needs no gradient.
+        score: A continuous function of one point that rises toward the event. No gradient is used.
         distribution: The law of x, as for `stochax.expectation`. It must be continuous.
         n: The most evaluations of the score, at least 10,000.
 
@@ -58,16 +58,29 @@ def rare_event(
     """
     require_concrete("rare_event", "sx.expectation with a proposal")
     n, rng = check_count("n", n, 10_000, 2**33), np.random.default_rng(seed_from(key))
-    threshold, level = check_number("threshold", threshold, -np.inf), check_number("level", level, 0, 1)
+    threshold, level = (
+        check_number("threshold", threshold, -np.inf),
+        check_number("level", level, 0, 1),
+    )
     space = _Standardised.of(bind("score", score, args), Law.of("distribution", distribution), rng)
     with Progress(progress) as bar:
         climb = _climb(space, threshold, n, rng, bar)
 
     proposal = fit_mixture(climb.particles, climb.families, rng, space.dtype)
-    settings: Any = {"args": (space, threshold), "n": n - climb.spent, "level": level, "progress": progress}
+    settings: Any = {
+        "args": (space, threshold),
+        "n": n - climb.spent,
+        "level": level,
+        "progress": progress,
+    }
     with silenced():
-        estimate = expectation(_hit, _Prior(space), proposal=proposal, key=int(rng.integers(2**31)), **settings)
-    spent, notices = estimate.num_evaluations + climb.spent, tuple(climb.notices(threshold, estimate))
+        estimate = expectation(
+            _hit, _Prior(space), proposal=proposal, key=int(rng.integers(2**31)), **settings
+        )
+    spent, notices = (
+        estimate.num_evaluations + climb.spent,
+        tuple(climb.notices(threshold, estimate)),
+    )
     about = estimate._about._replace(evaluations=spent, title="Adaptive importance sampling")
     estimate = replace(estimate, _about=about._replace(notices=about.notices + notices))
     issue(estimate.warnings)
@@ -88,15 +101,17 @@ class _Standardised:
         layout = law.layout()
         if jax.eval_shape(function, law.example()).dtype == np.bool_:
             raise TypeError(
-                "score is a Boolean, which shows no way toward the event. Return the number that you "
-                "compare, and pass the limit as threshold."
+                "score is a Boolean, which shows no way toward the event. Return the number that "
+                "you compare, and pass the limit as threshold."
             )
         if law.dimension is not None:
             return cls(function, law, np.zeros(law.dimension, layout.dtype), None)
         if any(dtype.kind != "f" for dtype in layout.dtypes):
             raise TypeError("distribution must be continuous, or come from sx.exact.")
         draws = law.sample(from_words(draw_key_words(rng, 1)[0]), (4096,))
-        low, centre, high = np.quantile(layout.join(jax.tree.leaves(draws)), [0.16, 0.5, 0.84], axis=0)
+        low, centre, high = np.quantile(
+            layout.join(jax.tree.leaves(draws)), [0.16, 0.5, 0.84], axis=0
+        )
         return cls(function, law, *np.array([centre, (high - low) / 2], layout.dtype))
 
     @property
@@ -150,13 +165,15 @@ class _Climb(NamedTuple):
         if self.bar < threshold:
             message = (
                 f"The search for the event stopped at a score of {self.bar:.6g}, short of "
-                f"{threshold:.6g}. The event may be impossible, or the score flat. Otherwise raise n."
+                f"{threshold:.6g}. The event may be impossible, or the score flat. Otherwise raise "
+                "n."
             )
             return [Notice("event_not_reached", message)]
         if estimate.interval[1] < np.exp(self.log_probability) / 20:
             message = (
-                f"The search for the event put its probability near {np.exp(self.log_probability):.0e}, "
-                "far above this estimate, so the proposal may miss part of it. Raise n."
+                "The search for the event put its probability near "
+                f"{np.exp(self.log_probability):.0e}, far above this estimate, so the proposal may "
+                "miss part of it. Raise n."
             )
             return [Notice("uncovered", message)]
         return []
@@ -182,7 +199,9 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
         picks = systematic(np.where(inside, 0.0, -np.inf), count, rng.random())
         families, parents = parents[picks], picks
         words, settings = draw_key_words(rng, 1)[0], np.array([bar, size], space.dtype)
-        z, scores, rate = jax.device_get(_move(space, words, z[picks], scores[picks], settings, batch))
+        z, scores, rate = jax.device_get(
+            _move(space, words, z[picks], scores[picks], settings, batch)
+        )
         size, spent = min(size * np.exp(2 * (rate - 0.35)), 1.0), spent + _STEPS * count
         progress.advance(_STEPS * count, f"score {bar:.4g}")
     return _Climb(z.astype(float), families, bar, log_probability, spent)
@@ -196,7 +215,12 @@ def _start(space: _Standardised, words: AnyArray, count: int, batch: int) -> tup
 
 @functools.partial(jax.jit, static_argnums=5)
 def _move(
-    space: _Standardised, words: AnyArray, z: AnyArray, scores: AnyArray, settings: AnyArray, batch: int
+    space: _Standardised,
+    words: AnyArray,
+    z: AnyArray,
+    scores: AnyArray,
+    settings: AnyArray,
+    batch: int,
 ) -> tuple[Any, Any, Any]:
     """Crank-Nicolson steps, which keep a standard normal in any dimension, held above a score."""
     bar, size = settings

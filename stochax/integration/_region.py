@@ -21,7 +21,9 @@ class Region:
 
     @classmethod
     def of(cls, layout: Layout, low: AnyArray, high: AnyArray) -> "Region":
-        return cls(low, high, layout, not is_traced((low, high)) and np.isfinite(high - low).all().item())
+        return cls(
+            low, high, layout, not is_traced((low, high)) and np.isfinite(high - low).all().item()
+        )
 
     @property
     def dimension(self) -> int:
@@ -64,5 +66,8 @@ class Region:
 
     def nearest(self, point: PyTree) -> PyTree:
         """The point, or one inside the box, so that the integrand is never called outside it."""
-        x, (low, high) = self._layout.flatten("", point), jax.lax.stop_gradient((self.low, self.high))
+        x, (low, high) = (
+            self._layout.flatten("", point),
+            jax.lax.stop_gradient((self.low, self.high)),
+        )
         return self._point(jnp.where(x < low, low, jnp.where(x > high, high, x)))

@@ -21,7 +21,8 @@ from stochax.integration._stream import Setup, Tally, advance
 from stochax.mcmc._driver.execution import Execution
 
 _INTERRUPTED = Notice(
-    "interrupted", "The run was interrupted. The estimate and its error are those of the points so far."
+    "interrupted",
+    "The run was interrupted. The estimate and its error are those of the points so far.",
 )
 
 
@@ -34,11 +35,11 @@ class Plan(NamedTuple):
     execution: Execution
     eps: float
 
-    def setup(self, problem: Problem, words: AnyArray) -> Setup:
-        method, tuning = self.about.method, Tuning(antithetic=np.bool_(self.about.method.antithetic))
-        if self.division.round:
-            tuning = pilot(problem, words ^ np.uint32(0x5BD1E995), method, self.division)
-        return Setup(problem, tuning, words)
+    def tuning(self, problem: Problem, words: AnyArray) -> Tuning:
+        method = self.about.method
+        if not self.division.round:
+            return Tuning(antithetic=np.bool_(method.antithetic))
+        return pilot(problem, ~words, method, self.division)
 
     def tallies(self, problem: Problem, count: int) -> Tally:
         empty = Tally.empty(problem, self.about.method, self.division, self.about.layout.size)
@@ -47,7 +48,9 @@ class Plan(NamedTuple):
     def concluded(self, problem: Problem, tallies: Tally, blocks: int) -> Conclusion:
         tallies, about = take(tallies, slice(self.division.streams)), self.about
         with np.errstate(all="ignore"):
-            return conclude(tallies, problem, about.method, self.points(blocks), about.level, self.eps)
+            return conclude(
+                tallies, problem, about.method, self.points(blocks), about.level, self.eps
+            )
 
     def points(self, blocks: int) -> int:
         return blocks * self.division.block * self.division.streams
@@ -55,12 +58,17 @@ class Plan(NamedTuple):
     def estimate(self, end: Conclusion, tuning: Tuning, blocks: int, *notices: Notice) -> Estimate:
         about = self.about
         spent = about.evaluations + self.division.pilot(about.method) + self.points(blocks)
-        return Estimate.of(end, tuning, about._replace(evaluations=spent, notices=about.notices + notices))
+        return Estimate.of(
+            end, tuning, about._replace(evaluations=spent, notices=about.notices + notices)
+        )
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def whole(plan: Plan, problem: Problem, words: AnyArray) -> Estimate:
-    devices, setup = max(len(plan.execution.devices), 1), plan.setup(problem, words)
+    devices, setup = (
+        max(len(plan.execution.devices), 1),
+        Setup(problem, plan.tuning(problem, words), words),
+    )
     execution = dataclasses.replace(plan.execution, group=-(-plan.division.streams // devices))
 
     def stream(setup: Setup, own: tuple[AnyArray, Tally]) -> Tally:
@@ -77,28 +85,36 @@ def _chunk(method: Method, division: Division, execution: Execution) -> Any:
 
 
 def in_chunks(
-    plan: Plan, problem: Problem, words: AnyArray, tolerance: tuple[float, float] | None, bar: Progress
+    plan: Plan,
+    problem: Problem,
+    words: AnyArray,
+    tolerance: tuple[float, float] | None,
+    bar: Progress,
 ) -> Estimate:
     """With a tolerance ``(rtol, atol)``, the points double until every interval is within it."""
     execution, streams, pace = plan.execution, plan.division.streams, Pace()
-    setup = execution.share(plan.setup(problem, words))
     program = _chunk(plan.about.method, plan.division, execution)
     numbers = np.arange(streams + -streams % execution.batch, dtype=np.uint32)
     batches = numbers.reshape(-1, execution.batch)
 
-    def advanced(tallies: Tally, first: int, count: int) -> Tally:
-        def one(rows: np.ndarray) -> Tally:
-            counts = np.where(rows < streams, count, 0).astype(np.int32)
-            own = rows, take(tallies, rows), np.full_like(counts, first), counts
-            return jax.device_get(program(setup, execution.deal(own)))
+    def one(setup: Setup, tallies: Tally, first: int, count: int, rows: np.ndarray) -> Tally:
+        counts = np.where(rows < streams, count, 0).astype(np.int32)
+        own = rows, take(tallies, rows), np.full_like(counts, first), counts
+        return jax.device_get(program(setup, execution.deal(own)))
 
-        lead = [one(batches[0])] if first == 0 else []  # so that only one thread compiles
-        return concatenate([*lead, *threads.map(one, batches[len(lead) :])])
+    def advanced(*work: Any) -> Tally:
+        return concatenate([*threads.map(functools.partial(one, setup, *work), batches)])
 
     done, tallies, notices = 0, plan.tallies(problem, len(numbers)), []
     goal = 1 if tolerance else plan.blocks
     bar.start("Integrating", None if tolerance else plan.points(goal), "evaluations")
     with bar, Threads(execution.threads) as threads:
+        # A chunk of no blocks compiles the program, while the pilot compiles and runs.
+        shapes = jax.eval_shape(plan.tuning, problem, words)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        tuning = threads.submit(plan.tuning, problem, words)
+        one(execution.share(Setup(problem, blank, words)), tallies, 0, 0, batches[0])
+        setup = execution.share(Setup(problem, jax.device_get(tuning.result()), words))
         try:
             while True:
                 count = int(np.clip(pace.work if done else 2, 1, goal - done))
@@ -131,6 +147,6 @@ def _within(end: Conclusion, rtol: float, atol: float) -> bool:
 def _short_of(rtol: float, atol: float) -> Notice:
     return Notice(
         "budget_spent",
-        f"The interval is still wider than rtol={rtol:g} and atol={atol:g} allow. Raise n, or loosen "
-        "them. A value near zero needs atol, and float32 allows no rtol below 1e-6.",
+        f"The interval is still wider than rtol={rtol:g} and atol={atol:g} allow. Raise n, or "
+        "loosen them. A value near zero needs atol, and float32 allows no rtol below 1e-6.",
     )

@@ -113,7 +113,10 @@ def tempered_smc(
     (-1.8, 0.5)
     """
     require_concrete("tempered_smc", "sx.mcmc.scan")
-    size, level = check_count("particles", particles, 256) // _GROUPS, check_number("level", level, 0, 1)
+    size, level = (
+        check_count("particles", particles, 256) // _GROUPS,
+        check_number("level", level, 0, 1),
+    )
     steps = None if steps is None else check_count("steps", steps)
     rng, bar = np.random.default_rng(seed_from(key)), Progress(progress)
     likelihood, law = bind("loglikelihood", loglikelihood, args), Law.of("prior", prior)
@@ -136,7 +139,9 @@ def tempered_smc(
     return result
 
 
-def _begin(likelihood: Any, law: Law, constraints: PyTree, size: int, rng: Any) -> tuple[Model, Any]:
+def _begin(
+    likelihood: Any, law: Law, constraints: PyTree, size: int, rng: Any
+) -> tuple[Model, Any]:
     """The model, and draws of the prior as positions with axes (group, particle)."""
     draws = jax.device_get(_draw(law, draw_key_words(rng, 1)[0], _GROUPS * size))
     space = Space.of("prior", take(draws, 0), constraints)
@@ -176,7 +181,8 @@ class _Run:
         if self._logs.max() == -np.inf:
             raise ValueError(
                 f"loglikelihood is -inf or NaN at all {self._logs.size:,} draws of the prior."
-                f"{faulty_data(model.likelihood.args)} Check the data, and that the prior covers them."
+                f"{faulty_data(model.likelihood.args)} Check the data, and that the prior covers "
+                "them."
             )
 
     @property
@@ -187,7 +193,7 @@ class _Run:
         first = log_likelihoods(self._model, positions[0])
         rest = self._each(lambda own: np.asarray(log_likelihoods(self._model, own)), positions[1:])
         logs = np.array([first, *rest], float)
-        self._invalid += np.sum(~(logs < np.inf))
+        self._invalid += int(np.sum(~(logs < np.inf)))
         self._positions, self._logs = positions, np.where(logs < np.inf, logs, -np.inf)
 
     def _next_beta(self) -> float:
@@ -208,7 +214,7 @@ class _Run:
         new.betas, new._log_evidences = [*self.betas, beta], self._log_evidences + gains
         new._fewest = min(self._fewest, np.isfinite(log_weights).sum())
 
-        # A group whose particles have all died counts as zero. It only follows another from then on.
+        # A group whose particles have all died counts as zero, and only follows another.
         sources = np.where(gains > -np.inf, np.arange(_GROUPS), gains.argmax())
         picks = np.array([systematic(log_weights[group], size, rng.random()) for group in sources])
         before, power = self._positions[sources[:, None], picks], widest_float().type(beta)
@@ -240,14 +246,14 @@ class _Run:
         if self.beta < 1:
             yield Notice(
                 "budget_spent" if len(self.betas) > _MOST_STAGES else "interrupted",
-                f"The run stopped at β = {self.beta:.3g}, so the draws and the evidence are those of "
-                "prior·likelihood^β. If it was slow, check that the likelihood is bounded.",
+                f"The run stopped at β = {self.beta:.3g}, so the draws and the evidence are those "
+                "of prior·likelihood^β. If it was slow, check that the likelihood is bounded.",
             )
         if self._invalid:
             yield Notice(
                 "invalid_density",
-                f"loglikelihood was NaN or +inf at {self._invalid:,} particles, which were dropped. "
-                "Return -inf where it is zero, or narrow the prior.",
+                f"loglikelihood was NaN or +inf at {self._invalid:,} particles, which were "
+                "dropped. Return -inf where it is zero, or narrow the prior.",
             )
         if stderr > 0.25 or self._fewest < 100:
             yield Notice(
@@ -258,6 +264,6 @@ class _Run:
         if self._stuck > 0.5:
             yield Notice(
                 "stuck_chain",
-                f"At one temperature {self._stuck:.0%} of the particles did not move. Let the kernel "
-                "be tuned, declare the prior's limits in constraints, or raise steps.",
+                f"At one temperature {self._stuck:.0%} of the particles did not move. Let the "
+                "kernel be tuned, declare the prior's limits in constraints, or raise steps.",
             )

@@ -20,7 +20,7 @@ def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyT
     leaves, structure = jax.tree.flatten((hoisted(function, *inputs), inputs))
 
     def flat(*leaves: Any) -> PyTree:
-        closed, inputs = structure.unflatten(leaves)
+        closed, inputs = jax.tree.unflatten(structure, leaves)
         return closed(*inputs)
 
     guarded = jax.custom_jvp(flat)
@@ -41,8 +41,8 @@ def _derivative(name: str, function: Any, primals: Any, tangents: Any) -> tuple[
         raise TypeError(
             f"This estimate cannot be differentiated: {name} depends on the parameter only through "
             "jumps, as a Boolean or an integer does, so its derivative would be a false zero. "
-            "Smooth the jump with jax.nn.sigmoid, or put the parameter in the distribution and pass "
-            "a fixed proposal."
+            "Smooth the jump with jax.nn.sigmoid, or put the parameter in the distribution and "
+            "pass a fixed proposal."
         )
     return jax.jvp(value, point, direction)
 

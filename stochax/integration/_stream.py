@@ -88,6 +88,7 @@ def _block(method: Method, size: int, setup: Setup, stream: jax.Array, block: ja
     if method._quasi:
         fresh = jnp.where(tuning.antithetic, size // 2, size).astype(np.uint32)
         points = net(dimension, place % fresh, size.bit_length()) ^ net(dimension, block * fresh)
+        points = points if tuning.ranks is None else points[tuning.ranks]
         unit = scrambled(points, Uniforms.of(root), stream, problem.dtype).mirrored(place >= fresh)
     elif method.antithetic:
         half = Unit.draw(key, (dimension, size // 2), problem.dtype)
@@ -111,7 +112,9 @@ def _recorded(method: Method, setup: Setup, tally: Tally, terms: Terms, block: j
     plain = tally.plain.merged(Moments.of(averaged, np.zeros(averaged.shape[1], values.dtype)))
     if weighted is not None:
         powers = np.arange(1, method._powers + 1, dtype=values.dtype)[:, None]
-        new = jax.vmap(Moments.of, (None, 0))(values[: weighted.mean.shape[1]], powers * log_weights)
+        new = jax.vmap(Moments.of, (None, 0))(
+            values[: weighted.mean.shape[1]], powers * log_weights
+        )
         weighted = jax.vmap(Moments.merged)(weighted, new)
 
     logs = jax.lax.stop_gradient(jnp.vstack([logs, log_weights]))

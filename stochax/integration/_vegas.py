@@ -53,14 +53,17 @@ class Map(NamedTuple):
         dtype, (dimension, count) = log_sizes.dtype, unit.below.shape
         # A few huge values would say nothing, so they are tempered until many points have a say.
         powers = jnp.asarray(_POWERS, dtype)
-        enough = effective_size(powers[:, None] * log_sizes) >= jnp.isfinite(log_sizes).sum(dtype=dtype) / 4
+        enough = (
+            effective_size(powers[:, None] * log_sizes)
+            >= jnp.isfinite(log_sizes).sum(dtype=dtype) / 4
+        )
         power = jnp.max(powers, where=enough, initial=_POWERS[-1])
         excess = jnp.nan_to_num(count * normalized(power * log_sizes) - 1)
 
         def binned(values: jax.Array) -> jax.Array:
             return jax.vmap(lambda bins: jnp.zeros(_BINS, dtype).at[bins].add(values))(_bins(unit))
 
-        basis = _legendre().astype(dtype)
+        basis = jnp.asarray(_legendre(), dtype)
         terms, variances = dot(binned(excess), basis), dot(binned(excess**2), basis**2)
         terms *= jnp.fmax(1 - _NOISE * variances / terms**2, 0) / count
         mass = jnp.maximum(1 + dot(terms, basis.T), 0.01) ** jnp.minimum(1 / power, 1)
@@ -85,5 +88,7 @@ def _load(table: jax.Array, bins: jax.Array) -> jax.Array:
 def _legendre() -> np.ndarray:
     """Orthonormal polynomials of degree one and up, at the middle of each bin."""
     middles = (2 * np.arange(_BINS) + 1) / _BINS - 1
-    values = np.polynomial.legendre.legvander(middles, _TERMS) * np.sqrt(2 * np.arange(_TERMS + 1) + 1)
+    values = np.polynomial.legendre.legvander(middles, _TERMS) * np.sqrt(
+        2 * np.arange(_TERMS + 1) + 1
+    )
     return values[:, 1:]

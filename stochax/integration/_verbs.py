@@ -135,13 +135,19 @@ def expectation(
             )
         target = bind("distribution", distribution, args)
     else:
-        target = Law.of("distribution", distribution, ("sample" if proposal is None else "log_prob",))
+        target = Law.of(
+            "distribution", distribution, ("sample" if proposal is None else "log_prob",)
+        )
     settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
     return _estimate(bind("h", h, args), target, settings)
 
 
 def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
-    words, bar, tolerance = key_words(settings.key), Progress(settings.progress), _tolerance(settings)
+    words, bar, tolerance = (
+        key_words(settings.key),
+        Progress(settings.progress),
+        _tolerance(settings),
+    )
     level = check_number("level", settings.level, 0, 1)
     usual = _MOST_TO_TOLERANCE if tolerance else _USUAL
     n = usual if settings.n is None else check_count("n", settings.n, minimum=2, maximum=2**33)
@@ -202,8 +208,8 @@ def _problem(function: Bound, target: Any, proposal: Any, method: Any) -> tuple[
         given, wanted = (jax.tree.map(np.shape, x) for x in (example, target.example()))
         if given != wanted:
             raise ValueError(
-                f"proposal draws points of shape {given}, and the target's have shape {wanted}. Give "
-                "it parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
+                f"proposal draws points of shape {given}, and the target's have shape {wanted}. "
+                "Give it parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
             )
     return problem, example
 
@@ -229,13 +235,15 @@ def _check_fit(method: Method, problem: Problem, layout: Layout) -> None:
         raise ValueError(f"{name} needs a box of finite volume. Use Importance().")
     if (method._quasi or method.antithetic) and dimension is None:
         raise ValueError(
-            f"{name} with these settings needs a law that can be inverted, as those of sx.exact and "
-            "most of sx.distributions can. Use MonteCarlo()."
+            f"{name} with these settings needs a law that can be inverted, as those of sx.exact "
+            "and most of sx.distributions can. Use MonteCarlo()."
         )
     if method._quasi and dimension > MAX_DIMENSION:
         raise ValueError(f"{name} has at most {MAX_DIMENSION:,} dimensions. Use MonteCarlo().")
     if isinstance(method, HitOrMiss) and any(dtype != np.bool_ for dtype in layout.dtypes):
-        raise TypeError("HitOrMiss needs a Boolean integrand. Return a comparison, or use MonteCarlo().")
+        raise TypeError(
+            "HitOrMiss needs a Boolean integrand. Return a comparison, or use MonteCarlo()."
+        )
 
 
 def _controlled(problem: Problem, method: Method, example: PyTree) -> Problem:
@@ -245,5 +253,7 @@ def _controlled(problem: Problem, method: Method, example: PyTree) -> Problem:
         mean = layout.broadcast("control_mean", known).astype(problem.dtype)
     except ValueError:
         shapes = layout.structure.unflatten(layout.shapes)
-        raise ValueError(f"control_mean must be shaped as what control returns: {shapes}.") from None
+        raise ValueError(
+            f"control_mean must be shaped as what control returns: {shapes}."
+        ) from None
     return replace(problem, control=control, control_mean=mean)

@@ -2,9 +2,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.extend.random import threefry_2x32
 from scipy import stats
 
-from stochax._core.keys import Uniforms, as_key, normal_like, nth_key, split
+from stochax._core.keys import Uniforms, as_key, normal_like, nth_key, random_words, split
 
 
 @pytest.fixture(scope="module")
@@ -46,3 +47,9 @@ def test_cheap_normals_have_the_right_tails():
 def test_all_styles_of_key_are_one_key(make):
     assert as_key(make(7)) == jax.random.key(7)
     assert jax.jit(as_key)(make(7)) == jax.random.key(7)
+
+
+def test_the_unrolled_cipher_is_jaxs():
+    key, counts = jax.random.key(7), np.append(np.zeros(6), np.arange(6)).astype(np.uint32)
+    expected = threefry_2x32(jax.random.key_data(key), counts)
+    np.testing.assert_array_equal(np.ravel(random_words(key, (2, 3))), expected)

@@ -29,7 +29,9 @@ def beta(x, a, b):
 
 
 def mixture(x, share, loc, scale):
-    return jnp.logaddexp(jnp.log1p(-share) + norm.logpdf(x), jnp.log(share) + norm.logpdf(x, loc, scale))
+    return jnp.logaddexp(
+        jnp.log1p(-share) + norm.logpdf(x), jnp.log(share) + norm.logpdf(x, loc, scale)
+    )
 
 
 def mixture_cdf(share, loc, scale):
@@ -41,7 +43,10 @@ CASES = {
     **{f"gamma {a}": (gamma, 0, INF, (a,), stats.gamma(a).cdf) for a in (0.1, 0.5, 1, 3, 1000)},
     **{f"student {df}": (student, -INF, INF, (df,), stats.t(df).cdf) for df in (0.5, 1, 3, 30)},
     **{f"beta {p}": (beta, 0, 1, p, stats.beta(*p).cdf) for p in [(2, 30), (0.3, 4), (200, 1.5)]},
-    **{f"normal {p}": (norm.logpdf, -INF, INF, p, stats.norm(*p).cdf) for p in [(1e4, 1), (0, 1e-40)]},
+    **{
+        f"normal {p}": (norm.logpdf, -INF, INF, p, stats.norm(*p).cdf)
+        for p in [(1e4, 1), (0, 1e-40)]
+    },
     **{f"mixture {p}": (mixture, -INF, INF, p, mixture_cdf(*p)) for p in MIXTURES},
     "far tail": (norm.logpdf, 30, 31, (0, 1), stats.truncnorm(30, 31).cdf),
     "kink": (lambda x: 800 - jnp.abs(x - 0.7), -INF, INF, (), stats.laplace(0.7).cdf),
@@ -81,14 +86,19 @@ def test_float32_does_as_well_as_it_can(name):
 
 def test_tails_have_relative_accuracy_and_the_integral_is_found():
     law, _ = built("gamma 3")
-    np.testing.assert_allclose(stats.gamma.sf(law.quantile(1 - TAILS), 3), 1 - (1 - TAILS), rtol=2e-5)
+    np.testing.assert_allclose(
+        stats.gamma.sf(law.quantile(1 - TAILS), 3), 1 - (1 - TAILS), rtol=2e-5
+    )
     assert law.log_normalizer == pytest.approx(special.gammaln(3), abs=1e-11)
     assert follows(law.sample(0, 10**5), stats.gamma(3).cdf)
 
 
 @pytest.mark.parametrize(
     ("logdensity", "limits", "args", "truth"),
-    [(beta, (0, 1), (0.5, 0.3), stats.beta(0.5, 0.3)), (norm.logpdf, (), (1e12, 1.0), stats.norm(1e12))],
+    [
+        (beta, (0, 1), (0.5, 0.3), stats.beta(0.5, 0.3)),
+        (norm.logpdf, (), (1e12, 1.0), stats.norm(1e12)),
+    ],
 )
 def test_an_error_that_floats_cannot_meet_is_stated(logdensity, limits, args, truth):
     law = quietly(from_density, logdensity, *limits, args=args)
@@ -124,7 +134,10 @@ def test_the_law_is_a_proposal_for_a_chain():
         (lambda: from_density(lambda x: x**2 / 2), "no finite integral"),
         (lambda: from_density(lambda x: jnp.nan * x), "NaN in the data"),
         (lambda: from_density(lambda x: jnp.array([x, x])), "must return a scalar"),
-        (lambda: jax.jit(lambda a: from_density(gamma, 0, INF, args=(a,)))(2.0), "cannot run under jit"),
+        (
+            lambda: jax.jit(lambda a: from_density(gamma, 0, INF, args=(a,)))(2.0),
+            "cannot run under jit",
+        ),
     ],
 )
 def test_bad_input_is_named(build, message):

@@ -30,7 +30,9 @@ def exponential_logdensity(x, rate):
 EXPONENTIALS = {
     "quantile": lambda rate: from_quantile(exponential_quantile, args=(rate,)),
     "newton": lambda rate: from_cdf(exponential_cdf, 0, np.inf, args=(rate,)),
-    "bisection": lambda rate: from_cdf(exponential_cdf, 0, np.inf, args=(rate,), method="bisection"),
+    "bisection": lambda rate: from_cdf(
+        exponential_cdf, 0, np.inf, args=(rate,), method="bisection"
+    ),
     "density": lambda rate: from_density(exponential_logdensity, 0, np.inf, args=(rate,)),
 }
 exponentials = pytest.mark.parametrize("build", EXPONENTIALS.values(), ids=EXPONENTIALS)
@@ -75,7 +77,9 @@ def test_jumps_and_flat_parts_give_the_infimum(method):
 @pytest.mark.parametrize(("loc", "scale"), [(0, 1e-30), (1e9, 1), (-5, 1e20)])
 def test_a_cdf_is_inverted_at_any_place_and_scale(loc, scale):
     law = from_cdf(norm.cdf, args=(float(loc), float(scale)))
-    np.testing.assert_allclose(law.quantile(U), stats.norm.ppf(U, loc, scale), rtol=1e-11, atol=1e-14 * scale)
+    np.testing.assert_allclose(
+        law.quantile(U), stats.norm.ppf(U, loc, scale), rtol=1e-11, atol=1e-14 * scale
+    )
 
 
 def test_limits_that_cut_mass_off_warn():
@@ -85,13 +89,21 @@ def test_limits_that_cut_mass_off_warn():
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_an_event_of_1e_10_is_as_rare_in_float32():
-    laws = [from_quantile(lambda u: u < 1e-10), from_weights([1e-10, 1], [1, 0]), from_weights([1, 1e-10])]
+    laws = [
+        from_quantile(lambda u: u < 1e-10),
+        from_weights([1e-10, 1], [1, 0]),
+        from_weights([1, 1e-10]),
+    ]
     for law in laws:
         assert sum(int(law.sample(key, 10**7).sum()) for key in range(10)) <= 1
 
 
 def test_discrete_laws_are_scipys():
-    law, truth, k = from_pmf(poisson.logpmf, args=(9000.0,)), stats.poisson(9000), np.array([8500, 9000, 9600])
+    law, truth, k = (
+        from_pmf(poisson.logpmf, args=(9000.0,)),
+        stats.poisson(9000),
+        np.array([8500, 9000, 9600]),
+    )
     np.testing.assert_array_equal(law.quantile(U), truth.ppf(U))
     np.testing.assert_allclose(law.log_prob(k), truth.logpmf(k), rtol=1e-9)
     np.testing.assert_allclose(law.cdf(k + 0.5), truth.cdf(k), rtol=1e-9)
@@ -104,7 +116,9 @@ def test_discrete_laws_are_scipys():
 
 def test_a_discrete_quantile_function_has_masses():
     law = from_quantile(lambda u: jnp.ceil(jnp.log1p(-u) / np.log(0.7)).astype(int))
-    np.testing.assert_allclose(np.exp(law.log_prob([0, 1, 4, 1.5])), stats.geom.pmf([0, 1, 4, 1.5], 0.3))
+    np.testing.assert_allclose(
+        np.exp(law.log_prob([0, 1, 4, 1.5])), stats.geom.pmf([0, 1, 4, 1.5], 0.3)
+    )
 
 
 def test_a_tail_too_long_for_a_table_warns():
@@ -129,7 +143,9 @@ def test_maps_compose_into_a_flow():
 def test_a_linear_map_of_normals_is_multivariate_normal():
     matrix, y = np.array([[2.0, 1], [0, -3]]), np.arange(6.0).reshape(3, 2)
     law = transform(Normal([0, 0], 1), lambda x: matrix @ x, lambda y: np.linalg.inv(matrix) @ y)
-    np.testing.assert_allclose(law.log_prob(y), stats.multivariate_normal(cov=matrix @ matrix.T).logpdf(y))
+    np.testing.assert_allclose(
+        law.log_prob(y), stats.multivariate_normal(cov=matrix @ matrix.T).logpdf(y)
+    )
 
 
 @pytest.mark.parametrize(

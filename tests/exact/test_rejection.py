@@ -27,7 +27,9 @@ def test_trials_are_geometric_with_the_bound_as_their_mean():
     assert np.exp(result.log_bound) == pytest.approx(BEST, rel=1e-9)
     error = np.sqrt((1 - 1 / BEST) / BEST / result.num_proposals)
     assert abs(result.acceptance_rate - 1 / BEST) < SIGMAS * error
-    np.testing.assert_array_equal(accept_reject(norm.logpdf, Laplace(), key=0, n=50_001).draws, result.draws)
+    np.testing.assert_array_equal(
+        accept_reject(norm.logpdf, Laplace(), key=0, n=50_001).draws, result.draws
+    )
 
 
 def test_a_bound_that_is_too_low_warns_and_fails_that_test():
@@ -44,7 +46,9 @@ def test_the_bound_of_a_hump_under_a_uniform(n):
 
 
 def test_a_bound_on_the_edge_of_a_foreign_proposal():
-    result = accept_reject(lambda x: 3 * jnp.log(x), numpyro.distributions.Uniform(0, 1), key=0, n=5000)
+    result = accept_reject(
+        lambda x: 3 * jnp.log(x), numpyro.distributions.Uniform(0, 1), key=0, n=5000
+    )
     assert result.log_bound == pytest.approx(0, abs=1e-6)
     assert follows(result.draws, stats.beta(4, 1).cdf)
 
@@ -71,13 +75,17 @@ def test_a_pytree_of_several_dimensions():
     def logdensity(p):
         return norm.logpdf(p["a"], 1).sum() + norm.logpdf(p["b"], p["a"][0])
 
-    result = accept_reject(logdensity, {"a": StudentT(4, [1, 1]), "b": StudentT(4, 1, 1.5)}, key=0, n=5000)
+    result = accept_reject(
+        logdensity, {"a": StudentT(4, [1, 1]), "b": StudentT(4, 1, 1.5)}, key=0, n=5000
+    )
     assert follows(result.draws["b"] - result.draws["a"][:, 0], stats.norm.cdf)
     assert follows(result.draws["a"][:, 1], stats.norm(1).cdf)
 
 
 def test_a_discrete_target():
-    result = accept_reject(binom.logpmf, sx.exact.from_weights(np.ones(11)), key=0, n=20_000, args=(10, 0.3))
+    result = accept_reject(
+        binom.logpmf, sx.exact.from_weights(np.ones(11)), key=0, n=20_000, args=(10, 0.3)
+    )
     assert_share(result.draws == 3, stats.binom.pmf(3, 10, 0.3))
 
 
@@ -89,7 +97,9 @@ def test_squeezes_save_real_evaluations():
         return -(x**2) / 2
 
     squeeze = (lambda x: jnp.log1p(-(x**2) / 2), lambda x: -jnp.log1p(x**2 / 2))
-    result = accept_reject(costly, Uniform(-1, 1), key=0, n=3000, log_bound=np.log(2), squeeze=squeeze)
+    result = accept_reject(
+        costly, Uniform(-1, 1), key=0, n=3000, log_bound=np.log(2), squeeze=squeeze
+    )
     jax.effects_barrier()
     assert sum(calls) == result.num_evaluations < result.num_proposals / 8
     assert follows(result.draws, stats.truncnorm(-1, 1).cdf)
@@ -107,7 +117,9 @@ def test_a_hopeless_run_stops_at_its_budget(outside):
     def logdensity(x, outside):
         return jnp.where(x > 5, 0, outside)
 
-    result = quietly(accept_reject, logdensity, Uniform(), key=0, n=10, args=(outside,), max_proposals=10**5)
+    result = quietly(
+        accept_reject, logdensity, Uniform(), key=0, n=10, args=(outside,), max_proposals=10**5
+    )
     assert "accepted 0 of the 10 draws in 100,000" in warned(result)["budget_spent"]
     assert ("invalid_density" in warned(result)) == np.isnan(outside)
     assert result.draws.shape == (0,)
@@ -124,16 +136,24 @@ def test_uniform_draws_on_the_disc_and_under_a_curve():
 def test_resampling_converges_to_the_target():
     result = importance_resample(lambda x: 900 - 2 * (x - 1) ** 2, Laplace(0, 2), key=0, n=5000)
     assert follows(result.draws, stats.norm(1, 0.5).cdf)
-    assert result.log_normalizer == pytest.approx(900 + np.log(np.pi / 2) / 2, abs=SIGMAS / result.ess**0.5)
+    assert result.log_normalizer == pytest.approx(
+        900 + np.log(np.pi / 2) / 2, abs=SIGMAS / result.ess**0.5
+    )
 
 
 def test_resampling_from_too_narrow_a_proposal_warns():
-    assert "heavy_tails" in warned(quietly(importance_resample, norm.logpdf, Normal(0, 0.3), key=0, n=1000))
+    assert "heavy_tails" in warned(
+        quietly(importance_resample, norm.logpdf, Normal(0, 0.3), key=0, n=1000)
+    )
 
 
 def test_log_weights_of_any_size():
-    np.testing.assert_allclose(sx.exact.normalize_weights([-1000, -1001]), [0.731, 0.269], atol=1e-3)
-    picks = jax.jit(lambda logs: sx.exact.resample(0, logs, 8))(np.array([-np.inf, 0, np.log(3), -np.inf]))
+    np.testing.assert_allclose(
+        sx.exact.normalize_weights([-1000, -1001]), [0.731, 0.269], atol=1e-3
+    )
+    picks = jax.jit(lambda logs: sx.exact.resample(0, logs, 8))(
+        np.array([-np.inf, 0, np.log(3), -np.inf])
+    )
     assert np.bincount(picks).tolist() == [0, 2, 6]
 
 
@@ -146,7 +166,10 @@ def test_log_weights_of_any_size():
         (lambda: accept_reject(norm.logpdf, Laplace(), key=0, n=9, log_bound=np.nan), "log_bound"),
         (lambda: accept_reject(norm.logpdf, Laplace(), key=0, n=9, squeeze=jnp.sin), "a pair"),
         (lambda: accept_reject(norm.logpdf, Laplace([0, 0]), key=0, n=9), "must return a scalar"),
-        (lambda: jax.jit(lambda k: accept_reject(norm.logpdf, Laplace(), key=k, n=9))(0), "under jit"),
+        (
+            lambda: jax.jit(lambda k: accept_reject(norm.logpdf, Laplace(), key=k, n=9))(0),
+            "under jit",
+        ),
         (lambda: uniform_on(lambda x: x < 1, 0, np.inf, key=0, n=9), "must be finite"),
         (lambda: uniform_on(lambda x: x < 1, [0, 0], 2, key=0, n=9), "one Boolean"),
         (lambda: sx.exact.normalize_weights([-np.inf, -np.inf]), "all -inf"),

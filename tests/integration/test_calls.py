@@ -45,7 +45,9 @@ def test_new_data_and_keys_compile_nothing_and_edits_are_seen(compilations):
 
 def test_derivatives_in_args_limits_and_captured_values():
     def integral(rate, upper, height):
-        return sx.integrate(lambda x, rate: height * decay(x, rate), 0, upper, key=0, args=(rate,)).value
+        return sx.integrate(
+            lambda x, rate: height * decay(x, rate), 0, upper, key=0, args=(rate,)
+        ).value
 
     slopes = jax.grad(integral, (0, 1, 2))(1.0, 2.0, 1.0)
     np.testing.assert_allclose(slopes, [3 * np.exp(-2) - 1, np.exp(-2), -np.expm1(-2)], rtol=1e-4)
@@ -56,7 +58,9 @@ def test_derivatives_in_a_laws_parameters():
         return sx.expectation(jnp.square, Normal(0, scale), key=0, method=Sobol()).value
 
     def tail(loc):
-        return sx.expectation(lambda x: x > 2, Normal(loc), proposal=Normal(2), key=0, method=Sobol()).value
+        return sx.expectation(
+            lambda x: x > 2, Normal(loc), proposal=Normal(2), key=0, method=Sobol()
+        ).value
 
     assert float(jax.grad(moment)(3.0)) == pytest.approx(6, rel=1e-3)
     assert float(jax.grad(tail)(0.0)) == pytest.approx(stats.norm.pdf(2), rel=1e-3)
@@ -70,7 +74,9 @@ def test_derivatives_in_a_laws_parameters():
         lambda t: sx.integrate(lambda x: x < 0.2, 0, t, key=0, method=PLAIN),
         lambda t: sx.integrate(jnp.sin, 0, t, key=0, proposal=Normal()),
         lambda t: sx.expectation(lambda x: x > 1, Normal(t), key=0, method=PLAIN),
-        lambda t: sx.expectation(jnp.sin, sx.exact.from_weights(jnp.array([t, 1])), key=0, method=PLAIN),
+        lambda t: sx.expectation(
+            jnp.sin, sx.exact.from_weights(jnp.array([t, 1])), key=0, method=PLAIN
+        ),
     ],
 )
 def test_a_derivative_that_would_be_a_false_zero_is_refused(estimate):
@@ -87,14 +93,18 @@ def test_no_hit_gives_the_binomial_interval():
 
 @pytest.mark.parametrize("limit", [0.004, 0.05, 0.99])
 def test_few_hits_or_misses_give_clopper_and_pearsons_interval(limit):
-    estimate = quietly(sx.integrate, lambda x, c: x < 2 * c, 0, 2, key=0, n=1000, method=PLAIN, args=(limit,))
+    estimate = quietly(
+        sx.integrate, lambda x, c: x < 2 * c, 0, 2, key=0, n=1000, method=PLAIN, args=(limit,)
+    )
     exact = stats.binomtest(round(500 * estimate.value), 1000).proportion_ci()
     np.testing.assert_allclose(estimate.interval, 2 * np.array(exact), rtol=1e-3)
 
 
 def test_nets_that_agree_on_a_step_by_chance_claim_no_false_precision():
     for height in (0.0, 1.0):
-        step = sx.integrate(lambda x, c: c + (x < 0.5 + 1e-6), 0, 1, key=0, method=Sobol(), args=(height,))
+        step = sx.integrate(
+            lambda x, c: c + (x < 0.5 + 1e-6), 0, 1, key=0, method=Sobol(), args=(height,)
+        )
         assert_estimates(step, height + 0.5 + 1e-6, within=1e-4)
 
 
@@ -105,7 +115,10 @@ def test_nets_that_agree_on_a_step_by_chance_claim_no_false_precision():
         (lambda: sx.integrate(lambda x: x**-0.9, 0, 1, key=0, method=PLAIN), "heavy_tails"),
         (lambda: sx.expectation(lambda x: x, StudentT(1), key=0), "heavy_tails"),
         (lambda: sx.integrate(lambda x: jnp.log(x - 0.1), 0, 1, key=0, method=PLAIN), "not_finite"),
-        (lambda: sx.integrate(jnp.exp, 0, 1, key=0, method=PLAIN, rtol=1e-6, n=10**5), "budget_spent"),
+        (
+            lambda: sx.integrate(jnp.exp, 0, 1, key=0, method=PLAIN, rtol=1e-6, n=10**5),
+            "budget_spent",
+        ),
     ],
 )
 def test_an_interval_that_cannot_be_trusted_warns(call, code):
@@ -129,7 +142,8 @@ def test_devices_share_the_work_and_change_nothing():
         import jax, jax.numpy as jnp, stochax as sx
         jax.config.update("jax_num_cpu_devices", 3)
         def value(devices):
-            return sx.integrate(jnp.exp, 0, 1, key=0, devices=devices, method=sx.integration.MonteCarlo()).value
+            method = sx.integration.MonteCarlo()
+            return sx.integrate(jnp.exp, 0, 1, key=0, devices=devices, method=method).value
         print(value(None), value(3), jax.jit(lambda: value(3))())
     """
     alone, *shared = map(float, run_python(program).split())
@@ -145,7 +159,9 @@ def test_memory_does_not_grow_with_n():
 
 
 def test_an_estimate_prints_a_row_for_each_output():
-    estimate = sx.integrate(lambda x: {"area": x, "powers": x ** np.arange(30)}, 0, 1, key=0, method=Sobol())
+    estimate = sx.integrate(
+        lambda x: {"area": x, "powers": x ** np.arange(30)}, 0, 1, key=0, method=Sobol()
+    )
     lines = str(estimate).splitlines()
     assert lines[0] == "Sobol: 65,536 evaluations."
     assert lines[3].split()[0] == "area"
@@ -173,7 +189,10 @@ def test_an_estimate_prints_a_row_for_each_output():
         ({"method": HitOrMiss()}, "Boolean integrand"),
         ({"method": SelfNormalized(), "proposal": Normal(), "upper": np.inf}, "finite volume"),
         ({"method": Sobol(), "proposal": StudentT(3)}, "can be inverted"),
-        ({"method": MonteCarlo(control=jnp.sin, control_mean=[1, 2])}, "control_mean must be shaped"),
+        (
+            {"method": MonteCarlo(control=jnp.sin, control_mean=[1, 2])},
+            "control_mean must be shaped",
+        ),
         ({"proposal": Normal([0, 0])}, "proposal draws points of shape"),
         ({"f": lambda x: None}, "no numbers"),
         ({"f": lambda x: 1j * x}, "must be real"),

@@ -41,7 +41,10 @@ def coverage(estimates, truth):
 
 @pytest.mark.parametrize("method", [*METHODS.values(), MonteCarlo(True), Sobol(True)], ids=repr)
 def test_intervals_have_their_stated_coverage(method):
-    estimates = over_keys(500, lambda key: sx.integrate(growth, [0] * 3, 1, key=key, n=2**13, method=method, level=0.8))
+    estimates = over_keys(
+        500,
+        lambda key: sx.integrate(growth, [0] * 3, 1, key=key, n=2**13, method=method, level=0.8),
+    )
     assert abs(coverage(estimates, np.expm1(1) ** 3) - 0.8) < SIGMAS * np.sqrt(0.16 / 500)
     assert not estimates.warnings
 
@@ -66,7 +69,7 @@ def test_hit_or_miss_finds_the_area_between_two_curves():
 @methods
 def test_infinite_boxes_and_pytrees(method):
     def f(p):
-        density = jnp.exp(-p["a"] ** 2 - p["b"][0] + p["b"][1] - 2)
+        density = jnp.exp(-(p["a"] ** 2) - p["b"][0] + p["b"][1] - 2)
         return density * p["b"], density
 
     lower, upper = {"a": -np.inf, "b": [1, -np.inf]}, {"a": np.inf, "b": [np.inf, 2]}
@@ -92,22 +95,31 @@ def test_expectations_under_any_law(law, h, truth, within):
 
 @pytest.mark.parametrize(
     ("method", "gain"),
-    [(MonteCarlo(antithetic=True), 5), (MonteCarlo(control=lambda x: jnp.array([x, x**2]), control_mean=[1 / 2, 1 / 3]), 70)],
+    [
+        (MonteCarlo(antithetic=True), 5),
+        (MonteCarlo(control=lambda x: jnp.array([x, x**2]), control_mean=[1 / 2, 1 / 3]), 70),
+    ],
     ids=["antithetic", "control"],
 )
 def test_variates_cut_the_error(method, gain):
     sigma = np.sqrt(np.expm1(2) / 2 - np.expm1(1) ** 2)
-    assert_estimates(sx.integrate(jnp.exp, 0, 1, key=0, method=method), np.expm1(1), sigma / 256 / gain)
+    assert_estimates(
+        sx.integrate(jnp.exp, 0, 1, key=0, method=method), np.expm1(1), sigma / 256 / gain
+    )
 
 
 def test_the_nets_are_scipys():
     index = np.arange(2**12, dtype=np.uint32)
     digits = np.asarray(net(40, index ^ index >> 1)).T[..., None] >> np.arange(32) & 1
-    np.testing.assert_array_equal(digits @ 0.5 ** np.arange(1, 33), stats.qmc.Sobol(40, scramble=False).random(2**12))
+    np.testing.assert_array_equal(
+        digits @ 0.5 ** np.arange(1, 33), stats.qmc.Sobol(40, scramble=False).random(2**12)
+    )
 
 
 def test_the_default_finds_a_narrow_peak_far_away():
-    estimate = sx.integrate(lambda x: jax.scipy.stats.norm.pdf(x, 20, 0.5).prod(), [-np.inf] * 2, np.inf, key=0)
+    estimate = sx.integrate(
+        lambda x: jax.scipy.stats.norm.pdf(x, 20, 0.5).prod(), [-np.inf] * 2, np.inf, key=0
+    )
     assert_estimates(estimate, 1, within=1e-3)
     assert str(estimate).startswith("Vegas")
 
@@ -131,7 +143,9 @@ def test_a_tolerance_is_met_and_not_far_passed(method):
 def test_an_integrand_alone_and_as_one_of_200():
     rates = np.linspace(-20, 20, 200)
     truth = (np.expm1(rates) / rates) ** 2
-    assert_estimates(sx.integrate(lambda x: jnp.exp(rates * x.sum()), [0, 0], 1, key=0), truth, truth / 300)
+    assert_estimates(
+        sx.integrate(lambda x: jnp.exp(rates * x.sum()), [0, 0], 1, key=0), truth, truth / 300
+    )
     assert_estimates(sx.integrate(lambda x: jnp.exp(-20 * x.sum()), [0, 0], 1, key=0), truth[0])
 
 
@@ -148,7 +162,9 @@ def test_no_float32_sobol_point_is_zero_or_one():
     def edges(u):
         return jnp.sum(jax.scipy.special.ndtri(u) ** 2)
 
-    estimates = over_keys(20, lambda key: sx.integrate(edges, np.zeros(64), 1, key=key, method=Sobol()))
+    estimates = over_keys(
+        20, lambda key: sx.integrate(edges, np.zeros(64), 1, key=key, method=Sobol())
+    )
     np.testing.assert_allclose(estimates.value, 64, rtol=1e-3)
 
 

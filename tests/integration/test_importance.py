@@ -14,13 +14,21 @@ from stochax.integration import Importance, LeaveOneOut, SelfNormalized, Sobol, 
 from tests.integration.test_estimates import coverage, over_keys
 from tests.support import SIGMAS, assert_estimates, quietly, warned
 
-FORMS = [Importance(), SelfNormalized(), LeaveOneOut(), TwoStage(lambda y: StudentT(3, y / 4, 2)), Sobol()]
+FORMS = [
+    Importance(),
+    SelfNormalized(),
+    LeaveOneOut(),
+    TwoStage(lambda y: StudentT(3, y / 4, 2)),
+    Sobol(),
+]
 
 
 @pytest.mark.parametrize("method", FORMS, ids=lambda method: type(method).__name__)
 def test_each_form_covers_the_truth(method):
     def second_moment(key):
-        return sx.expectation(jnp.square, Normal(1), proposal=Laplace(0, 2), method=method, key=key, n=4096)
+        return sx.expectation(
+            jnp.square, Normal(1), proposal=Laplace(0, 2), method=method, key=key, n=4096
+        )
 
     assert abs(coverage(over_keys(400, second_moment), 2) - 0.95) < SIGMAS * np.sqrt(0.0475 / 400)
 
@@ -29,11 +37,15 @@ def test_each_form_is_its_formula():
     seen = []
 
     def recorded(x):
-        return jax.pure_callback(lambda x: seen.extend(np.ravel(x)) or x, x, x, vmap_method="expand_dims")
+        return jax.pure_callback(
+            lambda x: seen.extend(np.ravel(x)) or x, x, x, vmap_method="expand_dims"
+        )
 
     for method in FORMS[:3]:
         seen.clear()
-        estimate = sx.expectation(recorded, Normal(1), proposal=Normal(0, 2), method=method, key=0, n=40)
+        estimate = sx.expectation(
+            recorded, Normal(1), proposal=Normal(0, 2), method=method, key=0, n=40
+        )
         h = np.array(seen)
         w = stats.norm.pdf(h, 1) / stats.norm.pdf(h, 0, 2)
         formulas = [np.mean(h * w), h @ w / w.sum(), 39 / 40 * np.sum(h * w / (w.sum() - w))]
@@ -48,14 +60,23 @@ def test_a_far_tail_from_a_shifted_proposal():
 
 
 def test_tail_intervals_cover_over_500_keys():
-    tails = over_keys(500, lambda key: sx.expectation(lambda z: z > 5, Normal(), proposal=Normal(5), key=key, n=4000))
+    tails = over_keys(
+        500,
+        lambda key: sx.expectation(lambda z: z > 5, Normal(), proposal=Normal(5), key=key, n=4000),
+    )
     assert coverage(tails, 2.8665e-7) >= 0.92
     assert not tails.warnings
 
 
 @pytest.mark.usefixtures("float32")
 def test_an_unnormalised_target_with_a_huge_constant():
-    estimate = sx.expectation(lambda x, c: 1000 + x, lambda x, c: c - (x - 1) ** 2, proposal=StudentT(4), key=0, args=(-5e3,))
+    estimate = sx.expectation(
+        lambda x, c: 1000 + x,
+        lambda x, c: c - (x - 1) ** 2,
+        proposal=StudentT(4),
+        key=0,
+        args=(-5e3,),
+    )
     assert_estimates(estimate, 1001, within=0.005)
 
 
@@ -68,7 +89,9 @@ def test_an_integral_from_a_proposal_stays_in_its_box(method):
 @pytest.mark.parametrize("method", FORMS[:2], ids=lambda method: type(method).__name__)
 @pytest.mark.parametrize("scale", [0.3, 1])
 def test_heavy_tailed_weights_warn(method, scale):
-    estimate = quietly(sx.expectation, jnp.square, Normal(), proposal=Normal(0, scale), method=method, key=0)
+    estimate = quietly(
+        sx.expectation, jnp.square, Normal(), proposal=Normal(0, scale), method=method, key=0
+    )
     assert ("heavy_tails" in warned(estimate)) == bool(estimate.warnings) == (scale < 1)
 
 
@@ -82,11 +105,15 @@ def test_the_pareto_shape_is_arvizs(shape):
     logs = np.log(stats.genpareto.rvs(shape, size=10_000, random_state=0))
     psislw = getattr(arviz, "psislw", None)
     if psislw is not None and arviz.__version__ < "1":
-        assert pareto_shape(logs, len(logs)) == pytest.approx(float(psislw(logs.copy())[1]), abs=1e-6)
+        assert pareto_shape(logs, len(logs)) == pytest.approx(
+            float(psislw(logs.copy())[1]), abs=1e-6
+        )
     assert abs(pareto_shape(logs, len(logs)) - shape) < SIGMAS * (1 + shape) / 300**0.5
 
 
 def test_a_proposal_that_leaves_out_part_of_the_integral_warns():
-    assert "uncovered" in warned(quietly(sx.expectation, jnp.square, Normal(), proposal=Uniform(-2, 2), key=0))
+    assert "uncovered" in warned(
+        quietly(sx.expectation, jnp.square, Normal(), proposal=Uniform(-2, 2), key=0)
+    )
     tail = sx.expectation(lambda z: z > 5, Normal(), proposal=TruncatedNormal(4, 1, low=5), key=0)
     assert_estimates(tail, stats.norm.sf(5))

@@ -15,13 +15,23 @@ slow = pytest.mark.slow
 EVENTS = [
     pytest.param(jnp.sum, NORMAL, stats.norm(0, 20**0.5).isf(P), id="half-space"),
     pytest.param(jnp.max, NORMAL, stats.norm.isf(P / 20), id="twenty regions"),
-    pytest.param(lambda x: jnp.abs(x.sum()), NORMAL, stats.norm(0, 20**0.5).isf(P / 2), id="two", marks=slow),
+    pytest.param(
+        lambda x: jnp.abs(x.sum()), NORMAL, stats.norm(0, 20**0.5).isf(P / 2), id="two", marks=slow
+    ),
     pytest.param(lambda x: x @ x, NORMAL, stats.chi2(20).isf(P), id="shell", marks=slow),
     pytest.param(lambda x: x[:3] @ x[:3], NORMAL, stats.chi2(3).isf(P), id="cylinder", marks=slow),
     pytest.param(lambda x: -x @ x, NORMAL, -stats.chi2(20).ppf(P), id="ball", marks=slow),
     pytest.param(jnp.min, NORMAL, stats.norm.isf(P**0.05), id="corner", marks=slow),
-    pytest.param(jnp.sum, Exponential(np.ones(20)), stats.gamma(20).isf(P), id="waiting", marks=slow),
-    pytest.param(jnp.sum, numpyro.distributions.Gamma(np.ones(20)), stats.gamma(20).isf(P), id="foreign", marks=slow),
+    pytest.param(
+        jnp.sum, Exponential(np.ones(20)), stats.gamma(20).isf(P), id="waiting", marks=slow
+    ),
+    pytest.param(
+        jnp.sum,
+        numpyro.distributions.Gamma(np.ones(20)),
+        stats.gamma(20).isf(P),
+        id="foreign",
+        marks=slow,
+    ),
 ]
 
 
@@ -36,7 +46,11 @@ def test_one_in_a_billion_to_five_percent(score, law, threshold):
 @pytest.mark.parametrize("threshold", [-1.0, 8.0])
 def test_common_and_very_rare_events_on_a_small_budget(threshold):
     estimate = rare_event(lambda x: x, threshold, Normal(), key=0, n=20_000)
-    assert abs(estimate.value - stats.norm.sf(threshold)) < SIGMAS * estimate.stderr < estimate.value / 4
+    assert (
+        abs(estimate.value - stats.norm.sf(threshold))
+        < SIGMAS * estimate.stderr
+        < estimate.value / 4
+    )
 
 
 def test_an_impossible_event_ends_and_warns():

@@ -17,7 +17,9 @@ PRIOR = Normal(np.zeros(4), 3)
 
 
 def two_modes(x):
-    return jnp.logaddexp(np.log(0.2) + norm.logpdf(x, -2, 0.1).sum(), np.log(0.8) + norm.logpdf(x, 2, 0.2).sum())
+    return jnp.logaddexp(
+        np.log(0.2) + norm.logpdf(x, -2, 0.1).sum(), np.log(0.8) + norm.logpdf(x, 2, 0.2).sum()
+    )
 
 
 MASSES = np.array([0.2, 0.8]) * stats.norm.pdf(2, 0, np.hypot(3, [0.1, 0.2])) ** 4
@@ -25,14 +27,24 @@ MASSES = np.array([0.2, 0.8]) * stats.norm.pdf(2, 0, np.hypot(3, [0.1, 0.2])) **
 
 @pytest.mark.parametrize(
     "kernel",
-    [None, RandomWalk(), *(pytest.param(k, marks=pytest.mark.slow) for k in (sx.mcmc.MALA(), sx.mcmc.Slice(), sx.mcmc.NUTS()))],
+    [
+        None,
+        RandomWalk(),
+        *(
+            pytest.param(k, marks=pytest.mark.slow)
+            for k in (sx.mcmc.MALA(), sx.mcmc.Slice(), sx.mcmc.NUTS())
+        ),
+    ],
     ids=lambda kernel: type(kernel).__name__,
 )
 def test_two_far_modes_get_their_weights_and_evidence(kernel):
     result = tempered_smc(two_modes, PRIOR, key=0, method=kernel)
     assert abs(result.log_evidence - np.log(MASSES.sum())) < LIMIT * result.stderr < 0.3
     shares = (result.draws[:, 0] < 0).reshape(16, -1).mean(1)
-    assert abs(result.weights @ (result.draws[:, 0] < 0) - MASSES[0] / MASSES.sum()) < LIMIT * shares.std() / 4
+    assert (
+        abs(result.weights @ (result.draws[:, 0] < 0) - MASSES[0] / MASSES.sum())
+        < LIMIT * shares.std() / 4
+    )
     assert "log evidence" in str(result)
 
 
@@ -50,14 +62,26 @@ def test_a_broken_acceptance_ratio_fails_that_test():
 @pytest.mark.usefixtures("float32")
 def test_constrained_parameters_in_float32():
     def loglikelihood(p):
-        return 30 * jnp.log(p["rate"]) - 10 * p["rate"] + 3 * jnp.log(p["share"]) + 90 * jnp.log1p(-p["share"])
+        return (
+            30 * jnp.log(p["rate"])
+            - 10 * p["rate"]
+            + 3 * jnp.log(p["share"])
+            + 90 * jnp.log1p(-p["share"])
+        )
 
     rules = {"rate": sx.constraints.positive, "share": sx.constraints.interval(0, 1)}
     truth = special.gammaln(31) - 31 * np.log(11) + special.betaln(4, 91)
     for constraints in (rules, None):
-        result = tempered_smc(loglikelihood, {"rate": Exponential(), "share": Uniform()}, key=0, constraints=constraints)
+        result = tempered_smc(
+            loglikelihood,
+            {"rate": Exponential(), "share": Uniform()},
+            key=0,
+            constraints=constraints,
+        )
         assert abs(result.log_evidence - truth) < LIMIT * result.stderr < 0.2
-        assert result.weights @ result.draws["rate"] == pytest.approx(31 / 11, abs=4.5 * 0.51 / 2000**0.5)
+        assert result.weights @ result.draws["rate"] == pytest.approx(
+            31 / 11, abs=4.5 * 0.51 / 2000**0.5
+        )
 
 
 @pytest.mark.slow
@@ -67,7 +91,12 @@ def test_the_standard_error_of_a_regressions_evidence_holds():
     y = rows @ rng.normal(size=10) + rng.normal(size=60)
     truth = stats.multivariate_normal(cov=4 * rows @ rows.T + np.eye(60)).logpdf(y)
     runs = [
-        tempered_smc(lambda b: norm.logpdf(y, rows @ b).sum(), Normal(np.zeros(10), 2), key=key, particles=2048)
+        tempered_smc(
+            lambda b: norm.logpdf(y, rows @ b).sum(),
+            Normal(np.zeros(10), 2),
+            key=key,
+            particles=2048,
+        )
         for key in range(16)
     ]
     scores = np.array([(run.log_evidence - truth) / run.stderr for run in runs])
@@ -76,7 +105,9 @@ def test_the_standard_error_of_a_regressions_evidence_holds():
 
 
 def test_a_kernel_that_does_not_move_warns():
-    assert "stuck_chain" in warned(quietly(tempered_smc, two_modes, PRIOR, key=0, method=RandomWalk(100.0)))
+    assert "stuck_chain" in warned(
+        quietly(tempered_smc, two_modes, PRIOR, key=0, method=RandomWalk(100.0))
+    )
 
 
 @pytest.mark.parametrize(
