@@ -118,12 +118,18 @@ class Estimate(Shown):
             "points. Look for NaN in the data, narrow the limits, and rewrite any 0·∞ or overflow, "
             "which an infinite range meets far out.",
         )
+        with np.errstate(invalid="ignore"):
+            tops = found["tails"][..., :-1, :]
+            peers = np.nan_to_num(np.exp(tops - tops[..., -1:]).sum(-1))
+        few = (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)) | (
+            (peers < min(_FEWEST_HITS / 2, self.num_evaluations / 20)) & ~(shapes > HEAVY)
+        )
         yield fault(
             "few_hits",
-            sound & (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)),
-            f"The integrand was other than zero at only {found['hits'].min():,.0f} points, too few "
-            "to judge the error by. Narrow the limits round where it lives, pass a proposal there, "
-            "or use sx.integration.rare_event.",
+            sound & few,
+            f"The estimate rests on about {peers.min():,.0f} points, too few to judge the error "
+            "by. Narrow the limits round where the integrand lives, pass a proposal there, or use "
+            "sx.integration.rare_event.",
         )
         yield fault(
             "heavy_tails",

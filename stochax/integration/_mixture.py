@@ -1,4 +1,4 @@
-"""A normal mixture to propose from, fitted to particles of a standard normal inside an event."""
+"""A proposal that is fitted to particles of a standard normal inside an event."""
 
 import math
 from typing import Any
@@ -13,14 +13,42 @@ from stochax._core.weights import normalized
 
 _SIZES, _TURNS = (1, 2, 6, 16, 48), 8
 _MOST_PARTICLES = 8000
+_KNOTS = np.linspace(-2.8, 2.8, 15)
+
+
+@record
+class Marginals:
+    """For each coordinate, a piecewise linear map from a standard normal to the law of some draws."""
+
+    knots: AnyArray
+
+    @classmethod
+    def of(cls, draws: np.ndarray) -> "Marginals":
+        knots = np.quantile(draws, [(1 + math.erf(z / 2**0.5)) / 2 for z in _KNOTS], axis=0).T
+        return cls(knots + 1e-4 * (np.ptp(knots, axis=1, keepdims=True) + 1e-20) * _KNOTS)
+
+    def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The image of points, and the log-Jacobian."""
+        return _interpolate(z, 0 * self.knots + _KNOTS.astype(self.knots.dtype), self.knots)
+
+    def inverse(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return _interpolate(x, self.knots, 0 * self.knots + _KNOTS.astype(self.knots.dtype))
+
+
+def _interpolate(x: AnyArray, sources: AnyArray, images: AnyArray) -> tuple[AnyArray, AnyArray]:
+    xp, axes = namespace(x, sources), np.arange(len(sources))
+    sources, images, piece = (
+        xp.asarray(sources),
+        xp.asarray(images),
+        (x[..., None] > sources[:, 1:-1]).sum(-1),
+    )
+    slopes = (xp.diff(images) / xp.diff(sources))[axes, piece]
+    return images[axes, piece] + slopes * (x - sources[axes, piece]), xp.log(slopes).sum(-1)
 
 
 @record
 class Mixture:
-    """Components with one covariance, axes·diag(scales²)·axesᵀ, with no scale below one.
-
-    A proposal that is narrower than the target in any direction would give heavy-tailed weights.
-    """
+    """Normal components with one covariance, axes·diag(scales²)·axesᵀ."""
 
     log_shares: AnyArray
     means: AnyArray
@@ -44,13 +72,41 @@ class Mixture:
         constant = xp.log(self.scales).sum() + len(self.scales) * math.log(2 * math.pi) / 2
         return self.log_shares - squares / 2 - constant
 
+
+@record
+class Proposal:
+    """Half of the draws from each of two laws, so no weight is over twice the better law's.
+
+    Attributes:
+        wide: A mixture that is nowhere narrower than the standard normal. It suits an event that
+            goes on to infinity, in any number of regions, and keeps the weights' tail light.
+        close: One normal law under ``marginals``. It suits an event that is small or has corners.
+    """
+
+    wide: Mixture
+    close: Mixture
+    marginals: Marginals
+
+    @classmethod
+    def of(cls, z: np.ndarray, families: np.ndarray, rng: Any, dtype: np.dtype) -> "Proposal":
+        marginals = Marginals.of(z)
+        close = _fit(marginals.inverse(z)[0], 1, rng, narrows=True)
+        proposal = cls(_widest(z, families, rng), close, marginals)
+        return jax.tree.map(lambda leaf: leaf.astype(dtype), proposal)
+
+    def sample(self, key: Key, shape: Shape) -> jax.Array:
+        coin_key, key = jax.random.split(key)
+        close, _ = self.marginals.forward(self.close.sample(key, shape))
+        coin = jax.random.bernoulli(coin_key, shape=(*shape, 1))
+        return jnp.where(coin, self.wide.sample(key, shape), close)
+
     def log_prob(self, z: jax.Array) -> jax.Array:
-        return jax.nn.logsumexp(self.terms(z), axis=-1)
+        y, log_jacobian = self.marginals.inverse(z)
+        both = jnp.append(self.wide.terms(z), self.close.terms(y) + log_jacobian)
+        return jax.nn.logsumexp(both) - math.log(2)
 
 
-def fit_mixture(
-    z: np.ndarray, families: np.ndarray, rng: np.random.Generator, dtype: Any
-) -> Mixture:
+def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Mixture:
     """The mixture whose weights vary least on particles that are no kin to those fitted."""
     chosen = rng.permutation(len(z))[:_MOST_PARTICLES]
     z, held = z[chosen], rng.integers(4, size=families.max() + 1)[families[chosen]] == 0
@@ -62,10 +118,10 @@ def fit_mixture(
         return np.logaddexp.reduce(-(z[held] ** 2).sum(1) / 2 - proposed)
 
     best = min((size for size in _SIZES if 20 * size <= max(len(z), 20)), key=second_moment)
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), _fit(z, best, rng))
+    return _fit(z, best, rng)
 
 
-def _fit(z: np.ndarray, size: int, rng: np.random.Generator) -> Mixture:
+def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = False) -> Mixture:
     """Expectation-maximisation, from centres that lie far from each other."""
     count, dimension = z.shape
     centres: list[np.ndarray] = []
@@ -85,7 +141,8 @@ def _fit(z: np.ndarray, size: int, rng: np.random.Generator) -> Mixture:
         if turn >= _TURNS - 2:
             variances, axes = np.linalg.eigh((z.T @ z - means.T * totals @ means) / count)
             bulk = np.maximum(variances[variances <= noise * np.median(variances)].mean(), 1)
-            variances = np.where(variances > noise * bulk, variances, bulk)
+            apart = (variances > noise * bulk) | (narrows & (variances < bulk / noise**2))
+            variances = np.where(apart, np.maximum(variances, 1e-9), bulk)
         # No region that was found is left with too few draws.
         log_shares = np.log(0.9 * totals / count + 0.1 / size)
         mixture = Mixture(log_shares, means, axes, np.sqrt(variances))

@@ -24,13 +24,13 @@ from stochax._core.weights import systematic
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._estimate import Estimate
-from stochax.integration._mixture import fit_mixture
+from stochax.integration._mixture import Marginals, Proposal
 from stochax.integration._verbs import expectation
 from stochax.mcmc import Point, metropolis
 
 _KEPT, _STEPS = 0.15, 5
-_LEVELS = 40
-"""That many levels fit in six tenths of the budget, and reach a probability of 1e-33."""
+_CLIMB = 0.7
+"""The most of the budget that finding the event may take. That reaches a probability of 1e-18."""
 
 
 def rare_event(
@@ -66,7 +66,7 @@ def rare_event(
     with Progress(progress) as bar:
         climb = _climb(space, threshold, n, rng, bar)
 
-    proposal = fit_mixture(climb.particles, climb.families, rng, space.dtype)
+    proposal = Proposal.of(climb.particles, climb.families, rng, space.dtype)
     settings: Any = {
         "args": (space, threshold),
         "n": n - climb.spent,
@@ -89,12 +89,12 @@ def rare_event(
 
 @record
 class _Standardised:
-    """The problem in coordinates z that are standard normal, or else at least whitened."""
+    """The problem in coordinates z that are standard normal, or else have about those marginals."""
 
     function: Bound
     law: Law
-    centre: AnyArray
-    factor: AnyArray
+    origin: AnyArray
+    marginals: Marginals | None
 
     @classmethod
     def of(cls, function: Bound, law: Law, rng: np.random.Generator) -> "_Standardised":
@@ -108,35 +108,35 @@ class _Standardised:
             return cls(function, law, np.zeros(law.dimension, layout.dtype), None)
         if any(dtype.kind != "f" for dtype in layout.dtypes):
             raise TypeError("distribution must be continuous, or come from sx.exact.")
-        draws = law.sample(from_words(draw_key_words(rng, 1)[0]), (4096,))
-        low, centre, high = np.quantile(
-            layout.join(jax.tree.leaves(draws)), [0.16, 0.5, 0.84], axis=0
+        draws = jax.device_get(law.sample(from_words(draw_key_words(rng, 1)[0]), (2**14,)))
+        marginals = Marginals(
+            Marginals.of(layout.join(jax.tree.leaves(draws))).knots.astype(layout.dtype)
         )
-        return cls(function, law, *np.array([centre, (high - low) / 2], layout.dtype))
+        return cls(function, law, np.zeros(layout.size, layout.dtype), marginals)
 
     @property
     def dtype(self) -> np.dtype:
-        return self.centre.dtype
+        return self.origin.dtype
 
     def point(self, z: jax.Array) -> PyTree:
-        if self.factor is None:
+        if self.marginals is None:
             return self.law.at(Unit.of_normal(z))
         layout = self.law.layout()
-        return layout.structure.unflatten(layout.split(self.centre + self.factor * z))
+        return layout.structure.unflatten(layout.split(self.marginals.forward(z)[0]))
 
     def log_prob(self, z: jax.Array) -> jax.Array:
-        if self.factor is None:
+        if self.marginals is None:
             return jax.scipy.stats.norm.logpdf(z).sum()
-        return (self.law.log_prob(self.point(z)) + jnp.log(self.factor).sum()).astype(z.dtype)
+        return (self.law.log_prob(self.point(z)) + self.marginals.forward(z)[1]).astype(z.dtype)
 
     def score(self, z: jax.Array) -> jax.Array:
         return self.function.scalar(self.point(z)).astype(z.dtype)
 
     def draw(self, key: Key) -> jax.Array:
-        if self.factor is None:
-            return jax.random.normal(key, self.centre.shape, self.dtype)
+        if self.marginals is None:
+            return jax.random.normal(key, self.origin.shape, self.dtype)
         point = self.law.layout().join(jax.tree.leaves(self.law.sample(key, ())))
-        return (point - self.centre) / self.factor
+        return self.marginals.inverse(point)[0]
 
 
 @record
@@ -180,15 +180,15 @@ class _Climb(NamedTuple):
 
 
 def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: Progress) -> _Climb:
-    count = int(min(0.6 * n / _LEVELS / _STEPS * 2, 20_000) if n >= 10**5 else n / 150)
-    batch = min(batch_size(space.score, space.centre, most=4096), count)
+    count = min(n // 170, 20_000)
+    batch = min(batch_size(space.score, space.origin, most=4096), count)
     count -= count % batch if count > 4 * batch else 0
     z, scores = jax.device_get(_start(space, draw_key_words(rng, 1)[0], count, batch))
     spent, bar, log_probability, size = count, -np.inf, 0.0, 0.6
     parents = families = np.arange(count)
     progress.start("Finding the event", None, "evaluations")
 
-    while bar < threshold and spent + _STEPS * count <= 0.7 * n:
+    while bar < threshold and spent + _STEPS * count <= _CLIMB * n:
         scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf, posinf=np.inf)
         higher = min(np.quantile(scores, 1 - _KEPT, method="higher"), threshold)
         if higher <= bar:  # most scores are tied, as a discrete part or a plateau makes them
@@ -196,7 +196,10 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
         if not np.any(inside := scores >= higher):
             break
         bar, log_probability = float(higher), log_probability + np.log(inside.mean())
-        picks = systematic(np.where(inside, 0.0, -np.inf), count, rng.random())
+        log_weights = np.where(inside, 0.0, -np.inf)
+        if bar < threshold:
+            log_weights[inside] = -np.log(_crowding(z[inside]))
+        picks = systematic(log_weights, count, rng.random())
         families, parents = parents[picks], picks
         words, settings = draw_key_words(rng, 1)[0], np.array([bar, size], space.dtype)
         z, scores, rate = jax.device_get(
@@ -205,6 +208,17 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
         size, spent = min(size * np.exp(2 * (rate - 0.35)), 1.0), spent + _STEPS * count
         progress.advance(_STEPS * count, f"score {bar:.4g}")
     return _Climb(z.astype(float), families, bar, log_probability, spent)
+
+
+def _crowding(z: np.ndarray) -> np.ndarray:
+    """How many particles lie in about the same direction as each.
+
+    Left to chance, one of many regions would dwindle and die out. Lonely particles therefore get
+    more copies, which is free to do, since the climb only shapes a proposal.
+    """
+    directions = z / (np.linalg.norm(z, axis=1, keepdims=True) + 1e-30)
+    others = directions[:: -(-len(z) // 1000)]
+    return 1 + np.sum(np.maximum(directions @ others.T, 0) ** 4, axis=1)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

@@ -21,6 +21,10 @@ _NOISE = 3.0
 """A term is dropped if its square is below this many times its variance."""
 _FLOOR = 0.02
 """The share of the points that each update spreads evenly again, over all axes together."""
+_GRADING = 2.0
+"""Bins for each factor e by which their widths grow."""
+_SAY = 6
+"""Values are tempered until one in this many has a say."""
 _POWERS = 2 * 0.7 ** np.arange(48)
 
 
@@ -55,7 +59,7 @@ class Map(NamedTuple):
         powers = jnp.asarray(_POWERS, dtype)
         enough = (
             effective_size(powers[:, None] * log_sizes)
-            >= jnp.isfinite(log_sizes).sum(dtype=dtype) / 4
+            >= jnp.isfinite(log_sizes).sum(dtype=dtype) / _SAY
         )
         power = jnp.max(powers, where=enough, initial=_POWERS[-1])
         excess = jnp.nan_to_num(count * normalized(power * log_sizes) - 1)
@@ -65,9 +69,15 @@ class Map(NamedTuple):
 
         basis = jnp.asarray(_legendre(), dtype)
         terms, variances = dot(binned(excess), basis), dot(binned(excess**2), basis**2)
-        terms *= jnp.fmax(1 - _NOISE * variances / terms**2, 0) / count
+        noise = jnp.fmin(_NOISE, effective_size(power * log_sizes) / 2)  # a lone hit must count
+        terms *= jnp.fmax(1 - noise * variances / terms**2, 0) / count
         mass = jnp.maximum(1 + dot(terms, basis.T), 0.01) ** jnp.minimum(1 / power, 1)
         mass = mass / mass.sum(1, keepdims=True) + _FLOOR / dimension * jnp.diff(self.edges)
+
+        # A bin far wider than its neighbour would hide the tail of a peak, and so is split.
+        slopes = jnp.pad(jnp.maximum(self._log_slopes(), -80), [(0, 0), (1, 1)], mode="edge")
+        leaps = slopes[:, 1:-1] - jnp.minimum(slopes[:, :-2], slopes[:, 2:])
+        mass = jnp.maximum(mass, _GRADING * (jnp.minimum(leaps, 8) - 0.2) / _BINS)
 
         levels = jnp.pad(mass.cumsum(1), [(0, 0), (1, 0)]) / mass.sum(1, keepdims=True)
         even = jnp.linspace(0, 1, _BINS + 1, dtype=dtype)
