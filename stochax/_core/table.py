@@ -33,7 +33,7 @@ def to_precision(value: float, uncertainty: float) -> str:
     if not (math.isfinite(value) and 0 < uncertainty < math.inf):
         return f"{value:.4g}"
     last = math.floor(math.log10(uncertainty)) - 1
-    if -6 <= last <= 4:
+    if -6 <= last <= 4 or (-16 <= last < 0 and abs(value) >= 0.01):
         return f"{value:z.{max(-last, 0)}f}"
     first = math.floor(math.log10(abs(value))) if value else last
     return f"{value:.{min(max(first - last, 0), 16)}e}"

@@ -124,7 +124,7 @@ def set_parameters(law: Any, positive: tuple[str, ...] = (), limits: bool = Fals
             needs = (
                 "a number" if endless else "positive and finite" if name in positive else "finite"
             )
-            raise ValueError(f"{name} must be {needs}; got {abridged(value)}.")
+            raise ValueError(f"{name} must be {needs}; got {value.tolist()!r:.60}.")
     shapes = {name: getattr(law, name).shape for name in given}
     try:
         np.broadcast_shapes(*shapes.values())

@@ -28,11 +28,15 @@ class Law:
             return type(node) not in (dict, list, tuple) or not node
 
         def sealed(part: Any) -> Sealed:
-            if isinstance(part, type) or not all(callable(getattr(part, n, None)) for n in needs):
+            if isinstance(part, type):
+                raise TypeError(f"{name} must be an instance: write {part.__name__}(...).")
+            if not all(callable(getattr(part, need, None)) for need in needs):
                 methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
                 raise TypeError(
                     f"{name} must have {' and '.join(methods[need] for need in needs)}, as "
-                    f"sx.distributions.Normal(0, 1) and NumPyro's laws do; got {part!r:.60}."
+                    "sx.distributions.Normal(0, 1) and NumPyro's laws do; got "
+                    f"{type(part).__name__}. sx.exact.from_density makes such a law from a JAX "
+                    "function."
                 )
             return Sealed.of(part)
 
@@ -53,6 +57,13 @@ class Law:
         parts, structure = self._opened()
         terms = map(_total, parts, structure.flatten_up_to(point))
         return sum(terms, start=next(terms))
+
+    def edges(self) -> list[Any]:
+        """The limits of those parts that name theirs."""
+        limits = [
+            getattr(part, side, None) for part in self._opened()[0] for side in ("low", "high")
+        ]
+        return [limit for limit in limits if isinstance(limit, jax.Array)]
 
     @property
     def can_sample(self) -> bool:

@@ -49,8 +49,8 @@ def from_pmf(
 ) -> "DiscreteLaw":
     """The law on the integers from ``lower`` to ``upper`` with mass ∝ exp(``logpmf(k, *args)``).
 
-    Without an upper limit, the table doubles until its last half holds under 1e-20 of the mass. It
-    is built outside ``jit``, and the law then works inside.
+    Without an upper limit, the table doubles until it falls, and its last half holds under 1e-20 of
+    the mass. It is built outside ``jit``, and the law then works inside.
 
     >>> poisson = sx.exact.from_pmf(jax.scipy.stats.poisson.logpmf, args=(4.0,))
     >>> poisson.quantile([0.05, 0.5, 0.95]).tolist()
@@ -63,8 +63,10 @@ def from_pmf(
     total = _MOST_VALUES if endless else check_count("upper", upper, minimum=lower) - lower + 1
     integer = jax.dtypes.canonicalize_dtype(int)
 
-    logs, share = np.zeros(0), 1.0
-    while len(logs) < min(total, _MOST_VALUES) and (share > _NEGLIGIBLE or total < _MOST_VALUES):
+    logs, share, rising = np.zeros(0), 1.0, False
+    while len(logs) < min(total, _MOST_VALUES) and (
+        share > _NEGLIGIBLE or rising or total < _MOST_VALUES
+    ):
         more = np.arange(len(logs), min(max(2 * len(logs), 4096), total), dtype=integer)
         logs = np.append(logs, on_host(function, lower + more))
         for index in np.flatnonzero(~(logs < np.inf))[:1]:
@@ -73,6 +75,7 @@ def from_pmf(
                 "mass, use gammaln for factorials, or narrow lower and upper."
             )
         share = normalized(logs)[len(logs) // 2 :].sum() if logs.max() > -np.inf else 1.0
+        rising = len(logs) > 1 and logs[-1] > logs[-2]
     if logs.max() == -np.inf:
         raise ValueError(f"logpmf is -inf from {lower:,} to {lower + len(logs) - 1:,}. Move lower.")
 

@@ -29,7 +29,7 @@ def transform(
     The Jacobian comes from autodiff. The result can be transformed again, which makes a flow.
 
     Args:
-        distribution: The law of x.
+        distribution: The law of x. For ``log_prob`` it must be continuous.
         forward: A function of one point.
         inverse: ``inverse(y, *args)``. Only ``log_prob`` needs it.
 
@@ -88,7 +88,8 @@ class Transformed:
         jacobian, x = jax.jacfwd(back, has_aux=True)(y)
         value = self._base.log_prob(x) + jnp.linalg.slogdet(jacobian)[1]
         # Outside the image of the map, the inverse gives NaN or a point that leads elsewhere.
-        reached = _agree(_flat(self._forward(x)), y) & ~jnp.isnan(value)
+        rounding = 1e3 * np.finfo(y.dtype).eps * jnp.abs(_flat(x)).max() / jnp.abs(jacobian).max()
+        reached = _agree(_flat(self._forward(x)), y, rounding) & ~jnp.isnan(value)
         return jnp.where(reached, value, -jnp.inf)
 
     @property
@@ -103,8 +104,8 @@ def _flat(point: PyTree) -> jax.Array:
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(point)])
 
 
-def _agree(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.abs(a - b).max() <= 1e-2 * jnp.abs(b).max() + 1e-5
+def _agree(a: jax.Array, b: jax.Array, slack: Any = 0) -> jax.Array:
+    return jnp.abs(a - b).max() <= 1e-2 * jnp.abs(b).max() + slack
 
 
 @jax.jit

@@ -48,7 +48,7 @@ def divide(
     size = _power_below(min(n // 64 if method._adapts else n // 16, most)) if _rounds(method) else 0
     rest, pair = n - size * _rounds(method), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
-    widest = max(min(widest, 512) if open_ended else widest, pair)
+    widest = max(min(widest, 512) if open_ended else widest, 2)
 
     if method._quasi:  # a net is balanced only at a power of two
         length = _power_below((rest if open_ended else n) // streams)

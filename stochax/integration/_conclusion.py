@@ -6,6 +6,8 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, is_traced, namespace
+from stochax._core.layout import Layout
+from stochax._core.notices import Notice
 from stochax.integration._methods import LeaveOneOut, Method
 from stochax.integration._moments import Moments, root_mean_square
 from stochax.integration._problem import Problem
@@ -15,6 +17,17 @@ from stochax.integration._stream import Tally
 _TAIL = 257
 _RARE = 100
 """Below this many hits or misses, an interval comes from the binomial law."""
+
+
+class About(NamedTuple):
+    """What an estimate is of. ``notices`` are those that its numbers do not show."""
+
+    method: Method
+    layout: Layout
+    level: float
+    evaluations: int
+    notices: tuple[Notice, ...] = ()
+    title: str = ""
 
 
 class Conclusion(NamedTuple):
@@ -35,13 +48,16 @@ class Conclusion(NamedTuple):
     ess: AnyArray
 
 
-def conclude(
-    tallies: Tally, problem: Problem, method: Method, count: int, level: float, eps: float
-) -> Conclusion:
+def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: float) -> Conclusion:
     """``count`` is the number of points. Only the value has a derivative."""
     from scipy.special import stdtrit
 
-    xp, dtype = namespace(tallies), tallies.plain.mean.dtype
+    xp, dtype, method, level = (
+        namespace(tallies),
+        tallies.plain.mean.dtype,
+        about.method,
+        about.level,
+    )
     hits, invalid = (part.astype(dtype).sum(0) for part in (tallies.hits, tallies.invalid))
     tails, plain = _highest(tallies.lanes), tallies.plain.pooled()
     log_volume, factor = problem.measure.volume() if isinstance(problem.measure, Region) else (0, 1)
@@ -58,8 +74,11 @@ def conclude(
         stderr = _between_nets(tallies, plain, hits, tails[:-1, 0] == tails[:-1, -1], count)
     else:
         value, stderr = plain.mean, plain.spread / freedom**0.5
-    rounding = eps * ((2 + xp.abs(log_volume)) * xp.abs(value) + plain.spread / 8)
-    stderr = xp.hypot(stderr, rounding if not method._normalizes else 2 * eps * xp.abs(value))
+    grain = problem.source.grain() if isinstance(problem.source, Region) else 0
+    rounding = eps * (2 + xp.abs(log_volume)) * xp.abs(value)
+    stderr = xp.hypot(
+        stderr, rounding + (eps / 8 + grain**2) * plain.spread * (not method._normalizes)
+    )
     stderr = jax.lax.stop_gradient(stderr) if is_traced(stderr) else stderr
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
@@ -73,8 +92,10 @@ def conclude(
     two_valued = tails[:-1, -1] - tallies.least.min(0) < 1e-6
     independent = not (method._quasi or method.antithetic or method._normalizes or method.control)
     few = (xp.minimum(hits, count - hits) < _RARE) & two_valued & (hits < count) & independent
+    boolean = np.repeat([dtype == np.bool_ for dtype in about.layout.dtypes], about.layout.sizes)
+    always = (hits == count) & boolean & level_weights
     ends = height * _binomial(hits, count, level, xp)
-    counted = (few | (hits == 0)) & (invalid == 0)
+    counted = (few | always | (hits == 0)) & (invalid == 0)
     low, high = xp.where(counted, ends.min(0), low), xp.where(counted, ends.max(0), high)
     high = xp.where((hits == 0) & (not level_weights), xp.inf, high)
     return Conclusion(value, stderr, low, high, hits, invalid, tails, ess)
@@ -99,6 +120,15 @@ def _between_nets(
     xp, nets = namespace(tallies), len(tallies.hits)
     offsets = (tallies.plain.mean - plain.mean) + tallies.plain.carry
     stderr = root_mean_square((offsets - offsets.mean(0)).T, 1 / nets) / (nets - 1) ** 0.5
+
+    # No error falls faster than the power 3/2 of a net's length. One that seems to have done so
+    # since the short nets hides a jump, whose error falls only as the first power.
+    assert tallies.pieces is not None
+    pieces = tallies.pieces.pooled()
+    shortness = nets / pieces.total
+    of_a_jump = pieces.spread * shortness / nets**0.5
+    stderr = xp.where(stderr < of_a_jump * shortness**0.5 / 2.5, of_a_jump, stderr)
+
     step = xp.where((hits > 0) & (hits < count), xp.exp(tallies.least.min(0).astype(hits.dtype)), 0)
     agree = stderr <= np.finfo(stderr.dtype).eps * xp.abs(plain.mean)
     return xp.maximum(stderr, xp.where(plateau & agree, 2 * plain.spread, step) / count)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,21 +15,9 @@ from stochax._core.notices import Notice, for_batch
 from stochax._core.records import record, static
 from stochax._core.table import Rows, to_precision
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
-from stochax.integration._conclusion import Conclusion
-from stochax.integration._methods import Method
+from stochax.integration._conclusion import About, Conclusion
 
 _FEWEST_HITS, _FEWEST_EFFECTIVE = 10, 100
-
-
-class About(NamedTuple):
-    """What an estimate is of. ``notices`` are those that its numbers do not show."""
-
-    method: Method
-    layout: Layout
-    level: float
-    evaluations: int
-    notices: tuple[Notice, ...] = ()
-    title: str = ""
 
 
 @record
@@ -79,8 +67,10 @@ class Estimate(Shown):
 
     def _shapes(self) -> np.ndarray:
         tails, hits = (np.asarray(self._findings[name]) for name in ("tails", "hits"))
-        # A map leaves terms nearly equal, and a few that are a little larger are no heavy tail.
-        least = np.where(self._findings["mapped"], 2.0, 1e-3)
+        # A map or a good proposal levels the terms, and a few a little larger are no heavy tail.
+        least = np.where(
+            self._findings["mapped"], 2.0, 1.5 if self._about.method._needs_proposal else 1e-3
+        )
 
         def shape(logs: np.ndarray, count: float, least: float) -> float:
             return -np.inf if logs[0] > logs[-1] - least else pareto_shape(logs, count)
@@ -110,7 +100,9 @@ class Estimate(Shown):
             names = listing([*map(self._label, indices[:3]), *indices[3:]])
             return code, outputs.any(-1), (f"For {names}: " if layout.size > 1 else "") + message
 
+        # A map leaves a pole in one bin, whose few points make its tail look lighter than it is.
         sound, shapes = found["invalid"] == 0, self._shapes()
+        heavy = shapes > np.where(found["mapped"], HEAVY - 0.2, HEAVY)[..., None]
         yield fault(
             "not_finite",
             ~sound,
@@ -122,18 +114,18 @@ class Estimate(Shown):
             tops = found["tails"][..., :-1, :]
             peers = np.nan_to_num(np.exp(tops - tops[..., -1:]).sum(-1))
         few = (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)) | (
-            (peers < min(_FEWEST_HITS / 2, self.num_evaluations / 20)) & ~(shapes > HEAVY)
+            (peers < min(_FEWEST_HITS / 2, self.num_evaluations / 20)) & ~heavy
         )
         yield fault(
             "few_hits",
             sound & few,
-            f"The estimate rests on about {peers.min():,.0f} points, too few to judge the error "
-            "by. Narrow the limits round where the integrand lives, pass a proposal there, or use "
+            f"The integrand matters at only {peers.min():.0f} of the points, too few to judge the "
+            "error by. Narrow the limits round where it lives, pass a proposal there, or use "
             "sx.integration.rare_event.",
         )
         yield fault(
             "heavy_tails",
-            sound & (shapes > HEAVY),
+            sound & heavy,
             f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so "
             "the interval is too narrow, and the integral may not exist. Use a proposal with "
             "heavier tails, narrow the limits round a peak, substitute a pole away, or raise n.",
@@ -161,7 +153,7 @@ class Estimate(Shown):
         name = type(method).__name__
         name = ("Vegas" if found["mapped"] else "Sobol") if method._chooses else name
         pairs = " in antithetic pairs" if found["antithetic"] else ""
-        weights = f"; ESS {float(self.ess):,.0f}" if method._needs_proposal else ""
+        weights = f"; ESS {float(self.ess):,.0f}" if method._normalizes else ""
         return f"{self._about.title or name}{pairs}: {work}{weights}."
 
     def _rows(self) -> Rows:

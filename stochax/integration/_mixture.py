@@ -18,14 +18,19 @@ _KNOTS = np.linspace(-2.8, 2.8, 15)
 
 @record
 class Marginals:
-    """For each coordinate, a piecewise linear map from a standard normal to the law of some draws."""
+    """On each axis, a piecewise linear map from a standard normal to the law of some draws."""
 
     knots: AnyArray
 
     @classmethod
-    def of(cls, draws: np.ndarray) -> "Marginals":
+    def of(cls, draws: np.ndarray, dtype: np.dtype) -> "Marginals":
         knots = np.quantile(draws, [(1 + math.erf(z / 2**0.5)) / 2 for z in _KNOTS], axis=0).T
-        return cls(knots + 1e-4 * (np.ptp(knots, axis=1, keepdims=True) + 1e-20) * _KNOTS)
+        # The outer pieces reach past the last draw, to cover a sharp edge just beyond it.
+        knots[:, [0, -1]] += np.outer(np.ptp(knots, axis=1), [-1, 1]) * (0.005 + 16 / len(draws))
+        least = (
+            1e-4 * np.ptp(knots, axis=1) + 8 * np.finfo(dtype).eps * np.abs(knots).max(1) + 1e-20
+        )
+        return cls((knots + least[:, None] * _KNOTS).astype(dtype))  # no two knots may tie
 
     def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The image of points, and the log-Jacobian."""
@@ -89,7 +94,7 @@ class Proposal:
 
     @classmethod
     def of(cls, z: np.ndarray, families: np.ndarray, rng: Any, dtype: np.dtype) -> "Proposal":
-        marginals = Marginals.of(z)
+        marginals = Marginals.of(z, dtype)
         close = _fit(marginals.inverse(z)[0], 1, rng, narrows=True)
         proposal = cls(_widest(z, families, rng), close, marginals)
         return jax.tree.map(lambda leaf: leaf.astype(dtype), proposal)

@@ -81,6 +81,8 @@ class Problem:
             points, proposed = jax.vmap(self.second_stage)(points, jax.random.split(key, count))
         density = Bound.scalar if isinstance(self.target, Bound) else type(self.target).log_prob
         logs = self._call("the target", jax.vmap(density, (None, 0)), self.target, points)
+        if isinstance(self.target, Law):  # an edge that moves past fixed points is a jump
+            logs += self._call("the target's support", _nothing_of, self.target.edges())
         possible = logs != -jnp.inf
         if isinstance(self.target, Region):
             points = jax.vmap(self.target.nearest)(points)
@@ -96,16 +98,20 @@ class Problem:
         return moved, law.log_prob(moved)
 
     def _values(self, points: PyTree) -> jax.Array:
-        def row(function: Bound, point: PyTree) -> jax.Array:
-            leaves = jax.tree.leaves(function(point))
-            return jnp.concatenate([jnp.ravel(leaf).astype(self.dtype) for leaf in leaves])
+        def rows(function: Bound, point: PyTree) -> list[jax.Array]:
+            return [jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(function(point))]
 
-        rows = jax.vmap(row, (None, 0), 1)
         functions = [self.function] if self.control is None else [self.function, self.control]
-        return jnp.concatenate([self._call(f.name, rows, f, points) for f in functions])
+        parts = [self._call(f.name, jax.vmap(rows, (None, 0), 1), f, points) for f in functions]
+        return jnp.concatenate(jax.tree.leaves(parts))
 
     def _call(self, name: str, function: Callable[..., Any], *inputs: PyTree) -> Any:
         return smoothly(name, function, *inputs) if self.guarded else function(*inputs)
+
+
+def _nothing_of(edges: list[AnyArray]) -> jax.Array:
+    """Zero, as a step function of the edges."""
+    return jnp.where(sum(jnp.isnan(edge).sum() for edge in edges) > 0, jnp.nan, 0.0)
 
 
 def output_of(function: Bound, example: PyTree) -> Layout:
@@ -116,6 +122,10 @@ def output_of(function: Bound, example: PyTree) -> Layout:
         if "valid JAX type" not in str(error):
             raise
         raise TypeError(f"{function.name} must return numbers, or a pytree of them.") from error
+    except IndexError as error:
+        shapes = jax.tree.map(np.shape, example)
+        error.add_note(f"A point has the shape of the limits or of the law's draws, here {shapes}.")
+        raise
     leaves = jax.tree.leaves(returned)
     if not sum(leaf.size for leaf in leaves):
         raise TypeError(f"{function.name} returned no numbers. Is a `return` missing?")

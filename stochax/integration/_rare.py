@@ -109,9 +109,7 @@ class _Standardised:
         if any(dtype.kind != "f" for dtype in layout.dtypes):
             raise TypeError("distribution must be continuous, or come from sx.exact.")
         draws = jax.device_get(law.sample(from_words(draw_key_words(rng, 1)[0]), (2**14,)))
-        marginals = Marginals(
-            Marginals.of(layout.join(jax.tree.leaves(draws))).knots.astype(layout.dtype)
-        )
+        marginals = Marginals.of(layout.join(jax.tree.leaves(draws)), layout.dtype)
         return cls(function, law, np.zeros(layout.size, layout.dtype), marginals)
 
     @property
@@ -169,11 +167,18 @@ class _Climb(NamedTuple):
                 "n."
             )
             return [Notice("event_not_reached", message)]
-        if estimate.interval[1] < np.exp(self.log_probability) / 20:
+        gaps = np.spacing(np.abs(self.particles).max(0).astype(estimate.value.dtype))
+        if np.any(np.ptp(self.particles, axis=0) < 200 * gaps):
             message = (
-                "The search for the event put its probability near "
-                f"{np.exp(self.log_probability):.0e}, far above this estimate, so the proposal may "
-                "miss part of it. Raise n."
+                f"The event is too narrow for {gaps.dtype}, so rounding changes its probability. "
+                "Work in float64, and use a law of sx.distributions or sx.exact."
+            )
+            return [Notice("low_precision", message)]
+        rough = np.exp(self.log_probability)
+        if estimate.interval[1] < rough / 20 or estimate.interval[0] > 1000 * rough:
+            message = (
+                f"The search for the event put its probability near {rough:.0e}, far from this "
+                "estimate, so one of them misses part of it. Raise n, or work in float64."
             )
             return [Notice("uncovered", message)]
         return []

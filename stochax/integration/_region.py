@@ -46,7 +46,16 @@ class Region:
         xp, (low, high, finite) = namespace(self), self._finite()
         width = xp.where(finite, high - low, 1)
         size = xp.where(width == 0, 1, xp.abs(width))
-        return xp.log(size).sum(), (width / size).prod()
+        backward = (
+            (self.low == np.inf) | (self.high == -np.inf)
+        ).any()  # only traced limits can be
+        return xp.log(size).sum(), xp.where(backward, np.nan, (width / size).prod())
+
+    def grain(self) -> AnyArray:
+        """The widest gap between neighbouring floats, as a share of its axis."""
+        xp, (low, high, finite) = namespace(self), self._finite()
+        width = xp.where(finite & (high != low), xp.abs(high - low), np.inf)
+        return (np.finfo(low.dtype).eps * xp.abs(high) / width).max()
 
     def at(self, unit: Unit) -> tuple[PyTree, AnyArray]:
         """A point and its log-Jacobian. An infinite axis gets tails like Cauchy's."""

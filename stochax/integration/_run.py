@@ -12,8 +12,8 @@ from stochax._core.machine import Threads
 from stochax._core.notices import Notice
 from stochax._core.progress import Pace, Progress
 from stochax.integration._budget import Division
-from stochax.integration._conclusion import Conclusion, conclude
-from stochax.integration._estimate import About, Estimate
+from stochax.integration._conclusion import About, Conclusion, conclude
+from stochax.integration._estimate import Estimate
 from stochax.integration._methods import Method
 from stochax.integration._pilot import Tuning, pilot
 from stochax.integration._problem import Problem
@@ -48,9 +48,7 @@ class Plan(NamedTuple):
     def concluded(self, problem: Problem, tallies: Tally, blocks: int) -> Conclusion:
         tallies, about = take(tallies, slice(self.division.streams)), self.about
         with np.errstate(all="ignore"):
-            return conclude(
-                tallies, problem, about.method, self.points(blocks), about.level, self.eps
-            )
+            return conclude(tallies, problem, about, self.points(blocks), self.eps)
 
     def points(self, blocks: int) -> int:
         return blocks * self.division.block * self.division.streams

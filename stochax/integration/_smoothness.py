@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.partial_eval import dce_jaxpr
 
@@ -29,24 +31,51 @@ def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyT
 
 
 def _derivative(name: str, function: Any, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
-    point, direction = [primals[k] for k in moving], [tangents[k] for k in moving]
+    moving, shapes = _moving(tangents), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in primals]
+    _refuse_jumps(name, function, shapes, moving)
 
-    def value(*changed: Any) -> PyTree:
+    def slope(*leaves: Any) -> PyTree:
+        return _jvp(function, leaves, moving, [jnp.ones_like(leaves[k]) for k in moving])[1]
+
+    def second_order(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        _refuse_jumps(f"the slope of {name}", slope, shapes, _moving(tangents))
+        return primals, tangents
+
+    watched = jax.custom_jvp(lambda *leaves: leaves)  # a kink is a jump of the slope
+    watched.defjvp(second_order, symbolic_zeros=True)
+    return _jvp(function, watched(*primals), moving, [tangents[k] for k in moving])
+
+
+def _moving(tangents: Any) -> list[int]:
+    return [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
+
+
+def _jvp(function: Any, leaves: Any, moving: list[int], direction: Any) -> tuple[PyTree, PyTree]:
+    def of_moving(*changed: Any) -> PyTree:
         given = dict(zip(moving, changed, strict=True))
-        return function(*(given.get(k, primal) for k, primal in enumerate(primals)))
+        return function(*(given.get(k, leaf) for k, leaf in enumerate(leaves)))
 
-    felt = _used(lambda *direction: jax.jvp(value, point, list(direction))[1], point)
-    if any(matters and not seen for matters, seen in zip(_used(value, point), felt, strict=True)):
+    return jax.jvp(of_moving, [leaves[k] for k in moving], list(direction))
+
+
+def _refuse_jumps(name: str, function: Any, shapes: list[Any], moving: list[int]) -> None:
+    """Raise if a moving input is used by an output, and not by its derivative."""
+
+    def slope(*both: Any) -> PyTree:
+        return _jvp(function, both[: len(shapes)], moving, both[len(shapes) :])[1]
+
+    values, slopes = _used(function, shapes), _used(slope, shapes + [shapes[k] for k in moving])
+    if np.any(values[:, moving] & ~slopes[:, len(shapes) :]):
         raise TypeError(
             f"This estimate cannot be differentiated: {name} depends on the parameter only through "
             "jumps, as a Boolean or an integer does, so its derivative would be a false zero. "
-            "Smooth the jump with jax.nn.sigmoid, or put the parameter in the distribution and "
-            "pass a fixed proposal."
+            "Smooth the jump with jax.nn.sigmoid, or put the parameter in a law of fixed support "
+            "and pass a fixed proposal."
         )
-    return jax.jvp(value, point, direction)
 
 
-def _used(function: Callable[..., PyTree], arguments: list[Any]) -> list[bool]:
+def _used(function: Callable[..., PyTree], arguments: list[Any]) -> np.ndarray:
+    """For each output, which arguments it depends on."""
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
-    return dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars))[1][-len(arguments) :]
+    outputs = np.eye(len(jaxpr.outvars), dtype=bool).tolist()
+    return np.array([dce_jaxpr(jaxpr, output)[1][-len(arguments) :] for output in outputs])

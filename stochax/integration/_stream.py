@@ -16,7 +16,7 @@ from stochax.integration._pilot import Tuning, through
 from stochax.integration._problem import Problem, Terms
 from stochax.integration._sobol import net, scrambled
 
-_FEWEST_LANES = 256
+_FEWEST_LANES, _PIECES = 256, 8
 
 
 class Tally(NamedTuple):
@@ -24,6 +24,7 @@ class Tally(NamedTuple):
 
     Attributes:
         plain: The moments of the terms h·w.
+        pieces: Those of the means of short nets, of which each block of a long one consists.
         weighted: Those of h under w, w² and so on, if there is a proposal.
         hits: How many terms are not zero.
         invalid: How many are not finite.
@@ -33,6 +34,7 @@ class Tally(NamedTuple):
     """
 
     plain: Moments
+    pieces: Moments | None
     weighted: Moments | None
     hits: AnyArray
     invalid: AnyArray
@@ -48,6 +50,7 @@ class Tally(NamedTuple):
         weighs, counts = problem.target is not None, np.zeros(outputs, np.int32)
         return cls(
             moments(size=outputs),
+            moments(size=outputs) if method._quasi else None,
             moments(method._powers, size=outputs * method._normalizes) if weighs else None,
             counts,
             counts,
@@ -110,6 +113,13 @@ def _recorded(method: Method, setup: Setup, tally: Tally, terms: Terms, block: j
     if method.antithetic and not method._quasi:
         averaged = averaged.reshape(outputs, 2, -1).mean(1)
     plain = tally.plain.merged(Moments.of(averaged, np.zeros(averaged.shape[1], values.dtype)))
+    pieces = tally.pieces
+    if pieces is not None:
+        means = averaged.reshape(outputs, 2, min(_PIECES, averaged.shape[1]) // 2, -1).mean(-1)
+        means = jnp.where(setup.tuning.antithetic, means.mean(1, keepdims=True), means).reshape(
+            outputs, -1
+        )
+        pieces = pieces.merged(Moments.of(jax.lax.stop_gradient(means), jnp.zeros_like(means[0])))
     if weighted is not None:
         powers = np.arange(1, method._powers + 1, dtype=values.dtype)[:, None]
         new = jax.vmap(Moments.of, (None, 0))(
@@ -125,6 +135,7 @@ def _recorded(method: Method, setup: Setup, tally: Tally, terms: Terms, block: j
     lanes = jnp.roll(lanes, (block * (int(0.618 * width) | 1) % width).astype(np.int32), axis=1)
     return Tally(
         plain,
+        pieces,
         weighted,
         tally.hits + hit.sum(1, dtype=np.int32),
         tally.invalid + invalid.sum(1, dtype=np.int32),

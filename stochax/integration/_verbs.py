@@ -18,8 +18,9 @@ from stochax._core.progress import Progress
 from stochax._core.records import replace
 from stochax.distributions._law import Law
 from stochax.integration._budget import divide
+from stochax.integration._conclusion import About
 from stochax.integration._coverage import check_coverage
-from stochax.integration._estimate import About, Estimate
+from stochax.integration._estimate import Estimate
 from stochax.integration._methods import (
     Automatic,
     HitOrMiss,

@@ -121,6 +121,18 @@ def test_a_discrete_quantile_function_has_masses():
     )
 
 
+def test_a_table_goes_on_to_a_second_mode():
+    law = from_pmf(lambda k: jnp.logaddexp(poisson.logpmf(k, 4.0), poisson.logpmf(k, 6000.0)))
+    assert float(law.cdf(100)) == pytest.approx(0.5)
+
+
+def test_a_point_outside_a_tiny_image_has_no_density():
+    law = transform(
+        sx.distributions.Exponential(), lambda x: 1e-6 * x**0.5, lambda y: (1e6 * y) ** 2
+    )
+    np.testing.assert_allclose(law.log_prob([-1e-6, 1e-6]), [-np.inf, np.log(2e6) - 1])
+
+
 def test_a_tail_too_long_for_a_table_warns():
     assert "mass_outside" in warned(quietly(from_pmf, lambda k: -1.5 * jnp.log(k), 1))
 

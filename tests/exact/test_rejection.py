@@ -161,7 +161,7 @@ def test_log_weights_of_any_size():
     ("call", "message"),
     [
         (lambda: accept_reject(norm.logpdf, Normal(0, 0.5), key=0, n=10), "heavier tails"),
-        (lambda: accept_reject(norm.logpdf, Normal, key=0, n=10), "proposal must have sample"),
+        (lambda: accept_reject(norm.logpdf, Normal, key=0, n=10), "proposal must be an instance"),
         (lambda: accept_reject(norm.logpdf, Laplace(), key=0, n=0), "n must be at least 1"),
         (lambda: accept_reject(norm.logpdf, Laplace(), key=0, n=9, log_bound=np.nan), "log_bound"),
         (lambda: accept_reject(norm.logpdf, Laplace(), key=0, n=9, squeeze=jnp.sin), "a pair"),

@@ -8,9 +8,9 @@ from scipy import stats
 
 import stochax as sx
 from stochax._core.progress import Progress
-from stochax.distributions import Normal, StudentT
+from stochax.distributions import Normal, StudentT, Uniform
 from stochax.integration import HitOrMiss, Importance, MonteCarlo, SelfNormalized, Sobol, Vegas
-from tests.support import assert_estimates, quietly, run_python, warned
+from tests.support import SIGMAS, assert_estimates, quietly, run_python, warned
 
 PLAIN = MonteCarlo()
 
@@ -73,6 +73,8 @@ def test_derivatives_in_a_laws_parameters():
         lambda t: sx.integrate(lambda x: jnp.where(x < t, x, 0), 0, 1, key=0, method=PLAIN),
         lambda t: sx.integrate(lambda x: x < 0.2, 0, t, key=0, method=PLAIN),
         lambda t: sx.integrate(jnp.sin, 0, t, key=0, proposal=Normal()),
+        lambda t: sx.integrate(lambda x: (x < t, t * x), 0, 1, key=0, method=PLAIN),
+        lambda t: sx.expectation(jnp.sin, Uniform(0, t), key=0, proposal=Uniform(0, 3)),
         lambda t: sx.expectation(lambda x: x > 1, Normal(t), key=0, method=PLAIN),
         lambda t: sx.expectation(
             jnp.sin, sx.exact.from_weights(jnp.array([t, 1])), key=0, method=PLAIN
@@ -81,7 +83,55 @@ def test_derivatives_in_a_laws_parameters():
 )
 def test_a_derivative_that_would_be_a_false_zero_is_refused(estimate):
     with pytest.raises(TypeError, match="false zero"):
-        jax.grad(lambda t: estimate(t).value)(0.5)
+        jax.grad(lambda t: jax.tree.leaves(estimate(t).value)[0])(0.5)
+
+
+def test_a_second_derivative_is_refused_across_a_kink_only():
+    def curvature(power):
+        def mean(t):
+            return sx.integrate(
+                lambda x: jnp.maximum(x - t, 0) ** power, 0, 1, key=0, method=Sobol()
+            ).value
+
+        return jax.grad(jax.grad(mean))(0.25)
+
+    assert float(curvature(2)) == pytest.approx(1.5, rel=1e-3)
+    with pytest.raises(TypeError, match="the slope of f"):
+        curvature(1)
+
+
+def test_integrals_and_draws_lower_for_a_gpu():
+    law = sx.exact.from_density(decay, 0, 1, args=(1.0,))
+
+    def work(rate):
+        return sx.expectation(decay, law, key=0, args=(rate,)).interval, law.sample(0, 9)
+
+    assert jax.export.export(jax.jit(work), platforms=["cuda"])(1.0).platforms == ("cuda",)
+
+
+def test_no_miss_gives_the_binomial_interval():
+    estimate = sx.expectation(lambda x: x < 9, Normal(), key=0, n=1000)
+    np.testing.assert_allclose(estimate.interval, [1 - 0.00368, 1], atol=5e-6)
+
+
+@pytest.mark.parametrize(
+    ("method", "dimension"), [(None, 1), (Sobol(), 3)], ids=["default", "Sobol"]
+)
+def test_a_jump_on_a_slope_is_covered(method, dimension):
+    def estimate(key, place):
+        return sx.integrate(
+            lambda x: x.sum() + (x[0] < place),
+            np.zeros(dimension),
+            1,
+            key=key,
+            method=method,
+            n=2**14,
+        )
+
+    places = np.random.default_rng(0).random(400)
+    low, high = jax.lax.map(lambda own: estimate(*own), (np.arange(400), places)).interval
+    truth = dimension / 2 + places
+    assert np.mean((low <= truth) & (truth <= high)) > 0.95 - SIGMAS * np.sqrt(0.0475 / 400)
 
 
 def test_no_hit_gives_the_binomial_interval():

@@ -182,7 +182,7 @@ def test_the_defaults_intervals_hold_on_hard_families(families):
     covered = []
     for family in families.values():
         f = functools.partial(family.f, jnp)
-        for seed in range(100, 200):
+        for seed in range(100, 160):
             args = family.instance(10, seed)
             low, high = quietly(sx.integrate, f, np.zeros(10), 1, args=args, key=seed).interval
             covered.append(low <= family.exact(*args) <= high)

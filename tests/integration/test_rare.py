@@ -53,6 +53,22 @@ def test_common_and_very_rare_events_on_a_small_budget(threshold):
     )
 
 
+@pytest.mark.usefixtures("float32")
+def test_a_narrow_event_in_float32():
+    estimate = rare_event(lambda x: -jnp.abs(x - 1), -1e-4, Normal(), key=0, n=50_000)
+    assert (
+        abs(estimate.value - 2e-4 * stats.norm.pdf(1))
+        < SIGMAS * estimate.stderr
+        < estimate.value / 10
+    )
+
+
+@pytest.mark.usefixtures("float32")
+def test_an_event_of_a_few_floats_warns():
+    law = numpyro.distributions.Uniform(0.0, 1.0)
+    assert quietly(rare_event, jnp.negative, -1e-8, law, key=0, n=200_000).warnings
+
+
 def test_an_impossible_event_ends_and_warns():
     estimate = quietly(rare_event, jnp.tanh, 2.0, Normal(), key=0, n=20_000)
     assert estimate.value == 0

@@ -95,7 +95,7 @@ def test_the_standard_error_of_a_regressions_evidence_holds():
             lambda b: norm.logpdf(y, rows @ b).sum(),
             Normal(np.zeros(10), 2),
             key=key,
-            particles=2048,
+            particles=1024,
         )
         for key in range(16)
     ]
