@@ -63,25 +63,17 @@ class Estimate(Shown):
 
         It is fitted on the host, so read it outside ``jit``.
         """
-        return _shaped(self._about.layout, self._shapes())
+        return _shaped(self._about.layout, self._tails()[0])
 
-    def _shapes(self) -> np.ndarray:
-        tails, hits = (np.asarray(self._findings[name]) for name in ("tails", "hits"))
-        # A map or a good proposal levels the terms, and a few a little larger are no heavy tail.
-        least = np.where(
-            self._findings["mapped"], 2.0, 1.5 if self._about.method._needs_proposal else 1e-3
-        )
-
-        def shape(logs: np.ndarray, count: float, least: float) -> float:
-            return -np.inf if logs[0] > logs[-1] - least else pareto_shape(logs, count)
-
-        fit = np.vectorize(shape, [float], signature="(m),(),()->()")
-        shapes = fit(tails[..., :-1, :], hits, least[..., None])
-        if self._about.method._normalizes:
-            shapes = np.fmax(
-                shapes, fit(tails[..., -1:, :], self.num_evaluations, least[..., None])
-            )
-        return shapes
+    def _tails(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each output's k, and whether it is heavy. A ratio is judged on its denominator too."""
+        tails, hits, mapped = (np.asarray(self._findings[n]) for n in ("tails", "hits", "mapped"))
+        judge = np.vectorize(_judge_tail, [float, bool], signature="(m),(),()->(),()")
+        shapes, heavy = judge(tails[..., :-1, :], hits, mapped[..., None])
+        if not self._about.method._normalizes:
+            return shapes, heavy
+        below = judge(tails[..., -1:, :], self.num_evaluations, False)
+        return np.fmax(shapes, below[0]), heavy | below[1]
 
     @property
     def warnings(self) -> tuple[Notice, ...]:
@@ -100,9 +92,7 @@ class Estimate(Shown):
             names = listing([*map(self._label, indices[:3]), *indices[3:]])
             return code, outputs.any(-1), (f"For {names}: " if layout.size > 1 else "") + message
 
-        # A map leaves a pole in one bin, whose few points make its tail look lighter than it is.
-        sound, shapes = found["invalid"] == 0, self._shapes()
-        heavy = shapes > np.where(found["mapped"], HEAVY - 0.2, HEAVY)[..., None]
+        sound, (shapes, heavy) = found["invalid"] == 0, self._tails()
         yield fault(
             "not_finite",
             ~sound,
@@ -169,6 +159,19 @@ class Estimate(Shown):
             return {n: [*map(to_precision, x[entries].tolist(), errors)] for n, x in flat.items()}
 
         return first_rows(np.arange(layout.size), self._label, cells)
+
+
+def _judge_tail(logs: np.ndarray, count: float, mapped: bool) -> tuple[float, bool]:
+    """k from the largest terms' logarithms, and whether it is high and the largest stands out."""
+    if not logs[0] < logs[-1] - 1e-3:  # they differ by rounding alone
+        return -np.inf, False
+    shape = pareto_shape(logs, count)
+    with np.errstate(invalid="ignore"):
+        stands_out = np.exp(2 * (logs - logs[-1])).sum() < 20
+    # A map levels the terms, and leaves a pole in one bin, whose few points understate its k.
+    return shape, stands_out and (
+        shape > HEAVY - 0.2 and logs[0] < logs[-1] - 2 if mapped else shape > HEAVY
+    )
 
 
 def _shaped(layout: Layout, vector: AnyArray) -> PyTree:

@@ -189,7 +189,7 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
     batch = min(batch_size(space.score, space.origin, most=4096), count)
     count -= count % batch if count > 4 * batch else 0
     z, scores = jax.device_get(_start(space, draw_key_words(rng, 1)[0], count, batch))
-    spent, bar, log_probability, size = count, -np.inf, 0.0, 0.6
+    spent, bar, log_probability, reach = count, -np.inf, 0.0, 0.6
     parents = families = np.arange(count)
     progress.start("Finding the event", None, "evaluations")
 
@@ -206,11 +206,13 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
             log_weights[inside] = -np.log(_crowding(z[inside]))
         picks = systematic(log_weights, count, rng.random())
         families, parents = parents[picks], picks
+        size = min(reach * np.std(z[picks], axis=0).min() + 1e-12, 1.0)
         words, settings = draw_key_words(rng, 1)[0], np.array([bar, size], space.dtype)
         z, scores, rate = jax.device_get(
             _move(space, words, z[picks], scores[picks], settings, batch)
         )
-        size, spent = min(size * np.exp(2 * (rate - 0.35)), 1.0), spent + _STEPS * count
+        reach *= np.clip(rate / 0.35, 0.1, 1.5 if size < 1 else 1)
+        spent += _STEPS * count
         progress.advance(_STEPS * count, f"score {bar:.4g}")
     return _Climb(z.astype(float), families, bar, log_probability, spent)
 
