@@ -74,5 +74,5 @@ def test_a_normal_law_from_its_covariance():
         MultivariateNormal([0, 0], [[1, 2], [2, 1]])
     with pytest.raises(ValueError, match=r"shape \(2, 2\)"):
         MultivariateNormal([0, 0], [1, 2])
-    with pytest.raises(ValueError, match="structure and shapes of loc"):
+    with pytest.raises(ValueError, match=r"structure and shapes \(3,\)"):
         law.log_prob(np.zeros(4))
