@@ -1,74 +1,89 @@
-"""One timed run of one sampler on one posterior, in this process. Prints a line of JSON.
+"""The samplers that race. Each draws four chains of 1,000 on all cores, from the same log-density.
 
-    python -m benchmarks.contenders POSTERIOR CONTENDER KEY
-
-The clock starts after the imports and the loading of data, and stops when all draws are on the
-host. It covers tracing, compiling and warm-up, and for stochax also its diagnostics. All samplers
-get the same unconstrained log-density, in float64, and draw four chains of 1,000 on all cores.
+A sampler is made from a model. It takes a key and the data, and returns draws on the host with what
+it measured. The clock covers warm-up, any compilation, and for stochax also its diagnostics.
 """
 
-import json
-import sys
+import functools
 import time
-import warnings
 
 import jax
 import numpy as np
 
 import stochax as sx
-from benchmarks import posteriors
+from benchmarks.phases import bare_seconds, timed_sample
 
 CHAINS, DRAWS, PEER_WARMUP = 4, 1000, 1000
 
 
 def stochax_sampler(model):
-    def run(key):
-        settings = {"args": model.args, "constraints": model.constraints}
-        fit = sx.sample(model.logdensity, model.init, key=key, **settings)
-        return fit.draws, fit.num_gradients
+    def run(key, args):
+        settings = {"args": args, "constraints": model.constraints}
+        fit, seconds = timed_sample(model.logdensity, model.init, key=key, **settings)
+        return fit.draws, {**seconds, "gradients": fit.num_gradients}
 
     return run
 
 
-def flat_problem(model, chains=CHAINS):
-    """The log-density on a vector, a maker of starts as Stan scatters them, and the way back."""
-    settings = {"args": model.args, "constraints": model.constraints}
-    target = sx.mcmc.Target(model.logdensity, model.init, **settings)
-    size = target.flatten(model.init).size
+def target_of(model, args):
+    return sx.mcmc.Target(model.logdensity, model.init, args=args, constraints=model.constraints)
 
-    def starts(key):
-        return np.random.default_rng(key).uniform(-2, 2, (chains, size))
 
-    return (lambda position: target.at(position).logdensity), starts, target.unflatten
+def flat_logdensity(model, args):
+    target = target_of(model, args)
+    return lambda position: target.at(position).logdensity
+
+
+def scattered_starts(model, key, chains=CHAINS):
+    """Unconstrained starts, as Stan scatters them."""
+    size = target_of(model, model.args).flatten(model.init).size
+    return np.random.default_rng(key).uniform(-2, 2, (chains, size))
+
+
+def with_limit(model, measured):
+    """Add the time that a run's gradients would take with no sampler round them."""
+    starts = 0.1 * scattered_starts(model, 0)
+    bare = bare_seconds(flat_logdensity(model, model.args), starts, measured["gradients"])
+    return {**measured, "bare gradients": bare}
+
+
+def peer(model, draw):
+    """A sampler from ``draw(key, starts, args)``, which gives unconstrained draws."""
+
+    def run(key, args):
+        starts, began = scattered_starts(model, key), time.perf_counter()
+        positions = np.asarray(draw(jax.random.PRNGKey(key), starts, args))
+        seconds = time.perf_counter() - began
+        return target_of(model, args).unflatten(positions), {"seconds": seconds}
+
+    return run
 
 
 def device_for_each_chain():
-    """True on a CPU, which `main` splits. On fewer accelerators the peers vectorise instead."""
+    """True on a CPU, which `make_sampler` splits. On fewer accelerators the peers vectorise."""
     return jax.local_device_count() >= CHAINS
 
 
 def numpyro_sampler(model, dense):
     from numpyro.infer import MCMC, NUTS
 
-    logdensity, starts, unflatten = flat_problem(model)
-
-    def run(key):
+    def draw(key, starts, args):
+        logdensity = flat_logdensity(model, args)
         kernel = NUTS(potential_fn=lambda position: -logdensity(position), dense_mass=dense)
         lengths = {"num_warmup": PEER_WARMUP, "num_samples": DRAWS, "num_chains": CHAINS}
         layout = "parallel" if device_for_each_chain() else "vectorized"
         mcmc = MCMC(kernel, **lengths, chain_method=layout, progress_bar=False)
-        mcmc.run(jax.random.PRNGKey(key), init_params=starts(key))
-        return unflatten(np.asarray(mcmc.get_samples(group_by_chain=True))), None
+        mcmc.run(key, init_params=starts)
+        return mcmc.get_samples(group_by_chain=True)
 
-    return run
+    return peer(model, draw)
 
 
 def blackjax_sampler(model, dense):
     import blackjax
 
-    logdensity, starts, unflatten = flat_problem(model)
-
-    def chain(key, start):
+    def chain(key, start, args):
+        logdensity = flat_logdensity(model, args)
         warmup_key, key = jax.random.split(key)
         warmup = blackjax.window_adaptation(
             blackjax.nuts,
@@ -85,38 +100,34 @@ def blackjax_sampler(model, dense):
 
         return jax.lax.scan(step, state, jax.random.split(key, DRAWS))[1]
 
-    def run(key):
-        keys = jax.random.split(jax.random.PRNGKey(key), CHAINS)
-        chains = jax.pmap(chain) if device_for_each_chain() else jax.jit(jax.vmap(chain))
-        return unflatten(np.asarray(chains(keys, starts(key)))), None
-
-    return run
+    axes = {"in_axes": (0, 0, None)}
+    chains = (
+        jax.pmap(chain, **axes) if device_for_each_chain() else jax.jit(jax.vmap(chain, **axes))
+    )
+    return peer(model, lambda key, *rest: chains(jax.random.split(key, CHAINS), *rest))
 
 
 CONTENDERS = {
     "stochax": stochax_sampler,
-    "NumPyro diagonal": lambda model: numpyro_sampler(model, dense=False),
-    "NumPyro dense": lambda model: numpyro_sampler(model, dense=True),
-    "BlackJAX diagonal": lambda model: blackjax_sampler(model, dense=False),
-    "BlackJAX dense": lambda model: blackjax_sampler(model, dense=True),
+    "NumPyro diagonal": functools.partial(numpyro_sampler, dense=False),
+    "NumPyro dense": functools.partial(numpyro_sampler, dense=True),
+    "BlackJAX diagonal": functools.partial(blackjax_sampler, dense=False),
+    "BlackJAX dense": functools.partial(blackjax_sampler, dense=True),
 }
 
 
-def main(name, contender, key):
-    jax.config.update("jax_enable_x64", True)
-    if contender != "stochax":  # the peers need a device for each chain to use every core
+def make_sampler(contender, model):
+    """Start JAX as suits it: the peers need a device for each chain to use every core."""
+    if contender != "stochax":
         jax.config.update("jax_num_cpu_devices", CHAINS)
-    warnings.simplefilter("ignore", sx.StochaxWarning)
-    model = posteriors.load(name)
-    run = CONTENDERS[contender](model)
     jax.devices()
-
-    began = time.perf_counter()
-    draws, gradients = run(int(key))
-    seconds = time.perf_counter() - began
-    score = posteriors.score(name, model.report(draws))
-    print(json.dumps({"seconds": seconds, "gradients": gradients, **score}))
+    return CONTENDERS[contender](model)
 
 
-if __name__ == "__main__":
-    main(*sys.argv[1:])
+def rate(runs):
+    """Smallest bulk ESS a second: the median over keys."""
+    return np.median([run["ess"] / run["seconds"] for run in runs])
+
+
+def median(field, runs):
+    return np.median([run[field] for run in runs])

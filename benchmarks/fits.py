@@ -122,4 +122,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([certified, peaks], main)
+    serve([certified, peaks], main, peers=["scipy", "optimistix"])

@@ -1,14 +1,19 @@
 """What all benchmarks share: a new process for each run, and the report."""
 
 import json
-import os
 import platform
+import re
 import subprocess
 import sys
 import warnings
 from importlib.metadata import version
+from pathlib import Path
 
 import jax
+
+from stochax._core.machine import core_count
+
+DOCS = Path(__file__).parent.parent / "docs"
 
 
 def measure(module, *arguments, timeout=None):
@@ -23,11 +28,11 @@ def measure(module, *arguments, timeout=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def serve(cases, main):
+def serve(cases, main, peers):
     """With arguments, run the case that they name and print its JSON. With none, run ``main``."""
     if len(sys.argv) == 1:
         main()
-        print(f"\n{describe_machine()}")
+        print(f"\n{describe_machine(peers)}")
         return
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -37,15 +42,16 @@ def serve(cases, main):
 
 def print_table(rows):
     """Print dicts with the same keys as a Markdown table."""
+    rows = list(rows)
     print()
     for cells in [rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)]:
         print(f"| {' | '.join(cells)} |")
 
 
-def describe_machine():
-    names = ["jax", "numpyro", "blackjax", "scipy", "optimistix", "cma", "vegas"]
-    packages = ", ".join(f"{name} {version(name)}" for name in names)
-    return (
-        f"Device {jax.devices()[0].device_kind}, {os.cpu_count()} {platform.machine()} cores, "
-        f"Python {platform.python_version()}, {packages}."
-    )
+def describe_machine(peers):
+    packages = ", ".join(f"{name} {version(name)}" for name in ["jax", *peers])
+    device, cpuinfo = jax.devices()[0], Path("/proc/cpuinfo")
+    model = cpuinfo.exists() and re.search(r"model name\s*: (.*)", cpuinfo.read_text())
+    hardware = f"{core_count()} cores of {model[1] if model else platform.machine()}"
+    hardware = hardware if device.platform == "cpu" else device.device_kind
+    return f"*{hardware}; Python {platform.python_version()}, {packages}.*"

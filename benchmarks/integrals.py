@@ -99,4 +99,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([cells], main)
+    serve([cells], main, peers=["scipy", "vegas"])

@@ -72,4 +72,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([both], main)
+    serve([both], main, peers=["scipy"])

@@ -11,7 +11,7 @@ import numpy as np
 
 import stochax as sx
 from benchmarks import posteriors
-from benchmarks.contenders import flat_problem
+from benchmarks.contenders import flat_logdensity, scattered_starts, target_of
 from benchmarks.harness import measure, print_table, serve
 
 CHAINS, PEER_WARMUP, PEER_DRAWS = 1024, 200, 25
@@ -22,12 +22,13 @@ def numpyro(name):
     from numpyro.infer import MCMC, NUTS
 
     model = posteriors.load(name)
-    logdensity, starts, unflatten = flat_problem(model, CHAINS)
+    logdensity, starts = flat_logdensity(model, model.args), scattered_starts(model, 0, CHAINS)
+    unflatten = target_of(model, model.args).unflatten
     began = time.perf_counter()
     lengths = {"num_warmup": PEER_WARMUP, "num_samples": PEER_DRAWS, "num_chains": CHAINS}
     kernel = NUTS(potential_fn=lambda position: -logdensity(position))
     mcmc = MCMC(kernel, **lengths, chain_method="vectorized", progress_bar=False)
-    mcmc.run(jax.random.PRNGKey(0), init_params=starts(0))
+    mcmc.run(jax.random.PRNGKey(0), init_params=starts)
     draws = unflatten(np.asarray(mcmc.get_samples(group_by_chain=True)))
     return {"seconds": time.perf_counter() - began, **posteriors.score(name, model.report(draws))}
 
@@ -46,10 +47,10 @@ def main():
     for name in NAMES:
         peer = measure("many_chains", "numpyro", name)
         ours = measure("many_chains", "stochax", name, round(peer["ess"]))
-        assert posteriors.is_right(ours), ours
+        posteriors.require_right(name, [ours])
         rows.append(
             {
-                "Posterior": name.partition("-")[0],
+                "Posterior": posteriors.title(name),
                 "NumPyro's seconds": f"{peer['seconds']:.1f}",
                 "Its ESS": f"{peer['ess']:,.0f}",
                 "Our seconds": f"{ours['seconds']:.1f}",
@@ -61,4 +62,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([numpyro, stochax], main)
+    serve([numpyro, stochax], main, peers=["numpyro"])

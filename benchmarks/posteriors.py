@@ -5,6 +5,7 @@ The data come from github.com/stan-dev/posteriordb. Point STOCHAX_POSTERIORDB at
 
 import json
 import os
+import sys
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -174,13 +175,23 @@ def database():
     return folder if root and folder.is_dir() else None
 
 
+def names():
+    if database() is None:
+        sys.exit("Set STOCHAX_POSTERIORDB to a copy of github.com/stan-dev/posteriordb.")
+    return list(MODELS)
+
+
+def title(name):
+    return name.partition("-")[0]
+
+
 def _read(path):
     with zipfile.ZipFile(database() / f"{path}.json.zip") as archive:
         return json.loads(archive.read(archive.namelist()[0]))
 
 
 def load(name):
-    data = _read(f"data/data/{name.partition('-')[0]}")
+    data = _read(f"data/data/{title(name)}")
     return MODELS[name]({field: np.asarray(values, float) for field, values in data.items()})
 
 
@@ -215,3 +226,8 @@ def score(name, reported):
 
 def is_right(score):
     return score["mean_error"] < 4.5 and score["sd_error"] < 0.15 and score["ess"] >= 400
+
+
+def require_right(name, scores):
+    if not all(score and is_right(score) for score in scores):
+        sys.exit(f"stochax was wrong on {name}, so it has no speed: {scores}")

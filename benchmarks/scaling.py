@@ -100,4 +100,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([run, leaves, interrupt], main)
+    serve([run, leaves, interrupt], main, peers=[])

@@ -116,4 +116,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([landscape, tour], main)
+    serve([landscape, tour], main, peers=["scipy", "cma"])

@@ -65,4 +65,4 @@ def main():
 
 
 if __name__ == "__main__":
-    serve([solve], main)
+    serve([solve], main, peers=["scipy"])

@@ -1,13 +1,19 @@
 """Sample, integrate or optimise a pure JAX function."""
 
-from stochax import constraints, diagnostics, distributions, exact, integration, mcmc, optim, search
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from stochax import constraints, diagnostics, mcmc
 from stochax._core.notices import StochaxWarning
-from stochax.integration._verbs import expectation, integrate
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.run import Until
 from stochax.mcmc._driver.sample import sample
 from stochax.mcmc._driver.starts import PerChain
-from stochax.optim._verbs import least_squares, maximize, minimize
+
+if TYPE_CHECKING:
+    from stochax import distributions, exact, integration, optim, plot, search
+    from stochax.integration._verbs import expectation, integrate
+    from stochax.optim._verbs import least_squares, maximize, minimize
 
 __version__ = "0.1.0"
 
@@ -28,6 +34,26 @@ __all__ = [
     "mcmc",
     "minimize",
     "optim",
+    "plot",
     "sample",
     "search",
 ]
+
+_VERBS = {
+    **dict.fromkeys(["expectation", "integrate"], "stochax.integration._verbs"),
+    **dict.fromkeys(["least_squares", "maximize", "minimize"], "stochax.optim._verbs"),
+}
+
+if not TYPE_CHECKING:  # so that a type checker still objects to a misspelt name
+
+    def __getattr__(name: str) -> Any:
+        """The other families load on first use, which keeps the import short."""
+        if name in _VERBS:
+            return getattr(importlib.import_module(_VERBS[name]), name)
+        if name in __all__:
+            return importlib.import_module(f"stochax.{name}")
+        raise AttributeError(f"module 'stochax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

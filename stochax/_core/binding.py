@@ -9,7 +9,8 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, concatenate, take
 from stochax._core.calls import ONE_PYTREE, as_scalar, call_traced, check_signature
-from stochax._core.compiling import compile_once, largest_array
+from stochax._core.compiling import compile_once
+from stochax._core.executables import largest_array
 from stochax._core.inputs import as_args
 from stochax._core.records import as_pytree, record, static
 

@@ -1,31 +1,19 @@
 """Compile once: keep the programs built round a user's function."""
 
 import collections
-import contextlib
 import gc
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
 from jax.core import eval_jaxpr
-from jax.extend.core import subjaxprs
 from jax.tree_util import Partial
 
 from stochax._core.arrays import PyTree, is_traced
 from stochax._core.fingerprint import fingerprint
-from stochax._core.machine import Threads
 
 T = TypeVar("T")
-
-_LIGHT_SIZE = 10_000
-_QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 1} | (
-    {"xla_cpu_use_fusion_emitters": False}
-    if jax.__version_info__ < (0, 11)
-    else {"xla_disable_hlo_passes": "small-while-loop-hoisting"}
-)
-"""They halve the time to compile, and slow the compiled code."""
 
 _CAPACITY = 32
 _cache: collections.OrderedDict[tuple[Any, Any], tuple[Any, Any]] = collections.OrderedDict()
@@ -102,39 +90,6 @@ def _placement(leaf: Any) -> Hashable:
 def _settings() -> tuple[Hashable, ...]:
     names = ["jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"]
     return tuple(getattr(jax.config, name) for name in names)
-
-
-def compile_soon(lowered: jax.stages.Lowered, quick: bool) -> Future[Any]:
-    """Compile in the background. ``quick`` is for a program that will not run for long."""
-
-    def work() -> Any:
-        if quick:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):  # this XLA lacks an option
-                return lowered.compile(_QUICK_OPTIONS)
-        return lowered.compile()
-
-    threads = Threads(1)
-    future = threads.submit(work)
-    threads.shutdown(wait=False)
-    return future
-
-
-def is_light(program: Any) -> bool:
-    """Whether a jaxpr is for a CPU and has only small arrays, so that compiling it is the wait."""
-    return jax.default_backend() == "cpu" and largest_array(program.jaxpr) <= _LIGHT_SIZE
-
-
-def largest_array(jaxpr: Any, inputs: bool = True) -> int:
-    """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
-    variables = [variable for equation in jaxpr.eqns for variable in equation.outvars]
-    variables += [*jaxpr.invars, *jaxpr.constvars] * inputs
-    inner = [largest_array(part, inputs) for part in subjaxprs(jaxpr)]
-    return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
-
-
-def uses_primitive(jaxpr: Any, name: str) -> bool:
-    here = any(equation.primitive.name == name for equation in jaxpr.eqns)
-    return here or any(uses_primitive(part, name) for part in subjaxprs(jaxpr))
 
 
 def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:

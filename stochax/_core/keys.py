@@ -18,6 +18,9 @@ from stochax._core.arrays import AnyArray, Key, Shape, is_traced, widest_float
 
 _KEYS, _NORMALS = np.uint32(2**30), np.uint32(2**31)
 """Where, in a key's table, the bits for new keys and for normal draws begin."""
+_ABOVE = (3.43843791e-5, 9.10599998e-4, 0.0109821217, 0.0842712112, 0.433512253, 1.25331415)
+_BELOW = (1.29090617e-6, 1.7953675e-4, 0.0018769985, 0.0321893358, 0.0840937159, 1.0)
+"""A minimax fit of √2·erf⁻¹(x)/x by two polynomials in w = −log(1 − x²), to 2e-8 for w ≤ 16."""
 
 
 def as_key(key: Any) -> Key:
@@ -96,7 +99,22 @@ def normal_like(key: Key, array: jax.Array) -> jax.Array:
     """Standard normal draws with a vector's length and dtype, at the resolution of float32."""
     bits = Uniforms.of(key).bits(_NORMALS + lax.iota(np.uint32, len(array)))
     odd = lax.bitcast_convert_type(bits, np.int32) >> 7 | 1  # symmetric, and exact as a float32
-    return (math.sqrt(2) * lax.erf_inv(odd.astype(np.float32) * 2.0**-24)).astype(array.dtype)
+    return _normal_quantile(lax.convert_element_type(odd, np.float32) * 2.0**-24).astype(
+        array.dtype
+    )
+
+
+def _normal_quantile(x: jax.Array) -> jax.Array:
+    """Φ⁻¹((1 + x)/2), in a quarter of the operations of ``erf_inv``."""
+    w = -lax.log((1 - x) * (1 + x))
+
+    def polynomial(coefficients: tuple[float, ...]) -> jax.Array:
+        total: AnyArray = np.float32(coefficients[0])
+        for coefficient in coefficients[1:]:
+            total = lax.add(lax.mul(total, w), np.float32(coefficient))
+        return total
+
+    return x * polynomial(_ABOVE) / polynomial(_BELOW)
 
 
 def random_words(key: Key, shape: Shape) -> tuple[jax.Array, jax.Array]:
@@ -139,6 +157,14 @@ class Uniforms(NamedTuple):
         """Entry ``index``, in (0, 1]. Indices below 2³⁰ are free for any use."""
         bits = self.bits(lax.convert_element_type(index, np.uint32))
         return (bits.astype(widest_float()) + 0.5) * 2.0**-32
+
+    def below(self, index: AnyArray, log_chance: AnyArray) -> jax.Array:
+        """True with probability exp(``log_chance``): whether entry ``index`` is at most that.
+
+        XLA repeats a hash for each use of its result, but keeps a logarithm.
+        """
+        uniform = self.at(index)
+        return lax.log(uniform) <= jnp.asarray(log_chance, uniform.dtype)
 
 
 def _scramble(word: jax.Array) -> jax.Array:

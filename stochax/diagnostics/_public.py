@@ -9,7 +9,8 @@ import numpy as np
 from stochax._core.arrays import PyTree, is_traced
 from stochax._core.checks import check_count, suggest
 from stochax._core.inputs import as_arrays, describe_path
-from stochax.diagnostics._series import Series, autocovariance, map_blocks, power_spectrum
+from stochax.diagnostics._blocks import map_blocks
+from stochax.diagnostics._series import Series, autocovariance, power_spectrum
 
 
 def ess(draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk") -> Any:

@@ -1,37 +1,15 @@
 """The estimators, on blocks of float64 series with axes (quantity, chain, draw)."""
 
 import functools
-import statistics
 from collections.abc import Callable
 
 import numpy as np
 
-from stochax._core.machine import Threads, core_count
+from stochax.diagnostics._ranks import Sorted
 
 MIN_DRAWS = 4
-_BLOCK_SIZE = 2**17
-"""Numbers in a block: few enough to stay in cache, and to keep the working memory constant."""
-
-
-def map_blocks(estimator: Callable[[np.ndarray], np.ndarray], draws: np.ndarray) -> np.ndarray:
-    """Apply an estimator to draws with axes (chain, draw, quantity), block by block on all cores.
-
-    The estimator's first axis, and the result's, is the quantity.
-    """
-    chains, length, count = draws.shape
-    width = max(1, _BLOCK_SIZE // (chains * length))
-
-    def estimate(first: int) -> np.ndarray:
-        block = np.moveaxis(draws[:, :, first : first + width], 2, 0)
-        with np.errstate(all="ignore"):
-            return estimator(np.ascontiguousarray(block, np.float64))
-
-    if count <= width:
-        return estimate(0)
-    # A long series needs a dozen copies of itself. Those of all threads stay below the draws' size.
-    workers = core_count() if width > 1 else int(np.clip(count // 24, 1, core_count()))
-    with Threads(workers) as threads:
-        return np.concatenate(list(threads.map(estimate, range(0, count, width))))
+_FIRST_LAGS = 16
+"""Most series have forgotten their past by this lag, and then need no Fourier transform."""
 
 
 class Series:
@@ -54,8 +32,8 @@ class Series:
             nested = series.reshape(
                 count, -1, superchains, self.values.shape[1] // superchains, length
             )
-            means = nested.mean(4)
-            within = nested.var(4, ddof=1).mean((1, 3)) if length > 1 else 0
+            means, variances = _moments(nested)
+            within = variances.mean((1, 3)) if length > 1 else 0
             within = (within + means.var((1, 3), ddof=1)).mean(1)
             return np.sqrt(1 + means.mean((1, 3)).var(1, ddof=1) / within)
 
@@ -74,10 +52,16 @@ class Series:
 
     def tail_ess(self) -> np.ndarray:
         def smaller_tail() -> np.ndarray:
-            limits = np.quantile(self.values, [0.05, 0.95], axis=(1, 2), keepdims=True)
+            limits = self.quantiles([0.05, 0.95])[:, :, None, None]
             return np.minimum(*(_ess((self._halves <= limit) * 1.0) for limit in limits))
 
         return self._ess_of(smaller_tail)
+
+    def quantiles(self, shares: list[float]) -> np.ndarray:
+        """With axes (share, quantity)."""
+        if self._halves.size == self.values.size and self._finite.all():
+            return self._sorted.quantiles(shares)
+        return np.quantile(self.values, shares, axis=(1, 2))
 
     def sd(self) -> np.ndarray:
         enough = self.values.shape[1] * self.values.shape[2] > 1
@@ -94,7 +78,7 @@ class Series:
 
     @functools.cached_property
     def _frozen(self) -> np.ndarray:
-        moves = share_of_moves(self.values)
+        moves = _mean(self.values[..., 1:] != self.values[..., :-1])
         many = (moves == 0).mean(1) >= 1 / 64
         lively = (moves.mean(1) > 0.1) | ~moves.any(1)  # a rare event may well miss a chain
         return many & lively & stillness_is_suspect(moves, self.values.shape[2])
@@ -111,18 +95,16 @@ class Series:
         return np.concatenate([self.values[:, :, :half], self.values[:, :, -half:]], axis=1)
 
     @functools.cached_property
+    def _sorted(self) -> Sorted:
+        return Sorted(self._halves)
+
+    @functools.cached_property
     def _scores(self) -> np.ndarray:
-        return _normal_scores(self._halves)
+        return self._sorted.scores()
 
     @functools.cached_property
     def _folded(self) -> np.ndarray:
-        median = np.median(self._halves, axis=(1, 2), keepdims=True)
-        return _normal_scores(np.abs(self._halves - median))
-
-
-def share_of_moves(series: np.ndarray) -> np.ndarray:
-    """For each chain, the share of its draws that differ from the one before."""
-    return (series[..., 1:] != series[..., :-1]).mean(-1)
+        return self._sorted.folded_scores()
 
 
 def stillness_is_suspect(moves: np.ndarray, length: int) -> np.ndarray:
@@ -146,58 +128,60 @@ def autocovariance(spectrum: np.ndarray, length: int) -> np.ndarray:
     return np.fft.irfft(spectrum)[..., :length] / length
 
 
-def _normal_scores(series: np.ndarray) -> np.ndarray:
-    """Replace each draw by the normal quantile of its rank. Ties share their mean rank."""
-    flat = series.reshape(len(series), -1)
-    size = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    ascending = np.take_along_axis(flat, order, axis=1)
-    opens_run = np.ones(flat.shape, bool)
-    opens_run[:, 1:] = ascending[:, 1:] != ascending[:, :-1]
-    starts = np.flatnonzero(opens_run)
-    lengths = np.diff(starts, append=flat.size)
-    run_scores = _score_table(size)[2 * (starts % size) + lengths - 1]
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, np.repeat(run_scores, lengths).reshape(flat.shape), axis=1)
-    return scores.reshape(series.shape)
+def _mean(series: np.ndarray) -> np.ndarray:
+    """Along the last axis. ``mean`` takes many times as long where that is short."""
+    return np.einsum("...t->...", series, dtype=np.float64) / series.shape[-1]
 
 
-@functools.lru_cache(maxsize=1)
-def _score_table(size: int) -> np.ndarray:
-    """Blom's normal scores of the ranks 1, 1.5, 2, ..., ``size``."""
-    shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
-    if size < 200_000:  # done sooner than SciPy is imported
-        return np.array(list(map(statistics.NormalDist().inv_cdf, shares.tolist())))
-    from scipy.special import ndtri
-
-    return ndtri(shares)
+def _moments(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    means = _mean(series)
+    centred = series - means[..., None]
+    return means, np.einsum("...t,...t->...", centred, centred) / (series.shape[-1] - 1)
 
 
 def _rhat(series: np.ndarray) -> np.ndarray:
-    length = series.shape[2]
-    within = series.var(2, ddof=1).mean(1)
-    between = series.mean(2).var(1, ddof=1)
-    return np.sqrt((length - 1) / length + between / within)
+    length, (means, variances) = series.shape[2], _moments(series)
+    return np.sqrt((length - 1) / length + means.var(1, ddof=1) / variances.mean(1))
 
 
 def _ess(series: np.ndarray) -> np.ndarray:
-    """Draws over autocorrelation time, with Geyer's initial monotone sequence as the cut-off."""
+    """Draws over autocorrelation time."""
+    _, chains, length = series.shape
+    means = _mean(series)
+    between = means.var(1, ddof=1, keepdims=True)
+    covariance = _first_autocovariances(series, means)
+    time, finished = _autocorrelation_time(covariance, between, length)
+    if length > _FIRST_LAGS and not finished.all():
+        whole = autocovariance(power_spectrum(series[~finished]).mean(1), length)
+        time[~finished], _ = _autocorrelation_time(whole, between[~finished], length)
+    size, constant = chains * length, covariance[:, 0] + between[:, 0] == 0
+    return np.where(constant, size, size / np.maximum(time, 1 / np.log10(size)))
+
+
+def _first_autocovariances(series: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Those of the first lags, on average over the chains."""
     count, chains, length = series.shape
-    covariance = autocovariance(power_spectrum(series).mean(1), length)
+    # With the chains side by side, each lag is one long inner product.
+    centred = np.subtract(series.swapaxes(1, 2), means[:, None], order="C").reshape(count, -1)
+    shifts = chains * np.arange(min(length, _FIRST_LAGS))
+    sums = [np.einsum("qi,qi->q", centred[:, by:], centred[:, : -by or None]) for by in shifts]
+    return np.stack(sums, axis=1) / (chains * length)
+
+
+def _autocorrelation_time(
+    covariance: np.ndarray, between: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """By Geyer's initial monotone sequence; and whether that ended within the lags given."""
     within = covariance[:, :1] * length / (length - 1)
-    total = covariance[:, :1] + series.mean(2).var(1, ddof=1, keepdims=True)
-    correlation = 1 - (within - covariance) / total
+    correlation = 1 - (within - covariance) / (covariance[:, :1] + between)
     correlation[:, 0] = 1
 
     # Sums of neighbouring lags are positive and falling in theory. Stop where noise takes over.
-    last = max(0, (length - 3) // 2)
+    last = max(0, min((length - 3) // 2, covariance.shape[1] // 2 - 1))
     even = correlation[:, : 2 * last + 1 : 2]
     pairs = even + correlation[:, 1 : 2 * last + 2 : 2]
     kept = np.logical_and.accumulate(pairs[:, :last] > 0, axis=1)
     falling = np.minimum.accumulate(pairs[:, :last], axis=1)
-    cut = np.arange(count), kept.sum(1)
+    cut = np.arange(len(pairs)), kept.sum(1)
     remainder = np.where(pairs[cut] >= 0, even[cut], np.maximum(even[cut], 0))
-    time = 2 * np.sum(falling, axis=1, where=kept) - 1 + remainder
-
-    size = chains * length
-    return np.where(total[:, 0] == 0, size, size / np.maximum(time, 1 / np.log10(size)))
+    return 2 * np.sum(falling, axis=1, where=kept) - 1 + remainder, ~(pairs[cut] > 0)

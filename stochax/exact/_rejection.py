@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,17 @@ from stochax.distributions._law import Law
 from stochax.exact._envelope import Envelope, Family, Peak
 from stochax.exact._ratio import Counted, propose
 
-_MOST_RAISES = 20
+_MOST_RAISES, _DARTS = 20, 1500
+
+
+class _Darts(NamedTuple):
+    """The first proposals, for a plot. All heights are logarithms; NaN where a squeeze decided."""
+
+    points: PyTree
+    level: np.ndarray
+    envelope: np.ndarray
+    target: np.ndarray
+    passed: np.ndarray
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -48,7 +58,8 @@ class Accepted(Shown):
     num_evaluations: int
     proposal: Any
     parameters: PyTree
-    warnings: tuple[Notice, ...] = ()
+    warnings: tuple[Notice, ...]
+    _darts: _Darts | None
 
     def _headline(self) -> str:
         return (
@@ -125,8 +136,8 @@ def accept_reject(
     draws = take(concatenate(trials.kept), slice(n))
     rate, notices = trials.accepted / max(trials.proposed, 1), tuple(trials.notices(n))
     issue(notices)
-    counts = trials.proposed, target.count
-    return Accepted(draws, rate, float(trials.bound), *counts, proposal, parameters, notices)
+    facts = rate, float(trials.bound), trials.proposed, target.count
+    return Accepted(draws, *facts, proposal, parameters, notices, trials.darts)
 
 
 class _Trials:
@@ -135,13 +146,8 @@ class _Trials:
     def __init__(
         self, target: Counted, sides: list[Any], law: Law, rng: Any, batch: int, bound: float
     ) -> None:
-        self._target, self._sides, self._law, self._rng, self._batch = (
-            target,
-            sides,
-            law,
-            rng,
-            batch,
-        )
+        self._target, self._sides, self._law = target, sides, law
+        self._rng, self._batch = rng, batch
         self._spent = self._invalid = self._crossed = 0
         self._interrupted = False
         self._restart(bound)
@@ -150,6 +156,7 @@ class _Trials:
         self.bound, self.accepted, self.proposed = bound, 0, 0
         self.kept = [jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), self._law.example())]
         self._excess: Peak | None = None
+        self.darts: _Darts | None = None
 
     def run(self, n: int, budget: int, envelope: Envelope | None, progress: Progress) -> None:
         raises = 0
@@ -187,6 +194,11 @@ class _Trials:
         self._invalid += np.isnan(exact).sum()
 
         passed = level < logs
+        if self.darts is None:
+            darts = _Darts(
+                points, level, self.bound + proposed, np.where(unsure, logs, np.nan), passed
+            )
+            self.darts = take(darts, np.arange(min(count, _DARTS)))
         self.kept.append(take(points, passed))
         self.accepted += int(passed.sum())
         self.proposed, self._spent = self.proposed + count, self._spent + count

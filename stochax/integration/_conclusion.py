@@ -52,12 +52,8 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     """``count`` is the number of points. Only the value has a derivative."""
     from scipy.special import stdtrit
 
-    xp, dtype, method, level = (
-        namespace(tallies),
-        tallies.plain.mean.dtype,
-        about.method,
-        about.level,
-    )
+    xp, dtype = namespace(tallies), tallies.plain.mean.dtype
+    method, level = about.method, about.level
     hits, invalid = (part.astype(dtype).sum(0) for part in (tallies.hits, tallies.invalid))
     tails, plain = _highest(tallies.lanes), tallies.plain.pooled()
     log_volume, factor = problem.measure.volume() if isinstance(problem.measure, Region) else (0, 1)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -35,6 +35,8 @@ class Estimate(Shown):
     interval: tuple[PyTree, PyTree]
     _findings: dict[str, AnyArray]
     _about: About = static()
+    _earlier: ClassVar[tuple[tuple[int, np.ndarray], ...]] = ()
+    """The stages that a run passed through, for a plot. They are no part of the pytree."""
     __repr__ = Shown.__repr__
 
     @classmethod
@@ -65,6 +67,11 @@ class Estimate(Shown):
         """
         return _shaped(self._about.layout, self._tails()[0])
 
+    def _stage(self) -> tuple[int, np.ndarray]:
+        """The evaluations, and rows with the value and the two ends of its interval."""
+        rows = [jax.tree.leaves(tree) for tree in (self.value, *self.interval)]
+        return self.num_evaluations, np.array([np.hstack([*map(np.ravel, row)]) for row in rows])
+
     def _tails(self) -> tuple[np.ndarray, np.ndarray]:
         """Each output's k, and whether it is heavy. A ratio is judged on its denominator too."""
         tails, hits, mapped = (np.asarray(self._findings[n]) for n in ("tails", "hits", "mapped"))
@@ -78,11 +85,9 @@ class Estimate(Shown):
     @property
     def warnings(self) -> tuple[Notice, ...]:
         """The reasons to doubt this estimate, or any of this batch. Empty under a trace."""
-        return (
-            ()
-            if is_traced(self)
-            else (*self._about.notices, *for_batch(self._faults(), "estimates"))
-        )
+        if is_traced(self):
+            return ()
+        return (*self._about.notices, *for_batch(self._faults(), "estimates"))
 
     def _faults(self) -> Iterator[tuple[str, np.ndarray, str]]:
         found, layout = jax.tree.map(np.asarray, self._findings), self._about.layout
@@ -169,9 +174,8 @@ def _judge_tail(logs: np.ndarray, count: float, mapped: bool) -> tuple[float, bo
     with np.errstate(invalid="ignore"):
         stands_out = np.exp(2 * (logs - logs[-1])).sum() < 20
     # A map levels the terms, and leaves a pole in one bin, whose few points understate its k.
-    return shape, stands_out and (
-        shape > HEAVY - 0.2 and logs[0] < logs[-1] - 2 if mapped else shape > HEAVY
-    )
+    heavy = shape > HEAVY - 0.2 and logs[0] < logs[-1] - 2 if mapped else shape > HEAVY
+    return shape, stands_out and heavy
 
 
 def _shaped(layout: Layout, vector: AnyArray) -> PyTree:

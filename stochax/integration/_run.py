@@ -11,6 +11,7 @@ from stochax._core.arrays import AnyArray, concatenate, take
 from stochax._core.machine import Threads
 from stochax._core.notices import Notice
 from stochax._core.progress import Pace, Progress
+from stochax._core.records import replace
 from stochax.integration._budget import Division
 from stochax.integration._conclusion import About, Conclusion, conclude
 from stochax.integration._estimate import Estimate
@@ -53,6 +54,18 @@ class Plan(NamedTuple):
     def points(self, blocks: int) -> int:
         return blocks * self.division.block * self.division.streams
 
+    def stages(self, problem: Problem, tuning: Tuning, tallies: Tally, blocks: int) -> list[Any]:
+        """What to remember at a doubling. The first block also tells of its first few streams."""
+        counts = (4,) if self.about.method._quasi else (1, 2, 4)
+        fewer = [
+            n for n in counts if blocks == 1 and n < self.division.streams <= self.division.block
+        ]
+        plans = [self._replace(division=self.division._replace(streams=n)) for n in fewer]
+        return [
+            plan.estimate(plan.concluded(problem, tallies, blocks), tuning, blocks)._stage()
+            for plan in [*plans, self]
+        ]
+
     def estimate(self, end: Conclusion, tuning: Tuning, blocks: int, *notices: Notice) -> Estimate:
         about = self.about
         spent = about.evaluations + self.division.pilot(about.method) + self.points(blocks)
@@ -63,10 +76,8 @@ class Plan(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def whole(plan: Plan, problem: Problem, words: AnyArray) -> Estimate:
-    devices, setup = (
-        max(len(plan.execution.devices), 1),
-        Setup(problem, plan.tuning(problem, words), words),
-    )
+    devices = max(len(plan.execution.devices), 1)
+    setup = Setup(problem, plan.tuning(problem, words), words)
     execution = dataclasses.replace(plan.execution, group=-(-plan.division.streams // devices))
 
     def stream(setup: Setup, own: tuple[AnyArray, Tally]) -> Tally:
@@ -89,7 +100,7 @@ def in_chunks(
     tolerance: tuple[float, float] | None,
     bar: Progress,
 ) -> Estimate:
-    """With a tolerance ``(rtol, atol)``, the points double until every interval is within it."""
+    """The points double until all are spent, or all intervals are within ``(rtol, atol)``."""
     execution, streams, pace = plan.execution, plan.division.streams, Pace()
     program = _chunk(plan.about.method, plan.division, execution)
     numbers = np.arange(streams + -streams % execution.batch, dtype=np.uint32)
@@ -104,42 +115,46 @@ def in_chunks(
         return concatenate([*threads.map(functools.partial(one, setup, *work), batches)])
 
     done, tallies, notices = 0, plan.tallies(problem, len(numbers)), []
-    goal = 1 if tolerance else plan.blocks
-    bar.start("Integrating", None if tolerance else plan.points(goal), "evaluations")
+    goal, stages, on_host = 1, [], jax.device_get(problem)
+    bar.start("Integrating", None if tolerance else plan.points(plan.blocks), "evaluations")
     with bar, Threads(execution.threads) as threads:
         # A chunk of no blocks compiles the program, while the pilot compiles and runs.
         shapes = jax.eval_shape(plan.tuning, problem, words)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         tuning = threads.submit(plan.tuning, problem, words)
-        one(execution.share(Setup(problem, blank, words)), tallies, 0, 0, batches[0])
-        setup = execution.share(Setup(problem, jax.device_get(tuning.result()), words))
+        one(execution.share(jax.device_put(Setup(problem, blank, words))), tallies, 0, 0, batches[0])
+        tuned = jax.device_get(tuning.result())
+        setup = execution.share(jax.device_put(Setup(problem, tuned, words)))
         try:
             while True:
-                count = int(np.clip(pace.work if done else 2, 1, goal - done))
+                count = int(np.clip(pace.work, 1, goal - done))
                 pace.start()
                 tallies, done = advanced(tallies, done, count), done + count
                 pace.stop(count)
                 bar.advance(plan.points(count))
                 if done < goal:
                     continue
-                if not tolerance or _within(plan.concluded(problem, tallies, done), *tolerance):
+                stages += plan.stages(on_host, tuned, tallies, done)
+                if tolerance and _within(stages[-1][1], tallies, *tolerance):
                     break
                 if done == plan.blocks:
-                    notices.append(_short_of(*tolerance))
+                    notices += [_short_of(*tolerance)] if tolerance else []
                     break
                 goal = min(2 * goal, plan.blocks)
         except KeyboardInterrupt:
             if not done:
                 raise
             notices.append(_INTERRUPTED)
-    end = plan.concluded(jax.device_get(problem), tallies, done)
-    return plan.estimate(end, jax.device_get(setup.tuning), done, *notices)
+    estimate = plan.estimate(plan.concluded(on_host, tallies, done), tuned, done, *notices)
+    earlier = [stage for stage in stages if stage[0] < estimate.num_evaluations]
+    return replace(estimate, _earlier=tuple(earlier))
 
 
-def _within(end: Conclusion, rtol: float, atol: float) -> bool:
+def _within(rows: np.ndarray, tallies: Tally, rtol: float, atol: float) -> bool:
     """Whether more points are of no use: the intervals are short enough, or a value is lost."""
-    margin = np.maximum(end.high - end.value, end.value - end.low)
-    return bool(np.all(margin <= np.maximum(atol, rtol * np.abs(end.value))) or end.invalid.any())
+    value, low, high = rows
+    margin = np.maximum(high - value, value - low)
+    return bool(np.all(margin <= np.maximum(atol, rtol * np.abs(value))) or tallies.invalid.any())
 
 
 def _short_of(rtol: float, atol: float) -> Notice:

@@ -144,11 +144,8 @@ def expectation(
 
 
 def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
-    words, bar, tolerance = (
-        key_words(settings.key),
-        Progress(settings.progress),
-        _tolerance(settings),
-    )
+    words, bar = key_words(settings.key), Progress(settings.progress)
+    tolerance = _tolerance(settings)
     level = check_number("level", settings.level, 0, 1)
     usual = _MOST_TO_TOLERANCE if tolerance else _USUAL
     n = usual if settings.n is None else check_count("n", settings.n, minimum=2, maximum=2**33)

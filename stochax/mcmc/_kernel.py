@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select, widest_float
+from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.keys import Uniforms
 from stochax._core.notices import Notice
 from stochax._core.records import record
@@ -208,7 +208,7 @@ def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tupl
     log_ratio = jnp.where(outside, 0, jnp.where(impossible, -jnp.inf, log_ratio))
     broken = jnp.isnan(log_ratio) | ~(there.logdensity < jnp.inf)
     acceptance = jnp.where(broken, 0, jnp.exp(jnp.minimum(log_ratio, 0)))
-    accepted = Uniforms.of(key).at(0) <= acceptance.astype(widest_float())
+    accepted = ~broken & Uniforms.of(key).below(0, log_ratio)
     info = StepInfo(acceptance, broken, num_gradients=int(there.gradient is not None))
     return select(accepted, there, here), info
 

@@ -57,7 +57,7 @@ def advance(
 ) -> tuple[Any, StepInfo]:
     """Take ``steps`` steps, with the keys that follow ``key``, and merge what happened."""
 
-    def step(index: jax.Array, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
+    def step(index: AnyArray, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
         state, total = carry
         result = kernel.step(nth_key(key, index), state, target)
         if not (type(result) is tuple and isinstance(result[-1], StepInfo)):
@@ -68,6 +68,8 @@ def advance(
         state, info = result
         return state, merge(total, info, weight=1 / jnp.asarray(steps, widest_float()))
 
+    if isinstance(steps, int) and steps == 1:
+        return step(0, (state, no_steps()))
     return jax.lax.fori_loop(0, steps, step, (state, no_steps()))
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray
 from stochax._core.calls import no_derivative
-from stochax._core.compiling import uses_primitive
+from stochax._core.executables import primitives
 from stochax._core.layout import Layout
 from stochax.optim._box import Box
 
@@ -144,6 +144,6 @@ class Objective:
             )
         except (ValueError, TypeError, NotImplementedError) as error:
             return error
-        if uses_primitive(jaxpr.jaxpr, "custom_lin"):  # JAX objects only once it compiles this
+        if "custom_lin" in primitives(jaxpr.jaxpr):  # JAX objects only once it compiles this
             return TypeError("forward mode does not apply to a custom_vjp.")
         return None

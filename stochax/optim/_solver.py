@@ -10,7 +10,8 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree
 from stochax._core.batching import in_groups
-from stochax._core.compiling import compile_soon, hoisted, is_light
+from stochax._core.compiling import hoisted
+from stochax._core.executables import compile_soon, is_light
 from stochax._core.machine import uninterrupted
 from stochax._core.progress import Pace, Progress
 from stochax.optim._covariance import uncertainty
@@ -122,9 +123,8 @@ class Solver:
                 stage = next_stage(stage, _STOP, 0)
         # Each piece begins with the iterate on which the one before ended.
         pieces = [piece[:-1] for piece in stage.trail[:-1]] + stage.trail[-1:]
-        return stage.outcome, np.concatenate(pieces) if room else np.asarray(
-            stage.outcome.tally.trail
-        )
+        trail = np.concatenate(pieces) if room else np.asarray(stage.outcome.tally.trail)
+        return stage.outcome, trail
 
     def _compile(self, leaves: list[Any], inputs: Inputs) -> None:
         def start(leaves: list[Any], inputs: Inputs) -> Any:
@@ -133,8 +133,8 @@ class Solver:
 
         shapes = jax.eval_shape(start, leaves, inputs)
         self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
-        traced = jax.jit(self._advance).trace(leaves, inputs, self._shapes, np.zeros(3, np.int32))
-        self._chunk = compile_soon(traced.lower(), is_light(traced.jaxpr)).result()
+        chunk, given = jax.jit(self._advance), (leaves, inputs, self._shapes, np.zeros(3, np.int32))
+        self._chunk = compile_soon(chunk, given, is_light(chunk.trace(*given).jaxpr)).result()
 
 
 class _Stage(NamedTuple):

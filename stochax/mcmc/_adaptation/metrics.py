@@ -57,7 +57,8 @@ class Dense:
 class LowRank:
     """L = diag(scale)·(I + Σₖ gainₖ·uₖ·uₖᵀ), for orthonormal directions uₖ.
 
-    The directions are stored in blocks, and only the ``used`` ones cost time.
+    Reading the directions can take longer than a gradient. So they are float32, and are stored in
+    blocks, of which ``used`` says how many matter.
     """
 
     scale: AnyArray
@@ -72,11 +73,13 @@ class LowRank:
         return self._stretch(self.scale * gradient)
 
     def _stretch(self, vector: jax.Array) -> jax.Array:
-        def add_block(index: jax.Array, total: jax.Array) -> jax.Array:
-            block = self.directions[index]
-            return total + dot(self.gains[index] * dot(block, vector), block)
+        def along(blocks: int) -> jax.Array:
+            directions = self.directions[:blocks].reshape(-1, len(vector))
+            parts = dot(directions, vector.astype(directions.dtype)) * self.gains[:blocks].ravel()
+            return vector + dot(parts.astype(directions.dtype), directions)
 
-        return jax.lax.fori_loop(0, self.used, add_block, vector)
+        cases = [lambda: vector, lambda: along(1), lambda: along(_BLOCKS)]
+        return jax.lax.switch(self.used, cases)
 
     def whiten(self, scatter: Scatter) -> Scatter:
         directions = self.directions[: self.used].reshape(-1, len(self.scale))
@@ -117,7 +120,8 @@ def identity(size: int, dtype: np.dtype) -> Metric:
     if size <= _MAX_DENSE:
         return Dense(np.eye(size, dtype=dtype))
     gains = np.zeros((_BLOCKS, _BLOCK_RANK), dtype)
-    return LowRank(np.ones(size, dtype), np.zeros((*gains.shape, size), dtype), gains, np.int32(0))
+    directions = np.zeros((*gains.shape, size), np.float32)
+    return LowRank(np.ones(size, dtype), directions, gains, np.int32(0))
 
 
 def _extremes(gains: np.ndarray) -> np.ndarray:

@@ -63,7 +63,7 @@ class Chains:
 
     def states_at(self, positions: np.ndarray) -> Any:
         """The states of new chains at these positions."""
-        init, kernel = self._programs.init.result(), jax.device_put(jax.tree.leaves(self.kernel))
+        init, kernel = self._programs.init.result(), jax.tree.leaves(self.kernel)
         positions = positions.astype(self.space.free.dtype)
         states = stack([init(kernel, self.model, position) for position in positions])
         self.num_gradients += len(positions) * (self.gradient(states) is not None)
@@ -71,6 +71,12 @@ class Chains:
 
     def run(self, draws: int, thin: int) -> Iterator[Trace]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw)."""
+        if thin > 1 and not self._programs.thins:  # a long window of warm-up, which needs states
+            first = self.steps
+            for trace in self.run(draws * thin, 1):
+                taken = np.arange(self.steps - trace.info.acceptance.shape[1], self.steps) + 1
+                yield take(trace, np.s_[:, (taken - first) % thin == 0])
+            return
         programs, kernel = self._programs, self.execution.share(jax.tree.leaves(self.kernel))
         programs.chunk.result()
         most = min(programs.capacity, _ROUND_SIZE // (self.count * programs.row.size))
@@ -86,7 +92,7 @@ class Chains:
 
     def _round(self, threads: Threads, kernel: PyTree, count: int, thin: int) -> Trace:
         chunk, layout, execution = self._programs.chunk.result(), self._programs.row, self.execution
-        order = execution.share(np.array([self.steps % 2**32, count, thin], np.uint32))
+        order = execution.share([*np.array([self.steps, count, thin]).astype(np.int32)])
         rows = np.empty((self.count, count, layout.size), layout.dtype)
         inputs = (self.state, self._keys)
 

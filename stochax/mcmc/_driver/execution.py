@@ -90,8 +90,8 @@ class Execution:
         return jax.jit(sharded, out_shardings=gathered)
 
     def share(self, tree: PyTree) -> PyTree:
-        """Put what all chains use on every device."""
-        return self._place(tree, _SHARED) if self.devices else jax.device_put(tree)
+        """Put what all chains use on every device. With none, a call moves it sooner by itself."""
+        return self._place(tree, _SHARED) if self.devices else tree
 
     def deal(self, tree: PyTree) -> PyTree:
         """Give each device its chains of a batch."""

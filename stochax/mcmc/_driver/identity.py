@@ -44,7 +44,14 @@ def check_settings(path: Path, stored: dict[str, Any], given: dict[str, Any]) ->
         raise _another_run(path, listing((f"`{name}`" for name in differing), limit=8))
 
 
-def check_behaviour(
+def check_behaviour(path: Path, stored: Any, found: Any, dtype: np.dtype) -> None:
+    """Compare two results of `behaviour`. The steps hold normal draws, which are float32."""
+    steps = min(len(found) // 2, 4)
+    check_values(path, stored[:-steps], found[:-steps], dtype)
+    check_values(path, stored[-steps:], found[-steps:], np.dtype(np.float32))
+
+
+def check_values(
     path: Path, stored: Any, found: Any, dtype: np.dtype, loosely: bool = False
 ) -> None:
     """``loosely`` is for numbers from two different compiled programs."""

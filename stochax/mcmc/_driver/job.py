@@ -10,7 +10,7 @@ from stochax._core.machine import uninterrupted
 from stochax._core.notices import issue
 from stochax._core.progress import Progress
 from stochax.mcmc._driver.checkpoint import Checkpoint
-from stochax.mcmc._driver.identity import check_behaviour, check_settings
+from stochax.mcmc._driver.identity import check_behaviour, check_settings, check_values
 from stochax.mcmc._driver.report import Report
 from stochax.mcmc._driver.run import Run, Until
 from stochax.mcmc._driver.stored import Stored
@@ -26,16 +26,16 @@ class Job:
 
     Attributes:
         settings: The call's arguments as JSON values. It is a function, as hashing takes time.
-        facts: ``behaviour`` of the model, and whether its programs were compiled as ``brief``.
+        behaviour: Numbers that change with the model's code.
     """
 
     run: Run
     settings: Callable[[], dict[str, Any]]
-    facts: dict[str, Any]
+    behaviour: list[float]
     checkpoint: Checkpoint | None
 
     def stored(self, report: Report) -> Stored:
-        identity = {"settings": self.settings(), **self.facts}
+        identity = {"settings": self.settings(), "behaviour": self.behaviour}
         return Stored.of(self.run.samples, report, identity, self.run.snapshot)
 
     def opened(self) -> contextlib.AbstractContextManager[None]:
@@ -80,19 +80,14 @@ class Job:
         run, path = self.run, checkpoint.path
         dtype = run.samples.space.layout.narrowest
         check_settings(path, stored.identity["settings"], self.settings())
-        check_behaviour(path, stored.identity["behaviour"], self.facts["behaviour"], dtype)
+        check_behaviour(path, stored.identity["behaviour"], self.behaviour, dtype)
         if stored.progress["steps"] <= run.snapshot.steps:
             return
         snapshot = stored.snapshot(like=run.snapshot)
         # Two models may agree near the start and differ where the chains have since gone.
         last = take(snapshot.state, slice(4))
-        check_behaviour(
-            path,
-            last.logdensity,
-            run.chains.states_at(last.position).logdensity,
-            dtype,
-            loosely=True,
-        )
+        again = run.chains.states_at(last.position).logdensity
+        check_values(path, last.logdensity, again, dtype, loosely=True)
         saved = stored.samples
         run.samples = dataclasses.replace(run.samples, draws=saved.draws, stats=saved.stats)
         run.snapshot = snapshot

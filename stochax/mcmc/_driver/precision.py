@@ -53,7 +53,9 @@ def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
     real = [np.finfo(dtype).eps if dtype.kind == "f" else 0 for dtype in layout.dtypes]
     eps = np.repeat(real, layout.sizes)[samples.rows]
     coarse = summary["sd"] < _MIN_VALUES_PER_SD * eps * np.abs(summary["mean"])
-    coarse |= (eps == 0) & (np.abs([summary["low"], summary["high"]]).max(0) >= exact_integers())
+    if not eps.all():
+        largest = np.abs([summary["low"], summary["high"]]).max(0)
+        coarse |= (eps == 0) & (largest >= exact_integers())
     if samples.stats["acceptance"].mean() < 0.05:  # the chains refused to move; that is no rounding
         coarse &= summary["sd"] > 0
     return [summary.names[row] for row in np.flatnonzero(coarse)]
@@ -61,6 +63,8 @@ def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
 
 def _pinned_parameters(samples: Samples) -> list[str]:
     space = samples.space
+    if not any(space.constraints):
+        return []
     leaves = space.layout.split(samples.draws[:, :: -(-samples.filled // 1000)])
     return [
         name

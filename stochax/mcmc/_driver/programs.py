@@ -1,7 +1,7 @@
 """The two compiled programs behind `sample`: start a chain, and run a chunk of it.
 
 Compiling is most of the wait on small models. So one chunk program serves all of warm-up and
-sampling: how many draws, the thinning, the metric and the step size are all its arguments.
+sampling: how many draws, the metric and the step size are all its arguments.
 """
 
 from collections.abc import Callable
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import PyTree
-from stochax._core.compiling import compile_soon, is_light
+from stochax._core.executables import compile_soon, is_light
 from stochax._core.keys import from_words, nth_key
 from stochax._core.layout import Layout
 from stochax.mcmc._driver.execution import Execution
@@ -51,12 +51,14 @@ class Programs(NamedTuple):
             thinning.
         row: The layout of a `Trace` in a row.
         capacity: How many rows a chunk has for each chain.
+        thins: Whether a chunk can thin. The loop for that is a tenth of the time to compile.
     """
 
     init: Future[Any]
     chunk: Future[Any]
     row: Layout
     capacity: int
+    thins: bool
 
 
 def build_programs(
@@ -65,9 +67,9 @@ def build_programs(
     model: Model,
     *,
     execution: Execution,
-    brief: bool,
+    thins: bool,
 ) -> Programs:
-    """Trace both programs, and leave them to compile. ``brief`` says that the run is short."""
+    """Trace both programs, and leave them to compile."""
     leaves, structure = jax.tree.flatten(kernel)
 
     def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
@@ -75,17 +77,24 @@ def build_programs(
         return jax.tree.unflatten(structure, leaves).init(position, target)
 
     free = model.space.free
-    traced = jax.jit(init).trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    quick = brief and execution.batch == 1 and is_light(traced.jaxpr)
-    compiled_init = compile_soon(traced.lower(), quick)
+    start, given = jax.jit(init), (leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
+    traced = start.trace(*given)
+    light = is_light(traced.jaxpr)
+    compiled_init = compile_soon(start, given, light, rarely_run=True)
 
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
-    chunk, inputs, row, capacity = chunk_program(logdensity, kernel, model, state, execution)
-    return Programs(compiled_init, compile_soon(chunk.lower(*inputs), quick), row, capacity)
+    chunk, inputs, row, capacity = chunk_program(logdensity, kernel, model, state, execution, thins)
+    compiled_chunk = compile_soon(chunk, inputs, light and execution.batch == 1)
+    return Programs(compiled_init, compiled_chunk, row, capacity, thins)
 
 
 def chunk_program(
-    logdensity: Callable[..., Any], kernel: Kernel, model: Model, state: Any, execution: Execution
+    logdensity: Callable[..., Any],
+    kernel: Kernel,
+    model: Model,
+    state: Any,
+    execution: Execution,
+    thins: bool = True,
 ) -> tuple[Any, PyTree, Layout, int]:
     """The jitted chunk for states like ``state``, inputs to lower it with, its row and capacity."""
     leaves, structure = jax.tree.flatten(kernel)
@@ -97,22 +106,21 @@ def chunk_program(
         (leaves, model, (first, count, thin)), (state, words) = shared, own
         kernel = jax.tree.unflatten(structure, leaves)
         target = Target._on(model.space, logdensity, model.args)
-        key = from_words(words)
+        key, thin = from_words(words), thin if thins else 1
 
         def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
             state, rows = carry
-            steps = thin.astype(jnp.int32)
-            state, info = advance(kernel, nth_key(key, first + index * thin), state, target, steps)
+            state, info = advance(kernel, nth_key(key, first + index * thin), state, target, thin)
             values = row.join(jax.tree.leaves(Trace(state, info)))
             return state, jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
 
         rows = jnp.zeros((capacity, row.size), row.dtype)
-        return jax.lax.fori_loop(jnp.uint32(0), count, draw, (state, rows))
+        return jax.lax.fori_loop(np.int32(0), count, draw, (state, rows))
 
     def batched(leaf: np.ndarray) -> np.ndarray:
         return np.zeros((execution.batch, *leaf.shape), leaf.dtype)
 
-    shared = (leaves, model, np.zeros(3, np.uint32))
+    shared = (leaves, model, [np.int32(0)] * 3)
     own = execution.deal(jax.tree.map(batched, (state, np.zeros(2, np.uint32))))
-    inputs = (execution.share(shared) if execution.devices else shared, own)
+    inputs = (execution.share(shared), own)
     return execution.jit(chunk), inputs, row, capacity

@@ -117,7 +117,7 @@ class Fit:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A result crosses between processes as a loaded one, without its compiled model."""
-        return Fit, (self._stored(), self._report, self._summary)
+        return Fit, (self._stored(), self._report)
 
     def __repr__(self) -> str:
         table = repr(self.summary()) if self._report.draws else ""

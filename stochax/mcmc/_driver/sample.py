@@ -37,8 +37,6 @@ from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._target import checked_logdensity
 
-_BRIEF = 40_000
-"""With at most this many steps in all chains, compiling takes longer than drawing."""
 _DEFAULT_CHAINS = 4
 
 
@@ -138,21 +136,19 @@ def sample(
         }
 
     with file.opened() if file else contextlib.nullcontext():
-        brief = thin * (4 * draws.ess if isinstance(draws, Until) else count * draws) <= _BRIEF
         if file and file.stored:
             check_settings(file.path, file.stored.identity["settings"], settings())
-            brief = file.stored.identity["brief"]  # the same program, for the same rounding
-        options = {"execution": execution, "brief": brief}
+        options = {"execution": execution, "thins": max(thin, kernel._stride(space)) > 1}
         programs = compile_once(build_programs, logdensity, kernel, model, **options)
 
         rng = np.random.default_rng(seed)
         running = Chains(programs, kernel, model, draw_key_words(rng, count), execution)
         probes = place_chains(running, starts, exact, superchains, rng)
-        facts = {"behaviour": behaviour(running, probes), "brief": brief}
+        signs = behaviour(running, probes)
         if file:  # all processes have just stepped together, so any earlier save is now complete
             file.refresh()
         tuning = Warmup.begin(running, warmup, probes, movable=not exact)
-        job = Job(Run(method, running, tuning, samples, thin), settings, facts, file)
+        job = Job(Run(method, running, tuning, samples, thin), settings, signs, file)
         return Fit(job, *job.advance(draws, 0, bar))
 
 

@@ -9,7 +9,8 @@ import numpy as np
 from stochax._core.arrays import PyTree
 from stochax._core.machine import check_memory
 from stochax.mcmc._driver.programs import Trace
-from stochax.mcmc._driver.summary import Summary, summarise
+from stochax.mcmc._driver.summarising import summarise
+from stochax.mcmc._driver.summary import Summary
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._space import Space
 
@@ -78,9 +79,10 @@ class Samples:
         states = trace.states
         stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel._statistics(states)}
         del stats["_evaluations"]
-        self.put(
-            self.filled, self.space.layout.join(self.space.constrain(states.position)[0]), stats
-        )
+        points = states.position
+        if any(self.space.constraints):
+            points = self.space.layout.join(self.space.constrain(points)[0])
+        self.put(self.filled, points, stats)
 
     def put(self, first: int, draws: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         span = slice(first, first + draws.shape[1])

@@ -65,7 +65,7 @@ class Stored:
     def _tree(self, root: str, like: PyTree) -> PyTree:
         # Python numbers are the user's own settings, which never change.
         leaves = [
-            leaf if type(leaf) in (int, float) else self.arrays[name]
+            leaf if type(leaf) in (int, float) else self.arrays[name].astype(leaf.dtype)
             for name, leaf in _by_name(root, like).items()
         ]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)

@@ -1,17 +1,14 @@
 """The table of posterior statistics."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
-from stochax._core.checks import check_number, suggest
+from stochax._core.checks import suggest
 from stochax._core.table import Rows, as_html, as_text, to_precision
-from stochax.diagnostics._series import Series, map_blocks
 
-_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
 _MAX_ROWS = 30
-_MAX_JUDGED = 2**18
-"""With superchains and more draws than this, mixing is estimated on a part of each superchain."""
 
 
 class Summary(Mapping[str, np.ndarray]):
@@ -27,13 +24,22 @@ class Summary(Mapping[str, np.ndarray]):
     """
 
     def __init__(
-        self, names: list[str], values: np.ndarray, level: float, judged_share: float = 1.0
+        self,
+        names: list[str],
+        columns: dict[str, np.ndarray | Callable[[], np.ndarray]],
+        level: float,
+        thinning_variance: float = 0.0,
     ) -> None:
+        """A column may be a function, to be called when it is read.
+
+        ``thinning_variance`` is what a mean of standardised draws gains in variance, if R-hat has
+        left some draws out.
+        """
         self.names = names
         self.level = level
-        self._judged_share = judged_share
-        self._columns = dict(zip(_COLUMNS, values.T, strict=False))
-        self._shown = [*_COLUMNS[:7], list(self._columns)[-1]]
+        self._thinning_variance = thinning_variance
+        self._columns = columns
+        self._shown = [*list(columns)[:7], list(columns)[-1]]
 
     def row(self, name: str) -> dict[str, float]:
         """The statistics of one parameter."""
@@ -45,13 +51,17 @@ class Summary(Mapping[str, np.ndarray]):
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
             raise KeyError(f"{column!r} is not among the columns {list(self)}; see .row(name)")
-        return self._columns[column]
+        values = self._columns[column]
+        return values() if callable(values) else values
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
 
     def __len__(self) -> int:
         return len(self._columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Summary, (self.names, dict(self), self.level, self._thinning_variance)
 
     def __str__(self) -> str:
         return as_text([self._header(), *map(self._cells, range(len(self.names)))])
@@ -98,31 +108,3 @@ class Summary(Mapping[str, np.ndarray]):
             f"Of {len(self.names):,} parameters, these are the first and those that mix worst. "
             "print(fit.summary()) shows all."
         )
-
-
-def summarise(
-    draws: np.ndarray, rows: np.ndarray, names: list[str], level: float, superchains: int = 0
-) -> Summary:
-    """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry)."""
-    check_number("level", level, 0, 1)
-    chains, length, _ = draws.shape
-    if not length:
-        return Summary(names, np.full((len(rows), len(_COLUMNS) - 1), np.nan), level)
-    judged = np.arange(chains)
-    if superchains:
-        each = chains // superchains
-        kept = min(each, max(4, _MAX_JUDGED // (superchains * length)))
-        judged = judged[: superchains * each].reshape(superchains, each)[:, :kept].ravel()
-    gain = chains / len(judged)
-
-    def statistics(block: np.ndarray) -> np.ndarray:
-        whole = Series(block)
-        series = whole if gain == 1 else Series(block[:, judged])
-        low, high = np.quantile(block, [(1 - level) / 2, (1 + level) / 2], axis=(1, 2))
-        columns = [block.mean((1, 2)), whole.sd(), low, high, series.mcse() / gain**0.5]
-        columns += [gain * series.bulk_ess(), gain * series.tail_ess(), series.rhat()]
-        if superchains:
-            columns.append(series.nested_rhat(superchains))
-        return np.stack(columns, axis=1)
-
-    return Summary(names, map_blocks(statistics, draws)[rows], level, judged_share=1 / gain)

@@ -9,7 +9,8 @@ import numpy as np
 from stochax._core.checks import counted, listing
 from stochax._core.notices import Notice
 from stochax.diagnostics import bfmi
-from stochax.diagnostics._series import MIN_DRAWS, map_blocks, share_of_moves, stillness_is_suspect
+from stochax.diagnostics._blocks import map_blocks, map_chains
+from stochax.diagnostics._series import MIN_DRAWS, stillness_is_suspect
 from stochax.mcmc._driver.samples import Samples
 from stochax.mcmc._driver.stranded import find_stranded
 from stochax.mcmc._driver.summary import Summary
@@ -20,6 +21,7 @@ _LONGEST_MEMORY = 20
 """Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
+_STRANDED_DRAWS = 2**14
 _NEGLIGIBLE_SHARE = 2e-5
 """One divergence is reported in any run of under 50,000 draws. Larger ones may have a few."""
 
@@ -64,7 +66,7 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
     draws = samples.draws
     if draws.shape[1] < 10:
         return
-    moves = map_blocks(share_of_moves, draws).max(0)
+    moves = map_chains(lambda some: (some[:, 1:] != some[:, :-1]).any(2).mean(1), draws)
     stuck = (moves == 0) | (moves < 0.05 * np.median(moves))
     if stuck.any() and stillness_is_suspect(moves, samples.filled):
         yield Notice(
@@ -76,7 +78,8 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
 
 
 def _stranded(samples: Samples) -> Iterator[Notice]:
-    every = slice(None, None, -(-samples.filled // 100))
+    kept = np.clip(_STRANDED_DRAWS // len(samples.draws), 20, 100)
+    every = slice(None, None, -(-samples.filled // kept))
     if samples.filled < 10 or not samples.space.continuous:
         return
     positions = samples.positions(slice(None), every)
@@ -189,8 +192,8 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
     limits: dict[str, Any] = {"rhat": 1 + (_RHAT_LIMIT - 1) * widening}
     if superchains:
         # Short chains need not each cross the target, but must all have forgotten their starts.
-        ess = np.minimum(summary["ess_bulk"], summary["ess_tail"]) * summary._judged_share
-        chance = superchains / np.fmax(ess, len(samples.draws) * summary._judged_share)
+        ess = np.fmax(np.minimum(summary["ess_bulk"], summary["ess_tail"]), len(samples.draws))
+        chance = superchains * (1 / ess + summary._thinning_variance)
         limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
         limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
     needs = "more `thin`" if "round_trips" in samples.stats else "sx.mcmc.ParallelTempering"

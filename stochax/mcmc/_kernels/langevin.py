@@ -34,15 +34,13 @@ class MALA(Kernel):
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
         gamma = target._spread("step_size", self.step_size)
-
-        def log_proposal(to: Point, start: Point) -> jax.Array:
-            noise = to.position - start.position - gamma * start.gradient
-            return -jnp.sum(noise**2 / (4 * gamma), dtype=here.logdensity.dtype)
-
         move_key, accept_key = split(key)
         there = target.at(_diffuse(move_key, here, gamma), gradient=True)
-        log_ratio = there.logdensity - here.logdensity
-        log_ratio += log_proposal(here, there) - log_proposal(there, here)
+
+        # log q(y | x) = −‖y − x − γ∇log π(x)‖² / 4γ. In log q(x | y) − log q(y | x) most cancels.
+        slope, bend = (there.gradient + here.gradient) / 2, (there.gradient - here.gradient) / 2
+        asymmetry = -slope * (there.position - here.position + gamma * bend)
+        log_ratio = there.logdensity - here.logdensity + asymmetry.sum(dtype=here.logdensity.dtype)
         return metropolis(accept_key, here, there, log_ratio)
 
     def _prepare(self, space: Space) -> Kernel:

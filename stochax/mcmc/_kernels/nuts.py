@@ -70,14 +70,14 @@ class NUTS(Kernel):
             error = front.energy() - energy
             log_weight = jnp.where(diverged(error, limits.energy_error), -jnp.inf, -error)
             total = jnp.logaddexp(choice.log_weight, log_weight)
-            take = uniforms.at(3 * path.size) <= jnp.exp(log_weight - total)
+            take = uniforms.below(3 * path.size, log_weight - total)
             choice = _Choice(select(take, front.point, choice.point), total)
             return path.extended(front, log_weight), choice
 
         def double(carry: tuple[Particle, _Path, _Choice]) -> tuple[Particle, _Path, _Choice]:
             back, path, old = carry
             size = path.size
-            backward = uniforms.at(3 * size + 1) <= 0.5
+            backward = uniforms.below(3 * size + 1, np.log(0.5))
             ends = (back, path.front)
             back, front = select(backward, (path.front.reversed(), back.reversed()), ends)
             path, new = jax.lax.while_loop(
@@ -87,7 +87,7 @@ class NUTS(Kernel):
             )
             # The new half counts unless it failed within itself. Favouring it moves the chain far.
             sound = ~path.diverging & ((path.turned == 0) | (path.turned == 2 * size))
-            take = sound & (uniforms.at(3 * size + 2) <= jnp.exp(new.log_weight - old.log_weight))
+            take = sound & uniforms.below(3 * size + 2, new.log_weight - old.log_weight)
             total = jnp.logaddexp(old.log_weight, new.log_weight)
             return back, path, _Choice(select(take, new.point, old.point), total)
 

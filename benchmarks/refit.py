@@ -1,0 +1,46 @@
+"""The ten posteriors again with new data, beside BlackJAX. Both are already compiled."""
+
+import statistics
+
+from benchmarks import posteriors
+from benchmarks.contenders import make_sampler, median, rate, with_limit
+from benchmarks.harness import measure, print_table, serve
+from benchmarks.phases import PHASES, phase_cells
+
+KEYS, TIMEOUT = 5, 40
+PEERS = ["BlackJAX diagonal", "BlackJAX dense"]
+
+
+def runs(contender, name):
+    """Compile on altered data, and time the real data, whose answer is known."""
+    model = posteriors.load(name)
+    sampler = make_sampler(contender, model)
+    sampler(KEYS, tuple(1.01 * array for array in model.args))
+    found = [sampler(key, model.args) for key in range(KEYS)]
+    limit = with_limit(model, found[0][1]) if contender == "stochax" else {}
+    return [limit | facts | posteriors.score(name, model.report(draws)) for draws, facts in found]
+
+
+def main():
+    rows, ratios = [], []
+    for name in posteriors.names():
+        ours = measure("refit", "runs", "stochax", name)
+        posteriors.require_right(name, ours)
+        peers = [measure("refit", "runs", peer, name, timeout=TIMEOUT) or [] for peer in PEERS]
+        theirs = max(filter(None, [list(filter(posteriors.is_right, p)) for p in peers]), key=rate)
+        ratios.append(rate(ours) / rate(theirs))
+        rows.append(
+            {
+                "Posterior": posteriors.title(name),
+                "BlackJAX's ms": f"{1000 * median('seconds', theirs):,.0f}",
+                "Our ms": f"{1000 * median('seconds', ours):,.0f}",
+                **phase_cells(ours, scale=1000, digits=0, phases=PHASES[2:]),
+                "Ratio": f"{ratios[-1]:.1f}×",
+            }
+        )
+    print_table(rows)
+    print(f"\nGeometric mean: **{statistics.geometric_mean(ratios):.1f}×**.")
+
+
+if __name__ == "__main__":
+    serve([runs], main, peers=["blackjax"])

@@ -1,0 +1,87 @@
+"""Turn a jitted function into an executable: in the background, and in the way that suits its size.
+
+On a CPU, XLA dispatches each operation of a loop by itself, which for small arrays costs several
+times the arithmetic. It can emit a whole call as one kernel, but does so unasked only for tiny
+loops. The tag and the options here are hints: where XLA refuses them, it compiles as usual.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend.core import subjaxprs
+
+from stochax._core.arrays import PyTree
+from stochax._core.machine import Threads
+
+_LIGHT_SIZE = 10_000
+_LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
+_CPU_OPTIONS: dict[str, Any] = {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+"""XLA's library of kernels is quick at matrix products, but up to three times slower at sums."""
+_LIGHT_OPTIONS = (
+    _CPU_OPTIONS
+    | {"xla_backend_optimization_level": 2}
+    | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
+)
+"""They compile sooner, and cost little on small arrays."""
+_ONE_KERNEL_OPTIONS = _LIGHT_OPTIONS | {
+    _LIBRARY: "",
+    "xla_disable_hlo_passes": "small-while-loop-hoisting",
+}
+_PLAIN = """
+    abs acos acosh add add_any and argmax argmin asin asinh atan atan2 atanh bitcast_convert_type
+    broadcast_in_dim cbrt ceil clamp closed_call concatenate cond convert_element_type copy cos cosh
+    cumsum custom_jvp_call custom_vjp_call digamma div dot_general dynamic_slice
+    dynamic_update_slice eq erf erf_inv erfc exp exp2 expm1 floor gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p logistic lt max min mul ne neg nextafter not or pad
+    population_count pow random_bits random_fold_in random_split random_unwrap random_wrap
+    reduce_and reduce_max reduce_min reduce_or reduce_prod reduce_sum rem reshape rev round rsqrt
+    scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh slice split
+    sqrt square squeeze stack stop_gradient sub tan tanh transpose unstack while xor
+"""
+"""The primitives that may go into one kernel. Others, such as a sort, need XLA's runtime."""
+
+
+def compile_soon(jitted: Any, inputs: PyTree, light: bool, rarely_run: bool = False) -> Future[Any]:
+    """Lower a function, and leave it to compile. ``light`` is what `is_light` says of its work."""
+    plain = traced = jitted.trace(*inputs)
+    options = _LIGHT_OPTIONS if light else _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    if light and rarely_run:
+        options = options | {"xla_backend_optimization_level": 0}
+    elif light and set(primitives(plain.jaxpr.jaxpr)) <= set(_PLAIN.split()):
+        tagged = xla_metadata_call(jitted, xla_cpu_small_call="true", inlineable="false")
+        traced, options = jax.jit(tagged).trace(*inputs), _ONE_KERNEL_OPTIONS
+    lowered = traced.lower()
+
+    def work() -> Any:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(options)
+        return plain.lower().compile()
+
+    threads = Threads(1)
+    future = threads.submit(work)
+    threads.shutdown(wait=False)
+    return future
+
+
+def is_light(program: Any) -> bool:
+    """Whether a jaxpr is for a CPU and has only small arrays, so that overheads are its cost."""
+    return jax.default_backend() == "cpu" and largest_array(program.jaxpr) <= _LIGHT_SIZE
+
+
+def largest_array(jaxpr: Any, inputs: bool = True) -> int:
+    """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
+    variables = [variable for equation in jaxpr.eqns for variable in equation.outvars]
+    variables += [*jaxpr.invars, *jaxpr.constvars] * inputs
+    inner = [largest_array(part, inputs) for part in subjaxprs(jaxpr)]
+    return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The name of each operation in a jaxpr, at any depth."""
+    yield from (equation.primitive.name for equation in jaxpr.eqns)
+    for part in subjaxprs(jaxpr):
+        yield from primitives(part)

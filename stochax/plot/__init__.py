@@ -1,0 +1,21 @@
+"""Pictures of results. They need matplotlib, which is the extra ``plot``.
+
+Each function takes a result, draws on ``axes`` if you give them, and returns the figure.
+"""
+
+from stochax.plot._chains import autocorrelation, ranks, trace
+from stochax.plot._convergence import convergence
+from stochax.plot._draws import marginals, pairs
+from stochax.plot._envelope import envelope
+from stochax.plot._path import path
+
+__all__ = [
+    "autocorrelation",
+    "convergence",
+    "envelope",
+    "marginals",
+    "pairs",
+    "path",
+    "ranks",
+    "trace",
+]

@@ -1,0 +1,97 @@
+"""Which of a result's numbers to show, when there are too many for one figure."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from stochax._core.checks import suggest
+from stochax._core.layout import Layout
+from stochax.exact import Accepted, Resampled
+from stochax.integration import Evidence
+from stochax.mcmc import Fit
+from stochax.plot._canvas import wrong_result
+
+Names: TypeAlias = str | Sequence[str] | None
+
+_MOST_NAMED = 64
+
+
+def matching(labels: list[str], names: Names) -> list[int]:
+    """The labels that are named, in the order given. ``beta`` stands for all of ``beta[...]``."""
+    if names is None:
+        return list(range(len(labels)))
+    names = [names] if isinstance(names, str) else names
+    if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
+        raise TypeError(f"names must be a name or a list of names; got {names!r:.60}.")
+    chosen = []
+    for name in (name.replace(" ", "") for name in names):
+        starts = (f"{name}[", f"{name}.")
+        found = [k for k, label in enumerate(labels) if label == name or label.startswith(starts)]
+        if not found:
+            raise ValueError(f"names has {name!r}, which matches nothing. {suggest(name, labels)}")
+        chosen += found
+    return list(dict.fromkeys(chosen))
+
+
+class Selection(NamedTuple):
+    """Some scalar quantities of a result.
+
+    Attributes:
+        draws: With axes (quantity, chain, draw).
+        weights: With axes (chain, draw), or ``None`` if they are equal.
+        note: Says what was left out.
+    """
+
+    labels: list[str]
+    draws: np.ndarray
+    weights: np.ndarray | None
+    note: str
+
+
+def select_chains(fit: Any, names: Names, most: int) -> Selection:
+    if not isinstance(fit, Fit):
+        raise wrong_result(fit, "sx.sample")
+    return select(fit, names, most)
+
+
+def select(result: Any, names: Names, most: int) -> Selection:
+    """The quantities that are named. Of too many, the first of each array and the worst mixed."""
+    if isinstance(result, Fit):
+        draws, entries = result._samples.draws, result._samples.rows
+        labels = result.summary().names
+    elif isinstance(result, Accepted | Resampled | Evidence):
+        layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), result.draws))
+        draws, entries = layout.join(jax.tree.leaves(result.draws))[None], np.arange(layout.size)
+        labels = list(map(layout.label, range(layout.size)))
+    else:
+        raise wrong_result(result, "sx.sample, accept_reject, importance_resample or tempered_smc")
+    if draws.shape[1] == 0:
+        raise ValueError("This result has no draws to plot. Its warnings say why.")
+
+    chosen, note = matching(labels, names), ""
+    if len(chosen) > (most if names is None or len(chosen) > _MOST_NAMED else math.inf):
+        note = f"{most} of {len(chosen):,} parameters. Choose others with names."
+        worst = []
+        if isinstance(result, Fit):
+            worst = sorted(chosen, key=result.summary()["ess_bulk"].__getitem__)[: most // 3]
+        chosen = sorted(list(dict.fromkeys([*worst, *_interleaved(labels, chosen)]))[:most])
+    values = np.moveaxis(draws[:, :, entries[chosen]], 2, 0).astype(float)
+    weights = result.weights[None] if isinstance(result, Evidence) else None
+    return Selection([labels[k] for k in chosen], values, weights, note)
+
+
+def _interleaved(labels: list[str], chosen: list[int]) -> list[int]:
+    """The first entry of each array, then the second of each, and so on."""
+    firsts: dict[str, int] = {}
+    return sorted(chosen, key=lambda k: k - firsts.setdefault(labels[k].partition("[")[0], k))
+
+
+def chain_groups(count: int, most: int = 8) -> dict[str, np.ndarray]:
+    """Each chain with its name, or of many chains a few runs of consecutive ones."""
+    runs = np.array_split(np.arange(count), min(count, most))
+    return {
+        f"chain {run[0]}" if len(run) == 1 else f"chains {run[0]}–{run[-1]}": run for run in runs
+    }
