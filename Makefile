@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench clean
+.PHONY: demo test test-slow lint docs notebooks bench clean
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/eight_schools.py
@@ -19,18 +19,18 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+	@echo "The manual is in site/index.html"
+
+notebooks: $(VENV)/.notebooks
+	$(BIN)/jupyter lab notebooks
+
 bench: $(VENV)/.bench
-	$(BIN)/python -m benchmarks.race
-	$(BIN)/python -m benchmarks.many_chains
-	$(BIN)/python -m benchmarks.scaling
-	$(BIN)/python -m benchmarks.fits
-	$(BIN)/python -m benchmarks.smooth
-	$(BIN)/python -m benchmarks.search
-	$(BIN)/python -m benchmarks.integrals
-	$(BIN)/python -m benchmarks.inversion
+	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf $(VENV) .pytest_cache .mypy_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) site .pytest_cache .mypy_cache .ruff_cache .hypothesis
 
 $(VENV)/.core: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "stochax needs Python 3.11 or newer: name one, as in make PYTHON=python3.12")'
@@ -39,6 +39,6 @@ $(VENV)/.core: pyproject.toml
 	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: $(VENV)/.core
+$(addprefix $(VENV)/.,test lint docs notebooks bench): $(VENV)/.%: $(VENV)/.core
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[$*]"
 	@touch $@

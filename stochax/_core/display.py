@@ -8,16 +8,19 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import is_traced
-from stochax._core.notices import notices_as_html, notices_as_text
+from stochax._core.notices import Notice, notices_as_html, notices_as_text
 from stochax._core.table import Rows, as_html, as_text
 
 MAX_ROWS = 20
 
 
 class Shown:
-    """A result with ``warnings``. A dataclass must repeat ``__repr__``, or it gets its own."""
+    """A result that has ``_notices``. A dataclass must repeat ``__repr__``, or it gets its own."""
 
-    warnings: Any
+    @property
+    def warnings(self) -> list[Notice]:
+        """The reasons to doubt this result, each with a stable ``code`` and a ``message``."""
+        return list(self._notices)  # type: ignore[attr-defined]
 
     def _headline(self) -> str:
         raise NotImplementedError

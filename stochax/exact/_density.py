@@ -138,7 +138,7 @@ class DensityLaw(Functional):
     _upper: AnyArray
     _lookup: Lookup
     _sums: _Sums
-    warnings: tuple[Notice, ...] = static()
+    _notices: tuple[Notice, ...] = static()
     _moves: bool = static(default=False)
     __repr__ = Functional.__repr__
 

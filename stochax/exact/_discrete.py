@@ -109,7 +109,7 @@ class DiscreteLaw(Functional):
     _values: AnyArray
     _lower: AnyArray
     _upper: AnyArray
-    warnings: tuple[Notice, ...] = static()
+    _notices: tuple[Notice, ...] = static()
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:

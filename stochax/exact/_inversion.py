@@ -46,7 +46,7 @@ def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -
 class QuantileLaw(Functional):
     _function: Bound
     _lower: AnyArray
-    warnings: tuple[Notice, ...] = static(default=())
+    _notices: tuple[Notice, ...] = static(default=())
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:
@@ -94,7 +94,7 @@ def from_cdf(
     upper: Any = np.inf,
     *,
     args: tuple[Any, ...] = (),
-    method: str = "newton",
+    solver: str = "newton",
 ) -> "CDFLaw":
     """The law with this CDF, drawn as F⁻(u) = inf{x : F(x) ≥ u}. F may have jumps and flat parts.
 
@@ -104,25 +104,25 @@ def from_cdf(
     Args:
         cdf: ``cdf(x, *args)``, for one number x.
         lower, upper: Limits that hold all the mass. They may be infinite.
-        method: ``"newton"``, with F′ from autodiff and safeguards, or ``"bisection"``.
+        solver: ``"newton"``, with F′ from autodiff and safeguards, or ``"bisection"``.
 
     >>> def median(rate):
     ...     return sx.exact.from_cdf(lambda x: -jnp.expm1(-rate * x), 0, np.inf).quantile(0.5)
     >>> round(float(median(1.0)), 6), round(float(jax.grad(median)(1.0)), 6)
     (0.693147, -0.693147)
     """
-    if method not in ("newton", "bisection"):
-        raise ValueError(f'method must be "newton" or "bisection"; got {method!r}.')
+    if solver not in ("newton", "bisection"):
+        raise ValueError(f'solver must be "newton" or "bisection"; got {solver!r}.')
     function, (lower, upper) = bind("cdf", cdf, args), as_range(lower, upper)
     jax.eval_shape(function.scalar, lower)
-    if method == "newton":
+    if solver == "newton":
         try:
             jax.eval_shape(lambda x: value_and_slope(function.scalar, x), lower)
         except (ValueError, TypeError, NotImplementedError) as error:
-            raise TypeError(no_derivative("cdf", error, 'method="bisection"')) from error
+            raise TypeError(no_derivative("cdf", error, 'solver="bisection"')) from error
     notices = () if is_transforming() else _check_cdf(function, lower, upper)
     issue(notices)
-    return CDFLaw(function, lower, upper, method == "newton", notices)
+    return CDFLaw(function, lower, upper, solver == "newton", notices)
 
 
 @record
@@ -131,7 +131,7 @@ class CDFLaw(Functional):
     _lower: AnyArray
     _upper: AnyArray
     _newton: bool = static()
-    warnings: tuple[Notice, ...] = static()
+    _notices: tuple[Notice, ...] = static()
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:

@@ -58,7 +58,7 @@ class Accepted(Shown):
     num_evaluations: int
     proposal: Any
     parameters: PyTree
-    warnings: tuple[Notice, ...]
+    _notices: tuple[Notice, ...]
     _darts: _Darts | None
 
     def _headline(self) -> str:

@@ -70,7 +70,7 @@ class Resampled(Shown):
     pareto_k: float
     log_normalizer: float
     num_evaluations: int
-    warnings: tuple[Notice, ...]
+    _notices: tuple[Notice, ...]
 
     def _headline(self) -> str:
         return (

@@ -19,7 +19,7 @@ def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tupl
     """The evaluations spent, and a warning if draws of the target find what the proposal cannot."""
     target = problem.target
     drawable = isinstance(target, Region) or (isinstance(target, Law) and target.can_sample)
-    if not drawable or problem.kernel is not None or n < 2 * _PROBES:
+    if not drawable or problem.conditional is not None or n < 2 * _PROBES:
         return 0, ()
     points, outside = _probe(target, problem.source, words)
     if not np.any(outside):

@@ -40,7 +40,7 @@ class Estimate(Shown):
     __repr__ = Shown.__repr__
 
     @classmethod
-    def of(cls, conclusion: Conclusion, tuning: Any, about: About) -> "Estimate":
+    def _of(cls, conclusion: Conclusion, tuning: Any, about: About) -> "Estimate":
         layout = about.layout
         floats = [dtype if dtype.kind == "f" else conclusion.value.dtype for dtype in layout.dtypes]
         layout = dataclasses.replace(layout, dtypes=tuple(floats))
@@ -83,7 +83,7 @@ class Estimate(Shown):
         return np.fmax(shapes, below[0]), heavy | below[1]
 
     @property
-    def warnings(self) -> tuple[Notice, ...]:
+    def _notices(self) -> tuple[Notice, ...]:
         """The reasons to doubt this estimate, or any of this batch. Empty under a trace."""
         if is_traced(self):
             return ()

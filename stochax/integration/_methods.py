@@ -131,7 +131,7 @@ class TwoStage(Importance):
     """Draw y from the proposal and z from k(·|y), and average h(z)·p(z)/k(z|y).
 
     Args:
-        kernel: ``kernel(y)`` returns the distribution k(·|y), which must cover the target.
+        conditional: ``conditional(y)`` returns the law k(·|y), which must cover the target.
 
     >>> Normal = sx.distributions.Normal
     >>> method = sx.integration.TwoStage(lambda y: Normal(y, 2))
@@ -140,10 +140,10 @@ class TwoStage(Importance):
     1.0
     """
 
-    kernel: Callable[[Any], Any] = static()
+    conditional: Callable[[Any], Any] = static()
 
     def __post_init__(self) -> None:
-        check_signature("kernel", self.kernel, "y")
+        check_signature("conditional", self.conditional, "y")
 
 
 def check_method(given: Any) -> None:

@@ -35,7 +35,7 @@ class Problem:
 
     Attributes:
         target: ``None`` if it is the source itself, a `Bound` if it is a bare log-density.
-        kernel: The second stage of a proposal.
+        conditional: The second stage of a proposal.
         dtype: The float in which to average.
         guarded: Whether it may be differentiated.
     """
@@ -43,7 +43,7 @@ class Problem:
     function: Bound
     source: Any
     target: Any
-    kernel: Sealed | None
+    conditional: Sealed | None
     control: Bound | None
     control_mean: AnyArray
     dtype: np.dtype = static()
@@ -75,7 +75,7 @@ class Problem:
         count = len(jax.tree.leaves(points)[0])
         if self.target is None:
             return Terms(self._values(points), jnp.zeros(count, self.dtype))
-        if self.kernel is None:
+        if self.conditional is None:
             proposed = jax.vmap(self.source.log_prob)(points)
         else:
             points, proposed = jax.vmap(self.second_stage)(points, jax.random.split(key, count))
@@ -92,8 +92,8 @@ class Problem:
         return Terms(jnp.where(possible, self._values(points), 0), logs)
 
     def second_stage(self, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
-        assert self.kernel is not None
-        law = Law.of("What kernel returns", self.kernel.open()(point))
+        assert self.conditional is not None
+        law = Law.of("What conditional returns", self.conditional.open()(point))
         moved = law.sample(key, ())
         return moved, law.log_prob(moved)
 

@@ -56,7 +56,7 @@ class Plan(NamedTuple):
 
     def stages(self, problem: Problem, tuning: Tuning, tallies: Tally, blocks: int) -> list[Any]:
         """What to remember at a doubling. The first block also tells of its first few streams."""
-        counts = (4,) if self.about.method._quasi else (1, 2, 4)
+        counts = (4,) if self.about.method._quasi else (2, 4)
         fewer = [
             n for n in counts if blocks == 1 and n < self.division.streams <= self.division.block
         ]
@@ -69,7 +69,7 @@ class Plan(NamedTuple):
     def estimate(self, end: Conclusion, tuning: Tuning, blocks: int, *notices: Notice) -> Estimate:
         about = self.about
         spent = about.evaluations + self.division.pilot(about.method) + self.points(blocks)
-        return Estimate.of(
+        return Estimate._of(
             end, tuning, about._replace(evaluations=spent, notices=about.notices + notices)
         )
 
@@ -122,7 +122,9 @@ def in_chunks(
         shapes = jax.eval_shape(plan.tuning, problem, words)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         tuning = threads.submit(plan.tuning, problem, words)
-        one(execution.share(jax.device_put(Setup(problem, blank, words))), tallies, 0, 0, batches[0])
+        one(
+            execution.share(jax.device_put(Setup(problem, blank, words))), tallies, 0, 0, batches[0]
+        )
         tuned = jax.device_get(tuning.result())
         setup = execution.share(jax.device_put(Setup(problem, tuned, words)))
         try:

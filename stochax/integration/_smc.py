@@ -57,7 +57,7 @@ class Evidence(Shown):
     weights: np.ndarray
     betas: np.ndarray
     num_evaluations: int
-    warnings: tuple[Notice, ...]
+    _notices: tuple[Notice, ...]
 
     def _headline(self) -> str:
         value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))

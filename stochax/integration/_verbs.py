@@ -200,7 +200,7 @@ def _problem(function: Bound, target: Any, proposal: Any, method: Any) -> tuple[
     problem = replace(problem, source=Law.of("proposal", proposal), target=target)
     example = problem.source.example()
     if isinstance(method, TwoStage):
-        problem = replace(problem, kernel=Sealed.of(method.kernel))
+        problem = replace(problem, conditional=Sealed.of(method.conditional))
         example = jax.eval_shape(problem.second_stage, example, jax.random.key(0))[0]
     if isinstance(target, Region) or (isinstance(target, Law) and target.can_sample):
         given, wanted = (jax.tree.map(np.shape, x) for x in (example, target.example()))

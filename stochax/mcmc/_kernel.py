@@ -162,6 +162,10 @@ class Kernel(abc.ABC):
         """Learn from a window of warm-up. ``state`` has a leading chain axis."""
         return Adapted(self, state)
 
+    def _refined(self, log_size: np.ndarray, dimension: int) -> np.ndarray:
+        """The logarithm of the step to use, given that of the one which acceptance alone chose."""
+        return log_size
+
     def _stride(self, space: Space) -> int:
         """About how many steps it takes to reach a new part of a well-scaled target."""
         return 4

@@ -61,7 +61,7 @@ class Solution(Shown):
         return succeeded(int(self._status) if self._single() else self._status)
 
     @property
-    def warnings(self) -> tuple[Notice, ...]:
+    def _notices(self) -> tuple[Notice, ...]:
         """The reasons to doubt this result, or any result of this batch. Empty under a trace."""
         if is_traced(self):
             return ()

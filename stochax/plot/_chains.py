@@ -13,14 +13,14 @@ from stochax.plot._selection import Names, chain_groups, select_chains
 _MOST_CHAINS, _MOST_POINTS, _BINS = 8, 5000, 20
 
 
-def trace(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
+def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     """Each chain against the number of its draw, with a red tick at each divergence.
 
     Healthy chains overlap and look like noise. Of many chains it shows eight, among them those with
     the lowest and the highest mean.
 
     Args:
-        fit: The result of `stochax.sample`.
+        result: That of `stochax.sample`.
         names: A parameter such as ``"beta"``, an entry such as ``"beta[2]"``, or a list of them.
             By default all, or of many the first of each array and those that mix worst.
         axes: matplotlib axes, one for each entry. By default those of a new figure.
@@ -29,7 +29,7 @@ def trace(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     >>> len(sx.plot.trace(fit, "x[0]").axes)
     1
     """
-    shown = select_chains(fit, names, most=8)
+    shown = select_chains(result, names, most=8)
     count, chains, length = shown.draws.shape
     note = shown.note + f" {_MOST_CHAINS} of {chains:,} chains." * (chains > _MOST_CHAINS)
     figure, panels = canvas(axes, count, 1 + (count > 3), (7.0 if count < 4 else 5.0, 1.5), note)
@@ -40,7 +40,7 @@ def trace(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
             which = np.argsort(draws.mean(1))[np.linspace(0, chains - 1, _MOST_CHAINS, dtype=int)]
         marker = "." if length < 30 else ""
         panel.plot(steps, draws[which][:, steps].T, linewidth=0.6, alpha=0.75, marker=marker)
-        if (ticks := np.flatnonzero(fit.stats["diverging"][which].any(0))).size:
+        if (ticks := np.flatnonzero(result.stats["diverging"][which].any(0))).size:
             floor = panel.get_xaxis_transform()
             panel.plot(ticks, 0.03 + 0 * ticks, "|", color=ALARM, transform=floor)
         panel.set_ylabel(label)
@@ -49,7 +49,7 @@ def trace(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     return figure
 
 
-def ranks(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
+def ranks(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     """For each chain, a histogram of its draws' ranks among those of all chains.
 
     Chains that agree give flat histograms, level with the dashed lines. Many chains are pooled in
@@ -57,7 +57,7 @@ def ranks(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     """
     from scipy.stats import rankdata
 
-    shown = select_chains(fit, names, most=9)
+    shown = select_chains(result, names, most=9)
     groups = chain_groups(shown.draws.shape[1])
     size = 3.0, 0.9 + 0.25 * len(groups)
     figure, panels = canvas(axes, len(shown.labels), 3, size, shown.note)
@@ -79,13 +79,15 @@ def ranks(fit: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     return figure
 
 
-def autocorrelation(fit: Fit, names: Names = None, *, lags: int = 40, axes: Any = None) -> Figure:
+def autocorrelation(
+    result: Fit, names: Names = None, *, lags: int = 40, axes: Any = None
+) -> Figure:
     """The correlation of draws that lie up to ``lags`` apart, for each chain and on average.
 
     The sooner it falls to zero, the more each draw is worth. The other arguments are those of
     `trace`.
     """
-    lags, shown = check_count("lags", lags), select_chains(fit, names, most=9)
+    lags, shown = check_count("lags", lags), select_chains(result, names, most=9)
     figure, panels = canvas(axes, len(shown.labels), 3, (3.0, 2.0), shown.note)
     for panel, label, draws in zip(panels, shown.labels, shown.draws, strict=True):
         # A chain that never moved has no variance, and a perfect memory.

@@ -16,7 +16,7 @@ _GRID, _LEVELS = 160, 16
 
 
 def path(
-    solution: Solution,
+    result: Solution,
     f: Callable[..., Any] | None = None,
     names: Names = None,
     *,
@@ -26,7 +26,7 @@ def path(
     """The iterates of a solve, from a circle at the start to a star at the end.
 
     Args:
-        solution: That of `stochax.minimize`, `stochax.maximize` or `stochax.least_squares`, called
+        result: That of `stochax.minimize`, `stochax.maximize` or `stochax.least_squares`, called
             with ``path=True``.
         f: The function that was solved, for contours. Those of residuals are of ½Σr². Leave it out
             to add a path to axes that have contours already.
@@ -40,34 +40,34 @@ def path(
     >>> sx.plot.path(sx.minimize(bowl, [9, 1], path=True), bowl).axes[0].get_ylabel()
     'x[1]'
     """
-    if not isinstance(solution, Solution):
-        raise wrong_result(solution, "sx.minimize, sx.maximize or sx.least_squares")
-    if solution.path is None or not solution._single():
+    if not isinstance(result, Solution):
+        raise wrong_result(result, "sx.minimize, sx.maximize or sx.least_squares")
+    if result.path is None or not result._single():
         raise ValueError("This plot needs one solve with its iterates. Repeat it with path=True.")
-    layout = solution._about.layout
-    entries = layout.entries(list(solution._about.order))
+    layout = result._about.layout
+    entries = layout.entries(list(result._about.order))
     named = entries[matching(list(map(layout.label, entries)), names)]
     if names is not None and len(named) > 2:
         raise ValueError(f"names matches {len(named)} entries. Name one or two, as in 'x[0]'.")
     shown = named[:2]
-    track = solution._flat(solution.path)[:, shown].T.astype(float)
+    track = result._flat(result.path)[:, shown].T.astype(float)
     grids = np.meshgrid(*map(_covering, track))
-    values = None if f is None else _values(solution, bind("f", f, args), shown, grids)
+    values = None if f is None else _values(result, bind("f", f, args), shown, grids)
 
     figure, (panel,) = canvas(axes, 1, size=(5.5, 4.2))
     if len(shown) == 1:
-        track = np.array([track[0], solution.path_values])
+        track = np.array([track[0], result.path_values])
     if values is not None and len(shown) == 1:
         panel.plot(grids[0], values, color="0.6")
     elif values is not None and np.isfinite(values).any():
         # Equal shares of the area would leave no contour near the optimum.
         shares = np.linspace(0.04, 0.98, _LEVELS) ** 2
-        rising = solution.path_values[-1] > solution.path_values[0]
+        rising = result.path_values[-1] > result.path_values[0]
         levels = np.quantile(values[np.isfinite(values)], 1 - shares if rising else shares)
         panel.contour(
             *grids, values, np.unique(levels), colors="0.7", linewidths=0.7, linestyles="-"
         )
-    (line,) = panel.plot(*track, marker=".", linewidth=1, label=solution._about.method)
+    (line,) = panel.plot(*track, marker=".", linewidth=1, label=result._about.method)
     panel.plot(*track[:, 0], "o", color=line.get_color(), markerfacecolor="white")
     panel.plot(*track[:, -1], "*", color=line.get_color(), markersize=13)
     labels = [*map(layout.label, shown), "value"]
@@ -82,13 +82,13 @@ def _covering(values: np.ndarray) -> np.ndarray:
     return np.linspace(values.min() - margin, values.max() + margin, _GRID)
 
 
-def _values(solution: Solution, function: Any, shown: np.ndarray, grids: Any) -> np.ndarray:
+def _values(result: Solution, function: Any, shown: np.ndarray, grids: Any) -> np.ndarray:
     """The function on a grid through the solution."""
-    layout, centre = solution._about.layout, solution._flat(solution.x)
+    layout, centre = result._about.layout, result._flat(result.x)
 
     def value(place: jax.Array) -> Any:
         point = layout.structure.unflatten(layout.split(jnp.asarray(centre).at[shown].set(place)))
-        if isinstance(solution, LeastSquaresSolution):
+        if isinstance(result, LeastSquaresSolution):
             return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(function(point))) / 2
         return function.scalar(point)
 

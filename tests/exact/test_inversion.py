@@ -31,7 +31,7 @@ EXPONENTIALS = {
     "quantile": lambda rate: from_quantile(exponential_quantile, args=(rate,)),
     "newton": lambda rate: from_cdf(exponential_cdf, 0, np.inf, args=(rate,)),
     "bisection": lambda rate: from_cdf(
-        exponential_cdf, 0, np.inf, args=(rate,), method="bisection"
+        exponential_cdf, 0, np.inf, args=(rate,), solver="bisection"
     ),
     "density": lambda rate: from_density(exponential_logdensity, 0, np.inf, args=(rate,)),
 }
@@ -64,12 +64,12 @@ def test_new_parameters_compile_nothing(build, compilations):
     assert not compilations
 
 
-@pytest.mark.parametrize("method", ["newton", "bisection"])
-def test_jumps_and_flat_parts_give_the_infimum(method):
+@pytest.mark.parametrize("solver", ["newton", "bisection"])
+def test_jumps_and_flat_parts_give_the_infimum(solver):
     def cdf(x):
         return jnp.clip(x, 0, 1) / 4 + jnp.where(x >= 2, 0.25, 0) + jnp.clip(x - 3, 0, 1) / 2
 
-    x = from_cdf(cdf, method=method).quantile([0.125, 0.25, 0.26, 0.5, 0.75, 1])
+    x = from_cdf(cdf, solver=solver).quantile([0.125, 0.25, 0.26, 0.5, 0.75, 1])
     np.testing.assert_allclose(x, [0.5, 1, 2, 2, 3.5, 4], rtol=1e-14)
     assert x[2] == 2
 
@@ -167,7 +167,7 @@ def test_a_linear_map_of_normals_is_multivariate_normal():
         (lambda: from_cdf(lambda x: x + jnp.sin(2 * np.pi * x) ** 2 / 4, 0, 1), "cdf falls"),
         (lambda: from_cdf(norm.cdf, 1, 0), "lower must be below upper"),
         (lambda: from_cdf(norm.cdf, [0, 0], [1, 1]), "lower must be one number"),
-        (lambda: from_cdf(norm.cdf, method="brent"), "method must be"),
+        (lambda: from_cdf(norm.cdf, solver="brent"), "solver must be"),
         (lambda: from_quantile(lambda u: jnp.log(u - 0.5)), "quantile is NaN"),
         (lambda: from_weights([1, -1]), "not negative"),
         (lambda: from_weights([1, 1], [1]), "one length"),

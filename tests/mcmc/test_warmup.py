@@ -26,7 +26,8 @@ def scatter_of(covariance, length):
 def whitened_spectrum(metric, covariance):
     metric = jax.device_put(metric)
     factor = jax.vmap(metric.push, out_axes=1)(jnp.eye(len(covariance)))
-    np.testing.assert_allclose(metric.pull(jnp.ones(len(factor))), factor.sum(0), atol=1e-9)
+    rounding = 1e-5 if isinstance(metric, metrics.LowRank) else 1e-9  # its directions are float32
+    np.testing.assert_allclose(metric.pull(jnp.ones(len(factor))), factor.sum(0), atol=rounding)
     inverse = np.linalg.inv(factor)
     return np.linalg.eigvalsh(inverse @ covariance @ inverse.T)
 

@@ -11,7 +11,7 @@ import stochax as sx
 from benchmarks.landscapes import grid_tour, tour_length
 from stochax.search import Genetic
 from tests.optim.problems import Recorder, rosenbrock
-from tests.support import quietly
+from tests.support import quietly, warned
 
 
 def test_the_best_member_never_worsens():
@@ -42,7 +42,9 @@ def test_a_knapsack_is_packed_as_by_trying_everything(start, genes):
 
 def test_the_shortest_tour():
     method = Genetic("permutation")
-    result = sx.minimize(tour_length, jnp.arange(36), args=(grid_tour(6, 6),), method=method, key=0)
+    settings = {"args": (grid_tour(6, 6),), "method": method, "key": 0}
+    result = quietly(sx.minimize, tour_length, jnp.arange(36), **settings)
+    assert set(warned(result)) <= {"found_once"}
     assert sorted(result.x.tolist()) == list(range(36))
     assert result.value == pytest.approx(36)
 

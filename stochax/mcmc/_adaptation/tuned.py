@@ -135,7 +135,7 @@ class Tuned(Kernel):
 
     def _polish(self, seen: _Tuning, state: State) -> Adapted:
         log_size = pooled(seen.step_size.log_size)
-        if self.chooses_goal and hasattr(self.kernel, "_refined"):
+        if self.chooses_goal:
             log_size = self.kernel._refined(log_size, state.position.shape[1])
         state = State(state.point, state.memory.restarted(log_size, gently=True))
         early = seen.divergences[:, seen.divergences.shape[1] // 4]

@@ -70,7 +70,12 @@ def _from_parts(
 
 
 def _rhats(series: Series, superchains: int) -> list[np.ndarray]:
-    return [series.rhat(), series.nested_rhat(superchains)] if superchains else [series.rhat()]
+    """R-hat, and with superchains the nested one, which leaves out chains that fill none."""
+    if not superchains:
+        return [series.rhat()]
+    spare = series.values.shape[1] % superchains
+    nested = Series(series.values[:, :-spare]) if spare else series
+    return [series.rhat(), nested.nested_rhat(superchains)]
 
 
 def _moments(draws: np.ndarray) -> np.ndarray:
