@@ -1,10 +1,12 @@
 import jax
+import matplotlib
 import pytest
 from hypothesis import settings
 
 from stochax._core.compiling import forget_other_precision
 
 jax.config.update("jax_enable_x64", True)
+matplotlib.use("agg")
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")

@@ -11,6 +11,7 @@ import zipfile
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -49,10 +50,11 @@ def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, in one namespace. A warning from stochax fails them."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    with jax.enable_x64(False):
+    with jax.enable_x64(page.name == "precision.md"):
         for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
             exec(compile(block, page.name, "exec"), names)
     assert "sx" in names
+    plt.close("all")
 
 
 def test_the_demo_agrees_with_the_published_posterior(capsys):
