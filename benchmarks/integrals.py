@@ -93,8 +93,8 @@ def main():
         )
     for c, name in enumerate(CONTENDERS):
         print(
-            f"{name}: first call {np.median(first[c]):.2f} s, later "
-            f"{1e3 * np.median(later[c]):.0f} ms"
+            f"\n{name}: first call {np.median(first[c]):.2f} s, later "
+            f"{1e3 * np.median(later[c]):.0f} ms."
         )
 
 

@@ -4,11 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from stochax import constraints, diagnostics, mcmc
-from stochax._core.notices import StochaxWarning
+from stochax._core.notices import Notice, StochaxWarning
 from stochax.mcmc._driver.result import load
-from stochax.mcmc._driver.run import Until
 from stochax.mcmc._driver.sample import sample
-from stochax.mcmc._driver.starts import PerChain
+from stochax.mcmc._driver.until import Until
+from stochax.mcmc._starts import PerChain
 
 if TYPE_CHECKING:
     from stochax import distributions, exact, integration, optim, plot, search
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Notice",
     "PerChain",
     "StochaxWarning",
     "Until",

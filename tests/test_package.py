@@ -12,10 +12,13 @@ import zipfile
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 import numpy as np
 import pytest
 
 import stochax as sx
+from benchmarks import __main__ as runner
 from tests.support import ROOT, run_python
 
 MODULES = [module.name for module in pkgutil.walk_packages(sx.__path__, "stochax.")]
@@ -31,11 +34,13 @@ def test_importing_changes_nothing_and_starts_no_backend():
         import os, sys, jax
         before = dict(os.environ), dict(jax.config.values)
         import stochax
+        slow = {"scipy.special", "arviz", "optax", "stochax.optim"} & set(sys.modules)
+        from stochax import *
         assert before == (dict(os.environ), dict(jax.config.values))
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
-        print(jax.device_count(), "scipy.special" in sys.modules, "arviz" in sys.modules)
+        print(jax.device_count(), slow, "matplotlib" in sys.modules)
     """
-    assert run_python(program).split() == ["3", "False", "False"]
+    assert run_python(program).split() == ["3", "set()", "False"]
 
 
 def test_docstring_examples():
@@ -55,6 +60,36 @@ def test_examples_in_the_docs(page, tmp_path, monkeypatch):
             exec(compile(block, page.name, "exec"), names)
     assert "sx" in names
     plt.close("all")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_pass_their_own_checks(path, monkeypatch):
+    notebook = nbformat.read(path, as_version=4)
+    assert all(cell.execution_count for cell in notebook.cells if cell.cell_type == "code")
+    assert path.stat().st_size < 400_000
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    nbclient.NotebookClient(notebook, timeout=600).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not any("StochaxWarning" in output.get("text", "") for output in outputs)
+
+
+def test_every_warning_code_has_its_cure_in_the_manual():
+    source = "".join(path.read_text() for path in ROOT.glob("stochax/**/*.py"))
+    issued = set(re.findall(r'(?:Notice|fault|yield )\(\s*"(\w+)",', source))
+    listed = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text(), re.M))
+    assert len(issued) > 25
+    assert issued <= listed
+    assert all(f'"{code}"' in source for code in listed)
+
+
+def test_each_benchmark_has_a_part_of_the_performance_page():
+    page = runner.PAGE.read_text()
+    modules = ROOT.glob("benchmarks/*.py")
+    assert set(runner.parts(page)) == {p.stem for p in modules if "\n    serve(" in p.read_text()}
+    small = "a\n<!-- x -->\nold\n<!-- end -->\n<!-- y -->\nkept\n<!-- end -->\n"
+    assert runner.rewritten(small, "x", "new\n") == small.replace("old\n", "\nnew\n\n")
 
 
 def test_the_demo_agrees_with_the_published_posterior(capsys):

@@ -3,6 +3,7 @@
 An eager ``jax.numpy`` call compiles a small program, so host code uses NumPy.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -69,3 +70,8 @@ def snapshot_of(tree: PyTree) -> PyTree:
     return jax.device_put(
         jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
     )
+
+
+def value_and_slope(function: Callable[..., Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A function that acts on each entry alone, and its derivative."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))

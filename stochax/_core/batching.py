@@ -1,12 +1,17 @@
-"""``vmap`` over loops whose members finish at different times."""
+"""``vmap`` in batches that bound its memory, and the wait for its slowest member."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from stochax._core.arrays import PyTree, select
+from stochax._core.arrays import PyTree, concatenate, select, take
+from stochax._core.jaxprs import largest_array
+
+_BATCH_SIZE = 2**21
+"""Numbers in the largest array of a batch."""
 
 _GROUP = 64
 
@@ -59,3 +64,17 @@ def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return results, jax.tree.map(lambda _: True, results)
 
     return grouped
+
+
+def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int:
+    """How many points a ``vmap`` of a function may take in modest memory: a power of two."""
+    program = jax.make_jaxpr(function)(*example).jaxpr
+    size = max(largest_array(program, inputs=False), 1)
+    return 2 ** int(np.log2(np.clip(_BATCH_SIZE // size, 1, most)))
+
+
+def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:
+    """Apply a compiled function to any number of points on the host, always in one shape."""
+    total = len(jax.tree.leaves(points)[0])
+    rows = np.minimum(np.arange(total + -total % batch), total - 1).reshape(-1, batch)
+    return take(concatenate([function(take(points, own)) for own in rows]), slice(total))

@@ -5,17 +5,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, concatenate, take
+from stochax._core.arrays import AnyArray, PyTree
 from stochax._core.calls import ONE_PYTREE, as_scalar, call_traced, check_signature
 from stochax._core.compiling import compile_once
-from stochax._core.executables import largest_array
 from stochax._core.inputs import as_args
 from stochax._core.records import as_pytree, record, static
-
-_BATCH_SIZE = 2**21
-"""Numbers in the largest array of a batch."""
 
 
 @record
@@ -68,20 +63,6 @@ class Sealed:
 
 def _token(*_: Any) -> object:
     return object()
-
-
-def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int:
-    """How many points a ``vmap`` of a function may take in modest memory: a power of two."""
-    program = jax.make_jaxpr(function)(*example).jaxpr
-    size = max(largest_array(program, inputs=False), 1)
-    return 2 ** int(np.log2(np.clip(_BATCH_SIZE // size, 1, most)))
-
-
-def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:
-    """Apply a compiled function to any number of points on the host, always in one shape."""
-    total = len(jax.tree.leaves(points)[0])
-    rows = np.minimum(np.arange(total + -total % batch), total - 1).reshape(-1, batch)
-    return take(concatenate([function(take(points, own)) for own in rows]), slice(total))
 
 
 @jax.jit

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import PyTree
-from stochax._core.checks import listing
 from stochax._core.inputs import describe_path
+from stochax._core.words import listing
 
 T = TypeVar("T")
 

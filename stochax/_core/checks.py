@@ -1,8 +1,6 @@
 """Checks on plain settings. Each error names the argument and the remedy."""
 
-import difflib
 import numbers
-from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -63,6 +61,12 @@ def check_number(
     return float(value)
 
 
+def check_instance(name: str, value: Any) -> None:
+    """Refuse a class, where its brackets were forgotten."""
+    if isinstance(value, type):
+        raise TypeError(f"{name} must be an instance: write {value.__name__}() with the brackets.")
+
+
 def require_concrete(verb: str, alternative: str) -> None:
     """Refuse a trace, for a verb whose work is steered from the host."""
     if is_transforming():
@@ -70,29 +74,3 @@ def require_concrete(verb: str, alternative: str) -> None:
             f"{verb} decides as it goes how much work to do, so it cannot run under jit, vmap or "
             f"grad. Call it outside, or use {alternative}."
         )
-
-
-def suggest(wrong: str, names: Iterable[str]) -> str:
-    """A sentence that offers the name closest to a wrong one, or else the names to choose from."""
-    names = list(names)
-    if close := difflib.get_close_matches(wrong, names, n=1):
-        return f"Did you mean {close[0]}?"
-    return f"Choose from {listing(names, limit=8)}."
-
-
-def listing(items: Iterable[object], limit: int = 3) -> str:
-    """``a, b and c``, or ``a, b, c and 7 more``."""
-    words = [str(item) for item in items]
-    if len(words) > limit:
-        words = [*words[:limit], f"{len(words) - limit:,} more"]
-    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
-
-
-def abridged(value: np.ndarray) -> str:
-    """An array on one short line."""
-    return " ".join(np.array2string(value, threshold=6, precision=4, separator=", ").split())
-
-
-def counted(count: int, noun: str) -> str:
-    """``1 chain`` or ``1,000 draws``."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

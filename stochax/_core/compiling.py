@@ -7,8 +7,6 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-from jax.core import eval_jaxpr
-from jax.tree_util import Partial
 
 from stochax._core.arrays import PyTree, is_traced
 from stochax._core.fingerprint import fingerprint
@@ -90,19 +88,3 @@ def _placement(leaf: Any) -> Hashable:
 def _settings() -> tuple[Hashable, ...]:
     names = ["jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"]
     return tuple(getattr(jax.config, name) for name in names)
-
-
-def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:
-    """The function as a pytree whose leaves are all that it captures.
-
-    JAX's custom rules see only arguments, so a traced value in a closure must become one.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
-
-    def call(captured: list[Any], *arguments: PyTree) -> PyTree:
-        return jax.tree.unflatten(
-            structure, eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
-        )
-
-    return Partial(call, list(closed.consts))

@@ -28,6 +28,9 @@ class Shown:
     def _rows(self) -> Rows:
         return []
 
+    def _table(self, as_markup: bool) -> str:
+        return (as_html if as_markup else as_text)(rows) if (rows := self._rows()) else ""
+
     def _printable(self) -> bool:
         return True
 
@@ -35,14 +38,14 @@ class Shown:
         if not self._printable():
             public = [f"{name}={value}" for name, value in vars(self).items() if name[0] != "_"]
             return f"{type(self).__name__}({', '.join(public[:2])})"
-        table = as_text(rows) if (rows := self._rows()) else ""
+        table = self._table(as_markup=False)
         return "\n\n".join(filter(None, [self._headline(), table, notices_as_text(self.warnings)]))
 
     def _repr_html_(self) -> str | None:
         if not self._printable():
             return None
-        table = as_html(rows) if (rows := self._rows()) else ""
-        return f"<p>{html.escape(self._headline())}</p>{table}{notices_as_html(self.warnings)}"
+        headline = "".join(f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines())
+        return headline + self._table(as_markup=True) + notices_as_html(self.warnings)
 
 
 def holds_numbers(result: Any) -> bool:

@@ -6,16 +6,14 @@ loops. The tag and the options here are hints: where XLA refuses them, it compil
 """
 
 import contextlib
-from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.scheduling_groups import xla_metadata_call
-from jax.extend.core import subjaxprs
 
 from stochax._core.arrays import PyTree
+from stochax._core.jaxprs import largest_array, primitives
 from stochax._core.machine import Threads
 
 _LIGHT_SIZE = 10_000
@@ -75,6 +73,7 @@ def _as_one_kernel(jitted: Any) -> Any:
     XLA aborts on an argument of that call which it finds no use for. So the call returns all that
     it is given, and is given no empty array.
     """
+    from jax.experimental.scheduling_groups import xla_metadata_call  # which may move
 
     def filled(leaf: Any, given: Any) -> Any:
         return jnp.zeros(leaf.shape, leaf.dtype) if given is None else given
@@ -94,18 +93,3 @@ def _as_one_kernel(jitted: Any) -> Any:
 def is_light(program: Any) -> bool:
     """Whether a jaxpr is for a CPU and has only small arrays, so that overheads are its cost."""
     return jax.default_backend() == "cpu" and largest_array(program.jaxpr) <= _LIGHT_SIZE
-
-
-def largest_array(jaxpr: Any, inputs: bool = True) -> int:
-    """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
-    variables = [variable for equation in jaxpr.eqns for variable in equation.outvars]
-    variables += [*jaxpr.invars, *jaxpr.constvars] * inputs
-    inner = [largest_array(part, inputs) for part in subjaxprs(jaxpr)]
-    return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
-
-
-def primitives(jaxpr: Any) -> Iterator[str]:
-    """The name of each operation in a jaxpr, at any depth."""
-    yield from (equation.primitive.name for equation in jaxpr.eqns)
-    for part in subjaxprs(jaxpr):
-        yield from primitives(part)

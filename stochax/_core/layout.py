@@ -51,6 +51,10 @@ class Layout:
         return int(self.offsets[-1])
 
     @property
+    def continuous(self) -> bool:
+        return all(dtype.kind == "f" for dtype in self.dtypes)
+
+    @property
     def narrowest(self) -> np.dtype:
         """The float that limits the precision."""
         return min([self.dtype, *(dtype for dtype in self.dtypes if dtype.kind == "f")])
@@ -114,6 +118,14 @@ class Layout:
             piece.reshape(vector.shape[:-1] + shape).astype(dtype, copy=False)
             for piece, shape, dtype in zip(pieces, self.shapes, self.dtypes, strict=True)
         ]
+
+    def ravel(self, point: PyTree) -> AnyArray:
+        """A pytree of arrays as one vector."""
+        return self.join(jax.tree.leaves(point))
+
+    def unravel(self, vector: AnyArray) -> PyTree:
+        """The inverse of `ravel`."""
+        return self.structure.unflatten(self.split(vector))
 
     def broadcast(self, name: str, setting: PyTree) -> AnyArray:
         """A setting as one number for each entry, from a scalar or a pytree like the point."""

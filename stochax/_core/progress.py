@@ -13,17 +13,22 @@ _CHUNK_SECONDS = 0.25
 
 
 class Pace:
-    """How much ``work`` to give the next chunk of a compiled loop, from the time of the last."""
+    """How much ``work`` to give the next chunk of a compiled loop, from the time of the last.
 
-    def __init__(self) -> None:
-        self.work = 16.0
+    It is ``fixed`` across processes, which must all cut a run alike, whatever their clocks say.
+    """
+
+    def __init__(self, fixed: bool = False) -> None:
+        self.work = 64.0 if fixed else 16.0
+        self._fixed = fixed
         self._began = 0.0
 
     def start(self) -> None:
         self._began = time.perf_counter()
 
     def stop(self, done: float) -> None:
-        self.work = done * _CHUNK_SECONDS / (time.perf_counter() - self._began)
+        if not self._fixed:
+            self.work = done * _CHUNK_SECONDS / (time.perf_counter() - self._began)
 
 
 class Progress:

@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree, is_traced
-from stochax._core.checks import check_count, suggest
+from stochax._core.checks import check_count
 from stochax._core.inputs import as_arrays, describe_path
+from stochax._core.words import suggest
 from stochax.diagnostics._blocks import map_blocks
 from stochax.diagnostics._series import Series, autocovariance, power_spectrum
 

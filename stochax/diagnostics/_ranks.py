@@ -1,6 +1,7 @@
 """Ranks and quantiles of many series, all from one sort of each."""
 
 import functools
+import math
 import statistics
 from typing import Literal
 
@@ -12,7 +13,8 @@ class Sorted:
 
     def __init__(self, series: np.ndarray) -> None:
         self._shape = series.shape
-        self._places, self._rising = _sort(series.reshape(len(series), -1), "quicksort")
+        rows = series.reshape(len(series), math.prod(series.shape[1:]))
+        self._places, self._rising = _sort(rows, "quicksort")
 
     def quantiles(self, shares: list[float]) -> np.ndarray:
         """As ``numpy.quantile`` gives them, with axes (share, quantity)."""

@@ -74,10 +74,11 @@ class Series:
     def _ess_of(self, estimate: Callable[[], np.ndarray]) -> np.ndarray:
         if not self._usable.any():
             return self._unknown()
-        return np.where(self._usable, np.where(self._frozen, 0.0, estimate()), np.nan)
+        return np.where(self._usable, np.where(self.frozen, 0.0, estimate()), np.nan)
 
     @functools.cached_property
-    def _frozen(self) -> np.ndarray:
+    def frozen(self) -> np.ndarray:
+        """Whether some chains never moved, which makes the ESS zero."""
         moves = _mean(self.values[..., 1:] != self.values[..., :-1])
         many = (moves == 0).mean(1) >= 1 / 64
         lively = (moves.mean(1) > 0.1) | ~moves.any(1)  # a rare event may well miss a chain

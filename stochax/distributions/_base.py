@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, Shape, is_traced, namespace, widest_float
-from stochax._core.checks import abridged, as_shape
+from stochax._core.checks import as_shape
 from stochax._core.inputs import as_point
 from stochax._core.keys import as_key
+from stochax._core.words import abridged
 from stochax.distributions._unit import Unit
 
 _BLOCK = 2**20
@@ -58,7 +59,7 @@ class Invertible(Univariate):
         return _apply(self, "_cdf", self._as_floats(x))
 
     def quantile(self, u: Any) -> jax.Array:
-        """F⁻(u), which is NaN for u outside [0, 1]."""
+        """F⁻(u), which is NaN for u outside [0, 1], or for a law of integers its nearest end."""
         u = u if isinstance(u, jax.Array) else np.asarray(u, float)
         return _apply(self, "_quantile", self._as_floats(u), self._as_floats(1 - u))
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from stochax._core.arrays import Key, PyTree, Shape, take
 from stochax._core.binding import Sealed
+from stochax._core.checks import check_instance
 from stochax._core.layout import Layout
 from stochax._core.records import record
 from stochax.distributions._unit import Unit
@@ -28,8 +29,7 @@ class Law:
             return type(node) not in (dict, list, tuple) or not node
 
         def sealed(part: Any) -> Sealed:
-            if isinstance(part, type):
-                raise TypeError(f"{name} must be an instance: write {part.__name__}(...).")
+            check_instance(name, part)
             if not all(callable(getattr(part, need, None)) for need in needs):
                 methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
                 raise TypeError(

@@ -63,14 +63,14 @@ class MultivariateNormal:
     def _at(self, unit: Unit) -> PyTree:
         layout = self._layout
         noise = unit.normal().astype(layout.dtype)
-        draws = layout.join(jax.tree.leaves(self.loc)) + dot(noise, self._factor.T)
-        return layout.structure.unflatten(layout.split(draws))
+        draws = layout.ravel(self.loc) + dot(noise, self._factor.T)
+        return layout.unravel(draws)
 
     def log_prob(self, x: PyTree) -> jax.Array:
         """The log-density of a point, or of points along leading axes."""
         layout = self._layout
         flat = layout.flatten("x", x)
-        offsets = (flat - layout.join(jax.tree.leaves(self.loc))).reshape(-1, layout.size)
+        offsets = (flat - layout.ravel(self.loc)).reshape(-1, layout.size)
         white = solve_triangular(self._factor, offsets.T, lower=True)
         constant = jnp.log(jnp.diag(self._factor)).sum() + layout.size * math.log(2 * math.pi) / 2
         return (-jnp.sum(white**2, axis=0) / 2 - constant).reshape(flat.shape[:-1])

@@ -12,7 +12,7 @@ import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
 from stochax._core.arrays import AnyArray, Key, Shape
-from stochax._core.keys import random_words
+from stochax._core.noise import random_words
 
 
 class Unit(NamedTuple):

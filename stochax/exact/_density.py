@@ -12,7 +12,7 @@ from jax.extend.core import concrete_or_error
 from stochax._core.arrays import AnyArray, is_traced, is_transforming, namespace
 from stochax._core.binding import Bound, bind
 from stochax._core.checks import check_number
-from stochax._core.compiling import hoisted
+from stochax._core.jaxprs import hoisted
 from stochax._core.notices import Notice, issue
 from stochax._core.records import record, replace, static
 from stochax.distributions._unit import Unit
@@ -35,7 +35,7 @@ def from_density(
 ) -> "DensityLaw":
     """The law of one number whose density is proportional to exp(``logdensity(x, *args)``).
 
-    It has ``sample``, ``log_prob``, ``cdf`` and ``quantile``; ``log_normalizer``, the log of the
+    It has ``sample``, ``log_prob``, ``cdf`` and ``quantile``; ``log_evidence``, the log of the
     integral; and ``error``, the estimated largest |F(quantile(u)) − u|. Its table is built outside
     ``jit`` and ``vmap``, and the law then works inside. Under ``grad``, all four methods have
     derivatives in ``args`` and the limits.
@@ -131,8 +131,10 @@ class _Sums(NamedTuple):
 
 @record
 class DensityLaw(Functional):
+    """What `from_density` returns."""
+
     error: AnyArray
-    log_normalizer: AnyArray
+    log_evidence: AnyArray
     _function: Bound
     _lower: AnyArray
     _upper: AnyArray
@@ -151,7 +153,7 @@ class DensityLaw(Functional):
         return not is_traced(self)
 
     def _log_prob(self, x: jax.Array) -> jax.Array:
-        inside = each(self._function.scalar, x).astype(x.dtype) - self.log_normalizer
+        inside = each(self._function.scalar, x).astype(x.dtype) - self.log_evidence
         zero = (x < self._lower) | (x > self._upper) | (jnp.isnan(inside) & ~jnp.isnan(x))
         return jnp.where(zero, -jnp.inf, inside)
 
@@ -196,6 +198,6 @@ class DensityLaw(Functional):
         edges = jnp.asarray(edges + (share * (upper - self._upper) if high else 0))
         law = replace(self, _function=function, _lower=lower, _upper=upper, _moves=True)
         masses = law._integral(edges[:-1], edges[1:])
-        log_normalizer = self.log_normalizer + jnp.log(masses.sum())
+        log_evidence = self.log_evidence + jnp.log(masses.sum())
         sums = _Sums.of(edges, masses / masses.sum())
-        return replace(law, log_normalizer=log_normalizer, _sums=sums)
+        return replace(law, log_evidence=log_evidence, _sums=sums)

@@ -9,11 +9,12 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, is_traced, namespace, widest_float
 from stochax._core.binding import bind
-from stochax._core.checks import abridged, check_count, counted, require_concrete
+from stochax._core.checks import check_count, require_concrete
 from stochax._core.inputs import as_point
 from stochax._core.notices import Notice, issue
 from stochax._core.records import record, static
 from stochax._core.weights import normalized
+from stochax._core.words import abridged, counted
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, on_host
 

@@ -11,11 +11,11 @@ import numpy as np
 from stochax._core.arrays import PyTree, concatenate, take
 from stochax._core.binding import Bound
 from stochax._core.calls import check_signature
-from stochax._core.checks import abridged
 from stochax._core.inputs import as_point
 from stochax._core.keys import draw_key_words
 from stochax._core.layout import Layout
 from stochax._core.notices import silenced
+from stochax._core.words import abridged
 from stochax.distributions._law import Law
 from stochax.exact._ratio import Counted, log_probs, propose
 from stochax.optim._result import Solution
@@ -67,7 +67,7 @@ class Envelope:
 
     def __init__(self, target: Counted, law: Law, rng: np.random.Generator) -> None:
         self._target, self._rng, self._layout = target, rng, law.layout()
-        self._real = all(dtype.kind == "f" for dtype in self._layout.dtypes)
+        self._real = self._layout.continuous
         self._floor = -np.inf
         self._points, self._logs = self._scout(law)
 
@@ -92,7 +92,7 @@ class Envelope:
     def highest(self, law: Law) -> Peak:
         """Climb from the best point of the pilot, and from the best one that is far from that."""
         ratios = self._ratios(law)
-        flat = self._layout.join(jax.tree.leaves(self._points))
+        flat = self._layout.ravel(self._points)
         distances = np.linalg.norm((flat - flat[ratios.argmax()]) / self._spread(), axis=1)
         others = np.where(distances > np.median(distances), ratios, -np.inf)
         starts = [
@@ -101,14 +101,14 @@ class Envelope:
         return max((self.climbed(law, start) for start in starts), key=lambda peak: peak.ratio)
 
     def _spread(self) -> np.ndarray:
-        flat = self._layout.join(jax.tree.leaves(self._points))[: _PILOT // 2]
+        flat = self._layout.ravel(self._points)[: _PILOT // 2]
         return np.maximum(np.subtract(*np.quantile(flat, [0.75, 0.25], axis=0)), 1e-30)
 
     def climbed(self, law: Law, start: Peak) -> Peak:
         if not (self._real and np.isfinite(start.ratio)):
             return start
         layout = self._layout
-        scale = layout.structure.unflatten(layout.split(self._spread() / 4))
+        scale = layout.unravel(self._spread() / 4)
         found = self._search(
             maximize, _ratio, start.point, scale, args=(self._target.function, law, self._floor)
         )
@@ -132,7 +132,7 @@ class Envelope:
         height = self._target(jax.tree.map(lambda x: np.asarray(x)[None], peak.point))[0]
         usual = self._ratios(law)[: _PILOT // 2].max()
         if height < self._floor + 1 and peak.ratio > usual + np.log(1000):
-            place = abridged(self._layout.join(jax.tree.leaves(peak.point)))
+            place = abridged(self._layout.ravel(peak.point))
             raise ValueError(
                 f"The ratio of target to proposal has no bound: it is still rising at x = {place}. "
                 "Give the proposal heavier tails, as sx.distributions.StudentT has."

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Shape, is_traced
-from stochax._core.binding import Bound, batch_size, in_batches, scalars
+from stochax._core.binding import Bound
 from stochax._core.display import Shown
 from stochax._core.inputs import as_point
 from stochax.distributions._base import Invertible
+from stochax.exact._ratio import Counted
 
 
 class Functional(Shown, Invertible):
@@ -44,8 +45,7 @@ def as_range(lower: Any, upper: Any) -> tuple[AnyArray, AnyArray]:
 
 def on_host(function: Bound, points: np.ndarray) -> np.ndarray:
     """A scalar function at any number of points, in float64."""
-    batch = batch_size(function.scalar, points[0], most=4096)
-    return in_batches(lambda own: scalars(function, own), points, batch).astype(float)
+    return Counted(function, points[0], most=4096)(points).astype(float)
 
 
 def spread_over(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

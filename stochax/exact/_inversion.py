@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, is_transforming, widest_float
+from stochax._core.arrays import AnyArray, is_transforming, value_and_slope, widest_float
 from stochax._core.binding import Bound, bind
 from stochax._core.calls import no_derivative
-from stochax._core.compiling import hoisted
+from stochax._core.jaxprs import hoisted
 from stochax._core.notices import Notice, issue
 from stochax._core.records import record, static
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, as_range, on_host, spread_over
-from stochax.exact._roots import as_root_of, each, infimum, value_and_slope
+from stochax.exact._roots import as_root_of, each, infimum
 
 _SLACK = 1e-5
 """How far a CDF may stray from its laws by rounding, or fall short of its limits."""
@@ -44,6 +44,8 @@ def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -
 
 @record
 class QuantileLaw(Functional):
+    """What `from_quantile` returns."""
+
     _function: Bound
     _lower: AnyArray
     _notices: tuple[Notice, ...] = static(default=())
@@ -127,6 +129,8 @@ def from_cdf(
 
 @record
 class CDFLaw(Functional):
+    """What `from_cdf` returns."""
+
     _function: Bound
     _lower: AnyArray
     _upper: AnyArray

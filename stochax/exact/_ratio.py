@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import Key, PyTree
-from stochax._core.binding import Bound, batch_size, in_batches, scalars
+from stochax._core.batching import batch_size, in_batches
+from stochax._core.binding import Bound, scalars
 from stochax._core.keys import from_words
 from stochax.distributions._law import Law
 

@@ -11,7 +11,7 @@ import numpy as np
 from stochax._core.arrays import Key, PyTree, concatenate, take
 from stochax._core.binding import bind
 from stochax._core.calls import call_traced, check_signature
-from stochax._core.checks import check_count, check_number, counted, require_concrete
+from stochax._core.checks import check_count, check_number, require_concrete
 from stochax._core.display import Shown
 from stochax._core.inputs import as_args
 from stochax._core.keys import draw_key_words, seed_from
@@ -19,6 +19,7 @@ from stochax._core.limits import as_box
 from stochax._core.machine import check_memory
 from stochax._core.notices import Notice, issue
 from stochax._core.progress import Progress
+from stochax._core.words import counted
 from stochax.distributions import Uniform
 from stochax.distributions._law import Law
 from stochax.exact._envelope import Envelope, Family, Peak
@@ -160,14 +161,14 @@ class _Trials:
 
     def run(self, n: int, budget: int, envelope: Envelope | None, progress: Progress) -> None:
         raises = 0
-        progress.start("Accept-reject", n, "draws")
+        progress.start("accept-reject", n, "draws")
         try:
             while self.accepted < n and self._spent < budget:
                 progress.advance(self._judge(min(self._batch, budget - self._spent)))
                 if envelope and self._excess and raises < _MOST_RAISES and self._spent < budget:
                     self._restart(envelope.climbed(self._law, self._excess).ratio)
                     raises += 1
-                    progress.start("Accept-reject", n, "draws")
+                    progress.start("accept-reject", n, "draws")
         except KeyboardInterrupt:
             self._interrupted = True
 
@@ -244,6 +245,7 @@ def uniform_on(
     n: int,
     args: tuple[Any, ...] = (),
     max_proposals: int | None = None,
+    progress: bool | None = None,
 ) -> Accepted:
     """Draw ``n`` points uniformly where ``contains(x, *args)`` is true, by rejection from a box.
 
@@ -267,4 +269,4 @@ def uniform_on(
 
     box = layout.structure.unflatten(map(Uniform, layout.split(low), layout.split(high)))
     settings = {"args": args, "log_bound": np.log(high - low).sum(), "max_proposals": max_proposals}
-    return accept_reject(logdensity, box, key=key, n=n, **settings)
+    return accept_reject(logdensity, box, key=key, n=n, progress=progress, **settings)

@@ -9,13 +9,14 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, concatenate, is_traced, take
 from stochax._core.binding import bind
-from stochax._core.checks import check_count, counted, require_concrete
+from stochax._core.checks import check_count, require_concrete
 from stochax._core.display import Shown
 from stochax._core.inputs import as_point
 from stochax._core.keys import as_key, draw_key_words, seed_from
 from stochax._core.machine import check_memory
 from stochax._core.notices import Notice, issue
 from stochax._core.weights import effective_size, normalized, systematic
+from stochax._core.words import counted
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.distributions._law import Law
 from stochax.exact._ratio import Counted, propose
@@ -62,13 +63,13 @@ class Resampled(Shown):
         draws: n draws along a leading axis, in which a proposal may appear more than once.
         ess: The effective number of the proposals.
         pareto_k: How heavy the tail of their weights is. From 1/2, they have no variance.
-        log_normalizer: The logarithm of the mean weight, which estimates the target's integral.
+        log_evidence: The logarithm of the mean weight, which estimates the target's integral.
     """
 
     draws: PyTree
     ess: float
     pareto_k: float
-    log_normalizer: float
+    log_evidence: float
     num_evaluations: int
     _notices: tuple[Notice, ...]
 

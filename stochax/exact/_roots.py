@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, select
+from stochax._core.arrays import AnyArray, select, value_and_slope
 
 Scalar = Callable[[jax.Array], jax.Array]
 _NEWTON_TURNS = 24
@@ -57,10 +57,6 @@ def infimum(
     start = _Bracket(lower, high, zero, zero + 1, _middle(lower, high), zero, jnp.int32(0))
     end = jax.lax.while_loop(is_open, narrow, start)
     return end.high, end.at_high - end.at_low
-
-
-def value_and_slope(function: Scalar, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
 def _rank(x: jax.Array) -> jax.Array:

@@ -55,6 +55,8 @@ def transform(
 
 @record
 class Transformed:
+    """What `transform` returns."""
+
     _base: Law
     _forward: Bound
     _inverse: Bound | None
@@ -82,7 +84,7 @@ class Transformed:
         inverse, layout = self._inverse, self._layout
 
         def back(y: jax.Array) -> tuple[jax.Array, PyTree]:
-            x = inverse(layout.structure.unflatten(layout.split(y)))
+            x = inverse(layout.unravel(y))
             return _flat(x), x
 
         jacobian, x = jax.jacfwd(back, has_aux=True)(y)

@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced
-from stochax._core.checks import counted, listing
 from stochax._core.display import Shown, first_rows, holds_numbers
 from stochax._core.layout import Layout
 from stochax._core.notices import Notice, for_batch
 from stochax._core.records import record, static
 from stochax._core.table import Rows, to_precision
+from stochax._core.words import counted, listing
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.integration._conclusion import About, Conclusion
 
@@ -69,8 +69,10 @@ class Estimate(Shown):
 
     def _stage(self) -> tuple[int, np.ndarray]:
         """The evaluations, and rows with the value and the two ends of its interval."""
-        rows = [jax.tree.leaves(tree) for tree in (self.value, *self.interval)]
-        return self.num_evaluations, np.array([np.hstack([*map(np.ravel, row)]) for row in rows])
+        return self.num_evaluations, np.array([*map(self._flat, (self.value, *self.interval))])
+
+    def _flat(self, tree: PyTree) -> np.ndarray:
+        return self._about.layout.ravel(jax.tree.map(np.asarray, tree))
 
     def _tails(self) -> tuple[np.ndarray, np.ndarray]:
         """Each output's k, and whether it is heavy. A ratio is judged on its denominator too."""
@@ -134,8 +136,10 @@ class Estimate(Shown):
             )
 
     def _label(self, index: int) -> str:
-        label = self._about.layout.label(index)
-        return label if self._about.layout.names[0][:2] not in ("x", "x.") else "value" + label[1:]
+        layout = self._about.layout
+        path, label = layout.paths[0], layout.label(index)
+        unnamed = not path or isinstance(path[0], jax.tree_util.SequenceKey)
+        return "value" + label[1:] if unnamed else label
 
     def _printable(self) -> bool:
         return holds_numbers(self)
@@ -157,7 +161,7 @@ class Estimate(Shown):
         level, layout = f"{100 * self._about.level:g}%", self._about.layout
         columns = {"estimate": self.value, "stderr": self.stderr}
         columns |= {f"{level} from": self.interval[0], "to": self.interval[1]}
-        flat = {n: np.hstack([*map(np.ravel, jax.tree.leaves(x))]) for n, x in columns.items()}
+        flat = {name: self._flat(tree) for name, tree in columns.items()}
 
         def cells(entries: np.ndarray) -> dict[str, list[str]]:
             errors = flat["stderr"][entries].tolist()

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 from stochax._core.arrays import AnyArray
 from stochax._core.calls import check_signature
+from stochax._core.checks import check_instance
 from stochax._core.records import method, static
 
 
@@ -147,8 +148,7 @@ class TwoStage(Importance):
 
 
 def check_method(given: Any) -> None:
-    if isinstance(given, type) and issubclass(given, Method):
-        raise TypeError(f"method must be an instance: write {given.__name__}() with the brackets.")
+    check_instance("method", given)
     if not isinstance(given, Method):
         raise TypeError(
             "method must come from sx.integration, as sx.integration.Sobol() does; got "

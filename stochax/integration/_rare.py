@@ -14,9 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, dot
-from stochax._core.binding import Bound, batch_size, bind
+from stochax._core.batching import batch_size
+from stochax._core.binding import Bound, bind
 from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.keys import draw_key_words, from_words, normal_like, nth_key, seed_from, split
+from stochax._core.keys import draw_key_words, from_words, nth_key, seed_from
+from stochax._core.noise import normal_like, split
 from stochax._core.notices import Notice, issue, silenced
 from stochax._core.progress import Progress
 from stochax._core.records import record, replace
@@ -82,7 +84,9 @@ def rare_event(
         tuple(climb.notices(threshold, estimate)),
     )
     about = estimate._about._replace(evaluations=spent, title="Adaptive importance sampling")
-    estimate = replace(estimate, _about=about._replace(notices=about.notices + notices))
+    about = about._replace(notices=about.notices + notices)
+    earlier = tuple((count + climb.spent, rows) for count, rows in estimate._earlier)
+    estimate = replace(estimate, _about=about, _earlier=earlier)
     issue(estimate.warnings)
     return estimate
 
@@ -106,10 +110,10 @@ class _Standardised:
             )
         if law.dimension is not None:
             return cls(function, law, np.zeros(law.dimension, layout.dtype), None)
-        if any(dtype.kind != "f" for dtype in layout.dtypes):
+        if not layout.continuous:
             raise TypeError("distribution must be continuous, or come from sx.exact.")
         draws = jax.device_get(law.sample(from_words(draw_key_words(rng, 1)[0]), (2**14,)))
-        marginals = Marginals.of(layout.join(jax.tree.leaves(draws)), layout.dtype)
+        marginals = Marginals.of(layout.ravel(draws), layout.dtype)
         return cls(function, law, np.zeros(layout.size, layout.dtype), marginals)
 
     @property
@@ -120,7 +124,7 @@ class _Standardised:
         if self.marginals is None:
             return self.law.at(Unit.of_normal(z))
         layout = self.law.layout()
-        return layout.structure.unflatten(layout.split(self.marginals.forward(z)[0]))
+        return layout.unravel(self.marginals.forward(z)[0])
 
     def log_prob(self, z: jax.Array) -> jax.Array:
         if self.marginals is None:
@@ -133,7 +137,7 @@ class _Standardised:
     def draw(self, key: Key) -> jax.Array:
         if self.marginals is None:
             return jax.random.normal(key, self.origin.shape, self.dtype)
-        point = self.law.layout().join(jax.tree.leaves(self.law.sample(key, ())))
+        point = self.law.layout().ravel(self.law.sample(key, ()))
         return self.marginals.inverse(point)[0]
 
 
@@ -191,7 +195,7 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
     z, scores = jax.device_get(_start(space, draw_key_words(rng, 1)[0], count, batch))
     spent, bar, log_probability, reach = count, -np.inf, 0.0, 0.6
     parents = families = np.arange(count)
-    progress.start("Finding the event", None, "evaluations")
+    progress.start("finding the event", None, "evaluations")
 
     while bar < threshold and spent + _STEPS * count <= _CLIMB * n:
         scores = np.nan_to_num(scores, nan=-np.inf, neginf=-np.inf, posinf=np.inf)

@@ -33,7 +33,7 @@ class Region:
         return jax.eval_shape(self._point, self.low)
 
     def _point(self, vector: jax.Array) -> PyTree:
-        return self._layout.structure.unflatten(self._layout.split(jnp.asarray(vector)))
+        return self._layout.unravel(jnp.asarray(vector))
 
     def _finite(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The limits with zero for an infinity, and where both are finite."""

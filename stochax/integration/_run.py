@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, concatenate, take
+from stochax._core.execution import Execution
 from stochax._core.machine import Threads
 from stochax._core.notices import Notice
 from stochax._core.progress import Pace, Progress
@@ -19,7 +20,6 @@ from stochax.integration._methods import Method
 from stochax.integration._pilot import Tuning, pilot
 from stochax.integration._problem import Problem
 from stochax.integration._stream import Setup, Tally, advance
-from stochax.mcmc._driver.execution import Execution
 
 _INTERRUPTED = Notice(
     "interrupted",
@@ -101,10 +101,14 @@ def in_chunks(
     bar: Progress,
 ) -> Estimate:
     """The points double until all are spent, or all intervals are within ``(rtol, atol)``."""
-    execution, streams, pace = plan.execution, plan.division.streams, Pace()
+    execution, streams = plan.execution, plan.division.streams
+    pace = Pace(fixed=execution.spans_processes)
     program = _chunk(plan.about.method, plan.division, execution)
     numbers = np.arange(streams + -streams % execution.batch, dtype=np.uint32)
     batches = numbers.reshape(-1, execution.batch)
+
+    def placed(tuning: Tuning) -> Setup:
+        return execution.share(jax.device_put(Setup(problem, tuning, words)))
 
     def one(setup: Setup, tallies: Tally, first: int, count: int, rows: np.ndarray) -> Tally:
         counts = np.where(rows < streams, count, 0).astype(np.int32)
@@ -116,17 +120,15 @@ def in_chunks(
 
     done, tallies, notices = 0, plan.tallies(problem, len(numbers)), []
     goal, stages, on_host = 1, [], jax.device_get(problem)
-    bar.start("Integrating", None if tolerance else plan.points(plan.blocks), "evaluations")
+    bar.start("integrating", None if tolerance else plan.points(plan.blocks), "evaluations")
     with bar, Threads(execution.threads) as threads:
         # A chunk of no blocks compiles the program, while the pilot compiles and runs.
         shapes = jax.eval_shape(plan.tuning, problem, words)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         tuning = threads.submit(plan.tuning, problem, words)
-        one(
-            execution.share(jax.device_put(Setup(problem, blank, words))), tallies, 0, 0, batches[0]
-        )
+        one(placed(blank), tallies, 0, 0, batches[0])
         tuned = jax.device_get(tuning.result())
-        setup = execution.share(jax.device_put(Setup(problem, tuned, words)))
+        setup = placed(tuned)
         try:
             while True:
                 count = int(np.clip(pace.work, 1, goal - done))

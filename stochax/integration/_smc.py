@@ -16,7 +16,7 @@ import numpy as np
 from stochax._core.arrays import Key, PyTree, take, widest_float
 from stochax._core.binding import bind
 from stochax._core.calls import faulty_data
-from stochax._core.checks import check_count, check_number, counted, require_concrete
+from stochax._core.checks import check_count, check_number, require_concrete
 from stochax._core.display import Shown, first_rows
 from stochax._core.keys import draw_key_words, from_words, seed_from
 from stochax._core.layout import Layout
@@ -25,9 +25,10 @@ from stochax._core.notices import Notice, issue
 from stochax._core.progress import Progress
 from stochax._core.table import Rows, to_precision
 from stochax._core.weights import effective_size, normalized, systematic
+from stochax._core.words import counted
 from stochax.distributions._law import Law
 from stochax.integration._particles import Model, Mover, log_likelihoods
-from stochax.mcmc import HMC, ULA, Gibbs, Kernel
+from stochax.mcmc import HMC, ULA, Kernel
 from stochax.mcmc._kernel import check_kernel
 from stochax.mcmc._space import Space
 
@@ -71,7 +72,7 @@ class Evidence(Shown):
         layout = Layout.of(take(self.draws, 0))
 
         def cells(entries: np.ndarray) -> dict[str, list[str]]:
-            flat = layout.join(jax.tree.leaves(self.draws))[:, entries]
+            flat = layout.ravel(self.draws)[:, entries]
             mean = self.weights @ flat
             sd = np.sqrt(self.weights @ (flat - mean) ** 2)
             return {"mean": [*map(to_precision, mean, sd)], "sd": [*map(to_precision, sd, sd)]}
@@ -127,7 +128,7 @@ def tempered_smc(
 
     with bar, Threads(core_count()) as threads:
         run = _Run(model, positions, threads.map)
-        bar.start("Tempering", None, "stages")
+        bar.start("tempering", None, "stages")
         try:
             while run.beta < 1 and len(run.betas) <= _MOST_STAGES:
                 run = run.advanced(mover, steps, rng)
@@ -161,8 +162,7 @@ def _checked(kernel: Any, model: Model) -> Kernel:
     if kernel is None:
         return HMC(num_steps=round(1 + 1.5 * model.space.free.size**0.25), target_acceptance=0.75)
     check_kernel("method", kernel)
-    updates = isinstance(kernel, Gibbs) and not kernel._only_kernels()
-    if updates or isinstance(kernel, ULA) or not kernel._local():
+    if isinstance(kernel, ULA) or not kernel._temperable():
         raise TypeError(
             "method must keep each tempered target exactly, which ULA, a Gibbs update and "
             "ParallelTempering do not. Use a kernel such as HMC(), RandomWalk() or Slice()."

@@ -14,7 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from stochax._core.arrays import PyTree
-from stochax._core.compiling import hoisted
+from stochax._core.jaxprs import hoisted
 
 
 def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:

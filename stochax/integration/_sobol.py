@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray
-from stochax._core.keys import Uniforms
+from stochax._core.noise import Uniforms
 from stochax.distributions._unit import Unit
 
 MAX_DIMENSION = 21_201

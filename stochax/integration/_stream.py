@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, dot
-from stochax._core.keys import Uniforms, from_words
+from stochax._core.keys import from_words
+from stochax._core.noise import Uniforms
 from stochax.distributions._unit import Unit
 from stochax.integration._budget import Division
 from stochax.integration._methods import Method

@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import Key, PyTree, is_transforming, namespace, widest_float
-from stochax._core.binding import Bound, Sealed, batch_size, bind
+from stochax._core.batching import batch_size
+from stochax._core.binding import Bound, Sealed, bind
 from stochax._core.checks import check_count, check_number, require_concrete
+from stochax._core.execution import Execution
 from stochax._core.inputs import as_point
 from stochax._core.keys import key_words
 from stochax._core.layout import Layout
@@ -36,7 +38,6 @@ from stochax.integration._problem import Problem, output_of
 from stochax.integration._region import Region
 from stochax.integration._run import Plan, in_chunks, whole
 from stochax.integration._sobol import MAX_DIMENSION
-from stochax.mcmc._driver.execution import Execution
 
 _USUAL, _MOST_TO_TOLERANCE = 2**16, 2**27
 _LEAST_TO_CHOOSE, _MOST_TO_ADAPT = 2**13, 1000
@@ -169,7 +170,8 @@ def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
     division, blocks = divide(n - spent, method, widest, width, open_ended=tolerance is not None)
     execution = Execution.plan(division.streams, False, settings.devices, () if traced else problem)
     # Programs are compiled for the kind of method alone. Its functions are in the problem.
-    kind = replace(method, control=method.control and True, control_mean=None, kernel=None)
+    kind = replace(method, control=method.control and True, control_mean=None)
+    kind = replace(kind, conditional=None) if isinstance(kind, TwoStage) else kind
     eps = float(np.finfo(min(floats or [problem.dtype])).eps)
     plan = Plan(About(kind, layout, level, spent, notices), division, blocks, execution, eps)
 

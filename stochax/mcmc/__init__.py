@@ -3,7 +3,7 @@
 from stochax._core.records import method
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.summary import Summary
-from stochax.mcmc._invariance import check_invariance
+from stochax.mcmc._invariance import KernelCheck, check_invariance
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.hastings import Independence, MetropolisHastings
@@ -25,6 +25,7 @@ __all__ = [
     "Gibbs",
     "Independence",
     "Kernel",
+    "KernelCheck",
     "MetropolisHastings",
     "ParallelTempering",
     "Point",

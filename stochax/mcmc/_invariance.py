@@ -9,12 +9,13 @@ import numpy as np
 
 from stochax._core.arrays import Key, PyTree
 from stochax._core.checks import check_count
+from stochax._core.display import Shown
 from stochax._core.inputs import as_args
 from stochax._core.keys import as_key
-from stochax._core.notices import Notice, issue, notices_as_text
-from stochax.mcmc._driver.starts import PerChain, read_starts
+from stochax._core.notices import Notice, issue
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._scan import advance
+from stochax.mcmc._starts import PerChain, read_starts
 from stochax.mcmc._target import Target, checked_logdensity
 
 _FALSE_ALARMS = 1e-4
@@ -23,7 +24,7 @@ _LEVELS = [0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99]
 
 
 @dataclasses.dataclass(frozen=True)
-class KernelCheck:
+class KernelCheck(Shown):
     """The verdict of `check_invariance`. It is true if the kernel passed.
 
     Attributes:
@@ -34,17 +35,15 @@ class KernelCheck:
 
     p_value: float
     moved: float
-    warnings: list[Notice]
+    _notices: list[Notice]
+    __repr__ = Shown.__repr__
 
     def __bool__(self) -> bool:
         return not self.warnings
 
-    def __repr__(self) -> str:
+    def _headline(self) -> str:
         verdict = "passed" if self else "failed"
-        headline = (
-            f"The kernel {verdict}: p = {self.p_value:.2g}; {self.moved:.0%} of the draws moved."
-        )
-        return "\n".join(filter(None, [headline, notices_as_text(self.warnings)]))
+        return f"The kernel {verdict}: p = {self.p_value:.2g}; {self.moved:.0%} of the draws moved."
 
 
 def check_invariance(

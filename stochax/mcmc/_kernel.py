@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.keys import Uniforms
+from stochax._core.checks import check_instance
+from stochax._core.noise import Uniforms
 from stochax._core.notices import Notice
 from stochax._core.records import record
 from stochax.mcmc._space import Space
@@ -186,6 +187,10 @@ class Kernel(abc.ABC):
         """Whether chains stay in their modes, so that warm-up must look for stranded ones."""
         return True
 
+    def _temperable(self) -> bool:
+        """Whether it follows a temperature that is put on its target from outside."""
+        return self._local()
+
     def _needs_density(self) -> bool:
         return True
 
@@ -219,8 +224,7 @@ def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tupl
 
 def check_kernel(name: str, kernel: Any) -> None:
     """Require an instance of a kernel class that JAX can see into."""
-    if isinstance(kernel, type) and issubclass(kernel, Kernel):
-        raise TypeError(f"{name} must be an instance: write {kernel.__name__}() with the brackets.")
+    check_instance(name, kernel)
     if not isinstance(kernel, Kernel):
         raise TypeError(
             f"{name} must be a kernel, such as sx.mcmc.NUTS() or a subclass of sx.mcmc.Kernel; "

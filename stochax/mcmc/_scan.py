@@ -59,7 +59,15 @@ def advance(
 
     def step(index: AnyArray, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
         state, total = carry
-        result = kernel.step(nth_key(key, index), state, target)
+        try:
+            result = kernel.step(nth_key(key, index), state, target)
+        except (AttributeError, TypeError, ValueError) as error:
+            if "None" in str(error):
+                error.add_note(
+                    "A kernel that reads gradients must set uses_gradient = True in its class, and "
+                    "evaluate its proposal with target.at(position, gradient=True)."
+                )
+            raise
         if not (type(result) is tuple and isinstance(result[-1], StepInfo)):
             raise TypeError(
                 f"{type(kernel).__name__}.step must return a state and a StepInfo, as "

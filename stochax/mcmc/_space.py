@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced, take, widest_float
-from stochax._core.checks import abridged, suggest
 from stochax._core.inputs import describe_path
 from stochax._core.layout import Layout
 from stochax._core.records import record, static
+from stochax._core.words import abridged, suggest
 from stochax.constraints import Constraint
 
 
@@ -52,10 +52,6 @@ class Space:
     @classmethod
     def unconstrained(cls, layout: Layout) -> "Space":
         return cls((None,) * len(layout.shapes), layout, layout)
-
-    @property
-    def continuous(self) -> bool:
-        return all(dtype.kind == "f" for dtype in self.layout.dtypes)
 
     def part(self, leaves: PyTree) -> "Space":
         """The space of some leaves, which are given as a pytree of their numbers."""

@@ -110,7 +110,7 @@ class Target:
             raise ValueError(
                 f"{name} is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
             )
-        if not self._space.continuous:
+        if not self._space.layout.continuous:
             raise TypeError(
                 f"A kernel with a {name} moves real numbers, and this target has integers. Give "
                 "those their own block in sx.mcmc.Gibbs."

@@ -1,6 +1,6 @@
 """Local methods for `stochax.minimize`, `stochax.maximize` and `stochax.least_squares`."""
 
-from stochax.optim._laplace import laplace_approximation
+from stochax.optim._laplace import LaplaceApproximation, laplace_approximation
 from stochax.optim._methods.gauss_newton import GaussNewton, LevenbergMarquardt
 from stochax.optim._methods.gradient import GradientDescent
 from stochax.optim._methods.lbfgs import LBFGS
@@ -18,6 +18,7 @@ __all__ = [
     "Fixed",
     "GaussNewton",
     "GradientDescent",
+    "LaplaceApproximation",
     "LeastSquaresSolution",
     "LevenbergMarquardt",
     "Lipschitz",

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
-from stochax._core.checks import suggest
 from stochax._core.inputs import as_arrays
 from stochax._core.layout import Layout
+from stochax._core.words import suggest
 
 
 class Box(NamedTuple):

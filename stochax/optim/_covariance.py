@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, dot
-from stochax.optim._squares import Squares, derivative, triangle
+from stochax._core.arrays import AnyArray, dot, value_and_slope
+from stochax.optim._squares import Squares, triangle
 
 
 def uncertainty(
@@ -77,7 +77,7 @@ def _variance(
     def influence(residuals: jax.Array) -> jax.Array:
         return residuals * objective.loss.weights(residuals)
 
-    count, slopes = len(residuals), derivative(influence, residuals)
+    count, slopes = len(residuals), value_and_slope(influence, residuals)[1]
     correction = 1 + rank / count * slopes.var() / slopes.mean() ** 2
     freedom = jnp.where(count > rank, count - rank, jnp.nan)
     return (correction / slopes.mean()) ** 2 * jnp.sum(influence(residuals) ** 2) / freedom

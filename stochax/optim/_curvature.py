@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, dot
-from stochax._core.keys import Uniforms
+from stochax._core.noise import Uniforms
 from stochax.optim._objective import Map, Objective, Point
 
 MAX_DENSE = 256

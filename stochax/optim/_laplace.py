@@ -11,12 +11,12 @@ from jax.scipy.linalg import solve_triangular
 
 from stochax._core.arrays import AnyArray, PyTree, dot, is_traced
 from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data
-from stochax._core.checks import listing
 from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args, as_point
 from stochax._core.layout import Layout
 from stochax._core.machine import check_memory
 from stochax._core.records import record
+from stochax._core.words import listing
 from stochax.distributions import MultivariateNormal
 from stochax.optim._box import Box
 from stochax.optim._curvature import matrix_of
@@ -62,7 +62,7 @@ def laplace_approximation(
     needed = 4 * layout.size**2 * layout.dtype.itemsize
     check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
 
-    inputs = (layout.join(jax.tree.leaves(mode)), args)
+    inputs = (layout.ravel(mode), args)
     program = compile_once(_build, logdensity, None, inputs, layout=layout)
     factor, log_evidence, *checks = program(*inputs)
     if not is_traced(checks):

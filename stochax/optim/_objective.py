@@ -11,7 +11,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray
 from stochax._core.calls import no_derivative
-from stochax._core.executables import primitives
+from stochax._core.jaxprs import primitives
 from stochax._core.layout import Layout
 from stochax.optim._box import Box
 
@@ -119,7 +119,7 @@ class Objective:
 
     @functools.cached_property
     def has_gradient(self) -> bool:
-        continuous = all(dtype.kind == "f" for dtype in self.layout.dtypes)
+        continuous = self.layout.continuous
         return continuous and (self.no_reverse_mode is None or self.no_forward_mode is None)
 
     @functools.cached_property

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree
+from stochax._core.checks import check_instance
 from stochax._core.layout import Layout
 from stochax.optim._objective import Objective
 from stochax.optim._status import RUNNING
@@ -101,8 +102,7 @@ NO_PAUSE = Effort(np.int32(2**31 - 1), np.int32(2**31 - 1))
 
 
 def check_optimiser(method: Any, *, fitting: bool, key: Any) -> None:
-    if isinstance(method, type) and issubclass(method, Optimiser):
-        raise TypeError(f"method must be an instance: write {method.__name__}() with the brackets.")
+    check_instance("method", method)
     if hasattr(method, "init") and hasattr(method, "update"):
         raise TypeError("method is an optax optimiser. Wrap it: sx.optim.Optax(optimiser).")
     if not isinstance(method, Optimiser):

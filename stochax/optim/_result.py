@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
-from stochax._core.checks import counted
 from stochax._core.display import Shown, first_rows, holds_numbers
 from stochax._core.layout import Layout
 from stochax._core.notices import Notice
 from stochax._core.records import record, static
 from stochax._core.table import Rows, to_precision
+from stochax._core.words import counted
 from stochax.optim._status import Status, succeeded
 from stochax.optim._verdict import judge
 
@@ -116,7 +116,7 @@ class LeastSquaresSolution(Solution):
         xp, layout = namespace(self.covariance), self._about.layout
         variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
         errors = xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
-        return layout.structure.unflatten(layout.split(errors))
+        return layout.unravel(errors)
 
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
         values, errors = self._flat(self.x)[entries], self._flat(self.stderr)[entries]

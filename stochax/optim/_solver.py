@@ -10,8 +10,8 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree
 from stochax._core.batching import in_groups
-from stochax._core.compiling import hoisted
 from stochax._core.executables import compile_soon, is_light
+from stochax._core.jaxprs import hoisted
 from stochax._core.machine import uninterrupted
 from stochax._core.progress import Pace, Progress
 from stochax.optim._covariance import uncertainty
@@ -83,7 +83,7 @@ class Solver:
             fit = (objective, position, task.start, inputs.noise)
             findings = findings | _if_ended(tally, uncertainty, *fit)
             tally = tally._replace(evaluations=tally.evaluations + jnp.int32(tally.status >= 0))
-        x = layout.structure.unflatten(layout.split(position))
+        x = layout.unravel(position)
         return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)
 
     def in_chunks(
@@ -107,7 +107,7 @@ class Solver:
 
         # The pace of an earlier call may be far too bold for new data, but not by a hundred times.
         work = max(self._pace.work / 16, 16)
-        progress.start("Optimising", int(inputs.budget.evaluations), "evaluations")
+        progress.start("optimising", int(inputs.budget.evaluations), "evaluations")
         try:
             while stage.outcome is None or stage.counts[0] < 0:
                 before = stage.counts[1]

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, dot
+from stochax._core.arrays import AnyArray, dot, value_and_slope
 from stochax._core.records import record, static
-from stochax.optim._objective import Map, Objective, Point
+from stochax.optim._objective import Objective, Point
 
 _MAX_SMALL = 8
 """Up to this many parameters, Gram-Schmidt beats a call to LAPACK under ``vmap``."""
@@ -39,12 +39,7 @@ class Loss:
     def weights(self, residuals: jax.Array) -> jax.Array:
         """ρ′, with which a weighted sum of squares has the cost's gradient."""
         scale = jnp.asarray(self.scale, residuals.dtype)
-        return derivative(LOSSES[self.name], (residuals / scale) ** 2)
-
-
-def derivative(function: Map, values: jax.Array) -> jax.Array:
-    """The derivative of a function that acts on each entry alone."""
-    return jax.jvp(function, (values,), (jnp.ones_like(values),))[1]
+        return value_and_slope(LOSSES[self.name], (residuals / scale) ** 2)[1]
 
 
 @dataclasses.dataclass(frozen=True)

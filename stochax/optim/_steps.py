@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from stochax._core.arrays import AnyArray, select
-from stochax._core.checks import check_number
+from stochax._core.checks import check_instance, check_number
 from stochax._core.records import method
 from stochax.optim._objective import Objective, Point
 
@@ -236,8 +236,7 @@ class Exact(StepRule):
 
 def as_rule(step: Any) -> StepRule | None:
     """A method's ``step``: ``None``, a rule, or a number for a fixed size."""
-    if isinstance(step, type) and issubclass(step, StepRule):
-        raise TypeError(f"step must be an instance: write {step.__name__}() with the brackets.")
+    check_instance("step", step)
     if isinstance(step, str) or callable(step):
         raise TypeError(f"step must be a number, or a rule such as sx.optim.Wolfe(); got {step!r}.")
     return step if step is None or isinstance(step, StepRule) else Fixed(step)

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, is_traced, is_transforming
 from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
-from stochax._core.checks import abridged, check_count, check_number, listing, suggest
+from stochax._core.checks import check_count, check_number
 from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args, as_point
 from stochax._core.keys import key_words
@@ -16,6 +16,7 @@ from stochax._core.layout import Layout
 from stochax._core.machine import check_memory
 from stochax._core.notices import issue
 from stochax._core.progress import Progress
+from stochax._core.words import abridged, listing, suggest
 from stochax.optim._box import Box
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lbfgs import LBFGS
@@ -187,7 +188,7 @@ def _solve(
 
     point = as_point("init", init, method._integers(as_point("init", init, True), args))
     layout = Layout.of(point)
-    start, box = layout.join(jax.tree.leaves(point)), Box.of(bounds, layout)
+    start, box = layout.ravel(point), Box.of(bounds, layout)
     box.check_start(start, layout)
 
     if max_evaluations is None:
@@ -237,7 +238,7 @@ def _room(path: Any, max_steps: int | None, traced: bool, layout: Layout) -> int
 
 def _result(outcome: Outcome, trail: AnyArray, form: Form, about: About) -> Solution:
     def points(rows: AnyArray) -> PyTree:
-        return form.layout.structure.unflatten(form.layout.split(rows))
+        return form.layout.unravel(rows)
 
     def count(number: AnyArray) -> AnyArray:
         return number if is_traced(number) else int(number)

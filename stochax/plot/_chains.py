@@ -8,9 +8,9 @@ from stochax import diagnostics
 from stochax._core.checks import check_count
 from stochax.mcmc import Fit
 from stochax.plot._canvas import ALARM, Figure, canvas
-from stochax.plot._selection import Names, chain_groups, select_chains
+from stochax.plot._selection import MOST_CHAINS, Names, chain_groups, select_chains
 
-_MOST_CHAINS, _MOST_POINTS, _BINS = 8, 5000, 20
+_MOST_POINTS, _BINS = 5000, 20
 
 
 def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
@@ -31,13 +31,13 @@ def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     """
     shown = select_chains(result, names, most=8)
     count, chains, length = shown.draws.shape
-    note = shown.note + f" {_MOST_CHAINS} of {chains:,} chains." * (chains > _MOST_CHAINS)
+    note = shown.note + f" {MOST_CHAINS} of {chains:,} chains." * (chains > MOST_CHAINS)
     figure, panels = canvas(axes, count, 1 + (count > 3), (7.0 if count < 4 else 5.0, 1.5), note)
     steps = np.arange(0, length, -(-length // _MOST_POINTS))
     for panel, label, draws in zip(panels, shown.labels, shown.draws, strict=True):
         which = np.arange(chains)
-        if chains > _MOST_CHAINS:
-            which = np.argsort(draws.mean(1))[np.linspace(0, chains - 1, _MOST_CHAINS, dtype=int)]
+        if chains > MOST_CHAINS:
+            which = np.argsort(draws.mean(1))[np.linspace(0, chains - 1, MOST_CHAINS, dtype=int)]
         marker = "." if length < 30 else ""
         panel.plot(steps, draws[which][:, steps].T, linewidth=0.6, alpha=0.75, marker=marker)
         if (ticks := np.flatnonzero(result.stats["diverging"][which].any(0))).size:
@@ -93,7 +93,7 @@ def autocorrelation(
         # A chain that never moved has no variance, and a perfect memory.
         each = np.nan_to_num(diagnostics.autocorrelation(draws)[:, : lags + 1], nan=1)
         panel.axhline(0, color="0.5", linewidth=0.6)
-        panel.plot(each[:_MOST_CHAINS].T, linewidth=0.7, alpha=0.6)
+        panel.plot(each[:MOST_CHAINS].T, linewidth=0.7, alpha=0.6)
         panel.plot(each.mean(0), color="0.1", label="mean of the chains")
         panel.set(title=label, xlabel="lag", ylim=(min(each.mean(0).min(), 0) - 0.15, 1.05))
     panels[0].set_ylabel("autocorrelation")

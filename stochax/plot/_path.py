@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.binding import batch_size, bind
+from stochax._core.batching import batch_size
+from stochax._core.binding import bind
 from stochax.optim import LeastSquaresSolution, Solution
 from stochax.plot._canvas import Figure, canvas, wrong_result
 from stochax.plot._selection import Names, matching
@@ -18,8 +19,8 @@ _GRID, _LEVELS = 160, 16
 def path(
     result: Solution,
     f: Callable[..., Any] | None = None,
-    names: Names = None,
     *,
+    names: Names = None,
     args: tuple[Any, ...] = (),
     axes: Any = None,
 ) -> Figure:
@@ -28,8 +29,8 @@ def path(
     Args:
         result: That of `stochax.minimize`, `stochax.maximize` or `stochax.least_squares`, called
             with ``path=True``.
-        f: The function that was solved, for contours. Those of residuals are of ½Σr². Leave it out
-            to add a path to axes that have contours already.
+        f: The function that was solved, for contours. Those of residuals are of ½Σr². They cover
+            what the axes hold already, so of several paths give it with the last.
         names: The two entries to show; by default the first two. The contours hold all others at
             the solution. One entry is shown against the function's value.
         args: The function's data.
@@ -51,10 +52,11 @@ def path(
         raise ValueError(f"names matches {len(named)} entries. Name one or two, as in 'x[0]'.")
     shown = named[:2]
     track = result._flat(result.path)[:, shown].T.astype(float)
-    grids = np.meshgrid(*map(_covering, track))
-    values = None if f is None else _values(result, bind("f", f, args), shown, grids)
-
+    function = None if f is None else bind("f", f, args)
     figure, (panel,) = canvas(axes, 1, size=(5.5, 4.2))
+    drawn = panel.dataLim.get_points().T
+    grids = np.meshgrid(*(_covering(np.append(*pair)) for pair in zip(track, drawn, strict=False)))
+    values = None if function is None else _values(result, function, shown, grids)
     if len(shown) == 1:
         track = np.array([track[0], result.path_values])
     if values is not None and len(shown) == 1:
@@ -64,9 +66,8 @@ def path(
         shares = np.linspace(0.04, 0.98, _LEVELS) ** 2
         rising = result.path_values[-1] > result.path_values[0]
         levels = np.quantile(values[np.isfinite(values)], 1 - shares if rising else shares)
-        panel.contour(
-            *grids, values, np.unique(levels), colors="0.7", linewidths=0.7, linestyles="-"
-        )
+        style = {"colors": "0.8", "linewidths": 0.7, "linestyles": "-", "zorder": 1}
+        panel.contour(*grids, values, np.unique(levels), **style)
     (line,) = panel.plot(*track, marker=".", linewidth=1, label=result._about.method)
     panel.plot(*track[:, 0], "o", color=line.get_color(), markerfacecolor="white")
     panel.plot(*track[:, -1], "*", color=line.get_color(), markersize=13)
@@ -87,7 +88,7 @@ def _values(result: Solution, function: Any, shown: np.ndarray, grids: Any) -> n
     layout, centre = result._about.layout, result._flat(result.x)
 
     def value(place: jax.Array) -> Any:
-        point = layout.structure.unflatten(layout.split(jnp.asarray(centre).at[shown].set(place)))
+        point = layout.unravel(jnp.asarray(centre).at[shown].set(place))
         if isinstance(result, LeastSquaresSolution):
             return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves(function(point))) / 2
         return function.scalar(point)

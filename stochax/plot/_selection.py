@@ -1,14 +1,13 @@
 """Which of a result's numbers to show, when there are too many for one figure."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from stochax._core.checks import suggest
 from stochax._core.layout import Layout
+from stochax._core.words import suggest
 from stochax.exact import Accepted, Resampled
 from stochax.integration import Evidence
 from stochax.mcmc import Fit
@@ -16,7 +15,7 @@ from stochax.plot._canvas import wrong_result
 
 Names: TypeAlias = str | Sequence[str] | None
 
-_MOST_NAMED = 64
+MOST_CHAINS, _MOST_NAMED = 8, 64
 
 
 def matching(labels: list[str], names: Names) -> list[int]:
@@ -27,13 +26,19 @@ def matching(labels: list[str], names: Names) -> list[int]:
     if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
         raise TypeError(f"names must be a name or a list of names; got {names!r:.60}.")
     chosen = []
-    for name in (name.replace(" ", "") for name in names):
-        starts = (f"{name}[", f"{name}.")
-        found = [k for k, label in enumerate(labels) if label == name or label.startswith(starts)]
+    bare = [label.replace(" ", "") for label in labels]
+    for name in names:
+        starts = tuple(name.replace(" ", "") + mark for mark in "[.")
+        found = [k for k, label in enumerate(bare) if f"{label}.".startswith(starts)]
         if not found:
             raise ValueError(f"names has {name!r}, which matches nothing. {suggest(name, labels)}")
         chosen += found
     return list(dict.fromkeys(chosen))
+
+
+def too_many(chosen: list[int], names: Names, most: int) -> bool:
+    """Whether to show only ``most``. What the user has named gets far more room."""
+    return len(chosen) > (most if names is None else _MOST_NAMED)
 
 
 class Selection(NamedTuple):
@@ -64,7 +69,7 @@ def select(result: Any, names: Names, most: int) -> Selection:
         labels = result.summary().names
     elif isinstance(result, Accepted | Resampled | Evidence):
         layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), result.draws))
-        draws, entries = layout.join(jax.tree.leaves(result.draws))[None], np.arange(layout.size)
+        draws, entries = layout.ravel(result.draws)[None], np.arange(layout.size)
         labels = list(map(layout.label, range(layout.size)))
     else:
         raise wrong_result(result, "sx.sample, accept_reject, importance_resample or tempered_smc")
@@ -72,7 +77,7 @@ def select(result: Any, names: Names, most: int) -> Selection:
         raise ValueError("This result has no draws to plot. Its warnings say why.")
 
     chosen, note = matching(labels, names), ""
-    if len(chosen) > (most if names is None or len(chosen) > _MOST_NAMED else math.inf):
+    if too_many(chosen, names, most):
         note = f"{most} of {len(chosen):,} parameters. Choose others with names."
         worst = []
         if isinstance(result, Fit):
@@ -89,9 +94,9 @@ def _interleaved(labels: list[str], chosen: list[int]) -> list[int]:
     return sorted(chosen, key=lambda k: k - firsts.setdefault(labels[k].partition("[")[0], k))
 
 
-def chain_groups(count: int, most: int = 8) -> dict[str, np.ndarray]:
+def chain_groups(count: int) -> dict[str, np.ndarray]:
     """Each chain with its name, or of many chains a few runs of consecutive ones."""
-    runs = np.array_split(np.arange(count), min(count, most))
+    runs = np.array_split(np.arange(count), min(count, MOST_CHAINS))
     return {
         f"chain {run[0]}" if len(run) == 1 else f"chains {run[0]}–{run[-1]}": run for run in runs
     }

@@ -11,10 +11,10 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key, PyTree, select, take
 from stochax._core.calls import as_scalar, call_traced, check_signature
 from stochax._core.checks import check_count, check_number
-from stochax._core.keys import split, subkey
 from stochax._core.layout import Layout
+from stochax._core.noise import split, subkey
 from stochax._core.records import method, replace, static
-from stochax.mcmc import Gibbs, Kernel, MetropolisHastings, RandomWalk
+from stochax.mcmc import Kernel, MetropolisHastings, RandomWalk
 from stochax.mcmc._kernel import Phase, Stage, check_kernel, resumed
 from stochax.mcmc._space import Space
 from stochax.optim._optimiser import Task
@@ -300,9 +300,8 @@ class SimulatedAnnealing(Search):
 
 def _check_anneals(kernel: Any) -> None:
     check_kernel("kernel", kernel)
-    if not kernel._local():
+    if not kernel._temperable():
         raise TypeError(
-            "Annealing sets the temperature itself. Pass the kernel inside the tempering."
+            "Annealing sets the temperature itself, which neither tempering nor a Gibbs update can "
+            "follow. Pass the kernel inside the tempering, or give each block a kernel."
         )
-    if isinstance(kernel, Gibbs) and not kernel._only_kernels():
-        raise TypeError("A Gibbs update cannot follow the temperature. Give each block a kernel.")

@@ -17,10 +17,11 @@ from stochax._core.checks import check_count, check_positive
 from stochax._core.keys import nth_key
 from stochax._core.layout import Layout
 from stochax._core.machine import check_memory
+from stochax._core.noise import normals
 from stochax._core.records import method, replace, static
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
-from stochax.search._region import folded, normals, scattered, spread
+from stochax.search._region import folded, scattered, spread
 from stochax.search._search import Generation, Search, evaluate, fitted_size
 from stochax.search._settling import Found
 

@@ -9,7 +9,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from stochax._core.arrays import AnyArray, Key, PyTree, dot, select, widest_float
-from stochax._core.keys import nth_key, split
+from stochax._core.keys import nth_key
+from stochax._core.noise import split, uniforms
 from stochax._core.records import replace
 from stochax._core.weights import systematic
 from stochax.mcmc import Kernel, Point, Target, metropolis
@@ -19,7 +20,7 @@ from stochax.mcmc._adaptation.tuned import Tuned
 from stochax.mcmc._kernel import State, point_of
 from stochax.mcmc._space import Space
 from stochax.optim._optimiser import Task
-from stochax.search._region import index_below, leap, uniforms
+from stochax.search._region import index_below, leap
 
 
 class Heat(NamedTuple):

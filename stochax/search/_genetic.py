@@ -9,15 +9,17 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, is_traced
 from stochax._core.calls import call_traced, check_signature
-from stochax._core.checks import abridged, check_count, suggest
-from stochax._core.keys import Uniforms, nth_key, split, subkey
+from stochax._core.checks import check_count
+from stochax._core.keys import nth_key
 from stochax._core.layout import Layout
+from stochax._core.noise import Uniforms, split, subkey, uniforms
 from stochax._core.records import method, replace, static
+from stochax._core.words import abridged, suggest
 from stochax.mcmc._proposals import position_of, stay_integers
 from stochax.mcmc._space import Space
 from stochax.optim._optimiser import Task
 from stochax.search._operators import GENES
-from stochax.search._region import index_below, uniforms
+from stochax.search._region import index_below
 from stochax.search._search import Generation, Search, evaluate, fitted_size
 
 _FOUNDING_MUTATIONS = 20
@@ -194,7 +196,7 @@ class Genetic(Search):
 
 def _by_user(name: str, operator: Any, task: Task, key: Key, *positions: jax.Array) -> jax.Array:
     layout = task.objective.layout
-    points = tuple(layout.structure.unflatten(layout.split(position)) for position in positions)
+    points = tuple(layout.unravel(position) for position in positions)
     returned = call_traced(name, operator, key, points)
     position = position_of(f"What {name} returns", returned, Space.unconstrained(layout))[1]
     return position.astype(task.start.dtype)

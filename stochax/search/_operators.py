@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from stochax._core.arrays import Key
-from stochax._core.keys import split
+from stochax._core.noise import split, uniforms
 from stochax.optim._optimiser import Task
-from stochax.search._region import index_below, leap, scattered, uniforms
+from stochax.search._region import index_below, leap, scattered
 
 
 class Genes(NamedTuple):

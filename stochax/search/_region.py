@@ -2,22 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from stochax._core.arrays import Key, PyTree, Shape
-from stochax._core.keys import Uniforms, normal_like
+from stochax._core.arrays import Key, PyTree
+from stochax._core.noise import normals, uniforms
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
-
-
-def uniforms(key: Key, *shape: int) -> jax.Array:
-    """Numbers in [0, 1), exact in float32."""
-    bits = Uniforms.of(key).bits(jax.lax.iota(np.uint32, int(np.prod(shape)))).reshape(shape)
-    return (bits >> 8).astype(np.float32) * 2.0**-24
-
-
-def normals(key: Key, shape: Shape, dtype: np.dtype) -> jax.Array:
-    return normal_like(key, jnp.zeros(int(np.prod(shape)), dtype)).reshape(shape)
 
 
 def index_below(count: jax.Array | int, uniform: jax.Array) -> jax.Array:

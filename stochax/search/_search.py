@@ -10,7 +10,7 @@ import numpy as np
 from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.batching import when
 from stochax._core.checks import check_count
-from stochax._core.keys import split, subkey
+from stochax._core.noise import split, subkey
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._status import RUNNING, Status, first_of
 from stochax.search._polish import Polish
@@ -173,7 +173,7 @@ class Search(Optimiser):
 
     def _findings(self, task: Task, state: _State) -> dict[str, AnyArray]:
         layout, members = task.objective.layout, self._population(task, state.run.members)
-        population = layout.structure.unflatten(layout.split(members))
+        population = layout.unravel(members)
         return {"runs": state.votes.runs, "hits": state.votes.hits, "population": population}
 
 

@@ -3,9 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
-from scipy import stats
+from scipy import special, stats
 
-from stochax._core.keys import Uniforms, as_key, normal_like, nth_key, random_words, split
+from stochax._core.keys import as_key, nth_key
+from stochax._core.noise import Uniforms, _normal_quantile, normal_like, random_words, split
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +42,13 @@ def test_cheap_normals_have_the_right_tails():
     edges = np.array([-np.inf, -4, -3, -2, -1, 0, 1, 2, 3, 4, np.inf])
     expected = len(draws) * np.diff(stats.norm.cdf(edges))
     assert stats.chisquare(np.histogram(draws, edges)[0], expected).pvalue > 1e-4
+
+
+def test_the_normal_quantile_is_scipys_to_float32():
+    odd = np.unique(np.geomspace(1, 2**23, 100_000).astype(int) | 1)
+    x = np.concatenate([odd, 2**24 - odd, -odd]) * 2.0**-24
+    found = jax.jit(_normal_quantile)(x.astype(np.float32))
+    np.testing.assert_allclose(found, np.sqrt(2) * special.erfinv(x), rtol=1e-6)
 
 
 @pytest.mark.parametrize("make", [int, np.int32, jnp.asarray, jax.random.key, jax.random.PRNGKey])

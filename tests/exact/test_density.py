@@ -89,7 +89,7 @@ def test_tails_have_relative_accuracy_and_the_integral_is_found():
     np.testing.assert_allclose(
         stats.gamma.sf(law.quantile(1 - TAILS), 3), 1 - (1 - TAILS), rtol=2e-5
     )
-    assert law.log_normalizer == pytest.approx(special.gammaln(3), abs=1e-11)
+    assert law.log_evidence == pytest.approx(special.gammaln(3), abs=1e-11)
     assert follows(law.sample(0, 10**5), stats.gamma(3).cdf)
 
 

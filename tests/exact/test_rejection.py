@@ -136,7 +136,7 @@ def test_uniform_draws_on_the_disc_and_under_a_curve():
 def test_resampling_converges_to_the_target():
     result = importance_resample(lambda x: 900 - 2 * (x - 1) ** 2, Laplace(0, 2), key=0, n=5000)
     assert follows(result.draws, stats.norm(1, 0.5).cdf)
-    assert result.log_normalizer == pytest.approx(
+    assert result.log_evidence == pytest.approx(
         900 + np.log(np.pi / 2) / 2, abs=SIGMAS / result.ess**0.5
     )
 

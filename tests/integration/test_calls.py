@@ -262,3 +262,12 @@ def test_a_tolerance_or_a_bare_density_is_refused_where_it_cannot_work():
         sx.expectation(jnp.sin, jnp.cos, key=0)
     with pytest.raises(ValueError, match="use SelfNormalized"):
         sx.expectation(jnp.sin, jnp.cos, key=0, proposal=Normal(), method=Importance())
+
+
+@pytest.mark.parametrize(
+    ("f", "labels"),
+    [(lambda t: {"x": t, "y": 2 * t}, ["x", "y"]), (lambda t: (t, 2 * t), ["value.0", "value.1"])],
+)
+def test_outputs_keep_their_names(f, labels):
+    table = repr(sx.integrate(f, 0, 1, key=0, n=1024)).splitlines()
+    assert [row.split()[0] for row in table[-2:]] == labels

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import stochax as sx
+from stochax._core.execution import Execution
 from stochax.mcmc import HMC, MALA, NUTS, ULA, Gibbs, MetropolisHastings, RandomWalk, Slice
 from stochax.mcmc._driver import mapping
-from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.programs import Model, chunk_program
 from tests.support import Normal, assert_moments, normal, python, run_python
 

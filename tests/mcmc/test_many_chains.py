@@ -1,9 +1,13 @@
+import pickle
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import signal
 
 import stochax as sx
 from stochax.mcmc import HMC, RandomWalk
+from stochax.mcmc._driver.summarising import summarise
 from tests.support import SIGMAS, assert_moments, normal, quietly, two_modes, warned
 
 
@@ -72,3 +76,35 @@ def test_mixing_estimated_on_part_of_a_large_run_agrees_with_the_whole():
     fit = sx.sample(normal, 0.0, key=0, chains=1024, draws=600, method=RandomWalk(2.4))
     assert fit.summary()["mean"] == pytest.approx(fit.draws.mean())
     assert fit.summary()["ess_bulk"] == pytest.approx(sx.diagnostics.ess(fit.draws), rel=0.06)
+
+
+@pytest.fixture(scope="module")
+def autoregressions():
+    """So many draws that their summary comes from parts. Their ESS is a third of their number."""
+    noise = np.random.default_rng(0).normal(size=(130, 700, 3))
+    return signal.lfilter([1], [1, -0.5], noise, axis=1)[:, 100:]
+
+
+def summary_of(draws):
+    return summarise(draws, np.arange(3), list("abc"), 0.9, superchains=16)
+
+
+def test_a_summary_from_parts_estimates_that_of_the_whole(autoregressions):
+    summary, flat = summary_of(autoregressions), autoregressions.reshape(-1, 3)
+    np.testing.assert_allclose(summary["mean"], flat.mean(0))
+    np.testing.assert_allclose(summary["sd"], flat.std(0, ddof=1))
+    np.testing.assert_allclose(summary["high"], np.quantile(flat, 0.95, axis=0))
+    # From 29,000 draws, a sum of about ten autocorrelations has a relative error near 4%.
+    np.testing.assert_allclose(summary["ess_bulk"], len(flat) / 3, rtol=4.5 * 0.04)
+    assert summary == pickle.loads(pickle.dumps(summary)) != summary_of(2 * autoregressions)
+
+
+def test_a_summary_from_parts_sees_faults_in_the_chains_that_it_leaves_out(autoregressions):
+    draws = autoregressions.copy()
+    draws[[7, 15, 23], :, 0] = 0.5
+    draws[7, 301, 1] = np.nan
+    draws[7, :, 2] += 10
+    summary = summary_of(draws)
+    assert summary["ess_bulk"][0] == 0
+    assert np.isnan([summary["ess_bulk"][1], summary["rhat"][1]]).all()
+    assert summary["rhat"][2] > 1.01

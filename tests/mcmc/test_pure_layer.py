@@ -86,3 +86,13 @@ def test_bad_input():
         scan(MALA(0.1), KEY, np.zeros(2), target, 10)
     with pytest.raises(ValueError, match="scale must be one number, or have the structure"):
         run(RandomWalk(np.ones(2)), target)
+
+
+def test_a_kernel_that_forgets_uses_gradient_is_told():
+    @sx.mcmc.method
+    class Drift(sx.mcmc.Kernel):
+        def step(self, key, here, target):
+            return target.at(here.position + 0.1 * here.gradient), sx.mcmc.StepInfo()
+
+    with pytest.raises(TypeError, match="uses_gradient = True"):
+        sx.sample(lambda x: -x * x, 0.0, method=Drift(), key=0)

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy.stats import norm, t
 
 import stochax as sx
-from stochax._core.keys import Uniforms
+from stochax._core.noise import Uniforms
 from stochax._core.records import replace
 from stochax.mcmc import HMC, MALA, Gibbs, MetropolisHastings, ParallelTempering, RandomWalk, Slice
 from stochax.mcmc._kernels import tempering

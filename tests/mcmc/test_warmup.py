@@ -165,3 +165,11 @@ def test_a_wide_low_mode_is_not_taken_for_a_negligible_one():
     fit = quietly(sx.sample, two_modes, starts, args=(0.0, 0.5), key=0)
     assert "high_rhat" in warned(fit)
     assert "stranded_chain" not in warned(fit)
+
+
+def test_a_program_that_cannot_thin_warms_up_as_one_that_can():
+    """Windows this long are thinned: on the host for the first run, and compiled for the second."""
+    settings = {"key": 0, "warmup": 3000, "method": sx.mcmc.NUTS(step_size=0.7)}
+    every = sx.sample(normal, np.zeros(2), draws=2000, **settings)
+    second = sx.sample(normal, np.zeros(2), draws=1000, thin=2, **settings)
+    np.testing.assert_allclose(every.draws[:, 1::2], second.draws, atol=1e-6)

@@ -1,1 +1,1 @@
-"""What warm-up learns from draws: step sizes and metrics."""
+"""What warm-up learns from draws: step sizes, metrics, lengths and temperatures."""

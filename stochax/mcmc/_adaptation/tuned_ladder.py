@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, stack, take
-from stochax._core.checks import counted
-from stochax._core.keys import split
+from stochax._core.noise import split
 from stochax._core.notices import Notice
 from stochax._core.records import method, replace, static
+from stochax._core.words import counted
 from stochax.mcmc._adaptation.ladder import CEILING, first_ladder, next_ladder
 from stochax.mcmc._kernel import (
     Adapted,

@@ -8,16 +8,14 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree, concatenate, stack, take
+from stochax._core.execution import Execution
 from stochax._core.machine import Threads
 from stochax._core.progress import Pace
-from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.programs import Model, Programs, Trace
 from stochax.mcmc._kernel import Kernel
 
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
-_SHARED_PACE = 64.0
-"""Steps in a chunk across processes, which must all cut a run alike, whatever their clocks say."""
 
 
 class Chains:
@@ -51,7 +49,7 @@ class Chains:
         self._programs = programs
         self._shared_model = execution.share(self.model)
         self._keys = keys
-        self._pace = Pace()
+        self._pace = Pace(fixed=execution.spans_processes)
 
     @functools.cached_property
     def scattered(self) -> bool:
@@ -82,8 +80,7 @@ class Chains:
         most = min(programs.capacity, _ROUND_SIZE // (self.count * programs.row.size))
         with Threads(self.execution.threads) as threads:
             while draws:
-                pace = _SHARED_PACE if self.execution.spans_processes else self._pace.work
-                count = max(1, min(draws, most, int(pace / thin)))
+                count = max(1, min(draws, most, int(self._pace.work / thin)))
                 self._pace.start()
                 trace = self._round(threads, kernel, count, thin)
                 self._pace.stop(count * thin)
@@ -109,6 +106,6 @@ class Chains:
             list(threads.map(run_batch, range(0, self.count, execution.batch)))
         )
         self.steps += count * thin
-        trace = layout.structure.unflatten(layout.split(rows))
+        trace = layout.unravel(rows)
         self.num_gradients += int(trace.info.num_gradients.sum())
         return trace

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree
-from stochax._core.checks import listing
+from stochax._core.words import listing
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._kernel import Phase, Stage
 

@@ -12,9 +12,10 @@ from stochax._core.progress import Progress
 from stochax.mcmc._driver.checkpoint import Checkpoint
 from stochax.mcmc._driver.identity import check_behaviour, check_settings, check_values
 from stochax.mcmc._driver.report import Report
-from stochax.mcmc._driver.run import Run, Until
+from stochax.mcmc._driver.run import Run
 from stochax.mcmc._driver.stored import Stored
 from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._driver.until import Until
 
 _QUICKLY_JUDGED = 10**6
 """After Ctrl-C, more numbers than this are handed over without the wait for diagnostics."""

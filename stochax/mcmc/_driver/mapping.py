@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from stochax._core.arrays import PyTree
-from stochax._core.binding import batch_size
+from stochax._core.batching import batch_size
 from stochax._core.calls import call_traced, check_signature
 from stochax._core.compiling import compile_once
 from stochax._core.inputs import as_args

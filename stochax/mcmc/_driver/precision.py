@@ -9,8 +9,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from stochax._core.arrays import widest_float
-from stochax._core.checks import listing
 from stochax._core.notices import Notice
+from stochax._core.words import listing
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._driver.samples import Samples
 from stochax.mcmc._driver.summary import Summary

@@ -14,9 +14,9 @@ import numpy as np
 
 from stochax._core.arrays import PyTree
 from stochax._core.executables import compile_soon, is_light
+from stochax._core.execution import Execution
 from stochax._core.keys import from_words, nth_key
 from stochax._core.layout import Layout
-from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import advance, no_steps
 from stochax.mcmc._space import Space
@@ -111,7 +111,7 @@ def chunk_program(
         def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
             state, rows = carry
             state, info = advance(kernel, nth_key(key, first + index * thin), state, target, thin)
-            values = row.join(jax.tree.leaves(Trace(state, info)))
+            values = row.ravel(Trace(state, info))
             return state, jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
 
         rows = jnp.zeros((capacity, row.size), row.dtype)

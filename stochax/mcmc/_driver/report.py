@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from stochax._core.checks import counted
 from stochax._core.notices import Notice
+from stochax._core.words import counted
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,24 +1,23 @@
 """The result of `sample`."""
 
-import html
 import os
 from collections.abc import Callable
 from typing import Any
 
 from stochax._core import archive
 from stochax._core.arrays import Key, PyTree
-from stochax._core.notices import notices_as_html, notices_as_text
+from stochax._core.display import Shown
 from stochax._core.progress import Progress
 from stochax.mcmc._driver.export import to_arviz
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.mapping import map_draws
 from stochax.mcmc._driver.report import Report
-from stochax.mcmc._driver.run import Until, check_draws
 from stochax.mcmc._driver.stored import Stored
 from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._driver.until import Until, check_draws
 
 
-class Fit:
+class Fit(Shown):
     """Draws from a distribution, with the evidence on whether to trust them. Print it.
 
     Attributes:
@@ -40,7 +39,7 @@ class Fit:
         self._samples = samples.first(report.draws)
         self.draws: PyTree = self._samples.points()
         self.stats = self._samples.stats
-        self.warnings = list(report.warnings)
+        self._notices = report.warnings
         self.method = source.run.method if isinstance(source, Job) else report.method
         self.partial = report.partial
         self.num_warmup = report.num_warmup
@@ -119,13 +118,10 @@ class Fit:
         """A result crosses between processes as a loaded one, without its compiled model."""
         return Fit, (self._stored(), self._report)
 
-    def __repr__(self) -> str:
-        table = repr(self.summary()) if self._report.draws else ""
-        return "\n\n".join(filter(None, [self._headline(), table, notices_as_text(self.warnings)]))
-
-    def _repr_html_(self) -> str:
-        headline = "".join(f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines())
-        return headline + self.summary()._repr_html_() + notices_as_html(self.warnings)
+    def _table(self, as_markup: bool) -> str:
+        if not self._report.draws:
+            return ""
+        return self.summary()._repr_html_() if as_markup else repr(self.summary())
 
     def _headline(self) -> str:
         return self._report.headline(chains=len(self._samples.draws))

@@ -4,50 +4,23 @@ import copy
 import dataclasses
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochax._core.checks import check_count, check_positive, counted, listing
 from stochax._core.notices import Notice
 from stochax._core.progress import Progress
+from stochax._core.words import counted, listing
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._driver.precision import check_precision
 from stochax.mcmc._driver.report import Report
 from stochax.mcmc._driver.samples import Samples
 from stochax.mcmc._driver.summary import Summary
+from stochax.mcmc._driver.until import Until, short_of
 from stochax.mcmc._driver.verdict import judge, smallest_ess
 from stochax.mcmc._driver.warmup import Warmup
 from stochax.mcmc._kernel import Kernel
-
-
-@dataclasses.dataclass(frozen=True)
-class Until:
-    """As ``draws``: go on until every parameter has this bulk and tail ESS, and not far past it.
-
-    Args:
-        ess: The effective sample size to reach, over all chains.
-        max_draws: The most draws that each chain may keep. Stopping there gives a warning.
-
-    >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0, draws=sx.Until(ess=3000))
-    >>> bool(3000 <= fit.summary()["ess_bulk"][0] < 4500)
-    True
-    """
-
-    ess: float
-    max_draws: int = 100_000
-
-    def __post_init__(self) -> None:
-        if np.ndim(self.ess) or self.ess is None:
-            raise TypeError(f"ess must be one positive number; got {self.ess!r}.")
-        check_positive("ess", self.ess)
-        max_draws = check_count("max_draws", self.max_draws, minimum=4, maximum=2**62)
-        vars(self).update(ess=np.asarray(self.ess).item(), max_draws=max_draws)
-
-
-def check_draws(draws: Any) -> int | Until:
-    return draws if isinstance(draws, Until) else check_count("draws", draws, maximum=2**62)
 
 
 def describe(method: Kernel) -> str:
@@ -85,7 +58,7 @@ class Run:
     def advance(
         self, draws: int | Until, least: int, progress: Progress, on_commit: Callable[[], None]
     ) -> tuple[int, Summary | None]:
-        """Go on until there are enough draws, and ``least``. Returns how many that is."""
+        """Go on until there are enough draws, and ``least``. Returns how many, and any summary."""
         warmup = self._rewind()
         if not warmup.done:
             progress.start("warm-up", warmup.schedule.total, "steps", done=warmup.schedule.steps)
@@ -154,7 +127,7 @@ class Run:
             notices += check_precision(self.chains, samples, summary)
             notices += judge(samples, summary, snapshot.warmup.converged, wanted)
             if isinstance(requested, Until) and not partial:
-                notices += _short_of(requested, samples, summary)
+                notices += short_of(requested, samples, summary)
 
         later = self.samples.stats.get("num_gradients", np.zeros((0, 0)))[
             :, length : snapshot.filled
@@ -196,17 +169,4 @@ def _interrupted(length: int, judged: bool) -> Notice:
         "interrupted",
         f"The run stopped {when}.{unjudged} Finish it with fit.extend(), or call sample again with "
         "its checkpoint.",
-    )
-
-
-def _short_of(goal: Until, samples: Samples, summary: Summary) -> Iterator[Notice]:
-    ess, length = smallest_ess(samples, summary), samples.filled
-    if ess.min() >= goal.ess:
-        return
-    cause = "max_draws" if length >= goal.max_draws else "the limit of memory"
-    yield Notice(
-        "ess_not_reached",
-        f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess.min():.0f} for "
-        f"{summary.names[ess.argmin()]} where {goal.ess:,} was asked. Raise max_draws or `thin`, "
-        "or reparameterise.",
     )

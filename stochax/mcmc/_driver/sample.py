@@ -9,32 +9,28 @@ from typing import Any
 import numpy as np
 
 from stochax._core.archive import as_path
-from stochax._core.arrays import Key, PyTree, is_traced, snapshot_of
-from stochax._core.checks import check_count
+from stochax._core.arrays import Key, PyTree, snapshot_of
+from stochax._core.checks import check_count, require_concrete
 from stochax._core.compiling import compile_once
+from stochax._core.execution import Execution
 from stochax._core.inputs import as_args
 from stochax._core.keys import draw_key_words, seed_from
 from stochax._core.progress import Progress
 from stochax.mcmc._driver.chains import Chains
 from stochax.mcmc._driver.checkpoint import Checkpoint
-from stochax.mcmc._driver.execution import Execution
 from stochax.mcmc._driver.identity import behaviour, check_settings, digest
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.programs import Model, build_programs
 from stochax.mcmc._driver.result import Fit
-from stochax.mcmc._driver.run import Run, Until, check_draws, describe
+from stochax.mcmc._driver.run import Run, describe
 from stochax.mcmc._driver.samples import Samples
-from stochax.mcmc._driver.starts import (
-    MANY_CHAINS,
-    PerChain,
-    count_superchains,
-    place_chains,
-    read_starts,
-)
+from stochax.mcmc._driver.starts import MANY_CHAINS, count_superchains, place_chains
+from stochax.mcmc._driver.until import Until, check_draws
 from stochax.mcmc._driver.warmup import Warmup
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._starts import PerChain, read_starts
 from stochax.mcmc._target import checked_logdensity
 
 _DEFAULT_CHAINS = 4
@@ -93,13 +89,9 @@ def sample(
     >>> fit.draws["rate"].shape, round(float(fit.draws["rate"].mean()))
     ((4, 1000), 3)
     """
+    require_concrete("sample", "sx.mcmc.scan, which is pure")
     exact = isinstance(init, PerChain)
     written = init.positions if exact else init
-    if is_traced((written, key, args, method, constraints)):
-        raise TypeError(
-            "sample drives compiled code from the host, so it cannot run under jit, vmap or grad. "
-            "Call it in a Python loop, which compiles once, or use sx.mcmc.scan, which is pure."
-        )
     args, seed, bar = snapshot_of(as_args(args)), seed_from(key), Progress(progress)
     draws, thin = check_draws(draws), check_count("thin", thin)
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)

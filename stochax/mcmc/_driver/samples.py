@@ -109,7 +109,7 @@ class Samples:
     def points(self) -> PyTree:
         """The draws in the structure of the start."""
         layout = self.space.layout
-        points = layout.structure.unflatten(layout.split(self.draws))
+        points = layout.unravel(self.draws)
         if type(points) is dict:
             names = [layout.paths[leaf][0].key for leaf in self.order]
             return {name: points[name] for name in [*names, *points]}

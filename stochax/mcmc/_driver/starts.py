@@ -1,69 +1,21 @@
 """Where chains start: scattered about the user's point, and always where the density is finite."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.arrays import PyTree, take
+from stochax._core.arrays import take
 from stochax._core.calls import faulty_data, gradient_fault
-from stochax._core.checks import abridged, listing
-from stochax._core.inputs import as_point
-from stochax._core.layout import Layout
+from stochax._core.words import abridged, listing
 from stochax.mcmc._driver.chains import Chains
-from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._space import Space
 
 MANY_CHAINS = 128
 """From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
 _SUPERCHAINS = 16
 _RADIUS = 2.0
 _HALVINGS = 30
-
-
-@dataclasses.dataclass(frozen=True)
-class PerChain:
-    """A start for each chain, which `sample` neither jitters nor moves.
-
-    Args:
-        positions: A point whose leaves have a leading chain axis.
-
-    >>> fit = sx.sample(lambda x: -0.5 * x**2, sx.PerChain([-3.0, 0.0, 3.0]), key=0)
-    >>> fit.draws.shape
-    (3, 1000)
-    """
-
-    positions: PyTree
-
-
-def read_starts(
-    init: PyTree, constraints: PyTree, kernel: Kernel, args: PyTree, name: str = "init"
-) -> tuple[Space, np.ndarray]:
-    """The space that ``init`` lies in, and a row for each position that it gives."""
-    exact = isinstance(init, PerChain)
-    written = init.positions if exact else init
-    if any(isinstance(leaf, PerChain) for leaf in jax.tree.leaves(written)):
-        raise TypeError("PerChain must wrap the whole of init, not one of its parameters.")
-    given = as_point(name, written, discrete=True)
-    layout = Layout.of(given)
-    counts = {shape[:1] for shape in layout.shapes}
-    if exact and (len(counts) > 1 or () in counts):
-        raise ValueError(
-            f"Every leaf of {name} needs a leading chain axis of the same length; got shapes "
-            f"{layout.structure.unflatten(layout.shapes)}. Stack the points leaf by leaf."
-        )
-
-    def one(points: PyTree) -> PyTree:
-        return take(points, np.s_[0, ...]) if exact else points
-
-    if any(dtype.kind != "f" for dtype in layout.dtypes):
-        given = as_point(name, written, kernel._integers(one(given), args))
-    space = Space.of(name, one(given), constraints)
-    return space, space.checked_positions(name, given) if exact else space.checked_position(
-        name, given
-    )[None]
 
 
 def place_chains(

@@ -44,7 +44,7 @@ def _from_parts(
 ) -> tuple[list[Any], float]:
     """The columns, with the ESS from every draw of some chains, and R-hat from some of every chain.
 
-    No warning rests on the intervals, so they wait until they are read.
+    The intervals take a sort of every draw, so they wait until they are read.
     """
     chains, length, _ = draws.shape
     each = chains // superchains
@@ -56,17 +56,23 @@ def _from_parts(
         series = Series(block)
         return np.stack([series.mean_ess(), series.bulk_ess(), series.tail_ess()], axis=1)
 
+    def agreement(block: np.ndarray) -> np.ndarray:
+        series = Series(block)
+        return np.stack([*_rhats(series, superchains), series.frozen], axis=1)
+
     @functools.cache
     def interval() -> np.ndarray:
         return map_blocks(lambda block: np.quantile(block, shares, axis=(1, 2)).T, draws)[rows].T
 
     mean, sd = _moments(draws)[:, rows]
-    for_mean, bulk, tail = chains / len(some) * map_blocks(sizes, draws[some])[rows].T
-    rhats = map_blocks(lambda block: np.stack(_rhats(Series(block), superchains), axis=1), thinned)
+    *rhats, frozen = map_blocks(agreement, thinned)[rows].T
+    gain = np.where(np.isfinite(mean), np.where(frozen, 0, chains / len(some)), np.nan)
+    for_mean, bulk, tail = gain * map_blocks(sizes, draws[some])[rows].T
     with np.errstate(all="ignore"):
         mcse = np.where(for_mean == 0, np.inf, sd / np.sqrt(for_mean))
     columns = [mean, sd, lambda: interval()[0], lambda: interval()[1], mcse, bulk, tail]
-    return [*columns, *rhats[rows].T], (1 / thinned.shape[1] - 1 / length) / chains
+    columns += list(np.where(np.isfinite(mean), rhats, np.nan))
+    return columns, (1 / thinned.shape[1] - 1 / length) / chains
 
 
 def _rhats(series: Series, superchains: int) -> list[np.ndarray]:

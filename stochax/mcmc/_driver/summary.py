@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.checks import suggest
 from stochax._core.table import Rows, as_html, as_text, to_precision
+from stochax._core.words import suggest
 
 _MAX_ROWS = 30
 
@@ -16,6 +16,7 @@ class Summary(Mapping[str, np.ndarray]):
 
     The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
     ``rhat``; a run of many chains also has ``nested_rhat``, and shows it in place of ``rhat``.
+    Of a single chain, ``rhat`` compares its halves, where `stochax.diagnostics.rhat` gives NaN.
     ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
 
     Attributes:
@@ -53,6 +54,14 @@ class Summary(Mapping[str, np.ndarray]):
             raise KeyError(f"{column!r} is not among the columns {list(self)}; see .row(name)")
         values = self._columns[column]
         return values() if callable(values) else values
+
+    def __contains__(self, column: object) -> bool:
+        return column in self._columns
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Summary) or (self.names, [*self]) != (other.names, [*other]):
+            return False
+        return all(np.array_equal(self[name], other[name], equal_nan=True) for name in self)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)

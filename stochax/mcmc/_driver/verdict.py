@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.checks import counted, listing
 from stochax._core.notices import Notice
+from stochax._core.words import counted, listing
 from stochax.diagnostics import bfmi
 from stochax.diagnostics._blocks import map_blocks, map_chains
 from stochax.diagnostics._series import MIN_DRAWS, stillness_is_suspect
@@ -80,7 +80,7 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
 def _stranded(samples: Samples) -> Iterator[Notice]:
     kept = np.clip(_STRANDED_DRAWS // len(samples.draws), 20, 100)
     every = slice(None, None, -(-samples.filled // kept))
-    if samples.filled < 10 or not samples.space.continuous:
+    if samples.filled < 10 or not samples.space.layout.continuous:
         return
     positions = samples.positions(slice(None), every)
     stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)

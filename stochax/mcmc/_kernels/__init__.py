@@ -1,1 +1,1 @@
-"""Markov kernels, one to a file, each written to be read beside its formula."""
+"""Markov kernels, each written to be read beside its formula."""

@@ -10,12 +10,12 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.calls import call_traced, check_signature
-from stochax._core.checks import listing, suggest
 from stochax._core.inputs import as_point
-from stochax._core.keys import Uniforms, split
 from stochax._core.layout import Layout
+from stochax._core.noise import Uniforms, split
 from stochax._core.notices import Notice
 from stochax._core.records import as_pytree, method, replace, static
+from stochax._core.words import listing, suggest
 from stochax.mcmc._kernel import (
     Adapted,
     Kernel,
@@ -227,7 +227,7 @@ class Gibbs(Kernel):
     def _needs_density(self) -> bool:
         return any(self._kernels())
 
-    def _only_kernels(self) -> bool:
+    def _temperable(self) -> bool:
         return all(isinstance(move, Kernel) for move in self._moves)
 
     def _gradient(self, states: State, space: Space) -> np.ndarray | None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from stochax._core.arrays import Key, PyTree, widest_float
 from stochax._core.calls import call_traced, check_signature
-from stochax._core.keys import split
+from stochax._core.noise import split
 from stochax._core.records import as_pytree, method, replace, static
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 from stochax.mcmc._proposals import position_of, stay_integers

@@ -9,7 +9,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, take
 from stochax._core.checks import check_count
-from stochax._core.keys import Uniforms, normal_like, split
+from stochax._core.noise import Uniforms, normal_like, split
 from stochax._core.records import method, replace, static
 from stochax.mcmc._adaptation.length import MAX_STEPS, next_length
 from stochax.mcmc._adaptation.tuned import Limits, tune

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.checks import check_positive
-from stochax._core.keys import normal_like, split
+from stochax._core.noise import normal_like, split
 from stochax._core.notices import Notice
 from stochax._core.records import as_pytree, method
 from stochax.mcmc._adaptation.tuned import tune

@@ -17,7 +17,7 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, select
 from stochax._core.checks import check_count
-from stochax._core.keys import Uniforms, normal_like
+from stochax._core.noise import Uniforms, normal_like
 from stochax._core.records import method, static
 from stochax.mcmc._adaptation.tuned import Limits, tune
 from stochax.mcmc._kernel import Kernel, StepInfo

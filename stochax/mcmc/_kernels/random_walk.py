@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from stochax._core.arrays import Key, PyTree
 from stochax._core.checks import check_positive
-from stochax._core.keys import Uniforms, normal_like, split
+from stochax._core.noise import Uniforms, normal_like, split
 from stochax._core.records import method, static
 from stochax.mcmc._adaptation.tuned import tune
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 
 from stochax._core.arrays import Key, PyTree, select
 from stochax._core.checks import check_count, check_positive
-from stochax._core.keys import Uniforms, nth_key, split
+from stochax._core.keys import nth_key
+from stochax._core.noise import Uniforms, split
 from stochax._core.records import method, static
 from stochax.mcmc._adaptation.tuned import tune
 from stochax.mcmc._kernel import Kernel, StepInfo

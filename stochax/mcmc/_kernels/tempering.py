@@ -10,7 +10,8 @@ import numpy as np
 
 from stochax._core.arrays import AnyArray, Key, PyTree, is_traced, take, widest_float
 from stochax._core.checks import check_count
-from stochax._core.keys import Uniforms, nth_key, split
+from stochax._core.keys import nth_key
+from stochax._core.noise import Uniforms, split
 from stochax._core.records import method, replace, static
 from stochax.mcmc._adaptation.tuned_ladder import TunedLadder, reheated
 from stochax.mcmc._kernel import (
@@ -21,7 +22,6 @@ from stochax.mcmc._kernel import (
     point_of,
     resumed,
 )
-from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._space import Space
 from stochax.mcmc._target import Point, Target
@@ -54,8 +54,7 @@ class ParallelTempering(Kernel):
 
     def __post_init__(self) -> None:
         check_kernel("kernel", self.kernel)
-        has_updates = isinstance(self.kernel, Gibbs) and not self.kernel._only_kernels()
-        if has_updates or not self.kernel._local():
+        if not self.kernel._temperable():
             raise TypeError(
                 "kernel must draw on the log-density alone, since that is what is tempered. Give "
                 "each Gibbs block a kernel in place of an update, and temper only once."
@@ -96,7 +95,7 @@ class ParallelTempering(Kernel):
         partner = jnp.clip(jnp.where(rung % 2 == parity, rung + 1, rung - 1), 0, len(rung) - 1)
         logdensity = replicas.logdensity / betas
         log_ratio = (betas - betas[partner]) * (logdensity[partner] - logdensity)
-        swaps = jnp.log(Uniforms.of(key).at(jnp.minimum(rung, partner))) <= log_ratio
+        swaps = Uniforms.of(key).below(jnp.minimum(rung, partner), log_ratio)
         source = jnp.where(swaps & (self._swapping is None or self._swapping), partner, rung)
         replicas = self._reordered(replicas, source, target)
 

@@ -54,7 +54,7 @@ class Optax(Descent):
         import optax  # only here, since it is slow to import
 
         def flat(tree: PyTree) -> jax.Array:
-            return objective.layout.join(jax.tree.leaves(tree)).astype(objective.dtype)
+            return objective.layout.ravel(tree).astype(objective.dtype)
 
         here = attempt.there
         gradient = _tree(objective, here.gradient)
@@ -80,12 +80,12 @@ class Optax(Descent):
         return 1 + sum(jnp.maximum(steps, _USUAL_SEARCH) for steps in _searched(plan.memory))
 
     def _first_cost(self, layout: Layout) -> int:
-        point = layout.structure.unflatten(layout.split(np.zeros(layout.size, layout.dtype)))
+        point = layout.unravel(np.zeros(layout.size, layout.dtype))
         return 1 + _USUAL_SEARCH * len(_searched(jax.eval_shape(self.transformation.init, point)))
 
 
 def _tree(objective: Objective, position: jax.Array) -> PyTree:
-    return objective.layout.structure.unflatten(objective.layout.split(position))
+    return objective.layout.unravel(position)
 
 
 def _kept_inside(objective: Objective, position: jax.Array) -> jax.Array:

@@ -9,8 +9,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stochax._core.arrays import PyTree
-from stochax._core.checks import check_count, counted
+from stochax._core.checks import check_count
 from stochax._core.machine import core_count
+from stochax._core.words import counted
 
 _MIN_VECTORISED = 32
 _MAX_CPU_GROUP = 512
