@@ -49,7 +49,8 @@ def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tupl
             f"JAX cannot trace {name}: {str(error).splitlines()[0]}\nThe point and args are "
             "abstract while it compiles. Use jax.numpy and jax.scipy in place of NumPy, SciPy and "
             "math, and jnp.where in place of `if` and Boolean masks. Bind sizes with a closure or "
-            "functools.partial, not through args. The traceback above shows the line."
+            "functools.partial, not through args. To index a NumPy array, wrap it in jnp.asarray. "
+            "The traceback above shows the line."
         ) from error
     except TypeError as error:
         if "Indexer must have integer" in str(error):
@@ -58,6 +59,8 @@ def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tupl
                 "sx.mcmc.MetropolisHastings or a block of its own in sx.mcmc.Gibbs to sample it, "
                 "and sx.search.Genetic(genes=...) or your own moves to optimise it."
             )
+        if "string indexing" in str(error):
+            error.add_note(f"{name} gets the point first, and then args. Are the two swapped?")
         raise
     except KeyError as error:
         if not isinstance(point, dict):

@@ -143,6 +143,10 @@ class Layout:
                 f"{jax.tree.map(np.shape, setting)}."
             ) from None
 
+    def zeros(self) -> PyTree:
+        """A point of this layout, on the host."""
+        return self.unravel(np.zeros(self.size, self.dtype))
+
     def placeholder(self) -> PyTree:
         """A pytree of this structure whose leaves are their own numbers."""
         return self.structure.unflatten(range(len(self.shapes)))

@@ -213,6 +213,11 @@ def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tupl
     A proposal whose log-density is NaN or +inf, or whose ratio is NaN, is refused and reported as
     diverging. From a point of zero density, every other proposal is accepted.
     """
+    if (here.gradient is None) != (there.gradient is None):
+        raise TypeError(
+            "Only one of here and there has a gradient. Set uses_gradient = True in the kernel's "
+            "class and call target.at(position, gradient=True), or do neither."
+        )
     outside, impossible = here.logdensity == -jnp.inf, there.logdensity == -jnp.inf
     log_ratio = jnp.where(outside, 0, jnp.where(impossible, -jnp.inf, log_ratio))
     broken = jnp.isnan(log_ratio) | ~(there.logdensity < jnp.inf)

@@ -45,7 +45,10 @@ class Box(NamedTuple):
         return cls(low, high)
 
     def check_start(self, start: AnyArray, layout: Layout) -> None:
-        """Require a finite start inside the box. A fixed parameter may start anywhere."""
+        """Require a finite start inside the box. A fixed parameter may start anywhere.
+
+        It may not if the bounds make better sense as SciPy's, with a pair for each of two numbers.
+        """
         if is_traced(start):
             return
         for index in np.flatnonzero(~np.isfinite(start))[:1]:
@@ -56,7 +59,9 @@ class Box(NamedTuple):
             return
         fixed = self.low == self.high
         outside = (start < self.low) | (start > self.high)
-        for index in np.flatnonzero(outside & (~fixed | fixed.all()))[:1]:
+        pairs = zip(self, start, strict=True)
+        as_pairs = layout.size == 2 and all(low <= x <= high for (low, high), x in pairs)
+        for index in np.flatnonzero(outside & (~fixed | fixed.all() | as_pairs))[:1]:
             raise ValueError(
                 f"init has {layout.label(index)} = {start[index]:g}, outside its bounds "
                 f"[{self.low[index]:g}, {self.high[index]:g}]. Start inside them. They are "

@@ -10,6 +10,7 @@ from stochax._core.arrays import AnyArray, Key, PyTree, is_traced, is_transformi
 from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
 from stochax._core.checks import check_count, check_number
 from stochax._core.compiling import compile_once
+from stochax._core.indices import check_indices
 from stochax._core.inputs import as_args, as_point
 from stochax._core.keys import key_words
 from stochax._core.layout import Layout
@@ -190,6 +191,7 @@ def _solve(
     layout = Layout.of(point)
     start, box = layout.ravel(point), Box.of(bounds, layout)
     box.check_start(start, layout)
+    check_indices(name, function, point, args)
 
     if max_evaluations is None:
         max_evaluations = method._default_budget(layout.size)

@@ -94,7 +94,8 @@ def _faults(
             affected,
             f"The data do not determine {names}: other values fit as well, so the standard errors "
             "are infinite. Remove a parameter that is not identifiable, or fix it with equal "
-            "bounds. If the model is sound, start elsewhere, or turn on jax_enable_x64.",
+            "bounds. If the model is sound, start elsewhere, or turn on jax_enable_x64; and see "
+            "that the function returns every residual, not the sum of their squares.",
         )
     elif "loose" in findings:
         affected, names = named("loose")

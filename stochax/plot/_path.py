@@ -53,7 +53,8 @@ def path(
     shown = named[:2]
     track = result._flat(result.path)[:, shown].T.astype(float)
     function = None if f is None else bind("f", f, args)
-    figure, (panel,) = canvas(axes, 1, size=(5.5, 4.2))
+    note = f"{len(shown)} of {layout.size:,} parameters. The others are held at the solution."
+    figure, (panel,) = canvas(axes, 1, size=(5.5, 4.2), note=note * (len(shown) < layout.size))
     drawn = panel.dataLim.get_points().T
     grids = np.meshgrid(*(_covering(np.append(*pair)) for pair in zip(track, drawn, strict=False)))
     values = None if function is None else _values(result, function, shown, grids)

@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import threading
 import time
 import tracemalloc
 
@@ -146,3 +147,15 @@ def test_host_memory_follows_the_draws_kept_and_not_the_steps():
         return found
 
     assert peak(warmup=2000, thin=100) < 1.3 * peak(warmup=200)
+
+
+def test_a_function_that_does_not_return_is_reported_and_can_be_left(monkeypatch):
+    release = threading.Event()
+
+    def logdensity(x):
+        return jax.pure_callback(lambda x: x * release.wait(60), jax.typeof(x), x)
+
+    monkeypatch.setattr(sx.mcmc._driver.chains, "_PATIENCE", 0.2)
+    with pytest.raises(sx.StochaxWarning, match="slow_density"):  # raised while it still runs
+        sx.sample(logdensity, 0.0, method=sx.mcmc.Slice(), key=0)
+    release.set()

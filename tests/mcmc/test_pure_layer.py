@@ -96,3 +96,10 @@ def test_a_kernel_that_forgets_uses_gradient_is_told():
 
     with pytest.raises(TypeError, match="uses_gradient = True"):
         sx.sample(lambda x: -x * x, 0.0, method=Drift(), key=0)
+
+
+def test_a_proposal_without_its_gradient_is_told():
+    target = sx.mcmc.Target(lambda x: -x * x, 0.0)
+    here, there = (target.at(jnp.zeros(1), gradient=flag) for flag in (True, False))
+    with pytest.raises(TypeError, match="gradient=True"):
+        sx.mcmc.metropolis(jax.random.key(0), here, there, 0.0)

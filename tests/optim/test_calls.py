@@ -191,3 +191,8 @@ def test_x64_can_be_turned_on_after_a_run():
         coarse = sx.minimize(f, [0, 0])
     assert coarse.x.dtype == np.float32
     np.testing.assert_allclose(sx.minimize(f, [0, 0]).x, centre, rtol=1e-12)
+
+
+def test_scipys_pairs_do_not_silently_fix_one_of_two_parameters():
+    with pytest.raises(ValueError, match="not a pair for each parameter"):
+        sx.minimize(lambda x: x @ x, [0.5, 5.0], bounds=((0, 1), (0, 10)))

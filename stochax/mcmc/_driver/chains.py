@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from concurrent.futures import wait
 from typing import Any
 
 import jax
@@ -10,12 +11,19 @@ import numpy as np
 from stochax._core.arrays import PyTree, concatenate, stack, take
 from stochax._core.execution import Execution
 from stochax._core.machine import Threads
+from stochax._core.notices import Notice, issue
 from stochax._core.progress import Pace
 from stochax.mcmc._driver.programs import Model, Programs, Trace
 from stochax.mcmc._kernel import Kernel
 
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
+_PATIENCE = 30.0
+_SLOW = Notice(
+    "slow_density",
+    f"One evaluation of the log-density near the start has run for {_PATIENCE:.0f} seconds. If it "
+    "has a loop, such as an ODE solver, bound its steps and declare the parameters' `constraints`.",
+)
 
 
 class Chains:
@@ -63,7 +71,16 @@ class Chains:
         """The states of new chains at these positions."""
         init, kernel = self._programs.init.result(), jax.tree.leaves(self.kernel)
         positions = positions.astype(self.space.free.dtype)
-        states = stack([init(kernel, self.model, position) for position in positions])
+
+        def state_at(position: np.ndarray) -> Any:
+            return jax.tree.map(np.asarray, init(kernel, self.model, position))
+
+        with Threads(1) as threads:  # so that Ctrl-C works even if the function never returns
+            jobs = [threads.submit(state_at, position) for position in positions]
+            for job in jobs:
+                if not wait([job], _PATIENCE).done:
+                    issue([_SLOW])
+            states = stack([job.result() for job in jobs])
         self.num_gradients += len(positions) * (self.gradient(states) is not None)
         return states
 

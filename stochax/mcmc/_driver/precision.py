@@ -45,6 +45,11 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
     elif narrowest == np.float32:
         remedy = "Start from float64 values."
     cause = f"The precision of {narrowest} is too low for this target: {'; '.join(signs)}."
+    if not (summary["rhat"] < 1.1).all():
+        remedy += (
+            " But if the draws are absurd, the chains have run off: look for a missing constraint, "
+            "a wrong sign, or a discrete parameter under a continuous method."
+        )
     yield Notice("low_precision", f"{cause} {remedy}")
 
 

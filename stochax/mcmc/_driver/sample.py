@@ -13,6 +13,7 @@ from stochax._core.arrays import Key, PyTree, snapshot_of
 from stochax._core.checks import check_count, require_concrete
 from stochax._core.compiling import compile_once
 from stochax._core.execution import Execution
+from stochax._core.indices import check_indices
 from stochax._core.inputs import as_args
 from stochax._core.keys import draw_key_words, seed_from
 from stochax._core.progress import Progress
@@ -101,6 +102,7 @@ def sample(
         raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
     logdensity = checked_logdensity(logdensity, args)
     space, starts = read_starts(init, constraints, method or NUTS(), args)
+    check_indices("logdensity", logdensity, space.layout.zeros(), args)
     count = _count_chains(chains, len(starts) if exact else None)
     method = method or (HMC() if count >= MANY_CHAINS else NUTS())
 

@@ -48,8 +48,9 @@ def judge(
 _UNSETTLED = Notice(
     "unsettled_warmup",
     "Warm-up ended while the chains were still climbing or spreading. Start nearer the mass, or "
-    "give `warmup` more steps. If it never settles, the density may be improper: give every "
-    "parameter a proper prior.",
+    "give `warmup` more steps. If it never settles, the density may be improper: check that the "
+    "function returns its logarithm, with the right sign, and that every parameter has a proper "
+    "prior and its `constraints`.",
 )
 
 
@@ -242,10 +243,12 @@ def _too_few(samples: Samples, summary: Summary, wanted: float) -> Iterator[Noti
     elif (rows := np.flatnonzero(ess < needed)).size:
         worst = rows[np.argsort(ess[rows])]
         values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)
+        names = listing(summary.names[row] for row in worst if summary["sd"][row] == 0)
+        constant = names and f" No chain changed {names}, which is right only if it is certain."
         yield Notice(
             "low_ess",
             f"The effective sample size is only {values}; estimates and their errors need "
-            f"{needed}. Raise `draws` or `thin`, or reparameterise.",
+            f"{needed}. Raise `draws` or `thin`, or reparameterise.{constant}",
         )
 
 

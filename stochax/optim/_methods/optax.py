@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stochax._core.arrays import AnyArray, PyTree
 from stochax._core.layout import Layout
@@ -80,7 +79,7 @@ class Optax(Descent):
         return 1 + sum(jnp.maximum(steps, _USUAL_SEARCH) for steps in _searched(plan.memory))
 
     def _first_cost(self, layout: Layout) -> int:
-        point = layout.unravel(np.zeros(layout.size, layout.dtype))
+        point = layout.zeros()
         return 1 + _USUAL_SEARCH * len(_searched(jax.eval_shape(self.transformation.init, point)))
 
 
