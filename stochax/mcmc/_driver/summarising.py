@@ -11,9 +11,9 @@ from stochax.diagnostics._series import Series
 from stochax.mcmc._driver.summary import Summary
 
 _COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
-_JUDGED = 2**15
-"""With superchains and twice this many draws, mixing is estimated from about this many."""
-_FEWEST_CHAINS, _FEWEST_DRAWS = 2, 8
+_MANY, _JUDGED = 2**16, 2**14
+"""With superchains and more than the first count of draws, mixing is estimated from the second."""
+_FEWEST_DRAWS = 8
 
 
 def summarise(
@@ -25,7 +25,7 @@ def summarise(
     shares = [(1 - level) / 2, (1 + level) / 2]
     if not length:
         return Summary(names, dict.fromkeys(_COLUMNS[:-1], np.full(len(rows), np.nan)), level)
-    if superchains and chains * length > 2 * _JUDGED:
+    if superchains and chains * length > _MANY:
         columns, variance = _from_parts(draws, rows, shares, superchains)
         return Summary(names, dict(zip(_COLUMNS, columns, strict=True)), level, variance)
 
@@ -48,7 +48,7 @@ def _from_parts(
     """
     chains, length, _ = draws.shape
     each = chains // superchains
-    kept = min(each, max(_FEWEST_CHAINS, _JUDGED // (superchains * length)))
+    kept = min(each, max(1, _JUDGED // (superchains * length)))
     some = np.arange(superchains * each).reshape(superchains, each)[:, :kept].ravel()
     thinned = draws[:, :: max(1, length // max(_FEWEST_DRAWS, _JUDGED // chains))]
 
