@@ -7,7 +7,8 @@ from benchmarks.contenders import make_sampler, median, rate, with_limit
 from benchmarks.harness import measure, print_table, serve
 from benchmarks.phases import PHASES, phase_cells
 
-KEYS, TIMEOUT = 5, 40
+KEYS, PATIENCE, TIMEOUT = 5, 10, 60
+"""A sampler gets no more keys after PATIENCE seconds, and none at all after TIMEOUT."""
 PEERS = ["BlackJAX diagonal", "BlackJAX dense"]
 
 
@@ -16,7 +17,9 @@ def runs(contender, name):
     model = posteriors.load(name)
     sampler = make_sampler(contender, model)
     sampler(KEYS, tuple(1.01 * array for array in model.args))
-    found = [sampler(key, model.args) for key in range(KEYS)]
+    found = []
+    while len(found) < KEYS and sum(facts["seconds"] for _, facts in found) < PATIENCE:
+        found.append(sampler(len(found), model.args))
     limit = with_limit(model, found[0][1]) if contender == "stochax" else {}
     return [limit | facts | posteriors.score(name, model.report(draws)) for draws, facts in found]
 
@@ -27,7 +30,11 @@ def main():
         ours = measure("refit", "runs", "stochax", name)
         posteriors.require_right(name, ours)
         peers = [measure("refit", "runs", peer, name, timeout=TIMEOUT) or [] for peer in PEERS]
-        theirs = max(filter(None, [list(filter(posteriors.is_right, p)) for p in peers]), key=rate)
+        right = [own for runs in peers if (own := list(filter(posteriors.is_right, runs)))]
+        if not right:
+            print(f"\nBlackJAX has no right run in {TIMEOUT} s on {posteriors.title(name)}.")
+            continue
+        theirs = max(right, key=rate)
         ratios.append(rate(ours) / rate(theirs))
         rows.append(
             {

@@ -46,6 +46,16 @@ def test_a_low_rank_fit_finds_wide_and_narrow_directions():
     assert spectrum.max() / spectrum.min() < 160_000 / 1000
 
 
+@pytest.mark.parametrize(
+    ("factors", "kept"),
+    [([0.5] * 60, 0), ([0.5] * 59 + [3.0], 8), ([0.01, 3.0], 2), ([0.01] * 60, 60), ([], 0)],
+)
+def test_directions_are_kept_only_where_they_pay(factors, kept):
+    chosen = metrics._worth_keeping(np.array(factors), size=3000)
+    assert len(chosen) == kept
+    assert not kept or len(factors) - 1 in chosen
+
+
 def test_chance_correlations_stay_out_of_a_low_rank_fit():
     covariance = np.diag(np.geomspace(1e-3, 1e3, 300))
     metric, _ = metrics.identity(300, np.dtype(float)).refitted(scatter_of(covariance, 25), True)

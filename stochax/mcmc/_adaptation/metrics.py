@@ -14,6 +14,8 @@ from stochax.mcmc._adaptation.fisher import Scatter, fit_stretches
 _MAX_DENSE = 256
 """Above this dimension, a dense matrix costs more than most gradients, and many draws to fit."""
 _BLOCKS, _BLOCK_RANK = 8, 8
+_PRICES = {0: 1.0, _BLOCK_RANK: 1.1, _BLOCKS * _BLOCK_RANK: 1.6}
+"""About what a leapfrog step costs with so many directions, where the gradient is cheap."""
 _MAX_LOW_RANK_DRAWS = 400
 _SCALE_LIMITS = (1e-15, 1e15)
 """Bounds that keep the draws of an improper target finite, even in float32."""
@@ -102,9 +104,10 @@ class LowRank:
             every = -(-scatter.total // _MAX_LOW_RANK_DRAWS)
             fewer = scatter.take(slice(None, None, every)).divided(correction)
             stretches = fit_stretches(fewer, max_rank=gains.size)
-            rank = len(stretches.factors)
-            directions.reshape(gains.size, -1)[:rank] = stretches.directions.T
-            gains.reshape(-1)[:rank] = stretches.factors - 1
+            kept = _worth_keeping(stretches.factors, len(scale))
+            rank = len(kept)
+            directions.reshape(gains.size, -1)[:rank] = stretches.directions.T[kept]
+            gains.reshape(-1)[:rank] = stretches.factors[kept] - 1
         used = np.int32(-(-rank // _BLOCK_RANK))
         change = max(
             _largest_factor(correction), _largest_factor(_extremes(gains) / _extremes(self.gains))
@@ -122,6 +125,20 @@ def identity(size: int, dtype: np.dtype) -> Metric:
     gains = np.zeros((_BLOCKS, _BLOCK_RANK), dtype)
     directions = np.zeros((*gains.shape, size), np.float32)
     return LowRank(np.ones(size, dtype), directions, gains, np.int32(0))
+
+
+def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:
+    """Which stretches save more steps than they cost: none, the best block of them, or all.
+
+    A trajectory must cross the widest direction, in steps that shrink as (Σ σ⁻⁴)^¼. So among
+    thousands of dimensions, a few that are half as wide change almost nothing.
+    """
+
+    def steps(left: np.ndarray) -> float:
+        return left.max(initial=1) * (1 + np.sum(left**-4.0 - 1) / size) ** 0.25
+
+    order = np.argsort([-steps(factor) for factor in factors[:, None]])
+    return order[: min(_PRICES, key=lambda rank: _PRICES[rank] * steps(factors[order[rank:]]))]
 
 
 def _extremes(gains: np.ndarray) -> np.ndarray:
