@@ -1,5 +1,6 @@
 """Prepares docstrings for the reference: each gains its signature, and its examples a fence."""
 
+import dataclasses
 import inspect
 import pkgutil
 import re
@@ -7,14 +8,20 @@ import textwrap
 
 import griffe
 
+import stochax as sx
+from stochax._core.display import Shown
+
+MADE = (Shown, sx.Notice, sx.optim.LaplaceApproximation)
+HIDDEN = re.compile("_|self$")
+
 
 def signature(path):
     """How to call a function or a method record, without types. Only stochax makes results."""
     value = pkgutil.resolve_name(path)
-    if inspect.isclass(value) and "Args:" not in (value.__doc__ or ""):
+    if inspect.isclass(value) and (issubclass(value, MADE) or not dataclasses.is_dataclass(value)):
         return ""
     given = inspect.signature(value).parameters.values()
-    bare = [each.replace(annotation=each.empty) for each in given if each.name != "self"]
+    bare = [x.replace(annotation=x.empty) for x in given if not HIDDEN.match(x.name)]
     call = f"{path.rpartition('.')[2]}{inspect.Signature(bare)}"
     return f"```python\n{textwrap.fill(call, 80, subsequent_indent='    ')}\n```\n\n"
 
