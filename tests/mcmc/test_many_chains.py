@@ -94,8 +94,8 @@ def test_a_summary_from_parts_estimates_that_of_the_whole(autoregressions):
     np.testing.assert_allclose(summary["mean"], flat.mean(0))
     np.testing.assert_allclose(summary["sd"], flat.std(0, ddof=1))
     np.testing.assert_allclose(summary["high"], np.quantile(flat, 0.95, axis=0))
-    # From 9,600 draws, a sum of about ten autocorrelations has a relative error near 6%.
-    np.testing.assert_allclose(summary["ess_bulk"], len(flat) / 3, rtol=4.5 * 0.06)
+    # From 29,000 draws, a sum of about ten autocorrelations has a relative error near 4%.
+    np.testing.assert_allclose(summary["ess_bulk"], len(flat) / 3, rtol=4.5 * 0.04)
     assert summary == pickle.loads(pickle.dumps(summary)) != summary_of(2 * autoregressions)
 
 

@@ -82,7 +82,7 @@ def test_swaps_keep_the_cold_target_unless_their_ratio_is_broken(monkeypatch):
     assert_moments(pure_run([1, 3, 9], 40_000)[1][None], 0, 1)
 
     def lenient(key):
-        return types.SimpleNamespace(at=lambda index: Uniforms.of(key).at(index) ** 1.5)
+        return types.SimpleNamespace(below=lambda k, ratio: Uniforms.of(key).below(k, ratio / 1.5))
 
     monkeypatch.setattr(tempering, "Uniforms", types.SimpleNamespace(of=lenient))
     with pytest.raises(AssertionError):

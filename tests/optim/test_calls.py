@@ -98,7 +98,7 @@ BAD_CALLS = {
     "cooling must": lambda: SimulatedAnnealing(cooling=1.5),
     "schedule must": lambda: SimulatedAnnealing(schedule="linear"),
     "sets the temperature itself": lambda: SimulatedAnnealing(sx.mcmc.ParallelTempering()),
-    "cannot follow the temperature": lambda: SimulatedAnnealing(
+    "give each block a kernel": lambda: SimulatedAnnealing(
         sx.mcmc.Gibbs({"a": lambda key, p: 0.0})
     ),
 }
@@ -162,7 +162,7 @@ def test_chunks_and_progress_change_nothing(kind, monkeypatch, capsys):
     whole = quietly(sx.minimize, rosenbrock, [-1.2, 1.0], path=True, **LONG[kind])
     monkeypatch.setattr(Pace, "stop", lambda pace, done: setattr(pace, "work", 7))
     cut = quietly(sx.minimize, rosenbrock, [-1.2, 1.0], path=True, progress=True, **LONG[kind])
-    assert f"Optimising: {whole.num_evaluations:,} of" in capsys.readouterr().err
+    assert f"optimising: {whole.num_evaluations:,} of" in capsys.readouterr().err
     assert len(whole.path) == whole.num_steps + 1
     np.testing.assert_array_equal(cut.path, whole.path)
 

@@ -121,7 +121,7 @@ def test_a_minimum_on_the_edge_of_the_domain(method):
     result, points = Recorder(lambda x: x**1.5 + x).run(
         sx.minimize, 0.7, bounds=(0, 1), method=method
     )
-    assert (result.x, result.converged, result.warnings) == (0, True, ())
+    assert (result.x, result.converged, result.warnings) == (0, True, [])
     assert np.all((points >= 0) & (points <= 1))
 
 

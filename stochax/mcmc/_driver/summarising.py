@@ -11,8 +11,9 @@ from stochax.diagnostics._series import Series
 from stochax.mcmc._driver.summary import Summary
 
 _COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
-_MANY, _JUDGED = 2**16, 2**14
-"""With superchains and more than the first count of draws, mixing is estimated from the second."""
+_MANY = 2**16
+"""With superchains and more draws than this, mixing is estimated from a part of them."""
+_FOR_ESS, _FOR_RHAT = 2**15, 2**14
 _FEWEST_DRAWS = 8
 
 
@@ -48,9 +49,9 @@ def _from_parts(
     """
     chains, length, _ = draws.shape
     each = chains // superchains
-    kept = min(each, max(1, _JUDGED // (superchains * length)))
+    kept = min(each, max(1, _FOR_ESS // (superchains * length)))
     some = np.arange(superchains * each).reshape(superchains, each)[:, :kept].ravel()
-    thinned = draws[:, :: max(1, length // max(_FEWEST_DRAWS, _JUDGED // chains))]
+    thinned = draws[:, :: max(1, length // max(_FEWEST_DRAWS, _FOR_RHAT // chains))]
 
     def sizes(block: np.ndarray) -> np.ndarray:
         series = Series(block)
