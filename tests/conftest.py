@@ -1,5 +1,6 @@
 import jax
 import matplotlib
+import numpyro  # noqa: F401 (before ArviZ 1, whose lazy copy of it loses submodules)
 import pytest
 from hypothesis import settings
 
