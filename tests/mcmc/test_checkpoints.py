@@ -17,7 +17,7 @@ from stochax._core import archive
 from stochax.mcmc._driver import checkpoint
 from tests.support import ROOT, normal, python, quietly, run_python, warned
 
-FIXTURE = ROOT / "tests/data/format-1.stochax"
+FIXTURE = ROOT / "tests/data/format-1/first.stochax"
 
 
 def model(p, y):
