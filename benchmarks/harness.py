@@ -11,7 +11,7 @@ from pathlib import Path
 
 import jax
 
-from stochax._core.machine import core_count
+from stochax._core.running.machine import core_count
 
 DOCS = Path(__file__).parent.parent / "docs"
 

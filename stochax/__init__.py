@@ -4,10 +4,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from stochax import constraints, diagnostics, mcmc
-from stochax._core.notices import Notice, StochaxWarning
+from stochax._core.reporting.notices import Notice, StochaxWarning
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.sample import sample
-from stochax.mcmc._driver.until import Until
+from stochax.mcmc._judging.until import Until
 from stochax.mcmc._starts import PerChain
 
 if TYPE_CHECKING:

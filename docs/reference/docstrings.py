@@ -9,7 +9,7 @@ import textwrap
 import griffe
 
 import stochax as sx
-from stochax._core.display import Shown
+from stochax._core.reporting.display import Shown
 
 MADE = (Shown, sx.Notice, sx.optim.LaplaceApproximation)
 HIDDEN = re.compile("_|self$")

@@ -4,7 +4,7 @@ import abc
 
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Shape, namespace
+from stochax._core.trees.arrays import AnyArray, Shape, namespace
 
 
 class Constraint(abc.ABC):

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
-from stochax._core.arrays import AnyArray, Shape, is_traced, namespace
-from stochax._core.inputs import as_arrays
-from stochax._core.records import record
+from stochax._core.inputs.values import as_arrays
+from stochax._core.trees.arrays import AnyArray, Shape, is_traced, namespace
+from stochax._core.trees.records import record
 from stochax.constraints._base import Constraint, log_sigmoid
 
 

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Shape, namespace
-from stochax._core.records import record
+from stochax._core.trees.arrays import AnyArray, Shape, namespace
+from stochax._core.trees.records import record
 from stochax.constraints._base import Constraint, log_sigmoid
 
 _SLACK = 1e-4

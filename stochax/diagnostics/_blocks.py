@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from stochax._core.machine import Threads, core_count
+from stochax._core.running.machine import Threads, core_count
 
 Estimator = Callable[[np.ndarray], np.ndarray]
 

@@ -6,7 +6,7 @@ others, arXiv 1507.02646). The fit is Zhang and Stephens's (2009).
 
 import numpy as np
 
-from stochax._core.weights import normalized
+from stochax._core.running.weights import normalized
 
 HEAVY = 0.6
 """One half, and about one standard error of the estimate."""

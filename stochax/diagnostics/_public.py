@@ -6,10 +6,10 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from stochax._core.arrays import PyTree, is_traced
-from stochax._core.checks import check_count
-from stochax._core.inputs import as_arrays, describe_path
-from stochax._core.words import suggest
+from stochax._core.inputs.checks import check_count
+from stochax._core.inputs.values import as_arrays, describe_path
+from stochax._core.reporting.words import suggest
+from stochax._core.trees.arrays import PyTree, is_traced
 from stochax.diagnostics._blocks import map_blocks
 from stochax.diagnostics._series import Series, autocovariance, power_spectrum
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, Shape, is_traced, namespace, widest_float
-from stochax._core.checks import as_shape
-from stochax._core.inputs import as_point
-from stochax._core.keys import as_key
-from stochax._core.words import abridged
+from stochax._core.inputs.checks import as_shape
+from stochax._core.inputs.keys import as_key
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.words import abridged
+from stochax._core.trees.arrays import AnyArray, Key, Shape, is_traced, namespace, widest_float
 from stochax.distributions._unit import Unit
 
 _BLOCK = 2**20

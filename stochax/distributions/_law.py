@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, Shape, take
-from stochax._core.binding import Sealed
-from stochax._core.checks import check_instance
-from stochax._core.layout import Layout
-from stochax._core.records import record
+from stochax._core.compiling.binding import Sealed
+from stochax._core.inputs.checks import check_instance
+from stochax._core.trees.arrays import Key, PyTree, Shape, take
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record
 from stochax.distributions._unit import Unit
 
 

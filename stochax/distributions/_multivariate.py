@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from stochax._core.arrays import AnyArray, Key, PyTree, Shape, dot, is_traced, namespace
-from stochax._core.checks import as_shape
-from stochax._core.inputs import as_arrays, as_point
-from stochax._core.keys import as_key
-from stochax._core.layout import Layout
-from stochax._core.records import record, static
+from stochax._core.inputs.checks import as_shape
+from stochax._core.inputs.keys import as_key
+from stochax._core.inputs.values import as_arrays, as_point
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, dot, is_traced, namespace
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit
 
 

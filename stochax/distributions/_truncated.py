@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erfcx, ndtr, ndtri
 
-from stochax._core.arrays import AnyArray
-from stochax._core.records import record
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.records import record
 from stochax.distributions._base import Invertible, describe, set_parameters
 from stochax.distributions._unit import Unit
 

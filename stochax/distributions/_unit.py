@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr, ndtri
 
-from stochax._core.arrays import AnyArray, Key, Shape
-from stochax._core.noise import random_words
+from stochax._core.running.noise import random_words
+from stochax._core.trees.arrays import AnyArray, Key, Shape
 
 
 class Unit(NamedTuple):

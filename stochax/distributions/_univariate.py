@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy import stats
 
-from stochax._core.arrays import AnyArray, Key, Shape
-from stochax._core.records import record
+from stochax._core.trees.arrays import AnyArray, Key, Shape
+from stochax._core.trees.records import record
 from stochax.distributions._base import Invertible, Univariate, describe, set_parameters
 from stochax.distributions._unit import Unit, strictly_inside
 

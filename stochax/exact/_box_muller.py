@@ -5,9 +5,9 @@ import math
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import Key, Shape, widest_float
-from stochax._core.checks import as_shape
-from stochax._core.keys import as_key
+from stochax._core.inputs.checks import as_shape
+from stochax._core.inputs.keys import as_key
+from stochax._core.trees.arrays import Key, Shape, widest_float
 from stochax.distributions._unit import Unit
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from jax.core import eval_context
 from jax.extend.core import concrete_or_error
 
-from stochax._core.arrays import AnyArray, is_traced, is_transforming, namespace
-from stochax._core.binding import Bound, bind
-from stochax._core.checks import check_number
-from stochax._core.jaxprs import hoisted
-from stochax._core.notices import Notice, issue
-from stochax._core.records import record, replace, static
+from stochax._core.compiling.binding import Bound, bind
+from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.inputs.checks import check_number
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.trees.arrays import AnyArray, is_traced, is_transforming, namespace
+from stochax._core.trees.records import record, replace, static
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, as_range, on_host
 from stochax.exact._lookup import Lookup

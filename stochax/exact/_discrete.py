@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, is_traced, namespace, widest_float
-from stochax._core.binding import bind
-from stochax._core.checks import check_count, require_concrete
-from stochax._core.inputs import as_point
-from stochax._core.notices import Notice, issue
-from stochax._core.records import record, static
-from stochax._core.weights import normalized
-from stochax._core.words import abridged, counted
+from stochax._core.compiling.binding import bind
+from stochax._core.inputs.checks import check_count, require_concrete
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.words import abridged, counted
+from stochax._core.running.weights import normalized
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
+from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, on_host
 

@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import PyTree, concatenate, take
-from stochax._core.binding import Bound
-from stochax._core.calls import check_signature
-from stochax._core.inputs import as_point
-from stochax._core.keys import draw_key_words
-from stochax._core.layout import Layout
-from stochax._core.notices import silenced
-from stochax._core.words import abridged
+from stochax._core.compiling.binding import Bound
+from stochax._core.inputs.calls import check_signature
+from stochax._core.inputs.keys import draw_key_words
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.notices import silenced
+from stochax._core.reporting.words import abridged
+from stochax._core.trees.arrays import PyTree, concatenate, take
+from stochax._core.trees.layout import Layout
 from stochax.distributions._law import Law
 from stochax.exact._ratio import Counted, log_probs, propose
 from stochax.optim._result import Solution

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Shape, is_traced
-from stochax._core.binding import Bound
-from stochax._core.display import Shown
-from stochax._core.inputs import as_point
+from stochax._core.compiling.binding import Bound
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.display import Shown
+from stochax._core.trees.arrays import AnyArray, Shape, is_traced
 from stochax.distributions._base import Invertible
 from stochax.exact._ratio import Counted
 

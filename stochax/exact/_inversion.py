@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, is_transforming, value_and_slope, widest_float
-from stochax._core.binding import Bound, bind
-from stochax._core.calls import no_derivative
-from stochax._core.jaxprs import hoisted
-from stochax._core.notices import Notice, issue
-from stochax._core.records import record, static
+from stochax._core.compiling.binding import Bound, bind
+from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.inputs.calls import no_derivative
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.trees.arrays import AnyArray, is_transforming, value_and_slope, widest_float
+from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, as_range, on_host, spread_over
 from stochax.exact._roots import as_root_of, each, infimum

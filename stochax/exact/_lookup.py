@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, namespace
-from stochax._core.records import record, static
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit
 from stochax.exact._panels import Panels
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from stochax._core.arrays import concatenate, take
+from stochax._core.trees.arrays import concatenate, take
 from stochax.exact._survey import LEAST_TAIL
 
 DEGREE = 5

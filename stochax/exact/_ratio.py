@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree
-from stochax._core.batching import batch_size, in_batches
-from stochax._core.binding import Bound, scalars
-from stochax._core.keys import from_words
+from stochax._core.compiling.batching import batch_size, in_batches
+from stochax._core.compiling.binding import Bound, scalars
+from stochax._core.inputs.keys import from_words
+from stochax._core.trees.arrays import Key, PyTree
 from stochax.distributions._law import Law
 
 

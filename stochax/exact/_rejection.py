@@ -8,18 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, concatenate, take
-from stochax._core.binding import bind
-from stochax._core.calls import call_traced, check_signature
-from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.display import Shown
-from stochax._core.inputs import as_args
-from stochax._core.keys import draw_key_words, seed_from
-from stochax._core.limits import as_box
-from stochax._core.machine import check_memory
-from stochax._core.notices import Notice, issue
-from stochax._core.progress import Progress
-from stochax._core.words import counted
+from stochax._core.compiling.binding import bind
+from stochax._core.inputs.calls import call_traced, check_signature
+from stochax._core.inputs.checks import check_count, check_number, require_concrete
+from stochax._core.inputs.keys import draw_key_words, seed_from
+from stochax._core.inputs.limits import as_box
+from stochax._core.inputs.values import as_args
+from stochax._core.reporting.display import Shown
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import check_memory
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import Key, PyTree, concatenate, take
 from stochax.distributions import Uniform
 from stochax.distributions._law import Law
 from stochax.exact._envelope import Envelope, Family, Peak

@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, concatenate, is_traced, take
-from stochax._core.binding import bind
-from stochax._core.checks import check_count, require_concrete
-from stochax._core.display import Shown
-from stochax._core.inputs import as_point
-from stochax._core.keys import as_key, draw_key_words, seed_from
-from stochax._core.machine import check_memory
-from stochax._core.notices import Notice, issue
-from stochax._core.weights import effective_size, normalized, systematic
-from stochax._core.words import counted
+from stochax._core.compiling.binding import bind
+from stochax._core.inputs.checks import check_count, require_concrete
+from stochax._core.inputs.keys import as_key, draw_key_words, seed_from
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.display import Shown
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import check_memory
+from stochax._core.running.weights import effective_size, normalized, systematic
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, concatenate, is_traced, take
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.distributions._law import Law
 from stochax.exact._ratio import Counted, propose

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, select, value_and_slope
+from stochax._core.trees.arrays import AnyArray, select, value_and_slope
 
 Scalar = Callable[[jax.Array], jax.Array]
 _NEWTON_TURNS = 24

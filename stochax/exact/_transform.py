@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, Shape, is_transforming
-from stochax._core.binding import Bound, bind
-from stochax._core.checks import as_shape
-from stochax._core.keys import as_key
-from stochax._core.layout import Layout
-from stochax._core.records import record, static
+from stochax._core.compiling.binding import Bound, bind
+from stochax._core.inputs.checks import as_shape
+from stochax._core.inputs.keys import as_key
+from stochax._core.trees.arrays import Key, PyTree, Shape, is_transforming
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 

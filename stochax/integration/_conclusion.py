@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, is_traced, namespace
-from stochax._core.layout import Layout
-from stochax._core.notices import Notice
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace
+from stochax._core.trees.layout import Layout
 from stochax.integration._methods import LeaveOneOut, Method
 from stochax.integration._moments import Moments, root_mean_square
 from stochax.integration._problem import Problem

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.keys import from_words
-from stochax._core.notices import Notice
+from stochax._core.inputs.keys import from_words
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._problem import Problem

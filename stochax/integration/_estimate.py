@@ -7,13 +7,13 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced
-from stochax._core.display import Shown, first_rows, holds_numbers
-from stochax._core.layout import Layout
-from stochax._core.notices import Notice, for_batch
-from stochax._core.records import record, static
-from stochax._core.table import Rows, to_precision
-from stochax._core.words import counted, listing
+from stochax._core.reporting.display import Shown, first_rows, holds_numbers
+from stochax._core.reporting.notices import Notice, for_batch
+from stochax._core.reporting.table import Rows, to_precision
+from stochax._core.reporting.words import counted, listing
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.integration._conclusion import About, Conclusion
 

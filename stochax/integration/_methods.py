@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
-from stochax._core.arrays import AnyArray
-from stochax._core.calls import check_signature
-from stochax._core.checks import check_instance
-from stochax._core.records import method, static
+from stochax._core.inputs.calls import check_signature
+from stochax._core.inputs.checks import check_instance
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.records import method, static
 
 
 class Method:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, Shape, dot, namespace
-from stochax._core.records import record
-from stochax._core.weights import normalized
+from stochax._core.running.weights import normalized
+from stochax._core.trees.arrays import AnyArray, Key, Shape, dot, namespace
+from stochax._core.trees.records import record
 
 _SIZES, _TURNS = (1, 2, 6, 16, 48), 8
 _MOST_PARTICLES = 8000

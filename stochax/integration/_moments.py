@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, is_traced, namespace
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 
 
 class Moments(NamedTuple):

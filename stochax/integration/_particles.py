@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, stack, take, widest_float
-from stochax._core.binding import Bound, Sealed
-from stochax._core.keys import draw_key_words, from_words, nth_key
-from stochax._core.records import record
+from stochax._core.compiling.binding import Bound, Sealed
+from stochax._core.inputs.keys import draw_key_words, from_words, nth_key
+from stochax._core.trees.arrays import AnyArray, PyTree, stack, take, widest_float
+from stochax._core.trees.records import record
+from stochax._model.space import Space
 from stochax.distributions._law import Law
 from stochax.mcmc import Kernel, Target
 from stochax.mcmc._kernel import Phase, Stage, State, Window, point_of, resumed
-from stochax.mcmc._space import Space
 
 _MAX_GRADIENTS = 16
 _SCOUT_STEPS = 8

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, dot, select, take
-from stochax._core.keys import from_words
-from stochax._core.noise import Uniforms, split
+from stochax._core.inputs.keys import from_words
+from stochax._core.running.noise import Uniforms, split
+from stochax._core.trees.arrays import AnyArray, Key, dot, select, take
 from stochax.distributions._unit import Unit
 from stochax.integration._budget import PILOT_ROUNDS, TRIAL_ROUNDS, Division
 from stochax.integration._methods import Method

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, take
-from stochax._core.binding import Bound, Sealed
-from stochax._core.layout import Layout
-from stochax._core.records import record, static
+from stochax._core.compiling.binding import Bound, Sealed
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, take
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._region import Region

@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, dot
-from stochax._core.batching import batch_size
-from stochax._core.binding import Bound, bind
-from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.keys import draw_key_words, from_words, nth_key, seed_from
-from stochax._core.noise import normal_like, split
-from stochax._core.notices import Notice, issue, silenced
-from stochax._core.progress import Progress
-from stochax._core.records import record, replace
-from stochax._core.weights import systematic
+from stochax._core.compiling.batching import batch_size
+from stochax._core.compiling.binding import Bound, bind
+from stochax._core.inputs.checks import check_count, check_number, require_concrete
+from stochax._core.inputs.keys import draw_key_words, from_words, nth_key, seed_from
+from stochax._core.reporting.notices import Notice, issue, silenced
+from stochax._core.running.noise import normal_like, split
+from stochax._core.running.progress import Progress
+from stochax._core.running.weights import systematic
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot
+from stochax._core.trees.records import record, replace
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._estimate import Estimate

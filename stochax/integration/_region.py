@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
-from stochax._core.layout import Layout
-from stochax._core.records import record, static
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit, strictly_inside
 
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, concatenate, take
-from stochax._core.execution import Execution
-from stochax._core.machine import Threads
-from stochax._core.notices import Notice
-from stochax._core.progress import Pace, Progress
-from stochax._core.records import replace
+from stochax._core.reporting.notices import Notice
+from stochax._core.running.execution import Execution
+from stochax._core.running.machine import Threads
+from stochax._core.running.progress import Pace, Progress
+from stochax._core.trees.arrays import AnyArray, concatenate, take
+from stochax._core.trees.records import replace
 from stochax.integration._budget import Division
 from stochax.integration._conclusion import About, Conclusion, conclude
 from stochax.integration._estimate import Estimate

@@ -13,24 +13,24 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, take, widest_float
-from stochax._core.binding import bind
-from stochax._core.calls import faulty_data
-from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.display import Shown, first_rows
-from stochax._core.keys import draw_key_words, from_words, seed_from
-from stochax._core.layout import Layout
-from stochax._core.machine import Threads, check_memory, core_count
-from stochax._core.notices import Notice, issue
-from stochax._core.progress import Progress
-from stochax._core.table import Rows, to_precision
-from stochax._core.weights import effective_size, normalized, systematic
-from stochax._core.words import counted
+from stochax._core.compiling.binding import bind
+from stochax._core.inputs.calls import faulty_data
+from stochax._core.inputs.checks import check_count, check_number, require_concrete
+from stochax._core.inputs.keys import draw_key_words, from_words, seed_from
+from stochax._core.reporting.display import Shown, first_rows
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.table import Rows, to_precision
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import Threads, check_memory, core_count
+from stochax._core.running.progress import Progress
+from stochax._core.running.weights import effective_size, normalized, systematic
+from stochax._core.trees.arrays import Key, PyTree, take, widest_float
+from stochax._core.trees.layout import Layout
+from stochax._model.space import Space
 from stochax.distributions._law import Law
 from stochax.integration._particles import Model, Mover, log_likelihoods
 from stochax.mcmc import HMC, ULA, Kernel
 from stochax.mcmc._kernel import check_kernel
-from stochax.mcmc._space import Space
 
 _GROUPS, _MOST_STAGES = 16, 500
 _KEPT = 0.7

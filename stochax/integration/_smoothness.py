@@ -13,8 +13,8 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jax.interpreters.partial_eval import dce_jaxpr
 
-from stochax._core.arrays import PyTree
-from stochax._core.jaxprs import hoisted
+from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.trees.arrays import PyTree
 
 
 def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:

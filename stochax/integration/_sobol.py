@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray
-from stochax._core.noise import Uniforms
+from stochax._core.running.noise import Uniforms
+from stochax._core.trees.arrays import AnyArray
 from stochax.distributions._unit import Unit
 
 MAX_DIMENSION = 21_201

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, dot
-from stochax._core.weights import effective_size, normalized
+from stochax._core.running.weights import effective_size, normalized
+from stochax._core.trees.arrays import AnyArray, dot
 from stochax.distributions._unit import Unit
 
 _BINS, _TERMS = 512, 24

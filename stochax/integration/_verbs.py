@@ -6,18 +6,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, is_transforming, namespace, widest_float
-from stochax._core.batching import batch_size
-from stochax._core.binding import Bound, Sealed, bind
-from stochax._core.checks import check_count, check_number, require_concrete
-from stochax._core.execution import Execution
-from stochax._core.inputs import as_point
-from stochax._core.keys import key_words
-from stochax._core.layout import Layout
-from stochax._core.limits import as_box
-from stochax._core.notices import issue
-from stochax._core.progress import Progress
-from stochax._core.records import replace
+from stochax._core.compiling.batching import batch_size
+from stochax._core.compiling.binding import Bound, Sealed, bind
+from stochax._core.inputs.checks import check_count, check_number, require_concrete
+from stochax._core.inputs.keys import key_words
+from stochax._core.inputs.limits import as_box
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.notices import issue
+from stochax._core.running.execution import Execution
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import Key, PyTree, is_transforming, namespace, widest_float
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import replace
 from stochax.distributions._law import Law
 from stochax.integration._budget import divide
 from stochax.integration._conclusion import About

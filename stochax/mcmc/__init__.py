@@ -1,8 +1,9 @@
 """Markov kernels, and the pure layer that runs them under your own ``jit`` and ``vmap``."""
 
-from stochax._core.records import method
+from stochax._core.trees.records import method
+from stochax._model.target import Point, Target
+from stochax._results.summary import Summary
 from stochax.mcmc._driver.result import Fit
-from stochax.mcmc._driver.summary import Summary
 from stochax.mcmc._invariance import KernelCheck, check_invariance
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 from stochax.mcmc._kernels.gibbs import Gibbs
@@ -14,7 +15,6 @@ from stochax.mcmc._kernels.random_walk import RandomWalk
 from stochax.mcmc._kernels.slice import Slice
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._scan import scan
-from stochax.mcmc._target import Point, Target
 
 __all__ = [
     "HMC",

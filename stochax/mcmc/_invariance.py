@@ -7,16 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree
-from stochax._core.checks import check_count
-from stochax._core.display import Shown
-from stochax._core.inputs import as_args
-from stochax._core.keys import as_key
-from stochax._core.notices import Notice, issue
+from stochax._core.inputs.checks import check_count
+from stochax._core.inputs.keys import as_key
+from stochax._core.inputs.values import as_args
+from stochax._core.reporting.display import Shown
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.trees.arrays import Key, PyTree
+from stochax._model.target import Target, checked_logdensity
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._scan import advance
 from stochax.mcmc._starts import PerChain, read_starts
-from stochax.mcmc._target import Target, checked_logdensity
 
 _FALSE_ALARMS = 1e-4
 _MIN_DRAWS, _MIN_MOVED = 1000, 0.05

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.checks import check_instance
-from stochax._core.noise import Uniforms
-from stochax._core.notices import Notice
-from stochax._core.records import record
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax._core.inputs.checks import check_instance
+from stochax._core.reporting.notices import Notice
+from stochax._core.running.noise import Uniforms
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
+from stochax._core.trees.records import record
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 
 
 @record

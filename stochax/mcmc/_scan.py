@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, widest_float
-from stochax._core.checks import check_count
-from stochax._core.keys import as_key, nth_key
-from stochax._core.records import replace
+from stochax._core.inputs.checks import check_count
+from stochax._core.inputs.keys import as_key, nth_key
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
+from stochax._core.trees.records import replace
+from stochax._model.target import Target
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
-from stochax.mcmc._target import Target
 
 
 def scan(

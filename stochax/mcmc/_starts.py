@@ -5,11 +5,11 @@ import dataclasses
 import jax
 import numpy as np
 
-from stochax._core.arrays import PyTree, take
-from stochax._core.inputs import as_point
-from stochax._core.layout import Layout
+from stochax._core.inputs.values import as_point
+from stochax._core.trees.arrays import PyTree, take
+from stochax._core.trees.layout import Layout
+from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._space import Space
 
 
 @dataclasses.dataclass(frozen=True)

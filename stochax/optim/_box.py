@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
-from stochax._core.inputs import as_arrays
-from stochax._core.layout import Layout
-from stochax._core.words import suggest
+from stochax._core.inputs.values import as_arrays
+from stochax._core.reporting.words import suggest
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
+from stochax._core.trees.layout import Layout
 
 
 class Box(NamedTuple):

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, dot, value_and_slope
+from stochax._core.trees.arrays import AnyArray, dot, value_and_slope
 from stochax.optim._squares import Squares, triangle
 
 

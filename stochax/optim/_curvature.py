@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, dot
-from stochax._core.noise import Uniforms
+from stochax._core.running.noise import Uniforms
+from stochax._core.trees.arrays import AnyArray, dot
 from stochax.optim._objective import Map, Objective, Point
 
 MAX_DENSE = 256

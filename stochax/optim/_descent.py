@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, select
-from stochax._core.batching import when
-from stochax._core.layout import Layout
+from stochax._core.compiling.batching import when
+from stochax._core.trees.arrays import AnyArray, PyTree, select
+from stochax._core.trees.layout import Layout
 from stochax.optim._curvature import survey
 from stochax.optim._objective import Objective, Point
 from stochax.optim._optimiser import Effort, Optimiser, Tally, Task

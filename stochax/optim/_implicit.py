@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from stochax._core.jaxprs import hoisted
+from stochax._core.compiling.jaxprs import hoisted
 from stochax.optim._box import Box
 from stochax.optim._curvature import (
     MAX_DENSE,

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from stochax._core.arrays import AnyArray, PyTree, dot, is_traced
-from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data
-from stochax._core.compiling import compile_once
-from stochax._core.inputs import as_args, as_point
-from stochax._core.layout import Layout
-from stochax._core.machine import check_memory
-from stochax._core.records import record
-from stochax._core.words import listing
+from stochax._core.compiling.cache import compile_once
+from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data
+from stochax._core.inputs.values import as_args, as_point
+from stochax._core.reporting.words import listing
+from stochax._core.running.machine import check_memory
+from stochax._core.trees.arrays import AnyArray, PyTree, dot, is_traced
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record
 from stochax.distributions import MultivariateNormal
 from stochax.optim._box import Box
 from stochax.optim._curvature import matrix_of

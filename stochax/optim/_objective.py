@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray
-from stochax._core.calls import no_derivative
-from stochax._core.jaxprs import primitives
-from stochax._core.layout import Layout
+from stochax._core.compiling.jaxprs import primitives
+from stochax._core.inputs.calls import no_derivative
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.layout import Layout
 from stochax.optim._box import Box
 
 Map = Callable[[jax.Array], jax.Array]

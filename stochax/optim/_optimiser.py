@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree
-from stochax._core.checks import check_instance
-from stochax._core.layout import Layout
+from stochax._core.inputs.checks import check_instance
+from stochax._core.trees.arrays import AnyArray, Key, PyTree
+from stochax._core.trees.layout import Layout
 from stochax.optim._objective import Objective
 from stochax.optim._status import RUNNING
 

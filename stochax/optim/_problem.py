@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.calls import as_scalar, call_traced
-from stochax._core.keys import from_words
-from stochax._core.layout import Layout
-from stochax._core.machine import check_memory
+from stochax._core.inputs.calls import as_scalar, call_traced
+from stochax._core.inputs.keys import from_words
+from stochax._core.running.machine import check_memory
+from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.layout import Layout
 from stochax.optim._box import Box
 from stochax.optim._objective import Objective
 from stochax.optim._optimiser import Effort, Optimiser, Task

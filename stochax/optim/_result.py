@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree, is_traced, namespace
-from stochax._core.display import Shown, first_rows, holds_numbers
-from stochax._core.layout import Layout
-from stochax._core.notices import Notice
-from stochax._core.records import record, static
-from stochax._core.table import Rows, to_precision
-from stochax._core.words import counted
+from stochax._core.reporting.display import Shown, first_rows, holds_numbers
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.table import Rows, to_precision
+from stochax._core.reporting.words import counted
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
 from stochax.optim._status import Status, succeeded
 from stochax.optim._verdict import judge
 

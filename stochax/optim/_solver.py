@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.batching import in_groups
-from stochax._core.executables import compile_soon, is_light
-from stochax._core.jaxprs import hoisted
-from stochax._core.machine import uninterrupted
-from stochax._core.progress import Pace, Progress
+from stochax._core.compiling.batching import in_groups
+from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.running.machine import uninterrupted
+from stochax._core.running.progress import Pace, Progress
+from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax.optim._covariance import uncertainty
 from stochax.optim._implicit import differentiable
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, dot, value_and_slope
-from stochax._core.records import record, static
+from stochax._core.trees.arrays import AnyArray, dot, value_and_slope
+from stochax._core.trees.records import record, static
 from stochax.optim._objective import Objective, Point
 
 _MAX_SMALL = 8

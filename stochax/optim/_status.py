@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray
 
 RUNNING, IN_DOUBT = -1, -2
 """Codes that only a loop sees. In doubt, a descent waits for the Hessian to judge its point."""

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray
-from stochax._core.checks import check_number
-from stochax._core.records import method
+from stochax._core.inputs.checks import check_number
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.records import method
 from stochax.optim._objective import Objective, Point
 from stochax.optim._status import RUNNING, Status, first_of
 

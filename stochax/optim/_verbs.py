@@ -6,18 +6,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, is_traced, is_transforming
-from stochax._core.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
-from stochax._core.checks import check_count, check_number
-from stochax._core.compiling import compile_once
-from stochax._core.indices import check_indices
-from stochax._core.inputs import as_args, as_point
-from stochax._core.keys import key_words
-from stochax._core.layout import Layout
-from stochax._core.machine import check_memory
-from stochax._core.notices import issue
-from stochax._core.progress import Progress
-from stochax._core.words import abridged, listing, suggest
+from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.indices import check_indices
+from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
+from stochax._core.inputs.checks import check_count, check_number
+from stochax._core.inputs.keys import key_words
+from stochax._core.inputs.values import as_args, as_point
+from stochax._core.reporting.notices import issue
+from stochax._core.reporting.words import abridged, listing, suggest
+from stochax._core.running.machine import check_memory
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, is_transforming
+from stochax._core.trees.layout import Layout
 from stochax.optim._box import Box
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lbfgs import LBFGS

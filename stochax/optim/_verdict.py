@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.layout import Layout
-from stochax._core.notices import Notice, for_batch
-from stochax._core.words import listing
+from stochax._core.reporting.notices import Notice, for_batch
+from stochax._core.reporting.words import listing
+from stochax._core.trees.layout import Layout
 from stochax.optim._status import Status, succeeded
 
 _FAILURES = {

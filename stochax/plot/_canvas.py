@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from stochax._core.words import counted
+from stochax._core.reporting.words import counted
 
 Figure: TypeAlias = Any
 """A ``matplotlib.figure.Figure``."""

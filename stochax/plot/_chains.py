@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from stochax import diagnostics
-from stochax._core.checks import check_count
+from stochax._core.inputs.checks import check_count
 from stochax.mcmc import Fit
 from stochax.plot._canvas import ALARM, Figure, canvas
 from stochax.plot._selection import MOST_CHAINS, Names, chain_groups, select_chains

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.weights import systematic
+from stochax._core.running.weights import systematic
 from stochax.plot._canvas import ALARM, Figure, canvas
 from stochax.plot._selection import Names, chain_groups, select
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 
-from stochax._core.layout import Layout
-from stochax._core.words import suggest
+from stochax._core.reporting.words import suggest
+from stochax._core.trees.layout import Layout
 from stochax.exact import Accepted, Resampled
 from stochax.integration import Evidence
 from stochax.mcmc import Fit

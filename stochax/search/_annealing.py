@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select, take
-from stochax._core.calls import as_scalar, call_traced, check_signature
-from stochax._core.checks import check_count, check_number
-from stochax._core.layout import Layout
-from stochax._core.noise import split, subkey
-from stochax._core.records import method, replace, static
+from stochax._core.inputs.calls import as_scalar, call_traced, check_signature
+from stochax._core.inputs.checks import check_count, check_number
+from stochax._core.running.noise import split, subkey
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select, take
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
 from stochax.mcmc import Kernel, MetropolisHastings, RandomWalk
 from stochax.mcmc._kernel import Phase, Stage, check_kernel, resumed
-from stochax.mcmc._space import Space
 from stochax.optim._optimiser import Task
 from stochax.search._ensemble import (
     Heat,

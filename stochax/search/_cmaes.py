@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from stochax._core.arrays import AnyArray, Key, PyTree, dot, stack, take
-from stochax._core.checks import check_count, check_positive
-from stochax._core.keys import nth_key
-from stochax._core.layout import Layout
-from stochax._core.machine import check_memory
-from stochax._core.noise import normals
-from stochax._core.records import method, replace, static
+from stochax._core.inputs.checks import check_count, check_positive
+from stochax._core.inputs.keys import nth_key
+from stochax._core.running.machine import check_memory
+from stochax._core.running.noise import normals
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot, stack, take
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import method, replace, static
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
 from stochax.search._region import folded, scattered, spread

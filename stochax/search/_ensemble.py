@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
-from stochax._core.arrays import AnyArray, Key, PyTree, dot, select, widest_float
-from stochax._core.keys import nth_key
-from stochax._core.noise import split, uniforms
-from stochax._core.records import replace
-from stochax._core.weights import systematic
+from stochax._core.inputs.keys import nth_key
+from stochax._core.running.noise import split, uniforms
+from stochax._core.running.weights import systematic
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot, select, widest_float
+from stochax._core.trees.records import replace
+from stochax._geometry.linear import Dense
+from stochax._model.space import Space
 from stochax.mcmc import Kernel, Point, Target, metropolis
-from stochax.mcmc._adaptation.metrics import Dense
-from stochax.mcmc._adaptation.step_size import StepSize
-from stochax.mcmc._adaptation.tuned import Tuned
 from stochax.mcmc._kernel import State, point_of
-from stochax.mcmc._space import Space
+from stochax.mcmc._warmup.step_size import StepSize
+from stochax.mcmc._warmup.tuned import Tuned
 from stochax.optim._optimiser import Task
 from stochax.search._region import index_below, leap
 

@@ -7,16 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, is_traced
-from stochax._core.calls import call_traced, check_signature
-from stochax._core.checks import check_count
-from stochax._core.keys import nth_key
-from stochax._core.layout import Layout
-from stochax._core.noise import Uniforms, split, subkey, uniforms
-from stochax._core.records import method, replace, static
-from stochax._core.words import abridged, suggest
-from stochax.mcmc._proposals import position_of, stay_integers
-from stochax.mcmc._space import Space
+from stochax._core.inputs.calls import call_traced, check_signature
+from stochax._core.inputs.checks import check_count
+from stochax._core.inputs.keys import nth_key
+from stochax._core.reporting.words import abridged, suggest
+from stochax._core.running.noise import Uniforms, split, subkey, uniforms
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import method, replace, static
+from stochax._model.proposals import position_of, stay_integers
+from stochax._model.space import Space
 from stochax.optim._optimiser import Task
 from stochax.search._operators import GENES
 from stochax.search._region import index_below

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import Key
-from stochax._core.noise import split, uniforms
+from stochax._core.running.noise import split, uniforms
+from stochax._core.trees.arrays import Key
 from stochax.optim._optimiser import Task
 from stochax.search._region import index_below, leap, scattered
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray
 from stochax.optim._descent import State, turn
 from stochax.optim._methods.lbfgs import LBFGS
 from stochax.optim._optimiser import Task

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import Key, PyTree
-from stochax._core.noise import normals, uniforms
+from stochax._core.running.noise import normals, uniforms
+from stochax._core.trees.arrays import Key, PyTree
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
 

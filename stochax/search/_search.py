@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.batching import when
-from stochax._core.checks import check_count
-from stochax._core.noise import split, subkey
+from stochax._core.compiling.batching import when
+from stochax._core.inputs.checks import check_count
+from stochax._core.running.noise import split, subkey
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._status import RUNNING, Status, first_of
 from stochax.search._polish import Polish

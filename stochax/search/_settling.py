@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, select
+from stochax._core.trees.arrays import AnyArray, select
 from stochax.optim._optimiser import Task
 from stochax.search._region import spread
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax.scipy import special
 
-from stochax._core.executables import compile_soon
+from stochax._core.compiling.executables import compile_soon
 from tests.support import run_python
 
 TABLE = np.linspace(1, 2, 3000)

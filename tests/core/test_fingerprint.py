@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from stochax._core.fingerprint import fingerprint
+from stochax._core.compiling.tracing import fingerprint
 
 SHIFT = 1.0
 

@@ -5,8 +5,8 @@ import pytest
 from jax.extend.random import threefry_2x32
 from scipy import special, stats
 
-from stochax._core.keys import as_key, nth_key
-from stochax._core.noise import Uniforms, _normal_quantile, normal_like, random_words, split
+from stochax._core.inputs.keys import as_key, nth_key
+from stochax._core.running.noise import Uniforms, _normal_quantile, normal_like, random_words, split
 
 
 @pytest.fixture(scope="module")

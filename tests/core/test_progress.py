@@ -4,8 +4,8 @@ import types
 
 import pytest
 
-from stochax._core import progress
-from stochax._core.table import to_precision
+from stochax._core.reporting.table import to_precision
+from stochax._core.running import progress
 
 
 class Terminal(io.StringIO):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import stochax as sx
-from stochax._core.progress import Progress
+from stochax._core.running.progress import Progress
 from stochax.distributions import Normal, StudentT, Uniform
 from stochax.integration import HitOrMiss, Importance, MonteCarlo, SelfNormalized, Sobol, Vegas
 from tests.support import SIGMAS, assert_estimates, quietly, run_python, warned

@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from stochax._core import archive
-from stochax.mcmc._driver import checkpoint
+from stochax._results import archive
+from stochax.mcmc._saving import checkpoint
 from tests.support import ROOT, normal, python, quietly, run_python, warned
 
 FIXTURE = ROOT / "tests/data/format-1/first.stochax"
@@ -58,7 +58,7 @@ def test_a_result_saves_loads_and_continues(path):
 
 def test_a_finished_checkpoint_is_not_run_or_written_again(path, monkeypatch):
     fit, before = sample(path), path.read_bytes()
-    monkeypatch.setattr(sx.mcmc._driver.warmup.Warmup, "run_window", None)
+    monkeypatch.setattr(sx.mcmc._engine.warmup.Warmup, "run_window", None)
     assert_same(sample(path), fit)
     assert path.read_bytes() == before
 
@@ -107,8 +107,8 @@ def test_any_moment_of_any_method_resumes_exactly(settings, path, monkeypatch):
 KILLED = """
     import os, signal, sys
     import jax; jax.config.update("jax_enable_x64", True)
-    from stochax._core import archive
-    from stochax.mcmc._driver import checkpoint
+    from stochax._results import archive
+    from stochax.mcmc._saving import checkpoint
     from tests.mcmc.test_checkpoints import sample
 
     path, fatal = sys.argv[1], sys.argv[2].encode()

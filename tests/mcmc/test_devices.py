@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from stochax._core.execution import Execution
+from stochax._core.running.execution import Execution
+from stochax._results import mapping
 from stochax.mcmc import HMC, MALA, NUTS, ULA, Gibbs, MetropolisHastings, RandomWalk, Slice
-from stochax.mcmc._driver import mapping
-from stochax.mcmc._driver.programs import Model, chunk_program
+from stochax.mcmc._engine.programs import Model, chunk_program
 from tests.support import Normal, assert_moments, normal, python, run_python
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import stochax as sx
-from stochax._core.noise import Uniforms
+from stochax._core.running.noise import Uniforms
 from stochax.mcmc import (
     HMC,
     MALA,

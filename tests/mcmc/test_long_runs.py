@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from stochax._core.progress import Progress
+from stochax._core.running.progress import Progress
 from tests.support import assert_moments, normal, python, quietly, warned
 
 
@@ -42,7 +42,7 @@ def test_until_warns_at_max_draws():
 
 
 def test_until_keeps_its_draws_when_memory_runs_out(monkeypatch):
-    monkeypatch.setattr(sx._core.machine, "memory_limit", lambda: 1e7)
+    monkeypatch.setattr(sx._core.running.machine, "memory_limit", lambda: 1e7)
     fit = quietly(sample, draws=sx.Until(10**6, max_draws=10**9))
     assert "limit of memory" in warned(fit)["ess_not_reached"]
     assert_moments(fit.draws, 0, 1)
@@ -94,7 +94,7 @@ def test_an_interrupted_run_is_partial_and_resumes_exactly(stage, draws, monkeyp
 def test_a_real_ctrl_c_hands_over_the_draws():
     program = """
         import signal, stochax as sx
-        from stochax._core import progress
+        from stochax._core.running import progress
         signal.signal(signal.SIGINT, signal.default_int_handler)
         progress._LOG_INTERVAL = 0
         fit = sx.sample(lambda x: -x * x, 0.0, key=0, draws=10**6, thin=2000, progress=True)
@@ -129,7 +129,7 @@ def test_map_gives_derived_quantities_and_predictive_draws():
 def test_map_batches_by_the_size_of_what_the_function_makes():
     def batch_of(function):
         options = {"layout": sample()._samples.space.layout, "keyed": False}
-        return sx.mcmc._driver.mapping._build(function, None, (), **options)[1]
+        return sx._results.mapping._build(function, None, (), **options)[1]
 
     assert batch_of(lambda x: jnp.sin(x[0] * jnp.arange(10**6)).sum()) == 2
     assert batch_of(jnp.sum) == 1024
@@ -155,7 +155,7 @@ def test_a_function_that_does_not_return_is_reported_and_can_be_left(monkeypatch
     def logdensity(x):
         return jax.pure_callback(lambda x: x * release.wait(60), jax.typeof(x), x)
 
-    monkeypatch.setattr(sx.mcmc._driver.chains, "_PATIENCE", 0.2)
+    monkeypatch.setattr(sx.mcmc._engine.chains, "_PATIENCE", 0.2)
     with pytest.raises(sx.StochaxWarning, match="slow_density"):  # raised while it still runs
         sx.sample(logdensity, 0.0, method=sx.mcmc.Slice(), key=0)
     release.set()

@@ -6,8 +6,8 @@ import pytest
 from scipy import signal
 
 import stochax as sx
+from stochax._results.summarising import summarise
 from stochax.mcmc import HMC, RandomWalk
-from stochax.mcmc._driver.summarising import summarise
 from tests.support import SIGMAS, assert_moments, normal, quietly, two_modes, warned
 
 

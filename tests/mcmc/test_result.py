@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from stochax.mcmc._driver.summarising import summarise
+from stochax._results.summarising import summarise
 from tests.support import normal, quietly
 
 

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stochax as sx
-from stochax.mcmc._driver import chains
+from stochax.mcmc._engine import chains
 from tests.support import assert_moments, normal, quietly
 
 Pair = collections.namedtuple("Pair", "left right")

@@ -7,8 +7,8 @@ import pytest
 from jax.scipy.stats import norm, t
 
 import stochax as sx
-from stochax._core.noise import Uniforms
-from stochax._core.records import replace
+from stochax._core.running.noise import Uniforms
+from stochax._core.trees.records import replace
 from stochax.mcmc import HMC, MALA, Gibbs, MetropolisHastings, ParallelTempering, RandomWalk, Slice
 from stochax.mcmc._kernels import tempering
 from tests.support import assert_mean, assert_moments, normal, quietly, warned

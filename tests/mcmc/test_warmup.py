@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import stochax as sx
-from stochax.mcmc._adaptation import metrics
-from stochax.mcmc._adaptation.fisher import Scatter
-from stochax.mcmc._driver.schedule import Schedule
+from stochax._geometry import linear as metrics
+from stochax._geometry.fisher import Scatter
+from stochax.mcmc._warmup.schedule import Schedule
 from tests.support import assert_moments, normal, quietly, two_modes, warned
 
 RNG = np.random.default_rng

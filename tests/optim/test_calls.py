@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import stochax as sx
-from stochax._core.progress import Pace, Progress
+from stochax._core.running.progress import Pace, Progress
 from stochax.optim import (
     LBFGS,
     Armijo,

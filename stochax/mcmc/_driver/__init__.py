@@ -1,1 +1,1 @@
-"""The layer behind `sample`: starts, warm-up, chunks, and the verdict on a run."""
+"""`sample` and its result, which tie the folders above together."""

@@ -5,17 +5,17 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-from stochax._core.arrays import take
-from stochax._core.machine import uninterrupted
-from stochax._core.notices import issue
-from stochax._core.progress import Progress
-from stochax.mcmc._driver.checkpoint import Checkpoint
-from stochax.mcmc._driver.identity import check_behaviour, check_settings, check_values
-from stochax.mcmc._driver.report import Report
+from stochax._core.reporting.notices import issue
+from stochax._core.running.machine import uninterrupted
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import take
+from stochax._results.summary import Summary
 from stochax.mcmc._driver.run import Run
-from stochax.mcmc._driver.stored import Stored
-from stochax.mcmc._driver.summary import Summary
-from stochax.mcmc._driver.until import Until
+from stochax.mcmc._judging.report import Report
+from stochax.mcmc._judging.until import Until
+from stochax.mcmc._saving.checkpoint import Checkpoint
+from stochax.mcmc._saving.identity import check_behaviour, check_settings, check_values
+from stochax.mcmc._saving.stored import Stored
 
 _QUICKLY_JUDGED = 10**6
 """After Ctrl-C, more numbers than this are handed over without the wait for diagnostics."""

@@ -4,17 +4,17 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from stochax._core import archive
-from stochax._core.arrays import Key, PyTree
-from stochax._core.display import Shown
-from stochax._core.progress import Progress
-from stochax.mcmc._driver.export import to_arviz
+from stochax._core.reporting.display import Shown
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import Key, PyTree
+from stochax._results import archive
+from stochax._results.export import to_arviz
+from stochax._results.mapping import map_draws
+from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
-from stochax.mcmc._driver.mapping import map_draws
-from stochax.mcmc._driver.report import Report
-from stochax.mcmc._driver.stored import Stored
-from stochax.mcmc._driver.summary import Summary
-from stochax.mcmc._driver.until import Until, check_draws
+from stochax.mcmc._judging.report import Report
+from stochax.mcmc._judging.until import Until, check_draws
+from stochax.mcmc._saving.stored import Stored
 
 
 class Fit(Shown):

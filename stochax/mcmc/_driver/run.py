@@ -9,17 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochax._core.notices import Notice
-from stochax._core.progress import Progress
-from stochax._core.words import counted, listing
-from stochax.mcmc._driver.chains import Chains
-from stochax.mcmc._driver.precision import check_precision
-from stochax.mcmc._driver.report import Report
-from stochax.mcmc._driver.samples import Samples
-from stochax.mcmc._driver.summary import Summary
-from stochax.mcmc._driver.until import Until, short_of
-from stochax.mcmc._driver.verdict import judge, smallest_ess
-from stochax.mcmc._driver.warmup import Warmup
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import counted, listing
+from stochax._core.running.progress import Progress
+from stochax._results.summary import Summary
+from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._judging.precision import check_precision
+from stochax.mcmc._judging.report import Report
+from stochax.mcmc._judging.until import Until, short_of
+from stochax.mcmc._judging.verdict import judge, smallest_ess
 from stochax.mcmc._kernel import Kernel
 
 

@@ -8,31 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.archive import as_path
-from stochax._core.arrays import Key, PyTree, snapshot_of
-from stochax._core.checks import check_count, require_concrete
-from stochax._core.compiling import compile_once
-from stochax._core.execution import Execution
-from stochax._core.indices import check_indices
-from stochax._core.inputs import as_args
-from stochax._core.keys import draw_key_words, seed_from
-from stochax._core.progress import Progress
-from stochax.mcmc._driver.chains import Chains
-from stochax.mcmc._driver.checkpoint import Checkpoint
-from stochax.mcmc._driver.identity import behaviour, check_settings, digest
+from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.indices import check_indices
+from stochax._core.inputs.checks import check_count, require_concrete
+from stochax._core.inputs.keys import draw_key_words, seed_from
+from stochax._core.inputs.values import as_args
+from stochax._core.running.execution import Execution
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import Key, PyTree, snapshot_of
+from stochax._model.target import checked_logdensity
+from stochax._results.archive import as_path
 from stochax.mcmc._driver.job import Job
-from stochax.mcmc._driver.programs import Model, build_programs
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.run import Run, describe
-from stochax.mcmc._driver.samples import Samples
-from stochax.mcmc._driver.starts import MANY_CHAINS, count_superchains, place_chains
-from stochax.mcmc._driver.until import Until, check_draws
-from stochax.mcmc._driver.warmup import Warmup
+from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.programs import Model, build_programs
+from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.starts import MANY_CHAINS, count_superchains, place_chains
+from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._saving.checkpoint import Checkpoint
+from stochax.mcmc._saving.identity import behaviour, check_settings, digest
 from stochax.mcmc._starts import PerChain, read_starts
-from stochax.mcmc._target import checked_logdensity
 
 _DEFAULT_CHAINS = 4
 

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.calls import call_traced, check_signature
-from stochax._core.inputs import as_point
-from stochax._core.layout import Layout
-from stochax._core.noise import Uniforms, split
-from stochax._core.notices import Notice
-from stochax._core.records import as_pytree, method, replace, static
-from stochax._core.words import listing, suggest
+from stochax._core.inputs.calls import call_traced, check_signature
+from stochax._core.inputs.values import as_point
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import listing, suggest
+from stochax._core.running.noise import Uniforms, split
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import as_pytree, method, replace, static
+from stochax._model.proposals import position_of, stay_integers
+from stochax._model.space import Space
+from stochax._model.target import Target
 from stochax.mcmc._kernel import (
     Adapted,
     Kernel,
@@ -26,10 +29,7 @@ from stochax.mcmc._kernel import (
     check_kernel,
     resumed,
 )
-from stochax.mcmc._proposals import position_of, stay_integers
 from stochax.mcmc._scan import merge, no_steps
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Target
 
 
 @method

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.checks import check_number, check_positive
-from stochax.mcmc._target import Point, Target
+from stochax._core.inputs.checks import check_number, check_positive
+from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._model.target import Point, Target
 
 
 class Particle(NamedTuple):

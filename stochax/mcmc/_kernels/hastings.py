@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import Key, PyTree, widest_float
-from stochax._core.calls import call_traced, check_signature
-from stochax._core.noise import split
-from stochax._core.records import as_pytree, method, replace, static
+from stochax._core.inputs.calls import call_traced, check_signature
+from stochax._core.running.noise import split
+from stochax._core.trees.arrays import Key, PyTree, widest_float
+from stochax._core.trees.records import as_pytree, method, replace, static
+from stochax._model.proposals import position_of, stay_integers
+from stochax._model.space import Space, total
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
-from stochax.mcmc._proposals import position_of, stay_integers
-from stochax.mcmc._space import Space, total
-from stochax.mcmc._target import Point, Target
 
 
 class _Hastings(Kernel):

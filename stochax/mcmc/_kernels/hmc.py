@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, take
-from stochax._core.checks import check_count
-from stochax._core.noise import Uniforms, normal_like, split
-from stochax._core.records import method, replace, static
-from stochax.mcmc._adaptation.length import MAX_STEPS, next_length
-from stochax.mcmc._adaptation.tuned import Limits, tune
+from stochax._core.inputs.checks import check_count
+from stochax._core.running.noise import Uniforms, normal_like, split
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, take
+from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
+from stochax._model.target import Target
 from stochax.mcmc._kernel import Adapted, Kernel, Phase, State, StepInfo, Window, metropolis
 from stochax.mcmc._kernels.hamiltonian import (
     Particle,
@@ -21,8 +21,8 @@ from stochax.mcmc._kernels.hamiltonian import (
     leapfrog,
     usual_step_size,
 )
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Target
+from stochax.mcmc._kernels.length import MAX_STEPS, next_length
+from stochax.mcmc._warmup.tuned import Limits, tune
 
 
 @method

@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.checks import check_positive
-from stochax._core.noise import normal_like, split
-from stochax._core.notices import Notice
-from stochax._core.records import as_pytree, method
-from stochax.mcmc._adaptation.tuned import tune
+from stochax._core.inputs.checks import check_positive
+from stochax._core.reporting.notices import Notice
+from stochax._core.running.noise import normal_like, split
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
+from stochax._core.trees.records import as_pytree, method
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, metropolis
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax.mcmc._warmup.tuned import tune
 
 
 @method

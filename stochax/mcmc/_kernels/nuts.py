@@ -15,11 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, select
-from stochax._core.checks import check_count
-from stochax._core.noise import Uniforms, normal_like
-from stochax._core.records import method, static
-from stochax.mcmc._adaptation.tuned import Limits, tune
+from stochax._core.inputs.checks import check_count
+from stochax._core.running.noise import Uniforms, normal_like
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
+from stochax._core.trees.records import method, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._kernels.hamiltonian import (
     Particle,
@@ -28,8 +29,7 @@ from stochax.mcmc._kernels.hamiltonian import (
     leapfrog,
     usual_step_size,
 )
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax.mcmc._warmup.tuned import Limits, tune
 
 
 @method

@@ -6,14 +6,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import Key, PyTree
-from stochax._core.checks import check_positive
-from stochax._core.noise import Uniforms, normal_like, split
-from stochax._core.records import method, static
-from stochax.mcmc._adaptation.tuned import tune
+from stochax._core.inputs.checks import check_positive
+from stochax._core.running.noise import Uniforms, normal_like, split
+from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.records import method, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax.mcmc._warmup.tuned import tune
 
 
 @method

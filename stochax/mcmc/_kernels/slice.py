@@ -3,15 +3,15 @@
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import Key, PyTree, select
-from stochax._core.checks import check_count, check_positive
-from stochax._core.keys import nth_key
-from stochax._core.noise import Uniforms, split
-from stochax._core.records import method, static
-from stochax.mcmc._adaptation.tuned import tune
+from stochax._core.inputs.checks import check_count, check_positive
+from stochax._core.inputs.keys import nth_key
+from stochax._core.running.noise import Uniforms, split
+from stochax._core.trees.arrays import Key, PyTree, select
+from stochax._core.trees.records import method, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax.mcmc._warmup.tuned import tune
 
 
 @method

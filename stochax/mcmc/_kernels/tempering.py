@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, Key, PyTree, is_traced, take, widest_float
-from stochax._core.checks import check_count
-from stochax._core.keys import nth_key
-from stochax._core.noise import Uniforms, split
-from stochax._core.records import method, replace, static
-from stochax.mcmc._adaptation.tuned_ladder import TunedLadder, reheated
+from stochax._core.inputs.checks import check_count
+from stochax._core.inputs.keys import nth_key
+from stochax._core.running.noise import Uniforms, split
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, take, widest_float
+from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import (
     Kernel,
     State,
@@ -23,8 +24,7 @@ from stochax.mcmc._kernel import (
     resumed,
 )
 from stochax.mcmc._kernels.nuts import NUTS
-from stochax.mcmc._space import Space
-from stochax.mcmc._target import Point, Target
+from stochax.mcmc._warmup.tuned_ladder import TunedLadder, reheated
 
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
 """Where a replica is on its trip: not yet cold, last at the cold end, or since then at the hot."""

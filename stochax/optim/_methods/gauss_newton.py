@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from stochax._core.arrays import AnyArray, select
-from stochax._core.records import method
+from stochax._core.trees.arrays import AnyArray, select
+from stochax._core.trees.records import method
 from stochax.optim._descent import Attempt, Descent, Plan
 from stochax.optim._methods.line import Heading, LineDescent
 from stochax.optim._objective import Objective, Point

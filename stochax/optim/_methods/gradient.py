@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray
-from stochax._core.records import method
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.records import method
 from stochax.optim._descent import Attempt
 from stochax.optim._methods.line import Heading, LineDescent, first_guess, secant
 from stochax.optim._objective import Objective, Point

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, dot
-from stochax._core.checks import check_count
-from stochax._core.records import method, static
+from stochax._core.inputs.checks import check_count
+from stochax._core.trees.arrays import AnyArray, dot
+from stochax._core.trees.records import method, static
 from stochax.optim._descent import Attempt
 from stochax.optim._methods.line import Heading, LineDescent, first_guess, secant
 from stochax.optim._objective import Objective, Point

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.layout import Layout
+from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.layout import Layout
 from stochax.optim._descent import Attempt, Descent, Plan
 from stochax.optim._objective import Objective, Point
 from stochax.optim._steps import Exact, Fixed, Probe, Search, StepRule, Trial, Wolfe, as_rule

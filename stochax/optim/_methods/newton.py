@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from stochax._core.records import method
+from stochax._core.trees.records import method
 from stochax.optim._curvature import MAX_DENSE, survey
 from stochax.optim._methods.line import Heading, LineDescent
 from stochax.optim._objective import Objective, Point

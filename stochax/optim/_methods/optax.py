@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from stochax._core.arrays import AnyArray, PyTree
-from stochax._core.layout import Layout
-from stochax._core.records import method, static
+from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import method, static
 from stochax.optim._descent import Attempt, Descent, Plan
 from stochax.optim._objective import Objective, Point
 

@@ -1,0 +1,80 @@
+"""``vmap`` in batches that bound its memory, and the wait for its slowest member."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.compiling.jaxprs import largest_array
+from stochax._core.trees.arrays import PyTree, concatenate, select, take
+
+_BATCH_SIZE = 2**21
+"""Numbers in the largest array of a batch."""
+
+_GROUP = 64
+
+
+def when(condition: jax.Array, change: Callable[[PyTree], PyTree], state: PyTree) -> PyTree:
+    """``change(state)`` if the condition holds, and else ``state``.
+
+    Under ``vmap``, ``lax.cond`` would always do the work. This skips it if no member needs it.
+    """
+    return jax.lax.cond(
+        _anywhere(condition), lambda: select(condition, change(state), state), lambda: state
+    )
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: jax.Array) -> jax.Array:
+    return condition
+
+
+@_anywhere.def_vmap
+def _(size: int, batched: list[bool], conditions: jax.Array) -> tuple[jax.Array, bool]:
+    return _anywhere(conditions.any()), False
+
+
+def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The function, but on a CPU a large ``vmap`` of it runs as one small group after another.
+
+    A vectorised loop turns until its slowest member is done, and a group's slowest is far quicker
+    than that of thousands. A group also fits the cache. Other devices want all members at once.
+    """
+    if jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return function
+    grouped: Any = jax.custom_batching.custom_vmap(function)
+
+    @grouped.def_vmap
+    def _(size: int, batched: list[PyTree], *arguments: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(arguments)
+        flags = jax.tree.leaves(batched)
+        groups = -(-size // _GROUP)
+        width = -(-size // max(groups, 1))
+
+        def one(index: jax.Array) -> PyTree:
+            own = [x[index] if flag else x for x, flag in zip(leaves, flags, strict=True)]
+            return function(*jax.tree.unflatten(structure, own))
+
+        # The last group is filled up with copies of the last member.
+        members = jnp.minimum(jnp.arange(groups * width), size - 1).reshape(groups, width)
+        results = jax.lax.map(jax.vmap(one), members)
+        results = jax.tree.map(lambda x: x.reshape(groups * width, *x.shape[2:])[:size], results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return grouped
+
+
+def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int:
+    """How many points a ``vmap`` of a function may take in modest memory: a power of two."""
+    program = jax.make_jaxpr(function)(*example).jaxpr
+    size = max(largest_array(program, inputs=False), 1)
+    return 2 ** int(np.log2(np.clip(_BATCH_SIZE // size, 1, most)))
+
+
+def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:
+    """Apply a compiled function to any number of points on the host, always in one shape."""
+    total = len(jax.tree.leaves(points)[0])
+    rows = np.minimum(np.arange(total + -total % batch), total - 1).reshape(-1, batch)
+    return take(concatenate([function(take(points, own)) for own in rows]), slice(total))

@@ -1,0 +1,42 @@
+"""Look into a traced function: its sizes, its operations and what it captures."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+from jax.core import eval_jaxpr
+from jax.extend.core import subjaxprs
+from jax.tree_util import Partial
+
+from stochax._core.trees.arrays import PyTree
+
+
+def largest_array(jaxpr: Any, inputs: bool = True) -> int:
+    """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
+    variables = [variable for equation in jaxpr.eqns for variable in equation.outvars]
+    variables += [*jaxpr.invars, *jaxpr.constvars] * inputs
+    inner = [largest_array(part, inputs) for part in subjaxprs(jaxpr)]
+    return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
+
+
+def primitives(jaxpr: Any) -> Iterator[str]:
+    """The name of each operation in a jaxpr, at any depth."""
+    yield from (equation.primitive.name for equation in jaxpr.eqns)
+    for part in subjaxprs(jaxpr):
+        yield from primitives(part)
+
+
+def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:
+    """The function as a pytree whose leaves are all that it captures.
+
+    JAX's custom rules see only arguments, so a traced value in a closure must become one.
+    """
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
+    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+
+    def call(captured: list[Any], *arguments: PyTree) -> PyTree:
+        return jax.tree.unflatten(
+            structure, eval_jaxpr(jaxpr, captured, *jax.tree.leaves(arguments))
+        )
+
+    return Partial(call, list(closed.consts))

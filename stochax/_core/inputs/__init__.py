@@ -1,0 +1,1 @@
+"""What users pass, checked and converted: values, settings, keys and functions."""

@@ -1,0 +1,120 @@
+"""Call a user's function, and explain what is wrong with it or with what it returns."""
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.reporting.words import listing
+from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.layout import describe_path
+
+T = TypeVar("T")
+
+ONE_PYTREE = " Take all parameters as one pytree x, such as a dict, and pass data as args=(...)."
+
+
+def check_signature(
+    name: str, function: Any, *parameters: str, args: tuple[Any, ...] = (), advice: str = ""
+) -> None:
+    """Require a function that can be called with these parameters, and then ``args``."""
+    call = f"({', '.join([*parameters, *(f'args[{k}]' for k in range(len(args)))])})"
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function of {call}; got {type(function).__name__}. Pass the "
+            "function itself, without calling it."
+        )
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):  # a built-in with no signature to check
+        return
+    try:
+        signature.bind(*parameters, *args)
+    except TypeError as error:
+        raise TypeError(
+            f"{name} is called with {call}, which does not fit its signature {signature}: "
+            f"{error}.{advice}"
+        ) from None
+
+
+def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tuple[Any, ...]) -> T:
+    """Call a user's function, and put the usual faults in the terms of this library."""
+    try:
+        return function(point, *args)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: {str(error).splitlines()[0]}\nThe point and args are "
+            "abstract while it compiles. Use jax.numpy and jax.scipy in place of NumPy, SciPy and "
+            "math, and jnp.where in place of `if` and Boolean masks. Bind sizes with a closure or "
+            "functools.partial, not through args. To index a NumPy array, wrap it in jnp.asarray. "
+            "The traceback above shows the line."
+        ) from error
+    except TypeError as error:
+        if "Indexer must have integer" in str(error):
+            error.add_note(
+                "Continuous methods turn an integer start into floats. A discrete parameter needs "
+                "sx.mcmc.MetropolisHastings or a block of its own in sx.mcmc.Gibbs to sample it, "
+                "and sx.search.Genetic(genes=...) or your own moves to optimise it."
+            )
+        if "string indexing" in str(error):
+            error.add_note(f"{name} gets the point first, and then args. Are the two swapped?")
+        raise
+    except KeyError as error:
+        if not isinstance(point, dict):
+            raise
+        raise ValueError(
+            f"{name} looked up {error}, which is missing. The start has the names {list(point)}: "
+            "add it there, or correct the name."
+        ) from error
+
+
+def as_scalar(name: str, value: Any) -> jax.Array:
+    """What the function ``name`` returned, if it is one real number."""
+    if not (isinstance(value, int | float) or hasattr(value, "dtype")):
+        remedy = "Is a `return` missing?" if value is None else "Return that number alone."
+        raise TypeError(f"{name} must return a number; got {type(value).__name__}. {remedy}")
+    value = jnp.asarray(value)
+    if value.shape:
+        raise ValueError(
+            f"{name} must return a scalar, but it returned shape {value.shape}. Add up the "
+            "terms with .sum()."
+        )
+    if value.dtype == bool or jnp.iscomplexobj(value):
+        raise TypeError(
+            f"{name} must return a real number; got {value.dtype}. To keep to a region, return "
+            "an infinite value outside it, with jnp.where."
+        )
+    return value
+
+
+def no_derivative(name: str, failure: Exception, alternative: str) -> str:
+    """The message for a function that JAX can trace but not differentiate."""
+    return (
+        f"JAX cannot differentiate {name}: {str(failure).splitlines()[0]}\nReplace while loops "
+        "with lax.scan and give callbacks a jax.custom_jvp, or pass a method that needs no "
+        f"gradient, such as {alternative}."
+    )
+
+
+def gradient_fault(gradient: np.ndarray, where: str, name: str, args: PyTree) -> str:
+    """The message for a start at which ``name`` is finite, and its gradient ``where`` is not."""
+    return (
+        f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for {where}, though "
+        f"{name} is finite.{faulty_data(args)} A common cause is a NaN or inf in the unused "
+        "branch of jnp.where: replace it in the data before the call. Another is a start on a "
+        "sharp point, such as a square root at zero: move it. Data can hold such points too, as "
+        "a zero does under a power: drop those rows."
+    )
+
+
+def faulty_data(args: Iterable[PyTree]) -> str:
+    """A sentence that names the data with NaN or inf in them, if there are any."""
+    faulty = [
+        describe_path("args", path)
+        for path, leaf in jax.tree.leaves_with_path(args)
+        if not np.isfinite(leaf).all()
+    ]
+    return f" There is NaN or inf in {listing(faulty)}." if faulty else ""

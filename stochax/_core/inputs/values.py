@@ -1,0 +1,125 @@
+"""Turn the points and data that users write into pytrees of arrays."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, PyTree, namespace, widest_float
+from stochax._core.trees.layout import describe_path
+
+
+def is_number_list(node: Any) -> bool:
+    """Whether a node is a list of numbers, or of such lists. It then stands for one array."""
+    return isinstance(node, list) and all(
+        isinstance(item, numbers.Number | np.bool_) or is_number_list(item) for item in node
+    )
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
+    """The tree with arrays for its lists of numbers and array-likes. Python scalars stay."""
+
+    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or type(leaf) in (bool, int, float, complex):
+            return leaf
+        where = describe_path(name, path)
+        if np.ma.is_masked(leaf):
+            raise TypeError(
+                f"{where} has masked entries, and JAX ignores masks. Drop or fill those entries."
+            )
+        try:
+            array = np.asarray(leaf)
+        except ValueError:
+            raise ValueError(
+                f"{where} has rows of different lengths. Pad them, or pass a tuple of arrays."
+            ) from None
+        if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+            raise TypeError(
+                f"{where} must be a number or an array of numbers; got {leaf!r:.60}. Bind anything "
+                "else to the function, with a closure or functools.partial."
+            )
+        return array
+
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+
+
+def as_args(args: Any) -> tuple[PyTree, ...]:
+    """The extra arguments of a user's function, ready to be traced."""
+    if not isinstance(args, tuple):
+        raise TypeError(
+            f"args must be a tuple; got {type(args).__name__}. For one argument, write "
+            "args=(data,) with the comma."
+        )
+    args = as_arrays("args", args)
+    for path, leaf in jax.tree.leaves_with_path(args):
+        if not isinstance(leaf, jax.Array):
+            _check_integers_fit(describe_path("args", path), np.asarray(leaf))
+            _check_floats_fit(describe_path("args", path), np.asarray(leaf))
+    return args
+
+
+def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> PyTree:
+    """The point as a pytree of arrays.
+
+    Float arrays keep their dtype, as far as JAX's x64 setting allows. Python floats and lists have
+    none of their own, so they follow the float arrays beside them. So do integers, unless
+    ``discrete`` says, for all leaves or for each, that they stay integers.
+    """
+    written = jax.tree.leaves(point, is_leaf=is_number_list)
+    paths_and_leaves, structure = jax.tree.flatten_with_path(as_arrays(name, point))
+    keeps = np.broadcast_to(discrete, len(written))
+    own = [
+        _own_dtype(describe_path(name, path), leaf, original, keep)
+        for (path, leaf), original, keep in zip(paths_and_leaves, written, keeps, strict=True)
+    ]
+    given = [dtype for dtype in own if dtype is not None and dtype.kind == "f"]
+    common = np.result_type(*given) if given else widest_float()
+    with np.errstate(over="ignore"):
+        leaves = [
+            namespace(leaf).asarray(leaf, common if dtype is None else dtype)
+            for (_, leaf), dtype in zip(paths_and_leaves, own, strict=True)
+        ]
+    if not any(leaf.size for leaf in leaves):
+        raise ValueError(f"{name} holds no numbers. Give a starting value for each parameter.")
+    return jax.tree.unflatten(structure, leaves)
+
+
+def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.dtype | None:
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+    allowed = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+    if discrete and dtype.kind in "iub":
+        return allowed
+    if jnp.issubdtype(dtype, jnp.integer):
+        return None
+    if not jnp.issubdtype(dtype, jnp.floating):
+        raise TypeError(f"{where} must hold real numbers; got {dtype}. Convert it to floats.")
+    if dtype.itemsize < 4:
+        raise TypeError(f"{where} is {dtype}, which is too coarse. Convert it to float32.")
+    return None if isinstance(original, list) or type(original) is float else allowed
+
+
+def _check_integers_fit(where: str, array: np.ndarray) -> None:
+    """With x64 off, JAX wraps 64-bit integers round to 32 bits without a word."""
+    if array.dtype.kind in "iu" and array.size:
+        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+        if array.min() < limits.min or array.max() > limits.max:
+            raise ValueError(
+                f"{where} holds integers too large for {limits.dtype}. Convert them to floats, or "
+                'call jax.config.update("jax_enable_x64", True) first.'
+            )
+
+
+def _check_floats_fit(where: str, array: np.ndarray) -> None:
+    """It also rounds floats to 32 bits, which blurs data on a large offset, such as timestamps."""
+    if array.dtype != np.float64 or widest_float() == np.float64 or array.size < 2:
+        return
+    with np.errstate(all="ignore"):
+        error, spread = np.abs(array.astype(np.float32) - array).max(), array.std()
+    if 1e-6 * error < spread < 100 * error < np.inf:
+        raise ValueError(
+            f"float32 would round {where} by {error:.2g}, where its standard deviation is only "
+            f'{spread:.2g}. Subtract an offset, or call jax.config.update("jax_enable_x64", True) '
+            "first. If the rounding does no harm, convert it to float32 yourself."
+        )

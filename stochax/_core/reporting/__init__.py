@@ -1,0 +1,1 @@
+"""How results speak: sentences, warnings and tables."""

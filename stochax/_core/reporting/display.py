@@ -1,0 +1,64 @@
+"""How a result shows itself: a headline, a table and its warnings."""
+
+import html
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.reporting.notices import Notice, notices_as_html, notices_as_text
+from stochax._core.reporting.table import Rows, as_html, as_text
+from stochax._core.trees.arrays import is_traced
+
+MAX_ROWS = 20
+
+
+class Shown:
+    """A result that has ``_notices``. A dataclass must repeat ``__repr__``, or it gets its own."""
+
+    @property
+    def warnings(self) -> list[Notice]:
+        """The reasons to doubt this result, each with a stable ``code`` and a ``message``."""
+        return list(self._notices)  # type: ignore[attr-defined]
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _rows(self) -> Rows:
+        return []
+
+    def _table(self, as_markup: bool) -> str:
+        return (as_html if as_markup else as_text)(rows) if (rows := self._rows()) else ""
+
+    def _printable(self) -> bool:
+        return True
+
+    def __repr__(self) -> str:
+        if not self._printable():
+            public = [f"{name}={value}" for name, value in vars(self).items() if name[0] != "_"]
+            return f"{type(self).__name__}({', '.join(public[:2])})"
+        table = self._table(as_markup=False)
+        return "\n\n".join(filter(None, [self._headline(), table, notices_as_text(self.warnings)]))
+
+    def _repr_html_(self) -> str | None:
+        if not self._printable():
+            return None
+        headline = "".join(f"<p>{html.escape(line)}</p>" for line in self._headline().splitlines())
+        return headline + self._table(as_markup=True) + notices_as_html(self.warnings)
+
+
+def holds_numbers(result: Any) -> bool:
+    """JAX's tree utilities may have put anything in place of a result's leaves."""
+    numeric = (int, float, np.ndarray, np.generic, jax.Array)
+    return all(isinstance(x, numeric) for x in jax.tree.leaves(result)) and not is_traced(result)
+
+
+def first_rows(
+    entries: np.ndarray, label: Callable[[int], str], cells: Callable[[Any], dict[str, list[str]]]
+) -> Rows:
+    """A table of the first few entries, for which ``cells`` gives the columns."""
+    columns = cells(entries[:MAX_ROWS])
+    rows = zip(map(label, entries[:MAX_ROWS]), *columns.values(), strict=True)
+    more = [f"and {len(entries) - MAX_ROWS:,} more", *[""] * len(columns)]
+    return [["", *columns], *map(list, rows), *[more] * (len(entries) > MAX_ROWS)]

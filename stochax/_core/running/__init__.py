@@ -1,0 +1,1 @@
+"""Running on a machine: threads, devices, progress and random numbers."""

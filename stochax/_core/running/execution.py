@@ -1,0 +1,140 @@
+"""How chains are laid out on the machine: over threads, vectorised, or sharded over devices."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from stochax._core.inputs.checks import check_count
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import core_count
+from stochax._core.trees.arrays import PyTree
+
+_MIN_VECTORISED = 32
+_MAX_CPU_GROUP = 512
+"""Larger groups fall out of a core's cache."""
+_BY_CHAIN, _SHARED = PartitionSpec("chains"), PartitionSpec()
+
+
+@dataclasses.dataclass(frozen=True)
+class Execution:
+    """The plan for one call of compiled code, which advances a batch of chains.
+
+    Attributes:
+        devices: The devices that share a batch. With none, JAX places it: on the default device,
+            or wherever the data lie.
+        group: How many chains each device advances under ``vmap``.
+        threads: How many calls may run at once. No compiled program depends on it.
+        data_devices: How many devices the data are split over.
+    """
+
+    devices: tuple[Any, ...]
+    group: int
+    threads: int = dataclasses.field(compare=False)
+    data_devices: int = 1
+
+    @classmethod
+    def plan(cls, chains: int, lockstep: bool, devices: Any, args: PyTree) -> "Execution":
+        """The plan that suits these chains. ``devices`` is as the user gave it."""
+        arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
+        data_devices = max([1, *(len(array.sharding.device_set) for array in arrays)])
+        split_data = data_devices > 1
+        if split_data and devices is not None:
+            raise ValueError(
+                "args is split over devices, so all chains run on those. Leave `devices` out."
+            )
+        devices = () if split_data else _as_devices(devices)
+        on_cpu = (devices or jax.devices())[0].platform == "cpu"
+        vectorised = not on_cpu or split_data or (lockstep and chains >= _MIN_VECTORISED)
+        if not on_cpu or split_data or len(devices) > 1:
+            return cls(
+                devices, -(-chains // max(len(devices), 1)) if vectorised else 1, 1, data_devices
+            )
+        cores = core_count()
+        if not vectorised:  # more threads than cores, so that a slow chain leaves no core idle
+            return cls(devices, 1, threads=min(chains, 2 * cores))
+        calls = cores * -(-chains // (cores * _MAX_CPU_GROUP))
+        return cls(devices, -(-chains // calls), threads=cores)
+
+    @property
+    def batch(self) -> int:
+        return self.group * max(len(self.devices), 1)
+
+    @property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    def __str__(self) -> str:
+        where = counted(max(len(self.devices), self.data_devices), "device")
+        if self.threads > 1:
+            where = counted(min(self.threads, core_count()), "core")
+        return f"{'vectorised' if self.group > 1 else 'run'} on {where}"
+
+    def jit(self, function: Callable[..., Any]) -> Any:
+        """Turn ``function(shared, one chain's inputs)`` into one over a leading chain axis."""
+
+        def on_device(shared: PyTree, own: PyTree) -> PyTree:
+            if self.group > 1:
+                return jax.vmap(function, in_axes=(None, 0))(shared, own)
+            alone = function(shared, jax.tree.map(lambda leaf: jax.lax.squeeze(leaf, [0]), own))
+            return jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, [0]), alone)
+
+        if not self.devices:
+            return jax.jit(on_device)
+        specs: Any = {"in_specs": (_SHARED, _BY_CHAIN), "out_specs": _BY_CHAIN}
+        sharded = jax.shard_map(on_device, mesh=self._mesh, **specs, check_vma=False)
+        # Every process adapts and judges for itself, so each needs the draws of all chains.
+        gathered = NamedSharding(self._mesh, _SHARED if self.spans_processes else _BY_CHAIN)
+        return jax.jit(sharded, out_shardings=gathered)
+
+    def share(self, tree: PyTree) -> PyTree:
+        """Put what all chains use on every device. With none, a call moves it sooner by itself."""
+        return self._place(tree, _SHARED) if self.devices else tree
+
+    def deal(self, tree: PyTree) -> PyTree:
+        """Give each device its chains of a batch."""
+        return self._place(tree, _BY_CHAIN) if self.devices else tree
+
+    @property
+    def _mesh(self) -> Mesh:
+        return Mesh(np.array(self.devices), ("chains",), axis_types=(jax.sharding.AxisType.Auto,))
+
+    def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        sharding = NamedSharding(self._mesh, spec)
+
+        def place(leaf: Any) -> jax.Array:
+            if getattr(leaf, "sharding", None) == sharding:
+                return leaf
+            if not self.spans_processes:
+                return jax.device_put(leaf, sharding)
+            array = np.asarray(leaf)
+            return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
+
+        return jax.tree.map(place, tree)
+
+
+def _as_devices(devices: Any) -> tuple[Any, ...]:
+    """By default, all local accelerators. On a CPU, threads already use every core."""
+    local = jax.local_devices()
+    if devices is None:
+        return tuple(local) if len(local) > 1 and local[0].platform != "cpu" else ()
+    if isinstance(devices, int):
+        if check_count("devices", devices) > len(local):
+            raise ValueError(
+                f"devices={devices}, but this process has only {len(local)}. Ask for fewer."
+            )
+        return tuple(local[:devices])
+    devices = [devices] if isinstance(devices, jax.Device) else devices
+    listed = isinstance(devices, Sequence | np.ndarray) and len(devices) > 0
+    if not (listed and all(isinstance(device, jax.Device) for device in devices)):
+        raise TypeError(
+            f"devices must be a count, or a list such as jax.devices(); got {devices!r:.60}."
+        )
+    if len(set(devices)) < len(devices) or not set(devices) & set(
+        jax.local_devices(backend=devices[0].platform)
+    ):
+        raise ValueError("devices must name each device once, and at least one of this process.")
+    return tuple(devices)

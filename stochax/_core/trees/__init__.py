@@ -1,0 +1,1 @@
+"""Arrays and pytrees: their types, records, and the flat view of a pytree."""

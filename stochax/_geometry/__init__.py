@@ -1,0 +1,1 @@
+"""Changes of coordinates, and how each is learned from draws and gradients."""

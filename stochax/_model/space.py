@@ -1,0 +1,195 @@
+"""The map between a user's constrained pytree and a sampler's unconstrained vector."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.reporting.words import abridged, suggest
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take, widest_float
+from stochax._core.trees.layout import Layout, describe_path
+from stochax._core.trees.records import record, static
+from stochax.constraints import Constraint
+
+
+@record
+class Space:
+    """A set of points, and flat coordinates that cover it.
+
+    Attributes:
+        constraints: One for each leaf, or ``None`` where it is free.
+        layout: The layout of the user's points.
+        free: The layout of the unconstrained vector, which is called a position.
+    """
+
+    constraints: tuple[Constraint | None, ...]
+    layout: Layout = static()
+    free: Layout = static()
+
+    @classmethod
+    def of(cls, name: str, point: PyTree, constraints: PyTree) -> "Space":
+        """The space of points like ``point``, under the constraints as a user gives them."""
+        layout = Layout.of(point)
+        matched = _match(name, layout, constraints)
+        shapes = []
+        leaves = zip(layout.expressions(name), layout.shapes, layout.dtypes, matched, strict=True)
+        for where, shape, dtype, rule in leaves:
+            if rule is not None and dtype.kind != "f":
+                raise TypeError(
+                    f"{where} holds integers, which take no constraint. Return -jnp.inf from the "
+                    "log-density outside their range."
+                )
+            try:
+                shapes.append(shape if rule is None else rule._free_shape(shape))
+            except ValueError as needs:
+                raise ValueError(
+                    f"{where} has shape {shape}, but its constraint {rule} needs {needs}."
+                ) from None
+        return cls(matched, layout, dataclasses.replace(layout, shapes=tuple(shapes)))
+
+    @classmethod
+    def unconstrained(cls, layout: Layout) -> "Space":
+        return cls((None,) * len(layout.shapes), layout, layout)
+
+    def part(self, leaves: PyTree) -> "Space":
+        """The space of some leaves, which are given as a pytree of their numbers."""
+
+        def layout_of(whole: Layout) -> Layout:
+            def describe(leaf: int) -> jax.ShapeDtypeStruct:
+                return jax.ShapeDtypeStruct(whole.shapes[leaf], whole.dtypes[leaf])
+
+            return Layout.of(jax.tree.map(describe, leaves))
+
+        rules = tuple(self.constraints[leaf] for leaf in jax.tree.leaves(leaves))
+        return Space(rules, layout_of(self.layout), layout_of(self.free))
+
+    def constrain(self, position: AnyArray) -> tuple[list[AnyArray], list[AnyArray]]:
+        """The leaves at a position, and arrays whose entries sum to the log-Jacobian."""
+        leaves, slopes = self.free.split(position), []
+        for index, rule in enumerate(self.constraints):
+            if rule is not None:
+                with np.errstate(all="ignore"):
+                    leaves[index], slope = rule._constrain(leaves[index])
+                slopes.append(slope)
+        return leaves, slopes
+
+    def point(self, position: AnyArray) -> PyTree:
+        """The user's point at a position. Leading axes are kept."""
+        return self.layout.structure.unflatten(self.constrain(position)[0])
+
+    def position(self, leaves: list[AnyArray]) -> AnyArray:
+        """The position of a point's leaves. It is not finite outside a constraint."""
+        pairs = zip(self.constraints, leaves, strict=True)
+        with np.errstate(all="ignore"):
+            return self.free.join(
+                [x if rule is None else rule._unconstrain(x) for rule, x in pairs]
+            )
+
+    def checked_position(self, name: str, point: PyTree, whose: str = "") -> AnyArray:
+        """The position of a point, after checking that the point belongs to this space."""
+        given = Layout.of(point)
+        if (given.structure, given.shapes) != (self.layout.structure, self.layout.shapes):
+            raise ValueError(
+                f"{name} must have the target's structure and shapes, "
+                f"{self.layout.structure.unflatten(self.layout.shapes)}; got "
+                f"{given.structure.unflatten(given.shapes)}."
+            )
+        leaves = jax.tree.leaves(point)
+        if not is_traced((leaves, self)):
+            places = self.layout.expressions(name)
+            for where, leaf, rule in zip(places, leaves, self.constraints, strict=True):
+                _check_inside(where + whose, leaf, rule)
+        return self.position(leaves)
+
+    def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
+        """The same for points along a leading axis. An error names the first chain at fault."""
+        leaves = jax.tree.leaves(points)
+        try:
+            for leaf, rule in zip(leaves, self.constraints, strict=True):
+                _check_inside(name, leaf, rule)
+        except ValueError:
+            pass
+        else:
+            return self.position(leaves)
+        chains = range(len(leaves[0]))
+        return np.array(
+            [self.checked_position(name, take(points, k), f" of chain {k}") for k in chains]
+        )
+
+    def varying(self) -> np.ndarray:
+        """Which entries of a flat point no constraint holds constant."""
+        constant = [
+            np.zeros(shape, bool) if rule is None else rule._constants(shape)
+            for rule, shape in zip(self.constraints, self.layout.shapes, strict=True)
+        ]
+        return self.layout.join(constant) == 0
+
+
+def total(slopes: list[AnyArray]) -> AnyArray:
+    """The log-Jacobian, from the terms that `Space.constrain` returns."""
+    return sum(slope.sum(dtype=widest_float()) for slope in slopes)
+
+
+def exact_integers() -> int:
+    """The integers in a position are exact below this."""
+    return 2 ** (np.finfo(widest_float()).nmant + 1)
+
+
+def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> None:
+    if not np.isfinite(value).all():
+        raise ValueError(f"{where} is {abridged(value)}. Start from finite numbers.")
+    if value.dtype.kind in "iu" and value.size and np.abs(value).max() >= exact_integers():
+        raise ValueError(
+            f"{where} holds integers of {exact_integers():,} or more, which {widest_float()} "
+            "cannot carry exactly. Subtract an offset, or turn on jax_enable_x64."
+        )
+    if rule is None:
+        return
+    with np.errstate(all="ignore"):
+        inside = np.isfinite(rule._unconstrain(value)).all() and rule._meets_equalities(value)
+    if not inside:
+        raise ValueError(
+            f"{where} is {abridged(value)}, outside its constraint: it must {rule._requirement()}. "
+            "Start from a value inside."
+        )
+
+
+def _is_entry(node: Any) -> bool:
+    """Whether a node stands for one constraint. Another library's may be a leafless pytree."""
+    if node is None or isinstance(node, dict | list | tuple):
+        return False
+    inside = jax.tree.leaves(node, lambda part: isinstance(part, Constraint))
+    return isinstance(node, Constraint) or not any(isinstance(part, Constraint) for part in inside)
+
+
+def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint | None, ...]:
+    """Give each leaf the constraint that is written at its path, or at any path above it."""
+
+    def words(path: tuple[Any, ...]) -> tuple[str, ...]:
+        return tuple(jax.tree_util.keystr((key,), simple=True) for key in path)
+
+    below: dict[tuple[str, ...], list[int]] = {}
+    for index, path in enumerate(map(words, layout.paths)):
+        for depth in range(len(path) + 1):
+            below.setdefault(path[:depth], []).append(index)
+
+    matched: list[Constraint | None] = [None] * len(layout.paths)
+    for place, rule in jax.tree.leaves_with_path(constraints, _is_entry):
+        where = describe_path("constraints", place)
+        if not isinstance(rule, Constraint):
+            raise TypeError(
+                f"{where} must be a constraint, such as sx.constraints.positive or "
+                f"sx.constraints.interval(0, 1); got {rule!r:.60}."
+            )
+        if words(place) not in below:
+            advice = (
+                suggest(".".join(words(place)), layout.names)
+                if layout.paths[0]
+                else f"{name} is one array, so pass one constraint for all of it. An interval "
+                "takes arrays of limits."
+            )
+            raise ValueError(f"{where} matches nothing in {name}. {advice}")
+        for index in below[words(place)]:
+            matched[index] = rule
+    return tuple(matched)

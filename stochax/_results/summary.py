@@ -1,0 +1,119 @@
+"""The table of posterior statistics."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from stochax._core.reporting.table import Rows, as_html, as_text, to_precision
+from stochax._core.reporting.words import suggest
+
+_MAX_ROWS = 30
+
+
+class Summary(Mapping[str, np.ndarray]):
+    """Statistics of each scalar parameter: a mapping from column name to array.
+
+    The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
+    ``rhat``; a run of many chains also has ``nested_rhat``, and shows it in place of ``rhat``.
+    Of a single chain, ``rhat`` compares its halves, where `stochax.diagnostics.rhat` gives NaN.
+    ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
+
+    Attributes:
+        names: The name of each row, such as ``"beta[2]"``.
+        level: The probability of the central interval from ``low`` to ``high``.
+    """
+
+    def __init__(
+        self,
+        names: list[str],
+        columns: dict[str, np.ndarray | Callable[[], np.ndarray]],
+        level: float,
+        thinning_variance: float = 0.0,
+    ) -> None:
+        """A column may be a function, to be called when it is read.
+
+        ``thinning_variance`` is what a mean of standardised draws gains in variance, if R-hat has
+        left some draws out.
+        """
+        self.names = names
+        self.level = level
+        self._thinning_variance = thinning_variance
+        self._columns = columns
+        self._shown = [*list(columns)[:7], list(columns)[-1]]
+
+    def row(self, name: str) -> dict[str, float]:
+        """The statistics of one parameter."""
+        if name not in self.names:
+            raise ValueError(f"No parameter is called {name!r}. {suggest(str(name), self.names)}")
+        index = self.names.index(name)
+        return {column: float(values[index]) for column, values in self.items()}
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self._columns:
+            raise KeyError(f"{column!r} is not among the columns {list(self)}; see .row(name)")
+        values = self._columns[column]
+        return values() if callable(values) else values
+
+    def __contains__(self, column: object) -> bool:
+        return column in self._columns
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Summary) or (self.names, [*self]) != (other.names, [*other]):
+            return False
+        return all(np.array_equal(self[name], other[name], equal_nan=True) for name in self)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Summary, (self.names, dict(self), self.level, self._thinning_variance)
+
+    def __str__(self) -> str:
+        return as_text([self._header(), *map(self._cells, range(len(self.names)))])
+
+    def __repr__(self) -> str:
+        return "\n".join(filter(None, [as_text(self._digest()), self._omitted()]))
+
+    def _repr_html_(self) -> str:
+        return as_html(self._digest()) + (f"<p>{self._omitted()}</p>" if self._omitted() else "")
+
+    def _header(self) -> list[str]:
+        tail = 50 * (1 - self.level)
+        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *self._shown[4:]]
+
+    def _cells(self, index: int) -> list[str]:
+        mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
+        located = [to_precision(value, sd) for value in (mean, sd, low, high)]
+        judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
+        return [self.names[index], *located, *(judged if sd != 0 else "––––")]
+
+    def _digest(self) -> Rows:
+        """The table, or of a long one the first rows of each array and the rows that mix worst."""
+        count = len(self.names)
+        shown = set(range(count))
+        if count > _MAX_ROWS:
+            arrays = [name.partition("[")[0] for name in self.names]
+            _, first, array = np.unique(arrays, return_index=True, return_inverse=True)
+            place = np.arange(count) - first[array]
+            early = np.argsort(place, kind="stable")[: min(np.sum(place < 4), _MAX_ROWS - 9)]
+            keys = (self["ess_bulk"], self["ess_tail"], -self[self._shown[-1]])
+            shown = {*early, *(index for key in keys for index in np.argsort(key)[:2])}
+        rows, gap = [self._header()], ["…", *[""] * len(self._shown)]
+        for index in range(count):
+            if index in shown:
+                rows.append(self._cells(index))
+            elif rows[-1] is not gap:
+                rows.append(gap)
+        return rows
+
+    def _omitted(self) -> str:
+        if len(self.names) <= _MAX_ROWS:
+            return ""
+        return (
+            f"Of {len(self.names):,} parameters, these are the first and those that mix worst. "
+            "print(fit.summary()) shows all."
+        )

@@ -1,1 +1,0 @@
-"""What warm-up learns from draws: step sizes, metrics, lengths and temperatures."""

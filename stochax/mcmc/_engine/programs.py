@@ -1,0 +1,126 @@
+"""The two compiled programs behind `sample`: start a chain, and run a chunk of it.
+
+Compiling is most of the wait on small models. So one chunk program serves all of warm-up and
+sampling: how many draws, the metric and the step size are all its arguments.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.inputs.keys import from_words, nth_key
+from stochax._core.running.execution import Execution
+from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.layout import Layout
+from stochax._model.space import Space
+from stochax._model.target import Target
+from stochax.mcmc._kernel import Kernel, StepInfo
+from stochax.mcmc._scan import advance, no_steps
+
+_BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
+"""Numbers that one call may record on a device. The draws that a user keeps live on the host."""
+_MAX_CAPACITY = 1024
+
+
+class Model(NamedTuple):
+    """All of a target but its function."""
+
+    space: Space
+    args: tuple[PyTree, ...]
+
+
+class Trace(NamedTuple):
+    """What is recorded for each draw."""
+
+    states: Any
+    info: StepInfo
+
+
+class Programs(NamedTuple):
+    """The programs, which may still be compiling. Both take the kernel as a list of its leaves.
+
+    Attributes:
+        init: ``(kernel, model, position) -> state``, for one chain.
+        chunk: ``((kernel, model, order), (states, keys)) -> (states, rows)``, for a batch of
+            chains. ``order`` holds the number of the first step, the count of draws and the
+            thinning.
+        row: The layout of a `Trace` in a row.
+        capacity: How many rows a chunk has for each chain.
+        thins: Whether a chunk can thin. The loop for that is a tenth of the time to compile.
+    """
+
+    init: Future[Any]
+    chunk: Future[Any]
+    row: Layout
+    capacity: int
+    thins: bool
+
+
+def build_programs(
+    logdensity: Callable[..., Any],
+    kernel: Kernel,
+    model: Model,
+    *,
+    execution: Execution,
+    thins: bool,
+) -> Programs:
+    """Trace both programs, and leave them to compile."""
+    leaves, structure = jax.tree.flatten(kernel)
+
+    def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
+        target = Target._on(model.space, logdensity, model.args)
+        return jax.tree.unflatten(structure, leaves).init(position, target)
+
+    free = model.space.free
+    start, given = jax.jit(init), (leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
+    traced = start.trace(*given)
+    light = is_light(traced.jaxpr)
+    compiled_init = compile_soon(start, given, light, rarely_run=True)
+
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
+    chunk, inputs, row, capacity = chunk_program(logdensity, kernel, model, state, execution, thins)
+    compiled_chunk = compile_soon(chunk, inputs, light and execution.batch == 1)
+    return Programs(compiled_init, compiled_chunk, row, capacity, thins)
+
+
+def chunk_program(
+    logdensity: Callable[..., Any],
+    kernel: Kernel,
+    model: Model,
+    state: Any,
+    execution: Execution,
+    thins: bool = True,
+) -> tuple[Any, PyTree, Layout, int]:
+    """The jitted chunk for states like ``state``, inputs to lower it with, its row and capacity."""
+    leaves, structure = jax.tree.flatten(kernel)
+    row = Layout.of(Trace(state, no_steps()))
+    room = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE // execution.group
+    capacity = int(np.clip(room // row.size, 1, _MAX_CAPACITY))
+
+    def chunk(shared: PyTree, own: PyTree) -> tuple[Any, jax.Array]:
+        (leaves, model, (first, count, thin)), (state, words) = shared, own
+        kernel = jax.tree.unflatten(structure, leaves)
+        target = Target._on(model.space, logdensity, model.args)
+        key, thin = from_words(words), thin if thins else 1
+
+        def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
+            state, rows = carry
+            state, info = advance(kernel, nth_key(key, first + index * thin), state, target, thin)
+            values = row.ravel(Trace(state, info))
+            return state, jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
+
+        rows = jnp.zeros((capacity, row.size), row.dtype)
+        return jax.lax.fori_loop(np.int32(0), count, draw, (state, rows))
+
+    def batched(leaf: np.ndarray) -> np.ndarray:
+        return np.zeros((execution.batch, *leaf.shape), leaf.dtype)
+
+    shared = (leaves, model, [np.int32(0)] * 3)
+    own = execution.deal(jax.tree.map(batched, (state, np.zeros(2, np.uint32))))
+    inputs = (execution.share(shared), own)
+    return execution.jit(chunk), inputs, row, capacity

@@ -1,0 +1,124 @@
+"""The draws of a run and their statistics, in flat arrays on the host."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from stochax._core.running.machine import check_memory
+from stochax._core.trees.arrays import PyTree
+from stochax._model.space import Space
+from stochax._results.summarising import summarise
+from stochax._results.summary import Summary
+from stochax.mcmc._engine.programs import Trace
+from stochax.mcmc._kernel import Kernel
+
+_STATS_BYTES = 38
+_WORKING_BYTES = 96
+"""What the diagnostics need for each draw, while they work on one parameter."""
+
+
+@dataclasses.dataclass
+class Samples:
+    """Storage that is filled chunk by chunk. What is filled never changes, so views of it last.
+
+    Attributes:
+        space: Gives the entries their names and constraints.
+        order: The leaves in the order in which the user wrote them, which JAX does not keep.
+        varying: Which entries no constraint holds constant.
+        superchains: How many runs of chains share a start, or zero.
+        draws: Constrained points, with axes (chain, draw, entry).
+        stats: Arrays with axes (chain, draw).
+        filled: How many draws of each chain are there so far.
+    """
+
+    space: Space
+    order: list[int]
+    varying: np.ndarray
+    superchains: int
+    draws: np.ndarray
+    stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    filled: int = 0
+
+    @classmethod
+    def empty(cls, space: Space, written: Any, chains: int, superchains: int) -> "Samples":
+        """Storage with no room yet. ``written`` is the user's own point."""
+        layout = space.layout
+        draws = np.empty((chains, 0, layout.size), layout.dtype)
+        return cls(space, layout.order_in(written), space.varying(), superchains, draws)
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The entries that vary, in the user's order."""
+        entries = self.space.layout.entries(self.order)
+        return entries[self.varying[entries]]
+
+    def reserve(self, draws: int) -> None:
+        """Make room for this many draws in all, or raise if they cannot fit in memory."""
+        chains, room, size = self.draws.shape
+        if draws <= room:
+            return
+        each = size * self.draws.itemsize + _STATS_BYTES
+        check_memory(
+            chains * ((draws + room) * each + draws * _WORKING_BYTES),
+            f"chains={chains:,} with draws={draws:,} of {size:,} numbers each",
+            "Keep fewer draws, and take as many steps as before with `thin`.",
+        )
+
+        def grown(old: np.ndarray) -> np.ndarray:
+            new = np.empty((chains, draws, *old.shape[2:]), old.dtype)
+            new[:, : self.filled] = old[:, : self.filled]
+            return new
+
+        self.stats = {name: grown(values) for name, values in self.stats.items()}
+        self.draws = grown(self.draws)
+
+    def append(self, trace: Trace, kernel: Kernel) -> None:
+        """Store the next draws of all chains."""
+        states = trace.states
+        stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel._statistics(states)}
+        del stats["_evaluations"]
+        points = states.position
+        if any(self.space.constraints):
+            points = self.space.layout.join(self.space.constrain(points)[0])
+        self.put(self.filled, points, stats)
+
+    def put(self, first: int, draws: np.ndarray, stats: dict[str, np.ndarray]) -> None:
+        span = slice(first, first + draws.shape[1])
+        self.draws[:, span] = draws
+        for name, values in stats.items():
+            if name not in self.stats:
+                self.stats[name] = np.empty(self.draws.shape[:2], values.dtype)
+            self.stats[name][:, span] = values
+        self.filled = span.stop
+
+    def first(self, length: int) -> "Samples":
+        """A read-only view of the first draws, without an energy that the kernel lacks."""
+
+        def view(array: np.ndarray) -> np.ndarray:
+            array = array[:, :length]
+            array.flags.writeable = False
+            return array
+
+        stats = {name: view(values) for name, values in self.stats.items()}
+        if "energy" in stats and np.isnan(stats["energy"][:, :1]).all():
+            del stats["energy"]
+        return dataclasses.replace(self, draws=view(self.draws), stats=stats, filled=length)
+
+    def points(self) -> PyTree:
+        """The draws in the structure of the start."""
+        layout = self.space.layout
+        points = layout.unravel(self.draws)
+        if type(points) is dict:
+            names = [layout.paths[leaf][0].key for leaf in self.order]
+            return {name: points[name] for name in [*names, *points]}
+        return points
+
+    def positions(self, chains: Any, draws: Any) -> np.ndarray:
+        """Some of the draws, back in unconstrained coordinates."""
+        return self.space.position(self.space.layout.split(self.draws[chains, draws]))
+
+    def summary(self, level: float = 0.9) -> Summary:
+        names = [self.space.layout.label(index) for index in self.rows]
+        return summarise(self.draws, self.rows, names, level, self.superchains)

@@ -1,0 +1,256 @@
+"""Judge a run. Each check gives a warning that names the parameter or chain, and the remedy."""
+
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import counted, listing
+from stochax._results.summary import Summary
+from stochax.diagnostics import bfmi
+from stochax.diagnostics._blocks import map_blocks, map_chains
+from stochax.diagnostics._series import MIN_DRAWS, stillness_is_suspect
+from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._warmup.stranded import find_stranded
+
+_RHAT_LIMIT = 1.01
+_ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
+_LONGEST_MEMORY = 20
+"""Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
+_BFMI_LIMIT = 0.3
+_AT_LIMIT_SHARE = 0.01
+_STRANDED_DRAWS = 2**14
+_NEGLIGIBLE_SHARE = 2e-5
+"""One divergence is reported in any run of under 50,000 draws. Larger ones may have a few."""
+
+
+def judge(
+    samples: Samples, summary: Summary, warmup_converged: bool, wanted_ess: float
+) -> list[Notice]:
+    """All that the draws and their statistics reveal, causes before symptoms."""
+    with np.errstate(all="ignore"):
+        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted_ess)]
+        funnel = list(_low_energy_mixing(samples, summary))
+        return [
+            *_not_finite(summary),
+            *_stuck(samples),
+            *(_stranded(samples) if mixing and not funnel else ()),
+            *_divergences(samples, summary),
+            *_at_limit(samples, summary),
+            *funnel,
+            *([_UNSETTLED] if mixing and not warmup_converged else ()),
+            *mixing,
+        ]
+
+
+_UNSETTLED = Notice(
+    "unsettled_warmup",
+    "Warm-up ended while the chains were still climbing or spreading. Start nearer the mass, or "
+    "give `warmup` more steps. If it never settles, the density may be improper: check that the "
+    "function returns its logarithm, with the right sign, and that every parameter has a proper "
+    "prior and its `constraints`.",
+)
+
+
+def _not_finite(summary: Summary) -> Iterator[Notice]:
+    if (rows := np.flatnonzero(~np.isfinite(summary["mean"]))).size:
+        yield Notice(
+            "not_finite",
+            f"Some draws of {listing(summary.names[row] for row in rows)} are NaN or infinite. The "
+            "density may be improper: give every parameter a proper prior.",
+        )
+
+
+def _stuck(samples: Samples) -> Iterator[Notice]:
+    draws = samples.draws
+    if draws.shape[1] < 10:
+        return
+    moves = map_chains(lambda some: (some[:, 1:] != some[:, :-1]).any(2).mean(1), draws)
+    stuck = (moves == 0) | (moves < 0.05 * np.median(moves))
+    if stuck.any() and stillness_is_suspect(moves, samples.filled):
+        yield Notice(
+            "stuck_chain",
+            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave the "
+            "method's step at None so that it is tuned, and allow a warm-up. If it was tuned, look "
+            "for a spike or an edge of the density at that chain's draws.",
+        )
+
+
+def _stranded(samples: Samples) -> Iterator[Notice]:
+    kept = np.clip(_STRANDED_DRAWS // len(samples.draws), 20, 100)
+    every = slice(None, None, -(-samples.filled // kept))
+    if samples.filled < 10 or not samples.space.layout.continuous:
+        return
+    positions = samples.positions(slice(None), every)
+    stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
+    stranded &= samples.stats["acceptance"].mean(1) > 0.1  # a stuck chain shows no mode's width
+    if stranded.any():
+        yield Notice(
+            "stranded_chain",
+            f"{_chains(stranded)} stayed in a mode with a negligible share of the mass, which "
+            "distorts every estimate. Start nearer the other chains, or pass one start for all so "
+            "that warm-up may move a chain.",
+        )
+
+
+def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    diverging = samples.stats["diverging"]
+    if diverging.mean() <= _NEGLIGIBLE_SHARE:
+        return
+    share = f"{diverging.sum():,} of {counted(diverging.size, 'draw')}"
+    place = _gathering_place(samples, summary, diverging)
+    if "energy" in samples.stats:
+        yield Notice(
+            "divergences",
+            f"{share} diverged, mostly where {place}. The chains may be missing that region. "
+            "Reparameterise (a non-centred form cures a funnel), declare any hard limit in "
+            "`constraints`, or raise the method's target_acceptance to 0.99.",
+        )
+    else:
+        yield Notice(
+            "invalid_density",
+            f"For {share}, a move met a NaN or an infinity, mostly where {place}, and was "
+            "refused. If the density is zero there, return -jnp.inf or declare the limit in "
+            "`constraints`. If not, shorten the method's steps, and check any Gibbs updates.",
+        )
+
+
+def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) -> str:
+    """The parameters in whose tails the flagged draws lie, as ``tau is low (near 0.5)``."""
+    # A chain that is stuck flags one point many times. It counts once.
+    _, distinct = np.unique(samples.stats["logdensity"][flagged], return_index=True)
+    chains, draws = (index[distinct] for index in np.nonzero(flagged))
+
+    def locate(block: np.ndarray) -> np.ndarray:
+        typical = np.median(block[:, chains, draws], axis=1)[:, None, None]
+        shift = (block < typical).mean((1, 2)) - (block > typical).mean((1, 2))
+        return np.stack([shift, typical.ravel()], axis=1)
+
+    shift, typical = map_blocks(locate, samples.draws)[samples.rows].T
+    # A few flagged draws lie in some tail of any parameter. One that rules the density is likelier.
+    suspicion = np.abs(shift) * (1 + 2 * _ties_to_density(samples))
+    strongest = np.argsort(-suspicion)[:3]
+    return listing(
+        f"{summary.names[row]} is {'low' if shift[row] < 0 else 'high'} (near {typical[row]:.3g})"
+        for row in strongest
+        if suspicion[row] >= 0.6 * suspicion[strongest[0]]
+    )
+
+
+def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    share = samples.stats["at_limit"].mean()
+    slowest = summary.names[np.argmin(summary["ess_bulk"])]
+    if share > _AT_LIMIT_SHARE and "energy" not in samples.stats:
+        yield Notice(
+            "loop_limit",
+            f"For {share:.0%} of the draws a loop of the method hit its bound, and {slowest} mixes "
+            "slowest. Check that the density is proper in it; then raise the width or max_steps.",
+        )
+    elif share > _AT_LIMIT_SHARE:
+        yield Notice(
+            "depth_limit",
+            f"{share:.0%} of the draws hit the limit on a trajectory's length, and "
+            f"{slowest} mixes slowest. Check that the "
+            "density is proper in it; then reparameterise, or raise NUTS's max_depth.",
+        )
+
+
+def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    if "energy" not in samples.stats or samples.filled < 100:
+        return
+    fractions = bfmi(samples.stats["energy"])
+    if (low := fractions < _BFMI_LIMIT).mean() < 0.25:
+        return
+
+    closest = np.argmax(_ties_to_density(samples))
+    yield Notice(
+        "low_bfmi",
+        f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so the "
+        f"tails may be unexplored. The energy follows {summary.names[closest]}. If that sets the "
+        "scale of other parameters, it forms a funnel: write those in non-centred form.",
+    )
+
+
+def _ties_to_density(samples: Samples) -> np.ndarray:
+    """How closely each parameter follows the log-density, from 0 to 1, whatever its tails."""
+
+    def side(block: np.ndarray) -> np.ndarray:
+        return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))
+
+    density = side(samples.stats["logdensity"][None])
+    ties = map_blocks(lambda block: np.mean(side(block) * density, axis=(1, 2)), samples.draws)
+    return np.abs(ties[samples.rows])
+
+
+def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
+    count, superchains = len(summary.names), samples.superchains
+    # In a healthy run the variance between chains is a multiple of a χ² variable. The usual limit
+    # of 1.01 widens, so that many parameters raise no more false alarms than one.
+    freedom = 2 * len(samples.draws) - 1
+    widening = _chi_square(freedom, 0.01 / count) / _chi_square(freedom, 0.01)
+    limits: dict[str, Any] = {"rhat": 1 + (_RHAT_LIMIT - 1) * widening}
+    if superchains:
+        # Short chains need not each cross the target, but must all have forgotten their starts.
+        ess = np.fmax(np.minimum(summary["ess_bulk"], summary["ess_tail"]), len(samples.draws))
+        chance = superchains * (1 / ess + summary._thinning_variance)
+        limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
+        limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
+    needs = "more `thin`" if "round_trips" in samples.stats else "sx.mcmc.ParallelTempering"
+    for column, limit in reversed(limits.items()):
+        rhat = summary[column]
+        if (rows := np.flatnonzero(rhat > limit)).size:
+            worst = rows[np.argsort(-rhat[rows])]
+            values = listing(f"{rhat[row]:.3f} for {summary.names[row]}" for row in worst)
+            name, cure = (
+                ("R-hat", "draws") if column == "rhat" else ("nested R-hat", "warm-up steps")
+            )
+            yield Notice(
+                "high_rhat",
+                f"The chains disagree: {name} is {values}. Take more {cure}. If that fails, "
+                f"the target is improper, or has several modes and needs {needs}.",
+            )
+            return
+
+
+def _chi_square(freedom: int, tail: float) -> float:
+    """An upper quantile of χ² over its mean, in Wilson and Hilferty's approximation."""
+    spread = 2 / (9 * freedom)
+    return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
+
+
+def smallest_ess(samples: Samples, summary: Summary) -> np.ndarray:
+    """The smaller of each row's bulk and tail ESS.
+
+    An entry of a discrete array may well be certain, as the label of a clear case is. It does not
+    count, provided that other entries of its array do move.
+    """
+    ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
+    layout = samples.space.layout
+    leaves = layout.leaf_at(samples.rows)
+    for leaf, dtype in enumerate(layout.dtypes):
+        if dtype.kind != "f" and (summary["sd"][leaves == leaf] > 0).any():
+            ess[(leaves == leaf) & (summary["sd"] == 0)] = np.inf
+    return ess
+
+
+def _too_few(samples: Samples, summary: Summary, wanted: float) -> Iterator[Notice]:
+    needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws), wanted)
+    ess = smallest_ess(samples, summary)
+    if samples.filled < MIN_DRAWS and not (samples.superchains and len(samples.draws) >= needed):
+        yield Notice("low_ess", f"Under {MIN_DRAWS} draws a chain cannot be judged. Raise `draws`.")
+    elif (rows := np.flatnonzero(ess < needed)).size:
+        worst = rows[np.argsort(ess[rows])]
+        values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)
+        names = listing(summary.names[row] for row in worst if summary["sd"][row] == 0)
+        constant = names and f" No chain changed {names}, which is right only if it is certain."
+        yield Notice(
+            "low_ess",
+            f"The effective sample size is only {values}; estimates and their errors need "
+            f"{needed}. Raise `draws` or `thin`, or reparameterise.{constant}",
+        )
+
+
+def _chains(which: np.ndarray) -> str:
+    return f"Chain{'s' * (int(which.sum()) > 1)} {listing(np.flatnonzero(which), limit=6)}"

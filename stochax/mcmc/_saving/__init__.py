@@ -1,0 +1,1 @@
+"""A run in a file: the schema, older formats, and whose run it is."""

@@ -1,0 +1,1 @@
+"""What warm-up learns for a kernel, and in which windows."""

@@ -1,0 +1,161 @@
+"""The wrapper that tunes parallel tempering in warm-up: its ladder, and a kernel for each rung."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import counted
+from stochax._core.running.noise import split
+from stochax._core.trees.arrays import AnyArray, Key, stack, take
+from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
+from stochax.mcmc._kernel import (
+    Adapted,
+    Kernel,
+    Phase,
+    Stage,
+    State,
+    StepInfo,
+    Window,
+    point_of,
+    resumed,
+)
+from stochax.mcmc._scan import advance
+from stochax.mcmc._warmup.ladder import CEILING, first_ladder, next_ladder
+
+_ENOUGH_ROUND_TRIPS = 20
+_MAX_SWEEPS = 16
+_HOT_GRADIENTS = 16
+"""A cap on hot trajectories, for which all other rungs wait."""
+
+
+@method
+class TunedLadder(Kernel):
+    """Runs a `ParallelTempering` whose ``kernel`` holds one prepared kernel for each rung.
+
+    Attributes:
+        sweeps: How many of its steps make one, once swaps are on.
+        ceiling: The most that the log of a temperature may be.
+        peak: The highest log-density at which a chain dwelt before swaps began.
+        tunes_ladder: Whether the temperatures were left to warm-up.
+    """
+
+    tempering: Any
+    sweeps: AnyArray
+    ceiling: AnyArray
+    peak: AnyArray
+    tunes_ladder: bool = static()
+
+    @classmethod
+    def of(cls, tempering: Any, space: Space) -> "TunedLadder":
+        tuned = tempering.temperatures is None
+        ladder = first_ladder(space.free.size, tempering.rungs) if tuned else tempering.temperatures
+        kernels = stack([tempering.kernel._prepare(space)] * len(ladder))
+        tempering = replace(tempering, kernel=kernels, temperatures=ladder, _swapping=np.True_)
+        sweeps = np.int32(min(len(ladder), _MAX_SWEEPS) if tuned else 1)
+        return cls(tempering, sweeps, np.float64(CEILING), np.float64(-np.inf), tuned)
+
+    def init(self, position: AnyArray, target: Target) -> State:
+        return self.tempering.init(position, target)
+
+    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+        sweeps = jnp.where(self.tempering._swapping, self.sweeps, 1)
+        return advance(self.tempering, split(key, 1)[0], here, target, sweeps)
+
+    def _with(self, **changes: Any) -> "TunedLadder":
+        return replace(self, tempering=replace(self.tempering, **changes))
+
+    def _enter(self, stage: Stage) -> Kernel:
+        caps = np.full(len(self.tempering.temperatures), min(stage.max_gradients, _HOT_GRADIENTS))
+        caps[0] = stage.max_gradients
+        kernels = self.tempering.kernel._enter(stage._replace(max_gradients=caps))
+        # While metrics are fitted, swaps would mix the distance between modes into each of them.
+        swapping = np.bool_(stage.phase in (Phase.POLISH, Phase.SAMPLE))
+        return self._with(kernel=kernels, _swapping=swapping)
+
+    def _adapt(self, window: Window, state: State) -> Adapted:
+        seen, kernels = window.states.memory.states, self.tempering.kernel
+        rungs = [
+            take(kernels, rung)._adapt(
+                window.part(take(seen, np.s_[:, :, rung])),
+                take(state.memory.states, np.s_[:, rung]),
+            )
+            for rung in range(len(self.tempering.temperatures))
+        ]
+        by_rung = stack([rung.state for rung in rungs])
+        replicas = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_rung)
+        kernel, intact = self._with(kernel=stack([rung.kernel for rung in rungs])), True
+        if window.phase is Phase.FIT:
+            peak = np.median(window.states.logdensity, axis=1).max()
+            kernel = replace(kernel, peak=np.float64(peak))
+        if self.tunes_ladder and window.phase in (Phase.SEARCH, Phase.FIT):
+            kernel, replicas, intact = kernel._respaced(seen, replicas)
+
+        memory = state.memory._replace(states=replicas, round_trips=0 * state.memory.round_trips)
+        # The modes' weights settle only once swaps are on, so take all the polishing there is.
+        settled = rungs[0].settled and intact and window.phase is not Phase.POLISH
+        return Adapted(kernel, State(state.point, memory), settled)
+
+    def _respaced(self, seen: Any, replicas: Any) -> tuple["TunedLadder", Any, bool]:
+        """This kernel and the replicas on a better ladder, and whether every rung was sound."""
+        old = self.tempering.temperatures
+        new, ceiling, sound = next_ladder(old, seen.logdensity * old, seen.position, self.ceiling)
+        source = np.minimum(np.arange(len(new)), sound)  # lost rungs start again from a sound one
+        replicas = take(replicas, np.s_[:, source])
+        if type(point_of(replicas)) is Point:
+            replicas = resumed(replicas, reheated(point_of(replicas), old[source] / new))
+        kernel = self._with(kernel=take(self.tempering.kernel, source), temperatures=new)
+        return replace(kernel, ceiling=np.float64(ceiling)), replicas, sound == len(new) - 1
+
+    def _jittered(self, space: Space) -> np.ndarray:
+        return self.tempering._jittered(space)
+
+    def _stride(self, space: Space) -> int:
+        return max(2, self.tempering.kernel._stride(space))
+
+    def _lockstep(self) -> bool:
+        return self.tempering.kernel._lockstep()
+
+    def _local(self) -> bool:
+        return False
+
+    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
+        return self.tempering.kernel._gradient(_cold(states), space)
+
+    def _statistics(self, states: State) -> dict[str, np.ndarray]:
+        own = self.tempering.kernel._statistics(_cold(states))
+        return {**own, "round_trips": states.memory.round_trips}
+
+    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
+        count, ladder = int(stats["round_trips"][:, -1].sum()), self.tempering.temperatures
+        trips = counted(count, "round trip")
+        remarks = self.tempering.kernel._remarks(stats)
+        if count < _ENOUGH_ROUND_TRIPS:
+            advice = "Raise `thin`, or give a ladder with closer temperatures."
+            message = f"The replicas made only {trips}, too few to weigh the modes. {advice}"
+            remarks.append(Notice("few_round_trips", message))
+        elif stats["logdensity"].max() < self.peak - 0.1:
+            message = (
+                "Warm-up found a mode of higher density than any draw, and the swaps lost it. "
+                "Tempering rarely enters a mode much narrower than the others. Raise `thin` many "
+                "times over, or sample each mode from its own start."
+            )
+            remarks.append(Notice("lost_mode", message))
+        return [f"{len(ladder)} temperatures up to {ladder[-1]:.3g} made {trips}.", *remarks]
+
+
+def reheated(points: Point, ratio: AnyArray) -> Point:
+    """Points on a last axis of rungs, once each rung's 1/T is multiplied by ``ratio``."""
+    logdensity, gradient = points.logdensity, points.gradient
+    if gradient is not None:
+        gradient = gradient * ratio[:, None].astype(gradient.dtype)
+    return Point(points.position, logdensity * ratio.astype(logdensity.dtype), gradient)
+
+
+def _cold(states: State) -> Any:
+    """The inner kernel's states at T = 1, whatever the leading axes."""
+    return take(states.memory.states, (slice(None),) * states.logdensity.ndim + (0,))
