@@ -16,12 +16,11 @@ PHASES = ["tracing", "compiling", "warm-up", "drawing", "diagnostics"]
 def timed_sample(*arguments, **settings):
     """A fit, and its seconds in all and by phase. Compiling is the wait after tracing."""
     driver, ends = importlib.import_module("stochax.mcmc._driver.sample"), []
-    compile_once = driver.compile_once
+    place_chains = driver.place_chains
 
-    def traced(*inputs, **options):
-        programs = compile_once(*inputs, **options)
+    def traced(*inputs):
         ends.append(time.perf_counter())
-        return programs
+        return place_chains(*inputs)
 
     class Clock(driver.Progress):
         def start(self, *_, **__):
@@ -29,7 +28,7 @@ def timed_sample(*arguments, **settings):
 
         __exit__ = start
 
-    with mock.patch.multiple(driver, compile_once=traced, Progress=Clock):
+    with mock.patch.multiple(driver, place_chains=traced, Progress=Clock):
         began = time.perf_counter()
         fit = sx.sample(*arguments, **settings)
         spans = np.diff([began, *ends, time.perf_counter()]).tolist()

@@ -4,7 +4,7 @@ import numpyro  # noqa: F401 (before ArviZ 1, whose lazy copy of it loses submod
 import pytest
 from hypothesis import settings
 
-from stochax._core.compiling.cache import forget_other_precision
+from stochax._core.compiling.tracing import forget_other_precision
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("agg")

@@ -5,11 +5,18 @@ import enum
 import inspect
 import re
 
+import pytest
+
 import stochax as sx
 from tests.support import ROOT
 
 PINNED = ROOT / "tests/surface.txt"
-LAYERS = "_core constraints distributions diagnostics optim mcmc search exact integration plot"
+LAYERS = {
+    "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc
+        search exact integration plot""",
+    "stochax._core": "trees reporting inputs running compiling",
+    "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
+}
 MADE_BY_STOCHAX = """Accepted Estimate Evidence Fit KernelCheck LaplaceApproximation
     LeastSquaresSolution Notice Resampled Solution Summary""".split()  # noqa: SIM905
 
@@ -66,13 +73,14 @@ def test_all_that_is_public_has_a_docstring():
     assert [name for name, value in public() if not value.__doc__] == []
 
 
-def test_imports_run_one_way():
-    order = LAYERS.split()
-    assert {path.parent.name for path in ROOT.glob("stochax/*/__init__.py")} == set(order)
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_one_way(package):
+    order, folder = LAYERS[package].split(), ROOT / package.replace(".", "/")
+    assert {path.parent.name for path in folder.glob("*/__init__.py")} == set(order)
     for rank, layer in enumerate(order):
-        for path in ROOT.glob(f"stochax/{layer}/**/*.py"):
-            used = re.findall(r"^ *from stochax(?:\.| import )(\w+)", path.read_text(), re.M)
-            assert set(used) <= set(order[: rank + 1]), path
+        for path in folder.glob(f"{layer}/**/*.py"):
+            used = re.findall(rf"^ *from {package}(?:\.| import )(\w+)", path.read_text(), re.M)
+            assert not set(used) & set(order[rank + 1 :]), path
 
 
 if __name__ == "__main__":

@@ -1,14 +1,17 @@
-"""Metrics as changes of coordinates: x = origin + L·z, where z is nearly standard normal.
+"""Linear coordinates, x = centre + L·z, in which z is nearly standard normal.
 
-``push`` and ``pull`` run in compiled code. ``refitted`` runs on the host, and keeps every shape and
-dtype, so that a new metric compiles nothing.
+L·Lᵀ is what Hamiltonian samplers call the inverse mass matrix, or the metric. ``refitted`` runs on
+the host, and keeps every shape and dtype, so that a new metric compiles nothing.
 """
+
+import abc
 
 import jax
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, dot
-from stochax._core.trees.records import record
+from stochax._core.trees.arrays import AnyArray, dot, is_traced, namespace
+from stochax._core.trees.records import record, replace
+from stochax._geometry.bijection import Coordinates
 from stochax._geometry.fisher import Scatter, fit_stretches
 
 _MAX_DENSE = 256
@@ -21,25 +24,57 @@ _SCALE_LIMITS = (1e-15, 1e15)
 """Bounds that keep the draws of an improper target finite, even in float32."""
 
 
+class Linear(Coordinates):
+    """What both kinds of metric share."""
+
+    centre: AnyArray
+
+    @abc.abstractmethod
+    def times(self, vector: AnyArray, inverse: bool = False, transposed: bool = False) -> AnyArray:
+        """L·v, or its product with the inverse or the transpose of L."""
+
+    @abc.abstractmethod
+    def log_det(self) -> AnyArray: ...
+
+    def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+        return self.centre + self.times(z), self.log_det()
+
+    def inverse(self, x: AnyArray) -> AnyArray:
+        return self.times(x - self.centre, inverse=True)
+
+    def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
+        return self.times(gradient, transposed=True)
+
+
 @record
-class Dense:
-    """Any matrix L. Each fit corrects the one before, so short windows add up."""
+class Dense(Linear):
+    """Any matrix L, with its inverse. Each fit corrects the one before, so short windows add up."""
 
+    centre: AnyArray
     matrix: AnyArray
+    undo: AnyArray
 
-    def push(self, move: jax.Array) -> jax.Array:
-        """L·z: a move in the target's own coordinates."""
-        return dot(self.matrix, move)
+    @classmethod
+    def of(cls, centre: np.ndarray, matrix: np.ndarray) -> "Dense":
+        matrix = matrix.astype(centre.dtype)
+        return cls(centre, matrix, _inverse(matrix).astype(centre.dtype))
 
-    def pull(self, gradient: jax.Array) -> jax.Array:
-        """Lᵀ·g: a gradient in the whitened coordinates."""
-        return dot(gradient, self.matrix)
+    def times(self, vector: AnyArray, inverse: bool = False, transposed: bool = False) -> AnyArray:
+        matrix = self.undo if inverse else self.matrix
+        if transposed or vector.ndim > 1:
+            return dot(vector, matrix if transposed else matrix.T)
+        return dot(matrix, vector)
+
+    def log_det(self) -> AnyArray:
+        return namespace(self).linalg.slogdet(self.matrix)[1]
+
+    def scaled(self, factors: AnyArray) -> "Dense":
+        """Wider by these factors, along the axes of x."""
+        return Dense(self.centre, factors[..., None] * self.matrix, self.undo / factors)
 
     def whiten(self, scatter: Scatter) -> Scatter:
         matrix = self.matrix.astype(np.float64)
-        scale = np.linalg.norm(matrix, axis=1)
-        matrix /= scale[:, None]
-        return scatter.divided(scale).projected(np.linalg.pinv(matrix).T, dual=matrix)
+        return scatter.projected(_inverse(matrix).T, dual=matrix)
 
     def refitted(self, scatter: Scatter, correlations: bool) -> tuple["Dense", float]:
         """The metric that these draws call for, and the largest factor by which it has changed."""
@@ -52,47 +87,47 @@ class Dense:
         lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
         matrix *= np.clip(lengths, *_SCALE_LIMITS) / lengths
         change = _largest_factor(np.linalg.svd(correction, compute_uv=False))
-        return Dense(matrix.astype(self.matrix.dtype)), change
+        return Dense.of(self.centre, matrix), change
 
 
 @record
-class LowRank:
+class LowRank(Linear):
     """L = diag(scale)·(I + Σₖ gainₖ·uₖ·uₖᵀ), for orthonormal directions uₖ.
 
     Reading the directions can take longer than a gradient. So they are float32, and are stored in
     blocks, of which ``used`` says how many matter.
     """
 
+    centre: AnyArray
     scale: AnyArray
     directions: AnyArray
     gains: AnyArray
     used: AnyArray
 
-    def push(self, move: jax.Array) -> jax.Array:
-        return self.scale * self._stretch(move)
+    def times(self, vector: AnyArray, inverse: bool = False, transposed: bool = False) -> AnyArray:
+        scale = 1 / self.scale if inverse else self.scale
+        gains = -self.gains / (1 + self.gains) if inverse else self.gains
+        if inverse == transposed:
+            return scale * self._stretch(vector, gains)
+        return self._stretch(scale * vector, gains)
 
-    def pull(self, gradient: jax.Array) -> jax.Array:
-        return self._stretch(self.scale * gradient)
+    def _stretch(self, vector: AnyArray, gains: AnyArray) -> AnyArray:
+        def along(blocks: int) -> AnyArray:
+            directions = self.directions[:blocks].reshape(-1, len(self.scale))
+            own = vector.astype(directions.dtype)
+            parts = dot(own, directions.T) if own.ndim > 1 else dot(directions, own)
+            return vector + dot((parts * gains[:blocks].ravel()).astype(own.dtype), directions)
 
-    def _stretch(self, vector: jax.Array) -> jax.Array:
-        def along(blocks: int) -> jax.Array:
-            directions = self.directions[:blocks].reshape(-1, len(vector))
-            parts = dot(directions, vector.astype(directions.dtype)) * self.gains[:blocks].ravel()
-            return vector + dot(parts.astype(directions.dtype), directions)
+        if not is_traced((self, vector)):
+            return along(int(self.used))
+        return jax.lax.switch(self.used, [lambda: vector, lambda: along(1), lambda: along(_BLOCKS)])
 
-        cases = [lambda: vector, lambda: along(1), lambda: along(_BLOCKS)]
-        return jax.lax.switch(self.used, cases)
+    def log_det(self) -> AnyArray:
+        xp = namespace(self)
+        return xp.log(self.scale).sum() + xp.log1p(self.gains).sum()
 
-    def whiten(self, scatter: Scatter) -> Scatter:
-        directions = self.directions[: self.used].reshape(-1, len(self.scale))
-        factors = 1 + self.gains[: self.used].ravel()
-
-        def stretch(array: np.ndarray, by: np.ndarray) -> np.ndarray:
-            return array + (array @ directions.T * (by - 1)) @ directions
-
-        draws, gradients = scatter.divided(self.scale)
-        whitened = None if gradients is None else stretch(gradients, factors)
-        return Scatter(stretch(draws, 1 / factors), whitened)
+    def scaled(self, factors: AnyArray) -> "LowRank":
+        return replace(self, scale=factors * self.scale)
 
     def refitted(self, scatter: Scatter, correlations: bool) -> tuple["LowRank", float]:
         scatter = scatter.divided(self.scale).balanced()
@@ -112,7 +147,7 @@ class LowRank:
         change = max(
             _largest_factor(correction), _largest_factor(_extremes(gains) / _extremes(self.gains))
         )
-        return LowRank(scale, directions, gains, used), change
+        return LowRank(self.centre, scale, directions, gains, used), change
 
 
 Metric = Dense | LowRank
@@ -121,10 +156,16 @@ Metric = Dense | LowRank
 def identity(size: int, dtype: np.dtype) -> Metric:
     """The metric to start from, of the kind that the dimension demands."""
     if size <= _MAX_DENSE:
-        return Dense(np.eye(size, dtype=dtype))
+        return Dense.of(np.zeros(size, dtype), np.eye(size))
     gains = np.zeros((_BLOCKS, _BLOCK_RANK), dtype)
     directions = np.zeros((*gains.shape, size), np.float32)
-    return LowRank(np.ones(size, dtype), directions, gains, np.int32(0))
+    return LowRank(np.zeros(size, dtype), np.ones(size, dtype), directions, gains, np.int32(0))
+
+
+def _inverse(matrix: np.ndarray) -> np.ndarray:
+    """In float64, and as accurate whatever the units of x. Leading axes are kept."""
+    scale = np.linalg.norm(matrix.astype(np.float64), axis=-1, keepdims=True)
+    return np.linalg.pinv(matrix / scale) / np.swapaxes(scale, -1, -2)
 
 
 def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:

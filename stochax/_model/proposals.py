@@ -33,7 +33,7 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
                 f"{leaf.dtype}, or return {dtype}."
             )
     leaves = [leaf.astype(dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]
-    position = space.position(leaves)
+    position = space.inverse(leaves)
     inside = jnp.isfinite(position).all()
     for rule, leaf in zip(space.constraints, leaves, strict=True):
         inside &= True if rule is None else rule._meets_equalities(leaf)

@@ -10,22 +10,25 @@ from stochax._core.reporting.words import abridged, suggest
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take, widest_float
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.records import record, static
+from stochax._geometry.bijection import Bijection, Composed
 from stochax.constraints import Constraint
 
 
 @record
-class Space:
-    """A set of points, and flat coordinates that cover it.
+class Space(Bijection):
+    """A set of points, and flat coordinates that cover it: a bijection from vectors onto leaves.
 
     Attributes:
         constraints: One for each leaf, or ``None`` where it is free.
         layout: The layout of the user's points.
         free: The layout of the unconstrained vector, which is called a position.
+        learned: A further change of that vector, such as warm-up finds.
     """
 
     constraints: tuple[Constraint | None, ...]
     layout: Layout = static()
     free: Layout = static()
+    learned: Composed = dataclasses.field(default_factory=Composed)
 
     @classmethod
     def of(cls, name: str, point: PyTree, constraints: PyTree) -> "Space":
@@ -64,27 +67,28 @@ class Space:
         rules = tuple(self.constraints[leaf] for leaf in jax.tree.leaves(leaves))
         return Space(rules, layout_of(self.layout), layout_of(self.free))
 
-    def constrain(self, position: AnyArray) -> tuple[list[AnyArray], list[AnyArray]]:
-        """The leaves at a position, and arrays whose entries sum to the log-Jacobian."""
-        leaves, slopes = self.free.split(position), []
-        for index, rule in enumerate(self.constraints):
-            if rule is not None:
-                with np.errstate(all="ignore"):
-                    leaves[index], slope = rule._constrain(leaves[index])
-                slopes.append(slope)
-        return leaves, slopes
+    def forward(self, z: AnyArray) -> tuple[list[AnyArray], AnyArray]:
+        """The leaves at a position, and the log-Jacobian."""
+        with np.errstate(all="ignore"):
+            position, log_det = self.learned.forward(z)
+            leaves = self.free.split(position)
+            for index, rule in enumerate(self.constraints):
+                if rule is not None:
+                    leaves[index], slopes = rule._constrain(leaves[index])
+                    own = tuple(range(position.ndim - 1, slopes.ndim))
+                    log_det = log_det + slopes.sum(own, dtype=widest_float())
+        return leaves, log_det
+
+    def inverse(self, x: list[AnyArray]) -> AnyArray:
+        """The position of a point's leaves. It is not finite outside a constraint."""
+        pairs = zip(self.constraints, x, strict=True)
+        with np.errstate(all="ignore"):
+            free = [leaf if rule is None else rule._unconstrain(leaf) for rule, leaf in pairs]
+            return self.learned.inverse(self.free.join(free))
 
     def point(self, position: AnyArray) -> PyTree:
         """The user's point at a position. Leading axes are kept."""
-        return self.layout.structure.unflatten(self.constrain(position)[0])
-
-    def position(self, leaves: list[AnyArray]) -> AnyArray:
-        """The position of a point's leaves. It is not finite outside a constraint."""
-        pairs = zip(self.constraints, leaves, strict=True)
-        with np.errstate(all="ignore"):
-            return self.free.join(
-                [x if rule is None else rule._unconstrain(x) for rule, x in pairs]
-            )
+        return self.layout.structure.unflatten(self.forward(position)[0])
 
     def checked_position(self, name: str, point: PyTree, whose: str = "") -> AnyArray:
         """The position of a point, after checking that the point belongs to this space."""
@@ -100,7 +104,7 @@ class Space:
             places = self.layout.expressions(name)
             for where, leaf, rule in zip(places, leaves, self.constraints, strict=True):
                 _check_inside(where + whose, leaf, rule)
-        return self.position(leaves)
+        return self.inverse(leaves)
 
     def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
         """The same for points along a leading axis. An error names the first chain at fault."""
@@ -111,7 +115,7 @@ class Space:
         except ValueError:
             pass
         else:
-            return self.position(leaves)
+            return self.inverse(leaves)
         chains = range(len(leaves[0]))
         return np.array(
             [self.checked_position(name, take(points, k), f" of chain {k}") for k in chains]
@@ -124,11 +128,6 @@ class Space:
             for rule, shape in zip(self.constraints, self.layout.shapes, strict=True)
         ]
         return self.layout.join(constant) == 0
-
-
-def total(slopes: list[AnyArray]) -> AnyArray:
-    """The log-Jacobian, from the terms that `Space.constrain` returns."""
-    return sum(slope.sum(dtype=widest_float()) for slope in slopes)
 
 
 def exact_integers() -> int:

@@ -16,8 +16,9 @@ from stochax._core.inputs.calls import (
 )
 from stochax._core.inputs.values import as_args, as_point
 from stochax._core.trees.arrays import AnyArray, PyTree, namespace, widest_float
-from stochax._core.trees.records import record
-from stochax._model.space import Space, total
+from stochax._core.trees.records import record, replace
+from stochax._core.trees.settings import usual_settings
+from stochax._model.space import Space
 
 
 @record
@@ -57,6 +58,7 @@ class Target:
     _density: Callable[[AnyArray], jax.Array]
     _space: Space
     _args: tuple[Any, ...]
+    _known: Point | None
 
     def __init__(
         self,
@@ -81,20 +83,33 @@ class Target:
     def _of(cls, density: Callable[..., Any], space: Space, args: tuple[Any, ...] = ()) -> "Target":
         """A target from a log-density on positions."""
         target = object.__new__(cls)
-        vars(target).update(_density=density, _space=space, _args=args)
+        vars(target).update(_density=density, _space=space, _args=args, _known=None)
         return target
 
+    def _view(self, density: Callable[..., Any], space: Space | None = None) -> "Target":
+        """Another log-density with the same data: a tempered one, a conditional, or a whitened."""
+        return Target._of(density, space or self._space, self._args)
+
+    def _knowing(self, point: Point) -> "Target":
+        """The same target, which need not be evaluated again at this very position."""
+        return replace(self, _known=point)
+
+    @usual_settings()
     def flatten(self, point: PyTree) -> AnyArray:
         """The position of a point: one unconstrained vector."""
         return self._space.checked_position("point", as_point("point", point, True))
 
+    @usual_settings()
     def unflatten(self, position: AnyArray) -> PyTree:
         """The point at a position, in the structure of ``like``. Leading axes are kept."""
         return self._space.point(namespace(position, self._space).asarray(position))
 
+    @usual_settings()
     def at(self, position: AnyArray, *, gradient: bool = False) -> Point:
         """Evaluate the log-density at a position, and its gradient if that is asked for."""
-        free = self._space.free
+        free, known = self._space.free, self._known
+        if known and position is known.position and not (gradient and known.gradient is None):
+            return known if gradient else replace(known, gradient=None)
         if getattr(position, "shape", None) != (free.size,):
             raise ValueError(
                 f"position must be a vector of {free.size}; got shapes "
@@ -141,8 +156,7 @@ def _flat(*_: Any) -> float:
 def _flat_logdensity(
     logdensity: Callable[..., Any], space: Space, args: tuple[Any, ...], position: jax.Array
 ) -> jax.Array:
-    leaves, slopes = space.constrain(position)
+    leaves, log_det = space.forward(position)
     point = space.layout.structure.unflatten(map(jnp.asarray, leaves))
     value = as_scalar("logdensity", call_traced("logdensity", logdensity, point, args))
-    value = value.astype(widest_float())  # a float32 start may have float64 data
-    return value + total(slopes) if slopes else value
+    return value.astype(widest_float()) + log_det  # a float32 start may have float64 data

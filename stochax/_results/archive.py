@@ -9,6 +9,7 @@ the last complete state.
 import contextlib
 import io
 import os
+import stat
 import sys
 import zlib
 from collections.abc import Iterable, Iterator
@@ -20,7 +21,7 @@ import numpy as np
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 1
+VERSION = 2
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]
@@ -29,9 +30,10 @@ Record = dict[str, np.ndarray]
 class Header(NamedTuple):
     end: int
     checksum: int
+    version: int = VERSION
 
     def encoded(self) -> bytes:
-        return _npy(np.array([_MAGIC, VERSION, self.end, self.checksum], "<u8"))
+        return _npy(np.array([_MAGIC, self.version, self.end, self.checksum], "<u8"))
 
 
 def as_path(name: str, path: Any) -> Path:
@@ -42,17 +44,22 @@ def as_path(name: str, path: Any) -> Path:
     path = Path(path).expanduser().resolve()
     if path.is_dir() or not path.parent.is_dir():
         raise ValueError(f"{name} must name a file in a folder that exists; got {path}.")
+    if path.exists() and not path.is_file():
+        raise ValueError(
+            f"{name} must be a regular file, and {path} is a pipe, a socket or a device. Choose "
+            "another path."
+        )
     return path
 
 
-def read(path: Path) -> Iterator[Record]:
-    """The records of a file, once all of it is known to be intact."""
+def read(path: Path) -> Iterator[tuple[int, Record]]:
+    """Each record with the file's format version, once all of it is known to be intact."""
     with path.open("rb") as file:
         header = _read_header(file, path)
         first, checksum = file.tell(), 0
         while block := file.read(max(0, min(2**24, header.end - file.tell()))):
             checksum = zlib.crc32(block, checksum)
-        if (file.tell(), checksum) != header:
+        if (file.tell(), checksum) != header[:2]:
             raise ValueError(
                 f"{path} is damaged: it was cut short or changed. It has been left as it is. "
                 "Restore it from a copy, or choose another path to start again."
@@ -60,25 +67,43 @@ def read(path: Path) -> Iterator[Record]:
         file.seek(first)
         while file.tell() < header.end:
             with np.load(io.BytesIO(np.load(file).tobytes())) as record:
-                yield dict(record)
+                yield header.version, dict(record)
 
 
 def write(path: Path, records: Iterable[Record]) -> None:
     """Replace a file as a whole, or leave it as it was."""
+    with contextlib.ExitStack() as held:
+        try:
+            if path.exists() and sys.platform != "win32":
+                _lock(held.enter_context(path.open("rb")), path)
+        except OSError as error:
+            raise _explained(error, path) from error
+        _replace(path, records).close()
+
+
+def _replace(path: Path, records: Iterable[Record]) -> BinaryIO:
+    """Write a new file with the owner and mode of the old, and return it open and locked."""
     draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        with draft.open("w+b", buffering=0) as file:
+    with contextlib.ExitStack() as undo:
+        try:
+            old = path.stat() if path.exists() else None
+            draft.touch(0o600 if old else 0o666)
+            undo.callback(draft.unlink, missing_ok=True)
+            file = undo.enter_context(draft.open("w+b", buffering=0))
+            if old:
+                with contextlib.suppress(AttributeError, OSError):
+                    os.chown(draft, old.st_uid, old.st_gid)
+                draft.chmod(stat.S_IMODE(old.st_mode))
+            _lock(file, path)
             _write_all(file, Header(len(Header(0, 0).encoded()), 0).encoded())
             _append(file, draft, records)
-        if path.exists():
-            with path.open("rb") as old:
-                _lock(old, path)
-        draft.replace(path)
-    except OSError as error:
-        raise _explained(error, path) from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+            if sys.platform == "win32":  # which renames no open file
+                file.close()
+            draft.replace(path)
+        except OSError as error:
+            raise _explained(error, path) from error
+        undo.pop_all()
+    return file
 
 
 class Appender:
@@ -88,7 +113,7 @@ class Appender:
         if not path.exists() or not path.stat().st_size:
             write(path, [])
         self.path = path
-        self._file = path.open("r+b", buffering=0)
+        self._file: BinaryIO = path.open("r+b", buffering=0)
         _lock(self._file, path)
 
     def header(self) -> Header:
@@ -102,6 +127,15 @@ class Appender:
             with contextlib.suppress(OSError):
                 self._file.truncate(self.header().end)
             raise _explained(error, self.path) from error
+
+    def rewrite(self, records: Iterable[Record]) -> None:
+        """Replace all that the file holds, in the newest format, and keep it locked."""
+        old = self._file
+        if sys.platform == "win32":
+            old.close()
+        new = _replace(self.path, records)
+        self._file = self.path.open("r+b", buffering=0) if new.closed else new
+        old.close()
 
     def close(self) -> None:
         self._file.close()
@@ -120,7 +154,7 @@ def _lock(file: BinaryIO, path: Path) -> None:
 
 
 def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> None:
-    end, checksum = _read_header(file, path)
+    end, checksum, _ = _read_header(file, path)
     file.seek(end)
     for record in records:
         archive, arrays = io.BytesIO(), {name: np.asarray(array) for name, array in record.items()}
@@ -145,12 +179,12 @@ def _read_header(file: BinaryIO, path: Path) -> Header:
             "Choose another path."
         )
     version, end, checksum = np.frombuffer(found[-24:], "<u8").tolist()
-    if version != VERSION:
+    if not 1 <= version <= VERSION:
         raise ValueError(
-            f"{path} has format version {version}, and this stochax reads only version {VERSION}. "
+            f"{path} has format version {version}, and this stochax reads none above {VERSION}. "
             "Upgrade to a newer stochax."
         )
-    return Header(end, checksum)
+    return Header(end, checksum, version)
 
 
 def _npy(array: np.ndarray) -> bytes:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stochax.mcmc._engine.samples import Samples
+from stochax._core.trees.layout import distinct
+from stochax._results.draws import Draws
 
 _ARVIZ_NAMES = {
     "logdensity": "lp",
@@ -14,7 +15,7 @@ _ARVIZ_NAMES = {
 }
 
 
-def to_arviz(samples: Samples) -> Any:
+def to_arviz(table: Draws, stats: dict[str, np.ndarray]) -> Any:
     """Axes are named here, since ArviZ's own converters doubt more chains than draws."""
     try:
         import arviz
@@ -22,22 +23,26 @@ def to_arviz(samples: Samples) -> Any:
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ. Install it with `pip install arviz`.") from error
 
+    tree = not arviz.__version__.startswith("0.")
+
     def dataset(arrays: dict[str, np.ndarray]) -> Any:
         variables = {}
         coordinates: dict[str, np.ndarray] = {}
-        for name, array in arrays.items():
-            name += "_" * (name in ("chain", "draw"))
+        # A variable may not be called as an axis is, nor in a tree as a path is.
+        taken = {f"{name}_dim_{k}" for name, x in arrays.items() for k in range(x.ndim - 2)}
+        names = [name.replace("/", ".") if tree else name for name in arrays]
+        for name, array in zip(
+            distinct(names, {"chain", "draw", *taken}), arrays.values(), strict=True
+        ):
             axes = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
             variables[name] = (axes, array)
             coordinates.update(zip(axes, map(np.arange, array.shape), strict=True))
         return xarray.Dataset(variables, coordinates, attrs={"inference_library": "stochax"})
 
-    layout = samples.space.layout
-    leaves = layout.split(samples.draws)
+    layout = table.layout
+    leaves = layout.split(table.by_chain)
     groups = {
-        "posterior": dataset({layout.names[leaf]: leaves[leaf] for leaf in samples.order}),
-        "sample_stats": dataset({_ARVIZ_NAMES.get(k, k): v for k, v in samples.stats.items()}),
+        "posterior": dataset({layout.names[leaf]: leaves[leaf] for leaf in table.order}),
+        "sample_stats": dataset({_ARVIZ_NAMES.get(k, k): v for k, v in stats.items()}),
     }
-    if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(**groups)
-    return xarray.DataTree.from_dict(groups)
+    return xarray.DataTree.from_dict(groups) if tree else arviz.InferenceData(**groups)

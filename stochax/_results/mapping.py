@@ -10,26 +10,31 @@ import numpy as np
 
 from stochax._core.compiling.batching import batch_size
 from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.inputs.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import PyTree
-from stochax.mcmc._engine.samples import Samples
+from stochax._core.trees.settings import usual_settings
+from stochax._results.draws import Draws
 
 _MAX_BATCH = 1024
 
 
-def map_draws(samples: Samples, function: Callable[..., Any], args: Any, key: Any) -> PyTree:
-    """``function(x, *args)``, or ``function(key, x, *args)``, with leading axes (chain, draw)."""
+@usual_settings()
+def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -> PyTree:
+    """``function(x, *args)``, or ``function(key, x, *args)``, with the draws' leading axes."""
     args, keyed = as_args(args), key is not None
     advice = "" if keyed else " For a function of (key, x), pass key=."
     check_signature("function", function, *["key"] * keyed, "x", args=args, advice=advice)
-    chains, length, _ = samples.draws.shape
+    chains, length, _ = table.by_chain.shape
     words = draw_key_words(np.random.default_rng(seed_from(key if keyed else 0)), chains)
 
-    options = {"layout": samples.space.layout, "keyed": keyed}
-    program, batch, result = compile_once(_build, function, None, args, **options)
+    allowed = tuple(map(jax.dtypes.canonicalize_dtype, table.layout.dtypes))
+    layout = dataclasses.replace(table.layout, dtypes=allowed)
+    frozen = Frozen(function, *[from_words(words[0])] * keyed, layout.zeros(), *args)
+    program, batch, result = compile_once(_build, frozen, None, args, layout=layout, keyed=keyed)
     leaves, structure = jax.tree.flatten(result)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
     check_memory(
@@ -40,10 +45,10 @@ def map_draws(samples: Samples, function: Callable[..., Any], args: Any, key: An
     args, total = jax.device_put(args), chains * length
     for first in range(0, total, batch):
         chain, draw = np.divmod(np.minimum(np.arange(first, first + batch), total - 1), length)
-        results = program(words[chain], draw.astype(np.uint32), samples.draws[chain, draw], args)
+        results = program(words[chain], draw.astype(np.uint32), table.by_chain[chain, draw], args)
         for output, values in zip(outputs, jax.tree.leaves(results), strict=True):
             output[first : first + batch] = np.asarray(values)[: total - first]
-    shaped = [output.reshape(chains, length, *output.shape[1:]) for output in outputs]
+    shaped = [output.reshape(*table.draws.shape[:-1], *output.shape[1:]) for output in outputs]
     return jax.tree.unflatten(structure, shaped)
 
 
@@ -53,9 +58,7 @@ def _build(
     """The batched program, its batch size, and the shapes of one result."""
 
     def on_draw(words: jax.Array, draw: jax.Array, row: jax.Array, args: PyTree) -> PyTree:
-        allowed = map(jax.dtypes.canonicalize_dtype, layout.dtypes)
-        narrowed = dataclasses.replace(layout, dtypes=tuple(allowed))
-        point = layout.structure.unflatten(narrowed.split(row))
+        point = layout.unravel(row)
         key = nth_key(from_words(words), draw)
         call = functools.partial(function, key) if keyed else function
         return call_traced("function", call, point, args)

@@ -15,6 +15,7 @@ from stochax._core.inputs.keys import as_key
 from stochax._core.inputs.values import as_point
 from stochax._core.reporting.words import abridged
 from stochax._core.trees.arrays import AnyArray, Key, Shape, is_traced, namespace, widest_float
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 
 _BLOCK = 2**20
@@ -24,10 +25,12 @@ _BLOCK = 2**20
 class Univariate(abc.ABC):
     """A law of single numbers. Arrays as parameters give an independent law for each entry."""
 
+    @usual_settings()
     def sample(self, key: Key | int, shape: Shape | int = ()) -> jax.Array:
         """Draws, with ``shape`` before the parameters' own."""
         return _sample(self, as_key(key), (*as_shape(shape), *self._shape))
 
+    @usual_settings()
     def log_prob(self, x: Any) -> jax.Array:
         """The log-density of each entry, which is −inf outside the support."""
         return _apply(self, "_log_prob", self._as_floats(x))
@@ -54,10 +57,12 @@ class Univariate(abc.ABC):
 class Invertible(Univariate):
     """A law that is drawn as F⁻(u) = inf{x : F(x) ≥ u}, for a uniform u."""
 
+    @usual_settings()
     def cdf(self, x: Any) -> jax.Array:
         """F(x), the probability of x or less."""
         return _apply(self, "_cdf", self._as_floats(x))
 
+    @usual_settings()
     def quantile(self, u: Any) -> jax.Array:
         """F⁻(u), which is NaN for u outside [0, 1], or for a law of integers its nearest end."""
         u = u if isinstance(u, jax.Array) else np.asarray(u, float)

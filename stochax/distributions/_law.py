@@ -1,5 +1,6 @@
 """Any user's distribution, in the one form that samplers and integrators work with."""
 
+import contextlib
 from typing import Any
 
 import jax
@@ -24,11 +25,19 @@ class Law:
     parts: PyTree
 
     @classmethod
-    def of(cls, name: str, given: Any, needs: tuple[str, ...] = ("sample", "log_prob")) -> "Law":
+    def of(
+        cls,
+        name: str,
+        given: Any,
+        needs: tuple[str, ...] = ("sample", "log_prob"),
+        like: PyTree = None,
+    ) -> "Law":
+        """``like`` is a point, for a law that need not be able to draw one."""
+
         def is_part(node: Any) -> bool:
             return type(node) not in (dict, list, tuple) or not node
 
-        def sealed(part: Any) -> Sealed:
+        def sealed(part: Any, point: PyTree) -> Sealed:
             check_instance(name, part)
             if not all(callable(getattr(part, need, None)) for need in needs):
                 methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
@@ -38,9 +47,14 @@ class Law:
                     f"{type(part).__name__}. sx.exact.from_density makes such a law from a JAX "
                     "function."
                 )
-            return Sealed.of(part)
+            return Sealed.of(part, _used, point)
 
-        return cls(jax.tree.map(sealed, given, is_leaf=is_part))
+        structure: Any
+        parts, structure = jax.tree.flatten(given, is_part)
+        points = [None] * len(parts)
+        with contextlib.suppress(ValueError):  # a point of another structure is explained later
+            points = structure.flatten_up_to(like)
+        return cls(structure.unflatten(map(sealed, parts, points)))
 
     def _opened(self) -> tuple[list[Any], Any]:
         parts, structure = jax.tree.flatten(self.parts, lambda node: isinstance(node, Sealed))
@@ -93,6 +107,13 @@ class Law:
 @jax.jit
 def _one(law: Law) -> PyTree:
     return take(law.sample(jax.random.key(0), (2,)), 0)
+
+
+def _used(part: Any, point: PyTree) -> PyTree:
+    """All that is ever asked of a user's law."""
+    if hasattr(part, "sample"):
+        point = take(part.sample(jax.random.key(0), (2,)), 0)
+    return point, _total(part, point) if hasattr(part, "log_prob") else None
 
 
 def _total(part: Any, point: PyTree) -> jax.Array:

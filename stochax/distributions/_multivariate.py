@@ -15,6 +15,7 @@ from stochax._core.inputs.values import as_arrays, as_point
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, dot, is_traced, namespace
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 
 
@@ -51,6 +52,7 @@ class MultivariateNormal:
     def covariance(self) -> jax.Array:
         return dot(self._factor, self._factor.mT)
 
+    @usual_settings()
     def sample(self, key: Key | int, shape: Shape = ()) -> PyTree:
         """Draws, with ``shape`` before each leaf's own."""
         shape = (*as_shape(shape), self._layout.size)
@@ -66,6 +68,7 @@ class MultivariateNormal:
         draws = layout.ravel(self.loc) + dot(noise, self._factor.T)
         return layout.unravel(draws)
 
+    @usual_settings()
     def log_prob(self, x: PyTree) -> jax.Array:
         """The log-density of a point, or of points along leading axes."""
         layout = self._layout

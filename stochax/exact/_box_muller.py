@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from stochax._core.inputs.checks import as_shape
 from stochax._core.inputs.keys import as_key
 from stochax._core.trees.arrays import Key, Shape, widest_float
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 
 
+@usual_settings()
 def box_muller(key: Key | int, shape: Shape | int = ()) -> jax.Array:
     """Independent standard normal draws, from a Rayleigh radius and a uniform angle.
 

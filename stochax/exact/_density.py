@@ -15,6 +15,7 @@ from stochax._core.inputs.checks import check_number
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.trees.arrays import AnyArray, is_traced, is_transforming, namespace
 from stochax._core.trees.records import record, replace, static
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, as_range, on_host
 from stochax.exact._lookup import Lookup
@@ -25,6 +26,7 @@ from stochax.exact._survey import survey
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(10)
 
 
+@usual_settings()
 def from_density(
     logdensity: Callable[..., Any],
     lower: Any = -np.inf,
@@ -48,7 +50,8 @@ def from_density(
     >>> round(float(gamma.quantile(0.5)), 8), bool(gamma.error < 1e-10)
     (2.67406031, True)
     """
-    function, (lower, upper) = bind("logdensity", logdensity, args), as_range(lower, upper)
+    lower, upper = as_range(lower, upper)
+    function = bind("logdensity", logdensity, lower, args)
     if tolerance is None:
         tolerance = 1e-10 if lower.dtype == np.float64 else 1e-5
     tolerance = check_number("tolerance", tolerance, 0, 0.1)

@@ -15,6 +15,7 @@ from stochax._core.reporting.words import abridged, counted
 from stochax._core.running.weights import normalized
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
 from stochax._core.trees.records import record, static
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, on_host
 
@@ -22,6 +23,7 @@ _MOST_VALUES = 2**22
 _NEGLIGIBLE = 1e-20
 
 
+@usual_settings()
 def from_weights(weights: Any, values: Any = None) -> "DiscreteLaw":
     """The law that takes each of ``values``, by default 0 to n − 1, in proportion to its weight.
 
@@ -45,6 +47,7 @@ def from_weights(weights: Any, values: Any = None) -> "DiscreteLaw":
     return _tabulate(weights, values, weights.dtype)
 
 
+@usual_settings()
 def from_pmf(
     logpmf: Callable[..., Any], lower: int = 0, upper: Any = np.inf, *, args: tuple[Any, ...] = ()
 ) -> "DiscreteLaw":
@@ -57,12 +60,12 @@ def from_pmf(
     >>> poisson.quantile([0.05, 0.5, 0.95]).tolist()
     [1, 4, 8]
     """
-    function = bind("logpmf", logpmf, args, "k")
+    integer = jax.dtypes.canonicalize_dtype(int)
+    function = bind("logpmf", logpmf, np.zeros((), integer), args, "k")
     require_concrete("from_pmf", "from_weights")
     lower = check_count("lower", lower, minimum=-(2**30), maximum=2**30)
     endless = upper == np.inf
     total = _MOST_VALUES if endless else check_count("upper", upper, minimum=lower) - lower + 1
-    integer = jax.dtypes.canonicalize_dtype(int)
 
     logs, share, rising = np.zeros(0), 1.0, False
     while len(logs) < min(total, _MOST_VALUES) and (

@@ -13,6 +13,7 @@ from stochax._core.inputs.calls import no_derivative
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.trees.arrays import AnyArray, is_transforming, value_and_slope, widest_float
 from stochax._core.trees.records import record, static
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 from stochax.exact._functional import Functional, as_range, on_host, spread_over
 from stochax.exact._roots import as_root_of, each, infimum
@@ -21,6 +22,7 @@ _SLACK = 1e-5
 """How far a CDF may stray from its laws by rounding, or fall short of its limits."""
 
 
+@usual_settings()
 def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> "QuantileLaw":
     """The law of ``quantile(u, *args)`` for a uniform u, which is never 0 or 1.
 
@@ -33,7 +35,8 @@ def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -
     >>> round(float(law.cdf(1.0)), 4), law.sample(0, 5).shape
     (0.8647, (5,))
     """
-    law = QuantileLaw(bind("quantile", quantile, args, "u"), np.zeros((), widest_float()))
+    zero = np.zeros((), widest_float())
+    law = QuantileLaw(bind("quantile", quantile, zero, args, "u"), zero)
     jax.eval_shape(law._value, law._lower)
     if not is_transforming():
         u = np.arange(1, 256) / 256
@@ -90,6 +93,7 @@ class QuantileLaw(Functional):
         return jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(u), u, -jnp.log(slopes)))
 
 
+@usual_settings()
 def from_cdf(
     cdf: Callable[..., Any],
     lower: Any = -np.inf,
@@ -115,7 +119,8 @@ def from_cdf(
     """
     if solver not in ("newton", "bisection"):
         raise ValueError(f'solver must be "newton" or "bisection"; got {solver!r}.')
-    function, (lower, upper) = bind("cdf", cdf, args), as_range(lower, upper)
+    lower, upper = as_range(lower, upper)
+    function = bind("cdf", cdf, lower, args)
     jax.eval_shape(function.scalar, lower)
     if solver == "newton":
         try:

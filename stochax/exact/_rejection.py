@@ -20,6 +20,7 @@ from stochax._core.reporting.words import counted
 from stochax._core.running.machine import check_memory
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, concatenate, take
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions import Uniform
 from stochax.distributions._law import Law
 from stochax.exact._envelope import Envelope, Family, Peak
@@ -70,6 +71,7 @@ class Accepted(Shown):
         )
 
 
+@usual_settings()
 def accept_reject(
     logdensity: Callable[..., Any],
     proposal: Any,
@@ -120,8 +122,8 @@ def accept_reject(
     check_memory(2 * n * layout.size * layout.dtype.itemsize, f"{n:,} draws", "Lower n.")
     batch = 2 ** int(np.clip(np.log2(min(2 * n, 2**20 / layout.size)), 8, 15))
     most = batch // 16 if any(squeeze) else batch
-    target = Counted(bind("logdensity", logdensity, args), example, min(most, 2048))
-    sides = [f and Counted(bind("squeeze", f, args), example, batch) for f in squeeze]
+    target = Counted(bind("logdensity", logdensity, example, args), example, min(most, 2048))
+    sides = [f and Counted(bind("squeeze", f, example, args), example, batch) for f in squeeze]
 
     with np.errstate(invalid="ignore"), bar:
         envelope, parameters = None, None
@@ -236,6 +238,7 @@ class _Trials:
             )
 
 
+@usual_settings()
 def uniform_on(
     contains: Callable[..., Any],
     lower: Any,

@@ -17,11 +17,13 @@ from stochax._core.reporting.words import counted
 from stochax._core.running.machine import check_memory
 from stochax._core.running.weights import effective_size, normalized, systematic
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, concatenate, is_traced, take
+from stochax._core.trees.settings import usual_settings
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.distributions._law import Law
 from stochax.exact._ratio import Counted, propose
 
 
+@usual_settings()
 def normalize_weights(log_weights: Any) -> AnyArray:
     """Weights that sum to one, from a vector of logarithms of any size.
 
@@ -31,6 +33,7 @@ def normalize_weights(log_weights: Any) -> AnyArray:
     return normalized(_checked(log_weights))
 
 
+@usual_settings()
 def resample(key: Key | int, log_weights: Any, n: int) -> jax.Array:
     """``n`` indices in random order, each as often as its weight says, by systematic resampling.
 
@@ -81,6 +84,7 @@ class Resampled(Shown):
         )
 
 
+@usual_settings()
 def importance_resample(
     logdensity: Callable[..., Any],
     proposal: Any,
@@ -107,7 +111,7 @@ def importance_resample(
     law = Law.of("proposal", proposal)
     each = law.layout().size * law.layout().dtype.itemsize + 16
     check_memory(2 * pool * each, f"{pool:,} proposals", "Lower num_proposals.")
-    target = Counted(bind("logdensity", logdensity, args), law.example(), 4096)
+    target = Counted(bind("logdensity", logdensity, law.example(), args), law.example(), 4096)
 
     batches = [propose(law, words, 4096) for words in draw_key_words(rng, -(-pool // 4096))]
     points, proposed = take(concatenate(batches), slice(pool))

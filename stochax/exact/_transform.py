@@ -13,10 +13,12 @@ from stochax._core.inputs.keys import as_key
 from stochax._core.trees.arrays import Key, PyTree, Shape, is_transforming
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 
 
+@usual_settings()
 def transform(
     distribution: Any,
     forward: Callable[..., PyTree],
@@ -37,9 +39,11 @@ def transform(
     >>> lognormal.log_prob([-1.0, 1.0]).round(4).tolist()
     [-inf, -0.9189]
     """
-    base, there = Law.of("distribution", distribution), bind("forward", forward, args)
-    back = None if inverse is None else bind("inverse", inverse, args, "y")
-    law = Transformed(base, there, back, Layout.of(jax.eval_shape(there, base.example())))
+    base = Law.of("distribution", distribution)
+    there = bind("forward", forward, base.example(), args)
+    image = jax.eval_shape(there, base.example())
+    back = None if inverse is None else bind("inverse", inverse, image, args, "y")
+    law = Transformed(base, there, back, Layout.of(image))
     if back is not None and law._layout.size != base.layout().size:
         raise ValueError(
             f"forward maps {base.layout().size} numbers to {law._layout.size}, so it has no "
@@ -66,12 +70,14 @@ class Transformed:
         shapes = self._layout.structure.unflatten(self._layout.shapes)
         return f"A transformed law, of points with shapes {shapes}."
 
+    @usual_settings()
     def sample(self, key: Key | int, shape: Shape | int = ()) -> PyTree:
         """Draws, with ``shape`` before each leaf's own."""
         shape = as_shape(shape)
         draws = jax.vmap(self._forward)(self._base.sample(as_key(key), (int(np.prod(shape)),)))
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
 
+    @usual_settings()
     def log_prob(self, y: PyTree) -> jax.Array:
         """The log-density of a point, or of points along leading axes."""
         if self._inverse is None:

@@ -78,7 +78,9 @@ class Problem:
         if self.conditional is None:
             proposed = jax.vmap(self.source.log_prob)(points)
         else:
-            points, proposed = jax.vmap(self.second_stage)(points, jax.random.split(key, count))
+            points, proposed = jax.vmap(second_stage, (None, 0, 0))(
+                self.conditional.open(), points, jax.random.split(key, count)
+            )
         density = Bound.scalar if isinstance(self.target, Bound) else type(self.target).log_prob
         logs = self._call("the target", jax.vmap(density, (None, 0)), self.target, points)
         if isinstance(self.target, Law):  # an edge that moves past fixed points is a jump
@@ -91,12 +93,6 @@ class Problem:
         logs = jnp.where(possible, logs.astype(self.dtype) - proposed.astype(self.dtype), -jnp.inf)
         return Terms(jnp.where(possible, self._values(points), 0), logs)
 
-    def second_stage(self, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
-        assert self.conditional is not None
-        law = Law.of("What conditional returns", self.conditional.open()(point))
-        moved = law.sample(key, ())
-        return moved, law.log_prob(moved)
-
     def _values(self, points: PyTree) -> jax.Array:
         def rows(function: Bound, point: PyTree) -> list[jax.Array]:
             return [jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(function(point))]
@@ -107,6 +103,13 @@ class Problem:
 
     def _call(self, name: str, function: Callable[..., Any], *inputs: PyTree) -> Any:
         return smoothly(name, function, *inputs) if self.guarded else function(*inputs)
+
+
+def second_stage(conditional: Any, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
+    """A draw of the law ``conditional(point)``, and its log-density."""
+    law = Law.of("What conditional returns", conditional(point))
+    moved = law.sample(key, ())
+    return moved, law.log_prob(moved)
 
 
 def _nothing_of(edges: list[AnyArray]) -> jax.Array:

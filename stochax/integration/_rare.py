@@ -23,6 +23,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.running.weights import systematic
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot
 from stochax._core.trees.records import record, replace
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._estimate import Estimate
@@ -35,6 +36,7 @@ _CLIMB = 0.7
 """The most of the budget that finding the event may take. That reaches a probability of 1e-18."""
 
 
+@usual_settings()
 def rare_event(
     score: Callable[..., Any],
     threshold: float,
@@ -64,7 +66,8 @@ def rare_event(
         check_number("threshold", threshold, -np.inf),
         check_number("level", level, 0, 1),
     )
-    space = _Standardised.of(bind("score", score, args), Law.of("distribution", distribution), rng)
+    law = Law.of("distribution", distribution)
+    space = _Standardised.of(bind("score", score, law.example(), args), law, rng)
     with Progress(progress) as bar:
         climb = _climb(space, threshold, n, rng, bar)
 

@@ -26,11 +26,13 @@ from stochax._core.running.progress import Progress
 from stochax._core.running.weights import effective_size, normalized, systematic
 from stochax._core.trees.arrays import Key, PyTree, take, widest_float
 from stochax._core.trees.layout import Layout
+from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
 from stochax.distributions._law import Law
 from stochax.integration._particles import Model, Mover, log_likelihoods
 from stochax.mcmc import HMC, ULA, Kernel
 from stochax.mcmc._kernel import check_kernel
+from stochax.mcmc._kernels.tempering import is_temperable
 
 _GROUPS, _MOST_STAGES = 16, 500
 _KEPT = 0.7
@@ -80,6 +82,7 @@ class Evidence(Shown):
         return first_rows(np.arange(layout.size), layout.label, cells)
 
 
+@usual_settings()
 def tempered_smc(
     loglikelihood: Callable[..., Any],
     prior: Any,
@@ -120,7 +123,8 @@ def tempered_smc(
     )
     steps = None if steps is None else check_count("steps", steps)
     rng, bar = np.random.default_rng(seed_from(key)), Progress(progress)
-    likelihood, law = bind("loglikelihood", loglikelihood, args), Law.of("prior", prior)
+    law = Law.of("prior", prior)
+    likelihood = bind("loglikelihood", loglikelihood, law.example(), args)
     check_memory(100 * particles * law.layout().size, f"{particles:,} particles", "Use fewer.")
     model, positions = _begin(likelihood, law, constraints, size, rng)
     mover = Mover(_checked(method, model), model, rng)
@@ -146,7 +150,7 @@ def _begin(
     """The model, and draws of the prior as positions with axes (group, particle)."""
     draws = jax.device_get(_draw(law, draw_key_words(rng, 1)[0], _GROUPS * size))
     space = Space.of("prior", take(draws, 0), constraints)
-    positions = space.position(jax.tree.leaves(draws))
+    positions = space.inverse(jax.tree.leaves(draws))
     if (outside := ~np.isfinite(positions).all(1)).any():
         raise ValueError(
             f"{outside.sum():,} draws of prior are not finite, or lie outside constraints. Give "
@@ -162,7 +166,7 @@ def _checked(kernel: Any, model: Model) -> Kernel:
     if kernel is None:
         return HMC(num_steps=round(1 + 1.5 * model.space.free.size**0.25), target_acceptance=0.75)
     check_kernel("method", kernel)
-    if isinstance(kernel, ULA) or not kernel._temperable():
+    if isinstance(kernel, ULA) or not is_temperable(kernel):
         raise TypeError(
             "method must keep each tempered target exactly, which ULA, a Gibbs update and "
             "ParallelTempering do not. Use a kernel such as HMC(), RandomWalk() or Slice()."

@@ -18,6 +18,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, is_transforming, namespace, widest_float
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
 from stochax.integration._budget import divide
 from stochax.integration._conclusion import About
@@ -34,7 +35,7 @@ from stochax.integration._methods import (
     TwoStage,
     check_method,
 )
-from stochax.integration._problem import Problem, output_of
+from stochax.integration._problem import Problem, output_of, second_stage
 from stochax.integration._region import Region
 from stochax.integration._run import Plan, in_chunks, whole
 from stochax.integration._sobol import MAX_DIMENSION
@@ -56,6 +57,7 @@ class _Settings(NamedTuple):
     progress: Any
 
 
+@usual_settings()
 def integrate(
     f: Callable[..., PyTree],
     lower: PyTree,
@@ -97,9 +99,11 @@ def integrate(
     3.142
     """
     settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
-    return _estimate(bind("f", f, args), Region.of(*as_box(lower, upper)), settings)
+    region = Region.of(*as_box(lower, upper))
+    return _estimate("f", f, args, lambda _: region, settings)
 
 
+@usual_settings()
 def expectation(
     h: Callable[..., PyTree],
     distribution: Any,
@@ -128,23 +132,27 @@ def expectation(
     >>> print(f"{tail.value:.1e}")
     1.9e-08
     """
-    target: Any
-    if callable(distribution) and not hasattr(distribution, "log_prob"):
-        if proposal is None:
-            raise TypeError(
-                "distribution is a function, which cannot be drawn from. Pass a proposal as well, "
-                "or make a law of it with sx.exact.from_density, or use sx.sample."
-            )
-        target = bind("distribution", distribution, args)
-    else:
-        target = Law.of(
-            "distribution", distribution, ("sample" if proposal is None else "log_prob",)
+    bare = callable(distribution) and not hasattr(distribution, "log_prob")
+    if bare and proposal is None:
+        raise TypeError(
+            "distribution is a function, which cannot be drawn from. Pass a proposal as well, "
+            "or make a law of it with sx.exact.from_density, or use sx.sample."
         )
+
+    def target(like: PyTree) -> Bound | Law:
+        if bare:
+            return bind("distribution", distribution, like, args)
+        needs = "sample" if proposal is None else "log_prob"
+        return Law.of("distribution", distribution, (needs,), like)
+
     settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
-    return _estimate(bind("h", h, args), target, settings)
+    return _estimate("h", h, args, target, settings)
 
 
-def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
+def _estimate(
+    name: str, function: Any, args: Any, target: Callable[[PyTree], Any], settings: _Settings
+) -> Estimate:
+    """``target`` makes the measure from the shapes of a proposed point, or from ``None``."""
     words, bar = key_words(settings.key), Progress(settings.progress)
     tolerance = _tolerance(settings)
     level = check_number("level", settings.level, 0, 1)
@@ -153,7 +161,9 @@ def _estimate(function: Bound, target: Any, settings: _Settings) -> Estimate:
     if settings.method is not None:
         check_method(settings.method)
 
-    problem, example = _problem(function, target, settings.proposal, settings.method)
+    source, measure, conditional, example = _laws(target, settings.proposal, settings.method)
+    function = bind(name, function, example, args)
+    problem = Problem(function, source, measure, conditional, None, None, widest_float(), False)
     layout = output_of(function, example)
     method = settings.method or _default(problem, layout, n)
     _check_fit(method, problem, layout)
@@ -194,16 +204,19 @@ def _tolerance(settings: _Settings) -> tuple[float, float] | None:
     return rtol, atol
 
 
-def _problem(function: Bound, target: Any, proposal: Any, method: Any) -> tuple[Problem, PyTree]:
-    """The problem without its dtype or control, and the shapes of a point."""
-    problem = Problem(function, target, None, None, None, None, widest_float(), False)
+def _laws(
+    measure: Callable[[PyTree], Any], proposal: Any, method: Any
+) -> tuple[Any, Any, Sealed | None, PyTree]:
+    """The source, target and conditional of a `Problem`, and the shapes of a point."""
     if proposal is None:
-        return problem, target.example()
-    problem = replace(problem, source=Law.of("proposal", proposal), target=target)
-    example = problem.source.example()
+        source = measure(None)
+        return source, None, None, source.example()
+    source, conditional = Law.of("proposal", proposal), None
+    example, key = source.example(), jax.random.key(0)
     if isinstance(method, TwoStage):
-        problem = replace(problem, conditional=Sealed.of(method.conditional))
-        example = jax.eval_shape(problem.second_stage, example, jax.random.key(0))[0]
+        conditional = Sealed.of(method.conditional, second_stage, example, key)
+        example = jax.eval_shape(second_stage, conditional.open(), example, key)[0]
+    target = measure(example)
     if isinstance(target, Region) or (isinstance(target, Law) and target.can_sample):
         given, wanted = (jax.tree.map(np.shape, x) for x in (example, target.example()))
         if given != wanted:
@@ -211,7 +224,7 @@ def _problem(function: Bound, target: Any, proposal: Any, method: Any) -> tuple[
                 f"proposal draws points of shape {given}, and the target's have shape {wanted}. "
                 "Give it parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
             )
-    return problem, example
+    return source, target, conditional, example
 
 
 def _default(problem: Problem, layout: Layout, n: int) -> Method:
@@ -247,7 +260,7 @@ def _check_fit(method: Method, problem: Problem, layout: Layout) -> None:
 
 
 def _controlled(problem: Problem, method: Method, example: PyTree) -> Problem:
-    control = bind("control", method.control, problem.function.args)
+    control = bind("control", method.control, example, problem.function.args)
     layout, known = output_of(control, example), as_point("control_mean", method.control_mean)
     try:
         mean = layout.broadcast("control_mean", known).astype(problem.dtype)

@@ -5,7 +5,7 @@ from stochax._model.target import Point, Target
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._invariance import KernelCheck, check_invariance
-from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
+from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
 from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.hastings import Independence, MetropolisHastings
 from stochax.mcmc._kernels.hmc import HMC
@@ -31,9 +31,11 @@ __all__ = [
     "Point",
     "RandomWalk",
     "Slice",
+    "State",
     "StepInfo",
     "Summary",
     "Target",
+    "Traits",
     "check_invariance",
     "method",
     "metropolis",

@@ -13,8 +13,10 @@ from stochax._core.inputs.values import as_args
 from stochax._core.reporting.display import Shown
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target, checked_logdensity
 from stochax.mcmc._kernel import Kernel, check_kernel
+from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._scan import advance
 from stochax.mcmc._starts import PerChain, read_starts
 
@@ -46,6 +48,7 @@ class KernelCheck(Shown):
         return f"The kernel {verdict}: p = {self.p_value:.2g}; {self.moved:.0%} of the draws moved."
 
 
+@usual_settings()
 def check_invariance(
     kernel: Kernel,
     logdensity: Callable[..., Any] | None,
@@ -76,7 +79,7 @@ def check_invariance(
     True
     """
     check_kernel("kernel", kernel)
-    if not kernel._local():
+    if isinstance(kernel, ParallelTempering):
         raise TypeError(
             "kernel has replicas, which draws of one target cannot start. Check its inner kernel."
         )

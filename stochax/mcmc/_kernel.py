@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-import enum
+import math
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -14,8 +15,8 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.running.noise import Uniforms
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import record
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
+from stochax.mcmc._memory import derived_leaves
 
 
 @record
@@ -44,89 +45,62 @@ class StepInfo:
 
 
 class State(NamedTuple):
-    """The state of a kernel that remembers more than its point."""
+    """The state of a kernel that remembers more than its point.
+
+    Attributes:
+        point: Where the chain is.
+        memory: Any pytree of arrays, such as a momentum. It is kept when something else moves the
+            point, as another block of `Gibbs` does.
+    """
 
     point: Point
     memory: PyTree
 
     @property
     def position(self) -> AnyArray:
+        """That of the point."""
         return self.point.position
 
     @property
     def logdensity(self) -> AnyArray:
+        """That of the point."""
         return self.point.logdensity
 
 
-def point_of(state: Any) -> Any:
-    return state.point if isinstance(state, State) else state
-
-
-def resumed(old: Any, new: Any) -> Any:
-    """The point of the state ``new``, with the memory of the state ``old``."""
-    return State(point_of(new), old.memory) if isinstance(old, State) else new
-
-
-class Phase(enum.Enum):
-    """The part of a run that a window belongs to."""
-
-    START = enum.auto()
-    """No step is taken yet. The window holds scattered points, as if they were one chain."""
-    SEARCH = enum.auto()
-    """The chains are on their way to where the mass is."""
-    FIT = enum.auto()
-    """The chains are there, and their draws show its shape."""
-    POLISH = enum.auto()
-    """The metric is final, and only step sizes still change."""
-    SAMPLE = enum.auto()
-    """Nothing changes any more."""
-
-
-UNLIMITED = 2**30
-
-
-class Stage(NamedTuple):
-    """The plan for one window. ``max_gradients`` caps trajectories while the metric is poor."""
-
-    phase: Phase
-    steps: int = 0
-    max_gradients: AnyArray = UNLIMITED
-
-
-@dataclasses.dataclass(frozen=True)
-class Window:
-    """A stretch of warm-up, on the host.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What warm-up and the engine should know of a kernel, on a target of some dimension.
 
     Attributes:
-        phase: What the stretch was for.
-        states: The kernel's states, with leading axes (chain, draw).
-        trusted: The indices of the chains from which to learn what all chains share.
-        alone: Whether only this kernel moved the log-density, so that its spread means something.
+        step: The field that warm-up tunes toward ``acceptance``, if it is ``None``.
+        guesses: Where tuning starts, for each field that may be ``None``: its best value on a
+            standard normal. `Kernel.learn_from` tunes those other than ``step``.
+        acceptance: The mean acceptance to aim at. ``None`` starts at 0.8, and rises if the target
+            needs it.
+        avoid: A range of steps that waste effort. One tuned into it goes to its lower end.
+        stride: About how many steps it takes to cross a standard normal. Warm-up's length is in
+            proportion to it.
+        max_evaluations: The most evaluations of the density that one step can take.
+        lockstep: Whether a step costs all chains the same, so that none waits under ``vmap``.
+        caveat: A warning that every result of this kernel carries.
     """
 
-    phase: Phase
-    states: PyTree
-    trusted: np.ndarray
-    alone: bool = True
-
-    def part(self, states: PyTree) -> "Window":
-        """The window of a kernel that runs inside this one."""
-        return dataclasses.replace(self, states=states, alone=False)
-
-
-class Adapted(NamedTuple):
-    """A kernel and its chains' states after a window, and whether the kernel has settled."""
-
-    kernel: "Kernel"
-    state: PyTree
-    settled: bool = True
+    step: str = "step_size"
+    guesses: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    acceptance: float | None = None
+    avoid: tuple[float, float] | None = None
+    stride: int = 4
+    max_evaluations: int = 1
+    lockstep: bool = True
+    caveat: Notice | None = None
 
 
 class Kernel(abc.ABC):
     """A Markov transition that keeps its target.
 
-    A subclass, decorated with `method`, needs only ``step``. Its state is a `Point`, or any pytree
-    with the attributes ``position`` and ``logdensity``.
+    A subclass, decorated with `method`, needs only ``step``. If it has a field ``step_size`` that
+    is ``None``, warm-up tunes that and the coordinates, toward its ``target_acceptance`` if it has
+    one. Its state is a `Point`, a `State`, or any pytree with ``position`` and ``logdensity``.
     """
 
     uses_gradient: ClassVar[bool] = False
@@ -140,71 +114,80 @@ class Kernel(abc.ABC):
     def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
         """The next state, and what happened on the way."""
 
-    # What follows is for `sample`, and runs on the host. Its defaults suit a kernel that moves
-    # real numbers and tunes nothing.
+    def resume_at(self, state: Any, position: AnyArray, target: Target) -> Any:
+        """The state to go on from, after something else has changed the position or the target.
 
-    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        """For each leaf of a start, whether it stays an integer or Boolean if it is one."""
-        return [False] * len(jax.tree.leaves(point))
+        By default, what ``init`` computes from either is computed again, and the rest is kept.
+        """
+        fresh = self.init(position, target)
+        if isinstance(state, Point | State):
+            return resumed(state, fresh)
+        derived = derived_leaves(self.init, position, target)
+        return jax.tree.map(lambda flag, new, old: new if flag else old, derived, fresh, state)
 
-    def _jittered(self, space: Space) -> np.ndarray:
-        """Which coordinates of the start may be scattered."""
-        return np.ones(space.free.size, bool)
+    def traits_for(self, size: int) -> Traits:
+        """What to know of this kernel in ``size`` dimensions.
 
-    def _prepare(self, space: Space) -> "Kernel":
-        """The kernel to run: this one, or one that tunes the settings left at ``None``."""
+        By default, one with a step to tune is taken to be like MALA if it uses the gradient, and
+        otherwise like a random walk.
+        """
+        if getattr(self, "step_size", 0) is not None:
+            return Traits()
+        like = diffusion_traits(size) if self.uses_gradient else walk_traits(size)
+        acceptance = getattr(self, "target_acceptance", None)
+        return like if acceptance is None else dataclasses.replace(like, acceptance=acceptance)
+
+    def learn_from(self, states: Any) -> "Kernel":
+        """This kernel with better settings, of the same shapes and dtypes.
+
+        Warm-up calls it on the host, with a window of states whose leading axes are (chain, draw).
+        """
         return self
 
-    def _enter(self, stage: Stage) -> "Kernel":
-        """The kernel for the next window."""
-        return self
-
-    def _adapt(self, window: Window, state: PyTree) -> Adapted:
-        """Learn from a window of warm-up. ``state`` has a leading chain axis."""
-        return Adapted(self, state)
-
-    def _refined(self, log_size: np.ndarray, dimension: int) -> np.ndarray:
-        """The logarithm of the step to use, given that of the one which acceptance alone chose."""
-        return log_size
-
-    def _stride(self, space: Space) -> int:
-        """About how many steps it takes to reach a new part of a well-scaled target."""
-        return 4
-
-    def _init_cost(self) -> int:
-        """How often ``init`` evaluates the density."""
-        return 1
-
-    def _step_cost(self, space: Space) -> int:
-        """The most often that a step can, which annealing must know to keep to its budget."""
-        return 1
-
-    def _lockstep(self) -> bool:
-        """Whether a step costs all chains the same, so that none waits for another under vmap."""
-        return True
-
-    def _local(self) -> bool:
-        """Whether chains stay in their modes, so that warm-up must look for stranded ones."""
-        return True
-
-    def _temperable(self) -> bool:
-        """Whether it follows a temperature that is put on its target from outside."""
-        return self._local()
-
-    def _needs_density(self) -> bool:
-        return True
-
-    def _gradient(self, states: PyTree, space: Space) -> np.ndarray | None:
-        """The gradient of the log-density in these states, if they hold one."""
-        return getattr(point_of(states), "gradient", None)
-
-    def _statistics(self, states: PyTree) -> dict[str, np.ndarray]:
-        """More entries for a result's ``stats``, read from the states."""
+    def stats_of(self, states: Any) -> dict[str, np.ndarray]:
+        """More entries for a result's ``stats``, from states with leading axes (chain, draw)."""
         return {}
 
-    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
-        """What the result should say about this kernel: sentences, and warnings."""
-        return []
+
+class Composite(Kernel):
+    """A kernel that runs others."""
+
+
+def walk_traits(size: int, step: str = "step_size") -> Traits:
+    """On a normal target the best rate falls from 0.44 in one dimension to 0.234 in many."""
+    guesses, stride = {step: 2.38 / math.sqrt(size)}, min(4 + 3 * size, 200)
+    return Traits(step=step, guesses=guesses, acceptance=0.234 + 0.206 / size, stride=stride)
+
+
+def diffusion_traits(size: int) -> Traits:
+    """The optimal scaling of MALA, from Roberts and Rosenthal (1998)."""
+    guesses = {"step_size": 1.36 * size ** (-1 / 3)}
+    return Traits(guesses=guesses, acceptance=0.574, stride=round(3 * size ** (1 / 3)))
+
+
+def unset_guesses(kernel: Kernel, size: int) -> dict[str, float]:
+    """The guesses for those fields that were left at ``None``, and can be traced."""
+    fields: Any = getattr(kernel, "__dataclass_fields__", {})
+    return {
+        name: guess
+        for name, guess in kernel.traits_for(size).guesses.items()
+        if name in fields
+        and getattr(kernel, name) is None
+        and not fields[name].metadata.get("static")
+    }
+
+
+def point_of(state: Any) -> Point:
+    """The point of any state, with its gradient if the state shows one."""
+    for holder in (state, getattr(state, "point", None)):
+        if isinstance(holder, Point):
+            return holder
+    return Point(state.position, state.logdensity, getattr(state, "gradient", None))
+
+
+def resumed(old: Any, new: Any) -> Any:
+    """The state ``new``, with the memory of ``old`` if that is a `State`."""
+    return State(new.point, old.memory) if isinstance(old, State) else new
 
 
 def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tuple[Point, StepInfo]:

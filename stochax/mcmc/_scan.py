@@ -10,10 +10,12 @@ from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import as_key, nth_key
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
 from stochax._core.trees.records import replace
+from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
 
 
+@usual_settings()
 def scan(
     kernel: Kernel, key: Key | int, state: Any, target: Target, draws: int, *, thin: int = 1
 ) -> tuple[Any, PyTree, StepInfo]:
@@ -59,26 +61,32 @@ def advance(
 
     def step(index: AnyArray, carry: tuple[Any, StepInfo]) -> tuple[Any, StepInfo]:
         state, total = carry
-        try:
-            result = kernel.step(nth_key(key, index), state, target)
-        except (AttributeError, TypeError, ValueError) as error:
-            if "None" in str(error):
-                error.add_note(
-                    "A kernel that reads gradients must set uses_gradient = True in its class, and "
-                    "evaluate its proposal with target.at(position, gradient=True)."
-                )
-            raise
-        if not (type(result) is tuple and isinstance(result[-1], StepInfo)):
-            raise TypeError(
-                f"{type(kernel).__name__}.step must return a state and a StepInfo, as "
-                "sx.mcmc.metropolis does."
-            )
-        state, info = result
+        state, info = checked_step(kernel, nth_key(key, index), state, target)
         return state, merge(total, info, weight=1 / jnp.asarray(steps, widest_float()))
 
     if isinstance(steps, int) and steps == 1:
         return step(0, (state, no_steps()))
     return jax.lax.fori_loop(0, steps, step, (state, no_steps()))
+
+
+def checked_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:
+    """One step, with an explanation of the usual faults in a user's kernel."""
+    try:
+        result = kernel.step(key, state, target)
+    except (AttributeError, TypeError, ValueError) as error:
+        if "None" in str(error) and not hasattr(error, "__notes__"):
+            error.add_note(
+                "A kernel that reads gradients must set uses_gradient = True in its class, and "
+                "evaluate its proposal with target.at(position, gradient=True). Only sx.sample "
+                "tunes a step_size that is None."
+            )
+        raise
+    if not (type(result) is tuple and isinstance(result[-1], StepInfo)):
+        raise TypeError(
+            f"{type(kernel).__name__}.step must return a state and a StepInfo, as "
+            "sx.mcmc.metropolis does."
+        )
+    return result
 
 
 def no_steps() -> StepInfo:

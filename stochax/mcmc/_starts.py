@@ -10,6 +10,7 @@ from stochax._core.trees.arrays import PyTree, take
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._kernels.own_code import integer_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +49,7 @@ def read_starts(
         return take(points, np.s_[0, ...]) if exact else points
 
     if not layout.continuous:
-        given = as_point(name, written, kernel._integers(one(given), args))
+        given = as_point(name, written, integer_leaves(kernel, one(given), args))
     space = Space.of(name, one(given), constraints)
     if exact:
         return space, space.checked_positions(name, given)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 
 from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data
 from stochax._core.inputs.values import as_args, as_point
 from stochax._core.reporting.words import listing
@@ -17,6 +18,7 @@ from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree, dot, is_traced
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record
+from stochax._core.trees.settings import usual_settings
 from stochax.distributions import MultivariateNormal
 from stochax.optim._box import Box
 from stochax.optim._curvature import matrix_of
@@ -36,6 +38,7 @@ class LaplaceApproximation(MultivariateNormal):
     __repr__ = MultivariateNormal.__repr__
 
 
+@usual_settings()
 def laplace_approximation(
     logdensity: Callable[..., Any], mode: PyTree, *, args: tuple[Any, ...] = ()
 ) -> LaplaceApproximation:
@@ -63,7 +66,7 @@ def laplace_approximation(
     check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
 
     inputs = (layout.ravel(mode), args)
-    program = compile_once(_build, logdensity, None, inputs, layout=layout)
+    program = compile_once(_build, Frozen(logdensity, mode, *args), None, inputs, layout=layout)
     factor, log_evidence, *checks = program(*inputs)
     if not is_traced(checks):
         _check_mode(layout, args, *map(np.asarray, checks))

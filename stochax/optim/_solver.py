@@ -11,6 +11,7 @@ import numpy as np
 from stochax._core.compiling.batching import in_groups
 from stochax._core.compiling.executables import compile_soon, is_light
 from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Pace, Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
@@ -33,23 +34,31 @@ class Outcome(NamedTuple):
     findings: dict[str, Any]
 
 
+def whole_run(function: Frozen, form: Form, method: Optimiser, inputs: Inputs) -> tuple[Any, ...]:
+    """The position and value at the end of a run with no pause, its tally and its findings."""
+    task = task_of(function, method, form, inputs)
+    state = method._run(task, method._start(task), NO_PAUSE)
+    return state.here.position, state.here.value, state.tally, method._findings(task, state)
+
+
 class Solver:
     """The programs for one function and kind of method. They take the method as its leaves."""
 
     def __init__(
-        self, function: Callable[..., Any], method: Optimiser, inputs: Inputs, *, form: Form
+        self, function: Frozen, method: Optimiser, inputs: Inputs, *, form: Form, traced: bool
     ) -> None:
+        """``traced`` says which of the two programs is wanted."""
         self._function, self._form = function, form
         self._structure = jax.tree.structure(method)
         self._pace = Pace()
-        self._chunk: Any = None
         self.whole = jax.jit(self._whole)
+        if not traced:
+            self._compile(jax.tree.leaves(method), inputs)
 
     def _whole(self, leaves: list[Any], inputs: Inputs) -> Outcome:
         def solve(leaves: list[Any], inputs: Inputs) -> tuple[Any, ...]:
-            method, task = self._unpack(leaves, inputs)
-            state = method._run(task, method._start(task), NO_PAUSE)
-            return state.here.position, state.here.value, state.tally, method._findings(task, state)
+            method = jax.tree.unflatten(self._structure, leaves)
+            return whole_run(self._function, self._form, method, inputs)
 
         frozen = jax.lax.stop_gradient((hoisted(solve, leaves, inputs), leaves, inputs))
         position, value, tally, findings = in_groups(lambda solve, *rest: solve(*rest))(*frozen)
@@ -90,8 +99,6 @@ class Solver:
         self, leaves: list[Any], inputs: Inputs, progress: Progress
     ) -> tuple[Outcome, np.ndarray]:
         """The outcome, and the whole trail. Ctrl-C gives both as they stand."""
-        if self._chunk is None:
-            self._compile(leaves, inputs)
         advance, room = functools.partial(self._chunk, leaves, inputs), self._form.room
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
         stage = _Stage(blank, None, np.zeros(3, np.int64), [])

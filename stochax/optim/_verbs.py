@@ -1,13 +1,15 @@
 """`minimize`, `maximize` and `least_squares`: check the call, run the method, judge the end."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.cache import compile_once, user_code
 from stochax._core.compiling.indices import check_indices
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
 from stochax._core.inputs.checks import check_count, check_number
 from stochax._core.inputs.keys import key_words
@@ -18,13 +20,14 @@ from stochax._core.running.machine import check_memory
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, is_transforming
 from stochax._core.trees.layout import Layout
+from stochax._core.trees.settings import usual_settings
 from stochax.optim._box import Box
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lbfgs import LBFGS
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, check_optimiser
 from stochax.optim._problem import Form, Inputs
 from stochax.optim._result import About, LeastSquaresSolution, Solution
-from stochax.optim._solver import Outcome, Solver
+from stochax.optim._solver import Outcome, Solver, whole_run
 from stochax.optim._squares import LOSSES, Loss
 from stochax.optim._status import Status
 from stochax.optim._stopping import Tolerance
@@ -165,6 +168,7 @@ def least_squares(
     )
 
 
+@usual_settings()
 def _solve(
     function: Callable[..., Any],
     init: PyTree,
@@ -191,6 +195,7 @@ def _solve(
     layout = Layout.of(point)
     start, box = layout.ravel(point), Box.of(bounds, layout)
     box.check_start(start, layout)
+    function = Frozen(function, point, *args)
     check_indices(name, function, point, args)
 
     if max_evaluations is None:
@@ -209,7 +214,8 @@ def _solve(
     inputs = Inputs(start, box, args, words, budget, tolerance, loss, noise)
     traced = is_transforming()
     form = Form(name, layout, sign, _room(path, max_steps, traced, layout))
-    solver = compile_once(Solver, function, method, inputs, form=form)
+    code = user_code(method, functools.partial(whole_run, function, form), inputs)
+    solver = compile_once(Solver, function, method, inputs, code, form=form, traced=traced)
     if traced:
         outcome = solver.whole(jax.tree.leaves(method), inputs)
         result = _result(outcome, outcome.tally.trail, form, about)

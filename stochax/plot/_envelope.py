@@ -5,10 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.trees.settings import usual_settings
 from stochax.exact import Accepted
 from stochax.plot._canvas import Figure, canvas, wrong_result
 
 
+@usual_settings()
 def envelope(result: Accepted, *, axes: Any = None) -> Figure:
     """The target f under its envelope c·g, with the first proposals at their random heights.
 

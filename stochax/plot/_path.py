@@ -9,6 +9,7 @@ import numpy as np
 
 from stochax._core.compiling.batching import batch_size
 from stochax._core.compiling.binding import bind
+from stochax._core.trees.settings import usual_settings
 from stochax.optim import LeastSquaresSolution, Solution
 from stochax.plot._canvas import Figure, canvas, wrong_result
 from stochax.plot._selection import Names, matching
@@ -16,6 +17,7 @@ from stochax.plot._selection import Names, matching
 _GRID, _LEVELS = 160, 16
 
 
+@usual_settings()
 def path(
     result: Solution,
     f: Callable[..., Any] | None = None,
@@ -52,7 +54,7 @@ def path(
         raise ValueError(f"names matches {len(named)} entries. Name one or two, as in 'x[0]'.")
     shown = named[:2]
     track = result._flat(result.path)[:, shown].T.astype(float)
-    function = None if f is None else bind("f", f, args)
+    function = None if f is None else bind("f", f, result.x, args)
     note = f"{len(shown)} of {layout.size:,} parameters. The others are held at the solution."
     figure, (panel,) = canvas(axes, 1, size=(5.5, 4.2), note=note * (len(shown) < layout.size))
     drawn = panel.dataLim.get_points().T

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from stochax._core.reporting.words import suggest
-from stochax._core.trees.layout import Layout
+from stochax._results.draws import Draws
 from stochax.exact import Accepted, Resampled
 from stochax.integration import Evidence
 from stochax.mcmc import Fit
@@ -65,14 +64,12 @@ def select_chains(fit: Any, names: Names, most: int) -> Selection:
 def select(result: Any, names: Names, most: int) -> Selection:
     """The quantities that are named. Of too many, the first of each array and the worst mixed."""
     if isinstance(result, Fit):
-        draws, entries = result._samples.draws, result._samples.rows
-        labels = result.summary().names
+        table: Draws = result._samples
     elif isinstance(result, Accepted | Resampled | Evidence):
-        layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:]), result.draws))
-        draws, entries = layout.ravel(result.draws)[None], np.arange(layout.size)
-        labels = list(map(layout.label, range(layout.size)))
+        table = Draws.of(result.draws)
     else:
         raise wrong_result(result, "sx.sample, accept_reject, importance_resample or tempered_smc")
+    draws, entries, labels = table.by_chain, table.rows, table.labels
     if draws.shape[1] == 0:
         raise ValueError("This result has no draws to plot. Its warnings say why.")
 

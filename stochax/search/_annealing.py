@@ -16,7 +16,12 @@ from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax.mcmc import Kernel, MetropolisHastings, RandomWalk
-from stochax.mcmc._kernel import Phase, Stage, check_kernel, resumed
+from stochax.mcmc._kernel import check_kernel, point_of
+from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.own_code import integer_leaves, jittered
+from stochax.mcmc._kernels.tempering import is_temperable
+from stochax.mcmc._warmup.adaptive import Phase, Stage
+from stochax.mcmc._warmup.prepare import prepare
 from stochax.optim._optimiser import Task
 from stochax.search._ensemble import (
     Heat,
@@ -92,7 +97,10 @@ class SimulatedAnnealing(Search):
     polish: bool = static(default=True)
     _leaps: bool = static(default=False, init=False)
     _scatters: bool = static(default=False, init=False)
+    _lockstep: bool = static(default=True, init=False)
+    _init_cost: int = static(default=1, init=False)
     _step_cost: int = static(default=1, init=False)
+    _stride: int = static(default=1, init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -124,19 +132,19 @@ class SimulatedAnnealing(Search):
                 vars(self)[name] = check_count(name, getattr(self, name))
 
     def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        return (self.kernel or RandomWalk())._integers(point, args)
+        return integer_leaves(self.kernel or RandomWalk(), point, args)
 
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
         space = Space.unconstrained(layout)
-        kernel = (self.kernel or RandomWalk())._prepare(space)
-        kernel = kernel._enter(Stage(Phase.FIT, max_gradients=_MAX_GRADIENTS))
-        step_cost = kernel._step_cost(space)
-        each = kernel._init_cost() + step_cost + 1
+        given = self.kernel or RandomWalk()
+        kernel = prepare(given, space)._entered(Stage(Phase.FIT, max_gradients=_MAX_GRADIENTS))
+        traits, blocks = kernel._traits(space), given.blocks if isinstance(given, Gibbs) else ()
+        each = 1 + len(blocks) + traits.max_evaluations + 1
         usual = min(12 + 2 * layout.size, 64)
         chains = fitted_size(
             "chains", self.chains, min(usual, max(1, budget // each // 10)), budget // each
         )
-        scatters = bool(kernel._jittered(space).all())
+        scatters = bool(jittered(given, space).all())
         return replace(
             self,
             kernel=kernel,
@@ -144,7 +152,10 @@ class SimulatedAnnealing(Search):
             polish=self.polish and scatters,
             _scatters=scatters,
             _leaps=self.kernel is None,
-            _step_cost=step_cost,
+            _init_cost=1 + len(blocks),
+            _step_cost=traits.max_evaluations,
+            _stride=traits.stride,
+            _lockstep=traits.lockstep,
         )
 
     @property
@@ -183,8 +194,7 @@ class SimulatedAnnealing(Search):
         fall, stages, usual = 0.1, 60.0, 4.0 + size
         if self._scatters:
             fall = 0.7 / math.sqrt(1.2 * size)
-            stride = self.kernel._stride(Space.unconstrained(task.objective.layout))
-            stages, usual = _SPAN / fall, stride / 3
+            stages, usual = _SPAN / fall, self._stride / 3
         wanted = int(max(2, usual, 32 / self._count)) * 2.0 ** jnp.minimum(restart, 12).astype(
             dtype
         )
@@ -248,9 +258,18 @@ class SimulatedAnnealing(Search):
         if self._scatters or self.temperature is not None or callable(self.schedule):
             steps = jnp.where(scouts, 0, steps)
 
-        states = each_chain(kernel, lambda position: kernel.init(position, target), positions)
-        states = select(scouts, states, resumed(chains.states, states))
-        walk = Walk.start(states, self._count * kernel._init_cost())
+        def enter(state: Any, position: jax.Array) -> Any:
+            fresh = kernel.init(position, target)
+            point = point_of(fresh)
+            return select(
+                scouts, fresh, kernel.resume_at(state, point.position, target._knowing(point))
+            )
+
+        states = each_chain(self._lockstep, enter, chains.states, positions)
+        walk = Walk.start(states, self._count * self._init_cost)
+
+        def step(key: Key, walk: Walk) -> Walk:
+            return stepped(kernel, self._lockstep, key, walk, target)
 
         def repeat(
             move: Callable[[Key, Walk], Walk], key: Key, count: AnyArray, walk: Walk
@@ -266,7 +285,7 @@ class SimulatedAnnealing(Search):
         if self._leaps:
             leaps = -(-steps * _LEAPS // 10)
             walk = repeat(lambda key, walk: leapt(task, key, walk, target), leap_key, leaps, walk)
-        return repeat(lambda key, walk: stepped(kernel, key, walk, target), step_key, steps, walk)
+        return repeat(step, step_key, steps, walk)
 
     def _temperature(self, chains: _Chains, spread: jax.Array) -> jax.Array:
         """The temperature of the coming stage, after one in which values had this spread."""
@@ -289,7 +308,7 @@ class SimulatedAnnealing(Search):
         return jnp.fmax(temperature.astype(dtype), np.finfo(dtype).tiny ** 0.75)
 
     def _cost(self, task: Task, chains: _Chains) -> AnyArray:
-        return 1 + self._count * (self.kernel._init_cost() + self._step_cost)
+        return 1 + self._count * (self._init_cost + self._step_cost)
 
     def _calm(self, task: Task, chains: _Chains) -> AnyArray:
         return jnp.maximum(10, 100 * len(task.start) // self._count // chains.steps)
@@ -300,7 +319,7 @@ class SimulatedAnnealing(Search):
 
 def _check_anneals(kernel: Any) -> None:
     check_kernel("kernel", kernel)
-    if not kernel._temperable():
+    if not is_temperable(kernel):
         raise TypeError(
             "Annealing sets the temperature itself, which neither tempering nor a Gibbs update can "
             "follow. Pass the kernel inside the tempering, or give each block a kernel."

@@ -71,19 +71,19 @@ class Walk(NamedTuple):
         return Walk(states, best, jnp.minimum(self.lowest, here.logdensity), self.cost + cost)
 
 
-def each_chain(kernel: Kernel, function: Callable[..., Any], *arguments: PyTree) -> Any:
+def each_chain(lockstep: bool, function: Callable[..., Any], *arguments: PyTree) -> Any:
     """Chains that would wait under ``vmap``, and evaluate meanwhile, go one by one."""
-    if kernel._lockstep():
+    if lockstep:
         return jax.vmap(function)(*arguments)
     return jax.lax.map(lambda own: function(*own), arguments)
 
 
-def stepped(kernel: Kernel, key: Key, walk: Walk, target: Target) -> Walk:
+def stepped(kernel: Kernel, lockstep: bool, key: Key, walk: Walk, target: Target) -> Walk:
     def step(chain: jax.Array, state: Any) -> tuple[Any, jax.Array]:
         state, info = kernel.step(nth_key(key, chain), state, target)
         return state, jnp.asarray(info._cost(), jnp.int32)
 
-    states, costs = each_chain(kernel, step, jnp.arange(len(walk.lowest)), walk.states)
+    states, costs = each_chain(lockstep, step, jnp.arange(len(walk.lowest)), walk.states)
     return walk.moved(states, costs.sum(dtype=jnp.int32))
 
 
@@ -126,10 +126,7 @@ def stretched(kernel: Kernel, factors: AnyArray) -> Kernel:
     """A tuned kernel with its steps multiplied along each axis. Any other stays as it is."""
     if not isinstance(kernel, Tuned):
         return kernel
-    metric, factors = kernel.metric, jnp.asarray(factors, kernel.log_guess.dtype)
-    if isinstance(metric, Dense):
-        return replace(kernel, metric=Dense(factors[..., None] * metric.matrix))
-    return replace(kernel, metric=replace(metric, scale=factors * metric.scale))
+    return replace(kernel, metric=kernel.metric.scaled(jnp.asarray(factors, kernel.gain.dtype)))
 
 
 def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
@@ -137,11 +134,13 @@ def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
     count, size = positions.shape
     if not (isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense) and count > 2):
         return kernel
-    factor, rate = kernel.metric.matrix, min(0.5, count / (size + 2) / 12)
+    metric, rate = kernel.metric, min(0.5, count / (size + 2) / 12)
     offsets = jnp.where(varies, positions - positions.mean(0), 0)
-    white = solve_triangular(factor, offsets.T, lower=True)
+    white = solve_triangular(metric.matrix, offsets.T, lower=True)
     change = jnp.diag(jnp.where(varies, 1 - rate, 1)).astype(white.dtype) + rate * dot(
         white, white.T
     ) / (count - 1)
-    matrix = dot(factor, jnp.linalg.cholesky(change))
-    return replace(kernel, metric=Dense(jnp.where(jnp.isfinite(matrix).all(), matrix, factor)))
+    root = jnp.linalg.cholesky(change)
+    undo = solve_triangular(root, metric.undo, lower=True)
+    new = Dense(metric.centre, dot(metric.matrix, root), undo)
+    return replace(kernel, metric=select(jnp.isfinite(new.matrix + undo).all(), new, metric))

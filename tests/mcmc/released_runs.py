@@ -38,6 +38,9 @@ def propose(key, p):
 
 
 class Wide:
+    def __repr__(self):
+        return "Wide()"
+
     def sample(self, key, shape):
         mu, sigma = jax.random.uniform(key, (2, *shape))
         return {"mu": 15 * mu - 2, "sigma": 14 * sigma}

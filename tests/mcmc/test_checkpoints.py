@@ -2,10 +2,13 @@ import collections
 import dataclasses
 import io
 import json
+import os
 import pickle
 import shutil
 import signal
+import stat
 import subprocess
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -164,7 +167,7 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(change, message, path
         (lambda data: data[:-10], "is damaged"),
         (lambda data: data[:50], "not a stochax file"),
         (lambda data: data[:999] + bytes([data[999] ^ 1]) + data[1000:], "is damaged"),
-        (lambda data: data[:136] + b"\x02" + data[137:], "version 2.*Upgrade"),
+        (lambda data: data[:136] + b"\x03" + data[137:], "version 3.*Upgrade"),
         (lambda data: b"My thesis. " * 100, "not a stochax file"),
     ],
 )
@@ -214,6 +217,49 @@ def test_ctrl_c_in_the_last_save_loses_nothing(path, monkeypatch):
     assert_same(sample(path), sx.load(path))
 
 
+def test_a_file_keeps_its_mode_and_a_pipe_is_refused(path):
+    fit = sample(None)
+    path.touch(0o600)
+    for write in (sample, fit.save):
+        write(path)
+        assert stat.S_IMODE(path.stat().st_mode) == 0o600
+    os.mkfifo(pipe := path.with_name("pipe"))
+    for use in (sample, fit.save, sx.load):
+        with pytest.raises(ValueError, match="must be a regular file"):
+            use(pipe)
+    assert pipe.is_fifo()
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_change_below_the_rounding_of_long_data_is_seen(path):
+    y = np.random.default_rng(0).normal(size=100_000).astype(np.float32)
+
+    def run(scale):
+        return sample(
+            path, logdensity=lambda p, y: model(p, y) + normal(p["mu"], 0, scale), args=(y,)
+        )
+
+    assert_same(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="what its model computes"):
+        run(10.0)
+
+
+def test_the_same_model_resumes_though_it_is_rewritten_or_the_sampler_is_retuned(path, monkeypatch):
+    fit = sample(path)
+    monkeypatch.setattr("stochax.mcmc._engine.starts._RADIUS", 1.0)
+    monkeypatch.setattr("stochax.mcmc._kernels.nuts.usual_step_size", lambda size: 0.1)
+    assert_same(sample(path, logdensity=lambda p, y: 2 * model(p, y) / 2), fit)
+
+
+def test_a_changed_update_is_refused(path):
+    def run(move):
+        return sample(path, method=sx.mcmc.Gibbs({"mu": move, "sigma": sx.mcmc.Slice()}))
+
+    assert_same(run(update), run(update))
+    with pytest.raises(ValueError, match="what its model computes"):
+        run(lambda *given: update(*given) + 0.1)
+
+
 def test_bad_paths_fail_before_any_work(path):
     with pytest.raises(ValueError, match="checkpoint must name a file in a folder that exists"):
         sample(path / "missing" / "file")
@@ -251,6 +297,30 @@ def test_any_structure_is_stored_without_pickle(path):
     np.testing.assert_array_equal(loaded["n"].a[3], fit.draws["n"].a[3])
     np.testing.assert_array_equal(loaded["c"]["first"], fit.draws["c"].first)
     assert str(sx.load(path)) == str(fit)
+
+
+class Spread(NamedTuple):
+    s: float
+    index: float
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Table:
+    s: float
+    values: float
+
+
+@pytest.mark.parametrize("init", [Spread(0, 0), Table(0, 0)], ids=["named tuple", "dataclass"])
+def test_loaded_draws_keep_their_attributes_and_can_be_pickled(init, path):
+    fit = sx.sample(lambda p: sum(map(normal, jax.tree.leaves(p))), init, key=0)
+    fit.save(path)
+    loaded = sx.load(path)
+    for draws in (pickle.loads(pickle.dumps(each)) for each in (loaded.draws, loaded)):
+        draws = getattr(draws, "draws", draws)
+        for field in type(init).__annotations__:
+            np.testing.assert_array_equal(getattr(draws, field), getattr(fit.draws, field))
+    np.testing.assert_array_equal(loaded.map(lambda p: p.s), fit.draws.s)
 
 
 def test_format_1_opens_whole_with_numpy_alone_and_resumes(path):

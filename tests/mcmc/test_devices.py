@@ -14,6 +14,7 @@ from stochax._core.running.execution import Execution
 from stochax._results import mapping
 from stochax.mcmc import HMC, MALA, NUTS, ULA, Gibbs, MetropolisHastings, RandomWalk, Slice
 from stochax.mcmc._engine.programs import Model, chunk_program
+from stochax.mcmc._warmup.prepare import prepare
 from tests.support import Normal, assert_moments, normal, python, run_python
 
 
@@ -141,7 +142,7 @@ def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name)
     like = {"x": np.zeros(size), "w": np.ones(3) / 3, "c": np.eye(3)}
     constraints = {"w": sx.constraints.simplex, "c": sx.constraints.cholesky_correlation}
     target = sx.mcmc.Target(logdensity, like, constraints=constraints)
-    kernel = method._prepare(target._space)
+    kernel = prepare(method, target._space)
     state = jax.eval_shape(lambda kernel: kernel.init(target.flatten(like), target), kernel)
     execution = Execution(tuple(jax.devices()), group=64, threads=1)
     chunk, inputs, *_ = chunk_program(

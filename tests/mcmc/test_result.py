@@ -1,6 +1,7 @@
 import sys
 
 import arviz
+import jax
 import numpy as np
 import pytest
 
@@ -87,3 +88,20 @@ def test_a_missing_arviz_is_explained(fit, monkeypatch):
     monkeypatch.setitem(sys.modules, "arviz", None)
     with pytest.raises(ImportError, match="to_arviz needs ArviZ"):
         fit.to_arviz()
+
+
+def test_every_variable_reaches_arviz_under_a_name_of_its_own():
+    init = {
+        "linear/w": [0, 0],
+        "a.b": 0,
+        "a": {"b": 0},
+        "chain": 0,
+        "chain_": 0,
+        "v": [0],
+        "v_dim_0": 0,
+    }
+    fit = sx.sample(lambda p: sum(map(normal, jax.tree.leaves(p))), init, key=0)
+    posterior = fit.to_arviz().posterior
+    exported = sorted(float(posterior[name].sum()) for name in posterior.data_vars)
+    np.testing.assert_allclose(exported, sorted(x.sum() for x in jax.tree.leaves(fit.draws)))
+    assert len(set(fit.summary().names)) == 8

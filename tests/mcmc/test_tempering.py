@@ -11,6 +11,7 @@ from stochax._core.running.noise import Uniforms
 from stochax._core.trees.records import replace
 from stochax.mcmc import HMC, MALA, Gibbs, MetropolisHastings, ParallelTempering, RandomWalk, Slice
 from stochax.mcmc._kernels import tempering
+from stochax.mcmc._warmup.prepare import prepare
 from tests.support import assert_mean, assert_moments, normal, quietly, warned
 
 
@@ -51,12 +52,13 @@ def test_heavy_tails_cut_the_ladder_short_of_its_improper_rungs():
 
 
 def test_a_narrow_mode_that_the_swaps_lose_is_reported():
-    kernel = ParallelTempering()._prepare(sx.mcmc.Target(normal, 0.0)._space)
+    space = sx.mcmc.Target(normal, 0.0)._space
+    kernel = prepare(ParallelTempering(), space)
     stats = {"round_trips": np.full((4, 10), 100), "logdensity": np.full((4, 10), -1.0)}
 
     def codes(peak):
         seen = replace(kernel, peak=peak)
-        return [remark.code for remark in seen._remarks(stats)[1:]]
+        return [remark.code for remark in seen._remarks(stats, space)[1:]]
 
     assert (codes(-1.5), codes(4.0)) == ([], ["lost_mode"])
 

@@ -25,9 +25,14 @@ def scatter_of(covariance, length):
 
 def whitened_spectrum(metric, covariance):
     metric = jax.device_put(metric)
-    factor = jax.vmap(metric.push, out_axes=1)(jnp.eye(len(covariance)))
+    factor = jax.vmap(metric.times, out_axes=1)(jnp.eye(len(covariance)))
     rounding = 1e-5 if isinstance(metric, metrics.LowRank) else 1e-9  # its directions are float32
-    np.testing.assert_allclose(metric.pull(jnp.ones(len(factor))), factor.sum(0), atol=rounding)
+    np.testing.assert_allclose(metric.pull(0, jnp.ones(len(factor))), factor.sum(0), atol=rounding)
+    host, z = jax.device_get(metric), RNG(0).normal(size=(3, len(factor)))
+    x, log_det = host.forward(z)
+    np.testing.assert_allclose(x, z @ factor.T, atol=10 * rounding)
+    np.testing.assert_allclose(host.inverse(x), z, atol=100 * rounding)
+    assert log_det == pytest.approx(np.linalg.slogdet(factor)[1], abs=100 * rounding)
     inverse = np.linalg.inv(factor)
     return np.linalg.eigvalsh(inverse @ covariance @ inverse.T)
 

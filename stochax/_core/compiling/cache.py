@@ -1,83 +1,104 @@
 """Compile once: keep the programs built round a user's function."""
 
-import collections
-import gc
+import numbers
 import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
-from stochax._core.compiling.tracing import fingerprint
+from stochax._core.compiling.tracing import Frozen, programs
 from stochax._core.trees.arrays import PyTree, is_traced
 
 T = TypeVar("T")
 
 _CAPACITY = 32
-_cache: collections.OrderedDict[tuple[Any, Any], tuple[Any, Any]] = collections.OrderedDict()
 _lock = threading.Lock()
 
 
 def compile_once(
     build: Callable[..., T],
-    function: Callable[..., Any],
+    function: Frozen,
     method: PyTree,
     data: PyTree,
+    code: Frozen | None = None,
     **options: Hashable,
 ) -> T:
     """``build(function, method, data, **options)``, reused until more than numbers change.
 
-    ``build`` gets a new jitted copy of the function. All its programs thus share one trace, and
-    none finds an outdated trace in JAX's own cache. A method may hold functions too, and an equal
-    one need not have an equal pytree structure, so programs must take it as a list of leaves.
+    If the method holds code of the user's, ``code`` is its `user_code`. Methods that trace
+    alike need not have equal pytree structures, so programs must take a method as its leaves.
     """
-    forget_other_precision()
-    leaves = jax.tree.leaves((method, data))
-    types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in leaves)
-    context = (build, jax.tree.structure(data), type(method), types, *options.items(), _settings())
-    classes = [node[0] for node in _nodes(jax.tree.structure(data))]
-    code = (function, _nodes(jax.tree.structure(method)), classes)
-    key = (fingerprint(code), context)
-    if key[0] is None:  # it captures a traced value, which no later call can share
-        return build(_jitted(function), method, data, **options)
+    types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in jax.tree.leaves((method, data)))
+    shape = (outline(method), jax.tree.structure(data), types)
+    key = (build, function, code, shape, *options.items(), _settings())
+    if function.jaxpr is None or (code is not None and code.jaxpr is None):
+        return build(function, method, data, **options)
     with _lock:
-        if key in _cache:
-            _cache.move_to_end(key)
-            return _cache[key][0]
-        edited = any(old is function and was == context for (_, was), (_, old) in _cache.items())
-    if edited:  # JAX itself may hold outdated traces of its parts: a jitted helper, a scan's body
-        jax.clear_caches()
-    built = build(_jitted(function), method, data, **options)
-    key = (fingerprint(code), context)  # again, in case running it changed what it holds
+        built = programs.get(key)
+    if built is None:
+        built = build(function, method, data, **options)
     with _lock:
-        _cache[key] = (built, function)
-        while len(_cache) > _CAPACITY:
-            _cache.popitem(last=False)
+        programs.pop(key, None)
+        programs[key] = built
+        while len(programs) > _CAPACITY:
+            del programs[next(iter(programs))]
     return built
 
 
-def forget_other_precision() -> None:
-    """Drop all traces if the x64 setting has changed, as it does when a user heeds a warning.
+def outline(tree: PyTree) -> tuple[Any, ...]:
+    """Each node's class and static data, with ``...`` in place of any object of the user's."""
 
-    While a trace lives, JAX keeps the NumPy arrays that it captured at that precision, and a trace
-    of the same arrays at the other fails.
-    """
-    with _lock:
-        if all(context[-1][0] == _settings()[0] for _, context in _cache):
-            return
-        _cache.clear()
-    jax.clear_caches()
-    gc.collect()
+    def plain(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(plain, value))
+        return value if _is_plain(value) else ...
+
+    return tuple((kind, plain(data), count) for kind, data, count in _nodes(tree))
 
 
-def _jitted(function: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(lambda *arguments: function(*arguments))
+def user_code(tree: PyTree, use: Callable[..., PyTree], *example: PyTree) -> Frozen | None:
+    """``use(tree, *example)`` as a function of the tree's leaves, if it holds a user's code."""
+    if not _holds_user_code(tree):
+        return None
+    leaves, structure = jax.tree.flatten(tree)
+
+    def call(leaves: list[Any], *example: PyTree) -> list[Any]:
+        return jax.tree.leaves(use(jax.tree.unflatten(structure, leaves), *example))
+
+    return Frozen(call, leaves, *example)
 
 
-def _nodes(structure: Any) -> list[Any]:
-    """The class and the static data of each node of a pytree, with its count of children."""
-    below = [node for child in structure.children() for node in _nodes(child)]
-    return [(*(structure.node_data() or (None,)), len(structure.children())), *below]
+def _holds_user_code(tree: PyTree) -> bool:
+    """Whether a pytree has a class, a function or another object that stochax did not define."""
+
+    def foreign(value: Any) -> bool:
+        return any(map(foreign, value)) if isinstance(value, tuple | list) else not _is_plain(value)
+
+    containers = (None, type(None), tuple, list, dict)
+    return any(
+        not (kind in containers or _is_ours(kind)) or foreign(data)
+        for kind, data, _ in _nodes(tree)
+    )
+
+
+def _nodes(tree: PyTree) -> list[tuple[Any, Any, int]]:
+    def below(structure: Any) -> list[Any]:
+        children = structure.children()
+        own = (*(structure.node_data() or (None, None)), len(children))
+        return [own, *(node for child in children for node in below(child))]
+
+    return below(jax.tree.structure(tree))
+
+
+def _is_plain(value: Any) -> bool:
+    simple = value is None or isinstance(value, numbers.Number | str | np.dtype)
+    return simple or _is_ours(type(value))
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.startswith("stochax.")
 
 
 def _placement(leaf: Any) -> Hashable:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
-from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.trees.arrays import PyTree, is_transforming
 
 
@@ -32,23 +32,14 @@ _ON_HOST: dict[str, Callable[..., np.ndarray]] = {
 """What JAX does to an index on its way to a lookup. An index that meets anything else is let be."""
 
 
-def check_indices(name: str, function: Callable[..., Any], point: PyTree, args: PyTree) -> None:
+def check_indices(name: str, function: Frozen, point: PyTree, args: PyTree) -> None:
     """Refuse integer arrays in ``args`` with which the function reads past the end of an array."""
     leaves = jax.tree.leaves((point, args))
     data = range(len(jax.tree.leaves(point)), len(leaves))
     labels = {k for k in data if np.ndim(leaves[k]) and leaves[k].dtype.kind in "iu"}
-    if not labels or is_transforming():
-        return
-    if jaxpr := compile_once(_traced, function, None, (point, args)):
+    if labels and function.jaxpr is not None and not is_transforming():
         known = [np.asarray(leaf) if k in labels else None for k, leaf in enumerate(leaves)]
-        _follow(name, jaxpr, known)
-
-
-def _traced(jitted: Any, _: None, inputs: PyTree) -> Any:
-    try:
-        return jitted.trace(inputs[0], *inputs[1]).jaxpr.jaxpr
-    except Exception:  # the verb's own trace meets the same fault, and explains it
-        return None
+        _follow(name, function.jaxpr.jaxpr, known)
 
 
 def _follow(name: str, jaxpr: Any, inputs: list[Any]) -> list[Any]:

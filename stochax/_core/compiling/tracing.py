@@ -1,134 +1,209 @@
-"""A hashable summary of a function and of everything that it reads besides its arguments.
+"""A function, frozen as what it traces to.
 
-Tracing freezes the globals and closure variables of a function into the compiled program. To reuse
-that program after one of them has changed, as happens daily in a notebook, would answer the old
-question without a word. Two functions with equal fingerprints trace to the same program.
+Tracing bakes all that a function reads into a jaxpr: globals, closures, files, the environment.
+So two functions may share a compiled program exactly when their jaxprs are equal.
 """
 
-import collections
+import contextlib
 import functools
+import gc
 import hashlib
-import numbers
-import sys
-import sysconfig
-import types
-from collections.abc import Hashable, Iterable, Iterator
+import itertools
+import os
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.core import Tracer
+from jax.core import eval_context, eval_jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from stochax._core.trees.arrays import is_transforming
+from stochax._core.trees.arrays import PyTree, is_traced
+from stochax._core.trees.settings import users_rank_promotion
 
-_MAX_DEPTH, _MAX_OBJECTS = 48, 100_000
-_INSTALLED = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
+_JAX = os.path.dirname(jax.__file__) + os.sep
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_attempts = itertools.count(1)
+_precisions: set[bool] = set()
+programs: dict[Any, Any] = {}
+"""What has been built round frozen functions, the most recently used last."""
 
 
-def fingerprint(function: Any) -> Hashable:
-    """Follow a callable into all the data and user's code that it can reach.
+class Frozen:
+    """A jitted copy of a function, which computes what the function did when it was frozen.
 
-    It errs toward seeing too much, which costs only a compilation. Installed modules and classes
-    are taken to be constant. What reaches a live tracer has no fingerprint, and gets ``None``.
+    Two are equal if they trace alike. One that cannot be traced, or that captures a tracer, equals
+    no other: it calls the function itself, whose fault the verb then explains.
+
+    Attributes:
+        jaxpr: The trace at the example, or ``None``.
+        digest: A hash of its operations and constants, which is the same in every process.
     """
-    seen: dict[int, tuple[int, Any]] = {}
 
-    def visit(value: Any, depth: int) -> Any:
-        if value is None or isinstance(value, numbers.Number | str | bytes | np.generic):
-            return type(value), repr(value)
-        if id(value) in seen:
-            return seen[id(value)][0]
-        if not isinstance(value, tuple):  # equal tuples need not be one object
-            seen[id(value)] = (len(seen), value)
-        if isinstance(value, np.ndarray):
-            return _digest(value)
-        if depth > _MAX_DEPTH or len(seen) > _MAX_OBJECTS or isinstance(value, jax.Array):
-            return _Identity(value)
-        kind, parts = _open(value)
-        return kind, tuple(visit(part, depth + 1) for part in parts)
+    def __init__(self, function: Callable[..., Any], *example: PyTree) -> None:
+        forget_other_precision()
+        promotion = users_rank_promotion()
 
-    summary = visit(function, 0)
-    live = is_transforming() and any(isinstance(value, Tracer) for _, value in seen.values())
-    return None if live else summary
+        def live(*arguments: PyTree) -> PyTree:
+            with jax.numpy_rank_promotion(promotion):
+                return function(*arguments)
 
+        self.jaxpr: Any = None
+        self.digest, self._objects, call = "", [object()], live
+        with contextlib.suppress(Exception):
+            self.jaxpr, shapes, reading = _trace(live, example)
+            self.digest, self._objects = reading.hash.hexdigest(), reading.objects
+            self._objects += [jax.tree.structure(example), jax.tree.structure(shapes)]
+            call = _replay(self.jaxpr, example, shapes, otherwise=live)
+        self._call = jax.jit(call)
 
-def _open(value: Any) -> tuple[Any, list[Any]]:
-    """What a value is, and the values inside it."""
-    if isinstance(value, list | tuple | set | frozenset | collections.deque):
-        return None, [type(value), *value]
-    if isinstance(value, dict):
-        return None, [type(value), *(part for item in list(value.items()) for part in item)]
-    if isinstance(value, functools.partial):
-        return functools.partial, [value.func, value.args, value.keywords]
-    if isinstance(value, types.MethodType):
-        return types.MethodType, [value.__func__, value.__self__]
-    if isinstance(value, property):
-        return property, [value.fget]
-    if isinstance(value, staticmethod | classmethod):
-        return type(value), [value.__func__]
-    if isinstance(value, types.FunctionType):
-        return _open_function(value)
-    if isinstance(value, types.ModuleType):
-        names = [] if _is_installed(value.__name__) else [n for n in vars(value) if n[:2] != "__"]
-        return _Identity(value), [_entries(vars(value), names)]
-    if isinstance(value, type):
-        own = [base for base in value.__mro__ if not _is_installed(base.__module__)]
-        return _Identity(value), [dict(vars(base)) for base in own]
-    if hasattr(type(value), "to_numpy"):  # a data frame or series, which can be edited in place
-        return _Identity(value), [np.asarray(value)]
-    slots = [getattr(value, name, None) for name in getattr(type(value), "__slots__", ())]
-    return _Identity(value), [type(value), dict(getattr(value, "__dict__", {})), slots]
-
-
-def _open_function(function: types.FunctionType) -> tuple[Any, list[Any]]:
-    cells = [_contents(cell) for cell in function.__closure__ or ()]
-    if _is_installed(function.__module__):
-        return _Identity(function), cells
-    names = set(_names_in(function.__code__))
-    imports = [name for name in names if name in sys.modules and not _is_installed(name)]
-    scopes = [_entries(function.__globals__, names), _entries(sys.modules, imports), vars(function)]
-    return function.__code__, [cells, *scopes, function.__defaults__, function.__kwdefaults__]
-
-
-def _digest(array: np.ndarray) -> Hashable:
-    data = repr(array.tolist()).encode() if array.dtype.hasobject else array.tobytes()
-    return array.shape, array.dtype, hashlib.sha1(data, usedforsecurity=False).digest()
-
-
-def _names_in(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, types.CodeType):
-            yield from _names_in(constant)
-
-
-def _entries(scope: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
-    return {name: scope[name] for name in sorted(names) if name in scope}
-
-
-def _contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:  # the variable is not assigned yet
-        return None
-
-
-def _is_installed(module: str | None) -> bool:
-    package = (module or "").partition(".")[0]
-    if package == "stochax" or package in sys.stdlib_module_names:
-        return True
-    file = getattr(sys.modules.get(package), "__file__", None)
-    return package != "__main__" and file is not None and file.startswith(_INSTALLED)
-
-
-class _Identity:
-    """Compares by identity, and keeps the object alive so that no other takes its ``id``."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self._call(*arguments)
 
     def __hash__(self) -> int:
-        return id(self.value)
+        return hash(self.digest)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        same = isinstance(other, Frozen) and self.digest == other.digest
+        return same and self._objects == other._objects  # type: ignore[attr-defined]
+
+
+class _Reading:
+    """One pass over a jaxpr.
+
+    Attributes:
+        hash: Of its operations, shapes and constants.
+        objects: The parameters that cannot be hashed so, such as callbacks.
+        reusable: Whether a part may come from JAX's own cache, as a jitted helper or a loop does.
+        has_rules: Whether the user has written a derivative, which the jaxpr does not show.
+    """
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.hash = hashlib.sha256()
+        self.objects: list[Any] = []
+        self.reusable = self.has_rules = False
+        self.read(jaxpr)
+
+    def read(self, value: Any) -> None:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            self.read(list(getattr(value, "consts", ())))
+            self._read_equations(getattr(value, "jaxpr", value))
+        elif isinstance(value, tuple | list):
+            self._note(len(value))
+            for item in value:
+                self.read(item)
+        elif value is None or isinstance(value, int | float | complex | str | np.dtype):
+            self._note(value)
+        elif hasattr(value, "shape") and hasattr(value, "__array__"):
+            self._read_array(value)
+        else:
+            self.objects.append(value)
+
+    def _read_equations(self, jaxpr: Any) -> None:
+        numbers: dict[Any, int] = {}
+
+        def use(atoms: Any) -> None:
+            self.read([x.val if isinstance(x, Literal) else str(numbers[x]) for x in atoms])
+
+        def define(variables: Any) -> None:
+            for variable in variables:
+                numbers.setdefault(variable, len(numbers))
+                self._note(variable.aval.str_short())
+
+        define([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            kind = equation.primitive.name
+            self._note(kind)
+            use(equation.invars)
+            define(equation.outvars)
+            for name, value in equation.params.items():
+                is_rule = callable(value) or hasattr(value, "call_wrapped")
+                if not (name == "name" or (kind.startswith("custom_") and is_rule)):
+                    self.read(value)
+            inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
+            foreign = inner is not None and not _is_from_jax(inner)
+            self.reusable |= foreign or kind in ("scan", "while", "cond")
+            self.has_rules |= foreign and kind in _CUSTOM_DERIVATIVES
+        use(jaxpr.outvars)
+
+    def _read_array(self, array: Any) -> None:
+        if isinstance(array, jax.Array) and not (is_traced(array) or array.is_fully_addressable):
+            self.objects.append(id(array))  # other processes hold its parts; the jaxpr keeps it
+            return
+        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+            array = jax.random.key_data(array)
+        array = np.asarray(array)  # which refuses a tracer
+        self._note((array.shape, array.dtype))
+        self.hash.update(array.tobytes())
+
+    def _note(self, fact: Any) -> None:
+        self.hash.update(f"{fact!r};".encode())
+
+
+def _trace(function: Callable[..., Any], example: PyTree) -> tuple[Any, PyTree, _Reading]:
+    """The jaxpr, the shapes of its results, and its reading."""
+
+    def traced(function: Callable[..., Any]) -> Any:  # a new function is in no cache
+        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*example)
+
+    def pullback(x: PyTree, *rest: PyTree) -> PyTree:
+        value, pull = jax.vjp(lambda x: function(x, *rest), x)
+        return pull(value)
+
+    jaxpr, shapes = traced(function)
+    if (reading := _Reading(jaxpr)).reusable:
+        with _cache_key()(next(_attempts)):
+            jaxpr, shapes = traced(function)
+            reading = _Reading(jaxpr)
+            if reading.has_rules:
+                with contextlib.suppress(Exception):  # the verb may need no derivative
+                    reading.read(traced(pullback)[0])
+    return jaxpr, shapes, reading
+
+
+@functools.cache
+def _cache_key() -> Any:
+    """A setting that is part of the key of JAX's caches. Under a new value, all is traced anew."""
+    return jax.make_user_context(0)
+
+
+def _is_from_jax(jaxpr: Any) -> bool:
+    return (getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_filename or "").startswith(_JAX)
+
+
+def _replay(
+    closed: Any, example: PyTree, shapes: PyTree, otherwise: Callable[..., Any]
+) -> Callable[..., Any]:
+    """A function that runs the jaxpr for arguments like the example."""
+    with eval_context():  # the user may yet edit a NumPy array in place
+        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    expected = _types(example)
+
+    def call(*arguments: PyTree) -> PyTree:
+        if _types(arguments) != expected:
+            return otherwise(*arguments)
+        results = eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def _types(tree: PyTree) -> Any:
+    leaves, structure = jax.tree.flatten(tree)
+    avals = [x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves]
+    return structure, [(aval.shape, aval.dtype) for aval in avals]
+
+
+def forget_other_precision() -> None:
+    """Drop all traces if the x64 setting has changed, as it does when a user heeds a warning.
+
+    While a trace lives, JAX keeps the NumPy arrays that it captured at that precision, and a trace
+    of the same arrays at the other fails.
+    """
+    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    if _precisions - {x64}:
+        _precisions.clear()
+        programs.clear()
+        jax.clear_caches()
+        gc.collect()
+    _precisions.add(x64)

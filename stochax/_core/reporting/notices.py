@@ -11,6 +11,9 @@ from typing import Any
 
 import numpy as np
 
+_INSIDE = ("stochax.", "contextlib")
+"""The frames between a warning and the user's call. The second is a decorator's."""
+
 
 class StochaxWarning(UserWarning):
     """A result may be wrong. The result's ``warnings`` say why, and what to do."""
@@ -36,7 +39,7 @@ def issue(notices: Sequence[Notice]) -> None:
     """Warn of each notice, at the user's line that called into this library."""
     frame: Any = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("stochax."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     for notice in notices:
         warnings.warn(str(notice), StochaxWarning, stacklevel=level)

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from stochax._core.trees.settings import usual_settings
+
 T = TypeVar("T")
 
 _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
@@ -34,7 +36,7 @@ class Threads(ThreadPoolExecutor):
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
         def task() -> T:
-            with jax.enable_x64(x64):
+            with jax.enable_x64(x64), usual_settings():
                 return fn(*args, **kwargs)
 
         return super().submit(task)

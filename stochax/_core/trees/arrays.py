@@ -41,8 +41,10 @@ def widest_float() -> np.dtype:
     return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
 
 
-def dot(left: jax.Array, right: jax.Array) -> jax.Array:
+def dot(left: AnyArray, right: AnyArray) -> AnyArray:
     """A matrix product in full precision, which accelerators do not give by default."""
+    if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
+        return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
@@ -63,6 +65,11 @@ def concatenate(trees: list[PyTree], axis: int = 0) -> PyTree:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def cast_like(like: Any, value: Any) -> Any:
+    """A number or an array in the type of another, so that a compiled program takes it."""
+    return type(like)(value) if type(like) in (bool, int, float) else np.asarray(value, like.dtype)
 
 
 def snapshot_of(tree: PyTree) -> PyTree:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -61,7 +62,7 @@ class Layout:
     @functools.cached_property
     def names(self) -> list[str]:
         """A short name for each leaf, such as ``sigma`` or ``prior.scale``. A bare array is x."""
-        return [_short_name(path) for path in self.paths]
+        return distinct([short_name(path) for path in self.paths])
 
     def expressions(self, root: str) -> list[str]:
         """Each leaf as a user would write it, such as ``init["sigma"]``."""
@@ -156,7 +157,19 @@ def describe_path(root: str, path: tuple[Any, ...]) -> str:
     return root + jax.tree_util.keystr(path).replace("'", '"')
 
 
-def _short_name(path: tuple[Any, ...]) -> str:
+def distinct(names: list[str], reserved: Iterable[str] = ()) -> list[str]:
+    """The names, with underscores after each that is reserved or has come before."""
+    used, given, unique = set(reserved), set(names), []
+    for name in names:
+        new = name
+        while new in used or (new != name and new in given):
+            new += "_"
+        used.add(new)
+        unique.append(new)
+    return unique
+
+
+def short_name(path: tuple[Any, ...]) -> str:
     name = jax.tree_util.keystr(path, simple=True, separator=".")
     if not path:
         return "x"

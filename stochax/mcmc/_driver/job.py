@@ -2,19 +2,18 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
-from typing import Any
 
 from stochax._core.reporting.notices import issue
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import take
+from stochax._core.trees.settings import usual_settings
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._saving.checkpoint import Checkpoint
-from stochax.mcmc._saving.identity import check_behaviour, check_settings, check_values
+from stochax.mcmc._saving.identity import Call, another_run, check_values
 from stochax.mcmc._saving.stored import Stored
 
 _QUICKLY_JUDGED = 10**6
@@ -23,25 +22,19 @@ _QUICKLY_JUDGED = 10**6
 
 @dataclasses.dataclass
 class Job:
-    """Everything that a result needs in order to be extended or saved.
-
-    Attributes:
-        settings: The call's arguments as JSON values. It is a function, as hashing takes time.
-        behaviour: Numbers that change with the model's code.
-    """
+    """Everything that a result needs in order to be extended or saved."""
 
     run: Run
-    settings: Callable[[], dict[str, Any]]
-    behaviour: list[float]
+    call: Call
     checkpoint: Checkpoint | None
 
     def stored(self, report: Report) -> Stored:
-        identity = {"settings": self.settings(), "behaviour": self.behaviour}
-        return Stored.of(self.run.samples, report, identity, self.run.snapshot)
+        return Stored.of(self.run.samples, report, self.call, self.run.snapshot)
 
     def opened(self) -> contextlib.AbstractContextManager[None]:
         return self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext()
 
+    @usual_settings()
     def advance(
         self, draws: int | Until, least: int, progress: Progress
     ) -> tuple[Report, Summary | None]:
@@ -80,11 +73,14 @@ class Job:
         """Take the run to where the file is, if that is further on and of the same model."""
         run, path = self.run, checkpoint.path
         dtype = run.samples.space.layout.narrowest
-        check_settings(path, stored.identity["settings"], self.settings())
-        check_behaviour(path, stored.identity["behaviour"], self.behaviour, dtype)
+        stored.check_settings(path, self.call)
+        stored.check_model(path, self.call, run.chains)
         if stored.progress["steps"] <= run.snapshot.steps:
             return
-        snapshot = stored.snapshot(like=run.snapshot)
+        try:
+            snapshot = stored.snapshot(like=run.snapshot)
+        except KeyError as missing:
+            raise another_run(path, f"the state of its `method`: it has no {missing}") from None
         # Two models may agree near the start and differ where the chains have since gone.
         last = take(snapshot.state, slice(4))
         again = run.chains.states_at(last.position).logdensity

@@ -4,9 +4,14 @@ import os
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
+
 from stochax._core.reporting.display import Shown
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.settings import usual_settings
+from stochax._model.target import Target
 from stochax._results import archive
 from stochax._results.export import to_arviz
 from stochax._results.mapping import map_draws
@@ -14,6 +19,7 @@ from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until, check_draws
+from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.stored import Stored
 
 
@@ -37,6 +43,7 @@ class Fit(Shown):
         samples = source.run.samples if isinstance(source, Job) else source.samples
         self._source, self._report, self._summary = source, report, summary
         self._samples = samples.first(report.draws)
+        self._end = source.run.snapshot if isinstance(source, Job) else None
         self.draws: PyTree = self._samples.points()
         self.stats = self._samples.stats
         self._notices = report.warnings
@@ -103,20 +110,44 @@ class Fit(Shown):
         with job.opened():
             return Fit(job, *job.advance(goal, have, bar))
 
+    def tuned(self) -> tuple[Kernel, Any, Target]:
+        """The tuned kernel, the chains' last states and their target, for the pure layer.
+
+        The states have a leading chain axis. The kernel tunes nothing further.
+
+        >>> kernel, states, target = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0).tuned()
+        >>> def go_on(key, state):
+        ...     return sx.mcmc.scan(kernel, key, state, target, 100)
+        >>> states, draws, info = jax.vmap(go_on)(jax.random.split(jax.random.key(1), 4), states)
+        >>> draws.shape
+        (4, 100)
+        """
+        if not isinstance(self._source, Job) or self._end is None:
+            raise ValueError(
+                "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its "
+                "file, and use the result of that."
+            )
+        if not self._end.warmup.done:
+            raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
+        call = self._source.call
+        target = Target._on(call.model.space, call.logdensity, call.model.args)
+        return self._end.kernel, jax.tree.map(np.array, self._end.state), target
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
         archive.write(archive.as_path("path", path), self._stored().records())
 
     def to_arviz(self) -> Any:
         """The draws and statistics as an ``InferenceData``, or a ``DataTree`` under ArviZ 1."""
-        return to_arviz(self._samples)
+        return to_arviz(self._samples, self.stats)
 
+    @usual_settings()
     def _stored(self) -> Stored:
         return self._source.stored(self._report) if isinstance(self._source, Job) else self._source
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A result crosses between processes as a loaded one, without its compiled model."""
-        return Fit, (self._stored(), self._report)
+        return _unpickled, ([(archive.VERSION, each) for each in self._stored().records()],)
 
     def _table(self, as_markup: bool) -> str:
         if not self._report.draws:
@@ -125,6 +156,12 @@ class Fit(Shown):
 
     def _headline(self) -> str:
         return self._report.headline(chains=len(self._samples.draws))
+
+
+def _unpickled(records: list[tuple[int, archive.Record]]) -> Fit:
+    stored = Stored.from_records(records)
+    assert stored is not None
+    return Fit(stored, stored.report)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:

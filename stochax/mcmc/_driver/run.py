@@ -3,9 +3,7 @@
 import copy
 import dataclasses
 import math
-import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,28 +13,12 @@ from stochax._core.running.progress import Progress
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Warmup
 from stochax.mcmc._judging.precision import check_precision
-from stochax.mcmc._judging.report import Report
+from stochax.mcmc._judging.report import Report, describe
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge, smallest_ess
-from stochax.mcmc._kernel import Kernel
-
-
-def describe(method: Kernel) -> str:
-    """A kernel's ``repr``, the same in every process."""
-    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(method))
-
-
-class Snapshot(NamedTuple):
-    """Where a run stands between two chunks or windows. It is all that a checkpoint needs."""
-
-    kernel: Kernel
-    state: Any
-    steps: int
-    num_gradients: int
-    warmup: Warmup
-    filled: int
 
 
 class Run:
@@ -46,10 +28,8 @@ class Run:
     assignment, is always consistent, so each stretch of work starts from it.
     """
 
-    def __init__(
-        self, method: Kernel, chains: Chains, warmup: Warmup, samples: Samples, thin: int
-    ) -> None:
-        self.method = method
+    def __init__(self, chains: Chains, warmup: Warmup, samples: Samples, thin: int) -> None:
+        self.method = chains.method
         self.chains = chains
         self.samples = samples
         self.thin = thin
@@ -114,7 +94,7 @@ class Run:
     ) -> Report:
         """The account of the first ``length`` draws. They are judged if there is a ``summary``."""
         snapshot, samples = self.snapshot, self.samples.first(length)
-        said = snapshot.kernel._remarks(samples.stats) if length else []
+        said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]
         notices = [remark for remark in said if isinstance(remark, Notice)]
         if snapshot.warmup.moved.any():

@@ -8,21 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.cache import user_code
 from stochax._core.compiling.indices import check_indices
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.keys import draw_key_words, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import Key, PyTree, snapshot_of
-from stochax._model.target import checked_logdensity
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, snapshot_of
+from stochax._core.trees.settings import usual_settings
+from stochax._model.target import Target, checked_logdensity
 from stochax._results.archive import as_path
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.result import Fit
-from stochax.mcmc._driver.run import Run, describe
+from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._engine.programs import Model, build_programs
+from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.starts import MANY_CHAINS, count_superchains, place_chains
 from stochax.mcmc._engine.warmup import Warmup
@@ -30,13 +32,16 @@ from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._kernels.own_code import exercise, jittered, needs_density
 from stochax.mcmc._saving.checkpoint import Checkpoint
-from stochax.mcmc._saving.identity import behaviour, check_settings, digest
+from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._starts import PerChain, read_starts
+from stochax.mcmc._warmup.prepare import prepare
 
 _DEFAULT_CHAINS = 4
 
 
+@usual_settings()
 def sample(
     logdensity: Callable[..., Any] | None,
     init: PyTree,
@@ -98,52 +103,43 @@ def sample(
     warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
     if method is not None:
         check_kernel("method", method)
-    if logdensity is None and (method is None or method._needs_density()):
+    if logdensity is None and (method is None or needs_density(method)):
         raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
     logdensity = checked_logdensity(logdensity, args)
     space, starts = read_starts(init, constraints, method or NUTS(), args)
+    logdensity = Frozen(logdensity, space.layout.zeros(), *args)
     check_indices("logdensity", logdensity, space.layout.zeros(), args)
     count = _count_chains(chains, len(starts) if exact else None)
     method = method or (HMC() if count >= MANY_CHAINS else NUTS())
 
-    superchains = count_superchains(starts, exact, count, all(method._jittered(space)))
+    superchains = count_superchains(starts, exact, count, bool(jittered(method, space).all()))
     samples = Samples.empty(space, written, count, superchains)
     samples.reserve(10 if isinstance(draws, Until) else draws)
-    kernel, model = method._prepare(space), Model(space, args)
-    execution = Execution.plan(count, kernel._lockstep(), devices, args)
+    kernel, model = prepare(method, space), Model(space, args)
+    execution = Execution.plan(count, kernel._traits(space).lockstep, devices, args)
+    code = user_code(method, functools.partial(_exercise, logdensity), starts[0], model)
+    call = Call(logdensity, model, method, code, starts, seed.entropy, count, warmup, thin)
     file = None
     if checkpoint is not None:
         file = Checkpoint(as_path("checkpoint", checkpoint), shared=execution.spans_processes)
 
-    @functools.cache
-    def settings() -> dict[str, Any]:
-        layout, dtypes = space.layout, list(map(str, space.layout.dtypes))
-        return {
-            "init": f"{layout.names} {layout.shapes} {dtypes} {digest(starts)}",
-            "key": seed.entropy,
-            "args": digest(args),
-            "method": f"{describe(method)} {digest(method)}",
-            "constraints": f"{[type(rule).__name__ for rule in space.constraints]} {digest(space)}",
-            "chains": count,
-            "warmup": warmup,
-            "thin": thin,
-        }
-
     with file.opened() if file else contextlib.nullcontext():
         if file and file.stored:
-            check_settings(file.path, file.stored.identity["settings"], settings())
-        options = {"execution": execution, "thins": max(thin, kernel._stride(space)) > 1}
-        programs = compile_once(build_programs, logdensity, kernel, model, **options)
-
+            file.stored.check_settings(file.path, call)
         rng = np.random.default_rng(seed)
-        running = Chains(programs, kernel, model, draw_key_words(rng, count), execution)
-        probes = place_chains(running, starts, exact, superchains, rng)
-        signs = behaviour(running, probes)
-        if file:  # all processes have just stepped together, so any earlier save is now complete
+        compiler = Compiler(logdensity, code, execution, thin)
+        running = Chains(compiler, method, kernel, model, draw_key_words(rng, count))
+        call.probes = place_chains(running, starts, exact, superchains, rng)
+        running.wait()
+        if file:  # any earlier save is now complete, in all processes
             file.refresh()
-        tuning = Warmup.begin(running, warmup, probes, movable=not exact)
-        job = Job(Run(method, running, tuning, samples, thin), settings, signs, file)
+        tuning = Warmup.begin(running, warmup, call.probes, movable=not exact)
+        job = Job(Run(running, tuning, samples, thin), call, file)
         return Fit(job, *job.advance(draws, 0, bar))
+
+
+def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:
+    return exercise(method, position, Target._on(model.space, logdensity, model.args))
 
 
 def _count_chains(chains: int | None, starts: int | None) -> int:

@@ -9,12 +9,13 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice, issue
-from stochax._core.running.execution import Execution
 from stochax._core.running.machine import Threads
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import PyTree, concatenate, stack, take
-from stochax.mcmc._engine.programs import Model, Programs, Trace
+from stochax.mcmc._engine.programs import Compiler, Model, Trace
 from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._kernels.own_code import jittered
+from stochax.mcmc._warmup.adaptive import Adaptive
 
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
@@ -32,29 +33,25 @@ class Chains:
     Step n of a chain always has the same key, so how a run is cut into chunks changes no draw.
 
     Attributes:
-        kernel: The kernel, which warm-up replaces as it learns.
+        method: The kernel as the user gave it.
+        kernel: The one that runs, which warm-up replaces as it learns.
         state: The chains' states, on the host, with a leading chain axis.
         steps: How many steps each chain has taken.
         num_gradients: How many gradients all chains have evaluated.
     """
 
     def __init__(
-        self,
-        programs: Programs,
-        kernel: Kernel,
-        model: Model,
-        keys: np.ndarray,
-        execution: Execution,
+        self, compiler: Compiler, method: Kernel, kernel: Adaptive, model: Model, keys: np.ndarray
     ) -> None:
-        self.kernel = kernel
+        self.method, self.kernel = method, kernel
         self.model = jax.device_put(model)
         self.space = model.space
-        self.execution = execution
+        self.execution = execution = compiler.execution
         self.count = len(keys)
         self.state: Any = None
         self.steps = 0
         self.num_gradients = 0
-        self._programs = programs
+        self._programs = compiler.programs(kernel, model)
         self._shared_model = execution.share(self.model)
         self._keys = keys
         self._pace = Pace(fixed=execution.spans_processes)
@@ -62,7 +59,7 @@ class Chains:
     @functools.cached_property
     def scattered(self) -> bool:
         """Whether all coordinates are real numbers that the kernel moves by the density alone."""
-        return bool(self.kernel._jittered(self.space).all())
+        return bool(jittered(self.method, self.space).all())
 
     def gradient(self, states: Any) -> np.ndarray | None:
         return self.kernel._gradient(states, self.space)
@@ -83,6 +80,19 @@ class Chains:
             states = stack([job.result() for job in jobs])
         self.num_gradients += len(positions) * (self.gradient(states) is not None)
         return states
+
+    def wait(self) -> None:
+        """Return once the chunk is compiled, and all processes have come as far."""
+        self._programs.chunk.result()
+        if self.execution.spans_processes:
+            self.trial_step()
+
+    def trial_step(self) -> Any:
+        """The states after one step, which is then undone."""
+        before = self.state, self.steps, self.num_gradients
+        (trace,) = self.run(1, 1)
+        self.state, self.steps, self.num_gradients = before
+        return take(trace.states, np.s_[:, 0])
 
     def run(self, draws: int, thin: int) -> Iterator[Trace]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw)."""

@@ -12,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.keys import from_words, nth_key
 from stochax._core.running.execution import Execution
 from stochax._core.trees.arrays import PyTree
@@ -21,6 +23,7 @@ from stochax._model.space import Space
 from stochax._model.target import Target
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import advance, no_steps
+from stochax.mcmc._warmup.adaptive import Adaptive
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
@@ -61,7 +64,21 @@ class Programs(NamedTuple):
     thins: bool
 
 
-def build_programs(
+class Compiler(NamedTuple):
+    """What makes the programs of one run. ``code`` is the `user_code` of its method."""
+
+    logdensity: Frozen
+    code: Frozen | None
+    execution: Execution
+    thin: int
+
+    def programs(self, kernel: Adaptive, model: Model) -> Programs:
+        thins = max(self.thin, kernel._traits(model.space).stride) > 1
+        options: Any = {"execution": self.execution, "thins": thins}
+        return compile_once(_build, self.logdensity, kernel, model, self.code, **options)
+
+
+def _build(
     logdensity: Callable[..., Any],
     kernel: Kernel,
     model: Model,

@@ -1,14 +1,13 @@
 """The draws of a run and their statistics, in flat arrays on the host."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 
 from stochax._core.running.machine import check_memory
-from stochax._core.trees.arrays import PyTree
 from stochax._model.space import Space
+from stochax._results.draws import Draws
 from stochax._results.summarising import summarise
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.programs import Trace
@@ -20,24 +19,18 @@ _WORKING_BYTES = 96
 
 
 @dataclasses.dataclass
-class Samples:
+class Samples(Draws):
     """Storage that is filled chunk by chunk. What is filled never changes, so views of it last.
 
     Attributes:
-        space: Gives the entries their names and constraints.
-        order: The leaves in the order in which the user wrote them, which JAX does not keep.
-        varying: Which entries no constraint holds constant.
+        space: The constraints on the draws.
         superchains: How many runs of chains share a start, or zero.
-        draws: Constrained points, with axes (chain, draw, entry).
         stats: Arrays with axes (chain, draw).
         filled: How many draws of each chain are there so far.
     """
 
     space: Space
-    order: list[int]
-    varying: np.ndarray
     superchains: int
-    draws: np.ndarray
     stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     filled: int = 0
 
@@ -46,13 +39,7 @@ class Samples:
         """Storage with no room yet. ``written`` is the user's own point."""
         layout = space.layout
         draws = np.empty((chains, 0, layout.size), layout.dtype)
-        return cls(space, layout.order_in(written), space.varying(), superchains, draws)
-
-    @functools.cached_property
-    def rows(self) -> np.ndarray:
-        """The entries that vary, in the user's order."""
-        entries = self.space.layout.entries(self.order)
-        return entries[self.varying[entries]]
+        return cls(layout, layout.order_in(written), space.varying(), draws, space, superchains)
 
     def reserve(self, draws: int) -> None:
         """Make room for this many draws in all, or raise if they cannot fit in memory."""
@@ -77,11 +64,11 @@ class Samples:
     def append(self, trace: Trace, kernel: Kernel) -> None:
         """Store the next draws of all chains."""
         states = trace.states
-        stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel._statistics(states)}
+        stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel.stats_of(states)}
         del stats["_evaluations"]
         points = states.position
         if any(self.space.constraints):
-            points = self.space.layout.join(self.space.constrain(points)[0])
+            points = self.space.layout.join(self.space.forward(points)[0])
         self.put(self.filled, points, stats)
 
     def put(self, first: int, draws: np.ndarray, stats: dict[str, np.ndarray]) -> None:
@@ -106,19 +93,9 @@ class Samples:
             del stats["energy"]
         return dataclasses.replace(self, draws=view(self.draws), stats=stats, filled=length)
 
-    def points(self) -> PyTree:
-        """The draws in the structure of the start."""
-        layout = self.space.layout
-        points = layout.unravel(self.draws)
-        if type(points) is dict:
-            names = [layout.paths[leaf][0].key for leaf in self.order]
-            return {name: points[name] for name in [*names, *points]}
-        return points
-
     def positions(self, chains: Any, draws: Any) -> np.ndarray:
         """Some of the draws, back in unconstrained coordinates."""
-        return self.space.position(self.space.layout.split(self.draws[chains, draws]))
+        return self.space.inverse(self.space.layout.split(self.draws[chains, draws]))
 
     def summary(self, level: float = 0.9) -> Summary:
-        names = [self.space.layout.label(index) for index in self.rows]
-        return summarise(self.draws, self.rows, names, level, self.superchains)
+        return summarise(self.draws, self.rows, self.labels, level, self.superchains)

@@ -10,6 +10,7 @@ from stochax._core.inputs.calls import faulty_data, gradient_fault
 from stochax._core.reporting.words import abridged, listing
 from stochax._core.trees.arrays import take
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._kernels.own_code import jittered
 
 MANY_CHAINS = 128
 """From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
@@ -57,7 +58,7 @@ def _check_starts(chains: Chains, positions: np.ndarray, exact: bool) -> Any:
         if not np.isfinite(state.logdensity):
             raise ValueError(_density_fault(chains, state, whose))
         offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
-        nearby = position + offsets * (1 + np.abs(position)) * chains.kernel._jittered(chains.space)
+        nearby = position + offsets * (1 + np.abs(position)) * jittered(chains.method, chains.space)
         if exact or not _usable(chains, chains.states_at(nearby)).any():
             raise ValueError(_gradient_fault(chains, state, whose))
     return states
@@ -73,7 +74,7 @@ def _scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Gener
     size = len(centre.position)
     half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))
     offsets = np.concatenate([half, -half], axis=1).reshape(-1, size)[:count]
-    offsets *= chains.kernel._jittered(chains.space)
+    offsets *= jittered(chains.method, chains.space)
     floor = np.full(count, centre.logdensity - 1e6 - 10 * abs(centre.logdensity))
     floor[0] = centre.logdensity - 10 - size
 
@@ -107,7 +108,7 @@ def _usable(chains: Chains, states: Any) -> np.ndarray:
 
 def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     space = chains.space
-    leaves = space.constrain(state.position)[0]
+    leaves = space.forward(state.position)[0]
     places = space.layout.expressions("init")
     culprits = _leaves_that_cure(chains, state.position)
     values = [

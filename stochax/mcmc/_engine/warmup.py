@@ -8,7 +8,8 @@ import numpy as np
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import concatenate, take
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._kernel import Phase, Stage, Window
+from stochax.mcmc._kernels.tempering import ParallelTempering
+from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.schedule import Schedule
 from stochax.mcmc._warmup.stranded import find_stranded
 
@@ -45,14 +46,14 @@ class Warmup:
         """Take a first metric from the states ``probes``, which lie about the start."""
         with np.errstate(all="ignore"):
             window = Window(Phase.START, take(probes, None), np.zeros(1, int))
-            chains.kernel, chains.state, _ = chains.kernel._adapt(window, chains.state)
-        schedule = Schedule(steps, chains.kernel._stride(chains.space))
+            chains.kernel, chains.state, _ = chains.kernel._adapted(window, chains.state)
+        schedule = Schedule(steps, chains.kernel._traits(chains.space).stride)
         return cls(schedule, movable, chains.state.logdensity, np.zeros(chains.count, bool))
 
     def run_window(self, chains: Chains, progress: Progress) -> None:
         """Run the next window and learn from it, or end warm-up if none is left."""
         stage = self.schedule.next(self.settled) or Stage(Phase.SAMPLE)
-        chains.kernel = chains.kernel._enter(stage)
+        chains.kernel = chains.kernel._entered(stage)
         self.done = stage.phase is Phase.SAMPLE
         if self.done:
             return
@@ -81,11 +82,12 @@ class Warmup:
         self.levels = levels
 
         stranded = np.zeros(chains.count, bool)
-        if phase is Phase.FIT and chains.scattered and chains.kernel._local():
+        local = not isinstance(chains.method, ParallelTempering)  # so a chain stays in its mode
+        if phase is Phase.FIT and chains.scattered and local:
             stranded = find_stranded(states.position, states.logdensity, chains.gradient(states))
         sound = np.flatnonzero(~stranded)
         window = Window(phase, states, sound[:: 1 + states.logdensity.size // (2 * _ENOUGH_DRAWS)])
-        chains.kernel, chains.state, steady = chains.kernel._adapt(window, chains.state)
+        chains.kernel, chains.state, steady = chains.kernel._adapted(window, chains.state)
 
         # A chain that still climbs may be on its way to a mode that no other has found.
         lost = stranded & ~climbing & self.movable

@@ -1,10 +1,17 @@
 """What a result says about its run, besides the draws."""
 
 import dataclasses
+import re
 from typing import Any
 
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted
+from stochax.mcmc._kernel import Kernel
+
+
+def describe(method: Kernel) -> str:
+    """A kernel's ``repr``, the same in every process."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(method))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,11 +36,6 @@ class Report:
     num_gradients: int
     remarks: list[str]
     warnings: list[Notice]
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Report":
-        report = cls(**fields)
-        return dataclasses.replace(report, warnings=[Notice(**each) for each in fields["warnings"]])
 
     def headline(self, chains: int) -> str:
         kernel = self.method.partition("(")[0].rpartition(".")[2]

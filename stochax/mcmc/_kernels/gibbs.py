@@ -9,31 +9,27 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.inputs.calls import call_traced, check_signature
-from stochax._core.inputs.values import as_point
-from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing, suggest
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import as_pytree, method, replace, static
-from stochax._model.proposals import position_of, stay_integers
+from stochax._model.proposals import position_of
 from stochax._model.space import Space
 from stochax._model.target import Target
 from stochax.mcmc._kernel import (
-    Adapted,
+    Composite,
     Kernel,
-    Stage,
     State,
     StepInfo,
-    Window,
     check_kernel,
-    resumed,
+    point_of,
 )
 from stochax.mcmc._scan import merge, no_steps
 
 
 @method
-class Gibbs(Kernel):
+class Gibbs(Composite):
     """Sweep over blocks of parameters, and move each given the rest.
 
     Args:
@@ -60,7 +56,7 @@ class Gibbs(Kernel):
         for name, move in blocks.items():
             if isinstance(move, type) or not callable(move):
                 check_kernel(f"blocks[{name!r}]", move)
-                if isinstance(move, Gibbs) or not move._local():
+                if isinstance(move, Composite):
                     raise TypeError(
                         f"blocks[{name!r}] cannot be {type(move).__name__}. List all blocks in one "
                         "Gibbs, and put any tempering round it."
@@ -80,12 +76,15 @@ class Gibbs(Kernel):
     def init(self, position: AnyArray, target: Target) -> State:
         point = target.at(position)
         states = [
-            move.init(*_conditional(target, leaves, point.position))
+            move.init(*conditional_of(target, leaves, point.position))
             if isinstance(move, Kernel)
             else None
             for move, leaves in zip(self._moves, self._leaves(target._space.layout), strict=True)
         ]
         return State(point, tuple(states))
+
+    def resume_at(self, state: State, position: AnyArray, target: Target) -> State:
+        return State(target.at(position), state.memory)  # each block resumes when its turn comes
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         count, blocks = len(self._moves), self._leaves(target._space.layout)
@@ -94,22 +93,15 @@ class Gibbs(Kernel):
         def visit(index: int, carry: tuple[Any, ...]) -> tuple[Any, ...]:
             position, states, total = carry
             move, leaves, state = self._moves[index], blocks[index], states[index]
-            old, conditional = _conditional(target, leaves, position)
+            old, conditional = conditional_of(target, leaves, position)
             if isinstance(move, Kernel):
-                state = resumed(state, move.init(old, conditional))
+                state = move.resume_at(state, old, conditional)
                 state, info = move.step(keys[index], state, conditional)
-                new = state.position
-                by_init = move._gradient(state, conditional._space) is not None
-                cost = info._cost() + move._init_cost()
-                gradients = info.num_gradients + int(by_init)
+                new, cost = state.position, info._cost() + 1
+                gradients = info.num_gradients + int(point_of(state).gradient is not None)
                 info = replace(info, num_gradients=gradients, _evaluations=cost)
             else:
-                name = f"The update of {self._names[index]!r}"
-                given = (target.unflatten(position), *target._args)
-                check_signature(
-                    name, getattr(move, "value", move), "key", "position", args=target._args
-                )
-                value = call_traced(name, move, keys[index], given)
+                name, value = self._update(index, keys[index], position, target)
                 _, new, inside = position_of(name, value, conditional._space)
                 new, info = select(inside, new, old), StepInfo(inside, diverging=~inside)
             info = replace(
@@ -136,13 +128,21 @@ class Gibbs(Kernel):
         info = replace(info, diverging=info.diverging | ~jnp.isfinite(there.logdensity))
         return State(there, states), info
 
+    def _update(self, index: int, key: Key, position: AnyArray, target: Target) -> tuple[str, Any]:
+        """What to call a block's update in a message, and what it returns."""
+        name, update = f"The update of {self._names[index]!r}", self._moves[index]
+        check_signature(
+            name, getattr(update, "value", update), "key", "position", args=target._args
+        )
+        return name, call_traced(name, update, key, (target.unflatten(position), *target._args))
+
     def _leaves(self, layout: Layout) -> list[PyTree]:
         """Each block as a pytree of the numbers of its leaves."""
         whole = layout.placeholder()
         named = whole._asdict() if hasattr(whole, "_asdict") else whole
         if not isinstance(named, Mapping):
             raise TypeError('Gibbs needs a start with names, such as {"mu": 0.0, "z": [0, 1]}.')
-        groups = list(map(_group, self._names))
+        groups = list(map(names_in, self._names))
         used = [name for group in groups for name in group]
         for name in used:
             if name not in named:
@@ -170,91 +170,12 @@ class Gibbs(Kernel):
         changed = {index: change(index, kernel) for index, kernel in self._kernels()}
         return replace(self, _moves=tuple((dict(enumerate(self._moves)) | changed).values()))
 
-    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        """A leaf stays discrete if all its blocks keep it so, even once others have become real."""
-        blocks, values = self._leaves(Layout.of(point)), jax.tree.leaves(point)
-        keeps = np.ones(len(values), bool)
-        for index, kernel in self._kernels():
-            own = jax.tree.map(values.__getitem__, blocks[index])
-            keeps[jax.tree.leaves(blocks[index])] &= kernel._integers(own, args)
-        updates = [pair for pair in zip(self._moves, blocks, strict=True) if callable(pair[0])]
-        for update, block in 2 * updates:
-            leaves, start = jax.tree.leaves(block), as_point("init", point, keeps.tolist())
-            if any(keeps[leaf] and values[leaf].dtype.kind != "f" for leaf in leaves):
-                keeps[leaves] &= stay_integers(update, start, *args, count=len(leaves))
-        return keeps.tolist()
 
-    def _jittered(self, space: Space) -> np.ndarray:
-        jittered = np.ones(space.free.size, bool)
-        for move, leaves in zip(self._moves, self._leaves(space.layout), strict=True):
-            allowed = isinstance(move, Kernel) and move._jittered(space.part(leaves))
-            jittered[space.free.entries(jax.tree.leaves(leaves))] &= allowed
-        return jittered
-
-    def _prepare(self, space: Space) -> Kernel:
-        blocks = self._leaves(space.layout)
-        return self._with(lambda index, kernel: kernel._prepare(space.part(blocks[index])))
-
-    def _enter(self, stage: Stage) -> Kernel:
-        return self._with(lambda _, kernel: kernel._enter(stage))
-
-    def _adapt(self, window: Window, state: State) -> Adapted:
-        adapted = {
-            index: kernel._adapt(window.part(window.states.memory[index]), state.memory[index])
-            for index, kernel in self._kernels()
-        }
-        states = tuple(adapted[k].state if k in adapted else None for k in range(len(self._moves)))
-        settled = all(each.settled for each in adapted.values())
-        return Adapted(
-            self._with(lambda k, _: adapted[k].kernel), State(state.point, states), settled
-        )
-
-    def _stride(self, space: Space) -> int:
-        blocks = self._leaves(space.layout)
-        return max([2, *(kernel._stride(space.part(blocks[k])) for k, kernel in self._kernels())])
-
-    def _init_cost(self) -> int:
-        return 1 + sum(kernel._init_cost() for _, kernel in self._kernels())
-
-    def _step_cost(self, space: Space) -> int:
-        blocks = self._leaves(space.layout)
-        steps = (kernel._step_cost(space.part(blocks[k])) for k, kernel in self._kernels())
-        return self._init_cost() + sum(steps)
-
-    def _lockstep(self) -> bool:
-        return self.order == "systematic" and all(k._lockstep() for _, k in self._kernels())
-
-    def _needs_density(self) -> bool:
-        return any(self._kernels())
-
-    def _temperable(self) -> bool:
-        return all(isinstance(move, Kernel) for move in self._moves)
-
-    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
-        gradient, blocks = None, self._leaves(space.layout)
-        for index, kernel in self._kernels():
-            part = kernel._gradient(states.memory[index], space.part(blocks[index]))
-            if part is not None:
-                gradient = np.zeros_like(states.position) if gradient is None else gradient
-                gradient[..., space.free.entries(jax.tree.leaves(blocks[index]))] = part
-        return gradient
-
-    def _statistics(self, states: State) -> dict[str, np.ndarray]:
-        return {
-            "_".join([statistic, *map(str, _group(self._names[index]))]): values
-            for index, kernel in self._kernels()
-            for statistic, values in kernel._statistics(states.memory[index]).items()
-        }
-
-    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
-        return [remark for _, kernel in self._kernels() for remark in kernel._remarks(stats)]
-
-
-def _group(name: Hashable) -> tuple[Hashable, ...]:
+def names_in(name: Hashable) -> tuple[Hashable, ...]:
     return name if isinstance(name, tuple) else (name,)
 
 
-def _conditional(target: Target, block: PyTree, position: jax.Array) -> tuple[jax.Array, Target]:
+def conditional_of(target: Target, block: PyTree, position: jax.Array) -> tuple[jax.Array, Target]:
     """A block's own position, and its target while all else stays at ``position``."""
     space, part = target._space, target._space.part(block)
     pieces = space.free.split(position)
@@ -263,7 +184,7 @@ def _conditional(target: Target, block: PyTree, position: jax.Array) -> tuple[ja
         return target._density(_inserted(space, block, position, own))
 
     own = part.free.join([pieces[leaf] for leaf in jax.tree.leaves(block)])
-    return own, replace(target, _density=density, _space=part)
+    return own, target._view(density, part)
 
 
 def _inserted(space: Space, block: PyTree, position: jax.Array, own: jax.Array) -> jax.Array:

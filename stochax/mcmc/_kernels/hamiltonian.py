@@ -1,6 +1,6 @@
 """Hamiltonian dynamics with unit mass. A metric enters as a change of the target's coordinates."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,25 @@ import jax.numpy as jnp
 from stochax._core.inputs.checks import check_number, check_positive
 from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax._model.target import Point, Target
+from stochax.mcmc._kernel import Kernel
+
+DIVERGENCE = 1000.0
+"""The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
+UNLIMITED = 2**30
+
+
+class Limits(NamedTuple):
+    """Where warm-up wants a trajectory to end."""
+
+    gradients: AnyArray = UNLIMITED
+    energy_error: AnyArray = DIVERGENCE
+
+
+class Hamiltonian(Kernel):
+    """A kernel that follows trajectories. Warm-up sets ``_limits`` on one whose step it tunes."""
+
+    uses_gradient: ClassVar[bool] = True
+    _limits: Limits | None
 
 
 class Particle(NamedTuple):

@@ -6,19 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.running.noise import split
 from stochax._core.trees.arrays import Key, PyTree, widest_float
 from stochax._core.trees.records import as_pytree, method, replace, static
-from stochax._model.proposals import position_of, stay_integers
-from stochax._model.space import Space, total
+from stochax._model.proposals import position_of
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 
 
-class _Hastings(Kernel):
+class Hastings(Kernel):
     """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x))."""
 
     @abc.abstractmethod
@@ -36,21 +34,15 @@ class _Hastings(Kernel):
 
         def log_q(to: PyTree, point: Point, start: PyTree) -> jax.Array:
             """In the unconstrained coordinates, which the target's density refers to."""
-            jacobian = total(space.constrain(point.position)[1])
+            jacobian = space.forward(point.position)[1]
             return jnp.sum(jnp.asarray(self._log_proposal(to, start), widest_float())) + jacobian
 
         log_ratio = there.logdensity - here.logdensity + log_q(x, here, y) - log_q(y, there, x)
         return metropolis(accept_key, here, there, log_ratio)
 
-    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        return stay_integers(self._propose, point, count=len(jax.tree.leaves(point)))
-
-    def _jittered(self, space: Space) -> np.ndarray:
-        return np.zeros(space.free.size, bool)
-
 
 @method
-class MetropolisHastings(_Hastings):
+class MetropolisHastings(Hastings):
     """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x)).
 
     Both functions see points as the log-density does. Integers stay integers, unless ``propose``
@@ -79,7 +71,7 @@ class MetropolisHastings(_Hastings):
 
 
 @method
-class Independence(_Hastings):
+class Independence(Hastings):
     """Metropolis-Hastings whose proposal q(y) ignores the current point.
 
     If π ≤ M·q, it accepts at least 1/M of its proposals and forgets its start as (1 − 1/M)ⁿ. So

@@ -1,20 +1,20 @@
 """Hamiltonian Monte Carlo with trajectories of one length, which suits many chains at once."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stochax._core.inputs.checks import check_count
 from stochax._core.running.noise import Uniforms, normal_like, split
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, take
+from stochax._core.trees.arrays import AnyArray, Key, PyTree
 from stochax._core.trees.records import method, replace, static
-from stochax._model.space import Space
 from stochax._model.target import Target
-from stochax.mcmc._kernel import Adapted, Kernel, Phase, State, StepInfo, Window, metropolis
+from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
 from stochax.mcmc._kernels.hamiltonian import (
+    Hamiltonian,
+    Limits,
     Particle,
     check_tuning,
     diverged,
@@ -22,11 +22,10 @@ from stochax.mcmc._kernels.hamiltonian import (
     usual_step_size,
 )
 from stochax.mcmc._kernels.length import MAX_STEPS, next_length
-from stochax.mcmc._warmup.tuned import Limits, tune
 
 
 @method
-class HMC(Kernel):
+class HMC(Hamiltonian):
     """Draw a momentum, take ``num_steps`` leapfrog steps, and accept with min(1, exp(−ΔH)).
 
     Every chain takes the same number of steps, so none waits for another under ``vmap``. While
@@ -46,8 +45,6 @@ class HMC(Kernel):
     _length: AnyArray = dataclasses.field(default=None, init=False, repr=False)
     _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
 
-    uses_gradient: ClassVar[bool] = True
-
     def __post_init__(self) -> None:
         vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
         if self.num_steps is not None:
@@ -56,7 +53,7 @@ class HMC(Kernel):
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)
         one = jnp.ones((), point.position.dtype)
-        return State(point, _Move(0 * point.position, one, one))
+        return State(point, Move(0 * point.position, one, one))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         move_key, accept_key = split(key)
@@ -80,7 +77,7 @@ class HMC(Kernel):
             num_gradients=count,
             energy=start.energy(),
         )
-        return State(there, _Move(there.position - here.position, step_size.mean(), share)), info
+        return State(there, Move(there.position - here.position, step_size.mean(), share)), info
 
     def _tuned_count(self, limits: Limits) -> Any:
         if self._length is None:
@@ -89,31 +86,24 @@ class HMC(Kernel):
             )
         return jnp.minimum(jnp.round(self._length).astype(jnp.int32), limits.gradients)
 
-    def _prepare(self, space: Space) -> Kernel:
-        guess, kernel = usual_step_size(space.free.size), self
-        if self.num_steps is None:  # a quarter of an orbit gives an independent draw
-            kernel = replace(self, _length=np.float32(2.2 / guess))
-        return tune(kernel, "step_size", space, guess=1.3 * guess, goal=self.target_acceptance)
+    def traits_for(self, size: int) -> Traits:
+        step = usual_step_size(size)
+        length = 2.2 / step if self._length is None else float(self._length)  # a quarter orbit
+        return Traits(
+            guesses={"step_size": 1.3 * step} | ({} if self.num_steps else {"_length": length}),
+            acceptance=self.target_acceptance,
+            stride=1,
+            max_evaluations=self.num_steps or round(length),
+        )
 
-    def _adapt(self, window: Window, state: PyTree) -> Adapted:
-        if self._length is None or window.phase in (Phase.START, Phase.SEARCH):
-            return Adapted(self, state)
-        seen = take(window.states, window.trusted)
-        count = self._length.round()
-        length = next_length(count, seen.position, *seen.memory)
-        settled = bool(np.round(length) < 1.5 * count)
-        if settled and window.phase is Phase.POLISH:  # the step size now suits the length as it is
-            return Adapted(self, state)
-        return Adapted(replace(self, _length=length), state, settled)
-
-    def _step_cost(self, space: Space) -> int:
-        return self.num_steps or round(float(self._length))
-
-    def _stride(self, space: Space) -> int:
-        return 1
+    def learn_from(self, states: State) -> Kernel:
+        if self._length is None:
+            return self
+        length = next_length(self._length.round(), states.position, *states.memory)
+        return replace(self, _length=length)
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     """How the last trajectory moved the chain, the full step size, and the share that it used."""
 
     jump: AnyArray

@@ -11,10 +11,8 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.running.noise import normal_like, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import as_pytree, method
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import Kernel, State, StepInfo, metropolis
-from stochax.mcmc._warmup.tuned import tune
+from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, diffusion_traits, metropolis
 
 
 @method
@@ -43,11 +41,8 @@ class MALA(Kernel):
         log_ratio = there.logdensity - here.logdensity + asymmetry.sum(dtype=here.logdensity.dtype)
         return metropolis(accept_key, here, there, log_ratio)
 
-    def _prepare(self, space: Space) -> Kernel:
-        return tune(self, "step_size", space, guess=1.36 * space.free.size ** (-1 / 3), goal=0.574)
-
-    def _stride(self, space: Space) -> int:
-        return round(3 * space.free.size ** (1 / 3))
+    def traits_for(self, size: int) -> Traits:
+        return diffusion_traits(size)
 
 
 @method
@@ -78,7 +73,7 @@ class ULA(Kernel):
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)
-        return State(point, _Clock(jnp.int32(0), jnp.zeros((), point.position.dtype)))
+        return State(point, Clock(jnp.int32(0), jnp.zeros((), point.position.dtype)))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         count = here.memory.count
@@ -87,20 +82,22 @@ class ULA(Kernel):
         there = target.at(_diffuse(key, here.point, gamma), gradient=True)
         sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
         info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1)
-        return State(select(sound, there, here.point), _Clock(count + 1, gamma.mean())), info
+        return State(select(sound, there, here.point), Clock(count + 1, gamma.mean())), info
 
-    def _statistics(self, states: State) -> dict[str, np.ndarray]:
+    def stats_of(self, states: State) -> dict[str, np.ndarray]:
         return {"step_size": states.memory.step_size}
 
-    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
+    def traits_for(self, size: int) -> Traits:
         message = (
             "ULA has no Metropolis correction, so its draws are biased by an amount that grows "
             "with step_size. MALA makes the same proposal and is exact."
         )
-        return [Notice("biased_method", message)]
+        return Traits(caveat=Notice("biased_method", message))
 
 
-class _Clock(NamedTuple):
+class Clock(NamedTuple):
+    """How many steps a chain of ULA has taken, and the size of the last."""
+
     count: AnyArray
     step_size: AnyArray
 

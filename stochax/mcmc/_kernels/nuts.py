@@ -9,7 +9,7 @@ aligned runs of 2, 4, 8, ... points.
 """
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +19,21 @@ from stochax._core.inputs.checks import check_count
 from stochax._core.running.noise import Uniforms, normal_like
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import method, static
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import Kernel, StepInfo
+from stochax.mcmc._kernel import StepInfo, Traits
 from stochax.mcmc._kernels.hamiltonian import (
+    Hamiltonian,
+    Limits,
     Particle,
     check_tuning,
     diverged,
     leapfrog,
     usual_step_size,
 )
-from stochax.mcmc._warmup.tuned import Limits, tune
 
 
 @method
-class NUTS(Kernel):
+class NUTS(Hamiltonian):
     """Hamiltonian Monte Carlo that finds the length of each trajectory by itself.
 
     This is the sampler of Hoffman and Gelman (2014), with Betancourt's (2017) multinomial choice
@@ -50,8 +50,6 @@ class NUTS(Kernel):
     max_depth: int = static(default=10)
     target_acceptance: AnyArray = None
     _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
-
-    uses_gradient: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
@@ -100,28 +98,17 @@ class NUTS(Kernel):
         acceptance = path.acceptance_sum / steps.astype(energy.dtype)
         return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
 
-    def _prepare(self, space: Space) -> Kernel:
-        guess = usual_step_size(space.free.size)
-        return tune(self, "step_size", space, guess=guess, goal=self.target_acceptance)
-
-    def _stride(self, space: Space) -> int:
-        return 1
-
-    def _step_cost(self, space: Space) -> int:
-        return 2**self.max_depth
-
-    def _lockstep(self) -> bool:
-        return False
-
-    def _refined(self, log_size: np.ndarray, dimension: int) -> np.ndarray:
-        """Shorten a tuned step, if doubling would otherwise overshoot by almost a whole orbit.
-
-        Every orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass its half
-        and stop. Seven of 0.85 come nearly home: the same cost, for two thirds of the ESS.
-        """
-        size = np.exp(log_size)
-        overshoots = (dimension >= 5) & (size > 0.6) & (size < 0.97)
-        return np.where(overshoots, np.log(0.6), log_size).astype(log_size.dtype)
+    def traits_for(self, size: int) -> Traits:
+        # Every orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass its
+        # half and stop. Seven of 0.85 come nearly home: the same cost, for two thirds of the ESS.
+        return Traits(
+            guesses={"step_size": usual_step_size(size)},
+            acceptance=self.target_acceptance,
+            avoid=(0.6, 0.97) if size >= 5 else None,
+            stride=1,
+            max_evaluations=2**self.max_depth,
+            lockstep=False,
+        )
 
 
 class _Choice(NamedTuple):

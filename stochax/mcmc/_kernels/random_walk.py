@@ -1,6 +1,5 @@
 """Random-walk Metropolis."""
 
-import math
 from collections.abc import Callable
 
 import jax
@@ -10,10 +9,8 @@ from stochax._core.inputs.checks import check_positive
 from stochax._core.running.noise import Uniforms, normal_like, split
 from stochax._core.trees.arrays import Key, PyTree
 from stochax._core.trees.records import method, static
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
-from stochax.mcmc._warmup.tuned import tune
+from stochax.mcmc._kernel import Kernel, StepInfo, Traits, metropolis, walk_traits
 
 
 @method
@@ -60,10 +57,5 @@ class RandomWalk(Kernel):
             steps = 2 * steps - 1
         return jnp.where(Uniforms.of(key).at(0) <= 0.5, steps, -steps)
 
-    def _prepare(self, space: Space) -> Kernel:
-        # On a normal target the best rate falls from 0.44 in one dimension to 0.234 in many.
-        size = space.free.size
-        return tune(self, "scale", space, guess=2.38 / math.sqrt(size), goal=0.234 + 0.206 / size)
-
-    def _stride(self, space: Space) -> int:
-        return min(4 + 3 * space.free.size, 200)
+    def traits_for(self, size: int) -> Traits:
+        return walk_traits(size, step="scale")

@@ -8,10 +8,8 @@ from stochax._core.inputs.keys import nth_key
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import Key, PyTree, select
 from stochax._core.trees.records import method, static
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import Kernel, StepInfo
-from stochax.mcmc._warmup.tuned import tune
+from stochax.mcmc._kernel import Kernel, StepInfo, Traits
 
 
 @method
@@ -90,15 +88,12 @@ class Slice(Kernel):
         counts = [invalid, cut_short | ~found, 2 + taken.sum() + tries]
         return select(found, point, here), jnp.stack([x.astype(jnp.int32) for x in counts])
 
-    def _prepare(self, space: Space) -> Kernel:
-        # Acceptance is always at its goal of 1, so the metric alone sets the width.
-        return tune(self, "width", space, guess=3.0, goal=1.0)
-
-    def _stride(self, space: Space) -> int:
-        return 2
-
-    def _step_cost(self, space: Space) -> int:
-        return space.free.size * (2 * self.max_steps + 1)
-
-    def _lockstep(self) -> bool:
-        return False
+    def traits_for(self, size: int) -> Traits:
+        return Traits(
+            step="width",
+            guesses={"width": 3.0},
+            acceptance=1.0,  # which it always has, so that the metric alone sets the width
+            stride=2,
+            max_evaluations=size * (2 * self.max_steps + 1),
+            lockstep=False,
+        )

@@ -13,25 +13,24 @@ from stochax._core.inputs.keys import nth_key
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, take, widest_float
 from stochax._core.trees.records import method, replace, static
-from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import (
+    Composite,
     Kernel,
     State,
     StepInfo,
     check_kernel,
     point_of,
-    resumed,
 )
+from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
-from stochax.mcmc._warmup.tuned_ladder import TunedLadder, reheated
 
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
 """Where a replica is on its trip: not yet cold, last at the cold end, or since then at the hot."""
 
 
 @method
-class ParallelTempering(Kernel):
+class ParallelTempering(Composite):
     """Run a kernel on π^(1/T) for a ladder of temperatures T, and swap neighbouring replicas.
 
     Hot replicas cross between modes, and swaps bring them down to T = 1, whose draws are kept.
@@ -54,7 +53,7 @@ class ParallelTempering(Kernel):
 
     def __post_init__(self) -> None:
         check_kernel("kernel", self.kernel)
-        if not self.kernel._temperable():
+        if not is_temperable(self.kernel):
             raise TypeError(
                 "kernel must draw on the log-density alone, since that is what is tempered. Give "
                 "each Gibbs block a kernel in place of an update, and temper only once."
@@ -77,7 +76,16 @@ class ParallelTempering(Kernel):
     def init(self, position: AnyArray, target: Target) -> State:
         replicas = self._each(lambda kernel, heated: kernel.init(position, heated), target)
         trips = jnp.full(len(self.temperatures), _UNSEEN, jnp.int32)
-        return _state(_Replicas(replicas, trips, jnp.int32(0), jnp.int32(0)))
+        return _state(Replicas(replicas, trips, jnp.int32(0), jnp.int32(0)))
+
+    def resume_at(self, state: State, position: AnyArray, target: Target) -> State:
+        replicas = state.memory.states
+        positions = jnp.asarray(replicas.position).at[0].set(position)
+
+        def resume(kernel: Kernel, heated: Target, state: Any, position: jax.Array) -> Any:
+            return kernel.resume_at(state, position, heated)
+
+        return _state(state.memory._replace(states=self._each(resume, target, replicas, positions)))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
         (move_key,) = split(key, 1)
@@ -104,7 +112,7 @@ class ParallelTempering(Kernel):
         hottest = jnp.where(trips[-1] == _UNSEEN, _UNSEEN, _FALLING)
         trips = trips.at[0].set(_RISING).at[-1].set(hottest)
         info = replace(take(info, 0), num_gradients=info.num_gradients.sum())
-        return _state(_Replicas(replicas, trips, 1 - parity, round_trips)), info
+        return _state(Replicas(replicas, trips, 1 - parity, round_trips)), info
 
     def _betas(self, dtype: np.dtype) -> jax.Array:
         if self.temperatures is None:
@@ -117,41 +125,46 @@ class ParallelTempering(Kernel):
         """``function(kernel, tempered target, *per_rung)`` for all rungs at once."""
 
         def on_rung(kernel: Kernel, beta: jax.Array, *rest: PyTree) -> Any:
-            heated = replace(target, _density=lambda position: beta * target._density(position))
+            heated = target._view(lambda position: beta * target._density(position))
             return function(kernel, heated, *rest)
 
         axes = (None if self._swapping is None else 0, 0, *[0] * len(per_rung))
         return jax.vmap(on_rung, axes)(self.kernel, self._betas(widest_float()), *per_rung)
 
     def _reordered(self, replicas: Any, source: jax.Array, target: Target) -> Any:
-        """Give each rung the point of the rung ``source``. What it has tuned stays with it."""
-        points = take(point_of(replicas), source)
-        if type(points) is not Point:  # a state of the user's own making must be made anew
-            return self._each(
-                lambda kernel, heated, at: kernel.init(at, heated), target, points.position
-            )
-        betas = self._betas(points.logdensity.dtype)
-        return resumed(replicas, reheated(points, betas / betas[source]))
+        """Give each rung the point of the rung ``source``. What it remembers stays with it."""
+        betas = self._betas(replicas.logdensity.dtype)
+        points = reheated(take(point_of(replicas), source), betas / betas[source])
 
-    def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        return self.kernel._integers(point, args)
+        def resume(kernel: Kernel, heated: Target, state: Any, point: Point) -> Any:
+            return kernel.resume_at(state, point.position, heated._knowing(point))
 
-    def _jittered(self, space: Space) -> np.ndarray:
-        return self.kernel._jittered(space)
-
-    def _prepare(self, space: Space) -> Kernel:
-        return TunedLadder.of(self, space)
-
-    def _local(self) -> bool:
-        return False
+        return self._each(resume, target, replicas, points)
 
 
-class _Replicas(NamedTuple):
+def is_temperable(kernel: Kernel) -> bool:
+    """Whether a kernel follows a temperature that is put on its target from outside."""
+    if isinstance(kernel, Gibbs):
+        return all(isinstance(move, Kernel) for move in kernel.blocks.values())
+    return not isinstance(kernel, ParallelTempering)
+
+
+def reheated(points: Point, ratio: AnyArray) -> Point:
+    """Points on a last axis of rungs, once each rung's 1/T is multiplied by ``ratio``."""
+    logdensity, gradient = points.logdensity, points.gradient
+    if gradient is not None:
+        gradient = gradient * ratio[:, None].astype(gradient.dtype)
+    return Point(points.position, logdensity * ratio.astype(logdensity.dtype), gradient)
+
+
+class Replicas(NamedTuple):
+    """The state on each rung, where each replica is on its trip, and whose turn it is to swap."""
+
     states: Any
     trips: AnyArray
     parity: AnyArray
     round_trips: AnyArray
 
 
-def _state(replicas: _Replicas) -> State:
+def _state(replicas: Replicas) -> State:
     return State(Point(replicas.states.position[0], replicas.states.logdensity[0]), replicas)

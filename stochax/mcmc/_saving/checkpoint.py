@@ -70,7 +70,10 @@ class Checkpoint:
         if self._file is None or nothing_new:
             return
         try:
-            self._file.append(contents.records(since=old))
+            if old is None or old.is_old:  # the file may be of an earlier format
+                self._file.rewrite(contents.records())
+            else:
+                self._file.append(contents.records(since=old))
         except OSError as error:
             first, message = self.failure is None, f"{error.strerror} The run goes on in memory"
             self.failure = Notice(

@@ -1,5 +1,11 @@
-"""What a run is of, in a form that another process can compare: so that no other resumes it."""
+"""What a run is of, in a form that another process can compare: so that no other resumes it.
 
+Nothing here depends on how the sampler works. The model is known by its values at stored points,
+and the method by the settings that the user gave.
+"""
+
+import dataclasses
+import functools
 import hashlib
 from pathlib import Path
 from typing import Any
@@ -7,13 +13,80 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._kernel import Phase, Stage
+from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._kernels.gibbs import Gibbs
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 """How far two machines' rounding may part the same computation."""
+_VISIBLE = 0.01
+"""Values identify a model only if they would show a change of this size in its log-density."""
+MODEL = "what its model computes: the code, or data that it captures"
+
+
+@dataclasses.dataclass
+class Call:
+    """The arguments of `sample` that make a run what it is.
+
+    Attributes:
+        code: What the user's code in the method traces to, if there is any.
+        probes: The states at a few points about the start, once there are some.
+    """
+
+    logdensity: Frozen
+    model: Model
+    method: Kernel
+    code: Frozen | None
+    starts: np.ndarray
+    key: Any
+    chains: int
+    warmup: int | None
+    thin: int
+    probes: Any = None
+
+    @functools.cached_property
+    def settings(self) -> dict[str, Any]:
+        """Each argument as a JSON value. Hashing takes time, so it waits until a file needs it."""
+        space, layout = self.model.space, self.model.space.layout
+        rules = [str(rule).partition("(")[0] for rule in space.constraints]
+        shapes, dtypes = list(map(list, layout.shapes)), list(map(str, layout.dtypes))
+        return {
+            "init": [layout.names, shapes, dtypes, digest(self.starts)],
+            "key": self.key,
+            "args": digest(self.model.args),
+            "method": _given(self.method),
+            "constraints": [rules, digest(space)],
+            "chains": self.chains,
+            "warmup": self.warmup,
+            "thin": self.thin,
+        }
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return {"settings": self.settings, "trace": self.logdensity.digest, "jax": jax.__version__}
+
+    @functools.cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        """What the user's code computes, and where."""
+        return {
+            "model/positions": self.probes.position[:4],
+            "model/logdensity": self.probes.logdensity[:4],
+            "model/moves": self._moves(),
+        }
+
+    def _moves(self) -> np.ndarray:
+        """The size of each result of the user's proposals and updates, at the start."""
+        if self.code is None or self.code.jaxpr is None:
+            return np.zeros(0)
+        results = self.code(jax.tree.leaves(self.method), self.starts[0], self.model)
+        numbers = [
+            x for x in results if x.size and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
+        ]
+        return np.nan_to_num([np.abs(np.asarray(x, np.float64)).mean() for x in numbers])
 
 
 def digest(tree: PyTree) -> str:
@@ -21,34 +94,65 @@ def digest(tree: PyTree) -> str:
     state = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
-            continue  # other processes hold parts of it; the model's behaviour covers it
+            continue  # other processes hold parts of it; the model's values cover it
         array = np.asarray(leaf)
         state.update(f"{array.shape}".encode())
         state.update(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)).tobytes())
     return state.hexdigest()[:32]
 
 
-def behaviour(chains: Chains, probes: Any) -> list[float]:
-    """Numbers that change with the user's code: some log-densities, and where one step leads."""
-    before = chains.kernel, chains.state, chains.steps
-    chains.kernel = chains.kernel._enter(Stage(Phase.SAMPLE, max_gradients=2))
-    (trace,) = chains.run(1, 1)
-    chains.kernel, chains.state, chains.steps = before
-    moved = np.abs(trace.states.position[:4, 0]).mean(-1, dtype=np.float64)
-    return np.nan_to_num([*probes.logdensity, *moved]).tolist()
+def _given(value: Any) -> Any:
+    """A kernel by its name and its settings that are not defaults, so that it may gain others."""
+    if isinstance(value, Gibbs):
+        return [
+            "Gibbs",
+            value.order,
+            [[str(name), _given(move)] for name, move in value.blocks.items()],
+        ]
+    if not isinstance(value, Kernel):
+        return value if isinstance(value, str) else digest(_numbers(value))
+    fields: Any = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+    settings = {
+        f.name: getattr(value, f.name) for f in fields if f.init and not _is_default(value, f)
+    }
+    return [type(value).__name__, {name: _given(setting) for name, setting in settings.items()}]
+
+
+def _is_default(kernel: Any, field: dataclasses.Field[Any]) -> bool:
+    value = getattr(kernel, field.name)
+    ours = type(kernel).__module__.startswith("stochax.")  # a user may edit their own defaults
+    return value is None or (ours and isinstance(value, int | str) and value == field.default)
+
+
+def _numbers(value: Any) -> list[Any]:
+    return [
+        leaf
+        for leaf in jax.tree.leaves(value)
+        if isinstance(leaf, int | float) or hasattr(leaf, "dtype")
+    ]
 
 
 def check_settings(path: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
     differing = [name for name, value in given.items() if stored[name] != value]
     if differing:
-        raise _another_run(path, listing((f"`{name}`" for name in differing), limit=8))
+        raise another_run(path, listing((f"`{name}`" for name in differing), limit=8))
 
 
-def check_behaviour(path: Path, stored: Any, found: Any, dtype: np.dtype) -> None:
-    """Compare two results of `behaviour`. The steps hold normal draws, which are float32."""
-    steps = min(len(found) // 2, 4)
-    check_values(path, stored[:-steps], found[:-steps], dtype)
-    check_values(path, stored[-steps:], found[-steps:], np.dtype(np.float32))
+def check_model(
+    path: Path, identity: dict[str, Any], arrays: dict[str, np.ndarray], call: Call, chains: Chains
+) -> None:
+    """Require the values that were stored. Where they are too coarse to tell, require the trace."""
+    dtype, stored = call.model.space.layout.narrowest, arrays["model/logdensity"]
+    check_values(path, stored, chains.states_at(arrays["model/positions"]).logdensity, dtype)
+    # Random numbers may have the resolution of float32, whatever the dtype.
+    check_values(path, arrays["model/moves"], call.arrays["model/moves"], np.dtype(np.float32))
+    coarse = _ROUNDING[dtype] * np.abs(stored).min() > _VISIBLE
+    if (
+        coarse
+        and identity["jax"] == jax.__version__
+        and identity["trace"] != call.logdensity.digest
+    ):
+        raise another_run(path, MODEL)
 
 
 def check_values(
@@ -56,11 +160,12 @@ def check_values(
 ) -> None:
     """``loosely`` is for numbers from two different compiled programs."""
     tolerance = _ROUNDING[dtype] * (100 if loosely else 1)
-    if not np.allclose(stored, found, rtol=tolerance, atol=tolerance):
-        raise _another_run(path, "what its model computes: the code, or data that it captures")
+    alike = np.shape(stored) == np.shape(found)
+    if not (alike and np.allclose(stored, found, rtol=tolerance, atol=tolerance)):
+        raise another_run(path, MODEL)
 
 
-def _another_run(path: Path, difference: str) -> ValueError:
+def another_run(path: Path, difference: str) -> ValueError:
     return ValueError(
         f"The checkpoint {path} is of another run, which differs in {difference}. It has been left "
         "as it is, and sx.load reads it. Give this run another path, or restore the settings."

@@ -2,21 +2,25 @@
 
 import dataclasses
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.trees.arrays import PyTree
+from stochax._core.reporting.notices import Notice
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax._results import archive, structure
-from stochax.mcmc._driver.run import Snapshot
+from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Warmup
 from stochax.mcmc._judging.report import Report
+from stochax.mcmc._saving.format_1 import check_behaviour, migrate, settings_of
+from stochax.mcmc._saving.identity import Call, check_model, check_settings
+from stochax.mcmc._saving.schema import arrays_of, facts_of, fields_from, restored
 from stochax.mcmc._warmup.schedule import Schedule
 
 _RECORD_BYTES = 2**25
@@ -41,34 +45,42 @@ class Stored:
     arrays: archive.Record
 
     @classmethod
-    def of(
-        cls, samples: Samples, report: Report, identity: dict[str, Any], at: Snapshot
-    ) -> "Stored":
-        warmup = dataclasses.asdict(at.warmup)
-        arrays = {f"warmup/{name}": warmup.pop(name) for name in ("levels", "moved")}
-        arrays |= _by_name("kernel", at.kernel) | _by_name("state", at.state)
+    def of(cls, samples: Samples, report: Report, call: Call, at: Snapshot) -> "Stored":
+        arrays = call.arrays | arrays_of("warmup", at.warmup)
+        arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.state)
+        warmup = facts_of(at.warmup) | {"schedule": facts_of(at.warmup.schedule)}
         progress = {"steps": at.steps, "num_gradients": at.num_gradients, "warmup": warmup}
-        return cls(
-            dataclasses.replace(samples, filled=at.filled), report, identity, progress, arrays
-        )
+        samples = dataclasses.replace(samples, filled=at.filled)
+        return cls(samples, report, call.identity, progress, arrays)
 
     def snapshot(self, like: Snapshot) -> Snapshot:
         """The saved moment of a run whose kernel and states have the structure of ``like``'s."""
-        fields = self.progress["warmup"] | {
-            name: self.arrays[f"warmup/{name}"] for name in ("levels", "moved")
-        }
-        warmup = Warmup(**fields | {"schedule": Schedule(**fields["schedule"])})
-        kernel, state = self._tree("kernel", like.kernel), self._tree("state", like.state)
-        counters = self.progress["steps"], self.progress["num_gradients"]
-        return Snapshot(kernel, state, *counters, warmup, self.samples.filled)
+        facts = self.progress["warmup"]
+        schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
+        warmup = dataclasses.replace(like.warmup, schedule=schedule, **fields_from(Warmup, facts))
+        return Snapshot(
+            kernel=restored("kernel", like.kernel, self.arrays),
+            state=restored("state", like.state, self.arrays),
+            steps=self.progress["steps"],
+            num_gradients=self.progress["num_gradients"],
+            warmup=restored("warmup", warmup, self.arrays),
+            filled=self.samples.filled,
+        )
 
-    def _tree(self, root: str, like: PyTree) -> PyTree:
-        # Python numbers are the user's own settings, which never change.
-        leaves = [
-            leaf if type(leaf) in (int, float) else self.arrays[name].astype(leaf.dtype)
-            for name, leaf in _by_name(root, like).items()
-        ]
-        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+    def check_settings(self, path: Path, call: Call) -> None:
+        given = settings_of(call) if self.is_old else call.settings
+        check_settings(path, self.identity["settings"], given)
+
+    def check_model(self, path: Path, call: Call, chains: Chains) -> None:
+        if self.is_old:
+            check_behaviour(path, self.identity, call, chains)
+        else:
+            check_model(path, self.identity, self.arrays, call, chains)
+
+    @property
+    def is_old(self) -> bool:
+        """Whether the run was identified in the way of format 1."""
+        return self.identity.get("format") == 1
 
     def records(self, since: "Stored | None" = None) -> Iterator[archive.Record]:
         """The records that bring a file which holds ``since``, or nothing, up to date."""
@@ -84,16 +96,23 @@ class Stored:
             yield {"first": np.array(first), "draws": samples.draws[span], **stats}
         old = since.arrays if since else {}
         changed = {name: array for name, array in self.arrays.items() if array is not old.get(name)}
-        meta = {"report": dataclasses.asdict(self.report), "progress": self.progress}
+        warnings = list(map(facts_of, self.report.warnings))
+        meta = {"report": facts_of(self.report) | {"warnings": warnings}, "progress": self.progress}
         yield {"meta": _json(meta), **changed}
 
     @classmethod
     def read(cls, path: Path) -> "Stored | None":
         """The contents of a file, or ``None`` if no run has been written to it yet."""
+        return cls.from_records(archive.read(path))
+
+    @classmethod
+    def from_records(cls, records: Iterable[tuple[int, archive.Record]]) -> "Stored | None":
+        """The inverse of `records`. Each comes with the version of its format."""
         meta: dict[str, Any] = {}
         arrays: archive.Record = {}
-        pieces = []
-        for record in archive.read(path):
+        pieces, versions = [], set()
+        for version, record in records:
+            versions.add(version)
             if "draws" in record:
                 pieces.append(record)
             else:
@@ -101,6 +120,8 @@ class Stored:
                 arrays |= record
         if not meta:
             return None
+        if 1 in versions:
+            migrate(meta, arrays)
         samples = _empty_samples(meta["layout"], arrays.pop("varying"))
         samples.reserve(
             max([0, *(int(piece["first"]) + piece["draws"].shape[1] for piece in pieces)])
@@ -109,9 +130,9 @@ class Stored:
             piece = pieces.pop(0)
             first, draws = int(piece.pop("first")), piece.pop("draws")
             samples.put(first, draws, {name.removeprefix("stats/"): v for name, v in piece.items()})
-        return cls(
-            samples, Report.from_json(meta["report"]), meta["identity"], meta["progress"], arrays
-        )
+        warnings = [Notice(**fields_from(Notice, each)) for each in meta["report"]["warnings"]]
+        report = Report(**fields_from(Report, meta["report"]), warnings=warnings)
+        return cls(samples, report, meta["identity"], meta["progress"], arrays)
 
 
 def _describe_layout(samples: Samples) -> dict[str, Any]:
@@ -136,16 +157,9 @@ def _empty_samples(described: dict[str, Any], varying: np.ndarray) -> Samples:
 
     layout = Layout.of(jax.tree.map(leaf, structure.rebuild(described["tree"])))
     layout = dataclasses.replace(layout, dtype=np.dtype(described["dtype"]))
-    space = Space((None,) * len(layout.shapes), layout, layout)
+    space = Space.unconstrained(layout)
     draws = np.empty((described["chains"], 0, layout.size), layout.dtype)
-    return Samples(space, described["order"], varying, described["superchains"], draws)
-
-
-def _by_name(root: str, tree: PyTree) -> archive.Record:
-    return {
-        f"{root}/{jax.tree_util.keystr(path, simple=True, separator='/')}": leaf
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+    return Samples(layout, described["order"], varying, draws, space, described["superchains"])
 
 
 def _json(value: Any) -> np.ndarray:

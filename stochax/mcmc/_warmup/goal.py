@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from stochax._core.trees.arrays import AnyArray
+from stochax._geometry.fisher import Scatter
+from stochax.mcmc._kernels.hamiltonian import DIVERGENCE
 
 _USUAL, _CAREFUL, _WARY = 0.8, 0.9, 0.95
-DIVERGENCE = 1000.0
-"""The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
 _FUNNEL_DIVERGENCE = 50.0
 
 
@@ -36,8 +36,10 @@ class Goal(NamedTuple):
         acceptance = _USUAL if acceptance is None else acceptance
         return cls(*np.array([acceptance, acceptance, DIVERGENCE], dtype))
 
-    def suited_to(self, variance: float, gradients: AnyArray) -> "Goal":
-        """The goal for draws with this variance of the log-density, and these centred gradients."""
+    def suited_to(self, variance: float, scatter: Scatter) -> "Goal":
+        """The goal for draws with this variance of the log-density, and this scatter."""
+        if (gradients := scatter.gradients) is None:
+            return self
         size, dtype = gradients.shape[-1], self.acceptance.dtype
         if variance > 1.4 * size + 0.5:  # a normal target has d/2, a funnel many times that
             return Goal(*np.array([_USUAL, _USUAL, _FUNNEL_DIVERGENCE], dtype))

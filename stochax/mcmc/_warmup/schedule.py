@@ -2,7 +2,8 @@
 
 import dataclasses
 
-from stochax.mcmc._kernel import UNLIMITED, Phase, Stage
+from stochax.mcmc._kernels.hamiltonian import UNLIMITED
+from stochax.mcmc._warmup.adaptive import Phase, Stage
 
 # Lengths are in strides: one step of NUTS, or as many of a slower kernel as do the same work.
 _SEARCH_LENGTH, _MAX_SEARCHES = 10, 30

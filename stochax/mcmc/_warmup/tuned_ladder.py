@@ -13,18 +13,10 @@ from stochax._core.trees.arrays import AnyArray, Key, stack, take
 from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import (
-    Adapted,
-    Kernel,
-    Phase,
-    Stage,
-    State,
-    StepInfo,
-    Window,
-    point_of,
-    resumed,
-)
+from stochax.mcmc._kernel import State, StepInfo, Traits, point_of
+from stochax.mcmc._kernels.tempering import reheated
 from stochax.mcmc._scan import advance
+from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
 from stochax.mcmc._warmup.ladder import CEILING, first_ladder, next_ladder
 
 _ENOUGH_ROUND_TRIPS = 20
@@ -34,7 +26,7 @@ _HOT_GRADIENTS = 16
 
 
 @method
-class TunedLadder(Kernel):
+class TunedLadder(Adaptive):
     """Runs a `ParallelTempering` whose ``kernel`` holds one prepared kernel for each rung.
 
     Attributes:
@@ -44,47 +36,43 @@ class TunedLadder(Kernel):
         tunes_ladder: Whether the temperatures were left to warm-up.
     """
 
-    tempering: Any
     sweeps: AnyArray
     ceiling: AnyArray
     peak: AnyArray
     tunes_ladder: bool = static()
 
     @classmethod
-    def of(cls, tempering: Any, space: Space) -> "TunedLadder":
+    def of(cls, tempering: Any, inner: Adaptive, size: int) -> "TunedLadder":
         tuned = tempering.temperatures is None
-        ladder = first_ladder(space.free.size, tempering.rungs) if tuned else tempering.temperatures
-        kernels = stack([tempering.kernel._prepare(space)] * len(ladder))
+        ladder = first_ladder(size, tempering.rungs) if tuned else tempering.temperatures
+        kernels = stack([inner] * len(ladder))
         tempering = replace(tempering, kernel=kernels, temperatures=ladder, _swapping=np.True_)
         sweeps = np.int32(min(len(ladder), _MAX_SWEEPS) if tuned else 1)
         return cls(tempering, sweeps, np.float64(CEILING), np.float64(-np.inf), tuned)
 
-    def init(self, position: AnyArray, target: Target) -> State:
-        return self.tempering.init(position, target)
-
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
-        sweeps = jnp.where(self.tempering._swapping, self.sweeps, 1)
-        return advance(self.tempering, split(key, 1)[0], here, target, sweeps)
+        sweeps = jnp.where(self.kernel._swapping, self.sweeps, 1)
+        return advance(self.kernel, split(key, 1)[0], here, target, sweeps)
 
     def _with(self, **changes: Any) -> "TunedLadder":
-        return replace(self, tempering=replace(self.tempering, **changes))
+        return replace(self, kernel=replace(self.kernel, **changes))
 
-    def _enter(self, stage: Stage) -> Kernel:
-        caps = np.full(len(self.tempering.temperatures), min(stage.max_gradients, _HOT_GRADIENTS))
+    def _entered(self, stage: Stage) -> Adaptive:
+        caps = np.full(len(self.kernel.temperatures), min(stage.max_gradients, _HOT_GRADIENTS))
         caps[0] = stage.max_gradients
-        kernels = self.tempering.kernel._enter(stage._replace(max_gradients=caps))
+        kernels = self.kernel.kernel._entered(stage._replace(max_gradients=caps))
         # While metrics are fitted, swaps would mix the distance between modes into each of them.
         swapping = np.bool_(stage.phase in (Phase.POLISH, Phase.SAMPLE))
         return self._with(kernel=kernels, _swapping=swapping)
 
-    def _adapt(self, window: Window, state: State) -> Adapted:
-        seen, kernels = window.states.memory.states, self.tempering.kernel
+    def _adapted(self, window: Window, state: State) -> Adapted:
+        seen, kernels = window.states.memory.states, self.kernel.kernel
         rungs = [
-            take(kernels, rung)._adapt(
+            take(kernels, rung)._adapted(
                 window.part(take(seen, np.s_[:, :, rung])),
                 take(state.memory.states, np.s_[:, rung]),
             )
-            for rung in range(len(self.tempering.temperatures))
+            for rung in range(len(self.kernel.temperatures))
         ]
         by_rung = stack([rung.state for rung in rungs])
         replicas = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_rung)
@@ -102,38 +90,34 @@ class TunedLadder(Kernel):
 
     def _respaced(self, seen: Any, replicas: Any) -> tuple["TunedLadder", Any, bool]:
         """This kernel and the replicas on a better ladder, and whether every rung was sound."""
-        old = self.tempering.temperatures
+        old = self.kernel.temperatures
         new, ceiling, sound = next_ladder(old, seen.logdensity * old, seen.position, self.ceiling)
         source = np.minimum(np.arange(len(new)), sound)  # lost rungs start again from a sound one
         replicas = take(replicas, np.s_[:, source])
-        if type(point_of(replicas)) is Point:
-            replicas = resumed(replicas, reheated(point_of(replicas), old[source] / new))
-        kernel = self._with(kernel=take(self.tempering.kernel, source), temperatures=new)
+        if isinstance(replicas, Point | State):  # any other is made anew by the next swap
+            points = reheated(point_of(replicas), old[source] / new)
+            replicas = State(points, replicas.memory) if isinstance(replicas, State) else points
+        kernel = self._with(kernel=take(self.kernel.kernel, source), temperatures=new)
         return replace(kernel, ceiling=np.float64(ceiling)), replicas, sound == len(new) - 1
 
-    def _jittered(self, space: Space) -> np.ndarray:
-        return self.tempering._jittered(space)
+    def _traits(self, space: Space) -> Traits:
+        inner = self._cold()._traits(space)
+        return Traits(stride=max(2, inner.stride), lockstep=inner.lockstep)
 
-    def _stride(self, space: Space) -> int:
-        return max(2, self.tempering.kernel._stride(space))
-
-    def _lockstep(self) -> bool:
-        return self.tempering.kernel._lockstep()
-
-    def _local(self) -> bool:
-        return False
+    def _cold(self) -> Adaptive:
+        return take(self.kernel.kernel, 0)
 
     def _gradient(self, states: State, space: Space) -> np.ndarray | None:
-        return self.tempering.kernel._gradient(_cold(states), space)
+        return self.kernel.kernel._gradient(_cold(states), space)
 
-    def _statistics(self, states: State) -> dict[str, np.ndarray]:
-        own = self.tempering.kernel._statistics(_cold(states))
+    def stats_of(self, states: State) -> dict[str, np.ndarray]:
+        own = self._cold().stats_of(_cold(states))
         return {**own, "round_trips": states.memory.round_trips}
 
-    def _remarks(self, stats: dict[str, np.ndarray]) -> list[str | Notice]:
-        count, ladder = int(stats["round_trips"][:, -1].sum()), self.tempering.temperatures
+    def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
+        count, ladder = int(stats["round_trips"][:, -1].sum()), self.kernel.temperatures
         trips = counted(count, "round trip")
-        remarks = self.tempering.kernel._remarks(stats)
+        remarks = self._cold()._remarks(stats, space)
         if count < _ENOUGH_ROUND_TRIPS:
             advice = "Raise `thin`, or give a ladder with closer temperatures."
             message = f"The replicas made only {trips}, too few to weigh the modes. {advice}"
@@ -146,14 +130,6 @@ class TunedLadder(Kernel):
             )
             remarks.append(Notice("lost_mode", message))
         return [f"{len(ladder)} temperatures up to {ladder[-1]:.3g} made {trips}.", *remarks]
-
-
-def reheated(points: Point, ratio: AnyArray) -> Point:
-    """Points on a last axis of rungs, once each rung's 1/T is multiplied by ``ratio``."""
-    logdensity, gradient = points.logdensity, points.gradient
-    if gradient is not None:
-        gradient = gradient * ratio[:, None].astype(gradient.dtype)
-    return Point(points.position, logdensity * ratio.astype(logdensity.dtype), gradient)
 
 
 def _cold(states: State) -> Any:

@@ -1,0 +1,59 @@
+"""A table of draws, whether they come from chains or not."""
+
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+
+from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.layout import Layout
+
+
+@dataclasses.dataclass
+class Draws:
+    """Constrained points, flat, with the names of their entries.
+
+    Attributes:
+        layout: Gives the entries their names and their structure.
+        order: The leaves in the order in which the user wrote them, which JAX does not keep.
+        varying: Which entries no constraint holds constant.
+        draws: With axes (chain, draw, entry), or (draw, entry).
+    """
+
+    layout: Layout
+    order: list[int]
+    varying: np.ndarray
+    draws: np.ndarray
+
+    @classmethod
+    def of(cls, points: PyTree) -> "Draws":
+        """The table of points along one leading axis."""
+        layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], leaf.dtype), points))
+        return cls(
+            layout, layout.order_in(points), np.ones(layout.size, bool), layout.ravel(points)
+        )
+
+    @functools.cached_property
+    def rows(self) -> np.ndarray:
+        """The entries that vary, in the user's order."""
+        entries = self.layout.entries(self.order)
+        return entries[self.varying[entries]]
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each row."""
+        return [self.layout.label(index) for index in self.rows]
+
+    @property
+    def by_chain(self) -> np.ndarray:
+        """The draws with axes (chain, draw, entry). Those without chains count as one."""
+        return self.draws if self.draws.ndim == 3 else self.draws[None]
+
+    def points(self) -> PyTree:
+        """The draws in the structure of the start."""
+        points = self.layout.unravel(self.draws)
+        if type(points) is dict:
+            names = [self.layout.paths[leaf][0].key for leaf in self.order]
+            return {name: points[name] for name in [*names, *points]}
+        return points

@@ -1,0 +1,115 @@
+"""The names under which format 2 stores a run. docs/saved-format.md says what each means.
+
+Each table maps a stored name, which never changes, to the attribute that now holds it. An empty
+name adds no level to the path.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import cast_like
+from stochax._core.trees.records import replace
+from stochax._geometry.linear import Dense, LowRank
+from stochax._model.target import Point
+from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._judging.report import Report
+from stochax.mcmc._kernel import Kernel, State
+from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.hmc import HMC, Move
+from stochax.mcmc._kernels.langevin import Clock
+from stochax.mcmc._kernels.tempering import ParallelTempering, Replicas
+from stochax.mcmc._warmup.adaptive import Adaptive
+from stochax.mcmc._warmup.goal import Goal
+from stochax.mcmc._warmup.schedule import Schedule
+from stochax.mcmc._warmup.step_size import StepSize
+from stochax.mcmc._warmup.tuned import Tuned, Tuning
+from stochax.mcmc._warmup.tuned_blocks import TunedBlocks
+from stochax.mcmc._warmup.tuned_ladder import TunedLadder
+
+
+def _same(names: str) -> dict[str, str]:
+    return {name: name for name in names.split()}
+
+
+_ARRAYS: dict[type, dict[str, str]] = {
+    # The states of chains.
+    Point: _same("position logdensity gradient"),
+    State: _same("point memory"),
+    Tuning: _same("step_size divergences inner whole"),
+    StepSize: _same("log_size error reversals"),
+    Move: _same("jump step_size share"),
+    Clock: _same("count step_size"),
+    Replicas: _same("states trips parity round_trips"),
+    # What warm-up has learned. The settings that the user gave come from the call.
+    Adaptive: {"": "kernel"},
+    Tuned: {"": "kernel"} | _same("metric log_size goal gain max_gradients"),
+    TunedBlocks: {"": "kernel"},
+    TunedLadder: {"": "kernel"} | _same("sweeps ceiling peak"),
+    Goal: _same("acceptance ceiling divergence"),
+    Dense: _same("centre matrix") | {"inverse": "undo"},
+    LowRank: _same("centre scale directions gains used"),
+    HMC: {"length": "_length"},
+    Gibbs: {"blocks": "_moves"},
+    ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
+    Warmup: _same("levels moved"),
+}
+
+_FACTS: dict[type, dict[str, str]] = {
+    Schedule: _same("total stride steps searches fits polishes"),
+    Warmup: _same("movable settled converged done"),
+    Notice: _same("code message"),
+    Report: _same("draws requested partial method execution num_warmup num_gradients remarks"),
+}
+
+
+def arrays_of(name: str, node: Any) -> dict[str, Any]:
+    """All that is stored of a kernel or a state, by its path below ``name``."""
+    arrays: dict[str, Any] = {}
+    _mapped(arrays.setdefault, name, node)
+    return arrays
+
+
+def restored(name: str, like: Any, arrays: dict[str, Any]) -> Any:
+    """``like``, with the stored arrays in place of its own. One that is missing is a KeyError."""
+
+    def stored(path: str, leaf: Any) -> Any:
+        given = "/own/" in path and path not in arrays  # format 1 left a user's kernel as it was
+        return leaf if given else cast_like(leaf, arrays[path])
+
+    return _mapped(stored, name, like)
+
+
+def facts_of(record: Any) -> dict[str, Any]:
+    """The fields of a record that are stored as JSON."""
+    return {name: getattr(record, field) for name, field in _FACTS[type(record)].items()}
+
+
+def fields_from(kind: type, facts: dict[str, Any]) -> dict[str, Any]:
+    """The inverse of `facts_of`, as arguments for the class."""
+    return {field: facts[name] for name, field in _FACTS[kind].items()}
+
+
+def _mapped(function: Callable[[str, Any], Any], path: str, node: Any) -> Any:
+    """The node, with ``function(path, array)`` in place of each array that is stored."""
+    if type(node) is tuple:
+        return tuple(_mapped(function, f"{path}/{k}", item) for k, item in enumerate(node))
+    table = next((_ARRAYS[kind] for kind in type(node).__mro__ if kind in _ARRAYS), None)
+    if table is not None:
+        fields = {
+            field: _mapped(function, f"{path}/{name}".rstrip("/"), getattr(node, field))
+            for name, field in table.items()
+        }
+        return node._replace(**fields) if hasattr(node, "_replace") else replace(node, **fields)
+    if isinstance(node, Kernel) or callable(node):
+        if type(node).__module__.startswith("stochax."):
+            return node
+        path += "/own"
+
+    def leaf(keys: Any, array: Any) -> Any:  # the user's own classes go by their own names
+        below = jax.tree_util.keystr(keys, simple=True, separator="/")
+        return function(f"{path}/{below}" if keys else path, array)
+
+    return jax.tree.map_with_path(leaf, node)

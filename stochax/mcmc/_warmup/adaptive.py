@@ -1,0 +1,123 @@
+"""How warm-up steers a kernel: through a wrapper, so that kernels know nothing of warm-up."""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, take
+from stochax._core.trees.records import method, replace
+from stochax._model.space import Space
+from stochax._model.target import Target
+from stochax.mcmc._kernel import Kernel, StepInfo, Traits, point_of
+from stochax.mcmc._kernels.hamiltonian import UNLIMITED
+
+
+class Phase(enum.Enum):
+    """The part of a run that a window belongs to."""
+
+    START = enum.auto()
+    """No step is taken yet. The window holds scattered points, as if they were one chain."""
+    SEARCH = enum.auto()
+    """The chains are on their way to where the mass is."""
+    FIT = enum.auto()
+    """The chains are there, and their draws show its shape."""
+    POLISH = enum.auto()
+    """The metric is final, and only step sizes still change."""
+    SAMPLE = enum.auto()
+    """Nothing changes any more."""
+
+
+class Stage(NamedTuple):
+    """The plan for one window. ``max_gradients`` caps trajectories while the metric is poor."""
+
+    phase: Phase
+    steps: int = 0
+    max_gradients: AnyArray = UNLIMITED
+
+
+@dataclasses.dataclass(frozen=True)
+class Window:
+    """A stretch of warm-up, on the host.
+
+    Attributes:
+        phase: What the stretch was for.
+        states: The kernel's states, with leading axes (chain, draw).
+        trusted: The indices of the chains from which to learn what all chains share.
+        alone: Whether only this kernel moved the log-density, so that its spread means something.
+    """
+
+    phase: Phase
+    states: PyTree
+    trusted: np.ndarray
+    alone: bool = True
+
+    def part(self, states: PyTree) -> "Window":
+        """The window of a kernel that runs inside this one."""
+        return dataclasses.replace(self, states=states, alone=False)
+
+
+class Adapted(NamedTuple):
+    """A kernel and its chains' states after a window, and whether the kernel has settled."""
+
+    kernel: "Adaptive"
+    state: PyTree
+    settled: bool = True
+
+
+@method
+class Adaptive(Kernel):
+    """Runs ``kernel`` as it is, but for what that learns by itself. Subclasses tune more.
+
+    The methods that `Kernel` lacks run on the host, between windows.
+    """
+
+    kernel: Any
+
+    def init(self, position: AnyArray, target: Target) -> Any:
+        return self.kernel.init(position, target)
+
+    def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
+        return self.kernel.step(key, here, target)
+
+    def resume_at(self, state: Any, position: AnyArray, target: Target) -> Any:
+        return self.kernel.resume_at(state, position, target)
+
+    def stats_of(self, states: Any) -> dict[str, np.ndarray]:
+        return self.kernel.stats_of(states)
+
+    def _traits(self, space: Space) -> Traits:
+        return self.kernel.traits_for(space.free.size)
+
+    def _entered(self, stage: Stage) -> "Adaptive":
+        """The kernel for the next window."""
+        return self
+
+    def _adapted(self, window: Window, state: PyTree) -> Adapted:
+        """Learn from a window. ``state`` has a leading chain axis."""
+        kernel, settled = self._learned(window.phase, lambda: take(window.states, window.trusted))
+        return Adapted(replace(self, kernel=kernel), state, settled)
+
+    def _learned(self, phase: Phase, states: Callable[[], Any]) -> tuple[Kernel, bool]:
+        """What the inner kernel makes of a window. It has settled if no setting grew by half."""
+        learns = type(self.kernel).learn_from is not Kernel.learn_from
+        if not learns or phase not in (Phase.FIT, Phase.POLISH):
+            return self.kernel, True
+        kernel = jax.tree.map(cast_like, self.kernel, self.kernel.learn_from(states()))
+        pairs = zip(jax.tree.leaves(kernel), jax.tree.leaves(self.kernel), strict=True)
+        settled = not any(np.any(np.abs(new) > 1.5 * np.abs(old)) for new, old in pairs)
+        # Once polished, the step size suits the other settings as they are.
+        return self.kernel if settled and phase is Phase.POLISH else kernel, settled
+
+    def _gradient(self, states: PyTree, space: Space) -> np.ndarray | None:
+        """The gradient of the log-density in these states, if they hold one."""
+        return point_of(states).gradient
+
+    def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
+        """What the result should say about this kernel: sentences, and warnings."""
+        caveat = self._traits(space).caveat
+        return [] if caveat is None else [caveat]

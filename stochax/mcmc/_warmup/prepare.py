@@ -1,0 +1,27 @@
+"""Wrap a kernel in what tunes the settings that were left at ``None``."""
+
+import jax
+
+from stochax._core.trees.records import replace
+from stochax._model.space import Space
+from stochax.mcmc._kernel import Kernel, unset_guesses
+from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.tempering import ParallelTempering
+from stochax.mcmc._warmup.adaptive import Adaptive
+from stochax.mcmc._warmup.tuned import Tuned
+from stochax.mcmc._warmup.tuned_blocks import TunedBlocks
+from stochax.mcmc._warmup.tuned_ladder import TunedLadder
+
+
+def prepare(kernel: Kernel, space: Space) -> Adaptive:
+    """The kernel as warm-up runs it."""
+    if isinstance(kernel, ParallelTempering):
+        return TunedLadder.of(kernel, prepare(kernel.kernel, space), space.free.size)
+    if isinstance(kernel, Gibbs):
+        blocks = kernel._leaves(space.layout)
+        return TunedBlocks(kernel._with(lambda k, inner: prepare(inner, space.part(blocks[k]))))
+    traits, guesses = kernel.traits_for(space.free.size), unset_guesses(kernel, space.free.size)
+    step = guesses.pop(traits.step, None)
+    if guesses:
+        kernel = replace(kernel, **jax.tree.map(space.free.dtype.type, guesses))
+    return Adaptive(kernel) if step is None else Tuned.of(kernel, traits, space)

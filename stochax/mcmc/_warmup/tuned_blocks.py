@@ -1,0 +1,62 @@
+"""The wrapper that gives each kernel in a Gibbs sweep a warm-up of its own."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.records import method
+from stochax._model.space import Space
+from stochax.mcmc._kernel import State, Traits
+from stochax.mcmc._kernels.gibbs import names_in
+from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Stage, Window
+
+
+@method
+class TunedBlocks(Adaptive):
+    """Runs a `Gibbs` whose blocks' kernels are all `Adaptive`."""
+
+    def _blocks(self, space: Space) -> Iterator[tuple[int, Adaptive, Space]]:
+        leaves = self.kernel._leaves(space.layout)
+        return ((k, kernel, space.part(leaves[k])) for k, kernel in self.kernel._kernels())
+
+    def stats_of(self, states: State) -> dict[str, np.ndarray]:
+        return {
+            "_".join([statistic, *map(str, names_in(self.kernel._names[index]))]): values
+            for index, kernel in self.kernel._kernels()
+            for statistic, values in kernel.stats_of(states.memory[index]).items()
+        }
+
+    def _traits(self, space: Space) -> Traits:
+        each = [kernel._traits(part) for _, kernel, part in self._blocks(space)]
+        return Traits(
+            stride=max([2, *(traits.stride for traits in each)]),
+            max_evaluations=1 + sum(1 + traits.max_evaluations for traits in each),
+            lockstep=self.kernel.order == "systematic" and all(t.lockstep for t in each),
+        )
+
+    def _entered(self, stage: Stage) -> Adaptive:
+        return TunedBlocks(self.kernel._with(lambda _, kernel: kernel._entered(stage)))
+
+    def _adapted(self, window: Window, state: State) -> Adapted:
+        adapted = {
+            index: kernel._adapted(window.part(window.states.memory[index]), state.memory[index])
+            for index, kernel in self.kernel._kernels()
+        }
+        states = tuple(adapted[k].state if k in adapted else None for k in range(len(state.memory)))
+        gibbs = self.kernel._with(lambda index, _: adapted[index].kernel)
+        settled = all(each.settled for each in adapted.values())
+        return Adapted(TunedBlocks(gibbs), State(state.point, states), settled)
+
+    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
+        gradient, leaves = None, self.kernel._leaves(space.layout)
+        for index, kernel, part in self._blocks(space):
+            if (own := kernel._gradient(states.memory[index], part)) is not None:
+                gradient = np.zeros_like(states.position) if gradient is None else gradient
+                gradient[..., space.free.entries(jax.tree.leaves(leaves[index]))] = own
+        return gradient
+
+    def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
+        blocks = self._blocks(space)
+        return [remark for _, kernel, part in blocks for remark in kernel._remarks(stats, part)]

@@ -1,0 +1,83 @@
+"""Every file that a release wrote opens whole, and its run goes on."""
+
+import io
+import json
+import shutil
+
+import jax
+import numpy as np
+import pytest
+
+import stochax as sx
+from tests.mcmc.released_runs import MEAN, RUNS, sample
+from tests.support import ROOT, assert_mean
+
+FILES = [file for file in sorted(ROOT.glob("tests/data/format-*/*.stochax")) if file.stem in RUNS]
+
+
+def raw(path):
+    """The version, facts and arrays of a file, by NumPy alone."""
+    facts, arrays = {}, {}
+    with path.open("rb") as file:
+        _, version, end, _ = np.load(file)
+        while file.tell() < end:
+            arrays |= np.load(io.BytesIO(np.load(file).tobytes()))
+            facts |= json.loads(arrays.pop("meta").tobytes()) if "meta" in arrays else {}
+    return version, facts, arrays
+
+
+def flat(fit):
+    leaves = jax.tree.leaves(fit.draws)
+    return np.concatenate([x.reshape(*x.shape[:2], int(np.prod(x.shape[2:]))) for x in leaves], -1)
+
+
+def test_every_run_has_a_file_of_format_1():
+    assert {file.stem for file in FILES if file.parent.name == "format-1"} == set(RUNS)
+
+
+@pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
+def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
+    _, facts, arrays = raw(file)
+    old, path = sx.load(file), tmp_path / "run.stochax"
+    length = facts["report"]["draws"]
+    assert (length == 0) == file.stem.endswith("warming-up") == old.partial
+    np.testing.assert_array_equal(flat(old), arrays.get("draws", flat(old)[:, :0]))
+    assert all(
+        np.array_equal(values, arrays[f"stats/{name}"]) for name, values in old.stats.items()
+    )
+    assert [vars(warning) for warning in old.warnings] == facts["report"]["warnings"]
+    assert (old.method, old.num_warmup) == (
+        facts["report"]["method"],
+        facts["report"]["num_warmup"],
+    )
+
+    shutil.copy(file, path)
+    fit = sample(file.stem, path, draws=1000)
+    np.testing.assert_array_equal(flat(fit)[:, :length], flat(old))
+    assert fit.num_warmup == old.num_warmup if length else fit.num_warmup > old.num_warmup
+    assert_mean(fit.draws["mu"] if isinstance(fit.draws, dict) else fit.draws.mu, MEAN)
+    for name, values in old.stats.items():
+        if name.startswith("step_size"):  # what warm-up learned is still in use
+            np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
+    assert raw(path)[0] == 2
+    np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
+
+    old.save(path)  # as format 2, though its run is still known as format 1 knew it
+    np.testing.assert_array_equal(flat(sample(file.stem, path, draws=30)), flat(fit)[:, :30])
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("nuts", {"key": 1}, "`key`"),
+        ("nuts", {"logdensity": lambda p, y: -p["sigma"] - p["mu"] ** 2}, "its model computes"),
+        ("mala", {"method": sx.mcmc.MALA(0.1)}, "`method`"),
+        ("independence", {"constraints": None}, "`constraints`"),
+    ],
+)
+def test_a_file_of_format_1_still_refuses_another_run(name, change, message, tmp_path):
+    file = ROOT / f"tests/data/format-1/{name}.stochax"
+    path = shutil.copy(file, tmp_path / "run.stochax")
+    with pytest.raises(ValueError, match=message):
+        sample(name, path, **change)
+    assert path.read_bytes() == file.read_bytes()
