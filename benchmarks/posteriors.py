@@ -190,9 +190,13 @@ def _read(path):
         return json.loads(archive.read(archive.namelist()[0]))
 
 
+def read_data(name):
+    data = _read(f"data/data/{name}")
+    return {field: np.asarray(values, float) for field, values in data.items()}
+
+
 def load(name):
-    data = _read(f"data/data/{title(name)}")
-    return MODELS[name]({field: np.asarray(values, float) for field, values in data.items()})
+    return MODELS[name](read_data(title(name)))
 
 
 def beside_reference(name, reported):

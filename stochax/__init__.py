@@ -9,6 +9,7 @@ from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.sample import sample
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._starts import PerChain
+from stochax.mcmc._warmup.schedule import Warmup
 
 if TYPE_CHECKING:
     from stochax import distributions, exact, integration, optim, plot, search
@@ -22,6 +23,7 @@ __all__ = [
     "PerChain",
     "StochaxWarning",
     "Until",
+    "Warmup",
     "constraints",
     "diagnostics",
     "distributions",

@@ -43,6 +43,10 @@ def steered(x):
 steered.defjvp(lambda x, dx: (2 * x[0], SHIFT * dx[0]))
 
 
+with_rule = jax.custom_jvp(helper)
+with_rule.defjvp(lambda x, dx: (helper(x[0]), dx[0]))
+
+
 @dataclasses.dataclass
 class Model:
     data: np.ndarray
@@ -73,7 +77,7 @@ READERS = {
     "object": Model(np.ones(2)),
     "method": Model(np.ones(2)).residual,
     "named tuple": Tupled(1).residual,
-    "custom_jvp": jax.custom_jvp(helper),
+    "custom_jvp": with_rule,
     "derivative alone": steered,
     "jit": jax.jit(helper),
     "scan": lambda x: jax.lax.scan(turn, 0.0, x * jnp.ones(3))[0],

@@ -83,7 +83,8 @@ class Job:
             raise another_run(path, f"the state of its `method`: it has no {missing}") from None
         # Two models may agree near the start and differ where the chains have since gone.
         last = take(snapshot.state, slice(4))
-        again = run.chains.states_at(last.position).logdensity
+        positions, log_det = snapshot.coordinates.forward(last.position)
+        again = run.chains.states_at(positions).logdensity + log_det
         check_values(path, last.logdensity, again, dtype, loosely=True)
         saved = stored.samples
         run.samples = dataclasses.replace(run.samples, draws=saved.draws, stats=saved.stats)

@@ -10,6 +10,7 @@ import numpy as np
 from stochax._core.reporting.display import Shown
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax._results import archive
@@ -130,7 +131,8 @@ class Fit(Shown):
         if not self._end.warmup.done:
             raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
         call = self._source.call
-        target = Target._on(call.model.space, call.logdensity, call.model.args)
+        space = replace(call.model.space, learned=self._end.coordinates)
+        target = Target._on(space, call.logdensity, call.model.args)
         return self._end.kernel, jax.tree.map(np.array, self._end.state), target
 
     def save(self, path: str | os.PathLike[str]) -> None:

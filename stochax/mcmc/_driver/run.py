@@ -8,15 +8,15 @@ from collections.abc import Callable
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
-from stochax._core.reporting.words import counted, listing
+from stochax._core.reporting.words import counted
 from stochax._core.running.progress import Progress
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.precision import check_precision
-from stochax.mcmc._judging.report import Report, describe
+from stochax.mcmc._judging.report import Report, describe, describe_warmup
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge, smallest_ess
 
@@ -28,7 +28,7 @@ class Run:
     assignment, is always consistent, so each stretch of work starts from it.
     """
 
-    def __init__(self, chains: Chains, warmup: Warmup, samples: Samples, thin: int) -> None:
+    def __init__(self, chains: Chains, warmup: Adaptation, samples: Samples, thin: int) -> None:
         self.method = chains.method
         self.chains = chains
         self.samples = samples
@@ -52,8 +52,10 @@ class Run:
         def fill(length: int) -> None:
             self.samples.reserve(length)
             divergences = 0
-            for trace in self.chains.run(max(0, length - self.samples.filled), self.thin):
-                self.samples.append(trace, self.chains.kernel)
+            for trace in self.chains.run(
+                max(0, length - self.samples.filled), self.thin * warmup.spacing
+            ):
+                self.samples.append(trace, self.chains.kernel, self.chains.coordinates)
                 self._commit(warmup)
                 on_commit()
                 divergences += int(trace.info.diverging.sum())
@@ -97,9 +99,7 @@ class Run:
         said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]
         notices = [remark for remark in said if isinstance(remark, Notice)]
-        if snapshot.warmup.moved.any():
-            which = listing(np.flatnonzero(snapshot.warmup.moved))
-            remarks.append(f"Warm-up moved chain {which} out of a mode of negligible mass.")
+        remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_interrupted(length, judged=summary is not None))
         if summary is not None:
@@ -124,10 +124,11 @@ class Run:
             warnings=notices,
         )
 
-    def _commit(self, warmup: Warmup) -> None:
+    def _commit(self, warmup: Adaptation) -> None:
         chains, kept = self.chains, warmup if warmup.done else copy.deepcopy(warmup)
         self.snapshot = Snapshot(
             chains.kernel,
+            chains.coordinates,
             chains.state,
             chains.steps,
             chains.num_gradients,
@@ -135,9 +136,10 @@ class Run:
             self.samples.filled,
         )
 
-    def _rewind(self) -> Warmup:
+    def _rewind(self) -> Adaptation:
         chains, snapshot = self.chains, self.snapshot
-        chains.kernel, chains.state, chains.steps, chains.num_gradients = snapshot[:4]
+        chains.kernel, chains.coordinates, chains.state = snapshot[:3]
+        chains.steps, chains.num_gradients = snapshot.steps, snapshot.num_gradients
         self.samples.filled = snapshot.filled
         return copy.deepcopy(snapshot.warmup)
 

@@ -27,7 +27,7 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.starts import MANY_CHAINS, count_superchains, place_chains
-from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._kernels.hmc import HMC
@@ -37,8 +37,16 @@ from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._starts import PerChain, read_starts
 from stochax.mcmc._warmup.prepare import prepare
+from stochax.mcmc._warmup.schedule import Warmup
 
 _DEFAULT_CHAINS = 4
+
+
+class _Default(int):
+    """A number that the user did not give, so that warm-up may choose another."""
+
+
+_UNTHINNED = _Default(1)
 
 
 @usual_settings()
@@ -51,9 +59,9 @@ def sample(
     method: Kernel | None = None,
     constraints: PyTree = None,
     chains: int | None = None,
-    warmup: int | None = None,
+    warmup: int | Warmup | None = None,
     draws: int | Until = 1000,
-    thin: int = 1,
+    thin: int = _UNTHINNED,
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
@@ -73,9 +81,11 @@ def sample(
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
         chains: How many chains: 4, or as many as `PerChain` has starts.
         warmup: The steps that each chain takes before its first draw. ``None`` goes on until the
-            tuning has settled, within a bound.
+            tuning has settled, within a bound. Warm-up also reparameterises funnels and curved
+            ridges, which a `Warmup` can turn off.
         draws: How many draws each chain keeps, or an `Until`.
-        thin: How many steps it takes for each.
+        thin: How many steps it takes for each. If neither this nor ``warmup`` is given, a target
+            that stays hard after warm-up gets up to 8.
         progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
             also writes a few lines to a log. ``False`` shows nothing.
         checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, and
@@ -99,8 +109,8 @@ def sample(
     exact = isinstance(init, PerChain)
     written = init.positions if exact else init
     args, seed, bar = snapshot_of(as_args(args)), seed_from(key), Progress(progress)
-    draws, thin = check_draws(draws), check_count("thin", thin)
-    warmup = None if warmup is None else check_count("warmup", warmup, minimum=0)
+    draws, thinned, thin = check_draws(draws), thin is not _UNTHINNED, check_count("thin", thin)
+    warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     if method is not None:
         check_kernel("method", method)
     if logdensity is None and (method is None or needs_density(method)):
@@ -127,13 +137,13 @@ def sample(
         if file and file.stored:
             file.stored.check_settings(file.path, call)
         rng = np.random.default_rng(seed)
-        compiler = Compiler(logdensity, code, execution, thin)
-        running = Chains(compiler, method, kernel, model, draw_key_words(rng, count))
+        compiler = Compiler(logdensity, code, execution)
+        running = Chains(compiler, method, kernel, model, draw_key_words(rng, count), thin)
         call.probes = place_chains(running, starts, exact, superchains, rng)
         running.wait()
         if file:  # any earlier save is now complete, in all processes
             file.refresh()
-        tuning = Warmup.begin(running, warmup, call.probes, movable=not exact)
+        tuning = Adaptation.begin(running, warmup, call.probes, not exact, thinned)
         job = Job(Run(running, tuning, samples, thin), call, file)
         return Fit(job, *job.advance(draws, 0, bar))
 

@@ -4,6 +4,7 @@ Compiling is most of the wait on small models. So one chunk program serves all o
 sampling: how many draws, the metric and the step size are all its arguments.
 """
 
+import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -23,7 +24,6 @@ from stochax._model.space import Space
 from stochax._model.target import Target
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import advance, no_steps
-from stochax.mcmc._warmup.adaptive import Adaptive
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
@@ -44,21 +44,32 @@ class Trace(NamedTuple):
     info: StepInfo
 
 
-class Programs(NamedTuple):
-    """The programs, which may still be compiling. Both take the kernel as a list of its leaves.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Start:
+    """The program ``(kernel's leaves, model, position) -> state``, which may still be compiling.
 
     Attributes:
-        init: ``(kernel, model, position) -> state``, for one chain.
-        chunk: ``((kernel, model, order), (states, keys)) -> (states, rows)``, for a batch of
-            chains. ``order`` holds the number of the first step, the count of draws and the
-            thinning.
-        row: The layout of a `Trace` in a row.
-        capacity: How many rows a chunk has for each chain.
-        thins: Whether a chunk can thin. The loop for that is a tenth of the time to compile.
+        state: Zeros in the shape of its result.
+        light: What `is_light` says of it.
     """
 
-    init: Future[Any]
-    chunk: Future[Any]
+    program: Future[Any]
+    state: Any
+    light: bool
+
+
+class Chunk(NamedTuple):
+    """The program that advances a batch of chains, which may still be compiling.
+
+    Attributes:
+        program: ``((kernel's leaves, model, order), (states, keys)) -> (states, rows)``. ``order``
+            holds the number of the first step, the count of draws and the thinning.
+        row: The layout of a `Trace` in a row.
+        capacity: How many rows it has for each chain.
+        thins: Whether it can thin. The loop for that is a tenth of the time to compile.
+    """
+
+    program: Future[Any]
     row: Layout
     capacity: int
     thins: bool
@@ -70,23 +81,16 @@ class Compiler(NamedTuple):
     logdensity: Frozen
     code: Frozen | None
     execution: Execution
-    thin: int
 
-    def programs(self, kernel: Adaptive, model: Model) -> Programs:
-        thins = max(self.thin, kernel._traits(model.space).stride) > 1
-        options: Any = {"execution": self.execution, "thins": thins}
-        return compile_once(_build, self.logdensity, kernel, model, self.code, **options)
+    def start(self, kernel: Kernel, model: Model) -> Start:
+        return compile_once(_start, self.logdensity, kernel, model, self.code)
+
+    def chunk(self, kernel: Kernel, model: Model, start: Start, thins: bool) -> Chunk:
+        options: Any = {"start": start, "execution": self.execution, "thins": thins}
+        return compile_once(_chunk, self.logdensity, kernel, model, self.code, **options)
 
 
-def _build(
-    logdensity: Callable[..., Any],
-    kernel: Kernel,
-    model: Model,
-    *,
-    execution: Execution,
-    thins: bool,
-) -> Programs:
-    """Trace both programs, and leave them to compile."""
+def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
     leaves, structure = jax.tree.flatten(kernel)
 
     def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
@@ -94,15 +98,27 @@ def _build(
         return jax.tree.unflatten(structure, leaves).init(position, target)
 
     free = model.space.free
-    start, given = jax.jit(init), (leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    traced = start.trace(*given)
-    light = is_light(traced.jaxpr)
-    compiled_init = compile_soon(start, given, light, rarely_run=True)
-
+    jitted, given = jax.jit(init), (leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
+    traced = jitted.trace(*given)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
-    chunk, inputs, row, capacity = chunk_program(logdensity, kernel, model, state, execution, thins)
-    compiled_chunk = compile_soon(chunk, inputs, light and execution.batch == 1)
-    return Programs(compiled_init, compiled_chunk, row, capacity, thins)
+    light = is_light(traced.jaxpr)
+    return Start(compile_soon(jitted, given, light, rarely_run=True), state, light)
+
+
+def _chunk(
+    logdensity: Frozen,
+    kernel: Kernel,
+    model: Model,
+    *,
+    start: Start,
+    execution: Execution,
+    thins: bool,
+) -> Chunk:
+    jitted, inputs, row, room = chunk_program(
+        logdensity, kernel, model, start.state, execution, thins
+    )
+    program = compile_soon(jitted, inputs, start.light and execution.batch == 1)
+    return Chunk(program, row, room, thins)
 
 
 def chunk_program(

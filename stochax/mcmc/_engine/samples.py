@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochax._core.running.machine import check_memory
+from stochax._geometry.bijection import Composed
 from stochax._model.space import Space
 from stochax._results.draws import Draws
 from stochax._results.summarising import summarise
@@ -61,12 +62,17 @@ class Samples(Draws):
         self.stats = {name: grown(values) for name, values in self.stats.items()}
         self.draws = grown(self.draws)
 
-    def append(self, trace: Trace, kernel: Kernel) -> None:
+    def append(self, trace: Trace, kernel: Kernel, coordinates: Composed) -> None:
         """Store the next draws of all chains."""
         states = trace.states
-        stats = {"logdensity": states.logdensity, **vars(trace.info), **kernel.stats_of(states)}
+        with np.errstate(all="ignore"):
+            points, log_det = coordinates.forward(states.position)
+        stats = {
+            "logdensity": states.logdensity - log_det,
+            **vars(trace.info),
+            **kernel.stats_of(states),
+        }
         del stats["_evaluations"]
-        points = states.position
         if any(self.space.constraints):
             points = self.space.layout.join(self.space.forward(points)[0])
         self.put(self.filled, points, stats)

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from stochax.mcmc._engine.warmup import Warmup
+from stochax._geometry.bijection import Composed
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 
@@ -10,8 +11,9 @@ class Snapshot(NamedTuple):
     """Where a run stands. It is all that a checkpoint needs."""
 
     kernel: Adaptive
+    coordinates: Composed
     state: Any
     steps: int
     num_gradients: int
-    warmup: Warmup
+    warmup: Adaptation
     filled: int

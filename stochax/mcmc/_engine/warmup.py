@@ -1,4 +1,4 @@
-"""Warm-up: run the schedule's windows, and let the kernel learn from each."""
+"""Warm-up: run the schedule's windows, and let the kernel and the coordinates learn from each."""
 
 import dataclasses
 from typing import Any
@@ -7,29 +7,48 @@ import numpy as np
 
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import concatenate, take
+from stochax._geometry.strain import strain
+from stochax.diagnostics._blocks import map_blocks
+from stochax.diagnostics._series import Series
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.reparameterising import reparameterise
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
-from stochax.mcmc._warmup.schedule import Schedule
+from stochax.mcmc._warmup.schedule import Schedule, Warmup
 from stochax.mcmc._warmup.stranded import find_stranded
+from stochax.mcmc._warmup.tuned import Tuned
 
 _WINDOW_SIZE = 2**21
 """Coordinates that a window may keep. Longer ones are thinned, so memory does not follow steps."""
 _MIN_KEPT, _MAX_KEPT = 12, 400
 _ENOUGH_DRAWS = 6400
 """More draws than this, of all chains together, would teach a fit no more."""
+STRAINED, _PLAINLY_STRAINED = 2.5, 8.0
+"""The `strain` at which to look for coordinates: in a long window, and already in a short one."""
+_MOST_LOOKS = 3
+_TRIAL_LENGTH, _MOST_SPACING = 300, 8
+_WANTED_ESS = 1.2
+"""The effective draws that one draw of four or more chains should be worth."""
 
 
 @dataclasses.dataclass
-class Warmup:
+class Adaptation:
     """Warm-up in progress, and afterwards its report.
 
     Attributes:
         movable: Whether a stranded chain may be moved, which it may not if the user placed it.
-        settled: Whether the last window ended its phase.
-        converged: Whether the last fit found the chains level and the metric steady.
         levels: Each chain's mean log-density in the last window.
         moved: Which chains were taken out of a negligible mode.
+        learns: Whether it may change the coordinates and refine steps.
+        spaces: Whether it may choose ``spacing``.
+        settled: Whether the last window ended its phase.
+        converged: Whether the last fit found the chains level and the metric steady.
+        strain: That of the last fit's window, or ``None`` before there is one.
+        looks: How often it has looked for coordinates.
+        looked_at: The strain when it last did so in a long window.
+        refine: Whether steps that are too long are split.
+        slow: Whether the last fit's window mixed so slowly that a longer trial is due.
+        spacing: The steps between kept draws.
         done: Whether it is over.
     """
 
@@ -37,31 +56,57 @@ class Warmup:
     movable: bool
     levels: np.ndarray
     moved: np.ndarray
+    learns: bool = False
+    spaces: bool = False
     settled: bool = False
     converged: bool = True
+    strain: float | None = None
+    looks: int = 0
+    looked_at: float = 0.0
+    refine: bool = False
+    slow: bool = False
+    spacing: int = 1
     done: bool = False
 
     @classmethod
-    def begin(cls, chains: Chains, steps: int | None, probes: Any, movable: bool) -> "Warmup":
+    def begin(
+        cls, chains: Chains, plan: Warmup, probes: Any, movable: bool, thinned: bool
+    ) -> "Adaptation":
         """Take a first metric from the states ``probes``, which lie about the start."""
         with np.errstate(all="ignore"):
             window = Window(Phase.START, take(probes, None), np.zeros(1, int))
             chains.kernel, chains.state, _ = chains.kernel._adapted(window, chains.state)
-        schedule = Schedule(steps, chains.kernel._traits(chains.space).stride)
-        return cls(schedule, movable, chains.state.logdensity, np.zeros(chains.count, bool))
+        schedule = Schedule(plan.steps, chains.kernel._traits(chains.space).stride)
+        learns = plan.reparameterize and all(
+            type(each) is Tuned for each in chains.kernel._leaves()
+        )
+        spaces = learns and plan.steps is None and not thinned
+        levels, moved = chains.state.logdensity, np.zeros(chains.count, bool)
+        return cls(schedule, movable, levels, moved, learns, spaces)
 
     def run_window(self, chains: Chains, progress: Progress) -> None:
         """Run the next window and learn from it, or end warm-up if none is left."""
-        stage = self.schedule.next(self.settled) or Stage(Phase.SAMPLE)
-        chains.kernel = chains.kernel._entered(stage)
-        self.done = stage.phase is Phase.SAMPLE
+        stage = self.schedule.next(self.settled) or self._last_stage(chains)
+        chains.kernel = chains.kernel._entered(stage._replace(refine=self.refine))
+        self.done = not stage.steps
         if self.done:
             return
-        states = self._record(chains, stage, progress)
+        states, divergences = self._record(chains, stage, progress)
         with np.errstate(all="ignore"):
-            self._learn(chains, stage.phase, states)
+            if stage.phase is Phase.SAMPLE:
+                spacing = np.ceil(_slowness(states) * stage.steps / states.position.shape[1])
+                self.slow, self.spacing = False, int(np.clip(spacing, 1, _MOST_SPACING))
+            else:
+                self._learn(chains, stage.phase, states, divergences)
 
-    def _record(self, chains: Chains, stage: Stage, progress: Progress) -> Any:
+    def _last_stage(self, chains: Chains) -> Stage:
+        """The end of warm-up, or first a trial of the final kernel to see how well it mixes."""
+        steps = _TRIAL_LENGTH * self.schedule.stride * (self.slow and chains.is_hard)
+        self.schedule.steps += steps
+        return Stage(Phase.SAMPLE, steps)
+
+    def _record(self, chains: Chains, stage: Stage, progress: Progress) -> tuple[Any, int]:
+        """The window's states, and how many of its later draws diverged."""
         room = _WINDOW_SIZE // (chains.count * chains.space.free.size)
         most = int(np.clip(min(room, _ENOUGH_DRAWS // chains.count), _MIN_KEPT, _MAX_KEPT))
         thin = min(stage.steps, max(self.schedule.stride, -(-stage.steps // most)))
@@ -70,15 +115,16 @@ class Warmup:
             progress.advance(spare)
         pieces = []
         for trace in chains.run(kept, thin):
-            pieces.append(trace.states)
+            pieces.append((trace.states, trace.info.diverging))
             progress.advance(trace.info.acceptance.shape[1] * thin)
-        return concatenate(pieces, axis=1)
+        states, diverging = concatenate(pieces, axis=1)
+        return states, int(diverging[:, kept // 4 :].sum())
 
-    def _learn(self, chains: Chains, phase: Phase, states: Any) -> None:
+    def _learn(self, chains: Chains, phase: Phase, states: Any, divergences: int) -> None:
         # In equilibrium the log-density has a standard deviation of about √(d/2).
         levels = states.logdensity.mean(1, dtype=np.float64)
         climbing = levels - self.levels > 1 + 2 * np.sqrt(chains.space.free.size / 2)
-        level = climbing.mean() < 0.05
+        level = bool(climbing.mean() < 0.05)
         self.levels = levels
 
         stranded = np.zeros(chains.count, bool)
@@ -100,6 +146,45 @@ class Warmup:
         }[phase]
         if phase is Phase.FIT:
             self.converged = level and steady
+            if self.learns:
+                self._examine(chains, take(states, window.trusted), level)
+        if phase is Phase.POLISH and steady and divergences and self.learns and not self.refine:
+            self.refine, self.settled = True, False  # shorter steps everywhere were no cure
+        if phase is Phase.POLISH and not level and local:
+            self.converged = False
+            if self.schedule.can_restart:
+                self.schedule.restart()
+
+    def _examine(self, chains: Chains, states: Any, level: bool) -> None:
+        """Look for better coordinates if this window is far from normal, and note how it mixes."""
+        # A Gibbs sweep holds each block's gradient at another point.
+        gradients = None if len(chains.kernel._leaves()) > 1 else chains.gradient(states)
+        self.strain = found = strain(states.position, states.logdensity, gradients)
+        long = self.schedule.has_fitted
+        if long:
+            due = found > max(STRAINED * (2 if chains.coordinates.parts else 1), 2 * self.looked_at)
+        else:
+            due = found > _PLAINLY_STRAINED and not self.looks and level
+        if (
+            due
+            and self.looks < _MOST_LOOKS
+            and self.schedule.can_restart
+            and states.position.shape[-1] > 1
+        ):
+            self.looks, self.looked_at = self.looks + 1, found * long
+            if reparameterise(chains, states, found):
+                self.schedule.restart()
+                self.refine, self.settled, self.levels = True, False, chains.state.logdensity
+                self.looked_at = found / 4
+                return
+        hard = chains.is_hard or found > STRAINED
+        self.slow = (
+            self.spaces
+            and long
+            and hard
+            and self.converged
+            and _slowness(states) * self.schedule.stride > 1
+        )
 
     def _rescue(self, chains: Chains, lost: np.ndarray, hosts: np.ndarray) -> None:
         """Put each lost chain where a sound one is. Their own keys soon part them again."""
@@ -107,3 +192,15 @@ class Warmup:
         source[lost] = np.resize(hosts, lost.sum())
         chains.state, self.levels = take(chains.state, source), self.levels[source]
         self.moved = self.moved | lost
+
+
+def _slowness(states: Any) -> float:
+    """How many of a window's draws should make one kept draw, for its slowest coordinate."""
+    positions = states.position - states.position.mean(1, keepdims=True)  # modes are no slowness
+    chains, length, _ = positions.shape
+
+    def sizes(block: np.ndarray) -> np.ndarray:
+        return Series(block).bulk_ess()[:, None]
+
+    smallest = np.nanmin(map_blocks(sizes, positions))
+    return float(np.nan_to_num(_WANTED_ESS * length * min(1, chains / 4) / smallest, nan=1))

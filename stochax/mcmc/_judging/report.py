@@ -4,8 +4,13 @@ import dataclasses
 import re
 from typing import Any
 
+import numpy as np
+
 from stochax._core.reporting.notices import Notice
-from stochax._core.reporting.words import counted
+from stochax._core.reporting.words import counted, listing
+from stochax._geometry.wording import clauses
+from stochax._model.space import Space
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernel import Kernel
 
 
@@ -45,3 +50,15 @@ class Report:
         if self.num_gradients:
             text += f"; {counted(self.num_gradients, 'gradient')}"
         return "\n".join([f"{text}.", *self.remarks])
+
+
+def describe_warmup(snapshot: Snapshot, space: Space) -> list[str]:
+    """A sentence for each unusual thing that warm-up did."""
+    warmup, done = snapshot.warmup, clauses(snapshot.coordinates, space.free)
+    remarks = [f"In warm-up, {'; '.join(done)}."] if done else []
+    if warmup.spacing > 1:
+        remarks.append(f"The chains mix slowly, so they take {warmup.spacing} steps for each draw.")
+    if warmup.moved.any():
+        which = listing(np.flatnonzero(warmup.moved))
+        remarks.append(f"Warm-up moved chain {which} out of a mode of negligible mass.")
+    return remarks

@@ -1,25 +1,29 @@
 """Hamiltonian dynamics with unit mass. A metric enters as a change of the target's coordinates."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from stochax._core.inputs.checks import check_number, check_positive
-from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.arrays import AnyArray, PyTree, select
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel
 
 DIVERGENCE = 1000.0
 """The rise in energy beyond which a trajectory has blown up. The value is Stan's."""
 UNLIMITED = 2**30
+_TOLERANCE = 2.0
+"""A step that changes the energy by more than this is taken again in halves."""
+_MOST_HALVINGS, _HALVINGS_AT_A_WALL = 7, 3
 
 
 class Limits(NamedTuple):
-    """Where warm-up wants a trajectory to end."""
+    """Where warm-up wants a trajectory to end, and whether it wants steps refined."""
 
     gradients: AnyArray = UNLIMITED
     energy_error: AnyArray = DIVERGENCE
+    refine: bool = False
 
 
 class Hamiltonian(Kernel):
@@ -49,6 +53,41 @@ def leapfrog(particle: Particle, target: Target, step_size: jax.Array) -> Partic
     momentum = particle.momentum + 0.5 * step_size * particle.point.gradient
     point = target.at(particle.point.position + step_size * momentum, gradient=True)
     return Particle(point, momentum + 0.5 * step_size * point.gradient)
+
+
+class Step(NamedTuple):
+    """Where a step ended, the gradients that it took, and whether it can be retraced."""
+
+    particle: Particle
+    cost: AnyArray = 1
+    reversible: AnyArray = True
+
+
+def integrate(particle: Particle, target: Target, step_size: jax.Array, refine: bool) -> Step:
+    """One leapfrog step, or with ``refine`` as many shorter ones as conserve the energy.
+
+    That is the deterministic rule of WALNUTS (Bou-Rabee and others, arXiv 2506.18746): take the
+    first of 1, 2, 4, ... substeps that will do. It is reversible only if, from the far end, no
+    smaller count would do. A kernel must refuse a step that is not, and then stays exact.
+    """
+    if not refine:
+        return Step(leapfrog(particle, target, step_size))
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        (end, cost, _), halvings, checking, _ = carry
+        start, count = select(checking, end.reversed(), particle), 1 << halvings
+        size = step_size / count.astype(step_size.dtype)
+        found = jax.lax.fori_loop(0, count, lambda _, at: leapfrog(at, target, size), start)
+        error = jnp.abs(found.energy() - start.energy())
+        most = jnp.where(jnp.isfinite(error), _MOST_HALVINGS, _HALVINGS_AT_A_WALL)
+        will_do = (error <= _TOLERANCE) | (halvings >= most)
+        step = Step(select(checking, end, found), cost + count, ~(checking & will_do))
+        checking |= will_do
+        halvings = jnp.where(checking, halvings - 1, halvings + 1)
+        return step, halvings, checking, (halvings >= 0) & step.reversible
+
+    first = (Step(particle, jnp.int32(0), jnp.bool_(True)), jnp.int32(0), False, True)
+    return jax.lax.while_loop(lambda carry: carry[-1], attempt, first)[0]
 
 
 def diverged(energy_error: jax.Array, limit: AnyArray) -> jax.Array:

@@ -16,9 +16,10 @@ from stochax.mcmc._kernels.hamiltonian import (
     Hamiltonian,
     Limits,
     Particle,
+    Step,
     check_tuning,
     diverged,
-    leapfrog,
+    integrate,
     usual_step_size,
 )
 from stochax.mcmc._kernels.length import MAX_STEPS, next_length
@@ -64,17 +65,24 @@ class HMC(Hamiltonian):
         count = self.num_steps or self._tuned_count(limits)
 
         start = Particle(here.point, normal_like(move_key, here.position))
-        end = jax.lax.fori_loop(
-            0, count, lambda _, at: leapfrog(at, target, share * step_size), start
-        )
+
+        def extend(_: jax.Array, carry: tuple[Step, jax.Array]) -> tuple[Step, jax.Array]:
+            (at, cost, reversible), refined = carry
+            step = integrate(at, target, share * step_size, limits.refine)
+            whole = Step(step.particle, cost + step.cost, reversible & step.reversible)
+            return whole, refined + (step.cost > 1)
+
+        first = (Step(start, jnp.int32(0), jnp.bool_(True)), jnp.int32(0))
+        (end, cost, reversible), refined = jax.lax.fori_loop(0, count, extend, first)
         error = end.energy() - start.energy()
-        there, info = metropolis(accept_key, here.point, end.point, log_ratio=-error)
+        log_ratio = jnp.where(reversible, -error, -jnp.inf)
+        there, info = metropolis(accept_key, here.point, end.point, log_ratio)
 
         info = StepInfo(
-            acceptance=info.acceptance,
+            acceptance=jnp.where(refined > 0, 0, info.acceptance),  # so that such steps stay few
             diverging=diverged(error, limits.energy_error),
             at_limit=self.num_steps is None and count >= MAX_STEPS,
-            num_gradients=count,
+            num_gradients=cost,
             energy=start.energy(),
         )
         return State(there, Move(there.position - here.position, step_size.mean(), share)), info

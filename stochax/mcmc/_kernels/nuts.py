@@ -25,9 +25,10 @@ from stochax.mcmc._kernels.hamiltonian import (
     Hamiltonian,
     Limits,
     Particle,
+    Step,
     check_tuning,
     diverged,
-    leapfrog,
+    integrate,
     usual_step_size,
 )
 
@@ -64,13 +65,14 @@ class NUTS(Hamiltonian):
 
         def add_point(carry: tuple[_Path, _Choice]) -> tuple[_Path, _Choice]:
             path, choice = carry
-            front = leapfrog(path.front, target, step_size)
+            step = integrate(path.front, target, step_size, limits.refine)
+            front = step.particle
             error = front.energy() - energy
             log_weight = jnp.where(diverged(error, limits.energy_error), -jnp.inf, -error)
             total = jnp.logaddexp(choice.log_weight, log_weight)
             take = uniforms.below(3 * path.size, log_weight - total)
             choice = _Choice(select(take, front.point, choice.point), total)
-            return path.extended(front, log_weight), choice
+            return path.extended(step, log_weight), choice
 
         def double(carry: tuple[Particle, _Path, _Choice]) -> tuple[Particle, _Path, _Choice]:
             back, path, old = carry
@@ -94,8 +96,8 @@ class NUTS(Hamiltonian):
             double,
             (start, _Path.at(start, self.max_depth), _Choice(here, jnp.zeros_like(energy))),
         )
-        steps = path.size - 1
-        acceptance = path.acceptance_sum / steps.astype(energy.dtype)
+        acceptance = path.acceptance_sum / (path.size - 1).astype(energy.dtype)
+        steps = path.size - 1 + path.extra if limits.refine else path.size - 1
         return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
 
     def traits_for(self, size: int) -> Traits:
@@ -127,7 +129,9 @@ class _Path(NamedTuple):
         marks: Row k holds the latest point whose number ends in exactly k zero bits, after the
             point before it. Those are all the points at which an unfinished subtree starts or
             halves. The axes are (k, before or at, position or momentum, coordinate).
-        turned: The size of the subtree that made a U-turn, or zero.
+        turned: The size of the subtree that made a U-turn, or zero. It is −1 after a step that
+            cannot be retraced, which spoils its subtree as a U-turn does.
+        extra: The gradients that refined steps took, beyond one each.
     """
 
     front: Particle
@@ -136,12 +140,13 @@ class _Path(NamedTuple):
     turned: jax.Array
     diverging: jax.Array
     acceptance_sum: jax.Array
+    extra: jax.Array
 
     @classmethod
     def at(cls, start: Particle, max_depth: int) -> "_Path":
         marks = jnp.zeros_like(start.momentum, shape=(max_depth + 1, 2, 2, start.momentum.size))
         zero = jnp.zeros_like(start.point.logdensity)
-        return cls(start, jnp.int32(1), marks, jnp.int32(0), jnp.bool_(False), zero)
+        return cls(start, jnp.int32(1), marks, jnp.int32(0), jnp.bool_(False), zero, jnp.int32(0))
 
     def growing(self) -> jax.Array:
         return (self.turned == 0) & ~self.diverging
@@ -153,8 +158,9 @@ class _Path(NamedTuple):
         )
         return self._replace(front=front, marks=marks)
 
-    def extended(self, front: Particle, log_weight: jax.Array) -> "_Path":
+    def extended(self, step: Step, log_weight: jax.Array) -> "_Path":
         """Add a point, and check each subtree that it completes."""
+        front = step.particle
         size, last = self.size + 1, _mark(front)
         row = jnp.stack([_mark(self.front), last])
         marks = jax.lax.dynamic_update_index_in_dim(self.marks, row, self._row(self.size), 0)
@@ -173,10 +179,12 @@ class _Path(NamedTuple):
         _, turned = jax.lax.while_loop(
             lambda carry: (size & (carry[0] - 1) == 0) & (carry[1] == 0),
             check,
-            (jnp.int32(2), jnp.int32(0)),
+            (jnp.int32(2), jnp.int32(step.reversible) - 1),
         )
-        acceptance_sum = self.acceptance_sum + jnp.exp(jnp.minimum(log_weight, 0))
-        return _Path(front, size, marks, turned, log_weight == -jnp.inf, acceptance_sum)
+        # A refined step counts as refused, so that tuning keeps such steps few.
+        acceptance = jnp.where(step.cost == 1, jnp.exp(jnp.minimum(log_weight, 0)), 0)
+        totals = self.acceptance_sum + acceptance, self.extra + (step.cost - 1)
+        return _Path(front, size, marks, turned, log_weight == -jnp.inf, *totals)
 
     def _row(self, number: jax.Array) -> jax.Array:
         """The count of trailing zero bits."""

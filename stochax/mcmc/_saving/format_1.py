@@ -26,9 +26,21 @@ _RENAMED = [
 ]
 
 
+_LINEAR_WARMUP = dict.fromkeys(["learns", "spaces", "refine", "slow"], False) | {
+    "strain": None,
+    "looks": 0,
+    "looked_at": 0.0,
+    "spacing": 1,
+}
+"""Its runs go on as they began, with a metric and a step size alone."""
+
+
 def migrate(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     """Turn the contents of a file into those of format 2. Its identity stays, marked as old."""
     meta["identity"]["format"] = 1
+    progress = meta["progress"]
+    progress["coordinates"], progress["warmup"]["schedule"]["restarts"] = [], 0
+    progress["warmup"] |= _LINEAR_WARMUP
     for old in [name for name in arrays if name.startswith("kernel/")]:
         new, array = old, arrays.pop(old)
         for pattern, replacement in _RENAMED:

@@ -20,6 +20,7 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._warmup.schedule import Warmup
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 """How far two machines' rounding may part the same computation."""
@@ -44,7 +45,7 @@ class Call:
     starts: np.ndarray
     key: Any
     chains: int
-    warmup: int | None
+    warmup: Warmup
     thin: int
     probes: Any = None
 
@@ -52,6 +53,7 @@ class Call:
     def settings(self) -> dict[str, Any]:
         """Each argument as a JSON value. Hashing takes time, so it waits until a file needs it."""
         space, layout = self.model.space, self.model.space.layout
+        steps = self.warmup.steps
         rules = [str(rule).partition("(")[0] for rule in space.constraints]
         shapes, dtypes = list(map(list, layout.shapes)), list(map(str, layout.dtypes))
         return {
@@ -61,7 +63,7 @@ class Call:
             "method": _given(self.method),
             "constraints": [rules, digest(space)],
             "chains": self.chains,
-            "warmup": self.warmup,
+            "warmup": steps if self.warmup.reparameterize else [steps, "linear"],
             "thin": self.thin,
         }
 

@@ -8,13 +8,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import cast_like
 from stochax._core.trees.records import replace
+from stochax._geometry.bijection import Composed
+from stochax._geometry.coupling import Coupling, Curves, Rotation
 from stochax._geometry.linear import Dense, LowRank
 from stochax._model.target import Point
-from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._kernels.gibbs import Gibbs
@@ -54,15 +57,39 @@ _ARRAYS: dict[type, dict[str, str]] = {
     HMC: {"length": "_length"},
     Gibbs: {"blocks": "_moves"},
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
-    Warmup: _same("levels moved"),
+    Adaptation: _same("levels moved"),
+    # Learned coordinates.
+    Coupling: _same("curves parents origins centres constants slopes"),
+    Curves: _same("entries origins slopes offsets"),
+    Rotation: _same("entries linear log_det"),
 }
 
 _FACTS: dict[type, dict[str, str]] = {
-    Schedule: _same("total stride steps searches fits polishes"),
-    Warmup: _same("movable settled converged done"),
+    Schedule: _same("total stride steps searches fits polishes restarts"),
+    Adaptation: _same(
+        "movable learns spaces settled converged strain looks looked_at refine slow spacing done"
+    ),
     Notice: _same("code message"),
     Report: _same("draws requested partial method execution num_warmup num_gradients remarks"),
 }
+
+
+_BLANK: Any = np.zeros(0)
+_PARTS = {
+    "coupling": Coupling(Curves(*[_BLANK] * 4), *[_BLANK] * 5),
+    "rotation": Rotation(_BLANK, Dense(*[_BLANK] * 3), _BLANK),
+}
+
+
+def kinds_of(coordinates: Composed) -> list[str]:
+    """The name of each part, from which `coordinates_from` knows what to read."""
+    names = {type(blank): name for name, blank in _PARTS.items()}
+    return [names[type(part)] for part in coordinates.parts]
+
+
+def coordinates_from(kinds: list[str], arrays: dict[str, Any]) -> Composed:
+    blanks = tuple(_PARTS[kind] for kind in kinds)
+    return Composed(_mapped(lambda path, _: arrays[path], "coordinates", blanks))
 
 
 def arrays_of(name: str, node: Any) -> dict[str, Any]:

@@ -16,11 +16,19 @@ from stochax._results import archive, structure
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import Warmup
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._saving.format_1 import check_behaviour, migrate, settings_of
 from stochax.mcmc._saving.identity import Call, check_model, check_settings
-from stochax.mcmc._saving.schema import arrays_of, facts_of, fields_from, restored
+from stochax.mcmc._saving.schema import (
+    arrays_of,
+    coordinates_from,
+    facts_of,
+    fields_from,
+    kinds_of,
+    restored,
+)
+from stochax.mcmc._warmup.adaptive import Phase, Stage
 from stochax.mcmc._warmup.schedule import Schedule
 
 _RECORD_BYTES = 2**25
@@ -47,9 +55,11 @@ class Stored:
     @classmethod
     def of(cls, samples: Samples, report: Report, call: Call, at: Snapshot) -> "Stored":
         arrays = call.arrays | arrays_of("warmup", at.warmup)
+        arrays |= arrays_of("coordinates", at.coordinates.parts)
         arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.state)
         warmup = facts_of(at.warmup) | {"schedule": facts_of(at.warmup.schedule)}
         progress = {"steps": at.steps, "num_gradients": at.num_gradients, "warmup": warmup}
+        progress["coordinates"] = kinds_of(at.coordinates)
         samples = dataclasses.replace(samples, filled=at.filled)
         return cls(samples, report, call.identity, progress, arrays)
 
@@ -57,9 +67,13 @@ class Stored:
         """The saved moment of a run whose kernel and states have the structure of ``like``'s."""
         facts = self.progress["warmup"]
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
-        warmup = dataclasses.replace(like.warmup, schedule=schedule, **fields_from(Warmup, facts))
+        warmup = dataclasses.replace(
+            like.warmup, schedule=schedule, **fields_from(Adaptation, facts)
+        )
+        kernel = like.kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
         return Snapshot(
-            kernel=restored("kernel", like.kernel, self.arrays),
+            kernel=restored("kernel", kernel, self.arrays),
+            coordinates=coordinates_from(self.progress["coordinates"], self.arrays),
             state=restored("state", like.state, self.arrays),
             steps=self.progress["steps"],
             num_gradients=self.progress["num_gradients"],

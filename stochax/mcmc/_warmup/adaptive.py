@@ -13,7 +13,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, take
 from stochax._core.trees.records import method, replace
 from stochax._model.space import Space
 from stochax._model.target import Target
-from stochax.mcmc._kernel import Kernel, StepInfo, Traits, point_of
+from stochax.mcmc._kernel import Kernel, StepInfo, Traits, point_of, resumed
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 
 
@@ -22,6 +22,8 @@ class Phase(enum.Enum):
 
     START = enum.auto()
     """No step is taken yet. The window holds scattered points, as if they were one chain."""
+    RESTART = enum.auto()
+    """The coordinates are new. The window holds earlier draws, as if they were one chain."""
     SEARCH = enum.auto()
     """The chains are on their way to where the mass is."""
     FIT = enum.auto()
@@ -33,11 +35,17 @@ class Phase(enum.Enum):
 
 
 class Stage(NamedTuple):
-    """The plan for one window. ``max_gradients`` caps trajectories while the metric is poor."""
+    """The plan for one window.
+
+    Attributes:
+        max_gradients: A cap on trajectories, while the metric is poor.
+        refine: Whether a trajectory's steps are split where they are too long.
+    """
 
     phase: Phase
     steps: int = 0
     max_gradients: AnyArray = UNLIMITED
+    refine: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -92,6 +100,14 @@ class Adaptive(Kernel):
 
     def _traits(self, space: Space) -> Traits:
         return self.kernel.traits_for(space.free.size)
+
+    def _leaves(self) -> list["Adaptive"]:
+        """The wrappers of the kernels that make the moves. A Gibbs update counts as untuned."""
+        return [self]
+
+    def _restarted(self, old: PyTree, new: PyTree) -> PyTree:
+        """The states ``new``, which are in other coordinates, with the memory of ``old``."""
+        return resumed(old, new)
 
     def _entered(self, stage: Stage) -> "Adaptive":
         """The kernel for the next window."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+from stochax._core.inputs.checks import check_count
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 
@@ -10,10 +11,36 @@ _SEARCH_LENGTH, _MAX_SEARCHES = 10, 30
 _FIRST_FIT_LENGTH, _MIN_FITS, _MAX_FITS = 25, 3, 6
 _POLISH_LENGTH, _MAX_POLISHES = 50, 3
 _USUAL_LENGTH = 250
+_MAX_RESTARTS, _LEAST_TO_RESTART = 4, 80
 
 _SEARCH_GRADIENTS = 16
 _FIT_GRADIENTS = (64, 256)
 """Caps on early trajectories. Under a poor metric, long ones cost much and teach little more."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Warmup:
+    """As the ``warmup`` of `sample`: how long it is, and what it may do.
+
+    Args:
+        steps: The steps that each chain takes before its first draw. ``None`` goes on until the
+            tuning has settled, within a bound.
+        reparameterize: Whether it may learn nonlinear coordinates, split steps that are too long,
+            and take several steps for each draw. If not, it learns only a metric and a step size.
+
+    >>> plain = sx.Warmup(500, reparameterize=False)
+    >>> sx.sample(lambda x: -0.5 * x**2, 0.0, key=0, warmup=plain).num_warmup
+    500
+    """
+
+    steps: int | None = None
+    reparameterize: bool = True
+
+    def __post_init__(self) -> None:
+        if self.steps is not None:
+            vars(self)["steps"] = check_count("warmup", self.steps, minimum=0)
+        if not isinstance(self.reparameterize, bool):
+            raise TypeError(f"reparameterize must be True or False; got {self.reparameterize!r}.")
 
 
 @dataclasses.dataclass
@@ -33,6 +60,7 @@ class Schedule:
     searches: int = 0
     fits: int = 0
     polishes: int = 0
+    restarts: int = 0
 
     def __post_init__(self) -> None:
         if self.total is not None:
@@ -47,6 +75,21 @@ class Schedule:
             self.fits += stage.phase is Phase.FIT
             self.polishes += stage.phase is Phase.POLISH
         return stage
+
+    @property
+    def can_restart(self) -> bool:
+        enough = self.total is None or self.total - self.steps >= _LEAST_TO_RESTART * self.stride
+        return enough and self.restarts < _MAX_RESTARTS
+
+    @property
+    def has_fitted(self) -> bool:
+        """Whether the windows have grown as long as they will on an easy target."""
+        return self.fits >= _MIN_FITS or not self._fit(True)
+
+    def restart(self) -> None:
+        """Go through all phases again, with what is left of the total."""
+        self.searches = self.fits = self.polishes = 0
+        self.restarts += 1
 
     def _search(self, settled: bool) -> Stage | None:
         steps = _SEARCH_LENGTH * self.stride

@@ -71,6 +71,7 @@ class Tuned(Adaptive):
     gain: AnyArray
     max_gradients: AnyArray
     name: str = static()
+    refine: bool = static(default=False)
 
     @classmethod
     def of(cls, kernel: Kernel, traits: Traits, space: Space) -> "Tuned":
@@ -121,7 +122,7 @@ class Tuned(Adaptive):
     def _sized(self, log_size: AnyArray) -> Kernel:
         settings: dict[str, Any] = {self.name: jnp.exp(log_size)}
         if isinstance(self.kernel, Hamiltonian):
-            settings["_limits"] = Limits(self.max_gradients, self.goal.divergence)
+            settings["_limits"] = Limits(self.max_gradients, self.goal.divergence, self.refine)
         return replace(self.kernel, **settings)
 
     def _whitened(self, point: Point, target: Target) -> tuple[Point, Target, Callable[..., Any]]:
@@ -156,7 +157,8 @@ class Tuned(Adaptive):
     def _entered(self, stage: Stage) -> Adaptive:
         gain = np.full_like(self.gain, 0 if stage.phase is Phase.SAMPLE else _GAIN)
         cap = np.full_like(self.max_gradients, stage.max_gradients)
-        return replace(self, gain=gain, max_gradients=cap)
+        refine = stage.refine and isinstance(self.kernel, Hamiltonian)
+        return replace(self, gain=gain, max_gradients=cap, refine=refine)
 
     def _adapted(self, window: Window, state: State) -> Adapted:
         seen, traits = take(window.states, window.trusted), self._own_traits(state)
@@ -187,7 +189,7 @@ class Tuned(Adaptive):
         if window.phase is Phase.START and seen.gradient is None:
             return Adapted(self, state)
         scatter = Scatter.of(seen.position, seen.gradient)
-        metric, change = self.metric.refitted(scatter, window.phase is not Phase.START)
+        metric, change = self.metric.refitted(scatter, window.phase in (Phase.SEARCH, Phase.FIT))
         metric = replace(metric, centre=middle(seen.position))
         kernel, fitting = replace(self, metric=metric), window.phase is Phase.FIT
         if traits.acceptance is None and fitting and scatter.total >= 100:
@@ -197,6 +199,7 @@ class Tuned(Adaptive):
         # The step size moves toward the guess by as much as the metric has moved.
         log_size = state.memory.step_size.log_size
         guess, reach = np.log([traits.guesses[self.name], change]).astype(log_size.dtype)
+        reach = np.inf if window.phase is Phase.RESTART else reach
         log_size = np.clip(guess, log_size - reach, log_size + reach)
         settled = change < _SETTLED_CHANGE
         tuning = state.memory.restarted(log_size, gently=settled and fitting)

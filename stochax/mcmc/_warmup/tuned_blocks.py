@@ -36,6 +36,11 @@ class TunedBlocks(Adaptive):
             lockstep=self.kernel.order == "systematic" and all(t.lockstep for t in each),
         )
 
+    def _leaves(self) -> list[Adaptive]:
+        return [
+            move if isinstance(move, Adaptive) else Adaptive(move) for move in self.kernel._moves
+        ]
+
     def _entered(self, stage: Stage) -> Adaptive:
         return TunedBlocks(self.kernel._with(lambda _, kernel: kernel._entered(stage)))
 

@@ -13,7 +13,7 @@ from stochax._core.trees.arrays import AnyArray, Key, stack, take
 from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import State, StepInfo, Traits, point_of
+from stochax.mcmc._kernel import State, StepInfo, Traits, point_of, resumed
 from stochax.mcmc._kernels.tempering import reheated
 from stochax.mcmc._scan import advance
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
@@ -103,6 +103,13 @@ class TunedLadder(Adaptive):
     def _traits(self, space: Space) -> Traits:
         inner = self._cold()._traits(space)
         return Traits(stride=max(2, inner.stride), lockstep=inner.lockstep)
+
+    def _leaves(self) -> list[Adaptive]:
+        return self._cold()._leaves()
+
+    def _restarted(self, old: State, new: State) -> State:
+        replicas = resumed(old.memory.states, new.memory.states)
+        return State(new.point, new.memory._replace(states=replicas))
 
     def _cold(self) -> Adaptive:
         return take(self.kernel.kernel, 0)

@@ -1,0 +1,80 @@
+"""Choose the children of one layer: the leaves of the hierarchy, none of which needs another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from stochax._core.trees.arrays import take
+from stochax._geometry.children import Children
+from stochax._geometry.probing import Conditionals
+
+_NOTABLE = 0.08
+"""An entry is a candidate if one of its parents is made this much steeper by all its children."""
+_NEARLY_NORMAL = 0.3
+DOUBTFUL = 0.4
+"""An entry whose fit has this much ``doubt`` is better left as it is."""
+
+
+class Choice(NamedTuple):
+    """For each fitted entry: the parent that most rescales it or −1, and whether it is a child."""
+
+    leader: np.ndarray
+    chosen: np.ndarray
+
+
+def steepening(fitted: Children, size: int) -> np.ndarray:
+    """For each entry, the sum of ``by_scale`` over all that it is a parent of."""
+    return np.bincount(fitted.table.ravel() + 1, fitted.by_scale.ravel(), size + 1)[1:]
+
+
+def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
+    """An effect and its mean both narrow with their scale. The effect is the one that few need.
+
+    An entry needs the parents of its scale, and those that its prior or a curve ties it to. A tie
+    through its data alone is left to the metric. ``scales`` marks the entries that rescale others in
+    earlier layers. Such a one may be a child only if its own law is nearly normal.
+    """
+    table, rows, size = fitted.table, np.arange(len(fitted.table)), len(scales)
+    strain = laws.strain.mean(1)
+    usable = (laws.valid.mean(1) > 0.7) & (fitted.doubt < DOUBTFUL)
+    usable &= ~scales[fitted.entries] | (strain < _NEARLY_NORMAL)
+    steep = steepening(take(fitted, usable), size)
+    counted = np.where(steep[table] > _NOTABLE, fitted.by_scale, 0)
+    mean = (laws.log_precision * laws.valid).sum(1) / np.maximum(laws.valid.sum(1), 1)
+    spread = (((laws.log_precision - mean[:, None]) * laws.valid) ** 2).mean(1) / 2
+    rescaled = counted.any(1) & (fitted.by_scale.sum(1) > 0.3 * spread)
+    curved = fitted.by_curve > np.maximum(4 * fitted.misfit, _NOTABLE)
+    candidate = (rescaled | curved) & usable
+    leader = np.where(candidate & rescaled, table[rows, counted.argmax(1)], -1)
+
+    by_data, by_prior = fitted.by_mean[:, 0], fitted.by_mean[:, 1]
+    tied = by_prior > np.maximum(0.1 * by_data, 0.01 * by_prior.max(1, keepdims=True) + 1e-12)
+    # The noise of a regression ties all coefficients, but must not hold up a far steeper scale.
+    tied &= steep[leader][:, None] > min(1.5, 0.1 * steep.max())
+    needs = (counted > 0) | (tied & rescaled[:, None]) | (fitted.bent_by() & curved[:, None])
+    needs &= candidate[:, None] & (table >= 0)
+    needed_by = np.bincount(table[needs], minlength=size)[fitted.entries]
+
+    # Of two that need each other, as on a ridge, the one with the more normal law goes first.
+    order = np.argsort((1 + needed_by) * (0.2 + strain), kind="stable")
+    is_child, is_parent = np.zeros(size, bool), np.zeros(size, bool)
+    for row in order[candidate[order]]:
+        entry, parents = fitted.entries[row], table[row, needs[row]]
+        if not (is_parent[entry] or is_child[parents].any()):
+            is_child[entry], is_parent[parents] = True, True
+    return Choice(leader, is_child[fitted.entries])
+
+
+def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | None:
+    """Entries with one scale of which many need each other, and that scale.
+
+    In a hierarchy nearly all are leaves. In a random walk every other one is, at most.
+    """
+    led = choice.leader >= 0
+    members = np.bincount(choice.leader[led], minlength=1)
+    leaves = np.bincount(choice.leader[led], choice.chosen[led], minlength=1)
+    parent = int(np.argmax(np.where(leaves < 0.6 * members, members, 0)))
+    if members[parent] < 4 or leaves[parent] >= 0.6 * members[parent]:
+        return None
+    scaled = ((fitted.table == parent) & (fitted.by_scale > 0)).any(1)
+    return fitted.entries[scaled], parent

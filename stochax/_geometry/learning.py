@@ -1,0 +1,233 @@
+"""Learn nonlinear coordinates from a log-density and some draws, however poorly those mix.
+
+Each round measures the conditional of every entry at a few dozen draws, fits it by its parents, and
+turns the leaves of the hierarchy into a `Coupling`. The next round sees the target in those
+coordinates, where the level above has become the leaves. Effects that are tied to each other, as in
+a random walk, are first given a `Rotation`.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.trees.arrays import concatenate, take
+from stochax._geometry.bijection import Composed
+from stochax._geometry.children import Children, Frame
+from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepening
+from stochax._geometry.coupling import Coupling, Rotation
+from stochax._geometry.linear import Dense
+from stochax._geometry.probing import Conditionals, Probe, colours, conditionals, neighbours
+
+_POINTS, _OUTPOSTS = 48, 24
+_MOST_ROUNDS, _MOST_ROTATED = 6, 1500
+_WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
+"""A layer pays if a parent is made that much steeper, or if a log-precision has that range."""
+_DROP = 7.0
+"""How far the log-density may fall on the way to an outpost."""
+
+
+class Layer(NamedTuple):
+    """A coupling, and how many times over it reaches what would make it worthwhile."""
+
+    coupling: Coupling
+    children: np.ndarray
+    worth: float
+
+
+def learn(
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], draws: np.ndarray, seed: int
+) -> Composed:
+    """Coordinates for the target, or the identity if none are worth their cost.
+
+    Args:
+        evaluate: Gives the log-densities and gradients at rows of positions.
+        draws: Positions, with axes (chain, draw, entry).
+    """
+    rng, dtype = np.random.default_rng(seed), draws.dtype
+    points = draws.reshape(-1, draws.shape[-1])
+    points = points[np.linspace(0, len(points) - 1, min(_POINTS, len(points))).astype(int)]
+    probe, points = Probe(evaluate, Composed(), float(np.finfo(dtype).eps)), points.astype(float)
+    active, rotated, kept = np.arange(points.shape[1]), np.zeros(points.shape[1], bool), Composed()
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_ROUNDS):
+            found = _next_part(probe, points, active, rotated, rng) if len(active) > 1 else None
+            if found is None:
+                break
+            part = found.coupling if isinstance(found, Layer) else found
+            probe, points = probe.then(part), part.inverse(points)
+            if isinstance(found, Rotation):
+                rotated[found.entries] = True
+                continue
+            active = np.setdiff1d(active, found.children)
+            if found.worth > (0.5 if kept.parts else 1):
+                kept = probe.coordinates
+        kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
+        sound = np.isfinite(kept.inverse(draws)).all()
+    return kept if sound else Composed()
+
+
+def _next_part(
+    probe: Probe,
+    points: np.ndarray,
+    active: np.ndarray,
+    rotated: np.ndarray,
+    rng: np.random.Generator,
+) -> Layer | Rotation | None:
+    values, gradients = probe(points)
+    steps = 1 / np.sqrt(np.median(gradients**2, axis=0) / 0.45)  # the median of χ² is 0.45
+    frame = Frame(points.mean(0), np.maximum(points.std(0), 1e-30))
+    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+        return None
+    steps = np.minimum(steps, 3 * frame.unit)
+    ends = points[np.argsort(values)[[len(points) // 8, -1 - len(points) // 8]]]
+    table = neighbours(probe, ends, active, steps, rng)
+    entries, table = active[(table >= 0).any(1)], table[(table >= 0).any(1)]
+    if not entries.size:
+        return None
+    laws = conditionals(probe, points, entries, colours(entries, table), steps[entries], rng)
+    fitted = Children.fit(entries, table, points, laws, frame)
+    choice = choose(fitted, laws, _scales(probe.coordinates, len(steps)))
+    if DEBUG:
+        print(
+            "round",
+            len(active),
+            "cand",
+            (choice.leader >= 0).sum(),
+            "children",
+            fitted.entries[choice.chosen][:12],
+            choice.chosen.sum(),
+            "steep",
+            np.sort(steepening(fitted, len(steps)))[::-1][:4].round(2),
+        )
+
+    group = coupled_group(fitted, choice)
+    if group is not None and len(group[0]) <= _MOST_ROTATED and not rotated[group[0]].any():
+        return _rotation(probe, points, *group, steps, frame)
+    if not choice.chosen.any():
+        return None
+    children = take(fitted, choice.chosen)
+    return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)
+
+
+DEBUG = False
+
+
+def _scales(coordinates: Composed, size: int) -> np.ndarray:
+    """Which entries rescale others."""
+    marked = np.zeros(size, bool)
+    for part in coordinates.parts:
+        if isinstance(part, Coupling):
+            marked[part.parents[part.slopes[:2].any(0)]] = True
+    return marked
+
+
+def _layer(
+    probe: Probe,
+    points: np.ndarray,
+    children: Children,
+    laws: Conditionals,
+    frame: Frame,
+    rng: np.random.Generator,
+) -> Layer | None:
+    """Fit the children again: without each other, and also where no draw has been."""
+    entries, colour = children.entries, colours(children.entries, children.table)
+    table = _with_common_parents(children, len(frame.unit))
+    children = children.without(entries)
+    first = children.coupling(frame)
+    outposts = _outposts(probe.then(first), first.inverse(points), children, frame, rng)
+    outposts = first.forward(outposts)[0]
+    widths = np.exp(-first.conditional(outposts)[1][:, entries] / 2)
+    laws = concatenate([laws, conditionals(probe, outposts, entries, colour, widths, rng)], axis=1)
+    points = np.vstack([points, outposts])
+    final = Children.fit(entries, table, points, laws, frame)
+    if DEBUG:
+        print("  doubt", np.sort(final.doubt)[::-1][:6].round(3), np.median(final.doubt))
+    if not (sound := final.doubt < DOUBTFUL).any():
+        return None
+    final, children = take(final, sound), take(children, sound)
+    steepest = max(steepening(children, len(frame.unit)).max(), children.by_curve.max())
+    coupling = final.coupling(frame)
+    span = np.ptp(coupling.conditional(points)[1], axis=0).max()
+    if DEBUG:
+        print(
+            "  layer",
+            steepest,
+            span,
+            "misfit",
+            np.median(final.misfit),
+            final.misfit.max(),
+            coupling.slopes.shape,
+            coupling.curves.entries.shape,
+        )
+    return Layer(coupling, final.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
+
+
+def _with_common_parents(children: Children, size: int) -> np.ndarray:
+    """Each child's candidates that are no children, and the parents that many others have.
+
+    A global scale sways each child so little that some lose it among their strongest links.
+    """
+    table = np.where(np.isin(children.table, children.entries), -1, children.table)
+    counts = np.bincount(table[(children.slopes[:, :2].any(1)) & (table >= 0)], minlength=size)
+    common = np.argsort(-counts)[: min(4, np.sum(counts > max(2, len(table) / 10)))]
+    missing = (table[:, :, None] != common).all(1)
+    table = np.hstack([table, np.where(missing, common, -1)])
+    table = np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), 1)
+    return table[:, : max(1, (table >= 0).sum(1).max())]
+
+
+def _outposts(
+    probe: Probe, points: np.ndarray, children: Children, frame: Frame, rng: np.random.Generator
+) -> np.ndarray:
+    """Points with a parent moved as far as the density allows, such as down a funnel's neck.
+
+    The children follow in their new coordinates, so the density shows the parent's own marginal.
+    """
+    moving = children.slopes[:, :2].any(1) | children.bent_by()
+    parents = np.unique(children.table[moving & (children.table >= 0)])
+    starts = points[rng.integers(len(points), size=_OUTPOSTS)]
+    if not parents.size:
+        return starts
+    # The parents that matter most go alone. Any others share the rest of the outposts.
+    parents = parents[np.argsort(-steepening(children, len(frame.unit))[parents])]
+    rows, moves = np.arange(_OUTPOSTS), np.zeros_like(starts)
+    signs = np.where(rows % 2, 1.0, -1.0)
+    moves[rows, parents[rows // 2 % min(len(parents), 6)]] = signs
+    for rank, parent in enumerate(parents[6:]):
+        moves[12 + rank % 12, parent] = -1
+        moves[12 + (rank + 1) % 12, parent] = 1
+    floor = probe(starts)[0] - _DROP * np.sqrt(np.abs(moves).sum(1))
+    reach, left = np.full(_OUTPOSTS, 16.0), rows
+    while left.size and reach[left[0]] > 0.5:
+        values = probe(starts[left] + reach[left, None] * moves[left] * frame.unit)[0]
+        left = left[~(values > floor[left])]
+        reach[left] /= 1.6
+    return starts + reach[:, None] * moves * frame.unit
+
+
+def _rotation(
+    probe: Probe,
+    points: np.ndarray,
+    entries: np.ndarray,
+    parent: int,
+    steps: np.ndarray,
+    frame: Frame,
+) -> Rotation:
+    """The basis that diagonalises the precision A + w·K of these entries for every w.
+
+    It is the one that does so for two values of w, which are taken at the parent's extremes.
+    """
+    order, repeats = np.argsort(points[:, parent]), 1 + 2 * (len(entries) < 40)
+
+    def precision(some: np.ndarray) -> np.ndarray:
+        total: Any = sum(probe.columns(point, entries, steps)[:, entries] for point in some)
+        return -(total + total.T) / (2 * len(some))
+
+    low, high = precision(points[order[:repeats]]), precision(points[order[-repeats:]])
+    values, vectors = np.linalg.eigh((low + high) / 2)
+    root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10 * np.abs(values).max() + 1e-300))
+    basis = steps[entries, None] * (root @ np.linalg.eigh(root.T @ high @ root)[1])
+    linear = Dense.of(frame.origin[entries], basis)
+    return Rotation(entries.astype(np.int32), linear, linear.log_det())

@@ -1,0 +1,230 @@
+"""Measure a log-density by its gradients: who depends on whom, and each entry's conditional.
+
+The count of gradients grows at most with the logarithm of the dimension, since entries that do not
+depend on each other are moved at once. All of this runs on the host.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stochax._core.trees.arrays import concatenate
+from stochax._geometry.bijection import Composed, Coordinates
+
+NEIGHBOURS = 24
+_MOST_COLUMNS, _MOST_HUBS = 1024, 128
+_BUCKETS, _HASHINGS = 64, 3
+_NEGLIGIBLE = 1e-6
+_MOST_COLOURS, _MOST_ROUNDS = 32, 5
+_BLOCK = 2**19
+
+
+class Probe(NamedTuple):
+    """A log-density in the coordinates learned so far.
+
+    Attributes:
+        evaluate: Gives log-densities and gradients at rows of plain positions.
+        eps: The precision in which it does.
+    """
+
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    coordinates: Composed
+    eps: float
+
+    def __call__(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        def block(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            x, log_det = self.coordinates.forward(z)
+            values, gradients = self.evaluate(x)
+            return values + log_det, self.coordinates.pull(z, gradients.astype(float))
+
+        return concatenate(
+            [block(part) for part in np.array_split(z, -(-z.size // _BLOCK)) if len(part)]
+        )
+
+    def then(self, part: Coordinates) -> "Probe":
+        return self._replace(coordinates=self.coordinates.then(part))
+
+    def responses(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """How the gradient changes under each move from a point."""
+        gradients = self(np.vstack([point, point + moves]))[1]
+        return np.nan_to_num(gradients[1:] - gradients[0], nan=0, posinf=0, neginf=0)
+
+    def columns(self, point: np.ndarray, entries: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Those rows of the Hessian, in units of ``steps``."""
+        moves = np.zeros((len(entries), len(point)))
+        moves[np.arange(len(entries)), entries] = steps[entries] / 4
+        return 4 * self.responses(point, moves) * steps
+
+
+def neighbours(
+    probe: Probe,
+    points: np.ndarray,
+    active: np.ndarray,
+    steps: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """For each active entry, the others that most sway its gradient, and then −1.
+
+    A link counts for more if it differs between the two ``points``, as only nonlinear ones do.
+    """
+    hubs, links = active, []
+    if len(active) > _MOST_COLUMNS:
+        hubs = _busiest(probe, points[0], active, steps, rng)
+        rest = np.setdiff1d(active, hubs)
+        links = [
+            _hashed(probe, points[k % 2], rng.permutation(rest), steps) for k in range(_HASHINGS)
+        ]
+    first, second = (probe.columns(point, hubs, steps)[:, active] for point in points)
+    scores = np.abs(first - second) + 0.15 * (np.abs(first) + np.abs(second))
+    best = np.argsort(-scores, axis=0)[: NEIGHBOURS + 1]
+    rows = np.broadcast_to(active, best.shape)
+    links.append((rows.ravel(), hubs[best].ravel(), np.take_along_axis(scores, best, 0).ravel()))
+
+    rows, others, scores = concatenate(links)
+    rows, others, scores = np.append(rows, others), np.append(others, rows), np.tile(scores, 2)
+    order = np.lexsort((-scores, rows))
+    order = order[(scores[order] > _NEGLIGIBLE) & (rows[order] != others[order])]
+    order = order[
+        np.sort(np.unique(rows[order] * len(steps) + others[order], return_index=True)[1])
+    ]
+    rows, others = rows[order], others[order]
+    rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    table = np.full((len(steps), min(rank.max(initial=-1) + 1, NEIGHBOURS)), -1)
+    table[rows[rank < NEIGHBOURS], rank[rank < NEIGHBOURS]] = others[rank < NEIGHBOURS]
+    return table[active]
+
+
+def _bucket_moves(entries: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Move k shifts the entries whose place in the list is k, modulo the count of buckets."""
+    moves = np.zeros((_BUCKETS, len(steps)))
+    moves[np.arange(len(entries)) % _BUCKETS, entries] = steps[entries] / 4
+    return moves
+
+
+def _busiest(
+    probe: Probe, point: np.ndarray, active: np.ndarray, steps: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The entries that respond to the most buckets, and so depend on the most others."""
+    responses = probe.responses(point, _bucket_moves(rng.permutation(active), steps)) * steps
+    sizes = np.abs(responses[:, active])
+    return np.sort(
+        active[np.lexsort((-np.median(sizes, 0), -(sizes > _NEGLIGIBLE).sum(0)))[:_MOST_HUBS]]
+    )
+
+
+def _hashed(
+    probe: Probe, point: np.ndarray, entries: np.ndarray, steps: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Links among many entries, as (row, other, strength).
+
+    If a row depends on one entry of a bucket, moving half of the bucket gives all of its response
+    or none. Halving by each bit of the entries' numbers thus spells out which it is.
+    """
+    moves = _bucket_moves(entries, steps)
+    whole = (probe.responses(point, moves) * steps)[:, entries]
+    buckets, rows = np.nonzero(np.abs(whole) > _NEGLIGIBLE)
+    whole, numbers = whole[buckets, rows], np.zeros(len(steps), int)
+    numbers[entries] = np.arange(len(entries)) // _BUCKETS
+    spelt, clear = np.zeros_like(rows), np.ones(len(rows), bool)
+    for bit in range(int(numbers.max()).bit_length()):
+        half = probe.responses(point, moves * (numbers >> bit & 1)) * steps
+        share = half[buckets, entries[rows]] / whole
+        spelt |= (share > 0.5) << bit
+        clear &= np.abs(share - (share > 0.5)) < 0.1
+    places = spelt * _BUCKETS + buckets
+    clear &= places < len(entries)
+    return entries[rows[clear]], entries[places[clear]], 4 * np.abs(whole[clear])
+
+
+def colours(entries: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """A number for each entry that its neighbours do not have, as far as the numbers last."""
+    linked: dict[int, list[int]] = collections.defaultdict(list)
+    for entry, row in zip(entries.tolist(), table.tolist(), strict=True):
+        for other in row:
+            linked[entry].append(other)
+            linked[other].append(entry)
+    given: dict[int, int] = {}
+    for entry in sorted(entries.tolist(), key=lambda entry: -len(linked[entry])):
+        taken = collections.Counter(given.get(other) for other in linked[entry])
+        given[entry] = min(range(min(len(taken) + 1, _MOST_COLOURS)), key=taken.__getitem__)
+    return np.array([given[entry] for entry in entries.tolist()])
+
+
+class Conditionals(NamedTuple):
+    """A normal law for some entries at some points, each given all else. Axes are (entry, point).
+
+    Attributes:
+        valid: False where none was found.
+        strain: How far the first estimate was from the last. It is zero if the law is normal.
+    """
+
+    mean: np.ndarray
+    log_precision: np.ndarray
+    valid: np.ndarray
+    strain: np.ndarray
+
+
+def conditionals(
+    probe: Probe,
+    points: np.ndarray,
+    entries: np.ndarray,
+    colour: np.ndarray,
+    widths: np.ndarray,
+    rng: np.random.Generator,
+) -> Conditionals:
+    """The laws of these entries. ``widths`` are guesses at their standard deviations."""
+    found = Conditionals(*(np.zeros((len(entries), len(points)), kind) for kind in "dd?d"))
+    widths = np.broadcast_to(widths, (len(points), len(entries)))
+    for own in (colour == number for number in np.unique(colour)):
+        for whole, part in zip(
+            found, _match(probe, points, entries[own], widths[:, own], rng), strict=True
+        ):
+            whole[own] = part.T
+    return found
+
+
+def _match(
+    probe: Probe,
+    points: np.ndarray,
+    entries: np.ndarray,
+    width: np.ndarray,
+    rng: np.random.Generator,
+) -> Conditionals:
+    """Find m and h such that the gradient is ∓1/h at m ± h, as it is for a normal law N(m, h²).
+
+    One secant is exact for a normal law. Unlike a second derivative, the fixed point also exists
+    at a kink and in heavy tails, and it loses no digits in float32.
+    """
+    centre, width = points[:, entries], width.copy()
+    mean, log_precision, strain = (np.full(centre.shape, np.nan) for _ in range(3))
+    first, rows = None, np.arange(len(points))
+    for _ in range(_MOST_ROUNDS):
+        m, h = centre[rows], width[rows]
+        half = h * rng.choice([-1, 1], h.shape)  # so that links within a colour average out
+        pair = np.stack([points[rows]] * 2)
+        pair[:, :, entries] = m - half, m + half
+        below, above = np.split(probe(np.concatenate(pair))[1][:, entries], 2)
+        precision, slope = (below - above) / (2 * half), (below + above) / 2
+        curved = precision * h**2 > 1e-5
+        estimate = np.where(curved, np.log(precision), np.nan)
+        shift = np.where(curved, slope / precision, 2 * h * np.sign(slope))
+        change = np.abs(estimate - log_precision[rows]) + np.abs(m + shift - mean[rows]) * np.exp(
+            estimate / 2
+        )
+        mean[rows], log_precision[rows] = m + shift, estimate
+        first = estimate if first is None else first
+
+        finite = np.isfinite(precision)
+        wanted = np.clip(np.where(curved, precision**-0.5, 2 * h), h / 30, 4 * h)
+        width[rows] = np.where(finite, wanted, h / 4)
+        centre[rows] = np.where(
+            finite, m + np.clip(shift, -4 * wanted, 4 * wanted), (m + points[rows][:, entries]) / 2
+        )
+        rows = rows[(change < 0.1).mean(1) < 0.95]
+        if not rows.size:
+            break
+    strain = np.fmin(np.abs(first - log_precision), 2)
+    valid = np.exp(-log_precision / 2) > 30 * probe.eps * np.abs(mean)
+    return Conditionals(np.where(valid, mean, 0), np.where(valid, log_precision, 0), valid, strain)

@@ -1,0 +1,34 @@
+"""How far from normal a target looks, from draws that are at hand anyway."""
+
+import numpy as np
+
+from stochax._geometry.fisher import Scatter
+
+
+def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None) -> float:
+    """1 for a normal target, whatever its covariance, and several for a funnel or a curved ridge.
+
+    With gradients g it is the largest var(x)·var(g) along any direction: how much steeper the
+    target is than its width implies. That shows long before a chain enters a neck. With few draws
+    for the dimension only the axes are tried, and correlation counts too.
+
+    The axes are (chain, draw, ...). Each chain is centred, so separate modes do not count.
+    """
+    scatter, size = Scatter.of(positions, gradients), positions.shape[-1]
+    x, g = (None if each is None else each.reshape(-1, size) for each in scatter)
+    assert x is not None
+    count = len(x) - len(positions)
+    if g is not None and count < 4 * size:
+        return float(np.max((x**2).mean(0) * (g**2).mean(0)))
+    levels = (logdensity - logdensity.mean(1, keepdims=True)).T.ravel()
+    if g is None and count < 10 * size:
+        return float(levels.var() / (size / 2))
+    scale = np.sqrt((x**2).mean(0)) + 1e-300
+    values, vectors = np.linalg.eigh((x / scale).T @ (x / scale) / count)
+    root = vectors * np.sqrt(np.maximum(values, 1e-14))
+    if g is not None:
+        white = (g * scale) @ root
+        return float(np.linalg.eigvalsh(white.T @ white / count)[-1])
+    # On a normal target the log-density is minus half the squared distance from the mean.
+    distances = (((x / scale) @ (root / np.maximum(values, 1e-14))) ** 2).sum(1)
+    return float(1 + (levels + distances / 2).var() / (size / 2) - 2 * size / count)

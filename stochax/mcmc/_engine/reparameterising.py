@@ -1,0 +1,58 @@
+"""Move the chains to nonlinear coordinates, where a window of warm-up shows the need."""
+
+from typing import Any
+
+import numpy as np
+
+from stochax._core.trees.arrays import take
+from stochax._geometry.bijection import Composed
+from stochax._geometry.learning import learn
+from stochax._geometry.probing import Probe
+from stochax._geometry.strain import strain
+from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.prepare import prepare
+
+_RESTART_DRAWS = 32
+
+
+def reparameterise(chains: Chains, states: Any, before: float) -> bool:
+    """Learn coordinates from a window, and restart the chains in them. Returns whether it did.
+
+    ``before`` is the window's `strain`, which a second set of coordinates must clearly lower.
+    """
+    old, dtype = chains.coordinates, chains.space.free.dtype
+    draws = old.forward(states.position)[0].astype(dtype)
+    new = coordinates_for(chains, draws)
+    if not new.parts or (old.parts and not _strain_under(new, chains, draws) < 0.7 * before):
+        return False
+
+    earlier = draws.reshape(-1, draws.shape[-1])
+    earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
+    positions = new.inverse(np.vstack([old.forward(chains.state.position)[0], earlier]))
+    kernel = prepare(chains.method, chains.space)._entered(Stage(Phase.RESTART, refine=True))
+    usual = chains.kernel
+    chains.kernel, chains.coordinates = kernel, new
+    found = chains.learned_states_at(positions)
+    if not np.isfinite(found.logdensity).all():
+        chains.kernel, chains.coordinates = usual, old
+        return False
+    state = kernel._restarted(chains.state, take(found, slice(chains.count)))
+    window = Window(Phase.RESTART, take(found, np.s_[None, chains.count :]), np.zeros(1, int))
+    chains.kernel, chains.state, _ = kernel._adapted(window, state)
+    return True
+
+
+def coordinates_for(chains: Chains, draws: np.ndarray) -> Composed:
+    """What `learn` makes of plain positions. A density with no gradient keeps its coordinates."""
+    try:
+        chains.evaluate(draws[0, :1])
+    except TypeError:
+        return Composed()
+    return learn(chains.evaluate, draws, seed=chains.steps)
+
+
+def _strain_under(coordinates: Composed, chains: Chains, draws: np.ndarray) -> float:
+    z = coordinates.inverse(draws.astype(float))
+    values, gradients = Probe(chains.evaluate, coordinates, 0)(z.reshape(-1, z.shape[-1]))
+    return strain(z, values.reshape(z.shape[:2]), gradients.reshape(z.shape))
