@@ -92,7 +92,11 @@ class Children(NamedTuple):
         kept = ~np.isin(self.table, parents)
         curved = np.all(kept[:, :_CURVED_PARENTS], axis=1)
         slopes, bends = self.slopes * kept[:, None], self.bends * curved[:, None, None]
-        return self._replace(table=np.where(kept, self.table, -1), slopes=slopes, bends=bends)
+        doubt = self.doubt + np.sum(self.by_mean[:, 1] * ~kept, axis=1) * (
+            self.by_scale.sum(1) > 0.1
+        )
+        table = np.where(kept, self.table, -1)
+        return self._replace(table=table, slopes=slopes, bends=bends, doubt=doubt)
 
     def bent_by(self) -> np.ndarray:
         """Which candidates take part in a curve."""
@@ -118,7 +122,7 @@ class Children(NamedTuple):
             whole[:], whole[self.entries] = others, own
             return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
 
-        parents = for_all(parents.astype(np.int32), spare)
+        parents = for_all(parents.astype(np.uint32), spare)
         origins = np.append(frame.origin, np.zeros(curves.entries.shape[1]))[parents]
         slopes = for_all(np.take_along_axis(slopes, order.reshape(count, 1, -1), 2), 0)
         constants = for_all(self.constants, [ABSENT, 0, 0, 0, 0])
@@ -135,7 +139,7 @@ class Children(NamedTuple):
         numbers[child, shape] = found.ravel()
         padding = np.zeros((_rounded_up(len(lines)) - len(lines) if len(lines) else 0, 5, 3))
         entries, slopes, offsets = np.concatenate([lines, padding]).T
-        entries = entries.astype(np.int32)
+        entries = entries.astype(np.uint32)
         return Curves(
             entries, frame.origin[entries], slopes / frame.unit[entries], offsets
         ), numbers

@@ -31,8 +31,8 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     """An effect and its mean both narrow with their scale. The effect is the one that few need.
 
     An entry needs the parents of its scale, and those that its prior or a curve ties it to. A tie
-    through its data alone is left to the metric. ``scales`` marks the entries that rescale others in
-    earlier layers. Such a one may be a child only if its own law is nearly normal.
+    through its data alone is left to the metric. ``scales`` marks the entries that rescale others
+    in earlier layers. Such a one may be a child only if its own law is nearly normal.
     """
     table, rows, size = fitted.table, np.arange(len(fitted.table)), len(scales)
     strain = laws.strain.mean(1)

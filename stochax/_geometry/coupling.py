@@ -12,6 +12,7 @@ where the data do. The same map straightens a ridge, with a constant P and a cur
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -38,7 +39,7 @@ class Curves:
 
     def _lines(self, x: AnyArray) -> list[AnyArray]:
         lines = self.slopes * (x[..., self.entries] - self.origins) + self.offsets
-        return [lines[..., k, :] for k in range(5)]
+        return _unstacked(lines)
 
     def at(self, x: AnyArray) -> AnyArray:
         a, b, c, d, e = self._lines(x)
@@ -87,7 +88,7 @@ class Coupling(Coordinates):
             lines = self.constants + np.einsum("lpe,...pe->...le", self.slopes, parents)
         else:
             lines = self.constants + (self.slopes * parents[..., None, :, :]).sum(-2)
-        first, second, *parts = (lines[..., k, :] for k in range(5))
+        first, second, *parts = _unstacked(lines)
         return *mixed(first, second), parts
 
     def conditional(self, x: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -147,9 +148,15 @@ class Rotation(Coordinates):
 def mixed(first: AnyArray, second: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
     """From log w₀ and log w₁: log P, and the weights w₀/P, w₁/P and √(w₀w₁)/P."""
     xp = namespace(first, second)
-    total = xp.logaddexp(first, second)
-    root, other = xp.exp((first - total) / 2), xp.exp((second - total) / 2)
-    return total, [root * root, other * other, root * other]
+    top = xp.maximum(first, second)
+    top = jax.lax.stop_gradient(top) if xp is jnp else top  # it cancels
+    root, other = xp.exp((first - top) / 2), xp.exp((second - top) / 2)
+    total = root * root + other * other
+    return top + xp.log(total), [root * root / total, other * other / total, root * other / total]
+
+
+def _unstacked(lines: AnyArray) -> list[AnyArray]:
+    return list(jnp.unstack(lines, axis=-2) if is_traced(lines) else np.moveaxis(lines, -2, 0))
 
 
 def _summed(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:

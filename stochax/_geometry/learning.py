@@ -19,6 +19,7 @@ from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepeni
 from stochax._geometry.coupling import Coupling, Rotation
 from stochax._geometry.linear import Dense
 from stochax._geometry.probing import Conditionals, Probe, colours, conditionals, neighbours
+from stochax._geometry.tails import evened, main_scales
 
 _POINTS, _OUTPOSTS = 48, 24
 _MOST_ROUNDS, _MOST_ROTATED = 6, 1500
@@ -49,6 +50,7 @@ def learn(
     points = draws.reshape(-1, draws.shape[-1])
     points = points[np.linspace(0, len(points) - 1, min(_POINTS, len(points))).astype(int)]
     probe, points = Probe(evaluate, Composed(), float(np.finfo(dtype).eps)), points.astype(float)
+    plain = points
     active, rotated, kept = np.arange(points.shape[1]), np.zeros(points.shape[1], bool), Composed()
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
@@ -63,6 +65,9 @@ def learn(
             active = np.setdiff1d(active, found.children)
             if found.worth > (0.5 if kept.parts else 1):
                 kept = probe.coordinates
+        if kept.parts:
+            probe = probe._replace(coordinates=kept)
+            kept = evened(probe, kept.inverse(plain), main_scales(kept))
         kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
         sound = np.isfinite(kept.inverse(draws)).all()
     return kept if sound else Composed()
@@ -131,17 +136,18 @@ def _layer(
     frame: Frame,
     rng: np.random.Generator,
 ) -> Layer | None:
-    """Fit the children again: without each other, and also where no draw has been."""
+    """Fit the children again, also where no draw has been, and cut their ties to each other."""
     entries, colour = children.entries, colours(children.entries, children.table)
     table = _with_common_parents(children, len(frame.unit))
-    children = children.without(entries)
-    first = children.coupling(frame)
-    outposts = _outposts(probe.then(first), first.inverse(points), children, frame, rng)
+    first = children.without(entries).coupling(frame)
+    outposts = _outposts(
+        probe.then(first), first.inverse(points), children.without(entries), frame, rng
+    )
     outposts = first.forward(outposts)[0]
     widths = np.exp(-first.conditional(outposts)[1][:, entries] / 2)
     laws = concatenate([laws, conditionals(probe, outposts, entries, colour, widths, rng)], axis=1)
     points = np.vstack([points, outposts])
-    final = Children.fit(entries, table, points, laws, frame)
+    final = Children.fit(entries, table, points, laws, frame).without(entries)
     if DEBUG:
         print("  doubt", np.sort(final.doubt)[::-1][:6].round(3), np.median(final.doubt))
     if not (sound := final.doubt < DOUBTFUL).any():
@@ -165,11 +171,11 @@ def _layer(
 
 
 def _with_common_parents(children: Children, size: int) -> np.ndarray:
-    """Each child's candidates that are no children, and the parents that many others have.
+    """Each child's candidates, and the parents that many others have.
 
     A global scale sways each child so little that some lose it among their strongest links.
     """
-    table = np.where(np.isin(children.table, children.entries), -1, children.table)
+    table = children.table
     counts = np.bincount(table[(children.slopes[:, :2].any(1)) & (table >= 0)], minlength=size)
     common = np.argsort(-counts)[: min(4, np.sum(counts > max(2, len(table) / 10)))]
     missing = (table[:, :, None] != common).all(1)
@@ -230,4 +236,4 @@ def _rotation(
     root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10 * np.abs(values).max() + 1e-300))
     basis = steps[entries, None] * (root @ np.linalg.eigh(root.T @ high @ root)[1])
     linear = Dense.of(frame.origin[entries], basis)
-    return Rotation(entries.astype(np.int32), linear, linear.log_det())
+    return Rotation(entries.astype(np.uint32), linear, linear.log_det())

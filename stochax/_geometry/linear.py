@@ -165,7 +165,11 @@ def identity(size: int, dtype: np.dtype) -> Metric:
 def _inverse(matrix: np.ndarray) -> np.ndarray:
     """In float64, and as accurate whatever the units of x. Leading axes are kept."""
     scale = np.linalg.norm(matrix.astype(np.float64), axis=-1, keepdims=True)
-    return np.linalg.pinv(matrix / scale) / np.swapaxes(scale, -1, -2)
+    try:
+        inverse = np.linalg.inv(matrix / scale)
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.pinv(matrix / scale)
+    return inverse / np.swapaxes(scale, -1, -2)
 
 
 def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:

@@ -34,7 +34,7 @@ def _links(layer: Coupling, size: int) -> Iterator[tuple[str, np.ndarray, np.nda
     slots, bent = np.nonzero(
         (layer.parents >= size) & layer.slopes.any(0) & ~layer.slopes[1].any(0)
     )
-    curves = layer.parents[slots, bent] - size
+    curves = layer.parents[slots, bent].astype(int) - size
     lines, which = np.nonzero(layer.curves.slopes[:, curves])
     yield "shifted along a curve in", bent[which], layer.curves.entries[lines, curves[which]]
 

@@ -95,6 +95,13 @@ def no_steps() -> StepInfo:
     return StepInfo(real(0), np.False_, np.False_, np.int32(0), real("nan"))
 
 
+def merged(steps: StepInfo) -> StepInfo:
+    """What `merge` makes of the steps along a last axis, on the host."""
+    counts = (x.sum(-1, dtype=x.dtype) for x in (steps.num_gradients, steps._evaluations))
+    flags = steps.diverging.any(-1), steps.at_limit.any(-1)
+    return StepInfo(steps.acceptance.mean(-1), *flags, next(counts), steps.energy[..., -1], *counts)
+
+
 def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
     """Add a step to a total. ``weight`` is its share in the mean acceptance."""
     info = replace(info, _evaluations=info._cost())

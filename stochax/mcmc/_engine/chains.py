@@ -1,8 +1,7 @@
 """A set of chains, driven in chunks on all cores or devices."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import wait
 from typing import Any
 
@@ -10,15 +9,16 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice, issue
-from stochax._core.running.machine import Threads
+from stochax._core.running.machine import Threads, core_count
 from stochax._core.running.progress import Pace
-from stochax._core.trees.arrays import PyTree, concatenate, stack, take
+from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax.mcmc._engine.programs import Chunk, Compiler, Model, Start, Trace
-from stochax.mcmc._kernel import Kernel, point_of
+from stochax.mcmc._kernel import Kernel, StepInfo, point_of
 from stochax.mcmc._kernels.langevin import MALA
 from stochax.mcmc._kernels.own_code import jittered
+from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.tuned import Tuned
 
@@ -27,7 +27,7 @@ _ROUND_SIZE = 2**22
 _PATIENCE = 30.0
 _SLOW = Notice(
     "slow_density",
-    f"One evaluation of the log-density near the start has run for {_PATIENCE:.0f} seconds. If it "
+    f"A few evaluations of the log-density have run for {_PATIENCE:.0f} seconds. If it "
     "has a loop, such as an ODE solver, bound its steps and declare the parameters' `constraints`.",
 )
 
@@ -69,33 +69,18 @@ class Chains:
         self._pace = Pace(fixed=self.execution.spans_processes)
         self._plain = kernel, compiler.start(kernel, model)
         self._ready: Any = None
-        self._programs()
+        self._program()
 
-    @property
-    def refine(self) -> bool:
-        """Whether the kernel splits steps that are too long."""
-        return any(getattr(leaf, "refine", False) for leaf in self.kernel._leaves())
-
-    @property
-    def is_hard(self) -> bool:
-        """Whether the target has needed a second program, which can then always thin."""
-        return self.refine or bool(self.coordinates.parts)
-
-    def _programs(self) -> tuple[Start, Chunk, Model]:
+    def _program(self) -> tuple[Chunk, Model]:
         """For the kernel and the coordinates as they are now, with the model on the devices."""
-        ready, refine = self._ready, self.refine
-        if ready is None or ready[0] is not self.coordinates or ready[1] != refine:
-            model, start = self._learned_model(), self._plain[1]
-            if self.coordinates.parts:
-                start = self._compiler.start(self.kernel, model)
-            thins = self._thins or self.is_hard
-            chunk = self._compiler.chunk(self.kernel, model, start, thins)
-            self._ready = self.coordinates, refine, start, chunk, self.execution.share(model)
+        refines = [getattr(leaf, "refine", False) for leaf in self.kernel._leaves()]
+        wanted = id(self.coordinates), refines
+        if self._ready is None or self._ready[0] != wanted:
+            space = replace(self.model.space, learned=jax.device_put(self.coordinates))
+            model = self.model._replace(space=space)
+            chunk = self._compiler.chunk(self.kernel, model, self._plain[1], self._thins)
+            self._ready = wanted, self.coordinates, chunk, self.execution.share(model)
         return self._ready[2:]
-
-    def _learned_model(self) -> Model:
-        learned = jax.device_put(self.coordinates)
-        return self.model._replace(space=replace(self.model.space, learned=learned))
 
     @functools.cached_property
     def scattered(self) -> bool:
@@ -107,11 +92,7 @@ class Chains:
 
     def states_at(self, positions: np.ndarray) -> Any:
         """The states of new chains at these positions, in the plain coordinates of ``space``."""
-        return self._started(*self._plain, self.model, positions)
-
-    def learned_states_at(self, positions: np.ndarray) -> Any:
-        """The same for the present kernel, and positions in the learned coordinates."""
-        return self._started(self.kernel, self._programs()[0], self._learned_model(), positions)
+        return self._started(*self._plain, positions)
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-densities and gradients in the plain coordinates, whatever the kernel.
@@ -119,44 +100,33 @@ class Chains:
         Raises ``TypeError`` if the density has no gradient.
         """
         kernel, start = self._plain
-        if type(kernel) is not Tuned or start.state.point.gradient is None:
+        if type(kernel) is not Tuned or start.row.zeros().point.gradient is None:
             start = self._compiler.start(kernel := Adaptive(MALA(1.0)), self.model)
-        points = self._started(kernel, start, self.model, positions, point_of)
+        points = point_of(self._started(kernel, start, positions))
         return points.logdensity, points.gradient
 
-    def _started(
-        self,
-        kernel: Adaptive,
-        start: Start,
-        model: Model,
-        positions: np.ndarray,
-        part: Callable[[Any], Any] = lambda state: state,
-    ) -> Any:
-        init, leaves = start.program.result(), jax.device_put(jax.tree.leaves(kernel))
-        positions, found, wanted = positions.astype(self.space.free.dtype), [], True
+    def _started(self, kernel: Adaptive, start: Start, positions: np.ndarray) -> Any:
+        program, leaves = start.program.result(), jax.tree.leaves(kernel)
 
-        def work() -> None:
-            for position in itertools.takewhile(lambda _: wanted, positions):
-                found.append(jax.tree.map(np.array, part(init(leaves, model, position))))
+        def rows_at(some: np.ndarray) -> np.ndarray:
+            padded = np.zeros((start.capacity, some.shape[1]), self.space.free.dtype)
+            padded[: len(some)] = some
+            return np.asarray(program(leaves, self.model, padded, np.int32(len(some))))[: len(some)]
 
-        with Threads(1) as threads:  # so that Ctrl-C works even if the function never returns
-            job, seen, warned = threads.submit(work), 0, False
-            try:
-                while not wait([job], _PATIENCE).done:
-                    if len(found) == seen and not warned:
-                        issue([_SLOW])
-                    seen, warned = len(found), warned or len(found) == seen
-            finally:
-                wanted = False
-            job.result()
-        self.num_gradients += len(positions) * (
-            kernel._gradient(states := stack(found), self.space) is not None
-        )
+        batches = np.split(positions, range(start.capacity, len(positions), start.capacity))
+        with Threads(
+            min(self.execution.threads, core_count())
+        ) as threads:  # so that Ctrl-C works even if a call never returns
+            jobs = [threads.submit(rows_at, batch) for batch in batches]
+            if any(not wait([job], _PATIENCE).done for job in jobs):
+                issue([_SLOW])
+            states = start.row.unravel(np.concatenate([job.result() for job in jobs]))
+        self.num_gradients += len(positions) * (kernel._gradient(states, self.space) is not None)
         return states
 
     def wait(self) -> None:
         """Return once the chunk is compiled, and all processes have come as far."""
-        self._programs()[1].program.result()
+        self._program()[0].program.result()
         if self.execution.spans_processes:
             self.trial_step()
 
@@ -169,12 +139,9 @@ class Chains:
 
     def run(self, draws: int, thin: int) -> Iterator[Trace]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw)."""
-        _, chunk, _ = self._programs()
-        if thin > 1 and not chunk.thins:  # a long window of warm-up, which needs only states
-            first = self.steps
-            for trace in self.run(draws * thin, 1):
-                taken = np.arange(self.steps - trace.info.acceptance.shape[1], self.steps) + 1
-                yield take(trace, np.s_[:, (taken - first) % thin == 0])
+        chunk, _ = self._program()
+        if thin > 1 and not self._thins:  # warm-up has chosen to, and a new program would cost more
+            yield from _thinned(self.run(draws * thin, 1), thin)
             return
         kernel = self.execution.share(jax.tree.leaves(self.kernel))
         chunk.program.result()
@@ -189,7 +156,7 @@ class Chains:
                 yield trace
 
     def _round(self, threads: Threads, kernel: PyTree, count: int, thin: int) -> Trace:
-        _, (program, layout, *_), model = self._programs()
+        (program, layout, *_), model = self._program()
         chunk, execution = program.result(), self.execution
         order = execution.share([*np.array([self.steps, count, thin]).astype(np.int32)])
         rows = np.empty((self.count, count, layout.size), layout.dtype)
@@ -211,3 +178,19 @@ class Chains:
         trace = layout.unravel(rows)
         self.num_gradients += int(trace.info.num_gradients.sum())
         return trace
+
+
+def _thinned(traces: Iterator[Trace], thin: int) -> Iterator[Trace]:
+    """Every ``thin``-th state, with what happened on the way there, as compiled thinning gives."""
+    pending: list[StepInfo] = []
+    for states, info in traces:
+        infos = concatenate([*pending, info], axis=1)
+        total, new = infos.acceptance.shape[1], info.acceptance.shape[1]
+        whole = total - total % thin
+        pending = [take(infos, np.s_[:, whole:])]
+        if whole:
+            steps = jax.tree.map(
+                lambda x: x.reshape(len(x), -1, thin), take(infos, np.s_[:, :whole])
+            )
+            kept = np.arange(thin - 1, whole, thin) - (total - new)
+            yield Trace(take(states, np.s_[:, kept]), merged(steps))

@@ -27,7 +27,7 @@ from stochax.mcmc._scan import advance, no_steps
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
-_MAX_CAPACITY = 1024
+_MAX_CAPACITY, _MAX_STARTS = 1024, 128
 
 
 class Model(NamedTuple):
@@ -46,15 +46,18 @@ class Trace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
-    """The program ``(kernel's leaves, model, position) -> state``, which may still be compiling.
+    """The program that evaluates new chains, which may still be compiling.
 
     Attributes:
-        state: Zeros in the shape of its result.
-        light: What `is_light` says of it.
+        program: ``(kernel's leaves, model, positions, count) -> rows``, for the first ``count``.
+        row: The layout of a state in a row.
+        capacity: How many positions it takes.
+        light: What `is_light` says of one evaluation.
     """
 
     program: Future[Any]
-    state: Any
+    row: Layout
+    capacity: int
     light: bool
 
 
@@ -66,13 +69,11 @@ class Chunk(NamedTuple):
             holds the number of the first step, the count of draws and the thinning.
         row: The layout of a `Trace` in a row.
         capacity: How many rows it has for each chain.
-        thins: Whether it can thin. The loop for that is a tenth of the time to compile.
     """
 
     program: Future[Any]
     row: Layout
     capacity: int
-    thins: bool
 
 
 class Compiler(NamedTuple):
@@ -86,6 +87,7 @@ class Compiler(NamedTuple):
         return compile_once(_start, self.logdensity, kernel, model, self.code)
 
     def chunk(self, kernel: Kernel, model: Model, start: Start, thins: bool) -> Chunk:
+        """The loop for ``thins`` is a tenth of the time to compile."""
         options: Any = {"start": start, "execution": self.execution, "thins": thins}
         return compile_once(_chunk, self.logdensity, kernel, model, self.code, **options)
 
@@ -93,16 +95,28 @@ class Compiler(NamedTuple):
 def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
     leaves, structure = jax.tree.flatten(kernel)
 
+    @jax.jit
     def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
         target = Target._on(model.space, logdensity, model.args)
         return jax.tree.unflatten(structure, leaves).init(position, target)
 
     free = model.space.free
-    jitted, given = jax.jit(init), (leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    traced = jitted.trace(*given)
-    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), traced.out_info)
-    light = is_light(traced.jaxpr)
-    return Start(compile_soon(jitted, given, light, rarely_run=True), state, light)
+    traced = init.trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
+    row, light = Layout.of(traced.out_info), is_light(traced.jaxpr)
+    capacity = int(np.clip(_BUFFER_SIZE // 8 // row.size, 1, _MAX_STARTS))
+
+    def each(leaves: list[Any], model: Model, positions: jax.Array, count: jax.Array) -> jax.Array:
+        def fill(index: jax.Array, rows: jax.Array) -> jax.Array:
+            position = jax.lax.dynamic_index_in_dim(positions, index, keepdims=False)
+            values = row.ravel(init(leaves, model, position))
+            return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
+
+        return jax.lax.fori_loop(
+            np.int32(0), count, fill, jnp.zeros((capacity, row.size), row.dtype)
+        )
+
+    given = (leaves, model, jax.ShapeDtypeStruct((capacity, free.size), free.dtype), np.int32(0))
+    return Start(compile_soon(jax.jit(each), given, light, rarely_run=True), row, capacity, light)
 
 
 def _chunk(
@@ -115,10 +129,10 @@ def _chunk(
     thins: bool,
 ) -> Chunk:
     jitted, inputs, row, room = chunk_program(
-        logdensity, kernel, model, start.state, execution, thins
+        logdensity, kernel, model, start.row.zeros(), execution, thins
     )
     program = compile_soon(jitted, inputs, start.light and execution.batch == 1)
-    return Chunk(program, row, room, thins)
+    return Chunk(program, row, room)
 
 
 def chunk_program(

@@ -9,8 +9,9 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.learning import learn
 from stochax._geometry.probing import Probe
 from stochax._geometry.strain import strain
+from stochax._model.target import Point
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.adaptive import Phase, Window
 from stochax.mcmc._warmup.prepare import prepare
 
 _RESTART_DRAWS = 32
@@ -30,16 +31,19 @@ def reparameterise(chains: Chains, states: Any, before: float) -> bool:
     earlier = draws.reshape(-1, draws.shape[-1])
     earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
     positions = new.inverse(np.vstack([old.forward(chains.state.position)[0], earlier]))
-    kernel = prepare(chains.method, chains.space)._entered(Stage(Phase.RESTART, refine=True))
-    usual = chains.kernel
-    chains.kernel, chains.coordinates = kernel, new
-    found = chains.learned_states_at(positions)
-    if not np.isfinite(found.logdensity).all():
-        chains.kernel, chains.coordinates = usual, old
+    values, gradients = Probe(chains.evaluate, new, 0)(positions)
+    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         return False
-    state = kernel._restarted(chains.state, take(found, slice(chains.count)))
-    window = Window(Phase.RESTART, take(found, np.s_[None, chains.count :]), np.zeros(1, int))
-    chains.kernel, chains.state, _ = kernel._adapted(window, state)
+    points = Point(positions, values.astype(chains.state.logdensity.dtype), gradients.astype(dtype))
+
+    kernel, count = prepare(chains.method, chains.space), chains.count
+    state = kernel._placed(chains.state, take(points, slice(count)), chains.space)
+    blank = take(state, np.zeros((1, _RESTART_DRAWS), int))
+    seen = kernel._placed(blank, take(points, np.s_[None, count:]), chains.space)
+    chains.kernel, chains.state, _ = kernel._adapted(
+        Window(Phase.RESTART, seen, np.zeros(1, int)), state
+    )
+    chains.coordinates = new
     return True
 
 

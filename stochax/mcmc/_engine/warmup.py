@@ -25,7 +25,7 @@ _ENOUGH_DRAWS = 6400
 """More draws than this, of all chains together, would teach a fit no more."""
 STRAINED, _PLAINLY_STRAINED = 2.5, 8.0
 """The `strain` at which to look for coordinates: in a long window, and already in a short one."""
-_MOST_LOOKS = 3
+_MOST_LOOKS = 2
 _TRIAL_LENGTH, _MOST_SPACING = 300, 8
 _WANTED_ESS = 1.2
 """The effective draws that one draw of four or more chains should be worth."""
@@ -101,7 +101,7 @@ class Adaptation:
 
     def _last_stage(self, chains: Chains) -> Stage:
         """The end of warm-up, or first a trial of the final kernel to see how well it mixes."""
-        steps = _TRIAL_LENGTH * self.schedule.stride * (self.slow and chains.is_hard)
+        steps = _TRIAL_LENGTH * self.schedule.stride * self.slow
         self.schedule.steps += steps
         return Stage(Phase.SAMPLE, steps)
 
@@ -159,7 +159,13 @@ class Adaptation:
         """Look for better coordinates if this window is far from normal, and note how it mixes."""
         # A Gibbs sweep holds each block's gradient at another point.
         gradients = None if len(chains.kernel._leaves()) > 1 else chains.gradient(states)
-        self.strain = found = strain(states.position, states.logdensity, gradients)
+        positions = states.position
+        if isinstance(
+            chains.kernel, Tuned
+        ):  # so that correlations do not count, however few the draws
+            positions = chains.kernel.metric.inverse(positions)
+            gradients = None if gradients is None else chains.kernel.metric.pull(None, gradients)
+        self.strain = found = strain(positions, states.logdensity, gradients)
         long = self.schedule.has_fitted
         if long:
             due = found > max(STRAINED * (2 if chains.coordinates.parts else 1), 2 * self.looked_at)
@@ -177,7 +183,9 @@ class Adaptation:
                 self.refine, self.settled, self.levels = True, False, chains.state.logdensity
                 self.looked_at = found / 4
                 return
-        hard = chains.is_hard or found > STRAINED
+        # A target that stays so far from normal will diverge, if only after warm-up.
+        self.refine |= long and found > _PLAINLY_STRAINED and gradients is not None
+        hard = self.refine or found > STRAINED
         self.slow = (
             self.spaces
             and long
@@ -200,7 +208,8 @@ def _slowness(states: Any) -> float:
     chains, length, _ = positions.shape
 
     def sizes(block: np.ndarray) -> np.ndarray:
-        return Series(block).bulk_ess()[:, None]
+        series = Series(block)
+        return np.fmin(series.bulk_ess(), series.tail_ess())[:, None]
 
     smallest = np.nanmin(map_blocks(sizes, positions))
     return float(np.nan_to_num(_WANTED_ESS * length * min(1, chains / 4) / smallest, nan=1))

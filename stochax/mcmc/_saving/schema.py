@@ -16,6 +16,7 @@ from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax._geometry.coupling import Coupling, Curves, Rotation
 from stochax._geometry.linear import Dense, LowRank
+from stochax._geometry.tails import Tails
 from stochax._model.target import Point
 from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
@@ -61,6 +62,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
+    Tails: _same("changed centre width above below"),
     Rotation: _same("entries linear log_det"),
 }
 
@@ -77,6 +79,7 @@ _FACTS: dict[type, dict[str, str]] = {
 _BLANK: Any = np.zeros(0)
 _PARTS = {
     "coupling": Coupling(Curves(*[_BLANK] * 4), *[_BLANK] * 5),
+    "tails": Tails(*[_BLANK] * 5),
     "rotation": Rotation(_BLANK, Dense(*[_BLANK] * 3), _BLANK),
 }
 

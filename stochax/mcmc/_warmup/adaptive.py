@@ -12,8 +12,8 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, take
 from stochax._core.trees.records import method, replace
 from stochax._model.space import Space
-from stochax._model.target import Target
-from stochax.mcmc._kernel import Kernel, StepInfo, Traits, point_of, resumed
+from stochax._model.target import Point, Target
+from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 
 
@@ -105,9 +105,10 @@ class Adaptive(Kernel):
         """The wrappers of the kernels that make the moves. A Gibbs update counts as untuned."""
         return [self]
 
-    def _restarted(self, old: PyTree, new: PyTree) -> PyTree:
-        """The states ``new``, which are in other coordinates, with the memory of ``old``."""
-        return resumed(old, new)
+    def _placed(self, states: State, points: Point, space: Space) -> State:
+        """States at other points, which have gradients, with the memory of these."""
+        gradient = None if states.point.gradient is None else points.gradient
+        return State(replace(points, gradient=gradient), states.memory)
 
     def _entered(self, stage: Stage) -> "Adaptive":
         """The kernel for the next window."""

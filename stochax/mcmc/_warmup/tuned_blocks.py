@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import take
 from stochax._core.trees.records import method
 from stochax._model.space import Space
+from stochax._model.target import Point
 from stochax.mcmc._kernel import State, Traits
 from stochax.mcmc._kernels.gibbs import names_in
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Stage, Window
@@ -40,6 +42,19 @@ class TunedBlocks(Adaptive):
         return [
             move if isinstance(move, Adaptive) else Adaptive(move) for move in self.kernel._moves
         ]
+
+    def _placed(self, states: State, points: Point, space: Space) -> State:
+        blocks, leaves = list(states.memory), self.kernel._leaves(space.layout)
+        for index, kernel, part in self._blocks(space):
+            entries = space.free.entries(jax.tree.leaves(leaves[index]))
+            position, gradient = take((points.position, points.gradient), np.s_[..., entries])
+            own = Point(
+                position.astype(part.free.dtype),
+                points.logdensity,
+                gradient.astype(part.free.dtype),
+            )
+            blocks[index] = kernel._placed(blocks[index], own, part)
+        return super()._placed(State(states.point, tuple(blocks)), points, space)
 
     def _entered(self, stage: Stage) -> Adaptive:
         return TunedBlocks(self.kernel._with(lambda _, kernel: kernel._entered(stage)))

@@ -13,7 +13,7 @@ from stochax._core.trees.arrays import AnyArray, Key, stack, take
 from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import State, StepInfo, Traits, point_of, resumed
+from stochax.mcmc._kernel import State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.tempering import reheated
 from stochax.mcmc._scan import advance
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
@@ -107,9 +107,13 @@ class TunedLadder(Adaptive):
     def _leaves(self) -> list[Adaptive]:
         return self._cold()._leaves()
 
-    def _restarted(self, old: State, new: State) -> State:
-        replicas = resumed(old.memory.states, new.memory.states)
-        return State(new.point, new.memory._replace(states=replicas))
+    def _placed(self, states: State, points: Point, space: Space) -> State:
+        ladder, axis = self.kernel.temperatures, points.logdensity.ndim
+        each = jax.tree.map(lambda leaf: np.stack([leaf] * len(ladder), axis), points)
+        replicas = self._cold()._placed(states.memory.states, reheated(each, 1 / ladder), space)
+        return super()._placed(
+            State(states.point, states.memory._replace(states=replicas)), points, space
+        )
 
     def _cold(self) -> Adaptive:
         return take(self.kernel.kernel, 0)

@@ -1,0 +1,115 @@
+"""Even out the tails of a scale, once its children no longer pin it.
+
+The logarithm of a scale that may be near zero has a long tail below and a wall above. Chains visit
+the tail seldom and for long, and the wall forces short steps. A smooth power on each side brings
+both near to a normal law's.
+"""
+
+import statistics
+
+import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.records import record
+from stochax._geometry.bijection import Composed, Coordinates
+from stochax._geometry.coupling import Coupling
+from stochax._geometry.probing import Probe
+
+_MOST_SCALES, _PROFILES = 4, 8
+_KNEE = 1.5
+"""About where, in standard deviations, the powers take over."""
+_GRID = np.sinh(np.linspace(-3.6, 3.6, 41)) * 1.5
+
+
+@record
+class Tails(Coordinates):
+    """x = centre + width·(e^(p·t) − e^(−q·t)), with t = asinh(z/knee), entry by entry.
+
+    So x grows as z^p above and as |z|^q below. Entries that are not ``changed`` stay as they are.
+    """
+
+    changed: AnyArray
+    centre: AnyArray
+    width: AnyArray
+    above: AnyArray
+    below: AnyArray
+
+    def _terms(self, z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+        xp, z = namespace(z, self), z * self.changed / _KNEE
+        t = xp.arcsinh(z)
+        return xp.exp(self.above * t), xp.exp(-self.below * t), _KNEE * xp.sqrt(1 + z * z)
+
+    def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp, (up, down, root) = namespace(z, self), self._terms(z)
+        slope = self.width * (self.above * up + self.below * down) / root
+        x = xp.where(self.changed, self.centre + self.width * (up - down), z)
+        return x, (self.changed * xp.log(slope)).sum(-1)
+
+    def inverse(self, x: AnyArray) -> AnyArray:
+        xp = namespace(x, self)
+        goal = (x - self.centre) / self.width * self.changed
+        t = xp.arcsinh(goal) / xp.where(goal > 0, self.above, self.below)
+        for _ in range(8):  # Newton's method, on a function that is nearly straight
+            up, down = xp.exp(self.above * t), xp.exp(-self.below * t)
+            slope = (self.above * up + self.below * down) / xp.hypot(1, up - down)
+            t = t - (xp.arcsinh(up - down) - xp.arcsinh(goal)) / slope
+        return xp.where(self.changed, _KNEE * xp.sinh(t), x)
+
+    def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
+        up, down, root = self._terms(z)
+        rise, bend = self.above * up + self.below * down, self.above**2 * up - self.below**2 * down
+        own = (gradient * self.width * rise + bend / rise) / root - z / root**2
+        return namespace(z, self).where(self.changed, own, gradient)
+
+
+def main_scales(coordinates: Composed) -> np.ndarray:
+    """The few entries that rescale the most others, and are not themselves changed."""
+    layers = [part for part in coordinates.parts if isinstance(part, Coupling)]
+    size = len(layers[0].centres)
+    counts = sum(np.bincount(part.parents[part.slopes[1] != 0], minlength=size) for part in layers)
+    counts = np.where(coordinates.forward(np.zeros(size))[0] == 0, counts, 0)
+    return np.argsort(-counts, kind="stable")[: min(_MOST_SCALES, np.count_nonzero(counts))]
+
+
+def profiles(probe: Probe, points: np.ndarray, entry: int) -> tuple[np.ndarray, np.ndarray]:
+    """A grid of values of one entry, and its distribution function there given each point's rest.
+
+    Under good coordinates these conditionals are all close to its marginal.
+    """
+    grid = np.median(points[:, entry]) + points[:, entry].std() * _GRID
+    lines = np.repeat(points[:, None], len(grid), axis=1)
+    lines[..., entry] = grid
+    logs = probe(lines.reshape(-1, points.shape[1]))[0].reshape(len(points), -1)
+    logs = np.maximum(np.nan_to_num(logs - np.nanmax(logs, axis=1, keepdims=True), nan=-50), -50)
+    # Between two nodes, the density is taken to be an exponential.
+    rise = np.diff(logs) + 1e-9
+    mass = np.cumsum(np.diff(grid) * np.exp(logs[:, :-1]) * np.expm1(rise) / rise, axis=1)
+    return grid[1:], mass / mass[:, -1:]
+
+
+def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:
+    """The probe's coordinates, followed by `Tails` if any of these entries needs them."""
+    normal, size = statistics.NormalDist(), points.shape[1]
+    tails = Tails(np.zeros(size, bool), np.zeros(size), *np.ones((3, size)))
+    scores = np.linspace(-3, 3, 25)
+    shares, t = np.array([normal.cdf(score) for score in scores]), np.arcsinh(scores / _KNEE)
+    above, below = (x.ravel() for x in np.meshgrid(*[np.linspace(0.4, 2.2, 19)] * 2))
+    shapes = np.exp(np.outer(above, t)) - np.exp(-np.outer(below, t))
+    for entry in entries:
+        grid, below_each = profiles(probe, points[:: -(-len(points) // _PROFILES)], entry)
+        quantiles = np.interp(_logit(shares), _logit(below_each.mean(0)), grid)
+        if not np.isfinite(quantiles).all() or np.corrcoef(scores, quantiles)[0, 1] > 0.985:
+            continue
+        # Errors count in units of the local spacing, as they do for the chain.
+        weights = np.exp(-(scores**2) / 8) / np.gradient(quantiles)
+        design = np.stack([np.ones_like(shapes), shapes], axis=-1) * weights[:, None]
+        lines = np.linalg.pinv(design) @ (quantiles * weights)
+        best = np.argmin((((design @ lines[..., None])[..., 0] - quantiles * weights) ** 2).sum(1))
+        tails.changed[entry], (tails.centre[entry], tails.width[entry]) = True, lines[best]
+        tails.above[entry], tails.below[entry] = above[best], below[best]
+    return probe.coordinates.then(tails) if tails.changed.any() else probe.coordinates
+
+
+def _logit(share: np.ndarray) -> np.ndarray:
+    share = np.clip(share, 1e-12, 1 - 1e-12)
+    return np.log(share / (1 - share))
