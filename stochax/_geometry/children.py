@@ -8,7 +8,7 @@ import numpy as np
 from stochax._core.trees.arrays import concatenate, take
 from stochax._geometry.coupling import ABSENT, Coupling, Curves
 from stochax._geometry.probing import Conditionals
-from stochax._geometry.regression import fit_means, fit_precisions
+from stochax._geometry.regression import fit_means, fit_precisions, unexplained
 
 _CURVED_PARENTS = 3
 _BLOCK = 2**22
@@ -92,18 +92,14 @@ class Children(NamedTuple):
         kept = ~np.isin(self.table, parents)
         curved = np.all(kept[:, :_CURVED_PARENTS], axis=1)
         slopes, bends = self.slopes * kept[:, None], self.bends * curved[:, None, None]
-        doubt = self.doubt + np.sum(self.by_mean[:, 1] * ~kept, axis=1) * (
-            self.by_scale.sum(1) > 0.1
-        )
+        bound = (self.by_scale.sum(1) > 0.1) | (self.by_curve > 0.1)
+        doubt = self.doubt + bound * np.sum(self.by_mean[:, 1] * ~kept, axis=1)
         table = np.where(kept, self.table, -1)
         return self._replace(table=table, slopes=slopes, bends=bends, doubt=doubt)
 
     def bent_by(self) -> np.ndarray:
         """Which candidates take part in a curve."""
-        shapes = _shapes(min(self.table.shape[1], _CURVED_PARENTS))
-        places = np.arange(self.table.shape[1])
-        involved = ((shapes[..., :1] == places) & (shapes[..., 1:2] != 0)).any(1)
-        return self.bends.any(1) @ involved
+        return _bent_by(self.bends, self.table.shape[1])
 
     def coupling(self, frame: Frame) -> Coupling:
         size, count = len(frame.origin), len(self.entries)
@@ -145,6 +141,12 @@ class Children(NamedTuple):
         ), numbers
 
 
+def _bent_by(bends: np.ndarray, width: int) -> np.ndarray:
+    shapes = _shapes(min(width, _CURVED_PARENTS))
+    involved = ((shapes[..., :1] == np.arange(width)) & (shapes[..., 1:2] != 0)).any(1)
+    return bends.any(1) @ involved
+
+
 def _rounded_up(count: int) -> int:
     return max(2, 1 << (int(count) - 1).bit_length())
 
@@ -170,18 +172,17 @@ def _fit(candidates: np.ndarray, laws: Conditionals) -> tuple[np.ndarray, ...]:
     found, misfit = fit_means(straight, target, first := [0, 1 + width])
 
     shapes = _shapes(min(width, _CURVED_PARENTS))
-    bends, by_curve = np.zeros((count, 3, len(shapes))), np.zeros(count)
-    if (rows := np.flatnonzero(misfit > 0.02)).size and width:
-        curves = _curves_at(shapes, candidates[rows])
+    bends = np.zeros((count, 3, len(shapes)))
+    # A curve extrapolates wildly, so it must earn its place, and polynomials have the first turn.
+    for allowed in [~shapes[:, 3, 1].astype(bool), np.ones(len(shapes), bool)][: 2 * bool(width)]:
+        if not (rows := np.flatnonzero(misfit > 0.02)).size:
+            break
+        curves = _curves_at(shapes, candidates[rows]) * allowed[:, None]
         bent = (factors[rows, :2, None] * curves[:, None]).reshape(len(rows), -1, length)
         both, left = fit_means(np.concatenate([straight[rows], bent], 1), target[rows], first)
-        clear = left < misfit[rows] / 2  # a curve extrapolates wildly, so it must earn its place
+        clear = left < misfit[rows] / 2
         rows, both, left = rows[clear], both[clear], left[clear]
-        found[rows], by_curve[rows], misfit[rows] = (
-            both[:, : found.shape[1]],
-            misfit[rows] - left,
-            left,
-        )
+        found[rows], misfit[rows] = both[:, : found.shape[1]], left
         bends[rows] = sums[:2].T @ both[:, found.shape[1] :].reshape(len(rows), 2, len(shapes))
 
     means = sums.T @ found.reshape(count, 4, -1)
@@ -194,7 +195,11 @@ def _fit(candidates: np.ndarray, laws: Conditionals) -> tuple[np.ndarray, ...]:
     )
     by_mean = np.stack([by_part[:, 0], by_part[:, 1:].sum(1)], axis=1)
     parts = means @ lines + (bends @ _curves_at(shapes, candidates) if bends.any() else 0)
-    left = (target - root * (shares * parts).sum(1)) ** 2 * shares[:, 1]
+    fitted = root * (shares * parts).sum(1)
+    plane = lines * root[:, None]
+    plane[:, 1:] *= (slopes.any(1) | _bent_by(bends, width))[..., None]
+    by_curve = (unexplained(fitted[:, None], plane)[:, 0] ** 2).mean(1)
+    left = (target - fitted) ** 2 * shares[:, 1]
     doubt = (left + laws.valid * (laws.log_precision - log_precision) ** 2).mean(1)
     return centres, constants, slopes, bends, by_scale, by_mean, by_curve, misfit, doubt
 

@@ -45,13 +45,17 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     rescaled = counted.any(1) & (fitted.by_scale.sum(1) > 0.3 * spread)
     curved = fitted.by_curve > np.maximum(4 * fitted.misfit, _NOTABLE)
     candidate = (rescaled | curved) & usable
+    # On a ridge, the law of a parent narrows with its child too. That is a symptom, and can wait.
+    if (candidate & ~rescaled & (strain < 0.01)).any():
+        candidate &= ~rescaled | (fitted.by_scale.sum(1) < steep[table].max(1) / 2)
     leader = np.where(candidate & rescaled, table[rows, counted.argmax(1)], -1)
 
     by_data, by_prior = fitted.by_mean[:, 0], fitted.by_mean[:, 1]
     tied = by_prior > np.maximum(0.1 * by_data, 0.01 * by_prior.max(1, keepdims=True) + 1e-12)
     # The noise of a regression ties all coefficients, but must not hold up a far steeper scale.
     tied &= steep[leader][:, None] > min(1.5, 0.1 * steep.max())
-    needs = (counted > 0) | (tied & rescaled[:, None]) | (fitted.bent_by() & curved[:, None])
+    needs = (counted > 0) | (tied & rescaled[:, None])
+    needs |= (fitted.bent_by() | (by_prior > 0.1)) & curved[:, None]
     needs &= candidate[:, None] & (table >= 0)
     needed_by = np.bincount(table[needs], minlength=size)[fitted.entries]
 

@@ -25,6 +25,7 @@ _POINTS, _OUTPOSTS = 48, 24
 _MOST_ROUNDS, _MOST_ROTATED = 6, 1500
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 """A layer pays if a parent is made that much steeper, or if a log-precision has that range."""
+_MOST_EXPEDITIONS, _NOTCH = 3, 1.5
 _DROP = 7.0
 """How far the log-density may fall on the way to an outpost."""
 
@@ -50,7 +51,7 @@ def learn(
     points = draws.reshape(-1, draws.shape[-1])
     points = points[np.linspace(0, len(points) - 1, min(_POINTS, len(points))).astype(int)]
     probe, points = Probe(evaluate, Composed(), float(np.finfo(dtype).eps)), points.astype(float)
-    plain = points
+    plain, idle = points, 0
     active, rotated, kept = np.arange(points.shape[1]), np.zeros(points.shape[1], bool), Composed()
     with np.errstate(all="ignore"):
         for _ in range(_MOST_ROUNDS):
@@ -63,8 +64,10 @@ def learn(
                 rotated[found.entries] = True
                 continue
             active = np.setdiff1d(active, found.children)
-            if found.worth > (0.5 if kept.parts else 1):
+            if found.worth > 1:
                 kept = probe.coordinates
+            elif (idle := idle + 1) > 1:  # one layer may be only a step toward the next
+                break
         if kept.parts:
             probe = probe._replace(coordinates=kept)
             kept = evened(probe, kept.inverse(plain), main_scales(kept))
@@ -138,36 +141,40 @@ def _layer(
 ) -> Layer | None:
     """Fit the children again, also where no draw has been, and cut their ties to each other."""
     entries, colour = children.entries, colours(children.entries, children.table)
-    table = _with_common_parents(children, len(frame.unit))
-    first = children.without(entries).coupling(frame)
-    outposts = _outposts(
-        probe.then(first), first.inverse(points), children.without(entries), frame, rng
-    )
-    outposts = first.forward(outposts)[0]
-    widths = np.exp(-first.conditional(outposts)[1][:, entries] / 2)
-    laws = concatenate([laws, conditionals(probe, outposts, entries, colour, widths, rng)], axis=1)
-    points = np.vstack([points, outposts])
-    final = Children.fit(entries, table, points, laws, frame).without(entries)
-    if DEBUG:
-        print("  doubt", np.sort(final.doubt)[::-1][:6].round(3), np.median(final.doubt))
-    if not (sound := final.doubt < DOUBTFUL).any():
+    table, fit = _with_common_parents(children, len(frame.unit)), children.without(entries)
+    starts, reached = points[rng.integers(len(points), size=_OUTPOSTS)], np.zeros(_OUTPOSTS)
+    moves, scaling = _outward(fit, frame)
+    for turn in range(_MOST_EXPEDITIONS + 1):
+        coupling = fit.coupling(frame)
+        z = coupling.inverse(starts)
+        reach = _reach(probe.then(coupling), z, moves * frame.unit, np.abs(moves).sum(1))
+        if turn == _MOST_EXPEDITIONS or (turn and np.mean(reach > reached) < 0.1):
+            break
+        # A fall may be the fit's own fault, so a scale is also measured just beyond it.
+        beyond, reached = reach * np.where(scaling, _NOTCH, 1), np.maximum(reach, reached)
+        outposts = coupling.forward(z + beyond[:, None] * moves * frame.unit)[0]
+        widths = np.exp(-coupling.conditional(outposts)[1][:, entries] / 2)
+        found = conditionals(probe, outposts, entries, colour, widths, rng)
+        laws, points = concatenate([laws, found], axis=1), np.vstack([points, outposts])
+        fit = Children.fit(entries, table, points, laws, frame).without(entries)
+
+    if not (sound := fit.doubt < DOUBTFUL).any():
         return None
-    final, children = take(final, sound), take(children, sound)
+    coupling, children = take(fit, sound).coupling(frame), take(children, sound)
     steepest = max(steepening(children, len(frame.unit)).max(), children.by_curve.max())
-    coupling = final.coupling(frame)
-    span = np.ptp(coupling.conditional(points)[1], axis=0).max()
+    span = np.ptp(coupling.conditional(z + reach[:, None] * moves * frame.unit)[1], axis=0).max()
     if DEBUG:
         print(
             "  layer",
+            turn,
             steepest,
             span,
-            "misfit",
-            np.median(final.misfit),
-            final.misfit.max(),
+            "doubt",
+            np.sort(fit.doubt)[::-1][:4],
             coupling.slopes.shape,
             coupling.curves.entries.shape,
         )
-    return Layer(coupling, final.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
+    return Layer(coupling, children.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
 
 
 def _with_common_parents(children: Children, size: int) -> np.ndarray:
@@ -184,33 +191,35 @@ def _with_common_parents(children: Children, size: int) -> np.ndarray:
     return table[:, : max(1, (table >= 0).sum(1).max())]
 
 
-def _outposts(
-    probe: Probe, points: np.ndarray, children: Children, frame: Frame, rng: np.random.Generator
-) -> np.ndarray:
-    """Points with a parent moved as far as the density allows, such as down a funnel's neck.
-
-    The children follow in their new coordinates, so the density shows the parent's own marginal.
-    """
-    moving = children.slopes[:, :2].any(1) | children.bent_by()
-    parents = np.unique(children.table[moving & (children.table >= 0)])
-    starts = points[rng.integers(len(points), size=_OUTPOSTS)]
-    if not parents.size:
-        return starts
-    # The parents that matter most go alone. Any others share the rest of the outposts.
+def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
+    """For each outpost, a step of some parents in their own units, and whether they are scales."""
+    scales = children.slopes[:, :2].any(1) & (children.table >= 0)
+    parents = np.unique(children.table[scales | children.bent_by() & (children.table >= 0)])
+    rows, moves = np.arange(_OUTPOSTS), np.zeros((_OUTPOSTS, len(frame.unit)))
+    # The parents that matter most go alone, in both directions. Any others share the later half.
     parents = parents[np.argsort(-steepening(children, len(frame.unit))[parents])]
-    rows, moves = np.arange(_OUTPOSTS), np.zeros_like(starts)
-    signs = np.where(rows % 2, 1.0, -1.0)
-    moves[rows, parents[rows // 2 % min(len(parents), 6)]] = signs
-    for rank, parent in enumerate(parents[6:]):
-        moves[12 + rank % 12, parent] = -1
-        moves[12 + (rank + 1) % 12, parent] = 1
-    floor = probe(starts)[0] - _DROP * np.sqrt(np.abs(moves).sum(1))
-    reach, left = np.full(_OUTPOSTS, 16.0), rows
+    half = _OUTPOSTS // 2
+    if parents.size:
+        moves[rows, parents[rows // 2 % min(len(parents), half // 2)]] = np.where(rows % 2, 1, -1)
+    others = parents[half // 2 :]
+    for shift, sign in enumerate([-1, 1]):
+        moves[half + (np.arange(len(others)) + shift) % half, others] = sign
+    return moves, moves[:, np.unique(children.table[scales])].any(1)
+
+
+def _reach(probe: Probe, starts: np.ndarray, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """How many times each move can be made before the density has fallen far.
+
+    The children follow in their new coordinates, so the density shows the parents' own marginal,
+    even down a neck that no chain has entered. ``counts`` says how many parents each move has.
+    """
+    floor = probe(starts)[0] - _DROP * np.sqrt(counts)
+    reach, left = np.full(len(starts), 24.0), np.arange(len(starts))
     while left.size and reach[left[0]] > 0.5:
-        values = probe(starts[left] + reach[left, None] * moves[left] * frame.unit)[0]
+        values = probe(starts[left] + reach[left, None] * moves[left])[0]
         left = left[~(values > floor[left])]
-        reach[left] /= 1.6
-    return starts + reach[:, None] * moves * frame.unit
+        reach[left] /= _NOTCH
+    return reach
 
 
 def _rotation(

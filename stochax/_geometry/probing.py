@@ -17,7 +17,7 @@ NEIGHBOURS = 24
 _MOST_COLUMNS, _MOST_HUBS = 1024, 128
 _BUCKETS, _HASHINGS = 64, 3
 _NEGLIGIBLE = 1e-6
-_MOST_COLOURS, _MOST_ROUNDS = 32, 5
+_MOST_COLOURS, _MOST_ROUNDS = 32, 12
 _BLOCK = 2**19
 
 
@@ -198,33 +198,39 @@ def _match(
     at a kink and in heavy tails, and it loses no digits in float32.
     """
     centre, width = points[:, entries], width.copy()
-    mean, log_precision, strain = (np.full(centre.shape, np.nan) for _ in range(3))
+    mean, log_precision, change = (np.full(centre.shape, np.nan) for _ in range(3))
+    low, high = np.full(centre.shape, -np.inf), np.full(centre.shape, np.inf)
     first, rows = None, np.arange(len(points))
     for _ in range(_MOST_ROUNDS):
         m, h = centre[rows], width[rows]
         half = h * rng.choice([-1, 1], h.shape)  # so that links within a colour average out
         pair = np.stack([points[rows]] * 2)
-        pair[:, :, entries] = m - half, m + half
-        below, above = np.split(probe(np.concatenate(pair))[1][:, entries], 2)
-        precision, slope = (below - above) / (2 * half), (below + above) / 2
+        pair[:, :, entries] = ends = np.stack([m - half, m + half])
+        slopes = probe(np.concatenate(pair))[1][:, entries].reshape(ends.shape)
+        precision, slope = (slopes[0] - slopes[1]) / (2 * half), slopes.mean(0)
         curved = precision * h**2 > 1e-5
-        estimate = np.where(curved, np.log(precision), np.nan)
-        shift = np.where(curved, slope / precision, 2 * h * np.sign(slope))
-        change = np.abs(estimate - log_precision[rows]) + np.abs(m + shift - mean[rows]) * np.exp(
-            estimate / 2
-        )
-        mean[rows], log_precision[rows] = m + shift, estimate
+        estimate, mode = np.log(np.where(curved, precision, np.nan)), m + slope / precision
+        moved = np.abs(mode - mean[rows]) * np.exp(estimate / 2)
+        change[rows] = np.abs(estimate - log_precision[rows]) + moved
+        mean[rows], log_precision[rows] = mode, estimate
         first = estimate if first is None else first
 
-        finite = np.isfinite(precision)
-        wanted = np.clip(np.where(curved, precision**-0.5, 2 * h), h / 30, 4 * h)
-        width[rows] = np.where(finite, wanted, h / 4)
-        centre[rows] = np.where(
-            finite, m + np.clip(shift, -4 * wanted, 4 * wanted), (m + points[rows][:, entries]) / 2
+        # Far out in a heavy tail the secant misleads, and only the gradient's sign can be trusted.
+        low[rows] = np.maximum(low[rows], np.where(slopes > 0, ends, -np.inf).max(0))
+        high[rows] = np.minimum(high[rows], np.where(slopes < 0, ends, np.inf).min(0))
+        gap, middle = high[rows] - low[rows], (high[rows] + low[rows]) / 2
+        boxed, wide = (gap > 0) & (gap < np.inf), precision * h**2 > 2.5
+        wanted = np.clip(precision**-0.5, h / 30, 4 * h)
+        cases = [~np.isfinite(precision), boxed & wide, curved, boxed]
+        back, newton = (
+            (m + points[rows][:, entries]) / 2,
+            np.clip(mode, m - 4 * wanted, m + 4 * wanted),
         )
-        rows = rows[(change < 0.1).mean(1) < 0.95]
+        centre[rows] = np.select(cases, [back, middle, newton, middle], m + 3 * h * np.sign(slope))
+        width[rows] = np.select(cases, [h / 4, np.minimum(wanted, gap / 6), wanted, gap], 3 * h)
+        rows = rows[(change[rows] < 0.1).mean(1) < 0.97]
         if not rows.size:
             break
     strain = np.fmin(np.abs(first - log_precision), 2)
-    valid = np.exp(-log_precision / 2) > 30 * probe.eps * np.abs(mean)
+    valid = (change < 1) & (np.exp(-log_precision / 2) > 30 * probe.eps * np.abs(mean))
     return Conditionals(np.where(valid, mean, 0), np.where(valid, log_precision, 0), valid, strain)

@@ -8,10 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax._geometry.coupling import ABSENT, mixed
+from stochax._geometry.coupling import mixed
 
 _MOST_SCALE_TERMS, _MOST_MEAN_TERMS = 5, 16
-_ITERATIONS = 10
+_ITERATIONS = 20
+_FAINT = 12.0
+"""A term that is not seen is put this far below the other. A non-centred mean still needs it."""
 _EXACT = 1e-8
 """A mean square, in units of the entry's own width, that needs no more terms."""
 
@@ -43,7 +45,7 @@ def fit_precisions(candidates: np.ndarray, observed: np.ndarray, valid: np.ndarr
     columns[:, :2], terms[:, 1], values[:, :2] = 1, 1, -np.log(2)
     rows, loss = np.arange(count), ((target * valid) ** 2).sum(1)
     for size in range(3, columns.shape[1] + 1):
-        rows = rows[loss[rows] > 1e-7 * length]
+        rows = rows[loss[rows] > _EXACT * length]
         if not (rows.size and width):
             break
         own, term, start = columns[rows, :size], terms[rows, :size], values[rows, :size]
@@ -107,10 +109,16 @@ def _solved(columns: np.ndarray, target: np.ndarray, ridge: np.ndarray) -> np.nd
     return np.linalg.solve(gram, columns @ target[..., None])[..., 0]
 
 
+def unexplained(targets: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """What is left of each target after least squares on the columns ``held``."""
+    held = held / (np.linalg.norm(held, axis=2, keepdims=True) + 1e-30)
+    gram = held @ held.swapaxes(1, 2) + 1e-10 * np.eye(held.shape[1])
+    return targets - (targets @ held.swapaxes(1, 2)) @ np.linalg.solve(gram, held)
+
+
 def _most_helpful(offers: np.ndarray, held: np.ndarray, residual: np.ndarray) -> np.ndarray:
     """Which offered column explains the most of a residual, beyond the columns already held."""
-    gram = held @ held.swapaxes(1, 2) + 1e-8 * np.eye(held.shape[1])
-    offers = offers - (offers @ held.swapaxes(1, 2)) @ np.linalg.solve(gram, held)
+    offers = unexplained(offers, held)
     gains = (offers @ residual[..., None])[..., 0] ** 2
     return np.argmax(gains / (np.einsum("ecp,ecp->ec", offers, offers) + 1e-6), axis=1)
 
@@ -134,7 +142,7 @@ def _tidied(fit: Precisions, candidates: np.ndarray) -> Precisions:
     constants[idle], slopes[idle] = constants[idle, ::-1], slopes[idle, ::-1]
     single = idle | (np.ptp(shares[0], axis=1) < 1e-3)
     constants[single, 1] = np.logaddexp(*constants[single].T)
-    constants[single, 0], slopes[single, 0] = constants[single, 1] + ABSENT, 0
+    constants[single, 0], slopes[single, 0] = constants[single, 1] - _FAINT, 0
     return Precisions(constants, slopes)
 
 

@@ -29,7 +29,7 @@ def clauses(coordinates: Composed, layout: Layout) -> list[str]:
 
 def _links(layer: Coupling, size: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Pairs of a child and a parent: of its scale, or of the curve of a child that has no such."""
-    slots, scaled = np.nonzero(layer.slopes[1])
+    slots, scaled = np.nonzero(np.abs(layer.slopes[1]) > 0.2 * np.abs(layer.slopes[1]).max(0))
     yield "rescaled by", scaled, layer.parents[slots, scaled]
     slots, bent = np.nonzero(
         (layer.parents >= size) & layer.slopes.any(0) & ~layer.slopes[1].any(0)

@@ -57,7 +57,12 @@ def flat_funnel():
     def logdensity(x):
         return norm.logpdf(x[-1], 0, 3) + norm.logpdf(x[:-1], 0, jnp.exp(x[-1] / 2)).sum()
 
-    return Hard(logdensity, np.zeros(20), None, lambda x: [x[..., -1] / 3, x[..., 0] * np.exp(-x[..., -1] / 2)])
+    return Hard(
+        logdensity,
+        np.zeros(20),
+        None,
+        lambda x: [x[..., -1] / 3, x[..., 0] * np.exp(-x[..., -1] / 2)],
+    )
 
 
 def nested():
@@ -82,7 +87,9 @@ def crossed():
 
     def logdensity(p):
         total = norm.logpdf(p["mu"], 0, 5) + norm.logpdf(p["s"]).sum()
-        total += norm.logpdf(p["rater"], 0, p["s"][0]).sum() + norm.logpdf(p["item"], 0, p["s"][1]).sum()
+        total += (
+            norm.logpdf(p["rater"], 0, p["s"][0]).sum() + norm.logpdf(p["item"], 0, p["s"][1]).sum()
+        )
         return total + norm.logpdf(y, p["mu"] + p["rater"][rater] + p["item"][item]).sum()
 
     score = scale_scores(y, 25 + np.eye(72), together(rater), together(item))
@@ -97,7 +104,9 @@ def regression_mean():
 
     def logdensity(p):
         total = norm.logpdf(p["gamma"], 0, 5).sum() + norm.logpdf(p["tau"])
-        return total + jnp.sum(norm.logpdf(p["theta"], x @ p["gamma"], p["tau"]) + norm.logpdf(y, p["theta"]))
+        return total + jnp.sum(
+            norm.logpdf(p["theta"], x @ p["gamma"], p["tau"]) + norm.logpdf(y, p["theta"])
+        )
 
     score = scale_scores(y, 25 * x @ x.T + np.eye(30), np.eye(30))
     init = {"gamma": np.zeros(6), "tau": 1, "theta": np.zeros(30)}
@@ -124,7 +133,12 @@ def precision():
     def standardised(p):
         return [stats.norm.ppf(stats.gamma.cdf(p["precision"], 0.7)), p["mu"]]
 
-    return Hard(logdensity, {"precision": 1, "mu": 0, "x": np.zeros(12)}, {"precision": positive}, standardised)
+    return Hard(
+        logdensity,
+        {"precision": 1, "mu": 0, "x": np.zeros(12)},
+        {"precision": positive},
+        standardised,
+    )
 
 
 def with_prior(law, twin):
@@ -153,7 +167,11 @@ def smooth_walk():
 
     def logdensity(p):
         total = norm.logpdf(p["s"]) + norm.logpdf(p["f"][:2], 0, 3).sum()
-        return total + norm.logpdf(jnp.diff(p["f"], 2), 0, 0.1 * p["s"]).sum() + norm.logpdf(y, p["f"], 0.5).sum()
+        return (
+            total
+            + norm.logpdf(jnp.diff(p["f"], 2), 0, 0.1 * p["s"]).sum()
+            + norm.logpdf(y, p["f"], 0.5).sum()
+        )
 
     basis = np.linalg.inv(np.vstack([np.eye(40)[:2], np.diff(np.eye(40), 2, axis=0)]))
     first, rest = basis[:, :2], 0.1 * basis[:, 2:]
@@ -208,9 +226,14 @@ def many_effects(count=10_000):
     score = scores(logs, log_mass + logs - np.exp(2 * logs) / 2)
 
     def standardised(p):
-        return [score(np.log(p["tau"])), (p["mu"] - y.mean()) * np.sqrt(count / (1 + p["tau"] ** 2))]
+        return [
+            score(np.log(p["tau"])),
+            (p["mu"] - y.mean()) * np.sqrt(count / (1 + p["tau"] ** 2)),
+        ]
 
-    return Hard(logdensity, {"mu": 0, "tau": 1, "theta": np.zeros(count)}, {"tau": positive}, standardised)
+    return Hard(
+        logdensity, {"mu": 0, "tau": 1, "theta": np.zeros(count)}, {"tau": positive}, standardised
+    )
 
 
 KINDS = [

@@ -15,6 +15,7 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._judging.necks import check_necks
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
 from stochax.mcmc._judging.until import Until, short_of
@@ -105,6 +106,7 @@ class Run:
         if summary is not None:
             wanted = requested.ess if isinstance(requested, Until) else np.inf
             notices += check_precision(self.chains, samples, summary)
+            notices += check_necks(self.chains, samples, snapshot.warmup)
             notices += judge(samples, summary, snapshot.warmup.converged, wanted)
             if isinstance(requested, Until) and not partial:
                 notices += short_of(requested, samples, summary)

@@ -20,7 +20,6 @@ from stochax.mcmc._kernels.langevin import MALA
 from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
-from stochax.mcmc._warmup.tuned import Tuned
 
 _ROUND_SIZE = 2**22
 """Numbers that one round of chunks may hold for all chains together."""
@@ -87,6 +86,11 @@ class Chains:
         """Whether all coordinates are real numbers that the kernel moves by the density alone."""
         return bool(jittered(self.method, self.space).all())
 
+    @functools.cached_property
+    def holds_gradient(self) -> bool:
+        """Whether a state has the whole gradient at its point, which that of `Gibbs` has not."""
+        return point_of(self._plain[1].row.zeros()).gradient is not None
+
     def gradient(self, states: Any) -> np.ndarray | None:
         return self.kernel._gradient(states, self.space)
 
@@ -100,7 +104,7 @@ class Chains:
         Raises ``TypeError`` if the density has no gradient.
         """
         kernel, start = self._plain
-        if type(kernel) is not Tuned or start.row.zeros().point.gradient is None:
+        if not self.holds_gradient:
             start = self._compiler.start(kernel := Adaptive(MALA(1.0)), self.model)
         points = point_of(self._started(kernel, start, positions))
         return points.logdensity, points.gradient

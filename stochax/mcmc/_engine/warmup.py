@@ -123,8 +123,10 @@ class Adaptation:
     def _learn(self, chains: Chains, phase: Phase, states: Any, divergences: int) -> None:
         # In equilibrium the log-density has a standard deviation of about √(d/2).
         levels = states.logdensity.mean(1, dtype=np.float64)
-        climbing = levels - self.levels > 1 + 2 * np.sqrt(chains.space.free.size / 2)
-        level = bool(climbing.mean() < 0.05)
+        rise, spread = levels - self.levels, np.sqrt(chains.space.free.size / 2)
+        climbing = rise > 1 + 2 * spread
+        all_climb = phase is not Phase.SEARCH and np.mean(rise > 0.5 + spread) > 0.7
+        level = not (all_climb or climbing.mean() >= 0.05)
         self.levels = levels
 
         stranded = np.zeros(chains.count, bool)
@@ -150,7 +152,7 @@ class Adaptation:
                 self._examine(chains, take(states, window.trusted), level)
         if phase is Phase.POLISH and steady and divergences and self.learns and not self.refine:
             self.refine, self.settled = True, False  # shorter steps everywhere were no cure
-        if phase is Phase.POLISH and not level and local:
+        if phase is Phase.POLISH and all_climb and local:
             self.converged = False
             if self.schedule.can_restart:
                 self.schedule.restart()

@@ -105,8 +105,9 @@ def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
         yield Notice(
             "divergences",
             f"{share} diverged, mostly where {place}. The chains may be missing that region. "
-            "Reparameterise (a non-centred form cures a funnel), declare any hard limit in "
-            "`constraints`, or raise the method's target_acceptance to 0.99.",
+            "Declare any hard limit in `constraints`, and leave `warmup` and the method's step at "
+            "their defaults. If they are, reparameterise there: a non-centred form cures a funnel. "
+            "Shorter steps can hide this warning and leave the bias.",
         )
     else:
         yield Notice(

@@ -15,7 +15,8 @@ DIVERGENCE = 1000.0
 UNLIMITED = 2**30
 _TOLERANCE = 2.0
 """A step that changes the energy by more than this is taken again in halves."""
-_MOST_HALVINGS, _HALVINGS_AT_A_WALL = 7, 3
+_MOST_HALVINGS = 4
+"""More would only hide a region that chains all but never enter. It is left to diverge."""
 
 
 class Limits(NamedTuple):
@@ -79,8 +80,7 @@ def integrate(particle: Particle, target: Target, step_size: jax.Array, refine: 
         size = step_size / count.astype(step_size.dtype)
         found = jax.lax.fori_loop(0, count, lambda _, at: leapfrog(at, target, size), start)
         error = jnp.abs(found.energy() - start.energy())
-        most = jnp.where(jnp.isfinite(error), _MOST_HALVINGS, _HALVINGS_AT_A_WALL)
-        will_do = (error <= _TOLERANCE) | (halvings >= most)
+        will_do = (error <= _TOLERANCE) | (halvings >= _MOST_HALVINGS)
         step = Step(select(checking, end, found), cost + count, ~(checking & will_do))
         checking |= will_do
         halvings = jnp.where(checking, halvings - 1, halvings + 1)

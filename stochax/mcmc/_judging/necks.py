@@ -1,0 +1,72 @@
+"""Notice a funnel whose neck the chains have missed, where warm-up has not removed it.
+
+Such chains need not diverge, least of all with short steps. But in the right coordinates the law of
+the scale can be read off along a line, and compared with the draws.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import listing
+from stochax._geometry.bijection import Composed
+from stochax._geometry.probing import Probe
+from stochax._geometry.strain import strain
+from stochax._geometry.tails import Tails, main_scales, profiles
+from stochax._geometry.wording import names
+from stochax.diagnostics._series import Series
+from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.reparameterising import coordinates_for
+from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._kernel import point_of
+
+_DRAWS, _PROFILES = 400, 15
+_TAIL = 0.005
+
+
+def check_necks(chains: Chains, samples: Samples, warmup: Adaptation) -> Iterator[Notice]:
+    """At most one warning, which names the scale."""
+    examined = chains.coordinates.parts or warmup.looked_at or (warmup.strain or np.inf) < STRAINED
+    if examined or not chains.scattered or chains.space.free.size < 2 or samples.filled < 25:
+        return
+    some, length = slice(16), _DRAWS // min(chains.count, 16)
+    draws = samples.positions(some, slice(None, None, -(-samples.filled // length)))
+    with np.errstate(all="ignore"):
+        if np.isfinite(draws).all() and _is_strained(chains, draws):
+            yield from _missed(chains, samples, draws)
+
+
+def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
+    states = chains.states_at(draws.reshape(-1, draws.shape[-1]))
+    gradients = point_of(states).gradient.reshape(draws.shape) if chains.holds_gradient else None
+    found = strain(draws, states.logdensity.reshape(draws.shape[:2]), gradients)
+    return found > STRAINED
+
+
+def _missed(chains: Chains, samples: Samples, draws: np.ndarray) -> Iterator[Notice]:
+    parts = coordinates_for(chains, draws).parts
+    coordinates = Composed(tuple(part for part in parts if not isinstance(part, Tails)))
+    if not coordinates.parts:
+        return
+    points = draws.reshape(-1, draws.shape[-1])
+    points = coordinates.inverse(points[:: max(1, len(points) // _PROFILES)].astype(float))
+    every = slice(None, None, -(-chains.count * samples.filled // 8000))
+    seen, free = samples.positions(slice(None), every), chains.space.free
+    for scale in main_scales(coordinates):
+        grid, below = profiles(Probe(chains.evaluate, coordinates, 0), points, scale)
+        ends = np.quantile(seen[..., scale], [_TAIL, 1 - _TAIL])
+        low, high = np.interp(ends, grid, np.median(below, axis=0))
+        share, side = max((low, "lower"), (1 - high, "higher"))
+        ess = np.nan_to_num(Series(seen[None, ..., scale].astype(float)).tail_ess()[0])
+        if share > 3 * _TAIL and share - _TAIL > 2 * np.sqrt(share / max(ess, 400)):
+            name = listing(names(np.array([scale]), free))
+            yield Notice(
+                "missed_neck",
+                f"{name} sets the scale of other parameters, which forms a funnel, and about "
+                f"{share:.0%} of its mass lies {side} than the chains have been. Shorter steps or "
+                "more draws will not cure that. Leave `warmup` and the method's step at their "
+                "defaults, so that warm-up can reparameterise, or write it in non-centred form.",
+            )
+            return
