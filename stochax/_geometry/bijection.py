@@ -6,7 +6,10 @@ Every map runs in NumPy on the host and in JAX under a trace, and keeps any lead
 import abc
 from typing import Any
 
-from stochax._core.trees.arrays import AnyArray
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 from stochax._core.trees.records import record
 
 
@@ -59,3 +62,17 @@ class Composed(Coordinates):
         for part, own in zip(self.parts, reversed(inputs), strict=False):
             gradient = part.pull(own, gradient)
         return gradient
+
+
+def pick(vector: AnyArray, entries: AnyArray) -> AnyArray:
+    """Some entries along the last axis."""
+    return namespace(vector, entries).asarray(vector)[..., entries]
+
+
+def put(vector: AnyArray, entries: AnyArray, values: AnyArray) -> AnyArray:
+    """A copy with those entries replaced."""
+    if is_traced((vector, entries, values)):
+        return jnp.asarray(vector).at[..., entries].set(values, unique_indices=True)
+    vector = np.array(vector)
+    vector[..., entries] = values
+    return vector

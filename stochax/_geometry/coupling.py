@@ -18,7 +18,7 @@ import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 from stochax._core.trees.records import record
-from stochax._geometry.bijection import Coordinates
+from stochax._geometry.bijection import Coordinates, pick, put
 from stochax._geometry.linear import Dense
 
 ABSENT = -60.0
@@ -38,7 +38,7 @@ class Curves:
     offsets: AnyArray
 
     def _lines(self, x: AnyArray) -> list[AnyArray]:
-        lines = self.slopes * (x[..., self.entries] - self.origins) + self.offsets
+        lines = self.slopes * (pick(x, self.entries) - self.origins) + self.offsets
         return _unstacked(lines)
 
     def at(self, x: AnyArray) -> AnyArray:
@@ -83,7 +83,7 @@ class Coupling(Coordinates):
         xp = namespace(x, self)
         if self.curves.entries.size:
             x = xp.concatenate([x, self.curves.at(x)], axis=-1)
-        parents = xp.asarray(x)[..., self.parents] - self.origins
+        parents = pick(x, self.parents) - self.origins
         if xp is np:
             lines = self.constants + np.einsum("lpe,...pe->...le", self.slopes, parents)
         else:
@@ -127,22 +127,15 @@ class Rotation(Coordinates):
     linear: Dense
     log_det: AnyArray
 
-    def _with(self, vector: AnyArray, own: AnyArray) -> AnyArray:
-        if is_traced((vector, own)):
-            return jnp.asarray(vector).at[..., self.entries].set(own, unique_indices=True)
-        vector = np.array(vector)
-        vector[..., self.entries] = own
-        return vector
-
     def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
-        own = namespace(z, self).asarray(z)[..., self.entries]
-        return self._with(z, self.linear.centre + self.linear.times(own)), self.log_det
+        own = pick(z, self.entries)
+        return put(z, self.entries, self.linear.centre + self.linear.times(own)), self.log_det
 
     def inverse(self, x: AnyArray) -> AnyArray:
-        return self._with(x, self.linear.inverse(namespace(x, self).asarray(x)[..., self.entries]))
+        return put(x, self.entries, self.linear.inverse(pick(x, self.entries)))
 
     def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
-        return self._with(gradient, self.linear.pull(None, gradient[..., self.entries]))
+        return put(gradient, self.entries, self.linear.pull(None, gradient[..., self.entries]))
 
 
 def mixed(first: AnyArray, second: AnyArray) -> tuple[AnyArray, list[AnyArray]]:

@@ -97,18 +97,6 @@ def _next_part(
     laws = conditionals(probe, points, entries, colours(entries, table), steps[entries], rng)
     fitted = Children.fit(entries, table, points, laws, frame)
     choice = choose(fitted, laws, _scales(probe.coordinates, len(steps)))
-    if DEBUG:
-        print(
-            "round",
-            len(active),
-            "cand",
-            (choice.leader >= 0).sum(),
-            "children",
-            fitted.entries[choice.chosen][:12],
-            choice.chosen.sum(),
-            "steep",
-            np.sort(steepening(fitted, len(steps)))[::-1][:4].round(2),
-        )
 
     group = coupled_group(fitted, choice)
     if group is not None and len(group[0]) <= _MOST_ROTATED and not rotated[group[0]].any():
@@ -117,9 +105,6 @@ def _next_part(
         return None
     children = take(fitted, choice.chosen)
     return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)
-
-
-DEBUG = False
 
 
 def _scales(coordinates: Composed, size: int) -> np.ndarray:
@@ -163,17 +148,6 @@ def _layer(
     coupling, children = take(fit, sound).coupling(frame), take(children, sound)
     steepest = max(steepening(children, len(frame.unit)).max(), children.by_curve.max())
     span = np.ptp(coupling.conditional(z + reach[:, None] * moves * frame.unit)[1], axis=0).max()
-    if DEBUG:
-        print(
-            "  layer",
-            turn,
-            steepest,
-            span,
-            "doubt",
-            np.sort(fit.doubt)[::-1][:4],
-            coupling.slopes.shape,
-            coupling.curves.entries.shape,
-        )
     return Layer(coupling, children.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
 
 

@@ -9,9 +9,9 @@ import statistics
 
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.arrays import AnyArray, namespace, stack
 from stochax._core.trees.records import record
-from stochax._geometry.bijection import Composed, Coordinates
+from stochax._geometry.bijection import Composed, Coordinates, pick, put
 from stochax._geometry.coupling import Coupling
 from stochax._geometry.probing import Probe
 
@@ -23,43 +23,43 @@ _GRID = np.sinh(np.linspace(-3.6, 3.6, 41)) * 1.5
 
 @record
 class Tails(Coordinates):
-    """x = centre + width·(e^(p·t) − e^(−q·t)), with t = asinh(z/knee), entry by entry.
+    """x = centre + width·(e^(p·t) − e^(−q·t)), with t = asinh(z/knee), for a few entries.
 
-    So x grows as z^p above and as |z|^q below. Entries that are not ``changed`` stay as they are.
+    So x grows as z^p above and as |z|^q below.
     """
 
-    changed: AnyArray
+    entries: AnyArray
     centre: AnyArray
     width: AnyArray
     above: AnyArray
     below: AnyArray
 
     def _terms(self, z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        xp, z = namespace(z, self), z * self.changed / _KNEE
-        t = xp.arcsinh(z)
-        return xp.exp(self.above * t), xp.exp(-self.below * t), _KNEE * xp.sqrt(1 + z * z)
+        xp, own = namespace(z, self), pick(z, self.entries) / _KNEE
+        t = xp.arcsinh(own)
+        return xp.exp(self.above * t), xp.exp(-self.below * t), _KNEE * xp.sqrt(1 + own * own)
 
     def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
-        xp, (up, down, root) = namespace(z, self), self._terms(z)
+        up, down, root = self._terms(z)
         slope = self.width * (self.above * up + self.below * down) / root
-        x = xp.where(self.changed, self.centre + self.width * (up - down), z)
-        return x, (self.changed * xp.log(slope)).sum(-1)
+        x = put(z, self.entries, self.centre + self.width * (up - down))
+        return x, namespace(slope).log(slope).sum(-1)
 
     def inverse(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self)
-        goal = (x - self.centre) / self.width * self.changed
-        t = xp.arcsinh(goal) / xp.where(goal > 0, self.above, self.below)
+        goal = xp.arcsinh((pick(x, self.entries) - self.centre) / self.width)
+        t = goal / xp.where(goal > 0, self.above, self.below)
         for _ in range(8):  # Newton's method, on a function that is nearly straight
             up, down = xp.exp(self.above * t), xp.exp(-self.below * t)
             slope = (self.above * up + self.below * down) / xp.hypot(1, up - down)
-            t = t - (xp.arcsinh(up - down) - xp.arcsinh(goal)) / slope
-        return xp.where(self.changed, _KNEE * xp.sinh(t), x)
+            t = t - (xp.arcsinh(up - down) - goal) / slope
+        return put(x, self.entries, _KNEE * xp.sinh(t))
 
     def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
-        up, down, root = self._terms(z)
+        (up, down, root), own = self._terms(z), pick(gradient, self.entries)
         rise, bend = self.above * up + self.below * down, self.above**2 * up - self.below**2 * down
-        own = (gradient * self.width * rise + bend / rise) / root - z / root**2
-        return namespace(z, self).where(self.changed, own, gradient)
+        own = (own * self.width * rise + bend / rise) / root - pick(z, self.entries) / root**2
+        return put(gradient, self.entries, own)
 
 
 def main_scales(coordinates: Composed) -> np.ndarray:
@@ -76,7 +76,19 @@ def profiles(probe: Probe, points: np.ndarray, entry: int) -> tuple[np.ndarray, 
 
     Under good coordinates these conditionals are all close to its marginal.
     """
-    grid = np.median(points[:, entry]) + points[:, entry].std() * _GRID
+    centre, unit = np.median(points[:, entry]), points[:, entry].std()
+    for _ in range(3):  # chains that mix poorly show too little of its spread
+        grid, below = _along(probe, points[:2], entry, centre + unit * _GRID)
+        low, centre, high = np.interp([-1.67, 0, 1.67], _logit(below.mean(0)), grid)
+        unit, old = (high - low) / 2, unit
+        if not unit > 2 * old:
+            break
+    return _along(probe, points, entry, centre + unit * _GRID)
+
+
+def _along(
+    probe: Probe, points: np.ndarray, entry: int, grid: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     lines = np.repeat(points[:, None], len(grid), axis=1)
     lines[..., entry] = grid
     logs = probe(lines.reshape(-1, points.shape[1]))[0].reshape(len(points), -1)
@@ -89,8 +101,7 @@ def profiles(probe: Probe, points: np.ndarray, entry: int) -> tuple[np.ndarray, 
 
 def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:
     """The probe's coordinates, followed by `Tails` if any of these entries needs them."""
-    normal, size = statistics.NormalDist(), points.shape[1]
-    tails = Tails(np.zeros(size, bool), np.zeros(size), *np.ones((3, size)))
+    normal, found = statistics.NormalDist(), []
     scores = np.linspace(-3, 3, 25)
     shares, t = np.array([normal.cdf(score) for score in scores]), np.arcsinh(scores / _KNEE)
     above, below = (x.ravel() for x in np.meshgrid(*[np.linspace(0.4, 2.2, 19)] * 2))
@@ -98,16 +109,16 @@ def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:
     for entry in entries:
         grid, below_each = profiles(probe, points[:: -(-len(points) // _PROFILES)], entry)
         quantiles = np.interp(_logit(shares), _logit(below_each.mean(0)), grid)
-        if not np.isfinite(quantiles).all() or np.corrcoef(scores, quantiles)[0, 1] > 0.985:
+        if not ((np.diff(quantiles) > 0).all() and np.corrcoef(scores, quantiles)[0, 1] < 0.985):
             continue
         # Errors count in units of the local spacing, as they do for the chain.
         weights = np.exp(-(scores**2) / 8) / np.gradient(quantiles)
         design = np.stack([np.ones_like(shapes), shapes], axis=-1) * weights[:, None]
         lines = np.linalg.pinv(design) @ (quantiles * weights)
         best = np.argmin((((design @ lines[..., None])[..., 0] - quantiles * weights) ** 2).sum(1))
-        tails.changed[entry], (tails.centre[entry], tails.width[entry]) = True, lines[best]
-        tails.above[entry], tails.below[entry] = above[best], below[best]
-    return probe.coordinates.then(tails) if tails.changed.any() else probe.coordinates
+        if lines[best, 1] > 0:
+            found.append(Tails(np.uint32(entry), *lines[best], above[best], below[best]))
+    return probe.coordinates.then(stack(found)) if found else probe.coordinates
 
 
 def _logit(share: np.ndarray) -> np.ndarray:

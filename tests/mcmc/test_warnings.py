@@ -12,6 +12,7 @@ from tests.support import assert_mean, normal, quietly, warned
 
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+LINEAR = sx.Warmup(reparameterize=False)
 
 
 def centred_schools(p):
@@ -28,13 +29,13 @@ def funnel(p):
 def test_centred_schools_diverge_where_tau_is_low(key):
     init = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}
     constraints = {"tau": sx.constraints.positive}
-    fit = quietly(sx.sample, centred_schools, init, constraints=constraints, key=key)
+    fit = quietly(sx.sample, centred_schools, init, constraints=constraints, key=key, warmup=LINEAR)
     assert "tau is low" in warned(fit)["divergences"]
 
 
 @pytest.mark.parametrize("key", range(3))
 def test_a_funnel_diverges_in_its_neck(key):
-    fit = quietly(sx.sample, funnel, {"v": 0.0, "x": np.zeros(9)}, key=key)
+    fit = quietly(sx.sample, funnel, {"v": 0.0, "x": np.zeros(9)}, key=key, warmup=LINEAR)
     assert "v is low" in warned(fit)["divergences"]
     assert "follows v" in warned(fit)["low_bfmi"]
 

@@ -19,7 +19,7 @@ from stochax.diagnostics._series import Series
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.reparameterising import coordinates_for
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._engine.warmup import STRAINED, Adaptation
 from stochax.mcmc._kernel import point_of
 
 _DRAWS, _PROFILES = 400, 15

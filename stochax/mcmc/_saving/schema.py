@@ -62,7 +62,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
-    Tails: _same("changed centre width above below"),
+    Tails: _same("entries centre width above below"),
     Rotation: _same("entries linear log_det"),
 }
 
