@@ -12,7 +12,7 @@ from stochax._geometry.coupling import mixed
 
 _MOST_SCALE_TERMS, _MOST_MEAN_TERMS = 5, 16
 _ITERATIONS = 20
-_FAINT = 12.0
+_FAINT = 10.0
 """A term that is not seen is put this far below the other. A non-centred mean still needs it."""
 _EXACT = 1e-8
 """A mean square, in units of the entry's own width, that needs no more terms."""
@@ -137,12 +137,12 @@ def _tidied(fit: Precisions, candidates: np.ndarray) -> Precisions:
     slopes = np.where(effects > 1e-5 * effects.max((1, 2), keepdims=True, initial=0), slopes, 0)
     swap = np.abs(slopes[:, 0]).sum(1) > np.abs(slopes[:, 1]).sum(1)
     constants[swap], slopes[swap] = constants[swap, ::-1], slopes[swap, ::-1]
-    shares = Precisions(constants, slopes).at(candidates)[1]
+    log_precision, shares = Precisions(constants, slopes).at(candidates)
     idle = shares[1].max(1) < 1e-3
     constants[idle], slopes[idle] = constants[idle, ::-1], slopes[idle, ::-1]
     single = idle | (np.ptp(shares[0], axis=1) < 1e-3)
     constants[single, 1] = np.logaddexp(*constants[single].T)
-    constants[single, 0], slopes[single, 0] = constants[single, 1] - _FAINT, 0
+    constants[single, 0], slopes[single, 0] = log_precision[single].min(1) - _FAINT, 0
     return Precisions(constants, slopes)
 
 

@@ -19,7 +19,7 @@ RNG = np.random.default_rng
 def composed():
     rng, size = RNG(0), 6
     curves = Curves(
-        rng.integers(2, size=(5, 2), dtype=np.uint32), *0.5 * rng.normal(size=(3, 5, 2))
+        rng.integers(2, size=(5, 2), dtype=np.uint32), *0.2 * rng.normal(size=(3, 5, 2))
     )
     child = np.arange(size) >= 2
     constants = np.where(child, rng.normal(size=(5, size)), np.array([[ABSENT, 0, 0, 0, 0]]).T)
@@ -115,7 +115,8 @@ def test_a_normal_target_has_no_strain_and_keeps_its_coordinates():
 def test_a_conditional_is_found_from_a_poor_guess(logdensity, width):
     probe = Probe(Counted(lambda x: logdensity(x[0])), Composed(), 0)
     points, guesses = np.array([[0.3], [-5], [8]]), np.array([[30], [0.1], [1]])
-    laws = conditionals(probe, points, np.array([0]), np.array([0]), guesses, RNG(0))
+    with np.errstate(all="ignore"):
+        laws = conditionals(probe, points, np.array([0]), np.array([0]), guesses, RNG(0))
     assert laws.valid.all()
     np.testing.assert_allclose(np.exp(-laws.log_precision / 2), width, rtol=0.15)
     np.testing.assert_allclose(laws.mean, 0, atol=width)

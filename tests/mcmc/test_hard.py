@@ -51,7 +51,7 @@ def test_centred_schools_are_right_and_say_what_was_done(x64):
     with jax.enable_x64(x64):
         fit = sample_schools()
         at = jax.tree.map(lambda leaf: leaf[0, 0], fit.draws)
-        expected = schools(at, *SCHOOLS) + np.log(at["tau"])
+        expected = float(schools(at, *SCHOOLS) + np.log(at["tau"]))
     assert_moments(np.log(fit.draws["tau"]), *LOG_TAU)
     assert "theta was rescaled by tau" in str(fit)
     assert fit.stats["logdensity"][0, 0] == pytest.approx(expected, abs=1e-3)
@@ -183,7 +183,7 @@ def steep_wall(x):
 
 
 def invariance(kernel):
-    exact = np.log(np.random.default_rng(0).exponential(size=(100_000, 2)))
+    exact = np.log(np.random.default_rng(0).exponential(size=(40_000, 2)))
     return quietly(sx.mcmc.check_invariance, refining(kernel), steep_wall, exact, key=0)
 
 

@@ -8,13 +8,12 @@ import numpy as np
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import concatenate, take
 from stochax._geometry.strain import strain
-from stochax.diagnostics._blocks import map_blocks
-from stochax.diagnostics._series import Series
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.reparameterising import reparameterise
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.schedule import Schedule, Warmup
+from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.stranded import find_stranded
 from stochax.mcmc._warmup.tuned import Tuned
 
@@ -27,8 +26,7 @@ STRAINED, _PLAINLY_STRAINED = 2.5, 8.0
 """The `strain` at which to look for coordinates: in a long window, and already in a short one."""
 _MOST_LOOKS = 2
 _TRIAL_LENGTH, _MOST_SPACING = 300, 8
-_WANTED_ESS = 1.2
-"""The effective draws that one draw of four or more chains should be worth."""
+_SUSPECTS = 12
 
 
 @dataclasses.dataclass
@@ -91,13 +89,27 @@ class Adaptation:
         self.done = not stage.steps
         if self.done:
             return
+        if stage.phase is Phase.SAMPLE:
+            self.slow, self.spacing = False, self._try_out(chains, stage, progress)
+            return
         states, divergences = self._record(chains, stage, progress)
         with np.errstate(all="ignore"):
-            if stage.phase is Phase.SAMPLE:
-                spacing = np.ceil(_slowness(states) * stage.steps / states.position.shape[1])
-                self.slow, self.spacing = False, int(np.clip(spacing, 1, _MOST_SPACING))
-            else:
-                self._learn(chains, stage.phase, states, divergences)
+            self._learn(chains, stage.phase, states, divergences)
+
+    def _try_out(self, chains: Chains, stage: Stage, progress: Progress) -> int:
+        """The spacing that the final kernel needs.
+
+        The slowest of many coordinates looks so partly by chance. So the first steps only name
+        some suspects, and the others measure those.
+        """
+        stride, first = self.schedule.stride, stage.steps // 3
+        states, _ = self._record(chains, stage._replace(steps=first), progress)
+        suspects, pieces = np.argsort(-slowness(states.position))[:_SUSPECTS], []
+        for trace in chains.run((stage.steps - first) // stride, stride):
+            pieces.append(trace.states.position[..., suspects])
+            progress.advance(pieces[-1].shape[1] * stride)
+        needed = stride * slowness(np.concatenate(pieces, axis=1)).max()
+        return int(np.clip(np.ceil(needed), 1, _MOST_SPACING))
 
     def _last_stage(self, chains: Chains) -> Stage:
         """The end of warm-up, or first a trial of the final kernel to see how well it mixes."""
@@ -193,7 +205,7 @@ class Adaptation:
             and long
             and hard
             and self.converged
-            and _slowness(states) * self.schedule.stride > 1
+            and slowness(states.position).max() * self.schedule.stride > 1
         )
 
     def _rescue(self, chains: Chains, lost: np.ndarray, hosts: np.ndarray) -> None:
@@ -202,16 +214,3 @@ class Adaptation:
         source[lost] = np.resize(hosts, lost.sum())
         chains.state, self.levels = take(chains.state, source), self.levels[source]
         self.moved = self.moved | lost
-
-
-def _slowness(states: Any) -> float:
-    """How many of a window's draws should make one kept draw, for its slowest coordinate."""
-    positions = states.position - states.position.mean(1, keepdims=True)  # modes are no slowness
-    chains, length, _ = positions.shape
-
-    def sizes(block: np.ndarray) -> np.ndarray:
-        series = Series(block)
-        return np.fmin(series.bulk_ess(), series.tail_ess())[:, None]
-
-    smallest = np.nanmin(map_blocks(sizes, positions))
-    return float(np.nan_to_num(_WANTED_ESS * length * min(1, chains / 4) / smallest, nan=1))

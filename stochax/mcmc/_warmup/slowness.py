@@ -1,0 +1,26 @@
+"""How slowly chains mix, in the terms in which warm-up decides on the steps between draws."""
+
+import numpy as np
+
+from stochax.diagnostics._blocks import map_blocks
+from stochax.diagnostics._series import Series
+
+_WANTED_ESS = 1.2
+"""The effective draws that one draw of four or more chains should be worth."""
+
+
+def slowness(positions: np.ndarray) -> np.ndarray:
+    """For each coordinate, how many of these draws should make one that is kept.
+
+    The axes are (chain, draw, coordinate). Each chain is centred, since more steps would not carry
+    it to another mode.
+    """
+    chains, length, _ = positions.shape
+
+    def sizes(block: np.ndarray) -> np.ndarray:
+        series = Series(block - block.mean(2, keepdims=True))
+        return np.fmin(series.bulk_ess(), series.tail_ess())[:, None]
+
+    with np.errstate(all="ignore"):
+        needed = _WANTED_ESS * length * min(1, chains / 4) / map_blocks(sizes, positions)[:, 0]
+    return np.nan_to_num(needed, nan=0, posinf=0)
