@@ -25,6 +25,8 @@ _POINTS, _OUTPOSTS = 48, 24
 _MOST_ROUNDS, _MOST_ROTATED = 6, 1500
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 """A layer pays if a parent is made that much steeper, or if a log-precision has that range."""
+_NEGLIGIBLE = 0.4
+"""With less than this, the first layer is not pursued: the target is merely skewed."""
 _MOST_EXPEDITIONS, _NOTCH = 3, 1.5
 _DROP = 7.0
 """How far the log-density may fall on the way to an outpost."""
@@ -101,10 +103,15 @@ def _next_part(
     group = coupled_group(fitted, choice)
     if group is not None and len(group[0]) <= _MOST_ROTATED and not rotated[group[0]].any():
         return _rotation(probe, points, *group, steps, frame)
-    if not choice.chosen.any():
-        return None
     children = take(fitted, choice.chosen)
+    if not _steepest(children, len(steps)) > (0 if probe.coordinates.parts else _NEGLIGIBLE):
+        return None
     return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)
+
+
+def _steepest(children: Children, size: int) -> float:
+    """The most that these children make any parent steeper, by their scales or their curves."""
+    return max(steepening(children, size).max(), children.by_curve.max(initial=0))
 
 
 def _scales(coordinates: Composed, size: int) -> np.ndarray:
@@ -143,10 +150,12 @@ def _layer(
         laws, points = concatenate([laws, found], axis=1), np.vstack([points, outposts])
         fit = Children.fit(entries, table, points, laws, frame).without(entries)
 
-    if not (sound := fit.doubt < DOUBTFUL).any():
+    # One effect left behind would keep the funnel, so a sound group carries its weaker members.
+    carried = len(entries) > 3 and np.median(fit.doubt) < DOUBTFUL
+    if not (sound := fit.doubt < DOUBTFUL * (5 if carried else 1)).any():
         return None
     coupling, children = take(fit, sound).coupling(frame), take(children, sound)
-    steepest = max(steepening(children, len(frame.unit)).max(), children.by_curve.max())
+    steepest = _steepest(children, len(frame.unit))
     span = np.ptp(coupling.conditional(z + reach[:, None] * moves * frame.unit)[1], axis=0).max()
     return Layer(coupling, children.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
 

@@ -232,5 +232,6 @@ def _match(
         if not rows.size:
             break
     strain = np.fmin(np.abs(first - log_precision), 2)
+    mean = np.where((strain > 0.3) & (low < high), np.clip(mean, low, high), mean)
     valid = (change < 1) & (np.exp(-log_precision / 2) > 30 * probe.eps * np.abs(mean))
     return Conditionals(np.where(valid, mean, 0), np.where(valid, log_precision, 0), valid, strain)

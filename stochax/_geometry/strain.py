@@ -8,9 +8,10 @@ from stochax._geometry.fisher import Scatter
 def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None) -> float:
     """1 for a normal target, whatever its covariance, and several for a funnel or a curved ridge.
 
-    With gradients g it is the largest var(x)·var(g) along any direction: how much steeper the
-    target is than its width implies. That shows long before a chain enters a neck. With few draws
-    for the dimension only the axes are tried, and correlation counts too.
+    With gradients, let r be the part of them that is not linear in x. The strain is 1 plus the
+    largest var(x)·var(r) along any direction: how much steeper the target is than its width
+    implies. That shows long before a chain enters a neck. With few draws for the dimension only the
+    axes are tried, and correlation counts too.
 
     The axes are (chain, draw, ...). Each chain is centred, so separate modes do not count.
     """
@@ -24,11 +25,14 @@ def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray 
     if g is None and count < 10 * size:
         return float(levels.var() / (size / 2))
     scale = np.sqrt((x**2).mean(0)) + 1e-300
+    if not np.isfinite(scale).all() or (g is not None and not np.abs(g).max() < 1e100):
+        return np.inf
     values, vectors = np.linalg.eigh((x / scale).T @ (x / scale) / count)
     root = vectors * np.sqrt(np.maximum(values, 1e-14))
+    white = (x / scale) @ (root / np.maximum(values, 1e-14))
     if g is not None:
-        white = (g * scale) @ root
-        return float(np.linalg.eigvalsh(white.T @ white / count)[-1])
+        slopes = (g * scale) @ root
+        rest = slopes - white @ (white.T @ slopes) / count
+        return float(1 + np.linalg.eigvalsh(rest.T @ rest / (count - size))[-1])
     # On a normal target the log-density is minus half the squared distance from the mean.
-    distances = (((x / scale) @ (root / np.maximum(values, 1e-14))) ** 2).sum(1)
-    return float(1 + (levels + distances / 2).var() / (size / 2) - 2 * size / count)
+    return float(1 + (levels + (white**2).sum(1) / 2).var() / (size / 2) - 2 * size / count)

@@ -14,18 +14,22 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._warmup.adaptive import Phase, Window
 from stochax.mcmc._warmup.prepare import prepare
 
-_RESTART_DRAWS = 32
+_RESTART_DRAWS, _FEW = 32, 4
 
 
 def reparameterise(chains: Chains, states: Any, before: float) -> bool:
     """Learn coordinates from a window, and restart the chains in them. Returns whether it did.
 
-    ``before`` is the window's `strain`, which a second set of coordinates must clearly lower.
+    ``before`` is the window's `strain`, which coordinates must clearly lower if they are a
+    second set, or change only a few entries.
     """
     old, dtype = chains.coordinates, chains.space.free.dtype
     draws = old.forward(states.position)[0].astype(dtype)
     new = coordinates_for(chains, draws)
-    if not new.parts or (old.parts and not _strain_under(new, chains, draws) < 0.7 * before):
+    if not new.parts:
+        return False
+    few = np.count_nonzero(new.forward(np.zeros(draws.shape[-1]))[0]) <= _FEW
+    if (old.parts or few) and not _strain_under(new, chains, draws) < 0.7 * before:
         return False
 
     earlier = draws.reshape(-1, draws.shape[-1])

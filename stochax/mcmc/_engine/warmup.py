@@ -22,9 +22,9 @@ _WINDOW_SIZE = 2**21
 _MIN_KEPT, _MAX_KEPT = 12, 400
 _ENOUGH_DRAWS = 6400
 """More draws than this, of all chains together, would teach a fit no more."""
-STRAINED, _PLAINLY_STRAINED = 2.5, 8.0
+STRAINED, _PLAINLY_STRAINED = 2.1, 6.0
 """The `strain` at which to look for coordinates: in a long window, and already in a short one."""
-_MOST_LOOKS = 2
+_MOST_LOOKS = 3
 _TRIAL_LENGTH, _MOST_SPACING = 300, 8
 _SUSPECTS = 12
 
@@ -195,18 +195,12 @@ class Adaptation:
             if reparameterise(chains, states, found):
                 self.schedule.restart()
                 self.refine, self.settled, self.levels = True, False, chains.state.logdensity
-                self.looked_at = found / 4
+                self.looked_at = min(found / 4, _PLAINLY_STRAINED)
                 return
         # A target that stays so far from normal will diverge, if only after warm-up.
         self.refine |= long and found > _PLAINLY_STRAINED and gradients is not None
-        hard = self.refine or found > STRAINED
-        self.slow = (
-            self.spaces
-            and long
-            and hard
-            and self.converged
-            and slowness(states.position).max() * self.schedule.stride > 1
-        )
+        due = self.spaces and self.refine and long and self.converged
+        self.slow = due and bool(slowness(states.position).max() * self.schedule.stride > 1)
 
     def _rescue(self, chains: Chains, lost: np.ndarray, hosts: np.ndarray) -> None:
         """Put each lost chain where a sound one is. Their own keys soon part them again."""
