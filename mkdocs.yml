@@ -39,6 +39,7 @@ nav:
       - coming-from.md
   - Sample:
       - sampling.md
+      - hierarchies.md
       - methods.md
       - long-runs.md
       - pure-layer.md

@@ -13,14 +13,15 @@ errors = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
 def logdensity(p, effects, errors):
-    """School j has the true effect mu + tau·z[j]. This non-centred form has no funnel."""
-    prior = norm.logpdf(p["mu"], 0, 5) + cauchy.logpdf(p["tau"], 0, 5) + norm.logpdf(p["z"]).sum()
-    return prior + norm.logpdf(effects, p["mu"] + p["tau"] * p["z"], errors).sum()
+    """The schools' true effects theta come from one population, with mean mu and spread tau."""
+    prior = norm.logpdf(p["mu"], 0, 5) + cauchy.logpdf(p["tau"], 0, 5)
+    population = norm.logpdf(p["theta"], p["mu"], p["tau"]).sum()
+    return prior + population + norm.logpdf(effects, p["theta"], errors).sum()
 
 
 fit = sx.sample(
     logdensity,
-    {"mu": 0.0, "tau": 1.0, "z": np.zeros(8)},
+    {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)},
     args=(effects, errors),
     constraints={"tau": sx.constraints.positive},
     key=0,

@@ -89,9 +89,9 @@ class Children(NamedTuple):
 
     def without(self, parents: np.ndarray) -> "Children":
         """With these entries held at their means, wherever they are parents."""
-        kept = ~np.isin(self.table, parents)
-        curved = np.all(kept[:, :_CURVED_PARENTS], axis=1)
-        slopes, bends = self.slopes * kept[:, None], self.bends * curved[:, None, None]
+        kept = ~np.isin(self.table, parents) & (self.table >= 0)
+        whole = ~(~kept @ _involved(self.table.shape[1]).T)
+        slopes, bends = self.slopes * kept[:, None], self.bends * whole[:, None]
         bound = (self.by_scale.sum(1) > 0.1) | (self.by_curve > 0.1)
         doubt = self.doubt + bound * np.sum(self.by_mean[:, 1] * ~kept, axis=1)
         table = np.where(kept, self.table, -1)
@@ -99,7 +99,7 @@ class Children(NamedTuple):
 
     def bent_by(self) -> np.ndarray:
         """Which candidates take part in a curve."""
-        return _bent_by(self.bends, self.table.shape[1])
+        return self.bends.any(1) @ _involved(self.table.shape[1])
 
     def coupling(self, frame: Frame) -> Coupling:
         size, count = len(frame.origin), len(self.entries)
@@ -110,15 +110,14 @@ class Children(NamedTuple):
         used = slopes.any(1)
         # Widths come in few sizes, so that another run is likely to find its program compiled.
         order = np.argsort(~used, axis=1, kind="stable")[:, : _rounded_up(used.sum(1).max())]
-        spare = np.setdiff1d(np.arange(size), self.entries)[0]
-        parents = np.take_along_axis(np.where(used, parents, spare), order, 1)
+        parents = np.take_along_axis(np.where(used, parents, 0), order, 1)
 
         def for_all(own: np.ndarray, others: Any) -> np.ndarray:
             whole = np.empty((size, *own.shape[1:]), own.dtype)
             whole[:], whole[self.entries] = others, own
             return np.ascontiguousarray(np.moveaxis(whole, 0, -1))
 
-        parents = for_all(parents.astype(np.uint32), spare)
+        parents = for_all(parents.astype(np.uint32), 0)
         origins = np.append(frame.origin, np.zeros(curves.entries.shape[1]))[parents]
         slopes = for_all(np.take_along_axis(slopes, order.reshape(count, 1, -1), 2), 0)
         constants = for_all(self.constants, [ABSENT, 0, 0, 0, 0])
@@ -141,10 +140,11 @@ class Children(NamedTuple):
         ), numbers
 
 
-def _bent_by(bends: np.ndarray, width: int) -> np.ndarray:
+def _involved(width: int) -> np.ndarray:
+    """For each curve on offer, which of so many candidates it reads."""
     shapes = _shapes(min(width, _CURVED_PARENTS))
-    involved = ((shapes[..., :1] == np.arange(width)) & (shapes[..., 1:2] != 0)).any(1)
-    return bends.any(1) @ involved
+    reads = (shapes[..., :1] == np.arange(width)) & (shapes[..., 1:2] != 0)
+    return np.logical_or.reduce(reads, axis=1)
 
 
 def _rounded_up(count: int) -> int:
@@ -197,7 +197,7 @@ def _fit(candidates: np.ndarray, laws: Conditionals) -> tuple[np.ndarray, ...]:
     parts = means @ lines + (bends @ _curves_at(shapes, candidates) if bends.any() else 0)
     fitted = root * (shares * parts).sum(1)
     plane = lines * root[:, None]
-    plane[:, 1:] *= (slopes.any(1) | _bent_by(bends, width))[..., None]
+    plane[:, 1:] *= (slopes.any(1) | bends.any(1) @ _involved(width))[..., None]
     by_curve = (unexplained(fitted[:, None], plane)[:, 0] ** 2).mean(1)
     left = (target - fitted) ** 2 * shares[:, 1]
     doubt = (left + laws.valid * (laws.log_precision - log_precision) ** 2).mean(1)

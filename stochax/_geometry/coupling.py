@@ -63,7 +63,7 @@ class Coupling(Coordinates):
 
     Attributes:
         curves: More that a child may depend on. They are numbered after the entries.
-        parents: What each entry depends on. None of it is a child.
+        parents: What each entry depends on. Only what is no child has a slope.
         origins: What is subtracted from each parent.
         constants: Five lines in the parents start from these: log w₀, log w₁, and the three
             parts of μ − centre, whose weights are w₀/P, w₁/P and √(w₀w₁)/P. The last serves an

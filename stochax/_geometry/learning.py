@@ -6,6 +6,7 @@ coordinates, where the level above has become the leaves. Effects that are tied 
 a random walk, are first given a `Rotation`.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -55,7 +56,8 @@ def learn(
     probe, points = Probe(evaluate, Composed(), float(np.finfo(dtype).eps)), points.astype(float)
     plain, idle = points, 0
     active, rotated, kept = np.arange(points.shape[1]), np.zeros(points.shape[1], bool), Composed()
-    with np.errstate(all="ignore"):
+    # Overflow in a wild target can defeat a fit. What has been kept by then still serves.
+    with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ROUNDS):
             found = _next_part(probe, points, active, rotated, rng) if len(active) > 1 else None
             if found is None:
@@ -73,6 +75,7 @@ def learn(
         if kept.parts:
             probe = probe._replace(coordinates=kept)
             kept = evened(probe, kept.inverse(plain), main_scales(kept))
+    with np.errstate(all="ignore"):
         kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
         sound = np.isfinite(kept.inverse(draws)).all()
     return kept if sound else Composed()
@@ -187,7 +190,7 @@ def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     others = parents[half // 2 :]
     for shift, sign in enumerate([-1, 1]):
         moves[half + (np.arange(len(others)) + shift) % half, others] = sign
-    return moves, moves[:, np.unique(children.table[scales])].any(1)
+    return moves, np.any(moves[:, np.unique(children.table[scales])], axis=1)
 
 
 def _reach(probe: Probe, starts: np.ndarray, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:

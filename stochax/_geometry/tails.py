@@ -117,7 +117,8 @@ def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:
         lines = np.linalg.pinv(design) @ (quantiles * weights)
         best = np.argmin((((design @ lines[..., None])[..., 0] - quantiles * weights) ** 2).sum(1))
         if lines[best, 1] > 0:
-            found.append(Tails(np.uint32(entry), *lines[best], above[best], below[best]))
+            centre, width = lines[best]
+            found.append(Tails(np.uint32(entry), centre, width, above[best], below[best]))
     return probe.coordinates.then(stack(found)) if found else probe.coordinates
 
 

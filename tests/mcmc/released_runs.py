@@ -88,7 +88,20 @@ def by_attribute(p, y):
     return model({"mu": p.mu, "sigma": p.sigma}, y)
 
 
-RUNS = {
+def with_a_walk(p, y):
+    """Beside the model, a random walk: it needs each kind of learned coordinates."""
+    steps = jnp.diff(p["walk"]) * jnp.exp(-p["log_step"])
+    prior = p["log_step"] - jnp.exp(2 * p["log_step"]) / 2 - 9 * p["log_step"]
+    return model(p, y) + prior - (steps @ steps + p["walk"] @ p["walk"]) / 2
+
+
+SINCE_FORMAT_2 = {
+    "coordinates": {
+        "logdensity": with_a_walk,
+        "init": {"sigma": 1.0, "mu": 0.0, "log_step": 0.0, "walk": np.zeros(10)},
+    }
+}
+RUNS = SINCE_FORMAT_2 | {
     "nuts": {},
     "nuts-warming-up": {},
     "nuts-given": {"method": mcmc.NUTS(0.2, max_depth=6)},

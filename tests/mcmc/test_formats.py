@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from tests.mcmc.released_runs import MEAN, RUNS, sample
+from tests.mcmc.released_runs import MEAN, RUNS, SINCE_FORMAT_2, sample
 from tests.support import ROOT, assert_mean
 
 FILES = [file for file in sorted(ROOT.glob("tests/data/format-*/*.stochax")) if file.stem in RUNS]
@@ -31,8 +31,13 @@ def flat(fit):
     return np.concatenate([x.reshape(*x.shape[:2], int(np.prod(x.shape[2:]))) for x in leaves], -1)
 
 
-def test_every_run_has_a_file_of_format_1():
-    assert {file.stem for file in FILES if file.parent.name == "format-1"} == set(RUNS)
+def test_every_run_has_a_file_of_each_format():
+    first, second = (
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "12"
+    )
+    assert (first, second) == (set(RUNS) - set(SINCE_FORMAT_2), set(RUNS))
+    facts = raw(ROOT / "tests/data/format-2/coordinates.stochax")[1]
+    assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
@@ -62,7 +67,7 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     assert raw(path)[0] == 2
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
-    old.save(path)  # as format 2, though its run is still known as format 1 knew it
+    old.save(path)  # as format 2, though the run is still known as its own format knew it
     np.testing.assert_array_equal(flat(sample(file.stem, path, draws=30)), flat(fit)[:, :30])
 
 

@@ -106,7 +106,8 @@ class Run:
         if summary is not None:
             wanted = requested.ess if isinstance(requested, Until) else np.inf
             notices += check_precision(self.chains, samples, summary)
-            notices += check_necks(self.chains, samples, snapshot.warmup)
+            if not partial:  # after Ctrl-C there is no time to probe
+                notices += check_necks(self.chains, samples, snapshot.warmup)
             notices += judge(samples, summary, snapshot.warmup.converged, wanted)
             if isinstance(requested, Until) and not partial:
                 notices += short_of(requested, samples, summary)
