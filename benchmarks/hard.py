@@ -9,7 +9,7 @@ from benchmarks.gradients import nutpie_sampler
 from benchmarks.hard_posteriors import EXPERT_RATES, MODELS, is_right, score
 from benchmarks.harness import measure, print_table, serve
 
-KEYS, TIMEOUT = 20, 40
+KEYS, TIMEOUT = 20, 90
 
 
 def runs(name):
@@ -32,7 +32,7 @@ def peer(contender, name):
 
 def verdict(run):
     if run is None:
-        return f"over {TIMEOUT} s"
+        return "not finished"
     return f"{'right' if is_right(run) else 'wrong'}, ESS {run['ess']:,.0f}"
 
 

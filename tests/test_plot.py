@@ -34,7 +34,14 @@ def funnel():
         log_scale = p["log scale"]
         return normal(log_scale, 0, 3) + normal(p["z"], 0, jnp.exp(log_scale)) - 2 * log_scale
 
-    fit = quietly(sx.sample, logdensity, {"log scale": 0.0, "z": np.zeros(2)}, key=0, draws=300)
+    fit = quietly(
+        sx.sample,
+        logdensity,
+        {"log scale": 0.0, "z": np.zeros(2)},
+        key=0,
+        warmup=sx.Warmup(reparameterize=False),
+        draws=300,
+    )
     assert fit.stats["diverging"].any()
     return fit
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import norm
 
 import stochax as sx
 from stochax.mcmc import MALA, Gibbs, Kernel, ParallelTempering, Point, State, method, metropolis
@@ -144,19 +145,24 @@ def test_memory_survives_the_stages_of_smc(kernel):
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_kernel_that_depends_on_the_origin_stays_exact_when_tuned(x64):
     @method
-    class CrankNicolson(Kernel):
+    class Uneven(Kernel):
+        """Its steps are longer on one side of the origin."""
+
         step_size: Any = None
 
         def step(self, key, here, target):
+            def width(x):
+                return self.step_size * jnp.exp(jnp.tanh(x))
+
             (noise_key, accept_key), x = jax.random.split(key), here.position
-            keep = 1 / jnp.sqrt(1 + self.step_size**2)
-            y = keep * (x + self.step_size * jax.random.normal(noise_key, x.shape, x.dtype))
-            there = target.at(y)
-            log_ratio = there.logdensity - here.logdensity + (y @ y - x @ x) / 2
-            return metropolis(accept_key, here, there, log_ratio)
+            there = target.at(y := x + width(x) * jax.random.normal(noise_key, x.shape, x.dtype))
+            asymmetry = jnp.sum(norm.logpdf(x, y, width(y)) - norm.logpdf(y, x, width(x)))
+            return metropolis(
+                accept_key, here, there, there.logdensity - here.logdensity + asymmetry
+            )
 
     with jax.enable_x64(x64):
-        fit = sx.sample(normal, [50, 50], args=(50.0, SCALES[2:4]), method=CrankNicolson(), key=0)
+        fit = sx.sample(normal, [50, 50], args=(50.0, SCALES[2:4]), method=Uneven(), key=0, thin=10)
     assert_moments(fit.draws, 50, SCALES[2:4] ** 2)
 
 
