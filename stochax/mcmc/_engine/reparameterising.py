@@ -13,8 +13,20 @@ from stochax._model.target import Point
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._warmup.adaptive import Phase, Window
 from stochax.mcmc._warmup.prepare import prepare
+from stochax.mcmc._warmup.tuned import Tuned
 
 _RESTART_DRAWS, _FEW = 32, 4
+
+
+def strain_of(chains: Chains, states: Any) -> float:
+    """The `strain` of a window. Where it can, it whitens, so that correlations do not count."""
+    positions, gradients = states.position, None
+    if len(chains.kernel._leaves()) == 1:  # Gibbs has each block's gradient at another point
+        gradients = chains.gradient(states)
+    if isinstance(chains.kernel, Tuned):
+        positions = chains.kernel.metric.inverse(positions)
+        gradients = None if gradients is None else chains.kernel.metric.pull(None, gradients)
+    return strain(positions, states.logdensity, gradients)
 
 
 def reparameterise(chains: Chains, states: Any, before: float) -> bool:
@@ -53,6 +65,8 @@ def reparameterise(chains: Chains, states: Any, before: float) -> bool:
 
 def coordinates_for(chains: Chains, draws: np.ndarray) -> Composed:
     """What `learn` makes of plain positions. A density with no gradient keeps its coordinates."""
+    if draws.shape[-1] < 2:
+        return Composed()
     try:
         chains.evaluate(draws[0, :1])
     except TypeError:

@@ -7,9 +7,8 @@ import numpy as np
 
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import concatenate, take
-from stochax._geometry.strain import strain
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._engine.reparameterising import reparameterise
+from stochax.mcmc._engine.reparameterising import reparameterise, strain_of
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.schedule import Schedule, Warmup
@@ -75,9 +74,8 @@ class Adaptation:
             window = Window(Phase.START, take(probes, None), np.zeros(1, int))
             chains.kernel, chains.state, _ = chains.kernel._adapted(window, chains.state)
         schedule = Schedule(plan.steps, chains.kernel._traits(chains.space).stride)
-        learns = plan.reparameterize and all(
-            type(each) is Tuned for each in chains.kernel._leaves()
-        )
+        tuned = all(type(each) is Tuned for each in chains.kernel._leaves())
+        learns = plan.reparameterize and tuned
         spaces = learns and plan.steps is None and not thinned
         levels, moved = chains.state.logdensity, np.zeros(chains.count, bool)
         return cls(schedule, movable, levels, moved, learns, spaces)
@@ -171,26 +169,13 @@ class Adaptation:
 
     def _examine(self, chains: Chains, states: Any, level: bool) -> None:
         """Look for better coordinates if this window is far from normal, and note how it mixes."""
-        # A Gibbs sweep holds each block's gradient at another point.
-        gradients = None if len(chains.kernel._leaves()) > 1 else chains.gradient(states)
-        positions = states.position
-        if isinstance(
-            chains.kernel, Tuned
-        ):  # so that correlations do not count, however few the draws
-            positions = chains.kernel.metric.inverse(positions)
-            gradients = None if gradients is None else chains.kernel.metric.pull(None, gradients)
-        self.strain = found = strain(positions, states.logdensity, gradients)
+        self.strain = found = strain_of(chains, states)
         long = self.schedule.has_fitted
         if long:
             due = found > max(STRAINED * (2 if chains.coordinates.parts else 1), 2 * self.looked_at)
         else:
             due = found > _PLAINLY_STRAINED and not self.looks and level
-        if (
-            due
-            and self.looks < _MOST_LOOKS
-            and self.schedule.can_restart
-            and states.position.shape[-1] > 1
-        ):
+        if due and self.looks < _MOST_LOOKS and self.schedule.can_restart:
             self.looks, self.looked_at = self.looks + 1, found * long
             if reparameterise(chains, states, found):
                 self.schedule.restart()
@@ -198,7 +183,7 @@ class Adaptation:
                 self.looked_at = min(found / 4, _PLAINLY_STRAINED)
                 return
         # A target that stays so far from normal will diverge, if only after warm-up.
-        self.refine |= long and found > _PLAINLY_STRAINED and gradients is not None
+        self.refine |= long and found > _PLAINLY_STRAINED and chains.holds_gradient
         due = self.spaces and self.refine and long and self.converged
         self.slow = due and bool(slowness(states.position).max() * self.schedule.stride > 1)
 
