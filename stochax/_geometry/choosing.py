@@ -16,10 +16,17 @@ DOUBTFUL = 0.4
 
 
 class Choice(NamedTuple):
-    """For each fitted entry: the parent that most rescales it or −1, and whether it is a child."""
+    """What becomes of each fitted entry.
+
+    Attributes:
+        leader: The parent that most rescales it, or −1.
+        chosen: Whether it is a child.
+        waiting: Whether it is a level up: the parent of a child that has another leader.
+    """
 
     leader: np.ndarray
     chosen: np.ndarray
+    waiting: np.ndarray
 
 
 def steepening(fitted: Children, size: int) -> np.ndarray:
@@ -66,7 +73,10 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
         entry, parents = fitted.entries[row], table[row, needs[row]]
         if not (is_parent[entry] or is_child[parents].any()):
             is_child[entry], is_parent[parents] = True, True
-    return Choice(leader, is_child[fitted.entries])
+    chosen, leaders = is_child[fitted.entries], np.full(size, -1)
+    leaders[fitted.entries] = leader
+    above = table[needs & (chosen & (leader >= 0))[:, None] & (leaders[table] != leader[:, None])]
+    return Choice(leader, chosen, np.isin(fitted.entries, above))
 
 
 def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | None:
@@ -74,7 +84,7 @@ def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | 
 
     In a hierarchy nearly all are leaves. In a random walk every other one is, at most.
     """
-    led = choice.leader >= 0
+    led = (choice.leader >= 0) & ~choice.waiting
     members = np.bincount(choice.leader[led], minlength=1)
     leaves = np.bincount(choice.leader[led], choice.chosen[led], minlength=1)
     parent = int(np.argmax(np.where(leaves < 0.6 * members, members, 0)))

@@ -19,7 +19,7 @@ from stochax._geometry.children import Children, Frame
 from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepening
 from stochax._geometry.coupling import Coupling, Rotation
 from stochax._geometry.linear import Dense
-from stochax._geometry.probing import Conditionals, Probe, colours, conditionals, neighbours
+from stochax._geometry.probing import Conditionals, Probe, colours, conditionals, neighbours, with_common
 from stochax._geometry.tails import evened, main_scales
 
 _POINTS, _OUTPOSTS = 48, 24
@@ -136,7 +136,8 @@ def _layer(
 ) -> Layer | None:
     """Fit the children again, also where no draw has been, and cut their ties to each other."""
     entries, colour = children.entries, colours(children.entries, children.table)
-    table, fit = _with_common_parents(children, len(frame.unit)), children.without(entries)
+    table = with_common(entries, children.table, children.slopes[:, :2].any(1))
+    fit = children.without(entries)
     starts, reached = points[rng.integers(len(points), size=_OUTPOSTS)], np.zeros(_OUTPOSTS)
     moves, scaling = _outward(fit, frame)
     for turn in range(_MOST_EXPEDITIONS + 1):
@@ -161,20 +162,6 @@ def _layer(
     steepest = _steepest(children, len(frame.unit))
     span = np.ptp(coupling.conditional(z + reach[:, None] * moves * frame.unit)[1], axis=0).max()
     return Layer(coupling, children.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
-
-
-def _with_common_parents(children: Children, size: int) -> np.ndarray:
-    """Each child's candidates, and the parents that many others have.
-
-    A global scale sways each child so little that some lose it among their strongest links.
-    """
-    table = children.table
-    counts = np.bincount(table[(children.slopes[:, :2].any(1)) & (table >= 0)], minlength=size)
-    common = np.argsort(-counts)[: min(4, np.sum(counts > max(2, len(table) / 10)))]
-    missing = (table[:, :, None] != common).all(1)
-    table = np.hstack([table, np.where(missing, common, -1)])
-    table = np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), 1)
-    return table[:, : max(1, (table >= 0).sum(1).max())]
 
 
 def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:

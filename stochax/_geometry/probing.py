@@ -51,11 +51,17 @@ class Probe(NamedTuple):
         gradients = self(np.vstack([point, point + moves]))[1]
         return np.nan_to_num(gradients[1:] - gradients[0], nan=0, posinf=0, neginf=0)
 
-    def columns(self, point: np.ndarray, entries: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Those rows of the Hessian, in units of ``steps``."""
+    def columns(
+        self, point: np.ndarray, entries: np.ndarray, steps: np.ndarray, length: float = 0.25
+    ) -> np.ndarray:
+        """Those rows of the Hessian, in units of ``steps``, from moves of that ``length``.
+
+        The moves go uphill, where a kink is: its link shows only to a move that crosses it.
+        """
+        lengths = np.where(self(point[None])[1][0, entries] < 0, -length, length)
         moves = np.zeros((len(entries), len(point)))
-        moves[np.arange(len(entries)), entries] = steps[entries] / 4
-        return 4 * self.responses(point, moves) * steps
+        moves[np.arange(len(entries)), entries] = lengths * steps[entries]
+        return self.responses(point, moves) * steps / lengths[:, None]
 
 
 def neighbours(
@@ -76,7 +82,7 @@ def neighbours(
         links = [
             _hashed(probe, points[k % 2], rng.permutation(rest), steps) for k in range(_HASHINGS)
         ]
-    first, second = (probe.columns(point, hubs, steps)[:, active] for point in points)
+    first, second = (probe.columns(point, hubs, steps, 1)[:, active] for point in points)
     scores = np.abs(first - second) + 0.15 * (np.abs(first) + np.abs(second))
     best = np.argsort(-scores, axis=0)[: NEIGHBOURS + 1]
     rows = np.broadcast_to(active, best.shape)
@@ -93,7 +99,21 @@ def neighbours(
     rank = np.arange(len(rows)) - np.searchsorted(rows, rows)
     table = np.full((len(steps), min(rank.max(initial=-1) + 1, NEIGHBOURS)), -1)
     table[rows[rank < NEIGHBOURS], rank[rank < NEIGHBOURS]] = others[rank < NEIGHBOURS]
-    return table[active]
+    return with_common(active, table[active], table[active] >= 0)
+
+
+def with_common(entries: np.ndarray, table: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Add to each row that has any neighbour those few that are ``counted`` in many other rows.
+
+    A global scale sways each child so little, and a kink shows so seldom, that some rows miss it.
+    """
+    counts = np.bincount(table[counted & (table >= 0)], minlength=1)
+    common = np.argsort(-counts)[: min(4, np.sum(counts > max(2, len(table) / 10)))]
+    missing = (table[:, :, None] != common).all(1) & (table >= 0).any(1, keepdims=True)
+    missing &= entries[:, None] != common
+    table = np.hstack([table, np.where(missing, common, -1)])
+    table = np.take_along_axis(table, np.argsort(table < 0, axis=1, kind="stable"), 1)
+    return table[:, : max(1, (table >= 0).sum(1).max())]
 
 
 def _bucket_moves(entries: np.ndarray, steps: np.ndarray) -> np.ndarray:
