@@ -169,11 +169,14 @@ def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
     scales = children.slopes[:, :2].any(1) & (children.table >= 0)
     parents = np.unique(children.table[scales | children.bent_by() & (children.table >= 0)])
     rows, moves = np.arange(_OUTPOSTS), np.zeros((_OUTPOSTS, len(frame.unit)))
-    # The parents that matter most go alone, in both directions. Any others share the later half.
-    parents = parents[np.argsort(-steepening(children, len(frame.unit))[parents])]
-    half = _OUTPOSTS // 2
+    steep, half = steepening(children, len(frame.unit)), _OUTPOSTS // 2
+    parents = parents[np.argsort(-steep[parents])]
+    # The first few parents go alone, in both directions. The later half is for the steepest of
+    # them again, and is shared by any others.
     if parents.size:
-        moves[rows, parents[rows // 2 % min(len(parents), half // 2)]] = np.where(rows % 2, 1, -1)
+        steepest = parents[steep[parents] >= steep[parents[0]] / 4]
+        pairs = np.append(np.resize(parents, half // 2), np.resize(steepest, half // 2))
+        moves[rows, pairs[rows // 2]] = np.where(rows % 2, 1, -1)
     others = parents[half // 2 :]
     for shift, sign in enumerate([-1, 1]):
         moves[half + (np.arange(len(others)) + shift) % half, others] = sign
