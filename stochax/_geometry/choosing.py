@@ -64,10 +64,11 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     needs = (counted > 0) | (tied & rescaled[:, None])
     needs |= (fitted.bent_by() | (by_prior > 0.1)) & curved[:, None]
     needs &= candidate[:, None] & (table >= 0)
-    needed_by = np.bincount(table[needs], minlength=size)[fitted.entries]
+    faint = _faint(counted.max(1), leader) & ~curved
+    needed_by = np.bincount(table[needs & ~faint[:, None]], minlength=size)[fitted.entries]
 
     # Of two that need each other, as on a ridge, the one with the more normal law goes first.
-    order = np.argsort((1 + needed_by) * (0.2 + strain), kind="stable")
+    order = np.lexsort(((1 + needed_by) * (0.2 + strain), faint))
     is_child, is_parent = np.zeros(size, bool), np.zeros(size, bool)
     for row in order[candidate[order]]:
         entry, parents = fitted.entries[row], table[row, needs[row]]
@@ -77,6 +78,17 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     leaders[fitted.entries] = leader
     above = table[needs & (chosen & (leader >= 0))[:, None] & (leaders[table] != leader[:, None])]
     return Choice(leader, chosen, np.isin(fitted.entries, above))
+
+
+def _faint(by_scale: np.ndarray, leader: np.ndarray) -> np.ndarray:
+    """Which entries their leader rescales far less than most of those that it leads.
+
+    A coefficient is so through its data alone. Taken first, it would keep true effects out.
+    """
+    led = leader >= 0
+    logs = np.log(by_scale, out=np.zeros(len(leader)), where=led)
+    typical = np.bincount(leader + 1, logs) / np.maximum(np.bincount(leader + 1), 1)
+    return led & (logs < typical[leader + 1] - np.log(10))
 
 
 def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | None:

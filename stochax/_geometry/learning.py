@@ -19,7 +19,14 @@ from stochax._geometry.children import Children, Frame
 from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepening
 from stochax._geometry.coupling import Coupling, Rotation
 from stochax._geometry.linear import Dense
-from stochax._geometry.probing import Conditionals, Probe, colours, conditionals, neighbours, with_common
+from stochax._geometry.probing import (
+    Conditionals,
+    Probe,
+    colours,
+    conditionals,
+    neighbours,
+    with_common,
+)
 from stochax._geometry.tails import evened, main_scales
 
 _POINTS, _OUTPOSTS = 48, 24
@@ -136,7 +143,7 @@ def _layer(
 ) -> Layer | None:
     """Fit the children again, also where no draw has been, and cut their ties to each other."""
     entries, colour = children.entries, colours(children.entries, children.table)
-    table = with_common(entries, children.table, children.slopes[:, :2].any(1))
+    table = with_common(entries, children.table, np.any(children.slopes[:, :2], axis=1))
     fit = children.without(entries)
     starts, reached = points[rng.integers(len(points), size=_OUTPOSTS)], np.zeros(_OUTPOSTS)
     moves, scaling = _outward(fit, frame)

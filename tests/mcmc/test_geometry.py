@@ -93,6 +93,38 @@ def test_a_hierarchy_is_learned_exactly_from_draws_that_never_saw_its_neck():
     np.testing.assert_allclose(coordinates.inverse(deep)[2:], np.arange(8), atol=1e-2)
 
 
+def test_a_link_is_found_through_a_kink():
+    def logdensity(x):  # between its kinks, the gradient of an effect does not depend on the mean
+        effects = -jnp.abs(x[2:] - x[1]) * jnp.exp(-x[0]) - x[0]
+        return -(x[0] ** 2) / 2 - x[1] ** 2 / 2 + effects.sum()
+
+    top, effects = RNG(0).normal(size=(4, 25, 2)), RNG(1).laplace(size=(4, 25, 12))
+    draws = np.concatenate([top, top[..., 1:] + np.exp(top[..., :1]) * effects], -1)
+    coordinates = learn(Counted(logdensity), draws, seed=0)
+    z = coordinates.inverse(draws).reshape(100, -1)
+    z[:, 0] = coordinates.inverse(np.full(14, -4.0))[0]
+    x = coordinates.forward(z)[0]
+    assert np.median(np.abs(x[:, 2:] - x[:, 1:2]), axis=0).max() < 3 * np.exp(-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_coefficient_does_not_keep_effects_out_of_their_group(seed):
+    rng = RNG(seed)
+    design = np.column_stack([np.ones(20), rng.integers(2, size=(20, 3))])
+    hits = rng.binomial(40, 1 / (1 + np.exp(-0.25 * rng.normal(size=20))))
+
+    def logdensity(x):
+        logit = design @ x[1:5] + x[5:]
+        prior = x[0] - jnp.exp(2 * x[0]) / 2 - jnp.sum((x[5:] * jnp.exp(-x[0])) ** 2 / 2 + x[0])
+        return prior + jnp.sum(hits * logit - 40 * jax.nn.softplus(logit))
+
+    draws = rng.normal(size=(4, 25, 25)) * [0.4, *[0.15] * 4, *[1] * 20]
+    draws[..., 0] -= 1.4
+    draws[..., 5:] *= np.exp(draws[..., :1])
+    first = learn(Counted(logdensity), draws, seed=seed).parts[0]
+    assert first.slopes[:2].any((0, 1))[5:].all()
+
+
 def test_a_normal_target_has_no_strain_and_keeps_its_coordinates():
     root = RNG(0).normal(size=(6, 6))
     draws = RNG(1).normal(size=(4, 100, 6)) @ np.linalg.inv(root).T
