@@ -51,6 +51,7 @@ nav:
       - search.md
   - Judge:
       - warnings.md
+      - mistakes.md
       - plots.md
       - precision.md
   - Scale:

@@ -77,7 +77,7 @@ def test_notebooks_run_and_pass_their_own_checks(path, monkeypatch):
 
 def test_every_warning_code_has_its_cure_in_the_manual():
     source = "".join(path.read_text() for path in ROOT.glob("stochax/**/*.py"))
-    issued = set(re.findall(r'(?:Notice|fault|yield )\(\s*"(\w+)",', source))
+    issued = set(re.findall(r'(?:Notice|Finding|fault|yield )\(\s*"(\w+)",', source))
     listed = set(re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/warnings.md").read_text(), re.M))
     assert len(issued) > 25
     assert issued <= listed

@@ -14,7 +14,7 @@ PINNED = ROOT / "tests/surface.txt"
 LAYERS = {
     "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc
         search exact integration plot""",
-    "stochax._core": "trees reporting inputs running compiling",
+    "stochax._core": "trees reporting inputs running compiling auditing",
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }
 MADE_BY_STOCHAX = """Accepted Estimate Evidence Fit KernelCheck LaplaceApproximation

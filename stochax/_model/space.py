@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.reporting.words import abridged, suggest
+from stochax._core.reporting.words import abridged, or_float64, suggest
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take, widest_float
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.records import record, static
@@ -129,6 +129,17 @@ class Space(Bijection):
         ]
         return self.layout.join(constant) == 0
 
+    def angles(self) -> tuple[int, ...]:
+        """The leaves that lie on a circle."""
+        return tuple(k for k, rule in enumerate(self.constraints) if rule and rule._wraps)
+
+    def completed(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """The positions of exact draws, made exact in what their points leave open."""
+        pairs = zip(self.constraints, self.free.split(positions), strict=True)
+        return self.free.join(
+            [rule._completed(free, rng) if rule else free for rule, free in pairs]
+        )
+
 
 def exact_integers() -> int:
     """The integers in a position are exact below this."""
@@ -141,7 +152,7 @@ def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> Non
     if value.dtype.kind in "iu" and value.size and np.abs(value).max() >= exact_integers():
         raise ValueError(
             f"{where} holds integers of {exact_integers():,} or more, which {widest_float()} "
-            "cannot carry exactly. Subtract an offset, or turn on jax_enable_x64."
+            f"cannot carry exactly. Subtract an offset{or_float64()}."
         )
     if rule is None:
         return

@@ -19,12 +19,14 @@ class Draws:
         order: The leaves in the order in which the user wrote them, which JAX does not keep.
         varying: Which entries no constraint holds constant.
         draws: With axes (chain, draw, entry), or (draw, entry).
+        angles: The leaves that lie on a circle.
     """
 
     layout: Layout
     order: list[int]
     varying: np.ndarray
     draws: np.ndarray
+    angles: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, points: PyTree) -> "Draws":
@@ -49,6 +51,15 @@ class Draws:
     def by_chain(self) -> np.ndarray:
         """The draws with axes (chain, draw, entry). Those without chains count as one."""
         return self.draws if self.draws.ndim == 3 else self.draws[None]
+
+    def unwrapped(self) -> np.ndarray:
+        """`by_chain`, with each angle within π of its mean direction, as statistics need it."""
+        draws = self.by_chain.copy() if self.angles and self.draws.size else self.by_chain
+        for leaf in self.angles if draws.size else ():
+            angle = draws[..., self.layout.offsets[leaf] : self.layout.offsets[leaf + 1]]
+            centre = np.arctan2(np.sin(angle).mean((0, 1)), np.cos(angle).mean((0, 1)))
+            angle[...] = centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi
+        return draws
 
     def points(self) -> PyTree:
         """The draws in the structure of the start."""

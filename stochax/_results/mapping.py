@@ -1,13 +1,13 @@
 """Apply a function to every draw, in batches that bound the memory."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from stochax._core.auditing.audit import audit
 from stochax._core.compiling.batching import batch_size
 from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.tracing import Frozen
@@ -33,7 +33,9 @@ def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -
 
     allowed = tuple(map(jax.dtypes.canonicalize_dtype, table.layout.dtypes))
     layout = dataclasses.replace(table.layout, dtypes=allowed)
-    frozen = Frozen(function, *[from_words(words[0])] * keyed, layout.zeros(), *args)
+    point = (*[from_words(words[0])] * keyed, layout.zeros())
+    frozen = Frozen(lambda point, *args: function(*point, *args), point, *args)
+    audit("function", frozen, point, args)
     program, batch, result = compile_once(_build, frozen, None, args, layout=layout, keyed=keyed)
     leaves, structure = jax.tree.flatten(result)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
@@ -55,13 +57,18 @@ def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -
 def _build(
     function: Callable[..., Any], _: None, args: PyTree, *, layout: Any, keyed: bool
 ) -> tuple[Callable[..., Any], int, PyTree]:
-    """The batched program, its batch size, and the shapes of one result."""
+    """The batched program, its batch size, and the shapes of one result.
+
+    ``function`` takes the key, if there is one, and the draw as one tuple.
+    """
 
     def on_draw(words: jax.Array, draw: jax.Array, row: jax.Array, args: PyTree) -> PyTree:
-        point = layout.unravel(row)
         key = nth_key(from_words(words), draw)
-        call = functools.partial(function, key) if keyed else function
-        return call_traced("function", call, point, args)
+
+        def call(point: PyTree, *args: PyTree) -> PyTree:
+            return function((*[key] * keyed, point), *args)
+
+        return call_traced("function", call, layout.unravel(row), args)
 
     one = (np.zeros(2, np.uint32), np.uint32(0), np.zeros(layout.size, layout.dtype), args)
     program = jax.jit(jax.vmap(on_draw, in_axes=(0, 0, 0, None)))

@@ -9,6 +9,7 @@ copies.
 
 from stochax.constraints._base import Constraint
 from stochax.constraints._bounds import greater_than, interval, less_than, positive
+from stochax.constraints._round import circular
 from stochax.constraints._structured import (
     cholesky_correlation,
     cholesky_covariance,
@@ -20,6 +21,7 @@ __all__ = [
     "Constraint",
     "cholesky_correlation",
     "cholesky_covariance",
+    "circular",
     "greater_than",
     "interval",
     "less_than",

@@ -1,6 +1,7 @@
 """What a constraint provides. Every map works in NumPy on the host, and in JAX under a trace."""
 
 import abc
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from stochax._core.trees.arrays import AnyArray, Shape, namespace
 
 class Constraint(abc.ABC):
     """The type of all constraints: a smooth bijection from free real numbers onto a set."""
+
+    _wraps: ClassVar[bool] = False
+    """Whether values are angles, to be summarised on the circle."""
 
     @abc.abstractmethod
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -36,6 +40,14 @@ class Constraint(abc.ABC):
     def _pinned(self, value: np.ndarray) -> np.ndarray:
         """Which entries are as close to a limit as their dtype can get."""
         return np.zeros(value.shape, bool)
+
+    def _has_two_limits(self) -> AnyArray:
+        """Where the set is a finite interval, which a change of the free number's sign mirrors."""
+        return False
+
+    def _completed(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Free numbers for the same value, with a draw of whatever that leaves open."""
+        return free
 
 
 def log_sigmoid(logit: AnyArray) -> AnyArray:

@@ -78,6 +78,9 @@ class _Interval(Constraint):
         lowest, highest = self._innermost(np, value.dtype)
         return (value <= lowest) | (value >= highest)
 
+    def _has_two_limits(self) -> AnyArray:
+        return np.isfinite(self.low) & np.isfinite(self.high)
+
     def _free_shape(self, shape: Shape) -> Shape:
         for limit in (np.shape(self.low), np.shape(self.high)):
             pairs = zip(limit[::-1], shape[::-1], strict=False)

@@ -9,15 +9,17 @@ import numpy as np
 from jax.core import eval_context
 from jax.extend.core import concrete_or_error
 
-from stochax._core.compiling.binding import Bound, bind
+from stochax._core.auditing.binding import Bound, bind
+from stochax._core.auditing.logarithms import check_logarithm
 from stochax._core.compiling.jaxprs import hoisted
 from stochax._core.inputs.checks import check_number
 from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.words import or_float64
 from stochax._core.trees.arrays import AnyArray, is_traced, is_transforming, namespace
 from stochax._core.trees.records import record, replace, static
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
-from stochax.exact._functional import Functional, as_range, on_host
+from stochax.exact._functional import Functional, as_range, on_host, spread_over
 from stochax.exact._lookup import Lookup
 from stochax.exact._panels import refined
 from stochax.exact._roots import as_root_of, each
@@ -61,7 +63,9 @@ def from_density(
     closed = hoisted(function.scalar, jax.ShapeDtypeStruct((), lower.dtype))
     plain, low, high = jax.tree.map(_concrete, (closed, lower, upper))
     with eval_context():
-        law = _tabulate(Bound("logdensity", lambda x: plain(x), ()), low, high, tolerance)
+        law = _tabulate(
+            Bound("logdensity", lambda x: plain(x), (), function.notices), low, high, tolerance
+        )
     return law._following(function, lower, upper)
 
 
@@ -81,6 +85,8 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
     def density(x: np.ndarray) -> np.ndarray:
         return np.nan_to_num(np.exp(on_host(function, x) - rough.log_mass), posinf=0)
 
+    path = spread_over(lower, upper)
+    notices = [*check_logarithm("logdensity", path, on_host(function, path), function.notices)]
     with np.errstate(all="ignore"):
         rough = survey(lambda x: on_host(function, x), lower, upper)
         if not rough.beyond < 1:
@@ -94,12 +100,11 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
     total, spare = panels.mass.sum(), (0, max(len(lookup.keys) - len(panels.mass), 0))
     error = panels.error + rough.beyond / total + np.finfo(dtype).eps
 
-    notices = []
     if not error <= tolerance:
         message = (
             f"The error in u is about {error:.1g}, above the tolerance of {tolerance:.1g}. The "
             f"density may be too narrow, noisy or singular for {dtype}. Move its peak or pole to "
-            "zero, drop large constants from it, work in float64, or raise tolerance."
+            f"zero, drop large constants from it, raise tolerance{or_float64()}."
         )
         notices.append(Notice("inexact", message))
     if rough.invalid is not None:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import bind
+from stochax._core.auditing.binding import bind
+from stochax._core.auditing.logarithms import CODE
 from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.values import as_point
 from stochax._core.reporting.notices import Notice, issue
@@ -83,13 +84,20 @@ def from_pmf(
     if logs.max() == -np.inf:
         raise ValueError(f"logpmf is -inf from {lower:,} to {lower + len(logs) - 1:,}. Move lower.")
 
-    notices: tuple[Notice, ...] = ()
+    notices = function.notices
+    add_to_one = logs.min() >= 0 and np.count_nonzero(logs) > 2 and abs(logs.sum() - 1) < 1e-4
+    if add_to_one and not notices:
+        message = (
+            "logpmf's values add up to 1, as probabilities do. It must return their logarithms."
+        )
+        notices = (Notice(CODE, message),)
     if (endless or len(logs) < total) and share > 1e-10:
         message = (
             f"The law is cut off after {len(logs):,} values, the last half of which hold "
             f"{share:.2g} of its mass. If it is proper, invert its CDF with sx.exact.from_cdf."
         )
-        issue(notices := (Notice("mass_outside", message),))
+        notices += (Notice("mass_outside", message),)
+    issue(notices)
     values = lower + np.arange(len(logs), dtype=integer)
     return _tabulate(normalized(logs), values, widest_float(), notices)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import Bound
+from stochax._core.auditing.binding import Bound
 from stochax._core.inputs.calls import check_signature
 from stochax._core.inputs.keys import draw_key_words
 from stochax._core.inputs.values import as_point

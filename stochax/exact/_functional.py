@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.compiling.binding import Bound
+from stochax._core.auditing.binding import Bound
 from stochax._core.inputs.values import as_point
 from stochax._core.reporting.display import Shown
 from stochax._core.trees.arrays import AnyArray, Shape, is_traced

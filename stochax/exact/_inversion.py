@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import Bound, bind
+from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.jaxprs import hoisted
 from stochax._core.inputs.calls import no_derivative
 from stochax._core.reporting.notices import Notice, issue
@@ -36,7 +36,8 @@ def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -
     (0.8647, (5,))
     """
     zero = np.zeros((), widest_float())
-    law = QuantileLaw(bind("quantile", quantile, zero, args, "u"), zero)
+    function = bind("quantile", quantile, zero, args, "u")
+    law = QuantileLaw(function, zero, function.notices)
     jax.eval_shape(law._value, law._lower)
     if not is_transforming():
         u = np.arange(1, 256) / 256
@@ -127,7 +128,7 @@ def from_cdf(
             jax.eval_shape(lambda x: value_and_slope(function.scalar, x), lower)
         except (ValueError, TypeError, NotImplementedError) as error:
             raise TypeError(no_derivative("cdf", error, 'solver="bisection"')) from error
-    notices = () if is_transforming() else _check_cdf(function, lower, upper)
+    notices = function.notices + (() if is_transforming() else _check_cdf(function, lower, upper))
     issue(notices)
     return CDFLaw(function, lower, upper, solver == "newton", notices)
 

@@ -6,11 +6,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.auditing.binding import Bound, scalars
+from stochax._core.auditing.logarithms import check_logarithm
 from stochax._core.compiling.batching import batch_size, in_batches
-from stochax._core.compiling.binding import Bound, scalars
 from stochax._core.inputs.keys import from_words
-from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import Key, PyTree, widest_float
 from stochax.distributions._law import Law
+from stochax.distributions._unit import Unit
 
 
 @functools.partial(jax.jit, static_argnums=2)
@@ -30,7 +33,7 @@ class Counted:
     """A scalar function for points on the host, which counts its evaluations."""
 
     def __init__(self, function: Bound, example: PyTree, most: int) -> None:
-        self.function, self.count = function, 0
+        self.function, self.count, self._was_negative = function, 0, False
         self.batch = batch_size(function.scalar, example, most=most)
 
     def __call__(self, points: PyTree) -> np.ndarray:
@@ -38,4 +41,24 @@ class Counted:
         if not total:
             return np.zeros(0)
         self.count += total + -total % self.batch
-        return in_batches(functools.partial(scalars, self.function), points, self.batch)
+        values = in_batches(functools.partial(scalars, self.function), points, self.batch)
+        self._was_negative |= bool((values < 0).any())
+        return values
+
+    def notices(self, proposal: Law) -> tuple[Notice, ...]:
+        """The function's, with one more if it has proved a density and not its logarithm."""
+        function = self.function
+        if self._was_negative or proposal.dimension is None:
+            return function.notices
+        path = jax.device_get(_across(proposal))
+        return check_logarithm(function.name, path, self(path), function.notices)
+
+
+@jax.jit
+def _across(law: Law) -> PyTree:
+    """Points from the lowest corner of a law's support to the highest."""
+    below = np.concatenate([[1e-30, 1e-6, 1e-3], np.linspace(0.02, 0.98, 25), np.ones(3)])
+    rows = [
+        np.tile(u[:, None], law.dimension or 1).astype(widest_float()) for u in (below, below[::-1])
+    ]
+    return jax.vmap(law.at)(Unit(*rows).interior())

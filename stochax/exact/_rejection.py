@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import bind
+from stochax._core.auditing.binding import bind
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import draw_key_words, seed_from
@@ -137,7 +137,10 @@ def accept_reject(
         trials.run(n, budget, envelope, bar)
 
     draws = take(concatenate(trials.kept), slice(n))
-    rate, notices = trials.accepted / max(trials.proposed, 1), tuple(trials.notices(n))
+    rate, notices = (
+        trials.accepted / max(trials.proposed, 1),
+        (*target.notices(law), *trials.notices(n)),
+    )
     issue(notices)
     facts = rate, float(trials.bound), trials.proposed, target.count
     return Accepted(draws, *facts, proposal, parameters, notices, trials.darts)

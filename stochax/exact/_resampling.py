@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.compiling.binding import bind
+from stochax._core.auditing.binding import bind
 from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.keys import as_key, draw_key_words, seed_from
 from stochax._core.inputs.values import as_point
@@ -120,9 +120,10 @@ def importance_resample(
     invalid = ~(logs < np.inf)
     logs[invalid] = -np.inf
     if logs.max() == -np.inf:
+        cause = target.function.why_not_finite(take(points, 0))
         raise ValueError(
-            f"logdensity is -inf or NaN at all {pool:,} proposals. Look for NaN in the data, and "
-            "use a proposal that covers the target."
+            f"logdensity is -inf or NaN at all {pool:,} proposals. "
+            + (cause or "Use a proposal that covers the target.")
         )
 
     ess, shape = float(effective_size(logs)), pareto_shape(logs, np.isfinite(logs).sum())
@@ -137,6 +138,7 @@ def importance_resample(
         and f"The proposals are worth only {ess:,.0f} independent draws, and you asked for {n:,}. "
         "Raise num_proposals, or bring the proposal closer to the target.",
     }
-    issue(notices := tuple(Notice(code, message) for code, message in checks.items() if message))
+    found = (Notice(code, message) for code, message in checks.items() if message)
+    issue(notices := (*target.notices(law), *found))
     draws = take(points, rng.permutation(systematic(logs, n, rng.random())))
     return Resampled(draws, ess, shape, np.logaddexp.reduce(logs) - np.log(pool), pool, notices)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import Bound, bind
+from stochax._core.auditing.binding import Bound, bind
 from stochax._core.inputs.checks import as_shape
 from stochax._core.inputs.keys import as_key
 from stochax._core.trees.arrays import Key, PyTree, Shape, is_transforming

@@ -70,6 +70,9 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
         stderr = _between_nets(tallies, plain, hits, tails[:-1, 0] == tails[:-1, -1], count)
     else:
         value, stderr = plain.mean, plain.spread / freedom**0.5
+    if not method._normalizes:
+        caution = 1.5 if method._quasi else 2.5  # so that x^(−1/2) is covered nine times in ten
+        stderr = xp.hypot(stderr, caution * _unseen_tail(tails[:-1]).astype(dtype) / count)
     grain = problem.source.grain() if isinstance(problem.source, Region) else 0
     rounding = eps * (2 + xp.abs(log_volume)) * xp.abs(value)
     stderr = xp.hypot(
@@ -128,6 +131,20 @@ def _between_nets(
     step = xp.where((hits > 0) & (hits < count), xp.exp(tallies.least.min(0).astype(hits.dtype)), 0)
     agree = stderr <= np.finfo(stderr.dtype).eps * xp.abs(plain.mean)
     return xp.maximum(stderr, xp.where(plateau & agree, 2 * plain.spread, step) / count)
+
+
+def _unseen_tail(logs: AnyArray) -> AnyArray:
+    """How far the sum of terms with a power tail varies with its largest few.
+
+    Their own spread understates that just when they fall short. So the gap from the fourth largest
+    to the largest is foretold from those between ranks 16, 64 and 256, which grow by 4ᵏ each.
+    """
+    xp = namespace(logs)
+    with np.errstate(all="ignore"):
+        high, middle, low = (xp.exp(logs[:, -rank] - logs[:, -16]) for rank in (16, 64, 256))
+        growth = xp.minimum((high - middle) / (middle - low), 4**0.6)
+        gap = xp.exp(logs[:, -16]) * (high - middle) * growth**2
+    return xp.where((growth > 4**0.1) & (low > 0) & (middle > 1.001 * low), gap, 0)
 
 
 def _binomial(hits: AnyArray, count: int, level: float, xp: Any) -> AnyArray:

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import Bound, Sealed
+from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.sealing import Sealed
 from stochax._core.inputs.keys import draw_key_words, from_words, nth_key
 from stochax._core.trees.arrays import AnyArray, PyTree, stack, take, widest_float
 from stochax._core.trees.records import record

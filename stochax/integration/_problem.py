@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.binding import Bound, Sealed
+from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.sealing import Sealed
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static

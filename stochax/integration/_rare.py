@@ -13,11 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.batching import batch_size
-from stochax._core.compiling.binding import Bound, bind
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.reporting.notices import Notice, issue, silenced
+from stochax._core.reporting.words import or_float64
 from stochax._core.running.noise import normal_like, split
 from stochax._core.running.progress import Progress
 from stochax._core.running.weights import systematic
@@ -87,7 +88,9 @@ def rare_event(
         tuple(climb.notices(threshold, estimate)),
     )
     about = estimate._about._replace(evaluations=spent, title="Adaptive importance sampling")
-    about = about._replace(notices=about.notices + notices)
+    slips = space.function.notices  # the audit of `_hit` finds them again
+    others = [each for each in about.notices if each.code not in {slip.code for slip in slips}]
+    about = about._replace(notices=(*slips, *others, *notices))
     earlier = tuple((count + climb.spent, rows) for count, rows in estimate._earlier)
     estimate = replace(estimate, _about=about, _earlier=earlier)
     issue(estimate.warnings)
@@ -178,14 +181,14 @@ class _Climb(NamedTuple):
         if np.any(np.ptp(self.particles, axis=0) < 200 * gaps):
             message = (
                 f"The event is too narrow for {gaps.dtype}, so rounding changes its probability. "
-                "Work in float64, and use a law of sx.distributions or sx.exact."
+                f"Use a law of sx.distributions or sx.exact, centred on the event{or_float64()}."
             )
             return [Notice("low_precision", message)]
         rough = np.exp(self.log_probability)
         if estimate.interval[1] < rough / 20 or estimate.interval[0] > 1000 * rough:
             message = (
                 f"The search for the event put its probability near {rough:.0e}, far from this "
-                "estimate, so one of them misses part of it. Raise n, or work in float64."
+                f"estimate, so one of them misses part of it. Raise n{or_float64()}."
             )
             return [Notice("uncovered", message)]
         return []

@@ -13,8 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.compiling.binding import bind
-from stochax._core.inputs.calls import faulty_data
+from stochax._core.auditing.binding import bind
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import draw_key_words, from_words, seed_from
 from stochax._core.reporting.display import Shown, first_rows
@@ -156,7 +155,7 @@ def _begin(
             f"{outside.sum():,} draws of prior are not finite, or lie outside constraints. Give "
             "constraints that match the prior's support, or truncate the prior."
         )
-    return Model(likelihood, law, space), positions.reshape(_GROUPS, size, -1)
+    return Model(likelihood, law, space), space.completed(positions, rng).reshape(_GROUPS, size, -1)
 
 
 _draw = jax.jit(lambda law, words, count: law.sample(from_words(words), (count,)), static_argnums=2)
@@ -183,10 +182,10 @@ class _Run:
         self._invalid, self._fewest, self._stuck = 0, np.inf, 0.0
         self._place(positions)
         if self._logs.max() == -np.inf:
+            cause = model.likelihood.why_not_finite(model.space.point(positions[0, 0]))
             raise ValueError(
-                f"loglikelihood is -inf or NaN at all {self._logs.size:,} draws of the prior."
-                f"{faulty_data(model.likelihood.args)} Check the data, and that the prior covers "
-                "them."
+                f"loglikelihood is -inf or NaN at all {self._logs.size:,} draws of the prior. "
+                + (cause or "Check the data, and that the prior covers them.")
             )
 
     @property
@@ -243,7 +242,7 @@ class _Run:
             np.repeat(shares / size, size),
             np.array(self.betas),
             evaluations + len(self.betas) * self._logs.size,
-            tuple(self._notices(stderr)),
+            (*self._model.likelihood.notices, *self._notices(stderr)),
         )
 
     def _notices(self, stderr: float) -> Iterator[Notice]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.batching import batch_size
-from stochax._core.compiling.binding import Bound, Sealed, bind
+from stochax._core.compiling.sealing import Sealed
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.limits import as_box
@@ -175,6 +176,8 @@ def _estimate(
 
     traced = is_transforming()
     spent, notices = (0, ()) if traced else check_coverage(problem, words, n)
+    bound = [part for part in (function, measure, problem.control) if isinstance(part, Bound)]
+    notices = (*(notice for part in bound for notice in part.notices), *notices)
     widest = batch_size(lambda key: problem.drawn(key, 1), jax.random.key(0), most=_BLOCK)
     width = max(problem.source.dimension or 1, layout.size)
     division, blocks = divide(n - spent, method, widest, width, open_ended=tolerance is not None)

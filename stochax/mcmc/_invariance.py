@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from stochax._core.inputs.checks import check_count
-from stochax._core.inputs.keys import as_key
+from stochax._core.inputs.keys import as_key, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.reporting.display import Shown
 from stochax._core.reporting.notices import Notice, issue
@@ -89,6 +89,7 @@ def check_invariance(
         raise ValueError(
             f"draws must hold at least {_MIN_DRAWS:,} along its leading axis; got {len(before)}."
         )
+    before = space.completed(before, np.random.default_rng(seed_from(key)))
     target = Target._on(space, checked_logdensity(logdensity, args), args)
 
     def run(key: Key, position: jax.Array) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.inputs.values import as_arrays
+from stochax._core.reporting.notices import Notice, issue_early
 from stochax._core.reporting.words import suggest
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
 from stochax._core.trees.layout import Layout
@@ -78,6 +79,28 @@ class Box(NamedTuple):
             (position >= self.high) & (direction > 0),
         )
         return down | up | (self.low == self.high)
+
+
+def check_reading(bounds: Any, start: AnyArray) -> tuple[Notice, ...]:
+    """Warn if two tuples or two lists make sense as SciPy's pairs too, and then differ."""
+    pairs = bounds is not None and all(type(side) is type(bounds) for side in bounds)
+    if not pairs or len(start) != 2 or is_traced((bounds, start)):
+        return ()
+    numbers = [limit for side in bounds for limit in side]
+    if len(numbers) != 4 or not all(limit is None or np.isscalar(limit) for limit in numbers):
+        return ()
+    a, b, c, d = (
+        default if limit is None else limit
+        for limit, default in zip(numbers, [-np.inf, np.inf] * 2, strict=True)
+    )
+    if not (a < b and c < d and a <= start[0] <= b and c <= start[1] <= d and b != c):
+        return ()
+    message = (
+        f"bounds={bounds} are read as (all lows, all highs), so the first parameter lies between "
+        f"{numbers[0]} and {numbers[2]}. If they are a pair for each parameter, as in SciPy's "
+        "minimize, pass tuple(np.transpose(pairs)). If not, write each side as an array."
+    )
+    return issue_early([Notice("ambiguous_bounds", message)])
 
 
 def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray:

@@ -2,9 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from stochax._core.trees.arrays import AnyArray, dot, value_and_slope
+from stochax._core.auditing.widening import in_float64
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.trees.arrays import AnyArray, PyTree, dot, value_and_slope
 from stochax.optim._squares import Squares, triangle
+
+_SHORTFALL = 0.2
+"""In standard errors."""
 
 
 def uncertainty(
@@ -29,21 +36,46 @@ def uncertainty(
     inverse, null = _inverse_gram(rows / lengths[:, None], objective.eps)
     confounded = varies & ~singular & (jnp.diag(null) > objective.eps**0.5)
     rank = len(position) - jnp.round(jnp.trace(null))
-    variance = _variance(objective, residuals, rank, noise)
+    counts = (residuals != 0) | (rows != 0).any(0)  # a row that is masked or weighed by 0 does not
+    variance = _variance(objective, residuals, counts, rank, noise)
 
     covariance = variance * inverse / lengths / lengths[:, None]
     unknown = confounded | singular
     covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
     covariance = jnp.where(jnp.diag(confounded), jnp.inf, covariance)
     covariance = jnp.where(varies & varies[:, None], covariance, 0)
+    on_bound = varies & ((position <= box.low) | (position >= box.high))
+
+    # Where rounding hides the curvature, the way that is left may be a good part of an error bar.
+    pull = dot(rows, residuals * objective.loss.weights(residuals)) / lengths
+    exact = jnp.linalg.norm(residuals) < 100 * objective.eps * jnp.linalg.norm(lengths * position)
+    hidden = (jnp.trace(inverse) * objective.eps > 0.1) & ~exact & ~on_bound.any()
     reach = jnp.inf if objective.loss.name == "linear" else objective.loss.scale
     return {
         "covariance": covariance.astype(objective.layout.dtype),
         "confounded": confounded,
         "underflows": (largest > 0) & (jnp.maximum(largest, model.max()) < least),
-        "outlying": (jnp.abs(residuals) > reach).mean(),
-        "on_bound": varies & ((position <= box.low) | (position >= box.high)),
+        "overflows": jnp.isinf(lengths).any(),
+        "outlying": (jnp.abs(residuals) > reach).mean(where=counts),
+        "on_bound": on_bound,
+        "unfinished": hidden & (dot(pull, dot(inverse, pull)) > _SHORTFALL**2 * variance),
     }
+
+
+def is_determined_in_float64(function: Frozen, x: PyTree, args: PyTree, names: np.ndarray) -> bool:
+    """Whether the Jacobian's columns ``names``, which float32 confounds, are independent."""
+
+    def jacobian(x: PyTree, *args: PyTree) -> jax.Array:
+        position, unravel = ravel_pytree(x)
+        return jax.jacfwd(lambda z: ravel_pytree(function.original(unravel(z), *args))[0])(position)
+
+    if (entries := in_float64(jacobian, x, *args)) is None:
+        return False
+    columns = entries.reshape(-1, len(names))[:, names]
+    lengths = np.linalg.norm(columns, axis=0)
+    if not (np.isfinite(lengths).all() and lengths.all()):
+        return False
+    return np.linalg.matrix_rank(columns / lengths, tol=1e-11) == names.sum()
 
 
 def _inverse_gram(rows: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
@@ -68,7 +100,7 @@ def _inverse_gram(rows: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
 
 
 def _variance(
-    objective: Squares, residuals: jax.Array, rank: jax.Array, noise: AnyArray
+    objective: Squares, residuals: jax.Array, counts: jax.Array, rank: jax.Array, noise: AnyArray
 ) -> jax.Array:
     """σ². For a robust loss it is Huber's (1981, section 7.6) first estimate, with ψ = ρ′."""
     if noise is not None:
@@ -77,7 +109,8 @@ def _variance(
     def influence(residuals: jax.Array) -> jax.Array:
         return residuals * objective.loss.weights(residuals)
 
-    count, slopes = len(residuals), value_and_slope(influence, residuals)[1]
-    correction = 1 + rank / count * slopes.var() / slopes.mean() ** 2
+    count, slopes = counts.sum(dtype=rank.dtype), value_and_slope(influence, residuals)[1]
+    slope = slopes.mean(where=counts)
+    correction = 1 + rank / count * slopes.var(where=counts) / slope**2
     freedom = jnp.where(count > rank, count - rank, jnp.nan)
-    return (correction / slopes.mean()) ** 2 * jnp.sum(influence(residuals) ** 2) / freedom
+    return (correction / slope) ** 2 * jnp.sum(influence(residuals) ** 2) / freedom

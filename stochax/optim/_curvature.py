@@ -29,6 +29,7 @@ class Curvature(NamedTuple):
         scale: About the root of the Hessian's diagonal.
         flat: Which free entries have no curvature at all.
         drift: A modest move downhill, along the directions whose curvature is lost in rounding.
+        strict: Whether the curvature is seen to be positive in every direction.
     """
 
     step: AnyArray
@@ -37,6 +38,7 @@ class Curvature(NamedTuple):
     scale: AnyArray
     flat: AnyArray
     drift: AnyArray
+    strict: AnyArray = np.False_
 
 
 def survey(
@@ -91,7 +93,8 @@ def _by_eigenvectors(
     )
     step, escape, drift = jnp.where(here.free, jnp.stack([step, escape, drift]) / scale, 0)
     flat = here.free & (matrix == 0).all(1)
-    return Curvature(step, bends.max() / largest, escape, scale, flat, drift)
+    strict = jnp.sum(values > eps ** (1 / 3) * largest) >= here.free.sum()
+    return Curvature(step, bends.max() / largest, escape, scale, flat, drift, strict)
 
 
 def _by_conjugate_gradients(

@@ -57,13 +57,14 @@ class Attempt(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """The last audit: its value and expected gain, the step before which no other is due, and
-    the parameters that it found undetermined."""
+    """The last audit: its value and expected gain, the step before which no other is due, the
+    parameters that it found undetermined, and whether it found an isolated minimum."""
 
     value: AnyArray
     gap: AnyArray
     due: AnyArray
     loose: AnyArray
+    strict: AnyArray
 
 
 class State(NamedTuple):
@@ -122,7 +123,8 @@ class Descent(Optimiser):
     def _start(self, task: Task) -> State:
         task.objective.require_gradient()
         here = task.objective.nowhere(task.start)
-        audit = Audit(here.value, here.value, jnp.int32(0), jnp.zeros_like(here.free))
+        loose = jnp.zeros_like(here.free)
+        audit = Audit(here.value, here.value, jnp.int32(0), loose, jnp.array(False))
         plan = self._first(task.objective, here)
         return State(here, plan, Watch.start(here), audit, Tally.start(task))
 
@@ -150,7 +152,8 @@ class Descent(Optimiser):
         )
 
     def _findings(self, task: Task, state: State) -> dict[str, AnyArray]:
-        return {"gradient": state.here.gradient, "loose": state.audit.loose}
+        audit = state.audit
+        return {"gradient": state.here.gradient, "loose": audit.loose, "strict": audit.strict}
 
 
 def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
@@ -185,7 +188,6 @@ def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
         ((there.value == -jnp.inf) | (escaped & (here.value < watch.first)), Status.UNBOUNDED),
         (escaped | (wanted & ~there.usable()), Status.DIVERGED),
         (sure & (verdict != RUNNING), verdict),
-        (sure & idle & watch.at_rounding(objective, here, plan.left), Status.PRECISION),
         (idle | ((verdict != RUNNING) & (steps >= audited.due)), IN_DOUBT),
     )
     tally = Tally(status, tally.evaluations + 1 + plan.cost, steps, tally.trail)
@@ -199,7 +201,7 @@ def audit(method: Descent, task: Task, state: State) -> State:
     either confirms the end, or shows a safeguarded method the way on.
     """
     objective, (here, plan, watch, last, tally) = task.objective, state
-    left, saddle, loose, detour = _second_opinion(method, objective, state)
+    left, saddle, loose, strict, detour = _second_opinion(method, objective, state)
     verdict = watch.verdict(objective, task.tolerance, here, left)
     gap, rescues = expected_gain(here, left), method._safeguarded()
     progressed = (here.value < last.value - watch.noise(objective, here)) | (gap < last.gap / 4)
@@ -218,28 +220,33 @@ def audit(method: Descent, task: Task, state: State) -> State:
         (over, Status.STALLED),
     )
     cost = int(objective.no_hessian is None)
+    due = tally.steps + 1 + (0 if rescues else tally.steps // 8)
     return State(
         here,
         method._detour(plan, detour) if rescues else plan,
         watch._replace(idle=jnp.where(waited, 0, watch.idle)),
-        Audit(here.value, gap, tally.steps + 1 + (0 if rescues else tally.steps // 8), loose),
+        Audit(here.value, gap, due, loose, jnp.asarray(strict)),
         tally._replace(status=status, evaluations=tally.evaluations + cost),
     )
 
 
 def _second_opinion(method: Descent, objective: Objective, state: State) -> tuple[Any, ...]:
-    """The way that is left, whether this is a saddle, the undetermined entries, and a detour."""
+    """The way left; whether this is a saddle; the loose entries; strictness; and a detour."""
     here, watch = state.here, state.watch
     if objective.no_hessian:  # the method's own estimate must do
-        return state.plan.left, np.False_, here.free & (watch.steepest == 0), state.plan.left
-    step, bend, escape, scale, flat, drift = survey(
+        loose = here.free & (watch.steepest == 0)
+        return state.plan.left, np.False_, loose, np.False_, state.plan.left
+    step, bend, escape, scale, flat, drift, strict = survey(
         objective, here, dense=method._dense(len(here.position)), thorough=True
     )
 
     # Just off a curved valley of minima, curvature is as negative as the point is far from it.
     size = jnp.linalg.norm(scale * watch.size(here)) + jnp.sqrt(watch.noise(objective, here))
-    offset = jnp.nan_to_num(jnp.linalg.norm(scale * step) / size)
-    saddle = bend > objective.eps**0.5 + 10 * offset
+    pull = jnp.where(here.free, here.gradient / scale, 0)  # the step would be long beside a saddle
+    offset = jnp.nan_to_num(jnp.linalg.norm(pull) / size)
+    # A method that can try the way down loses little by a false suspicion.
+    least = 32 * objective.eps if method._safeguarded() else objective.eps**0.5
+    saddle = bend > least + 10 * offset
 
     def promise(direction: jax.Array) -> jax.Array:
         open_part = jnp.where(objective.box.blocks(here.position, direction), 0, direction)
@@ -252,4 +259,4 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
 
     # A slope on which no curvature can be measured leads on, as far as anyone can tell.
     step += jnp.where(here.along(drift) < -16 * watch.noise(objective, here), drift, 0)
-    return step, saddle, flat, step + jnp.where(saddle, escape, 0)
+    return step, saddle, flat, strict, step + jnp.where(saddle, escape, 0)

@@ -9,10 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
 
+from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.cache import compile_once
-from stochax._core.compiling.tracing import Frozen
-from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data
-from stochax._core.inputs.values import as_args, as_point
+from stochax._core.inputs.values import as_point
 from stochax._core.reporting.words import listing
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree, dot, is_traced
@@ -58,18 +57,17 @@ def laplace_approximation(
     >>> round(float(law.loc), 6), law.covariance.round(6).tolist()
     (3.0, [[1.0]])
     """
-    args = as_args(args)
-    check_signature("logdensity", logdensity, "x", args=args, advice=ONE_PYTREE)
     mode = as_point("mode", mode.x if isinstance(mode, Solution) else mode)
     layout = Layout.of(mode)
     needed = 4 * layout.size**2 * layout.dtype.itemsize
     check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
 
-    inputs = (layout.ravel(mode), args)
-    program = compile_once(_build, Frozen(logdensity, mode, *args), None, inputs, layout=layout)
+    function = bind("logdensity", logdensity, mode, args)
+    inputs = (layout.ravel(mode), function.args)
+    program = compile_once(_build, function.function, None, inputs, layout=layout)
     factor, log_evidence, *checks = program(*inputs)
     if not is_traced(checks):
-        _check_mode(layout, args, *map(np.asarray, checks))
+        _check_mode(function, mode, *map(np.asarray, checks))
     law = object.__new__(LaplaceApproximation)
     vars(law).update(loc=mode, _factor=factor, _layout=layout, log_evidence=log_evidence)
     return law
@@ -97,12 +95,14 @@ def _expand(logdensity: Any, layout: Layout, position: jax.Array, args: PyTree) 
 
 
 def _check_mode(
-    layout: Layout, args: PyTree, value: np.ndarray, precision: np.ndarray, distance: np.ndarray
+    function: Bound, mode: PyTree, value: np.ndarray, precision: np.ndarray, distance: np.ndarray
 ) -> None:
+    layout = Layout.of(mode)
     if not (np.isfinite(value) and np.isfinite(precision).all()):
+        cause = "" if np.isfinite(value) else function.why_not_finite(mode)
         raise ValueError(
-            f"logdensity or its Hessian is not finite at mode.{faulty_data(args)} Pass a maximum "
-            "inside the support, from sx.maximize."
+            "logdensity or its Hessian is not finite at mode. "
+            + (cause or "Pass a maximum inside the support, from sx.maximize.")
         )
     if np.isnan(distance):
         scale = np.sqrt(np.abs(np.diag(precision)))

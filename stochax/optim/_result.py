@@ -17,11 +17,12 @@ from stochax.optim._verdict import judge
 
 
 class About(NamedTuple):
-    """The method's name, the layout of a point, and its leaves in the user's order."""
+    """The method, a point's layout, its leaves in the user's order, and the call's slips."""
 
     method: str
     layout: Layout
     order: tuple[int, ...]
+    notices: tuple[Notice, ...] = ()
 
 
 @record
@@ -66,7 +67,7 @@ class Solution(Shown):
         if is_traced(self):
             return ()
         status, findings = jax.tree.map(np.asarray, (self._status, self._findings))
-        return judge(status, findings, self._about.layout)
+        return (*self._about.notices, *judge(status, findings, self._about.layout))
 
     def _single(self) -> bool:
         return not is_traced(self._status) and np.ndim(self._status) == 0

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.auditing.audit import audit, why_not_finite
 from stochax._core.compiling.cache import compile_once, user_code
-from stochax._core.compiling.indices import check_indices
 from stochax._core.compiling.tracing import Frozen
-from stochax._core.inputs.calls import ONE_PYTREE, check_signature, faulty_data, gradient_fault
+from stochax._core.inputs.calls import ONE_PYTREE, check_signature, gradient_fault
 from stochax._core.inputs.checks import check_count, check_number
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.values import as_args, as_point
@@ -19,9 +19,10 @@ from stochax._core.reporting.words import abridged, listing, suggest
 from stochax._core.running.machine import check_memory
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, is_transforming
-from stochax._core.trees.layout import Layout
+from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.settings import usual_settings
-from stochax.optim._box import Box
+from stochax.optim._box import Box, check_reading
+from stochax.optim._covariance import is_determined_in_float64
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lbfgs import LBFGS
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, check_optimiser
@@ -196,7 +197,7 @@ def _solve(
     start, box = layout.ravel(point), Box.of(bounds, layout)
     box.check_start(start, layout)
     function = Frozen(function, point, *args)
-    check_indices(name, function, point, args)
+    slips = (*audit(name, function, point, args), *check_reading(bounds, start))
 
     if max_evaluations is None:
         max_evaluations = method._default_budget(layout.size)
@@ -204,7 +205,7 @@ def _solve(
     steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
-    about = About(type(method).__name__, layout, tuple(layout.order_in(init)))
+    about = About(type(method).__name__, layout, tuple(layout.order_in(init)), slips)
     method = method._prepare(layout, start, evaluations - (loss is not None))
 
     budget, words = (
@@ -224,9 +225,14 @@ def _solve(
 
     with bar:
         outcome, trail = solver.in_chunks(jax.tree.leaves(method), inputs, bar)
+    confounded = np.asarray(outcome.findings.get("confounded", False))
+    if confounded.sum() > 1 and not outcome.findings.get("strict"):
+        outcome.findings["blurred"] = is_determined_in_float64(
+            function, outcome.x, args, confounded
+        )
     result = _result(outcome, trail, form, about)
     if result.status is Status.NOT_FINITE and "gradient" in outcome.findings:
-        raise ValueError(_start_fault(outcome, form, args))
+        raise ValueError(_start_fault(function, outcome, form, args))
     issue(result.warnings)
     return result
 
@@ -268,7 +274,7 @@ def _result(outcome: Outcome, trail: AnyArray, form: Form, about: About) -> Solu
     )
 
 
-def _start_fault(outcome: Outcome, form: Form, args: PyTree) -> str:
+def _start_fault(function: Frozen, outcome: Outcome, form: Form, args: PyTree) -> str:
     places, value = form.layout.expressions("init"), float(outcome.value)
     if np.isfinite(value):
         gradient = np.asarray(outcome.findings["gradient"])
@@ -277,7 +283,18 @@ def _start_fault(outcome: Outcome, form: Form, args: PyTree) -> str:
     pairs = zip(places, jax.tree.leaves(outcome.x), strict=True)
     values = listing([f"{place} = {abridged(np.asarray(leaf))}" for place, leaf in pairs], limit=6)
     subject = "f" if form.name == "f" else "The sum of squared residuals"
+    which = "" if form.name == "f" else _faulty_residuals(function(outcome.x, *args))
+    cause = why_not_finite(form.name, function, outcome.x, args)
+    usual = "Start where it is finite, and declare each parameter's limits in `bounds`."
+    return f"{subject} is {value} at the start, where {values}.{which} {cause or usual}"
+
+
+def _faulty_residuals(residuals: PyTree) -> str:
+    faulty = [
+        f"{describe_path('residuals', path)}{index.tolist() or ''} is {np.asarray(leaf)[*index]}"
+        for path, leaf in jax.tree.leaves_with_path(residuals)
+        for index in np.argwhere(~np.isfinite(leaf))
+    ]
     return (
-        f"{subject} is {value} at the start, where {values}.{faulty_data(args)} Look for NaN in "
-        "the data, start where it is finite, and declare each parameter's limits in `bounds`."
+        f" There {listing(faulty)}." if faulty else " Each is finite, but their squares overflow."
     )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from stochax._core.reporting.notices import Notice, for_batch
-from stochax._core.reporting.words import listing
+from stochax._core.reporting.words import listing, or_float64
 from stochax._core.trees.layout import Layout
 from stochax.optim._status import Status, succeeded
 
@@ -23,8 +23,8 @@ _FAILURES = {
         "stalled",
         "Progress stopped at a point that is not stationary. The function may have a kink, a jump "
         "or a NaN region there, or too much rounding error. Its optimum may also lie at infinity. "
-        "Declare limits in `bounds`, work in float64, shorten a fixed step, or use "
-        "sx.search.CMAES(), which needs no gradient.",
+        "Declare limits in `bounds`, shorten a fixed step, use sx.search.CMAES(), which needs no "
+        "gradient{or_float64}.",
     ),
     Status.SADDLE: (
         "saddle",
@@ -65,8 +65,25 @@ def judge(status: np.ndarray, findings: dict[str, Any], layout: Layout) -> tuple
 def _faults(
     status: np.ndarray, findings: dict[str, Any], layout: Layout
 ) -> Iterator[tuple[str, np.ndarray, str]]:
+    if findings.get("blurred") and (succeeded(status) or status == Status.STALLED):
+        names = listing(map(layout.label, np.flatnonzero(findings["confounded"]).tolist()), limit=6)
+        yield (
+            "low_precision",
+            np.array(True),
+            f"The precision of float32 is too low to tell {names} apart at this point, so neither "
+            f"the fit nor its errors can be trusted. Centre and rescale the data{or_float64()}.",
+        )
+        if succeeded(status):
+            return
+    if "overflows" in findings:
+        yield (
+            "low_precision",
+            findings["overflows"],
+            f"The precision of {layout.dtype} stopped the fit: the squares of its derivatives "
+            f"overflow. Rescale the parameters, start elsewhere{or_float64()}.",
+        )
     for failure, (code, message) in _FAILURES.items():
-        yield code, np.asarray(status == failure.value), message
+        yield code, np.asarray(status == failure.value), message.format(or_float64=or_float64())
     converged = np.asarray(succeeded(status))
 
     def named(finding: str) -> tuple[np.ndarray, str]:
@@ -83,19 +100,34 @@ def _faults(
             "errors can be trusted. Divide them by their typical size.",
         )
         yield (
+            "low_precision",
+            converged & findings["unfinished"],
+            f"The precision of {layout.dtype} stopped the fit short of the minimum, by a fifth of "
+            f"a standard error or more. Centre and rescale the data{or_float64()}.",
+        )
+        yield (
             "small_loss_scale",
             converged & (findings["outlying"] > 0.75),
             "Over three quarters of the residuals exceed loss_scale, and so count as outliers. The "
             "standard errors are then far too small. Set loss_scale near the size of the noise.",
         )
         affected, names = named("confounded")
+        isolated = affected & findings.get("strict", False)
         yield (
             "not_identifiable",
-            affected,
+            isolated,
+            f"The Jacobian is singular in {names} at an isolated minimum, so the standard errors, "
+            "which rest on it, are infinite. That is typical of a local minimum at which equations "
+            "are left unsolved. See that the function returns every residual, not the sum of their "
+            "squares; then start elsewhere, or use method=sx.search.CMAES().",
+        )
+        yield (
+            "not_identifiable",
+            affected & ~isolated,
             f"The data do not determine {names}: other values fit as well, so the standard errors "
             "are infinite. Remove a parameter that is not identifiable, or fix it with equal "
-            "bounds. If the model is sound, start elsewhere, or turn on jax_enable_x64; and see "
-            "that the function returns every residual, not the sum of their squares.",
+            "bounds. If the model is sound, see that the function returns every residual, not the "
+            f"sum of their squares; then start elsewhere{or_float64()}.",
         )
     elif "loose" in findings:
         affected, names = named("loose")

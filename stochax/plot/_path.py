@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.auditing.binding import bind
 from stochax._core.compiling.batching import batch_size
-from stochax._core.compiling.binding import bind
 from stochax._core.trees.settings import usual_settings
 from stochax.optim import LeastSquaresSolution, Solution
 from stochax.plot._canvas import Figure, canvas, wrong_result

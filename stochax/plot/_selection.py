@@ -69,7 +69,7 @@ def select(result: Any, names: Names, most: int) -> Selection:
         table = Draws.of(result.draws)
     else:
         raise wrong_result(result, "sx.sample, accept_reject, importance_resample or tempered_smc")
-    draws, entries, labels = table.by_chain, table.rows, table.labels
+    draws, entries, labels = table.unwrapped(), table.rows, table.labels
     if draws.shape[1] == 0:
         raise ValueError("This result has no draws to plot. Its warnings say why.")
 

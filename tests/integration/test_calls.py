@@ -101,7 +101,7 @@ def test_a_second_derivative_is_refused_across_a_kink_only():
 
 
 def test_integrals_and_draws_lower_for_a_gpu():
-    law = sx.exact.from_density(decay, 0, 1, args=(1.0,))
+    law = sx.exact.from_density(jnp.negative, 0, 1)
 
     def work(rate):
         return sx.expectation(decay, law, key=0, args=(rate,)).interval, law.sample(0, 9)

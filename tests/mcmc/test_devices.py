@@ -158,7 +158,9 @@ def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name)
 @pytest.mark.usefixtures("float32")
 def test_mapping_over_draws_lowers_for_cuda():
     layout = sx.mcmc.Target(normal, np.zeros(3))._space.layout
-    program, batch, _ = mapping._build(wander, None, (), layout=layout, keyed=True)
+    program, batch, _ = mapping._build(
+        lambda point: wander(*point), None, (), layout=layout, keyed=True
+    )
     words, draws = np.zeros((batch, 2), np.uint32), np.zeros(batch, np.uint32)
     module, _ = lowered_for_cuda(program, words, draws, np.zeros((batch, 3), np.float32), ())
     assert f"tensor<{batch}x3xf32>" in module

@@ -122,6 +122,8 @@ def test_certain_labels_raise_no_alarm_but_a_block_that_never_moves_does():
     method = Gibbs({"z": labels, "k": lambda key, p: p["k"]})
     fit = quietly(sx.sample, None, {"z": [0, 1], "k": 3}, method=method, key=0)
     assert "0 for k" in warned(fit)["low_ess"]
+    method = Gibbs({"z": labels, "k": lambda key, p: 3 + jax.random.poisson(key, 1e-20)})
+    assert not sx.sample(None, {"z": [0, 1], "k": 3}, method=method, key=0).warnings
 
 
 def test_an_update_outside_its_constraint_is_reported():

@@ -129,7 +129,7 @@ def test_map_gives_derived_quantities_and_predictive_draws():
 def test_map_batches_by_the_size_of_what_the_function_makes():
     def batch_of(function):
         options = {"layout": sample()._samples.space.layout, "keyed": False}
-        return sx._results.mapping._build(function, None, (), **options)[1]
+        return sx._results.mapping._build(lambda point: function(*point), None, (), **options)[1]
 
     assert batch_of(lambda x: jnp.sin(x[0] * jnp.arange(10**6)).sum()) == 2
     assert batch_of(jnp.sum) == 1024

@@ -130,7 +130,7 @@ def test_fifty_data_sets_compile_once_and_hold_no_memory(compilations):
         assert_moments(fit.draws, y.mean(), 1 / 25)
 
     run(0)
-    assert (len(compilations), len(traces)) == (2, 1)
+    assert (len(compilations), len(traces)) == (2, 2)
     for seed in range(1, 45):
         run(seed)
     tracemalloc.start()
@@ -140,7 +140,7 @@ def test_fifty_data_sets_compile_once_and_hold_no_memory(compilations):
     gc.collect()
     held, _ = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert (len(compilations), len(traces)) == (2, 50)
+    assert (len(compilations), len(traces)) == (2, 51)
     assert held < 160_000  # the draws alone of these five runs
     assert len(jax.live_arrays()) <= arrays + 10
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax.core import eval_jaxpr
-from jax.extend.core import subjaxprs
+from jax.extend.core import Literal, jaxprs_in_params, subjaxprs
 from jax.tree_util import Partial
 
 from stochax._core.trees.arrays import PyTree
@@ -24,6 +24,15 @@ def primitives(jaxpr: Any) -> Iterator[str]:
     yield from (equation.primitive.name for equation in jaxpr.eqns)
     for part in subjaxprs(jaxpr):
         yield from primitives(part)
+
+
+def constants(closed: Any) -> Iterator[Any]:
+    """All that a jaxpr captures, at any depth."""
+    yield from getattr(closed, "consts", ())
+    for equation in getattr(closed, "jaxpr", closed).eqns:
+        yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
+        for part in jaxprs_in_params(equation.params):
+            yield from constants(part)
 
 
 def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:

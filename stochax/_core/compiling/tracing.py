@@ -36,6 +36,7 @@ class Frozen:
     no other: it calls the function itself, whose fault the verb then explains.
 
     Attributes:
+        original: The function itself.
         jaxpr: The trace at the example, or ``None``.
         digest: A hash of its operations and constants, which is the same in every process.
     """
@@ -48,10 +49,12 @@ class Frozen:
             with jax.numpy_rank_promotion(promotion):
                 return function(*arguments)
 
+        self.original = function
         self.jaxpr: Any = None
         self.digest, self._objects, call = "", [object()], live
         with contextlib.suppress(Exception):
-            self.jaxpr, shapes, reading = _trace(live, example)
+            jaxpr, shapes, reading = _trace(live, example)
+            self.jaxpr = _detached(jaxpr)
             self.digest, self._objects = reading.hash.hexdigest(), reading.objects
             self._objects += [jax.tree.structure(example), jax.tree.structure(shapes)]
             call = _replay(self.jaxpr, example, shapes, otherwise=live)
@@ -59,6 +62,11 @@ class Frozen:
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self._call(*arguments)
+
+    def retraced(self, *example: PyTree) -> Any:
+        """A new jaxpr of the function, under JAX's settings as they are now."""
+        with _cache_key()(next(_attempts)):
+            return jax.make_jaxpr(lambda *given: self.original(*given))(*example)
 
     def __hash__(self) -> int:
         return hash(self.digest)
@@ -121,7 +129,7 @@ class _Reading:
                 if not (name == "name" or (kind.startswith("custom_") and is_rule)):
                     self.read(value)
             inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-            foreign = inner is not None and not _is_from_jax(inner)
+            foreign = inner is not None and not is_from_jax(inner)
             self.reusable |= foreign or kind in ("scan", "while", "cond")
             self.has_rules |= foreign and kind in _CUSTOM_DERIVATIVES
         use(jaxpr.outvars)
@@ -167,22 +175,27 @@ def _cache_key() -> Any:
     return jax.make_user_context(0)
 
 
-def _is_from_jax(jaxpr: Any) -> bool:
+def is_from_jax(jaxpr: Any) -> bool:
     return (getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_filename or "").startswith(_JAX)
+
+
+def _detached(closed: Any) -> Any:
+    """With its own copies of NumPy arrays, which the user may yet edit in place."""
+    with eval_context():
+        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
+    return ClosedJaxpr(closed.jaxpr, consts)
 
 
 def _replay(
     closed: Any, example: PyTree, shapes: PyTree, otherwise: Callable[..., Any]
 ) -> Callable[..., Any]:
     """A function that runs the jaxpr for arguments like the example."""
-    with eval_context():  # the user may yet edit a NumPy array in place
-        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     expected = _types(example)
 
     def call(*arguments: PyTree) -> PyTree:
         if _types(arguments) != expected:
             return otherwise(*arguments)
-        results = eval_jaxpr(closed.jaxpr, consts, *jax.tree.leaves(arguments))
+        results = eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call

@@ -62,6 +62,10 @@ def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tupl
         if "string indexing" in str(error):
             error.add_note(f"{name} gets the point first, and then args. Are the two swapped?")
         raise
+    except IndexError as error:
+        shapes = jax.tree.map(np.shape, point)
+        error.add_note(f"{name} gets a point of shape {shapes}, as the start or the limits have.")
+        raise
     except KeyError as error:
         if not isinstance(point, dict):
             raise

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.reporting.words import X64
 from stochax._core.trees.arrays import AnyArray, PyTree, namespace, widest_float
 from stochax._core.trees.layout import describe_path
 
@@ -55,8 +56,7 @@ def as_args(args: Any) -> tuple[PyTree, ...]:
     args = as_arrays("args", args)
     for path, leaf in jax.tree.leaves_with_path(args):
         if not isinstance(leaf, jax.Array):
-            _check_integers_fit(describe_path("args", path), np.asarray(leaf))
-            _check_floats_fit(describe_path("args", path), np.asarray(leaf))
+            _check_fits(describe_path("args", path), np.asarray(leaf))
     return args
 
 
@@ -100,26 +100,33 @@ def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.
     return None if isinstance(original, list) or type(original) is float else allowed
 
 
-def _check_integers_fit(where: str, array: np.ndarray) -> None:
+def fits_integers(array: np.ndarray) -> bool:
     """With x64 off, JAX wraps 64-bit integers round to 32 bits without a word."""
-    if array.dtype.kind in "iu" and array.size:
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-        if array.min() < limits.min or array.max() > limits.max:
-            raise ValueError(
-                f"{where} holds integers too large for {limits.dtype}. Convert them to floats, or "
-                'call jax.config.update("jax_enable_x64", True) first.'
-            )
+    if array.dtype.kind not in "iu" or not array.size:
+        return True
+    limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
+    return limits.min <= array.min() and array.max() <= limits.max
 
 
-def _check_floats_fit(where: str, array: np.ndarray) -> None:
-    """It also rounds floats to 32 bits, which blurs data on a large offset, such as timestamps."""
+def blur_of(array: np.ndarray) -> str:
+    """It also rounds floats, which blurs data on a large offset. How much, if that matters."""
     if array.dtype != np.float64 or widest_float() == np.float64 or array.size < 2:
-        return
+        return ""
     with np.errstate(all="ignore"):
         error, spread = np.abs(array.astype(np.float32) - array).max(), array.std()
     if 1e-6 * error < spread < 100 * error < np.inf:
+        return f"by {error:.2g}, where its standard deviation is only {spread:.2g}"
+    return ""
+
+
+def _check_fits(where: str, array: np.ndarray) -> None:
+    if not fits_integers(array):
         raise ValueError(
-            f"float32 would round {where} by {error:.2g}, where its standard deviation is only "
-            f'{spread:.2g}. Subtract an offset, or call jax.config.update("jax_enable_x64", True) '
-            "first. If the rounding does no harm, convert it to float32 yourself."
+            f"{where} holds integers too large for {jax.dtypes.canonicalize_dtype(array.dtype)}. "
+            f"Convert them to floats, or {X64}."
+        )
+    if blur := blur_of(array):
+        raise ValueError(
+            f"float32 would round {where} {blur}. Subtract an offset, or {X64}. If the rounding "
+            "does no harm, convert it to float32 yourself."
         )

@@ -1,6 +1,7 @@
 """Warnings: kept on the result as records, and issued once through Python's ``warnings``."""
 
 import contextlib
+import copy
 import dataclasses
 import html
 import sys
@@ -42,7 +43,23 @@ def issue(notices: Sequence[Notice]) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     for notice in notices:
-        warnings.warn(str(notice), StochaxWarning, stacklevel=level)
+        if "_issued" not in vars(notice):
+            warnings.warn(str(notice), StochaxWarning, stacklevel=level)
+
+
+def issue_early(notices: Iterable[Notice]) -> tuple[Notice, ...]:
+    """Warn now, before any long work. The result keeps these too, and `issue` passes them over."""
+    issue(notices := tuple(notices))
+    for notice in notices:
+        vars(notice)["_issued"] = True
+    return notices
+
+
+def extended(notice: Notice, sentence: str) -> Notice:
+    """With more to say, and issued if it was."""
+    longer = copy.copy(notice)
+    vars(longer)["message"] += f" {sentence}"
+    return longer
 
 
 @contextlib.contextmanager

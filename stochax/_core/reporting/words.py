@@ -5,6 +5,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from stochax._core.trees.arrays import widest_float
+
+X64 = 'call jax.config.update("jax_enable_x64", True) first'
+
+
+def or_float64() -> str:
+    """The last in a list of remedies, which is left out where it has been taken."""
+    return f", or {X64}" if widest_float() == np.float32 else ""
+
 
 def suggest(wrong: str, names: Iterable[str]) -> str:
     """A sentence that offers the name closest to a wrong one, or else the names to choose from."""

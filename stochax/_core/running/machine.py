@@ -1,6 +1,7 @@
 """What the host offers: cores, threads to use them, and memory."""
 
 import contextlib
+import gc
 import os
 import signal
 import threading
@@ -57,6 +58,18 @@ def uninterrupted() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, usual)
+
+
+@contextlib.contextmanager
+def collecting_later() -> Iterator[None]:
+    """Pause the garbage collector. Tracing would set off a full pass, a twentieth of a cold run."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def memory_limit() -> float:

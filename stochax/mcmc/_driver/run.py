@@ -15,6 +15,9 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._judging.causes import by_cause
+from stochax.mcmc._judging.certainty import certain_rows
+from stochax.mcmc._judging.limits import check_other_limit
 from stochax.mcmc._judging.necks import check_necks
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
@@ -29,11 +32,20 @@ class Run:
     assignment, is always consistent, so each stretch of work starts from it.
     """
 
-    def __init__(self, chains: Chains, warmup: Adaptation, samples: Samples, thin: int) -> None:
+    def __init__(
+        self,
+        chains: Chains,
+        warmup: Adaptation,
+        samples: Samples,
+        thin: int,
+        slips: tuple[Notice, ...],
+    ) -> None:
+        """``slips`` are what the audit of the log-density found."""
         self.method = chains.method
         self.chains = chains
         self.samples = samples
         self.thin = thin
+        self._slips = slips
         self._commit(warmup)
 
     def advance(
@@ -79,7 +91,8 @@ class Run:
             fill(length)
             samples = self.samples.first(length)
             summary = samples.summary()
-            ess = np.nan_to_num(smallest_ess(samples, summary).min())
+            certain = certain_rows(self.chains, samples, summary)
+            ess = np.nan_to_num(smallest_ess(summary, certain).min())
             if ess >= goal.ess or length >= goal.max_draws:
                 return length, summary
             # An estimate from few draws is noisy, so a long way is not gone in one leap.
@@ -99,7 +112,7 @@ class Run:
         snapshot, samples = self.snapshot, self.samples.first(length)
         said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]
-        notices = [remark for remark in said if isinstance(remark, Notice)]
+        notices = [*self._slips, *(remark for remark in said if isinstance(remark, Notice))]
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_interrupted(length, judged=summary is not None))
@@ -108,9 +121,11 @@ class Run:
             notices += check_precision(self.chains, samples, summary)
             if not partial:  # after Ctrl-C there is no time to probe
                 notices += check_necks(self.chains, samples, snapshot.warmup)
-            notices += judge(samples, summary, snapshot.warmup.converged, wanted)
+                notices += check_other_limit(self.chains, samples)
+            certain = certain_rows(self.chains, samples, summary)
+            notices += judge(samples, summary, snapshot.warmup.converged, wanted, certain)
             if isinstance(requested, Until) and not partial:
-                notices += short_of(requested, samples, summary)
+                notices += short_of(requested, length, summary, certain)
 
         later = self.samples.stats.get("num_gradients", np.zeros((0, 0)))[
             :, length : snapshot.filled
@@ -124,7 +139,7 @@ class Run:
             num_warmup=snapshot.warmup.schedule.steps,
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
-            warnings=notices,
+            warnings=by_cause(notices, samples),
         )
 
     def _commit(self, warmup: Adaptation) -> None:

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from stochax._core.auditing.audit import audit
+from stochax._core.auditing.binding import Bound
 from stochax._core.compiling.cache import user_code
-from stochax._core.compiling.indices import check_indices
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.keys import draw_key_words, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.running.execution import Execution
+from stochax._core.running.machine import collecting_later
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
@@ -28,6 +30,7 @@ from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.starts import MANY_CHAINS, count_superchains, place_chains
 from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel, check_kernel
 from stochax.mcmc._kernels.hmc import HMC
@@ -118,7 +121,7 @@ def sample(
     logdensity = checked_logdensity(logdensity, args)
     space, starts = read_starts(init, constraints, method or NUTS(), args)
     logdensity = Frozen(logdensity, space.layout.zeros(), *args)
-    check_indices("logdensity", logdensity, space.layout.zeros(), args)
+    slips = audit("logdensity", logdensity, space.layout.zeros(), args)
     count = _count_chains(chains, len(starts) if exact else None)
     method = method or (HMC() if count >= MANY_CHAINS else NUTS())
 
@@ -138,13 +141,15 @@ def sample(
             file.stored.check_settings(file.path, call)
         rng = np.random.default_rng(seed)
         compiler = Compiler(logdensity, code, execution)
-        running = Chains(compiler, method, kernel, model, draw_key_words(rng, count), thin)
+        with collecting_later():
+            running = Chains(compiler, method, kernel, model, draw_key_words(rng, count), thin)
         call.probes = place_chains(running, starts, exact, superchains, rng)
+        slips = check_scale(running, Bound("logdensity", logdensity, args, slips), call.probes)
         running.wait()
         if file:  # any earlier save is now complete, in all processes
             file.refresh()
         tuning = Adaptation.begin(running, warmup, call.probes, not exact, thinned)
-        job = Job(Run(running, tuning, samples, thin), call, file)
+        job = Job(Run(running, tuning, samples, thin, slips), call, file)
         return Fit(job, *job.advance(draws, 0, bar))
 
 

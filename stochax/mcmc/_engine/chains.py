@@ -58,7 +58,7 @@ class Chains:
         self.method, self.kernel = method, kernel
         self.model = jax.device_put(model)
         self.space, self.coordinates = model.space, Composed()
-        self.execution = compiler.execution
+        self.logdensity, self.execution = compiler.logdensity, compiler.execution
         self.count = len(keys)
         self.state: Any = None
         self.steps = 0
@@ -134,9 +134,10 @@ class Chains:
         if self.execution.spans_processes:
             self.trial_step()
 
-    def trial_step(self) -> Any:
-        """The states after one step, which is then undone."""
+    def trial_step(self, states: Any = None) -> Any:
+        """The states after one step, from these or from the chains' own. It is then undone."""
         before = self.state, self.steps, self.num_gradients
+        self.state = self.state if states is None else states
         (trace,) = self.run(1, 1)
         self.state, self.steps, self.num_gradients = before
         return take(trace.states, np.s_[:, 0])

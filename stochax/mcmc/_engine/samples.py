@@ -40,7 +40,8 @@ class Samples(Draws):
         """Storage with no room yet. ``written`` is the user's own point."""
         layout = space.layout
         draws = np.empty((chains, 0, layout.size), layout.dtype)
-        return cls(layout, layout.order_in(written), space.varying(), draws, space, superchains)
+        order = layout.order_in(written)
+        return cls(layout, order, space.varying(), draws, space, superchains, angles=space.angles())
 
     def reserve(self, draws: int) -> None:
         """Make room for this many draws in all, or raise if they cannot fit in memory."""
@@ -104,4 +105,4 @@ class Samples(Draws):
         return self.space.inverse(self.space.layout.split(self.draws[chains, draws]))
 
     def summary(self, level: float = 0.9) -> Summary:
-        return summarise(self.draws, self.rows, self.labels, level, self.superchains)
+        return summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.auditing.audit import why_not_finite
 from stochax._core.inputs.calls import faulty_data, gradient_fault
 from stochax._core.reporting.words import abridged, listing
 from stochax._core.trees.arrays import take
@@ -109,7 +110,9 @@ def _usable(chains: Chains, states: Any) -> np.ndarray:
 def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     space = chains.space
     leaves = space.forward(state.position)[0]
-    places = space.layout.expressions("init")
+    places, args = space.layout.expressions("init"), chains.model.args
+    if cause := why_not_finite("logdensity", chains.logdensity, space.point(state.position), args):
+        return f"The log-density is {state.logdensity} at the start{whose}. {cause}"
     culprits = _leaves_that_cure(chains, state.position)
     values = [
         f"{places[leaf]} = {abridged(leaves[leaf])}" for leaf in culprits or range(len(leaves))
@@ -117,7 +120,7 @@ def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     return (
         f"The log-density is {state.logdensity} at the start{whose}, "
         f"{'because of' if culprits else 'where'} {listing(values, limit=6)}."
-        f"{faulty_data(chains.model.args)} "
+        f"{faulty_data(args)} "
         "Start where the density is positive and finite, and declare the limits of each parameter "
         "in `constraints`."
     )

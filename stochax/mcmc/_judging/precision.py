@@ -50,6 +50,10 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
             " But if the draws are absurd, the chains have run off: look for a missing constraint, "
             "a wrong sign, or a discrete parameter under a continuous method."
         )
+    elif pinned:
+        remedy += (
+            " If that fails, the density may be improper at the limit: check the data's coding."
+        )
     yield Notice("low_precision", f"{cause} {remedy}")
 
 

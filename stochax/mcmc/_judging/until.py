@@ -9,7 +9,6 @@ import numpy as np
 from stochax._core.inputs.checks import check_count, check_positive
 from stochax._core.reporting.notices import Notice
 from stochax._results.summary import Summary
-from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._judging.verdict import smallest_ess
 
 
@@ -41,8 +40,8 @@ def check_draws(draws: Any) -> int | Until:
     return draws if isinstance(draws, Until) else check_count("draws", draws, maximum=2**62)
 
 
-def short_of(goal: Until, samples: Samples, summary: Summary) -> Iterator[Notice]:
-    ess, length = smallest_ess(samples, summary), samples.filled
+def short_of(goal: Until, length: int, summary: Summary, certain: np.ndarray) -> Iterator[Notice]:
+    ess = smallest_ess(summary, certain)
     if ess.min() >= goal.ess:
         return
     cause = "max_draws" if length >= goal.max_draws else "the limit of memory"

@@ -27,15 +27,20 @@ _NEGLIGIBLE_SHARE = 2e-5
 
 
 def judge(
-    samples: Samples, summary: Summary, warmup_converged: bool, wanted_ess: float
+    samples: Samples, summary: Summary, warmup_converged: bool, wanted: float, certain: np.ndarray
 ) -> list[Notice]:
-    """All that the draws and their statistics reveal, causes before symptoms."""
+    """All that the draws and their statistics reveal, causes before symptoms.
+
+    Args:
+        wanted: The ESS that the user asked for.
+        certain: The rows that are right never to change.
+    """
     with np.errstate(all="ignore"):
-        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted_ess)]
+        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted, certain)]
         funnel = list(_low_energy_mixing(samples, summary))
         return [
             *_not_finite(summary),
-            *_stuck(samples),
+            *(() if certain.all() else _stuck(samples)),
             *(_stranded(samples) if mixing and not funnel else ()),
             *_divergences(samples, summary),
             *_at_limit(samples, summary),
@@ -221,31 +226,23 @@ def _chi_square(freedom: int, tail: float) -> float:
     return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
 
 
-def smallest_ess(samples: Samples, summary: Summary) -> np.ndarray:
-    """The smaller of each row's bulk and tail ESS.
-
-    An entry of a discrete array may well be certain, as the label of a clear case is. It does not
-    count, provided that other entries of its array do move.
-    """
-    ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
-    layout = samples.space.layout
-    leaves = layout.leaf_at(samples.rows)
-    for leaf, dtype in enumerate(layout.dtypes):
-        if dtype.kind != "f" and (summary["sd"][leaves == leaf] > 0).any():
-            ess[(leaves == leaf) & (summary["sd"] == 0)] = np.inf
-    return ess
+def smallest_ess(summary: Summary, exempt: np.ndarray) -> np.ndarray:
+    """The smaller of each row's bulk and tail ESS, and infinity for those that are exempt."""
+    return np.where(exempt, np.inf, np.minimum(summary["ess_bulk"], summary["ess_tail"]))
 
 
-def _too_few(samples: Samples, summary: Summary, wanted: float) -> Iterator[Notice]:
+def _too_few(
+    samples: Samples, summary: Summary, wanted: float, certain: np.ndarray
+) -> Iterator[Notice]:
     needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws), wanted)
-    ess = smallest_ess(samples, summary)
+    ess = smallest_ess(summary, certain)
     if samples.filled < MIN_DRAWS and not (samples.superchains and len(samples.draws) >= needed):
         yield Notice("low_ess", f"Under {MIN_DRAWS} draws a chain cannot be judged. Raise `draws`.")
     elif (rows := np.flatnonzero(ess < needed)).size:
         worst = rows[np.argsort(ess[rows])]
         values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)
         names = listing(summary.names[row] for row in worst if summary["sd"][row] == 0)
-        constant = names and f" No chain changed {names}, which is right only if it is certain."
+        constant = names and f" No chain changed {names}: check that the method can move it."
         yield Notice(
             "low_ess",
             f"The effective sample size is only {values}; estimates and their errors need "

@@ -159,6 +159,7 @@ def _describe_layout(samples: Samples) -> dict[str, Any]:
         ],
         "dtype": str(layout.dtype),
         "order": samples.order,
+        "angles": samples.angles,
         "chains": len(samples.draws),
         "superchains": samples.superchains,
     }
@@ -173,7 +174,8 @@ def _empty_samples(described: dict[str, Any], varying: np.ndarray) -> Samples:
     layout = dataclasses.replace(layout, dtype=np.dtype(described["dtype"]))
     space = Space.unconstrained(layout)
     draws = np.empty((described["chains"], 0, layout.size), layout.dtype)
-    return Samples(layout, described["order"], varying, draws, space, described["superchains"])
+    order, angles = described["order"], tuple(described.get("angles", ()))
+    return Samples(layout, order, varying, draws, space, described["superchains"], angles=angles)
 
 
 def _json(value: Any) -> np.ndarray:

@@ -1,0 +1,90 @@
+"""Audit a user's function with its data: refuse what cannot be meant, and warn of the rest."""
+
+import warnings
+
+import jax
+import numpy as np
+
+from stochax._core.auditing import captures, meanings, rules
+from stochax._core.auditing.following import POINT, Finding, Rule, Source, Value, follow, on_host
+from stochax._core.auditing.widening import in_float64
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.calls import faulty_data
+from stochax._core.reporting.notices import Notice, issue_early
+from stochax._core.reporting.words import X64
+from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.layout import describe_path
+
+_SLIPS: list[Rule] = [
+    rules.index_out_of_range,
+    rules.missing_label,
+    rules.integer_overflow,
+    rules.column_meets_vector,
+]
+_OF_LOGARITHMS: list[Rule] = [meanings.density_for_logarithm, meanings.prior_for_each_row]
+_BY_NAME: dict[str, list[Rule]] = {
+    **dict.fromkeys(["logdensity", "loglikelihood", "logpmf", "distribution"], _OF_LOGARITHMS),
+    "residuals": [meanings.squared_residuals],
+}
+_ONLY_USER = ("logdensity", "loglikelihood", "residuals", "f", "score")
+"""The functions that seldom share their ``args`` with another."""
+
+
+def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Notice, ...]:
+    """One notice for each kind of slip, already issued. Only the point's shapes matter."""
+    if function.jaxpr is None:
+        return ()
+    results = _follow(function, point, args, _SLIPS + _BY_NAME.get(name, []))
+    found = [fault for result in results for fault in result.faults]
+    found += [*captures.cut_short(function, point, args), *captures.changing(function, point, args)]
+    if name in _ONLY_USER:
+        found += captures.in_place_of_args(function, args, results)
+    for fault in found:
+        if fault.fatal:
+            raise ValueError(_sentence(name, fault))
+    first: dict[str, str] = {}
+    for fault in found:
+        if fault.code not in first and (
+            not fault.side or _is_promoted(function, point, args, fault)
+        ):
+            first[fault.code] = _sentence(name, fault)
+    return issue_early([Notice(code, message) for code, message in first.items()])
+
+
+def why_not_finite(name: str, function: Frozen, point: PyTree, args: PyTree) -> str:
+    """Sentences on the data or the precision that spoil the value at a point, if those do."""
+    if function.jaxpr is None:
+        return ""
+    results = _follow(function, point, args, [rules.undefined_on_data])
+    for fault in (fault for result in results for fault in result.faults):
+        return _sentence(name, fault) + faulty_data(args)
+    if (wide := in_float64(function.original, point, *args)) is not None and np.isfinite(
+        wide
+    ).all():
+        return (
+            f"The cause is the precision: {name} is finite in float64, and overflows or underflows "
+            f"in float32. Add logarithms in place of multiplying, rescale the data, or {X64}."
+        )
+    return faulty_data(args).strip()
+
+
+def _sentence(name: str, fault: Finding) -> str:
+    return f"{name}{f' ({fault.line})' * bool(fault.line)} {fault.message}"
+
+
+def _follow(function: Frozen, point: PyTree, args: PyTree, chosen: list[Rule]) -> list[Value]:
+    inputs = [Value(np.shape(leaf), None, frozenset([POINT])) for leaf in jax.tree.leaves(point)]
+    for path, leaf in jax.tree.leaves_with_path(args):
+        array, source = on_host(leaf), Source(describe_path("args", path))
+        array = None if array is None else captures.narrowed(array)
+        inputs.append(Value(np.shape(leaf), array, frozenset([source])))
+    return follow(function.jaxpr, inputs, chosen)
+
+
+def _is_promoted(function: Frozen, point: PyTree, args: PyTree, fault: Finding) -> bool:
+    """Whether JAX made the row from a vector. The jaxpr looks the same if the user did."""
+    with warnings.catch_warnings(record=True) as heard, jax.numpy_rank_promotion("warn"):
+        warnings.simplefilter("always")
+        function.retraced(point, *args)
+    shapes = str((fault.side, 1)), str((fault.side,))
+    return any(all(shape in str(each.message) for shape in shapes) for each in heard)
