@@ -10,7 +10,7 @@ from benchmarks import hard_posteriors
 from benchmarks.contenders import make_sampler, median
 from benchmarks.harness import measure, print_table, serve
 
-KEYS = 2
+KEYS = 3
 
 
 def ours(name, key):

@@ -88,7 +88,7 @@ def sample(
             ridges, which a `Warmup` can turn off.
         draws: How many draws each chain keeps, or an `Until`.
         thin: How many steps it takes for each. If neither this nor ``warmup`` is given, a target
-            that stays hard after warm-up gets up to 8.
+            that stays hard after warm-up gets up to 16.
         progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
             also writes a few lines to a log. ``False`` shows nothing.
         checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, and

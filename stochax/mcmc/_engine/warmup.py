@@ -24,7 +24,7 @@ _ENOUGH_DRAWS = 6400
 STRAINED, _PLAINLY_STRAINED = 2.1, 6.0
 """The `strain` at which to look for coordinates: in a long window, and already in a short one."""
 _MOST_LOOKS = 3
-_TRIAL_LENGTH, _MOST_SPACING = 300, 8
+_TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
 
 
@@ -98,7 +98,8 @@ class Adaptation:
         """The spacing that the final kernel needs.
 
         The slowest of many coordinates looks so partly by chance. So the first steps only name
-        some suspects, and the others measure those.
+        some suspects, and the others measure those. The slower a chain is, the more so short a
+        trial flatters it, so the spacing grows faster than what is measured.
         """
         stride, first = self.schedule.stride, stage.steps // 3
         states, _ = self._record(chains, stage._replace(steps=first), progress)
@@ -107,7 +108,7 @@ class Adaptation:
             pieces.append(trace.states.position[..., suspects])
             progress.advance(pieces[-1].shape[1] * stride)
         needed = stride * slowness(np.concatenate(pieces, axis=1)).max()
-        return int(np.clip(np.ceil(needed), 1, _MOST_SPACING))
+        return int(np.clip(np.ceil(needed**1.5), 1, _MOST_SPACING))
 
     def _last_stage(self, chains: Chains) -> Stage:
         """The end of warm-up, or first a trial of the final kernel to see how well it mixes."""
