@@ -20,6 +20,8 @@ from stochax._core.compiling.tracing import is_from_jax
 _MOST_FLOATS = 2**22
 """Arithmetic on more floats than this would take long, and seldom leads to an index."""
 _MOST_TURNS = 8
+_LONG = 20
+"""A longer function of JAX's own, such as a special function, is entered only with data."""
 
 
 class Finding(NamedTuple):
@@ -218,7 +220,8 @@ def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> l
     if kind == "scan":
         return _any_of(equation, given, [run(inner, turn) for turn in _turns(equation, given)])
     if inner is not None and kind.startswith(("jit", "custom_", "checkpoint", "remat", "closed")):
-        return run(inner, given)
+        idle = not any(value.data or value.faults for value in given) and is_from_jax(inner)
+        return None if idle and len(inner.eqns) > _LONG else run(inner, given)
     return None
 
 
