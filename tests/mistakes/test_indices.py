@@ -114,3 +114,10 @@ def test_minus_one_for_missing_warns():
     assert "index -1, from args[0], which takes the last entry" in warned(fit)["negative_index"]
     masked = sx.least_squares(lambda x, k: (k >= 0) * (x[k] - y), np.zeros(3), args=(group,))
     np.testing.assert_allclose(masked.x, [1, 2, 3], rtol=1e-5)
+
+
+def test_a_clamp_that_may_be_meant_only_warns():
+    def binned(p, x):
+        return p * jnp.array([1.0, 2.0, 4.0])[(3 * x).astype(int)]
+
+    assert list(found(binned, 0.0, np.linspace(0, 1, 10))) == ["index_out_of_range"]

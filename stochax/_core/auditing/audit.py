@@ -1,5 +1,6 @@
 """Audit a user's function with its data: refuse what cannot be meant, and warn of the rest."""
 
+import contextlib
 import warnings
 
 import jax
@@ -32,9 +33,8 @@ _ONLY_USER = ("logdensity", "loglikelihood", "residuals", "f", "score")
 
 def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Notice, ...]:
     """One notice for each kind of slip, already issued. Only the point's shapes matter."""
-    if function.jaxpr is None:
+    if not (results := _follow(function, point, args, _SLIPS + _BY_NAME.get(name, []))):
         return ()
-    results = _follow(function, point, args, _SLIPS + _BY_NAME.get(name, []))
     found = [fault for result in results for fault in result.faults]
     found += [*captures.cut_short(function, point, args), *captures.changing(function, point, args)]
     if name in _ONLY_USER:
@@ -44,23 +44,18 @@ def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Not
             raise ValueError(_sentence(name, fault))
     first: dict[str, str] = {}
     for fault in found:
-        if fault.code not in first and (
-            not fault.side or _is_promoted(function, point, args, fault)
-        ):
-            first[fault.code] = _sentence(name, fault)
+        if not fault.side or _is_promoted(function, point, args, fault):
+            first.setdefault(fault.code, _sentence(name, fault))
     return issue_early([Notice(code, message) for code, message in first.items()])
 
 
 def why_not_finite(name: str, function: Frozen, point: PyTree, args: PyTree) -> str:
     """Sentences on the data or the precision that spoil the value at a point, if those do."""
-    if function.jaxpr is None:
-        return ""
     results = _follow(function, point, args, [rules.undefined_on_data])
     for fault in (fault for result in results for fault in result.faults):
         return _sentence(name, fault) + faulty_data(args)
-    if (wide := in_float64(function.original, point, *args)) is not None and np.isfinite(
-        wide
-    ).all():
+    wide = in_float64(function.original, point, *args) if results else None
+    if wide is not None and np.isfinite(wide).all():
         return (
             f"The cause is the precision: {name} is finite in float64, and overflows or underflows "
             f"in float32. Add logarithms in place of multiplying, rescale the data, or {X64}."
@@ -73,12 +68,15 @@ def _sentence(name: str, fault: Finding) -> str:
 
 
 def _follow(function: Frozen, point: PyTree, args: PyTree, chosen: list[Rule]) -> list[Value]:
+    """The results, or none if there is no jaxpr or it has a form that is unknown here."""
     inputs = [Value(np.shape(leaf), None, frozenset([POINT])) for leaf in jax.tree.leaves(point)]
     for path, leaf in jax.tree.leaves_with_path(args):
-        array, source = on_host(leaf), Source(describe_path("args", path))
-        array = None if array is None else captures.narrowed(array)
+        array = None if (entries := on_host(leaf)) is None else captures.narrowed(entries)
+        source = Source(describe_path("args", path), array is not None and array.dtype.kind in "iu")
         inputs.append(Value(np.shape(leaf), array, frozenset([source])))
-    return follow(function.jaxpr, inputs, chosen)
+    with contextlib.suppress(Exception):  # a sound function must run, whatever JAX makes of it
+        return follow(function.jaxpr, inputs, chosen)
+    return []
 
 
 def _is_promoted(function: Frozen, point: PyTree, args: PyTree, fault: Finding) -> bool:

@@ -28,7 +28,8 @@ def changing(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding]
 
     if function.digest in _steady:
         return
-    with jax.numpy_rank_promotion("allow"):
+    unsteady = False
+    with jax.numpy_rank_promotion("allow"), contextlib.suppress(Exception):
         quick = jax.make_jaxpr(lambda *given: function.original(*given))(point, *args)
         unsteady = differs(quick) and differs(function.retraced(point, *args))
     if not unsteady:

@@ -45,6 +45,7 @@ class Source(NamedTuple):
     """An array of data. Captured ones have no name, and are told apart by ``key``."""
 
     name: str
+    is_integer_argument: bool = False
     key: Hashable = None
 
 
@@ -89,7 +90,7 @@ Rule = Callable[[Any, list[Value]], Iterable[tuple[Finding, Any]]]
 def captured(array: Any) -> Value:
     entries = on_host(array)
     key = None if entries is None else entries.flat[:16].tobytes()
-    sources = {Source("a captured array", key)} if np.size(array) > 1 else set()
+    sources = {Source("a captured array", key=key)} if np.size(array) > 1 else set()
     return Value(np.shape(array), entries, frozenset(sources))
 
 

@@ -63,9 +63,10 @@ def _outside(table: Value, index: Value, column: int | None, size: int, lenient:
     if not (mask := (places < 0) | (places >= size)).any():
         return
     low, high = int(places.min()), int(places.max())
-    from_one = low >= 1 and high == size and bool(index.data)
-    from_args = any(name.startswith("args") for name in index.data)
-    may_be_meant = lenient or not (from_args or (POINT in table.sources and high > size))
+    of_point = POINT in table.sources
+    from_one = low >= 1 and high == size and bool(index.data) and (of_point or places.size > size)
+    are_labels = any(source.is_integer_argument for source in index.sources)
+    may_be_meant = lenient or not (are_labels or (of_point and high > size))
     message = (
         f"looks up index {high if high >= size else low - size}{_origin(index)} along an axis of "
         f"length {size}. Indices count from 0: if your labels count from 1, subtract 1. If it is "

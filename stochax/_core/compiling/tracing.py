@@ -102,7 +102,9 @@ class _Reading:
                 self.read(item)
         elif value is None or isinstance(value, int | float | complex | str | np.dtype):
             self._note(value)
-        elif hasattr(value, "shape") and hasattr(value, "__array__"):
+        elif (
+            hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type)
+        ):
             self._read_array(value)
         else:
             self.objects.append(value)
