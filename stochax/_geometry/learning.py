@@ -31,6 +31,9 @@ from stochax._geometry.tails import evened, main_scales
 
 _POINTS, _OUTPOSTS = 48, 24
 _MOST_ROUNDS, _MOST_ROTATED = 6, 1500
+_TANGLED, _FEW_TANGLED, _MOST_TANGLED = 4, 200, 1000
+"""Where most entries need this many colours, each depends on many others, as the shocks of a
+non-centred series do. Probing them is slow, and a layer could take off only a few."""
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 """A layer pays if a parent is made that much steeper, or if a log-precision has that range."""
 _NEGLIGIBLE = 0.4
@@ -106,7 +109,11 @@ def _next_part(
     entries, table = active[(table >= 0).any(1)], table[(table >= 0).any(1)]
     if not entries.size:
         return None
-    laws = conditionals(probe, points, entries, colours(entries, table), steps[entries], rng)
+    colour = colours(entries, table)
+    tangled = len(entries) * (np.median(colour) >= _TANGLED)
+    if tangled > _MOST_TANGLED:
+        return None
+    laws = conditionals(probe, points, entries, colour, steps[entries], rng)
     fitted = Children.fit(entries, table, points, laws, frame)
     choice = choose(fitted, laws, _scales(probe.coordinates, len(steps)))
 
@@ -114,6 +121,8 @@ def _next_part(
     if group is not None and len(group[0]) <= _MOST_ROTATED and not rotated[group[0]].any():
         return _rotation(probe, points, *group, steps, frame)
     children = take(fitted, choice.chosen)
+    if tangled > max(_FEW_TANGLED, 10 * len(children.entries)):
+        return None
     if not _steepest(children, len(steps)) > (0 if probe.coordinates.parts else _NEGLIGIBLE):
         return None
     return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)

@@ -152,3 +152,20 @@ def test_a_conditional_is_found_from_a_poor_guess(logdensity, width):
     assert laws.valid.all()
     np.testing.assert_allclose(np.exp(-laws.log_precision / 2), width, rtol=0.15)
     np.testing.assert_allclose(laws.mean, 0, atol=width)
+
+
+def test_learning_gives_up_soon_where_all_entries_depend_on_each_other():
+    size, calls = 1200, []
+
+    def evaluate(x):
+        """Of a non-centred random walk that is observed at zero, and its log-scale."""
+        calls.append(len(x))
+        scale, z = np.exp(x[:, :1]), x[:, 1:]
+        level = 0.1 * scale * z.cumsum(1)
+        pull = 0.1 * scale * level[:, ::-1].cumsum(1)[:, ::-1]
+        squares = np.sum(level**2, axis=1, keepdims=True)
+        return -(np.sum(x**2, axis=1) + squares[:, 0]) / 2, -x - np.hstack([squares, pull])
+
+    draws = np.random.default_rng(0).normal(size=(4, 25, size))
+    assert not learn(evaluate, draws, seed=0).parts
+    assert sum(calls) < 2 * size

@@ -24,6 +24,8 @@ _ENOUGH_DRAWS = 6400
 STRAINED, _PLAINLY_STRAINED = 2.1, 6.0
 """The `strain` at which to look for coordinates: in a long window, and already in a short one."""
 _MOST_LOOKS = 3
+_MOST_FORETOLD = 1000
+"""In more dimensions healthy targets are strained too, so refined steps wait for a divergence."""
 _TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
 
@@ -184,7 +186,8 @@ class Adaptation:
                 self.looked_at = min(found / 4, _PLAINLY_STRAINED)
                 return
         # A target that stays so far from normal will diverge, if only after warm-up.
-        self.refine |= long and found > _PLAINLY_STRAINED and chains.holds_gradient
+        doomed = found > _PLAINLY_STRAINED and chains.space.free.size <= _MOST_FORETOLD
+        self.refine |= long and doomed and chains.holds_gradient
         due = self.spaces and self.refine and long and self.converged
         self.slow = due and bool(slowness(states.position).max() * self.schedule.stride > 1)
 
