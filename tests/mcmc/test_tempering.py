@@ -21,6 +21,10 @@ def modes(p):
     return jnp.logaddexp(far, jnp.log(0.8) + norm.logpdf(p["x"], 0, 0.5).sum())
 
 
+CAREFUL = HMC(target_acceptance=0.95)
+"""At the default, a step that suits the wide mode diverges in the narrow one on half the keys."""
+
+
 @pytest.mark.parametrize(
     ("method", "size"),
     [
@@ -28,7 +32,7 @@ def modes(p):
         (ParallelTempering(RandomWalk()), 2),
         (ParallelTempering(MALA()), 2),
         (ParallelTempering(Slice(), temperatures=3.0 ** np.arange(8)), 1),
-        pytest.param(ParallelTempering(Gibbs({"x": HMC()})), 2, marks=pytest.mark.slow),
+        pytest.param(ParallelTempering(Gibbs({"x": CAREFUL})), 2, marks=pytest.mark.slow),
         pytest.param(ParallelTempering(), 3, marks=pytest.mark.slow),
     ],
     ids=["NUTS", "random walk", "MALA", "slice", "Gibbs", "three dimensions"],
