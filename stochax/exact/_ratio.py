@@ -33,7 +33,7 @@ class Counted:
     """A scalar function for points on the host, which counts its evaluations."""
 
     def __init__(self, function: Bound, example: PyTree, most: int) -> None:
-        self.function, self.count, self._was_negative = function, 0, False
+        self.function, self.count, self._suspect = function, 0, False
         self.batch = batch_size(function.scalar, example, most=most)
 
     def __call__(self, points: PyTree) -> np.ndarray:
@@ -42,13 +42,13 @@ class Counted:
             return np.zeros(0)
         self.count += total + -total % self.batch
         values = in_batches(functools.partial(scalars, self.function), points, self.batch)
-        self._was_negative |= bool((values < 0).any())
+        self._suspect |= total >= 16 and not (values < 0).any()
         return values
 
     def notices(self, proposal: Law) -> tuple[Notice, ...]:
         """The function's, with one more if it has proved a density and not its logarithm."""
         function = self.function
-        if self._was_negative or proposal.dimension is None:
+        if not self._suspect or proposal.dimension is None:
             return function.notices
         path = jax.device_get(_across(proposal))
         return check_logarithm(function.name, path, self(path), function.notices)

@@ -20,6 +20,7 @@ from stochax._core.compiling.tracing import is_from_jax
 _MOST_FLOATS = 2**22
 """Arithmetic on more floats than this would take long, and seldom leads to an index."""
 _MOST_TURNS = 8
+_SUMMING = ("add", "reduce_sum", "convert_element_type")
 _LONG = 20
 """A longer function of JAX's own, such as a special function, is entered only with data."""
 
@@ -123,7 +124,7 @@ def follow(closed: Any, inputs: list[Value], rules: list[Rule], line: Any = None
                 results[0], array=array, faults=results[0].faults | faults
             )
         if len(results) == 1:
-            adds = equation.primitive.name in ("add", "reduce_sum") and given[-1].term
+            adds = equation.primitive.name in _SUMMING and given[-1].term
             results[0] = dataclasses.replace(results[0], term=adds or equation.source_info)
         values.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)]
