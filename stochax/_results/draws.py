@@ -54,8 +54,10 @@ class Draws:
 
     def unwrapped(self) -> np.ndarray:
         """`by_chain`, with each angle within π of its mean direction, as statistics need it."""
-        draws = self.by_chain.copy() if self.angles and self.draws.size else self.by_chain
-        for leaf in self.angles if draws.size else ():
+        if not (self.angles and self.draws.size):
+            return self.by_chain
+        draws = self.by_chain.copy()
+        for leaf in self.angles:
             angle = draws[..., self.layout.offsets[leaf] : self.layout.offsets[leaf + 1]]
             centre = np.arctan2(np.sin(angle).mean((0, 1)), np.cos(angle).mean((0, 1)))
             angle[...] = centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi

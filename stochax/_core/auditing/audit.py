@@ -44,8 +44,10 @@ def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Not
             raise ValueError(_sentence(name, fault))
     first: dict[str, str] = {}
     for fault in found:
+        if fault.code in first:
+            continue
         if not fault.side or _is_promoted(function, point, args, fault):
-            first.setdefault(fault.code, _sentence(name, fault))
+            first[fault.code] = _sentence(name, fault)
     return issue_early([Notice(code, message) for code, message in first.items()])
 
 

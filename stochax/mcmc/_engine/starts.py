@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from stochax._core.auditing.audit import why_not_finite
-from stochax._core.inputs.calls import faulty_data, gradient_fault
+from stochax._core.inputs.calls import gradient_fault
 from stochax._core.reporting.words import abridged, listing
 from stochax._core.trees.arrays import take
 from stochax.mcmc._engine.chains import Chains
@@ -119,8 +119,7 @@ def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     ]
     return (
         f"The log-density is {state.logdensity} at the start{whose}, "
-        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}."
-        f"{faulty_data(args)} "
+        f"{'because of' if culprits else 'where'} {listing(values, limit=6)}. "
         "Start where the density is positive and finite, and declare the limits of each parameter "
         "in `constraints`."
     )
