@@ -42,6 +42,7 @@ nav:
       - hierarchies.md
       - methods.md
       - long-runs.md
+      - many-data-sets.md
       - pure-layer.md
       - exact.md
   - Integrate and optimise:

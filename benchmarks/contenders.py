@@ -20,9 +20,15 @@ def stochax_sampler(model):
     def run(key, args):
         settings = {"args": args, "constraints": model.constraints}
         fit, seconds = timed_sample(model.logdensity, model.init, key=key, **settings)
-        return fit.draws, {**seconds, "gradients": fit.num_gradients}
+        return fit.draws, seconds | work_of([fit])
 
     return run
+
+
+def work_of(fits):
+    """`Microcanonical` needs no value beside most of its gradients."""
+    values = not isinstance(fits[0].method, sx.mcmc.Microcanonical)
+    return {"gradients": sum(fit.num_gradients for fit in fits), "values": values}
 
 
 def target_of(model, args):
@@ -41,9 +47,13 @@ def scattered_starts(model, key, chains=CHAINS):
 
 
 def with_limit(model, measured):
-    """Add the time that a run's gradients would take with no sampler round them."""
-    starts = 0.1 * scattered_starts(model, 0)
-    bare = bare_seconds(flat_logdensity(model, model.args), starts, measured["gradients"])
+    """Add the time that a run's gradients would take with no sampler round them.
+
+    That is the sooner of a thread for each chain, and all chains under ``vmap``.
+    """
+    starts, logdensity = 0.1 * scattered_starts(model, 0), flat_logdensity(model, model.args)
+    work = measured["gradients"], measured["values"]
+    bare = min(bare_seconds(logdensity, laid, *work) for laid in (starts, starts[None]))
     return {**measured, "bare gradients": bare}
 
 
@@ -79,18 +89,20 @@ def numpyro_sampler(model, dense):
     return peer(model, draw)
 
 
-def blackjax_sampler(model, dense):
+def blackjax_chain(model, metric):
+    """BlackJAX's warm-up and NUTS, as a pure function of a key, a start and the data."""
     import blackjax
+
+    adapt = functools.partial(
+        blackjax.window_adaptation, is_mass_matrix_diagonal=metric == "diagonal"
+    )
+    adapt = blackjax.window_adaptation_low_rank if metric == "low-rank" else adapt
+    no_history = blackjax.adaptation.base.get_filter_adapt_info_fn()
 
     def chain(key, start, args):
         logdensity = flat_logdensity(model, args)
         warmup_key, key = jax.random.split(key)
-        warmup = blackjax.window_adaptation(
-            blackjax.nuts,
-            logdensity,
-            is_mass_matrix_diagonal=not dense,
-            adaptation_info_fn=blackjax.adaptation.base.get_filter_adapt_info_fn(),
-        )
+        warmup = adapt(blackjax.nuts, logdensity, adaptation_info_fn=no_history)
         (state, parameters), _ = warmup.run(warmup_key, start, num_steps=PEER_WARMUP)
         kernel = blackjax.nuts(logdensity, **parameters)
 
@@ -100,7 +112,11 @@ def blackjax_sampler(model, dense):
 
         return jax.lax.scan(step, state, jax.random.split(key, DRAWS))[1]
 
-    axes = {"in_axes": (0, 0, None)}
+    return chain
+
+
+def blackjax_sampler(model, metric):
+    chain, axes = blackjax_chain(model, metric), {"in_axes": (0, 0, None)}
     chains = (
         jax.pmap(chain, **axes) if device_for_each_chain() else jax.jit(jax.vmap(chain, **axes))
     )
@@ -111,8 +127,9 @@ CONTENDERS = {
     "stochax": stochax_sampler,
     "NumPyro diagonal": functools.partial(numpyro_sampler, dense=False),
     "NumPyro dense": functools.partial(numpyro_sampler, dense=True),
-    "BlackJAX diagonal": functools.partial(blackjax_sampler, dense=False),
-    "BlackJAX dense": functools.partial(blackjax_sampler, dense=True),
+    "BlackJAX diagonal": functools.partial(blackjax_sampler, metric="diagonal"),
+    "BlackJAX dense": functools.partial(blackjax_sampler, metric="dense"),
+    "BlackJAX low-rank": functools.partial(blackjax_sampler, metric="low-rank"),
 }
 
 

@@ -12,7 +12,7 @@ from benchmarks.contenders import make_sampler, median, rate, with_limit
 from benchmarks.harness import measure, print_table, serve
 from benchmarks.phases import phase_cells
 
-KEYS = 2
+KEYS = 3
 
 
 def run(contender, name, key):
@@ -23,6 +23,7 @@ def run(contender, name, key):
     return {
         **measured,
         "ess": sx.diagnostics.ess(flat).min(),
+        "tail": sx.diagnostics.ess(flat, "tail").min(),
         "means": flat.mean((0, 1)).tolist(),
         "errors": sx.diagnostics.mcse(flat).tolist(),
     }
@@ -34,9 +35,13 @@ def disagreement(first, second):
     return np.max(np.abs(gaps) / np.hypot(first["errors"], second["errors"]))
 
 
-def main():
+def worse(runs):
+    return rate([run | {"ess": min(run["ess"], run["tail"])} for run in runs])
+
+
+def main(names=tuple(large_models.MODELS)):
     rows, phases, ratios = [], [], []
-    for name in large_models.MODELS:
+    for name in names:
         ours, theirs = (
             [measure("large", "run", contender, name, key) for key in range(KEYS)]
             for contender in ("stochax", "NumPyro diagonal")
@@ -55,10 +60,12 @@ def main():
                 "NumPyro's seconds": f"{median('seconds', theirs):.1f}",
                 "Its ESS": f"{median('ess', theirs):,.0f}",
                 "Ratio": f"{ratios[-1]:.1f}×",
+                "By the worse of bulk and tail": f"{worse(ours) / worse(theirs):.1f}×",
             }
         )
     print_table(rows)
-    print(f"\nGeometric mean: **{statistics.geometric_mean(ratios):.1f}×**. Our seconds:")
+    mean = f"Geometric mean: **{statistics.geometric_mean(ratios):.1f}×**. " * (len(ratios) > 1)
+    print(f"\n{mean}Our seconds:")
     print_table(phases)
 
 

@@ -92,8 +92,21 @@ def counts(rng):
     )
 
 
+def logistic_regression(rng, rows, size):
+    """An intercept, and predictors that are correlated by a half."""
+
+    def logdensity(weights, x, y):
+        return norm.logpdf(weights, 0, 2.5).sum() + bernoulli(y, x @ weights)
+
+    x = np.sqrt(0.5) * (rng.normal(size=(rows, size)) + rng.normal(size=(rows, 1)))
+    x[:, 0] = 1
+    y = rng.logistic(size=rows) < x @ rng.normal(0, size**-0.5, size)
+    return Posterior(logdensity, np.zeros(size), (x, 1.0 * y), {})
+
+
 MODELS = {model.__name__: model for model in [varying_effects, item_response, volatility, counts]}
 
 
 def load(name):
-    return MODELS[name](np.random.default_rng(0))
+    rng = np.random.default_rng(0)
+    return logistic_regression(rng, 50_000, 30) if name == "long_data" else MODELS[name](rng)

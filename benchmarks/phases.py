@@ -1,6 +1,5 @@
 """Where the time of a call of `sx.sample` goes, and the least that its gradients could take."""
 
-import importlib
 import time
 from concurrent.futures import ThreadPoolExecutor
 from unittest import mock
@@ -9,33 +8,36 @@ import jax
 import numpy as np
 
 import stochax as sx
+from stochax.mcmc._driver import plan, sample
 
 PHASES = ["tracing", "compiling", "warm-up", "drawing", "diagnostics"]
 
 
 def timed_sample(*arguments, **settings):
     """A fit, and its seconds in all and by phase. Compiling is the wait after tracing."""
-    driver, ends = importlib.import_module("stochax.mcmc._driver.sample"), []
-    place_chains = driver.place_chains
+    ends, place_chains = [], plan.place_chains
 
     def traced(*inputs):
         ends.append(time.perf_counter())
         return place_chains(*inputs)
 
-    class Clock(driver.Progress):
+    class Clock(sample.Progress):
         def start(self, *_, **__):
             ends.append(time.perf_counter())
 
         __exit__ = start
 
-    with mock.patch.multiple(driver, place_chains=traced, Progress=Clock):
+    with (
+        mock.patch.object(plan, "place_chains", traced),
+        mock.patch.object(sample, "Progress", Clock),
+    ):
         began = time.perf_counter()
         fit = sx.sample(*arguments, **settings)
         spans = np.diff([began, *ends, time.perf_counter()]).tolist()
     return fit, {"seconds": sum(spans), **dict(zip(PHASES, spans, strict=True))}
 
 
-def bare_seconds(logdensity, positions, count):
+def bare_seconds(logdensity, positions, count, values=True):
     """The time of ``count`` gradients in compiled loops, with a thread for each of ``positions``.
 
     A position with two axes is a batch under ``vmap``.
@@ -47,7 +49,7 @@ def bare_seconds(logdensity, positions, count):
     def loop(position, turns):
         def turn(_, carry):  # each point depends on the last, so that nothing is hoisted
             value, gradient = with_gradient(carry[0])
-            return carry[0] + 1e-30 * gradient, carry[1] + value.sum()
+            return carry[0] + 1e-30 * gradient, carry[1] + (value.sum() if values else 0)
 
         return jax.lax.fori_loop(0, turns, turn, (position, 0 * position.sum()))
 
@@ -58,7 +60,7 @@ def bare_seconds(logdensity, positions, count):
             return time.perf_counter() - began
 
     turns = count // positions[..., 0].size
-    tried = min(turns, 5000)
+    tried = min(turns, 5000, max(100, int(0.3 * 20 / min(seconds(20), seconds(20)))))
     return min(seconds(tried) for _ in range(3)) * turns / tried
 
 

@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from stochax import constraints, diagnostics, mcmc
+from stochax._core.inputs.each import Each
 from stochax._core.reporting.notices import Notice, StochaxWarning
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.sample import sample
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Each",
     "Notice",
     "PerChain",
     "StochaxWarning",

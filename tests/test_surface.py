@@ -17,7 +17,7 @@ LAYERS = {
     "stochax._core": "trees reporting inputs running compiling auditing",
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }
-MADE_BY_STOCHAX = """Accepted Estimate Evidence Fit KernelCheck LaplaceApproximation
+MADE_BY_STOCHAX = """Accepted Estimate Evidence Fit Fits KernelCheck LaplaceApproximation
     LeastSquaresSolution Notice Resampled Solution Summary""".split()  # noqa: SIM905
 
 

@@ -19,7 +19,7 @@ _MAX_DENSE = 256
 _BLOCKS, _BLOCK_RANK = 8, 8
 _PRICES = {0: 1.0, _BLOCK_RANK: 1.1, _BLOCKS * _BLOCK_RANK: 1.6}
 """About what a leapfrog step costs with so many directions, where the gradient is cheap."""
-_MAX_LOW_RANK_DRAWS = 400
+_MAX_LOW_RANK_DRAWS, _MOST_WIDENED = 400, 16
 _SCALE_LIMITS = (1e-15, 1e15)
 """Bounds that keep the draws of an improper target finite, even in float32."""
 
@@ -132,17 +132,19 @@ class LowRank(Linear):
     def refitted(self, scatter: Scatter, correlations: bool) -> tuple["LowRank", float]:
         scatter = scatter.divided(self.scale).balanced()
         correction = scatter.scales()
-        scale = np.clip(self.scale * correction, *_SCALE_LIMITS).astype(self.scale.dtype)
         directions, gains = np.zeros_like(self.directions), np.zeros_like(self.gains)
         rank = 0
         if correlations:
             every = -(-scatter.total // _MAX_LOW_RANK_DRAWS)
             fewer = scatter.take(slice(None, None, every)).divided(correction)
             stretches = fit_stretches(fewer, max_rank=gains.size)
-            kept = _worth_keeping(stretches.factors, len(scale))
+            kept = _worth_keeping(stretches.factors, len(correction))
             rank = len(kept)
             directions.reshape(gains.size, -1)[:rank] = stretches.directions.T[kept]
             gains.reshape(-1)[:rank] = stretches.factors[kept] - 1
+            if not rank:
+                correction *= _widening(scatter.draws.std((0, 1)) / correction)
+        scale = np.clip(self.scale * correction, *_SCALE_LIMITS).astype(self.scale.dtype)
         used = np.int32(-(-rank // _BLOCK_RANK))
         change = max(
             _largest_factor(correction), _largest_factor(_extremes(gains) / _extremes(self.gains))
@@ -184,6 +186,17 @@ def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:
 
     order = np.argsort([-steps(factor) for factor in factors[:, None]])
     return order[: min(_PRICES, key=lambda rank: _PRICES[rank] * steps(factors[order[rank:]]))]
+
+
+def _widening(widths: np.ndarray) -> np.ndarray:
+    """Factors that bring the few widest coordinates in line, such as the scales of a hierarchy.
+
+    A coordinate that the Fisher fit leaves w times too wide is also w times too steep. The width
+    sets the length of every trajectory, but steepness costs little until it reaches d^¼.
+    """
+    usual = np.partition(widths, -_MOST_WIDENED)[-_MOST_WIDENED]
+    factors = np.minimum(widths / usual, len(widths) ** 0.25 / widths)
+    return np.where(factors > 1, factors, 1)
 
 
 def _extremes(gains: np.ndarray) -> np.ndarray:

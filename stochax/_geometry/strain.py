@@ -20,7 +20,7 @@ def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray 
     assert x is not None
     count = len(x) - len(positions)
     if g is not None and count < 4 * size:
-        return float(np.max((x**2).mean(0) * (g**2).mean(0)))
+        return float(1 + np.max((x**2).mean(0) * (g**2).mean(0) - (x * g).mean(0) ** 2))
     levels = (logdensity - logdensity.mean(1, keepdims=True)).T.ravel()
     if g is None and count < 10 * size:
         return float(levels.var() / (size / 2))

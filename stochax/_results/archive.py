@@ -21,7 +21,7 @@ import numpy as np
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 2
+VERSION = 3
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]
@@ -34,6 +34,19 @@ class Header(NamedTuple):
 
     def encoded(self) -> bytes:
         return _npy(np.array([_MAGIC, self.version, self.end, self.checksum], "<u8"))
+
+
+def as_folder(name: str, path: Any) -> Path:
+    """A folder for many files, which is made if its parent exists."""
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f'{name} must be the path of a folder, such as "runs"; got {path!r:.60}.')
+    path = Path(path).expanduser().resolve()
+    if not (path.is_dir() if path.exists() else path.parent.is_dir()):
+        raise ValueError(
+            f"With sx.Each, {name} must name a folder, in one that exists; got {path}."
+        )
+    path.mkdir(exist_ok=True)
+    return path
 
 
 def as_path(name: str, path: Any) -> Path:

@@ -3,6 +3,7 @@
 from stochax._core.trees.records import method
 from stochax._model.target import Point, Target
 from stochax._results.summary import Summary
+from stochax.mcmc._driver.fits import Fits
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._invariance import KernelCheck, check_invariance
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
@@ -10,6 +11,7 @@ from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.hastings import Independence, MetropolisHastings
 from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.langevin import MALA, ULA
+from stochax.mcmc._kernels.microcanonical import Microcanonical
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._kernels.random_walk import RandomWalk
 from stochax.mcmc._kernels.slice import Slice
@@ -22,11 +24,13 @@ __all__ = [
     "NUTS",
     "ULA",
     "Fit",
+    "Fits",
     "Gibbs",
     "Independence",
     "Kernel",
     "KernelCheck",
     "MetropolisHastings",
+    "Microcanonical",
     "ParallelTempering",
     "Point",
     "RandomWalk",

@@ -1,7 +1,7 @@
 """The runs whose files, as each released format wrote them, are kept in ``tests/data``.
 
-``python -m tests.mcmc.released_runs FOLDER`` writes them with the installed stochax. Do that once
-for a new format. Never rewrite the files of a released one.
+``python -m tests.mcmc.released_runs FOLDER NAME...`` writes them with the installed stochax. Do that
+once for a new format. Never rewrite the files of a released one.
 """
 
 import dataclasses
@@ -101,7 +101,15 @@ SINCE_FORMAT_2 = {
         "init": {"sigma": 1.0, "mu": 0.0, "log_step": 0.0, "walk": np.zeros(10)},
     }
 }
-RUNS = SINCE_FORMAT_2 | {
+SINCE_FORMAT_3 = {
+    "microcanonical": {"method": mcmc.Microcanonical()},
+    "from-curvature": {"args": (np.resize(DATA, 12_000),)},
+    "changed-to-nuts": SINCE_FORMAT_2["coordinates"] | {"args": (np.resize(DATA, 12_000),)},
+}
+"""Format 3 only adds to format 2, so it has files of these runs alone."""
+RUNS = {
+    **SINCE_FORMAT_3,
+    **SINCE_FORMAT_2,
     "nuts": {},
     "nuts-warming-up": {},
     "nuts-given": {"method": mcmc.NUTS(0.2, max_depth=6)},
@@ -158,6 +166,6 @@ def interrupted(name):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    for name in RUNS:
+    for name in sys.argv[2:] or RUNS:
         fit = interrupted(name) if name.endswith("warming-up") else sample(name, None)
         fit.save(Path(sys.argv[1]) / f"{name}.stochax")

@@ -167,7 +167,7 @@ def test_another_runs_checkpoint_is_refused_and_left_alone(change, message, path
         (lambda data: data[:-10], "is damaged"),
         (lambda data: data[:50], "not a stochax file"),
         (lambda data: data[:999] + bytes([data[999] ^ 1]) + data[1000:], "is damaged"),
-        (lambda data: data[:136] + b"\x03" + data[137:], "version 3.*Upgrade"),
+        (lambda data: data[:136] + b"\x63" + data[137:], "version 99.*Upgrade"),
         (lambda data: b"My thesis. " * 100, "not a stochax file"),
     ],
 )

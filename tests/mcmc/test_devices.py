@@ -104,6 +104,7 @@ PATHS = {
     "NUTS": (NUTS(), 3),
     "low rank": (NUTS(), 300),
     "HMC": (HMC(), 3),
+    "microcanonical": (sx.mcmc.Microcanonical(), 3),
     "MALA": (MALA(), 3),
     "ULA": (ULA(0.1), 3),
     "random walk": (RandomWalk(), 3),

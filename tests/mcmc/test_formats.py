@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from tests.mcmc.released_runs import MEAN, RUNS, SINCE_FORMAT_2, sample
+from tests.mcmc.released_runs import MEAN, RUNS, SINCE_FORMAT_2, SINCE_FORMAT_3, sample
 from tests.support import ROOT, assert_mean
 
 FILES = [file for file in sorted(ROOT.glob("tests/data/format-*/*.stochax")) if file.stem in RUNS]
@@ -32,10 +32,11 @@ def flat(fit):
 
 
 def test_every_run_has_a_file_of_each_format():
-    first, second = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "12"
+    first, second, third = (
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "123"
     )
-    assert (first, second) == (set(RUNS) - set(SINCE_FORMAT_2), set(RUNS))
+    assert (second - first, third) == (set(SINCE_FORMAT_2), set(SINCE_FORMAT_3))
+    assert second | third == set(RUNS)
     facts = raw(ROOT / "tests/data/format-2/coordinates.stochax")[1]
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
@@ -64,10 +65,10 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     for name, values in old.stats.items():
         if name.startswith("step_size"):  # what warm-up learned is still in use
             np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
-    assert raw(path)[0] == 2
+    assert raw(path)[0] == 3
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
-    old.save(path)  # as format 2, though the run is still known as its own format knew it
+    old.save(path)  # in the newest format, though the run is still known as its own format knew it
     np.testing.assert_array_equal(flat(sample(file.stem, path, draws=30)), flat(fit)[:, :30])
 
 

@@ -18,11 +18,12 @@ from stochax.mcmc import (
     ULA,
     Independence,
     MetropolisHastings,
+    Microcanonical,
     RandomWalk,
     Slice,
     Target,
 )
-from stochax.mcmc._kernels import hamiltonian, hastings, langevin, random_walk
+from stochax.mcmc._kernels import hamiltonian, hastings, langevin, microcanonical, random_walk
 from tests.support import SIGMAS, Normal, advance, normal, quietly, warned
 
 COUNT = 40_000
@@ -35,6 +36,7 @@ EXACT_KERNELS = {
     "MALA": MALA(0.5),
     "NUTS": NUTS(0.8),
     "HMC": HMC(0.7, 3),
+    "microcanonical": Microcanonical(3.0, 2),
     "Hastings": DRIFTING,
     "independence": Independence(Normal(0.3, 2.0)),
     "slice": Slice(1.0),
@@ -43,7 +45,7 @@ EXACT_KERNELS = {
     "NUTS at its limit": NUTS(0.1, max_depth=4),
     "slice at its limit": Slice(0.3, max_steps=3),
 }
-MAIN_KERNELS = list(EXACT_KERNELS)[:7]
+MAIN_KERNELS = list(EXACT_KERNELS)[:8]
 
 
 @dataclasses.dataclass
@@ -97,7 +99,7 @@ def broken_ratios(monkeypatch):
         return sx.mcmc.metropolis(key, here, there, 0.7 * log_ratio)
 
     energy = hamiltonian.Particle.energy
-    for module in (random_walk, langevin, hastings):
+    for module in (random_walk, langevin, hastings, microcanonical):
         monkeypatch.setattr(module, "metropolis", softened)
     monkeypatch.setattr(hamiltonian.Particle, "energy", lambda self: 0.5 * energy(self))
     along, uniform = Slice._along, Uniforms.at

@@ -12,7 +12,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stochax as sx
-from stochax.mcmc._engine import chains
+from stochax.mcmc._engine import rounds
 from tests.support import assert_moments, normal, quietly
 
 Pair = collections.namedtuple("Pair", "left right")
@@ -112,7 +112,7 @@ def test_the_key_alone_decides_the_draws(monkeypatch):
     np.testing.assert_array_equal(draws(progress=True), expected)
     np.testing.assert_array_equal(draws(draws=1500)[:, :1000], expected)
     np.testing.assert_array_equal(draws(draws=500, thin=2), expected[:, 1::2])
-    monkeypatch.setattr(chains, "_ROUND_SIZE", 400)
+    monkeypatch.setattr(rounds, "_ROUND_SIZE", 400)
     np.testing.assert_array_equal(draws(), expected)
 
 

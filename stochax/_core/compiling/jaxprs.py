@@ -19,6 +19,13 @@ def largest_array(jaxpr: Any, inputs: bool = True) -> int:
     return max([0, *(getattr(variable.aval, "size", 0) for variable in variables), *inner])
 
 
+def largest_factor(jaxpr: Any) -> int:
+    """The size of the largest array that enters a matrix product."""
+    products = [each for each in jaxpr.eqns if each.primitive.name == "dot_general"]
+    own = [atom.aval.size for each in products for atom in each.invars if atom.aval.ndim > 1]
+    return max([0, *own, *map(largest_factor, subjaxprs(jaxpr))])
+
+
 def primitives(jaxpr: Any) -> Iterator[str]:
     """The name of each operation in a jaxpr, at any depth."""
     yield from (equation.primitive.name for equation in jaxpr.eqns)

@@ -16,6 +16,8 @@ from stochax._core.trees.arrays import PyTree
 _MIN_VECTORISED = 32
 _MAX_CPU_GROUP = 512
 """Larger groups fall out of a core's cache."""
+_UNCACHED, _READERS = 2**20, 4
+"""A matrix of so many numbers does too. Reading it is then the cost, which a few chains share."""
 _BY_CHAIN, _SHARED = PartitionSpec("chains"), PartitionSpec()
 
 
@@ -29,16 +31,23 @@ class Execution:
         group: How many chains each device advances under ``vmap``.
         threads: How many calls may run at once. No compiled program depends on it.
         data_devices: How many devices the data are split over.
+        accelerated: Whether the devices have a memory of their own, as a GPU has.
     """
 
     devices: tuple[Any, ...]
     group: int
     threads: int = dataclasses.field(compare=False)
     data_devices: int = 1
+    accelerated: bool = False
 
     @classmethod
-    def plan(cls, chains: int, lockstep: bool, devices: Any, args: PyTree) -> "Execution":
-        """The plan that suits these chains. ``devices`` is as the user gave it."""
+    def plan(
+        cls, chains: int, lockstep: bool, devices: Any, args: PyTree, matrix: int = 0
+    ) -> "Execution":
+        """The plan that suits these chains. ``devices`` is as the user gave it.
+
+        ``matrix`` is the size of the largest that each evaluation multiplies by.
+        """
         arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
         data_devices = max([1, *(len(array.sharding.device_set) for array in arrays)])
         split_data = data_devices > 1
@@ -47,15 +56,17 @@ class Execution:
                 "args is split over devices, so all chains run on those. Leave `devices` out."
             )
         devices = () if split_data else _as_devices(devices)
-        on_cpu = (devices or jax.devices())[0].platform == "cpu"
-        vectorised = not on_cpu or split_data or (lockstep and chains >= _MIN_VECTORISED)
-        if not on_cpu or split_data or len(devices) > 1:
-            return cls(
-                devices, -(-chains // max(len(devices), 1)) if vectorised else 1, 1, data_devices
-            )
+        accelerated = _is_accelerator((devices or jax.devices())[0])
+        fewest = _READERS if matrix >= _UNCACHED else _MIN_VECTORISED
+        vectorised = accelerated or split_data or (lockstep and chains >= fewest)
+        if accelerated or split_data or len(devices) > 1:
+            group = -(-chains // max(len(devices), 1)) if vectorised else 1
+            return cls(devices, group, 1, data_devices, accelerated)
         cores = core_count()
         if not vectorised:  # more threads than cores, so that a slow chain leaves no core idle
             return cls(devices, 1, threads=min(chains, 2 * cores))
+        if matrix >= _UNCACHED:  # XLA spreads so large a product over the other cores
+            cores = min(cores, chains // _READERS)
         calls = cores * -(-chains // (cores * _MAX_CPU_GROUP))
         return cls(devices, -(-chains // calls), threads=cores)
 
@@ -91,18 +102,32 @@ class Execution:
         return jax.jit(sharded, out_shardings=gathered)
 
     def share(self, tree: PyTree) -> PyTree:
-        """Put what all chains use on every device. With none, a call moves it sooner by itself."""
-        return self._place(tree, _SHARED) if self.devices else tree
+        """Put what all chains use on every device."""
+        return self._place(tree, _SHARED)
 
     def deal(self, tree: PyTree) -> PyTree:
         """Give each device its chains of a batch."""
-        return self._place(tree, _BY_CHAIN) if self.devices else tree
+        return self._place(tree, _BY_CHAIN)
+
+    def send_home(self, buffer: jax.Array, used: int) -> jax.Array:
+        """Wait for a buffer, and begin to move the first ``used`` numbers of each row to the host.
+
+        Each length of a slice is compiled, so it is cut only to a power of two.
+        """
+        if self.accelerated:
+            buffer = buffer[:, : 1 << (used - 1).bit_length()]
+            buffer.copy_to_host_async()
+        return buffer.block_until_ready()
 
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("chains",), axis_types=(jax.sharding.AxisType.Auto,))
 
     def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
+        if self.data_devices > 1:  # the program knows where it wants its inputs
+            return jax.tree.map(lambda x: np.asarray(x) if spec is _BY_CHAIN else x, tree)
+        if not self.devices:  # on a CPU, a call takes NumPy's arrays sooner by itself
+            return jax.device_put(tree) if self.accelerated else tree
         sharding = NamedSharding(self._mesh, spec)
 
         def place(leaf: Any) -> jax.Array:
@@ -116,11 +141,15 @@ class Execution:
         return jax.tree.map(place, tree)
 
 
+def _is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
 def _as_devices(devices: Any) -> tuple[Any, ...]:
     """By default, all local accelerators. On a CPU, threads already use every core."""
     local = jax.local_devices()
     if devices is None:
-        return tuple(local) if len(local) > 1 and local[0].platform != "cpu" else ()
+        return tuple(local) if len(local) > 1 and _is_accelerator(local[0]) else ()
     if isinstance(devices, int):
         if check_count("devices", devices) > len(local):
             raise ValueError(

@@ -16,6 +16,7 @@ from stochax._core.trees.settings import usual_settings
 
 T = TypeVar("T")
 
+_thread = threading.local()
 _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 
@@ -31,9 +32,19 @@ class Threads(ThreadPoolExecutor):
 
     They inherit the caller's x64 setting, which may be local to its thread. Leaving the ``with``
     block does not wait for them, so an error or Ctrl-C reaches the user at once.
+
+    If they are ``alone``, each has a core to itself, and does in turn the work for which it would
+    have started more threads.
     """
 
+    def __init__(self, count: int, alone: bool = False) -> None:
+        super().__init__(count, initializer=setattr, initargs=(_thread, "alone", alone))
+
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
+        if getattr(_thread, "alone", False):
+            done: Future[T] = Future()
+            done.set_result(fn(*args, **kwargs))
+            return done
         x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
         def task() -> T:

@@ -78,11 +78,11 @@ class Job:
         if stored.progress["steps"] <= run.snapshot.steps:
             return
         try:
-            snapshot = stored.snapshot(like=run.snapshot)
+            snapshot = stored.snapshot(run.snapshot, run.chains.space)
         except KeyError as missing:
             raise another_run(path, f"the state of its `method`: it has no {missing}") from None
         # Two models may agree near the start and differ where the chains have since gone.
-        last = take(snapshot.state, slice(4))
+        last = take(snapshot.held.on_host, slice(4))
         positions, log_det = snapshot.coordinates.forward(last.position)
         again = run.chains.states_at(positions).logdensity + log_det
         check_values(path, last.logdensity, again, dtype, loosely=True)

@@ -48,7 +48,7 @@ class Fit(Shown):
         self.draws: PyTree = self._samples.points()
         self.stats = self._samples.stats
         self._notices = report.warnings
-        self.method = source.run.method if isinstance(source, Job) else report.method
+        self.method = report.method if self._end is None else self._end.method
         self.partial = report.partial
         self.num_warmup = report.num_warmup
         self.num_gradients = report.num_gradients
@@ -133,7 +133,7 @@ class Fit(Shown):
         call = self._source.call
         space = replace(call.model.space, learned=self._end.coordinates)
         target = Target._on(space, call.logdensity, call.model.args)
-        return self._end.kernel, jax.tree.map(np.array, self._end.state), target
+        return self._end.kernel, jax.tree.map(np.array, self._end.held.on_host), target
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""

@@ -41,7 +41,6 @@ class Run:
         slips: tuple[Notice, ...],
     ) -> None:
         """``slips`` are what the audit of the log-density found."""
-        self.method = chains.method
         self.chains = chains
         self.samples = samples
         self.thin = thin
@@ -65,9 +64,8 @@ class Run:
         def fill(length: int) -> None:
             self.samples.reserve(length)
             divergences = 0
-            for trace in self.chains.run(
-                max(0, length - self.samples.filled), self.thin * warmup.spacing
-            ):
+            missing = max(0, length - self.samples.filled)
+            for trace in self.chains.run(missing, self.thin * warmup.spacing, brief=True):
                 self.samples.append(trace, self.chains.kernel, self.chains.coordinates)
                 self._commit(warmup)
                 on_commit()
@@ -134,7 +132,7 @@ class Run:
             draws=length,
             requested=dataclasses.asdict(requested) if isinstance(requested, Until) else requested,
             partial=partial,
-            method=describe(self.method),
+            method=describe(snapshot.method),
             execution=str(self.chains.execution),
             num_warmup=snapshot.warmup.schedule.steps,
             num_gradients=snapshot.num_gradients - int(later.sum()),
@@ -145,9 +143,10 @@ class Run:
     def _commit(self, warmup: Adaptation) -> None:
         chains, kept = self.chains, warmup if warmup.done else copy.deepcopy(warmup)
         self.snapshot = Snapshot(
+            chains.method,
             chains.kernel,
             chains.coordinates,
-            chains.state,
+            chains.held,
             chains.steps,
             chains.num_gradients,
             kept,
@@ -156,7 +155,7 @@ class Run:
 
     def _rewind(self) -> Adaptation:
         chains, snapshot = self.chains, self.snapshot
-        chains.kernel, chains.coordinates, chains.state = snapshot[:3]
+        chains.method, chains.kernel, chains.coordinates, chains.held = snapshot[:4]
         chains.steps, chains.num_gradients = snapshot.steps, snapshot.num_gradients
         self.samples.filled = snapshot.filled
         return copy.deepcopy(snapshot.warmup)

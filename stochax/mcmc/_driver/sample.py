@@ -1,48 +1,24 @@
-"""`sample`: check the input, start the chains, warm up, draw, and judge the result."""
+"""`sample`: check the input, and run on one data set or on many."""
 
-import contextlib
-import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
-from stochax._core.auditing.audit import audit
-from stochax._core.auditing.binding import Bound
-from stochax._core.compiling.cache import user_code
-from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.calls import check_signature
 from stochax._core.inputs.checks import check_count, require_concrete
-from stochax._core.inputs.keys import draw_key_words, seed_from
+from stochax._core.inputs.each import DataSets, holds_each
+from stochax._core.inputs.keys import seed_from
 from stochax._core.inputs.values import as_args
-from stochax._core.running.execution import Execution
-from stochax._core.running.machine import collecting_later
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, snapshot_of
+from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
-from stochax._model.target import Target, checked_logdensity
-from stochax._results.archive import as_path
-from stochax.mcmc._driver.job import Job
+from stochax._results.archive import as_folder, as_path
+from stochax.mcmc._driver.batch import Batch
+from stochax.mcmc._driver.plan import Lengths, Plan
 from stochax.mcmc._driver.result import Fit
-from stochax.mcmc._driver.run import Run
-from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._engine.programs import Compiler, Model
-from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._engine.starts import MANY_CHAINS, count_superchains, place_chains
-from stochax.mcmc._engine.warmup import Adaptation
-from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.until import Until, check_draws
-from stochax.mcmc._kernel import Kernel, check_kernel
-from stochax.mcmc._kernels.hmc import HMC
-from stochax.mcmc._kernels.nuts import NUTS
-from stochax.mcmc._kernels.own_code import exercise, jittered, needs_density
-from stochax.mcmc._saving.checkpoint import Checkpoint
-from stochax.mcmc._saving.identity import Call
-from stochax.mcmc._starts import PerChain, read_starts
-from stochax.mcmc._warmup.prepare import prepare
+from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._warmup.schedule import Warmup
-
-_DEFAULT_CHAINS = 4
 
 
 class _Default(int):
@@ -68,7 +44,8 @@ def sample(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
-) -> Fit:
+    reduce: Callable[[Fit, int], Any] | None = None,
+) -> Any:
     """Draw from a distribution by Markov chain Monte Carlo, and judge the draws.
 
     Args:
@@ -77,9 +54,11 @@ def sample(
         init: A point where the density is positive: a number, an array, or any pytree of them. The
             chains start scattered about it. `PerChain` gives each its own start.
         key: An integer or a JAX key. The same key gives the same draws.
-        args: A tuple of data. New data of the same shapes compile nothing.
-        method: A kernel from `stochax.mcmc`. The default is `NUTS`, or `HMC` from 128 chains on.
-            Settings left at ``None`` are tuned in warm-up.
+        args: A tuple of data. New data of the same shapes compile nothing. `Each` marks the
+            parts that hold many data sets, to get a fit of each.
+        method: A kernel from `stochax.mcmc`. Settings left at ``None`` are tuned in warm-up. The
+            default is `NUTS`; `Microcanonical` for large models, long data and many data sets,
+            unless warm-up finds the target hard; and `HMC` from 128 chains on.
         constraints: A member of `stochax.constraints`, or a pytree of them that names parts of
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
         chains: How many chains: 4, or as many as `PerChain` has starts.
@@ -92,14 +71,16 @@ def sample(
         progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
             also writes a few lines to a log. ``False`` shows nothing.
         checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, and
-            gives the draws that it would have given unbroken.
+            gives the draws that it would have given unbroken. With `Each` it is a folder.
         devices: The JAX devices to share the chains between, or how many local ones. The default
             is all local accelerators, or else all cores. With ``jax.distributed``, pass
             ``jax.devices()`` in every process.
+        reduce: With `Each`, ``reduce(fit, index)`` is called as each data set is done. The arrays
+            that it returns are kept in place of the fit, so that memory stays small.
 
     Returns:
-        A `Fit`. Its ``warnings`` are also issued as `StochaxWarning`. Ctrl-C returns one that is
-        ``partial``, with the draws so far.
+        A `Fit`, or with `Each` a `Fits`. Its ``warnings`` are also issued as `StochaxWarning`.
+        Ctrl-C returns the draws so far, in a fit that is ``partial``.
 
     >>> def logdensity(p, counts):
     ...     return jax.scipy.stats.poisson.logpmf(counts, p["rate"]).sum()
@@ -109,61 +90,21 @@ def sample(
     ((4, 1000), 3)
     """
     require_concrete("sample", "sx.mcmc.scan, which is pure")
-    exact = isinstance(init, PerChain)
-    written = init.positions if exact else init
-    args, seed, bar = snapshot_of(as_args(args)), seed_from(key), Progress(progress)
-    draws, thinned, thin = check_draws(draws), thin is not _UNTHINNED, check_count("thin", thin)
+    sets = DataSets(args) if holds_each(args) else None
+    args = sets.at(0, checked=False) if sets else snapshot_of(as_args(args))
+    if reduce is not None:
+        if sets is None:
+            raise ValueError("reduce is for many data sets. Wrap them in sx.Each, or leave it out.")
+        check_signature("reduce", reduce, "fit", "index")
+    seed, bar = seed_from(key), Progress(progress)
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
-    if method is not None:
-        check_kernel("method", method)
-    if logdensity is None and (method is None or needs_density(method)):
-        raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
-    logdensity = checked_logdensity(logdensity, args)
-    space, starts = read_starts(init, constraints, method or NUTS(), args)
-    logdensity = Frozen(logdensity, space.layout.zeros(), *args)
-    slips = audit("logdensity", logdensity, space.layout.zeros(), args)
-    count = _count_chains(chains, len(starts) if exact else None)
-    method = method or (HMC() if count >= MANY_CHAINS else NUTS())
-
-    superchains = count_superchains(starts, exact, count, bool(jittered(method, space).all()))
-    samples = Samples.empty(space, written, count, superchains)
-    samples.reserve(10 if isinstance(draws, Until) else draws)
-    kernel, model = prepare(method, space), Model(space, args)
-    execution = Execution.plan(count, kernel._traits(space).lockstep, devices, args)
-    code = user_code(method, functools.partial(_exercise, logdensity), starts[0], model)
-    call = Call(logdensity, model, method, code, starts, seed.entropy, count, warmup, thin)
-    file = None
-    if checkpoint is not None:
-        file = Checkpoint(as_path("checkpoint", checkpoint), shared=execution.spans_processes)
-
-    with file.opened() if file else contextlib.nullcontext():
-        if file and file.stored:
-            file.stored.check_settings(file.path, call)
-        rng = np.random.default_rng(seed)
-        compiler = Compiler(logdensity, code, execution)
-        with collecting_later():
-            running = Chains(compiler, method, kernel, model, draw_key_words(rng, count), thin)
-        call.probes = place_chains(running, starts, exact, superchains, rng)
-        slips = check_scale(running, Bound("logdensity", logdensity, args, slips), call.probes)
-        running.wait()
-        if file:  # any earlier save is now complete, in all processes
-            file.refresh()
-        tuning = Adaptation.begin(running, warmup, call.probes, not exact, thinned)
-        job = Job(Run(running, tuning, samples, thin, slips), call, file)
-        return Fit(job, *job.advance(draws, 0, bar))
-
-
-def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:
-    return exercise(method, position, Target._on(model.space, logdensity, model.args))
-
-
-def _count_chains(chains: int | None, starts: int | None) -> int:
-    if chains is None:
-        return starts or _DEFAULT_CHAINS
-    chains = check_count("chains", chains)
-    if starts not in (None, chains):
-        raise ValueError(
-            f"chains={chains}, but PerChain holds {starts} starts. Leave `chains` out, or give "
-            "each chain one start along the leading axis."
-        )
-    return chains
+    lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
+    settings: Any = {"method": method, "constraints": constraints, "devices": devices}
+    plan = Plan.of(
+        logdensity, init, args, chains=chains, lengths=lengths, repeated=bool(sets), **settings
+    )
+    if sets is None:
+        path = None if checkpoint is None else as_path("checkpoint", checkpoint)
+        return plan.run(args, seed, path, bar)
+    folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
+    return Batch(plan, sets, seed, folder, reduce).run(bar)

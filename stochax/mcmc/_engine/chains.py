@@ -9,20 +9,21 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice, issue
+from stochax._core.running.execution import Execution
 from stochax._core.running.machine import Threads, core_count
-from stochax._core.running.progress import Pace
-from stochax._core.trees.arrays import PyTree, concatenate, take
+from stochax._core.trees.arrays import concatenate, take
+from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
-from stochax.mcmc._engine.programs import Chunk, Compiler, Model, Start, Trace
+from stochax.mcmc._engine.programs import Compiler, Model, Start
+from stochax.mcmc._engine.rounds import Held, Rounds
+from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._kernel import Kernel, StepInfo, point_of
 from stochax.mcmc._kernels.langevin import MALA
 from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
 
-_ROUND_SIZE = 2**22
-"""Numbers that one round of chunks may hold for all chains together."""
 _PATIENCE = 30.0
 _SLOW = Notice(
     "slow_density",
@@ -41,7 +42,7 @@ class Chains:
         kernel: The one that runs, which warm-up replaces as it learns.
         space: The user's, with no learned coordinates.
         coordinates: What warm-up has learned on top of it. The states are in these.
-        state: The chains' states, on the host, with a leading chain axis.
+        held: The chains' states, wherever they are.
         steps: How many steps each chain has taken.
         num_gradients: How many gradients all chains have evaluated.
     """
@@ -58,28 +59,43 @@ class Chains:
         self.method, self.kernel = method, kernel
         self.model = jax.device_put(model)
         self.space, self.coordinates = model.space, Composed()
-        self.logdensity, self.execution = compiler.logdensity, compiler.execution
+        self.logdensity = compiler.logdensity
         self.count = len(keys)
-        self.state: Any = None
+        self.held = Held([], self.count)
         self.steps = 0
         self.num_gradients = 0
         self._compiler, self._keys = compiler, keys
         self._thins = max(thin, kernel._traits(self.space).stride) > 1
-        self._pace = Pace(fixed=self.execution.spans_processes)
         self._plain = kernel, compiler.start(kernel, model)
         self._ready: Any = None
-        self._program()
+        self._rounds()
 
-    def _program(self) -> tuple[Chunk, Model]:
-        """For the kernel and the coordinates as they are now, with the model on the devices."""
+    @property
+    def state(self) -> Any:
+        """The states on the host, with a leading chain axis."""
+        return self.held.on_host
+
+    @state.setter
+    def state(self, states: Any) -> None:
+        self.held = Held.of(states)
+
+    @property
+    def execution(self) -> Execution:
+        return self._rounds().execution
+
+    def _rounds(self) -> Rounds:
+        """For the kernel and the coordinates as they are now."""
         refines = [getattr(leaf, "refine", False) for leaf in self.kernel._leaves()]
-        wanted = id(self.coordinates), refines
+        wanted = id(self.coordinates), type(self.method), refines
         if self._ready is None or self._ready[0] != wanted:
             space = replace(self.model.space, learned=jax.device_put(self.coordinates))
-            model = self.model._replace(space=space)
-            chunk = self._compiler.chunk(self.kernel, model, self._plain[1], self._thins)
-            self._ready = wanted, self.coordinates, chunk, self.execution.share(model)
-        return self._ready[2:]
+            model, start = self.model._replace(space=space), self._plain[1]
+            execution = self._compiler.execution(self.kernel._traits(self.space).lockstep)
+            state = start.row if self._ready is None else Layout.of(take(self.state, 0))
+            options = {"light": start.light, "execution": execution, "thins": self._thins}
+            chunk = self._compiler.chunk(self.kernel, model, state=state, **options)
+            self._ready = wanted, self.coordinates, Rounds(chunk, model, execution, self._keys)
+        return self._ready[2]
 
     @functools.cached_property
     def scattered(self) -> bool:
@@ -118,9 +134,8 @@ class Chains:
             return np.asarray(program(leaves, self.model, padded, np.int32(len(some))))[: len(some)]
 
         batches = np.split(positions, range(start.capacity, len(positions), start.capacity))
-        with Threads(
-            min(self.execution.threads, core_count())
-        ) as threads:  # so that Ctrl-C works even if a call never returns
+        # In threads, so that Ctrl-C works even if a call never returns.
+        with Threads(min(self.execution.threads, core_count())) as threads:
             jobs = [threads.submit(rows_at, batch) for batch in batches]
             if any(not wait([job], _PATIENCE).done for job in jobs):
                 issue([_SLOW])
@@ -130,59 +145,34 @@ class Chains:
 
     def wait(self) -> None:
         """Return once the chunk is compiled, and all processes have come as far."""
-        self._program()[0].program.result()
+        self._rounds().chunk.program.result()
         if self.execution.spans_processes:
             self.trial_step()
 
     def trial_step(self, states: Any = None) -> Any:
         """The states after one step, from these or from the chains' own. It is then undone."""
-        before = self.state, self.steps, self.num_gradients
-        self.state = self.state if states is None else states
+        before = self.held, self.steps, self.num_gradients
+        self.held = self.held if states is None else Held.of(states)
         (trace,) = self.run(1, 1)
-        self.state, self.steps, self.num_gradients = before
+        self.held, self.steps, self.num_gradients = before
         return take(trace.states, np.s_[:, 0])
 
-    def run(self, draws: int, thin: int) -> Iterator[Trace]:
-        """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw)."""
-        chunk, _ = self._program()
-        if thin > 1 and not self._thins:  # warm-up has chosen to, and a new program would cost more
-            yield from _thinned(self.run(draws * thin, 1), thin)
+    def run(self, draws: int, thin: int, brief: bool = False) -> Iterator[Trace]:
+        """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw).
+
+        ``brief`` leaves out what only warm-up reads.
+        """
+        if not draws:
             return
-        kernel = self.execution.share(jax.tree.leaves(self.kernel))
-        chunk.program.result()
-        most = min(chunk.capacity, _ROUND_SIZE // (self.count * chunk.row.size))
-        with Threads(self.execution.threads) as threads:
-            while draws:
-                count = max(1, min(draws, most, int(self._pace.work / thin)))
-                self._pace.start()
-                trace = self._round(threads, kernel, count, thin)
-                self._pace.stop(count * thin)
-                draws -= count
-                yield trace
-
-    def _round(self, threads: Threads, kernel: PyTree, count: int, thin: int) -> Trace:
-        (program, layout, *_), model = self._program()
-        chunk, execution = program.result(), self.execution
-        order = execution.share([*np.array([self.steps, count, thin]).astype(np.int32)])
-        rows = np.empty((self.count, count, layout.size), layout.dtype)
-        inputs = (self.state, self._keys)
-
-        def run_batch(first: int) -> Any:
-            size = min(execution.batch, self.count - first)
-            # A batch that is not full repeats its last chain, and the copies are dropped.
-            members = first + np.minimum(np.arange(execution.batch), size - 1)
-            own = execution.deal(take(inputs, members))
-            state, buffer = chunk((kernel, model, order), own)
-            rows[first : first + size] = np.asarray(buffer)[:size, :count]
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[:size], state)
-
-        self.state = concatenate(
-            list(threads.map(run_batch, range(0, self.count, execution.batch)))
-        )
-        self.steps += count * thin
-        trace = layout.unravel(rows)
-        self.num_gradients += int(trace.info.num_gradients.sum())
-        return trace
+        if thin > 1 and not self._thins:  # warm-up has chosen to, and a new program would cost more
+            yield from _thinned(self.run(draws * thin, 1, brief), thin)
+            return
+        rounds = self._rounds().run(self.kernel, self.held, self.steps, draws, thin, brief)
+        for held, trace in rounds:
+            self.held = held
+            self.steps += trace.info.acceptance.shape[1] * thin
+            self.num_gradients += int(trace.info.num_gradients.sum())
+            yield trace
 
 
 def _thinned(traces: Iterator[Trace], thin: int) -> Iterator[Trace]:

@@ -22,10 +22,11 @@ from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax._model.target import Target
-from stochax.mcmc._kernel import Kernel, StepInfo
+from stochax.mcmc._engine.rows import Row, Trace
+from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._scan import advance, no_steps
 
-_BUFFER_SIZE, _VECTORISED_BUFFER_SIZE = 2**17, 2**20
+_BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 2**24
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
 _MAX_CAPACITY, _MAX_STARTS = 1024, 128
 
@@ -35,13 +36,6 @@ class Model(NamedTuple):
 
     space: Space
     args: tuple[PyTree, ...]
-
-
-class Trace(NamedTuple):
-    """What is recorded for each draw."""
-
-    states: Any
-    info: StepInfo
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,30 +59,38 @@ class Chunk(NamedTuple):
     """The program that advances a batch of chains, which may still be compiling.
 
     Attributes:
-        program: ``((kernel's leaves, model, order), (states, keys)) -> (states, rows)``. ``order``
-            holds the number of the first step, the count of draws and the thinning.
-        row: The layout of a `Trace` in a row.
-        capacity: How many rows it has for each chain.
+        program: ``((kernel's leaves, model, order), (states, keys)) -> (states, buffer)``.
+            ``order`` holds the number of the first step, the count of draws, the thinning, and the
+            distance between rows in the buffer.
+        row: How a draw is recorded.
+        room: The length of each chain's buffer.
     """
 
     program: Future[Any]
-    row: Layout
-    capacity: int
+    row: Row
+    room: int
+
+    def capacity(self, width: int) -> int:
+        """How many rows fit, at that distance."""
+        return 1 + (self.room - self.row.whole.size) // width
 
 
 class Compiler(NamedTuple):
-    """What makes the programs of one run. ``code`` is the `user_code` of its method."""
+    """What makes the programs of one run. ``code`` is the `user_code` of its method.
+
+    ``execution`` gives the plan for a kernel that does, or does not, keep its chains in lockstep.
+    """
 
     logdensity: Frozen
     code: Frozen | None
-    execution: Execution
+    execution: Callable[[bool], Execution]
 
     def start(self, kernel: Kernel, model: Model) -> Start:
         return compile_once(_start, self.logdensity, kernel, model, self.code)
 
-    def chunk(self, kernel: Kernel, model: Model, start: Start, thins: bool) -> Chunk:
-        """The loop for ``thins`` is a tenth of the time to compile."""
-        options: Any = {"start": start, "execution": self.execution, "thins": thins}
+    def chunk(self, kernel: Kernel, model: Model, **options: Any) -> Chunk:
+        """The ``options`` are those of `_chunk`."""
+        options["built_in"] = self.code is None
         return compile_once(_chunk, self.logdensity, kernel, model, self.code, **options)
 
 
@@ -124,14 +126,15 @@ def _chunk(
     kernel: Kernel,
     model: Model,
     *,
-    start: Start,
+    state: Layout,
+    light: bool,
     execution: Execution,
-    thins: bool,
+    **options: bool,
 ) -> Chunk:
     jitted, inputs, row, room = chunk_program(
-        logdensity, kernel, model, start.row.zeros(), execution, thins
+        logdensity, kernel, model, state.zeros(), execution, **options
     )
-    program = compile_soon(jitted, inputs, start.light and execution.batch == 1)
+    program = compile_soon(jitted, inputs, light and execution.batch == 1)
     return Chunk(program, row, room)
 
 
@@ -142,15 +145,20 @@ def chunk_program(
     state: Any,
     execution: Execution,
     thins: bool = True,
-) -> tuple[Any, PyTree, Layout, int]:
-    """The jitted chunk for states like ``state``, inputs to lower it with, its row and capacity."""
+    built_in: bool = False,
+) -> tuple[Any, PyTree, Row, int]:
+    """The jitted chunk for states like ``state``, inputs to lower it with, its row and its room.
+
+    The loop for ``thins`` is a tenth of the time to compile.
+    """
     leaves, structure = jax.tree.flatten(kernel)
-    row = Layout.of(Trace(state, no_steps()))
-    room = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE // execution.group
-    capacity = int(np.clip(room // row.size, 1, _MAX_CAPACITY))
+    row = Row.of(Trace(state, no_steps()), built_in)
+    size = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE
+    size = _ACCELERATED_BUFFER_SIZE if execution.accelerated else size
+    room = row.whole.size + min(size // execution.group, _MAX_CAPACITY * row.brief.size)
 
     def chunk(shared: PyTree, own: PyTree) -> tuple[Any, jax.Array]:
-        (leaves, model, (first, count, thin)), (state, words) = shared, own
+        (leaves, model, (first, count, thin, width)), (state, words) = shared, own
         kernel = jax.tree.unflatten(structure, leaves)
         target = Target._on(model.space, logdensity, model.args)
         key, thin = from_words(words), thin if thins else 1
@@ -159,15 +167,15 @@ def chunk_program(
             state, rows = carry
             state, info = advance(kernel, nth_key(key, first + index * thin), state, target, thin)
             values = row.ravel(Trace(state, info))
-            return state, jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
+            return state, jax.lax.dynamic_update_slice(rows, values, [(index * width).astype("u4")])
 
-        rows = jnp.zeros((capacity, row.size), row.dtype)
+        rows = jnp.zeros(room, row.whole.dtype)
         return jax.lax.fori_loop(np.int32(0), count, draw, (state, rows))
 
     def batched(leaf: np.ndarray) -> np.ndarray:
         return np.zeros((execution.batch, *leaf.shape), leaf.dtype)
 
-    shared = (leaves, model, [np.int32(0)] * 3)
+    shared = (leaves, model, np.zeros(4, np.int32))
     own = execution.deal(jax.tree.map(batched, (state, np.zeros(2, np.uint32))))
     inputs = (execution.share(shared), own)
-    return execution.jit(chunk), inputs, row, capacity
+    return execution.jit(chunk), inputs, row, room

@@ -11,7 +11,7 @@ from stochax._model.space import Space
 from stochax._results.draws import Draws
 from stochax._results.summarising import summarise
 from stochax._results.summary import Summary
-from stochax.mcmc._engine.programs import Trace
+from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._kernel import Kernel
 
 _STATS_BYTES = 38
@@ -62,6 +62,9 @@ class Samples(Draws):
 
         self.stats = {name: grown(values) for name, values in self.stats.items()}
         self.draws = grown(self.draws)
+
+    def bytes_reserved(self) -> int:
+        return self.draws.nbytes + self.draws[..., 0].size * _STATS_BYTES
 
     def append(self, trace: Trace, kernel: Kernel, coordinates: Composed) -> None:
         """Store the next draws of all chains."""

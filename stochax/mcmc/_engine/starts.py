@@ -10,11 +10,14 @@ from stochax._core.auditing.audit import why_not_finite
 from stochax._core.inputs.calls import gradient_fault
 from stochax._core.reporting.words import abridged, listing
 from stochax._core.trees.arrays import take
+from stochax._core.trees.records import replace
+from stochax._geometry.curvature import normal_law
+from stochax._geometry.linear import Dense
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._kernels.own_code import jittered
+from stochax.mcmc._warmup.default import MANY_CHAINS
+from stochax.mcmc._warmup.tuned import Tuned
 
-MANY_CHAINS = 128
-"""From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
 _SUPERCHAINS = 16
 _RADIUS = 2.0
 _HALVINGS = 30
@@ -33,6 +36,20 @@ def place_chains(
         source = source // (chains.count // superchains) % superchains
     chains.state = take(given if exact else probes, source)
     return probes
+
+
+def place_at_mode(chains: Chains, rng: np.random.Generator) -> bool:
+    """If the target is nearly normal, give the chains draws of that law, and its metric."""
+    kernel, starts = chains.kernel, chains.state.position
+    dense = isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense)
+    if not (dense and chains.holds_gradient and chains.count < MANY_CHAINS):
+        return False
+    if (law := normal_law(chains.evaluate, starts, rng)) is None:
+        return False
+    states = chains.states_at(law.forward(rng.normal(size=starts.shape))[0])
+    if sound := bool(_usable(chains, states).all()):
+        chains.kernel, chains.state = replace(kernel, metric=law), states
+    return sound
 
 
 def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: bool) -> int:

@@ -9,8 +9,10 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import concatenate, take
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.reparameterising import reparameterise, strain_of
+from stochax.mcmc._kernels.microcanonical import Microcanonical
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.default import with_nuts
 from stochax.mcmc._warmup.schedule import Schedule, Warmup
 from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.stranded import find_stranded
@@ -40,6 +42,7 @@ class Adaptation:
         moved: Which chains were taken out of a negligible mode.
         learns: Whether it may change the coordinates and refine steps.
         spaces: Whether it may choose ``spacing``.
+        provisional: Whether the method gives way to NUTS once steps need refining.
         settled: Whether the last window ended its phase.
         converged: Whether the last fit found the chains level and the metric steady.
         strain: That of the last fit's window, or ``None`` before there is one.
@@ -57,6 +60,7 @@ class Adaptation:
     moved: np.ndarray
     learns: bool = False
     spaces: bool = False
+    provisional: bool = False
     settled: bool = False
     converged: bool = True
     strain: float | None = None
@@ -69,7 +73,13 @@ class Adaptation:
 
     @classmethod
     def begin(
-        cls, chains: Chains, plan: Warmup, probes: Any, movable: bool, thinned: bool
+        cls,
+        chains: Chains,
+        plan: Warmup,
+        probes: Any,
+        movable: bool,
+        thinned: bool,
+        provisional: bool,
     ) -> "Adaptation":
         """Take a first metric from the states ``probes``, which lie about the start."""
         with np.errstate(all="ignore"):
@@ -80,7 +90,7 @@ class Adaptation:
         learns = plan.reparameterize and tuned
         spaces = learns and plan.steps is None and not thinned
         levels, moved = chains.state.logdensity, np.zeros(chains.count, bool)
-        return cls(schedule, movable, levels, moved, learns, spaces)
+        return cls(schedule, movable, levels, moved, learns, spaces, provisional)
 
     def run_window(self, chains: Chains, progress: Progress) -> None:
         """Run the next window and learn from it, or end warm-up if none is left."""
@@ -95,6 +105,15 @@ class Adaptation:
         states, divergences = self._record(chains, stage, progress)
         with np.errstate(all="ignore"):
             self._learn(chains, stage.phase, states, divergences)
+        if self.provisional and self.refine and isinstance(chains.method, Microcanonical):
+            self._change_to_nuts(chains)
+
+    def _change_to_nuts(self, chains: Chains) -> None:
+        changed = with_nuts(chains.kernel, chains.state, chains.space)
+        chains.method, chains.kernel, chains.state = changed
+        self.settled = False
+        if self.schedule.fits and self.schedule.can_restart:
+            self.schedule.restart()
 
     def _try_out(self, chains: Chains, stage: Stage, progress: Progress) -> int:
         """The spacing that the final kernel needs.
@@ -106,7 +125,7 @@ class Adaptation:
         stride, first = self.schedule.stride, stage.steps // 3
         states, _ = self._record(chains, stage._replace(steps=first), progress)
         suspects, pieces = np.argsort(-slowness(states.position))[:_SUSPECTS], []
-        for trace in chains.run((stage.steps - first) // stride, stride):
+        for trace in chains.run((stage.steps - first) // stride, stride, brief=True):
             pieces.append(trace.states.position[..., suspects])
             progress.advance(pieces[-1].shape[1] * stride)
         needed = stride * slowness(np.concatenate(pieces, axis=1)).max()

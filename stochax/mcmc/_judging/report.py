@@ -14,7 +14,7 @@ from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernel import Kernel
 
 
-def describe(method: Kernel) -> str:
+def describe(method: Kernel | None) -> str:
     """A kernel's ``repr``, the same in every process."""
     return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(method))
 

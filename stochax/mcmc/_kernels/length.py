@@ -1,18 +1,32 @@
-"""Tune the length of HMC's trajectories across chains, by the ChEES criterion.
-
-The criterion is the mean square change of ‖x − E x‖² in one step (Hoffman, Radul and Sountsov,
-2021). It is ruled by the widest directions, and peaks where those move a quarter of an orbit.
-
-Each trajectory has a random duration, so a window of draws shows directly how the criterion grows
-with duration. That replaces the paper's gradient steps, and needs no communication between chains
-inside compiled code.
-"""
+"""Tune the length of trajectories, from the moves that all chains made in a window."""
 
 import numpy as np
 
 MAX_STEPS = 1024
 _WORTHWHILE = 0.3
 """Trajectories grow while the criterion grows faster than this power of their duration."""
+USUAL_ANGLE = 2.1
+"""A third of an orbit. On a normal target it suits means best, at little cost to the tails."""
+_SLOWEST_ANGLE = 1.8
+
+
+def next_distance(distance: np.ndarray, positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+    """The next mean length of a path: enough to take the slowest coordinate past a quarter orbit.
+
+    A coordinate that turns through an angle has its cosine as autocorrelation. Among thousands of
+    effects the slowest is often their one scale, which a criterion on all coordinates together,
+    such as a U-turn or ChEES, does not see. The axes are (chain, draw, coordinate).
+    """
+    moved = jumps.any(-1)  # refusals speak of the step size, and not of the length
+    if moved.sum() < 20:
+        return distance
+    centred = (positions - positions.mean(1, dtype=np.float64, keepdims=True))[moved]
+    variance = np.mean(centred**2, axis=0)
+    slowest = np.nanmax(1 - np.mean(jumps[moved] ** 2, axis=0) / (2 * variance))
+    chance = np.sqrt(2 * np.log(len(variance)) / moved.sum()) * (1 - slowest**2)
+    factor = np.clip(_SLOWEST_ANGLE / np.arccos(np.clip(slowest - chance, -1, 1)), 0.5, 3)
+    half_orbit = np.pi * _widest(centred) * np.sqrt(len(variance))
+    return np.fmax(np.fmin(distance * factor, half_orbit), USUAL_ANGLE * np.sqrt(variance.sum()))
 
 
 def next_length(
@@ -22,7 +36,12 @@ def next_length(
     steps: np.ndarray,
     shares: np.ndarray,
 ) -> np.ndarray:
-    """The next number of leapfrog steps, as a real number.
+    """The next number of leapfrog steps, as a real number, by the ChEES criterion.
+
+    That is the mean square change of ‖x − E x‖² in one step (Hoffman, Radul and Sountsov, 2021). It
+    is ruled by the widest directions, and peaks where those move a quarter of an orbit. Each
+    trajectory has a random duration, so a window shows directly how the criterion grows with
+    duration. That replaces the paper's gradient steps.
 
     Args:
         length: The number so far.

@@ -70,7 +70,7 @@ class Checkpoint:
         if self._file is None or nothing_new:
             return
         try:
-            if old is None or old.is_old:  # the file may be of an earlier format
+            if old is None or old.is_old or self._file.header().version < archive.VERSION:
                 self._file.rewrite(contents.records())
             else:
                 self._file.append(contents.records(since=old))

@@ -72,7 +72,7 @@ def check_behaviour(path: Path, identity: dict[str, Any], call: Call, chains: Ch
     Those can be compared where the points are the user's own start, and the step is theirs too.
     """
     stored, count = identity["behaviour"], min(call.chains, 4)
-    if chains.steps or jittered(call.method, call.model.space).any():
+    if chains.steps or jittered(chains.method, call.model.space).any():
         return
     check_values(path, stored[0], call.probes.logdensity[0], call.model.space.layout.narrowest)
     moved = np.abs(chains.trial_step().position[:count]).mean(-1, dtype=np.float64)

@@ -34,13 +34,14 @@ class Call:
     """The arguments of `sample` that make a run what it is.
 
     Attributes:
+        method: ``None`` for a default that warm-up may replace.
         code: What the user's code in the method traces to, if there is any.
         probes: The states at a few points about the start, once there are some.
     """
 
     logdensity: Frozen
     model: Model
-    method: Kernel
+    method: Kernel | None
     code: Frozen | None
     starts: np.ndarray
     key: Any
@@ -60,7 +61,7 @@ class Call:
             "init": [layout.names, shapes, dtypes, digest(self.starts)],
             "key": self.key,
             "args": digest(self.model.args),
-            "method": _given(self.method),
+            "method": self.method and _given(self.method),
             "constraints": [rules, digest(space)],
             "chains": self.chains,
             "warmup": steps if self.warmup.reparameterize else [steps, "linear"],

@@ -24,6 +24,7 @@ from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.hmc import HMC, Move
 from stochax.mcmc._kernels.langevin import Clock
+from stochax.mcmc._kernels.microcanonical import Flight, Microcanonical
 from stochax.mcmc._kernels.tempering import ParallelTempering, Replicas
 from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.goal import Goal
@@ -45,6 +46,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Tuning: _same("step_size divergences inner whole"),
     StepSize: _same("log_size error reversals"),
     Move: _same("jump step_size share"),
+    Flight: _same("jump phase"),
     Clock: _same("count step_size"),
     Replicas: _same("states trips parity round_trips"),
     # What warm-up has learned. The settings that the user gave come from the call.
@@ -56,6 +58,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Dense: _same("centre matrix") | {"inverse": "undo"},
     LowRank: _same("centre scale directions gains used"),
     HMC: {"length": "_length"},
+    Microcanonical: {"length": "_length"},
     Gibbs: {"blocks": "_moves"},
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
     Adaptation: _same("levels moved"),
@@ -67,7 +70,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
 }
 
 _FACTS: dict[type, dict[str, str]] = {
-    Schedule: _same("total stride steps searches fits polishes restarts"),
+    Schedule: _same("total stride steps searches fits polishes restarts informed"),
     Adaptation: _same(
         "movable learns spaces settled converged strain looks looked_at refine slow spacing done"
     ),
@@ -118,8 +121,8 @@ def facts_of(record: Any) -> dict[str, Any]:
 
 
 def fields_from(kind: type, facts: dict[str, Any]) -> dict[str, Any]:
-    """The inverse of `facts_of`, as arguments for the class."""
-    return {field: facts[name] for name, field in _FACTS[kind].items()}
+    """The inverse of `facts_of`, as arguments for the class. What is absent keeps its default."""
+    return {field: facts[name] for name, field in _FACTS[kind].items() if name in facts}
 
 
 def _mapped(function: Callable[[str, Any], Any], path: str, node: Any) -> Any:

@@ -14,6 +14,7 @@ from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax._results import archive, structure
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Adaptation
@@ -29,6 +30,7 @@ from stochax.mcmc._saving.schema import (
     restored,
 )
 from stochax.mcmc._warmup.adaptive import Phase, Stage
+from stochax.mcmc._warmup.default import with_nuts
 from stochax.mcmc._warmup.schedule import Schedule
 
 _RECORD_BYTES = 2**25
@@ -56,25 +58,29 @@ class Stored:
     def of(cls, samples: Samples, report: Report, call: Call, at: Snapshot) -> "Stored":
         arrays = call.arrays | arrays_of("warmup", at.warmup)
         arrays |= arrays_of("coordinates", at.coordinates.parts)
-        arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.state)
+        arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.held.on_host)
         warmup = facts_of(at.warmup) | {"schedule": facts_of(at.warmup.schedule)}
         progress = {"steps": at.steps, "num_gradients": at.num_gradients, "warmup": warmup}
         progress["coordinates"] = kinds_of(at.coordinates)
         samples = dataclasses.replace(samples, filled=at.filled)
         return cls(samples, report, call.identity, progress, arrays)
 
-    def snapshot(self, like: Snapshot) -> Snapshot:
+    def snapshot(self, like: Snapshot, space: Space) -> Snapshot:
         """The saved moment of a run whose kernel and states have the structure of ``like``'s."""
         facts = self.progress["warmup"]
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
         warmup = dataclasses.replace(
             like.warmup, schedule=schedule, **fields_from(Adaptation, facts)
         )
-        kernel = like.kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
+        method, kernel, state = like.method, like.kernel, like.held.on_host
+        if warmup.provisional and warmup.refine:
+            method, kernel, state = with_nuts(kernel, state, space)
+        kernel = kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
         return Snapshot(
+            method=method,
             kernel=restored("kernel", kernel, self.arrays),
             coordinates=coordinates_from(self.progress["coordinates"], self.arrays),
-            state=restored("state", like.state, self.arrays),
+            held=Held.of(restored("state", state, self.arrays)),
             steps=self.progress["steps"],
             num_gradients=self.progress["num_gradients"],
             warmup=restored("warmup", warmup, self.arrays),
@@ -90,6 +96,11 @@ class Stored:
             check_behaviour(path, self.identity, call, chains)
         else:
             check_model(path, self.identity, self.arrays, call, chains)
+
+    @property
+    def is_provisional(self) -> bool:
+        """Whether the run began with a default kernel that warm-up may replace."""
+        return self.identity["settings"]["method"] is None
 
     @property
     def is_old(self) -> bool:

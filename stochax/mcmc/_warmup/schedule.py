@@ -42,6 +42,10 @@ class Warmup:
         if not isinstance(self.reparameterize, bool):
             raise TypeError(f"reparameterize must be True or False; got {self.reparameterize!r}.")
 
+    @property
+    def _is_full(self) -> bool:
+        return self.reparameterize and (self.steps is None or self.steps >= _USUAL_LENGTH)
+
 
 @dataclasses.dataclass
 class Schedule:
@@ -52,6 +56,7 @@ class Schedule:
     Attributes:
         total: The exact number of steps to take, or ``None`` for as many as it needs.
         stride: The kernel's steps in one unit of length.
+        informed: Whether the chains began in the mass with a good metric, which one fit can check.
     """
 
     total: int | None
@@ -61,6 +66,7 @@ class Schedule:
     fits: int = 0
     polishes: int = 0
     restarts: int = 0
+    informed: bool = False
 
     def __post_init__(self) -> None:
         if self.total is not None:
@@ -89,13 +95,13 @@ class Schedule:
     def restart(self) -> None:
         """Go through all phases again, with what is left of the total."""
         self.searches = self.fits = self.polishes = 0
-        self.restarts += 1
+        self.restarts, self.informed = self.restarts + 1, False
 
     def _search(self, settled: bool) -> Stage | None:
         steps = _SEARCH_LENGTH * self.stride
         affordable = self.total is None or self.steps + steps <= 0.4 * self.total
         wanted = self.searches < 2 or (not settled and self.searches < _MAX_SEARCHES)
-        if self.fits or self.polishes or not (affordable and wanted):
+        if self.informed or self.fits or self.polishes or not (affordable and wanted):
             return None
         return Stage(Phase.SEARCH, steps, _SEARCH_GRADIENTS)
 
@@ -104,7 +110,7 @@ class Schedule:
         if self.polishes:
             return None
         if self.total is None:
-            if self.fits >= (_MIN_FITS if settled else _MAX_FITS):
+            if self.fits >= ((1 if self.informed else _MIN_FITS) if settled else _MAX_FITS):
                 return None
         else:
             left = self.total - self.steps - max(self.total // 5, _SEARCH_LENGTH)

@@ -1,0 +1,84 @@
+"""Arguments that hold many data sets."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.inputs.values import as_args, as_arrays
+from stochax._core.trees.arrays import PyTree, snapshot_of, stack, take
+from stochax._core.trees.layout import describe_path
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Each:
+    """In the ``args`` of `sample`: many data sets, each of which gets a fit of its own.
+
+    Args:
+        data: An array with one data set for each entry of its leading axis, or a dict or tuple of
+            such arrays. A list of data sets will do too.
+
+    >>> def logdensity(mean, y):
+    ...     return -0.5 * jnp.sum((y - mean) ** 2)
+    >>> ys = np.arange(3.0)[:, None] + np.zeros(100)
+    >>> fits = sx.sample(logdensity, 0.0, args=(sx.Each(ys),), key=0)
+    >>> fits.draws.shape, round(float(fits[2].draws.mean()), 1)
+    ((3, 4, 1000), 2.0)
+    """
+
+    data: PyTree
+
+    def __array__(self, *_: Any, **__: Any) -> np.ndarray:
+        raise TypeError(
+            "sx.Each belongs in the args of sx.sample, and cannot be nested. For the other verbs, "
+            "use jax.vmap or a loop."
+        )
+
+
+def holds_each(args: Any) -> bool:
+    return isinstance(args, Each) or any(isinstance(x, Each) for x in jax.tree.leaves(args))
+
+
+class DataSets:
+    """The arguments for each data set. What they share is on the device once."""
+
+    def __init__(self, args: Any) -> None:
+        shared = jax.tree.map(lambda leaf: None if isinstance(leaf, Each) else leaf, args)
+        self._shared = snapshot_of(as_args(args if shared is None else shared))
+        stacks = {
+            describe_path("args", path): _stacked(describe_path("args", path), leaf.data)
+            for path, leaf in jax.tree.leaves_with_path(args)
+            if isinstance(leaf, Each)
+        }
+        lengths = {name: {x.shape[:1] for x in jax.tree.leaves(v)} for name, v in stacks.items()}
+        first, *others = set().union(*lengths.values()) or {()}
+        if others or first in [(), (0,)]:
+            shapes = {name: jax.tree.map(np.shape, value) for name, value in stacks.items()}
+            raise ValueError(
+                "All arrays in sx.Each need a leading axis of one length, the number of data sets; "
+                f"got shapes {shapes}. Leave what the data sets share outside sx.Each."
+            )
+        self._stacks, (self.count,) = stacks, first
+
+    def at(self, index: int, checked: bool = True) -> tuple[PyTree, ...]:
+        def filled(path: tuple[Any, ...], shared: Any) -> Any:
+            own = self._stacks.get(describe_path("args", path))
+            return shared if own is None else take(own, np.s_[index, ...])
+
+        args = jax.tree.map_with_path(filled, self._shared, is_leaf=lambda leaf: leaf is None)
+        return snapshot_of(as_args(args) if checked else args)
+
+
+def _stacked(where: str, data: PyTree) -> PyTree:
+    """On the host, with the data sets along a leading axis."""
+    if not isinstance(data, list):
+        return jax.tree.map(np.asarray, as_arrays(where, data))
+    sets = [as_arrays(f"{where}[{index}]", each) for index, each in enumerate(data)]
+    try:
+        return stack(sets) if sets else None
+    except ValueError:
+        raise ValueError(
+            f"The data sets in {where} differ in shape. Pad them to one shape, and pass a mask for "
+            "each in another sx.Each."
+        ) from None

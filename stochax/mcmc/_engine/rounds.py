@@ -1,0 +1,95 @@
+"""Call the compiled chunk round after round, so that neither the host nor the device waits.
+
+States stay on the device from one round to the next. A round is started before the draws of the
+last are fetched and stored.
+"""
+
+import functools
+from collections.abc import Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.running.execution import Execution
+from stochax._core.running.machine import Threads
+from stochax._core.running.progress import Pace
+from stochax._core.trees.arrays import PyTree, concatenate, take
+from stochax.mcmc._engine.programs import Chunk, Model
+from stochax.mcmc._engine.rows import Trace
+from stochax.mcmc._kernel import Kernel
+
+_ROUND_SIZE = 2**22
+"""Numbers that one round may hold for all batches together, if it has several."""
+
+
+class Held:
+    """The states of ``count`` chains, in batches that stay where they are until they are read."""
+
+    def __init__(self, batches: list[PyTree], count: int) -> None:
+        self._batches, self.count = batches, count
+
+    @classmethod
+    def of(cls, states: PyTree) -> "Held":
+        held = cls([], len(states.logdensity))
+        held.on_host = states
+        return held
+
+    @functools.cached_property
+    def on_host(self) -> Any:
+        return take(concatenate(jax.tree.map(np.asarray, self._batches)), slice(self.count))
+
+    def batches(self, size: int) -> list[PyTree]:
+        return self._batches or _in_batches(self.on_host, self.count, size)
+
+
+def _in_batches(tree: PyTree, count: int, size: int) -> list[PyTree]:
+    """A batch that is not full repeats its last chain, and the copies are dropped afterwards."""
+    members = np.minimum(np.arange(count + -count % size), count - 1)
+    return [take(tree, own) for own in members.reshape(-1, size)]
+
+
+class Rounds:
+    """Runs a chunk for the chains that have these keys. The model goes to the devices once."""
+
+    def __init__(self, chunk: Chunk, model: Model, execution: Execution, keys: np.ndarray) -> None:
+        self.chunk, self.execution = chunk, execution
+        self._model, self._chains = execution.share(model), len(keys)
+        self._keys = list(map(execution.deal, _in_batches(keys, len(keys), execution.batch)))
+        self._pace = Pace(fixed=execution.spans_processes)
+
+    def run(
+        self, kernel: Kernel, held: Held, step: int, draws: int, thin: int, brief: bool
+    ) -> Iterator[tuple[Held, Trace]]:
+        """From step number ``step``, yield the states after each round, and its draws."""
+        execution, chunk, program = self.execution, self.chunk, self.chunk.program.result()
+        shared = execution.share(jax.tree.leaves(kernel)), self._model
+        width = chunk.row.size(brief)
+        most = chunk.capacity(width)
+        if len(self._keys) > 1:
+            most = min(most, _ROUND_SIZE // (self._chains * width))
+
+        def advance(order: np.ndarray, used: int, states: PyTree, keys: Any) -> tuple[PyTree, Any]:
+            states, buffer = program(
+                (*shared, execution.share(order)), (execution.deal(states), keys)
+            )
+            return states, execution.send_home(buffer, used)
+
+        def start(batches: list[PyTree], done: int) -> tuple[int, list[Future[Any]]]:
+            count = min(draws - done, max(1, min(most, int(self._pace.work / thin))))
+            order = np.array([step + done * thin, count, thin, width]).astype(np.int32)
+            pairs = zip(batches, self._keys, strict=True) if count else ()
+            self._pace.start()
+            return count, [threads.submit(advance, order, count * width, *pair) for pair in pairs]
+
+        with Threads(execution.threads) as threads:
+            done, (count, jobs) = 0, start(held.batches(execution.batch), 0)
+            while count:
+                batches, buffers = map(list, zip(*(job.result() for job in jobs), strict=True))
+                self._pace.stop(count * thin)
+                done, length = done + count, count
+                count, jobs = start(batches, done)
+                rows = np.concatenate([np.asarray(each)[:, : length * width] for each in buffers])
+                rows = rows[: self._chains].reshape(-1, length, width)
+                yield Held(batches, self._chains), chunk.row.unravel(rows, brief)

@@ -1,0 +1,63 @@
+"""What is recorded for each draw, and how it lies in the buffer that goes to the host."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.trees.layout import Layout
+from stochax.mcmc._kernel import StepInfo
+
+_FOR_WARMUP = ("gradient", "jump")
+"""The fields of built-in states that are as long as a position, and that only warm-up reads."""
+
+
+class Trace(NamedTuple):
+    """What is recorded for each draw."""
+
+    states: Any
+    info: StepInfo
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Row:
+    """A `Trace` as one vector, which ends with what only warm-up needs.
+
+    Rows are written one after another. After warm-up they overlap, so that each overwrites the end
+    of the one before. One program thus serves both, and no more goes to the host than is kept.
+
+    Attributes:
+        order: The leaves of the trace, in their order in the row.
+        whole: The layout of those.
+        brief: The layout of the first of them, which are needed after warm-up.
+    """
+
+    structure: Any
+    order: list[int]
+    whole: Layout
+    brief: Layout
+
+    @classmethod
+    def of(cls, trace: Trace, built_in: bool) -> "Row":
+        """A kernel that is not ``built_in`` may read any part of its states."""
+        paths_and_leaves, structure = jax.tree.flatten_with_path(trace)
+        paths, leaves = zip(*paths_and_leaves, strict=True)
+        spare = [built_in and getattr(path[-1], "name", "") in _FOR_WARMUP for path in paths]
+        order = sorted(range(len(leaves)), key=spare.__getitem__)
+        ordered = [leaves[index] for index in order]
+        return cls(structure, order, Layout.of(ordered), Layout.of(ordered[: spare.count(False)]))
+
+    def size(self, brief: bool) -> int:
+        return (self.brief if brief else self.whole).size
+
+    def ravel(self, trace: Trace) -> jax.Array:
+        leaves = jax.tree.leaves(trace)
+        return self.whole.join([leaves[index] for index in self.order])
+
+    def unravel(self, rows: np.ndarray, brief: bool) -> Trace:
+        """What a brief row lacks is ``None``."""
+        found = dict(
+            zip(self.order, (self.brief if brief else self.whole).split(rows), strict=False)
+        )
+        return self.structure.unflatten(map(found.get, range(len(self.order))))

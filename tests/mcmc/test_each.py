@@ -1,0 +1,186 @@
+"""Many data sets in one call."""
+
+import gc
+import pickle
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import stats
+
+import stochax as sx
+from stochax.mcmc._kernels import microcanonical
+from tests.support import assert_moments, normal, quietly, warned
+
+SCALES = np.geomspace(1e-3, 1e3, 12)
+YS = np.random.default_rng(0).normal(size=(12, 9)) * SCALES[:, None]
+
+
+def logdensity(mean, y, scale):
+    return normal(y, mean, scale)
+
+
+def sample(ys=YS, scales=SCALES, **settings):
+    return sx.sample(logdensity, 0.0, args=(sx.Each(ys), sx.Each(scales)), key=0, **settings)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_each_data_set_is_tuned_for_itself_by_the_same_programs(x64, compilations):
+    with jax.enable_x64(x64):
+        fits = sample()
+    assert len(compilations) <= 2
+    assert (len(fits), fits.draws.shape, fits.flagged) == (12, (12, 4, 1000), {})
+    assert fits.stats["acceptance"].shape == (12, 4, 1000)
+    assert_moments(np.moveaxis(fits.draws, 0, -1), YS.mean(1), SCALES**2 / 9)
+    assert "12 data sets, 0 with warnings" in str(fits)
+
+
+def test_a_member_is_an_ordinary_fit_with_draws_of_its_own():
+    fits = sample(YS[[6, 6]], SCALES[[6, 6]])
+    assert not np.isin(fits[0].draws, fits[1].draws).any()
+    np.testing.assert_array_equal(fits[1].extend(10).draws[:, :1000], fits.draws[1])
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(fits))[-1].draws, fits.draws[1])
+
+
+def test_data_may_be_shared_nested_or_listed():
+    def nested(mean, data):
+        return normal(data["own"]["y"], mean, data["scale"])
+
+    for own in ({"y": YS[5:7]}, [{"y": y} for y in YS[5:7]]):
+        fits = sx.sample(nested, 0.0, args=({"own": sx.Each(own), "scale": 3.0},), key=0)
+        assert_moments(np.moveaxis(fits.draws, 0, -1), YS[5:7].mean(1), 1)
+
+
+def test_those_that_fail_or_do_not_mix_spoil_no_other():
+    ys, scales = YS.copy(), SCALES.copy()
+    ys[0, 4], scales[7] = np.nan, 1e300
+    with pytest.warns(sx.StochaxWarning) as issued:
+        fits = sample(ys, scales)
+    assert len(issued) == len(fits.warnings)
+    assert fits.flagged.pop("failed").tolist() == [0]
+    assert {index for code in set(fits.flagged) - {"failed"} for index in fits.flagged[code]} == {7}
+    assert "In 1 of 12 data sets (0)" in warned(fits)["failed"]
+    assert "NaN" in warned(fits[0])["failed"]
+    assert np.isnan(fits.draws[0]).all()
+    sound = np.setdiff1d(range(12), [0, 7])
+    np.testing.assert_array_equal(fits.draws[sound], sample().draws[sound])
+
+
+def test_if_all_fail_the_error_is_raised():
+    with pytest.raises(ValueError, match=r"(?s)NaN.*all the others failed too"):
+        sample(YS * np.nan)
+
+
+def test_runs_of_unlike_lengths_are_padded():
+    fits = sample(draws=sx.Until(3000))
+    lengths = [fit.draws.shape[1] for fit in fits]
+    assert len(set(lengths)) > 1
+    assert np.isfinite(fits.draws[:, 0]).sum(1).tolist() == lengths
+
+
+def test_reduced_fits_are_not_kept():
+    seen, alive = [], []
+
+    def reduce(fit, index):
+        seen.append(weakref.ref(fit.draws.base))
+        gc.collect()
+        alive.append(sum(each() is not None for each in seen))
+        return {"mean": fit.draws.mean(), "index": index}
+
+    fits = sample(reduce=reduce)
+    assert max(alive) == 1
+    np.testing.assert_allclose(fits.reduced["mean"], sample().draws.mean((1, 2)))
+    assert fits.reduced["index"].tolist() == list(range(12))
+    with pytest.raises(ValueError, match=r"\.reduced has"):
+        fits[0]
+
+
+def test_ctrl_c_keeps_what_is_done_and_a_checkpoint_finishes_the_rest(tmp_path):
+    calls = []
+
+    def reduce(fit, _):
+        calls.append(None)
+        if len(calls) == 3:
+            raise KeyboardInterrupt
+        return fit.draws[:, -1]
+
+    stopped = quietly(sample, reduce=reduce, checkpoint=tmp_path / "runs")
+    done, whole = np.isfinite(stopped.reduced[:, 0]), sample().draws
+    assert 3 <= done.sum() < 12
+    assert stopped.flagged["interrupted"].tolist() == np.flatnonzero(~done).tolist()
+    np.testing.assert_array_equal(stopped.reduced[done], whole[done, :, -1])
+    np.testing.assert_array_equal(sample(checkpoint=tmp_path / "runs").draws, whole)
+
+
+@pytest.mark.parametrize(
+    ("settings", "error", "message"),
+    [
+        ({"ys": YS[:5]}, ValueError, "leading axis of one length"),
+        ({"scales": 1.0}, ValueError, "outside sx.Each"),
+        ({"ys": [np.ones(2), np.ones(3)]}, ValueError, "Pad them"),
+        ({"ys": sx.Each(YS)}, TypeError, "cannot be nested"),
+        ({"reduce": lambda fit: 0}, TypeError, "reduce"),
+        ({"reduce": lambda fit, _: fit}, TypeError, "must return numbers"),
+        ({"reduce": lambda fit, _: fit.draw}, AttributeError, "draw"),
+        ({"checkpoint": __file__}, ValueError, "must name a folder"),
+        ({"ys": np.ones((10**7, 1)), "scales": np.ones(10**7)}, ValueError, "Pass `reduce`"),
+    ],
+)
+def test_bad_input(settings, error, message):
+    with pytest.raises(error, match=message):
+        sample(**settings)
+
+
+def test_each_and_reduce_are_refused_where_they_mean_nothing():
+    with pytest.raises(ValueError, match="Wrap them in sx.Each"):
+        sx.sample(normal, 0.0, key=0, reduce=lambda fit, index: 0)
+    with pytest.raises(TypeError, match="args of sx.sample"):
+        sx.maximize(logdensity, 0.0, args=(sx.Each(YS), 1.0))
+
+
+def calibration(method, count):
+    """The least p-value that the ranks of prior draws among their posterior draws are uniform."""
+
+    def regression(p, x, y):
+        prior = normal(p["line"]) + normal(jnp.log(p["noise"]), 0, 0.5) - jnp.log(p["noise"])
+        return prior + norm.logpdf(y, x @ p["line"], p["noise"]).sum()
+
+    def quantities(line, noise, y):
+        fit = norm.logpdf(y, line @ x.T, noise[..., None]).sum(-1)
+        return np.concatenate([line, noise[..., None], fit[..., None]], axis=-1)
+
+    def ranks(fit, index):
+        draws = quantities(fit.draws["line"][:, ::20], fit.draws["noise"][:, ::20], ys[index])
+        return (draws < truths[index]).mean((0, 1))
+
+    rng = np.random.default_rng(0)
+    x, lines = rng.normal(size=(15, 3)), rng.normal(size=(count, 3))
+    noises = rng.lognormal(0, 0.5, count)
+    ys = rng.normal(lines @ x.T, noises[:, None])
+    truths, start = quantities(lines, noises, ys), {"line": np.zeros(3), "noise": 1.0}
+    settings = {"constraints": {"noise": sx.constraints.positive}, "method": method, "key": 0}
+    fits = quietly(sx.sample, regression, start, args=(x, sx.Each(ys)), reduce=ranks, **settings)
+    counts = [np.histogram(column, 10, (0, 1))[0] for column in fits.reduced.T]
+    return stats.chisquare(counts, axis=1).pvalue.min(), fits
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [None, sx.mcmc.NUTS()], ids=["default", "NUTS"])
+def test_the_default_samplers_are_calibrated(method):
+    p_value, fits = calibration(method, 500)
+    assert p_value > 1e-4
+    assert len(set().union(*fits.flagged.values())) <= 10
+
+
+@pytest.mark.slow
+def test_calibration_fails_when_the_acceptance_ratio_is_broken(monkeypatch):
+    def biased(key, here, there, log_ratio):
+        favoured = 0.4 * (there.logdensity - here.logdensity)
+        new, info = sx.mcmc.metropolis(key, here, there, log_ratio + favoured)
+        return new, info
+
+    monkeypatch.setattr(microcanonical, "metropolis", biased)
+    assert calibration(sx.mcmc.Microcanonical(target_acceptance=0.6), 300)[0] < 1e-4
