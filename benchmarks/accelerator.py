@@ -52,5 +52,5 @@ def main():
 if __name__ == "__main__":
     os.environ.setdefault(
         "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
-    )  # the runs share the GPU with us
+    )  # the runs need the GPU too
     serve([loop], main, peers=["numpyro", "blackjax"])

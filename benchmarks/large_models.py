@@ -93,12 +93,12 @@ def counts(rng):
 
 
 def logistic_regression(rng, rows, size):
-    """An intercept, and predictors that are correlated by a half."""
+    """An intercept and independent predictors, which suit the peers' diagonal metric."""
 
     def logdensity(weights, x, y):
         return norm.logpdf(weights, 0, 2.5).sum() + bernoulli(y, x @ weights)
 
-    x = np.sqrt(0.5) * (rng.normal(size=(rows, size)) + rng.normal(size=(rows, 1)))
+    x = rng.normal(size=(rows, size))
     x[:, 0] = 1
     y = rng.logistic(size=rows) < x @ rng.normal(0, size**-0.5, size)
     return Posterior(logdensity, np.zeros(size), (x, 1.0 * y), {})

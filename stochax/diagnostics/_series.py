@@ -4,12 +4,15 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from stochax.diagnostics._ranks import Sorted
 
 MIN_DRAWS = 4
 _FIRST_LAGS = 16
 """Most series have forgotten their past by this lag, and then need no Fourier transform."""
+_UNTHREADED = 8192
+"""For a longer inner product BLAS starts threads, which would compete with ours."""
 
 
 class Series:
@@ -163,10 +166,15 @@ def _first_autocovariances(series: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Those of the first lags, on average over the chains."""
     count, chains, length = series.shape
     # With the chains side by side, each lag is one long inner product.
-    centred = np.subtract(series.swapaxes(1, 2), means[:, None], order="C").reshape(count, -1)
-    shifts = chains * np.arange(min(length, _FIRST_LAGS))
-    sums = [np.einsum("qi,qi->q", centred[:, by:], centred[:, : -by or None]) for by in shifts]
-    return np.stack(sums, axis=1) / (chains * length)
+    size, lags = chains * length, min(length, _FIRST_LAGS)
+    pieces = -(-size // _UNTHREADED)
+    span = size + -size % pieces
+    flat = np.zeros((count, span + lags * chains))
+    centred = flat[:, :size].reshape(count, length, chains)
+    np.subtract(series.swapaxes(1, 2), means[:, None], out=centred)
+    shifted = sliding_window_view(flat, span, axis=1)[:, : lags * chains : chains]
+    shifted = shifted.reshape(count, lags, pieces, span // pieces)
+    return np.vecdot(shifted, shifted[:, :1]).sum(-1) / size
 
 
 def _autocorrelation_time(

@@ -1,7 +1,7 @@
 """The runs whose files, as each released format wrote them, are kept in ``tests/data``.
 
-``python -m tests.mcmc.released_runs FOLDER NAME...`` writes them with the installed stochax. Do that
-once for a new format. Never rewrite the files of a released one.
+``python -m tests.mcmc.released_runs FOLDER NAME...`` writes them with the installed stochax. Do
+that once for a new format. Never rewrite the files of a released one.
 """
 
 import dataclasses

@@ -135,9 +135,9 @@ def test_bad_input(settings, error, message):
 
 
 def test_each_and_reduce_are_refused_where_they_mean_nothing():
-    with pytest.raises(ValueError, match="Wrap them in sx.Each"):
+    with pytest.raises(ValueError, match=r"Wrap them in sx\.Each"):
         sx.sample(normal, 0.0, key=0, reduce=lambda fit, index: 0)
-    with pytest.raises(TypeError, match="args of sx.sample"):
+    with pytest.raises(TypeError, match=r"args of sx\.sample"):
         sx.maximize(logdensity, 0.0, args=(sx.Each(YS), 1.0))
 
 

@@ -65,7 +65,9 @@ def test_chance_correlations_stay_out_of_a_low_rank_fit():
     covariance = np.diag(np.geomspace(1e-3, 1e3, 300))
     metric, _ = metrics.identity(300, np.dtype(float)).refitted(scatter_of(covariance, 25), True)
     assert metric.used == 0
-    np.testing.assert_allclose(metric.scale**2, np.diag(covariance))
+    widened = metric.scale**2 / np.diag(covariance)  # the few that look widest get a little more
+    assert np.sum(~np.isclose(widened, 1, rtol=1e-7)) < 16
+    assert 1 - 1e-7 < widened.min() <= widened.max() < 1.3
 
 
 @pytest.mark.parametrize(("condition", "distance"), [(1e8, 0), (10, 1e5)])

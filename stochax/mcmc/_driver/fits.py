@@ -103,7 +103,7 @@ class Fits(Shown):
 def _check_alike(stacked: PyTree, reduced: PyTree) -> None:
     if any(np.asarray(leaf).dtype.kind not in "biufc" for leaf in jax.tree.leaves(reduced)):
         raise TypeError(
-            f"reduce must return numbers or arrays, or a dict or tuple of them; got {reduced!r:.60}."
+            f"reduce must return numbers or arrays, or a pytree of them; got {reduced!r:.60}."
         )
     shapes = jax.tree.map(np.shape, reduced)
     if stacked is not None and shapes != (usual := jax.tree.map(lambda x: x.shape[1:], stacked)):

@@ -21,6 +21,8 @@ _LONGEST_MEMORY = 20
 """Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
+_STILL = 0.05
+"""A chain is stuck if it makes under this share of a typical chain's moves."""
 _STRANDED_DRAWS = 2**14
 _NEGLIGIBLE_SHARE = 2e-5
 """One divergence is reported in any run of under 50,000 draws. Larger ones may have a few."""
@@ -72,8 +74,15 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
     draws = samples.draws
     if draws.shape[1] < 10:
         return
-    moves = map_chains(lambda some: (some[:, 1:] != some[:, :-1]).any(2).mean(1), draws)
-    stuck = (moves == 0) | (moves < 0.05 * np.median(moves))
+
+    def share_of_moves(draws: np.ndarray) -> np.ndarray:
+        return map_chains(lambda some: (some[:, 1:] != some[:, :-1]).any(2).mean(1), draws)
+
+    # Most chains have made enough moves within an eighth of their draws.
+    if draws.shape[1] >= 200 and share_of_moves(draws[:, : draws.shape[1] // 8]).min() > 9 * _STILL:
+        return
+    moves = share_of_moves(draws)
+    stuck = (moves == 0) | (moves < _STILL * np.median(moves))
     if stuck.any() and stillness_is_suspect(moves, samples.filled):
         yield Notice(
             "stuck_chain",
