@@ -50,7 +50,5 @@ def main():
 
 
 if __name__ == "__main__":
-    os.environ.setdefault(
-        "XLA_PYTHON_CLIENT_PREALLOCATE", "false"
-    )  # the runs need the GPU too
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the runs need the GPU too
     serve([loop], main, peers=["numpyro", "blackjax"])

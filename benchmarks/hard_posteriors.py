@@ -211,7 +211,7 @@ def score(name, reported):
         draws = np.asarray(
             reported[variable][..., int(index) - 1] if index else reported[variable], float
         )
-        miss = abs(draws.mean() - mean) / np.hypot(float(arviz.mcse(draws)), error)
+        miss = abs(draws.mean() - mean) / np.hypot(np.asarray(arviz.mcse(draws)).item(), error)
         found.append([miss, abs(draws.std() / sd - 1), -float(arviz.ess(draws))])
     mean_error, sd_error, ess = np.max(found, axis=0).tolist()
     return {"mean_error": mean_error, "sd_error": sd_error, "ess": -ess}

@@ -57,13 +57,17 @@ def advance(kernel, target, starts, steps):
     return jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), len(starts)), starts)
 
 
+def mcse(series):
+    return np.asarray(arviz.mcse(series)).item()  # which has an axis if Numba is installed
+
+
 def assert_mean(draws, expected):
     """Each mean is within Monte Carlo error of the truth. The error is ArviZ's, not ours."""
     draws = np.asarray(draws, float)
     expected = np.broadcast_to(expected, draws.shape[2:])
     for index in np.ndindex(expected.shape):
         series = draws[(..., *index)]
-        assert abs(series.mean() - expected[index]) < SIGMAS * float(arviz.mcse(series)), index
+        assert abs(series.mean() - expected[index]) < SIGMAS * mcse(series), index
 
 
 def assert_moments(draws, mean, variance):

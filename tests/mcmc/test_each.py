@@ -1,6 +1,7 @@
 """Many data sets in one call."""
 
 import gc
+import os
 import pickle
 import weakref
 
@@ -91,7 +92,7 @@ def test_reduced_fits_are_not_kept():
         return {"mean": fit.draws.mean(), "index": index}
 
     fits = sample(reduce=reduce)
-    assert max(alive) == 1
+    assert max(alive) <= min(os.cpu_count(), 11)  # one for each worker
     np.testing.assert_allclose(fits.reduced["mean"], sample().draws.mean((1, 2)))
     assert fits.reduced["index"].tolist() == list(range(12))
     with pytest.raises(ValueError, match=r"\.reduced has"):

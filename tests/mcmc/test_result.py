@@ -7,7 +7,7 @@ import pytest
 
 import stochax as sx
 from stochax._results.summarising import summarise
-from tests.support import normal, quietly
+from tests.support import mcse, normal, quietly
 
 
 def logdensity(p):
@@ -30,7 +30,7 @@ def test_the_summary_holds_the_statistics_of_the_draws(fit):
             "sd": draws.std(ddof=1),
             "low": np.quantile(draws, 0.25),
             "high": np.quantile(draws, 0.75),
-            "mcse": float(arviz.mcse(draws)),
+            "mcse": mcse(draws),
             "ess_bulk": float(arviz.ess(draws)),
             "ess_tail": float(arviz.ess(draws, method="tail", prob=(0.05, 0.95))),
             "rhat": float(arviz.rhat(draws)),

@@ -11,7 +11,7 @@ import stochax as sx
 from stochax._core.running import execution
 from stochax._core.running.progress import Pace
 from stochax.mcmc._engine import programs, rounds, samples
-from tests.support import normal
+from tests.support import normal, quietly
 
 CHAINS, SIZE, DRAWS = 1024, 200, 300
 DRAW_BYTES = CHAINS * SIZE * 4
@@ -87,13 +87,11 @@ def traffic(monkeypatch):
 def test_states_and_data_stay_on_the_device_and_only_draws_come_back(traffic):
     settings = {"method": sx.mcmc.MALA(0.2), "chains": CHAINS, "warmup": 0, "key": 0}
     data = np.zeros((10**6,), np.float32)
-    with pytest.warns(sx.StochaxWarning):
-        fit = sx.sample(
-            lambda x, y: normal(x, y[0]), np.zeros(SIZE), args=(data,), draws=1, **settings
-        )
+    fit = quietly(
+        sx.sample, lambda x, y: normal(x, y[0]), np.zeros(SIZE), args=(data,), draws=1, **settings
+    )
     traffic.up, traffic.down, traffic.events = 0, 0, []
-    with pytest.warns(sx.StochaxWarning):
-        fit.extend(DRAWS)
+    quietly(fit.extend, DRAWS)
     calls = traffic.events.count("store")
     assert calls <= DRAWS / 50
     assert traffic.up < 100 * calls

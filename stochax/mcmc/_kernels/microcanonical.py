@@ -130,10 +130,12 @@ class _Ray(NamedTuple):
         angle, against = strength / freedom, 1 - dot(self.direction, force) / strength
         # The usual cosh and sinh are divided by exp(angle), so as to neither overflow nor cancel.
         fall = -jnp.expm1(-angle)
-        shrink = -0.5 * against * fall * (2 - fall)
-        kept, added = 1 - fall, fall * (1 - 0.5 * fall * against) / strength
-        direction = kept / (1 + shrink) * self.direction + added / (1 + shrink) * force
-        return _Ray(self.position, direction, self.work + freedom * (angle + jnp.log1p(shrink)))
+        added = fall * (1 - 0.5 * fall * against) / strength
+        direction = (1 - fall) * self.direction + added * force
+        # The length is 1 + shrink. That is more exact in a slight turn, but cancels in a U-turn.
+        length, shrink = _norm(direction), -0.5 * against * fall * (2 - fall)
+        log_length = jnp.where(shrink > -0.5, jnp.log1p(shrink), jnp.log(length))
+        return _Ray(self.position, direction / length, self.work + freedom * (angle + log_length))
 
     def moved(self, distance: jax.Array) -> "_Ray":
         return self._replace(
