@@ -97,7 +97,7 @@ def blackjax_chain(model, metric):
         blackjax.window_adaptation, is_mass_matrix_diagonal=metric == "diagonal"
     )
     adapt = blackjax.window_adaptation_low_rank if metric == "low-rank" else adapt
-    no_history = blackjax.adaptation.base.get_filter_adapt_info_fn()
+    no_history = blackjax.adaptation.base.get_filter_adapt_info_fn(adapt_state_keys={"mu_star"})
 
     def chain(key, start, args):
         logdensity = flat_logdensity(model, args)

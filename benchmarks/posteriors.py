@@ -218,7 +218,7 @@ def score(name, reported):
     ours, reference = (np.asarray(a, float) for a in beside_reference(name, reported))
 
     def each(estimator, draws):
-        return np.array([float(estimator(draws[..., k])) for k in range(draws.shape[-1])])
+        return np.ravel([estimator(draws[..., k]) for k in range(draws.shape[-1])])
 
     error = np.hypot(each(arviz.mcse, ours), each(arviz.mcse, reference))
     return {

@@ -166,7 +166,7 @@ def test_that_start_hides_no_second_mode():
 
 def test_chains_that_share_a_large_matrix_are_evaluated_together():
     rng = np.random.default_rng(0)
-    x, y = rng.normal(size=(2**15, 32)), rng.normal(size=2**15)
+    x, y = rng.normal(size=(2**16, 32)), rng.normal(size=2**16)
     fit = sx.sample(lambda w, x, y: normal(y, x @ w), np.zeros(32), args=(x, y), key=0, draws=400)
     assert "vectorised" in str(fit)
     covariance = np.linalg.inv(x.T @ x)

@@ -16,8 +16,9 @@ from stochax._core.trees.arrays import PyTree
 _MIN_VECTORISED = 32
 _MAX_CPU_GROUP = 512
 """Larger groups fall out of a core's cache."""
-_UNCACHED, _READERS = 2**20, 4
-"""A matrix of so many numbers does too. Reading it is then the cost, which a few chains share."""
+_UNCACHED, _READERS = 2**21, 4
+"""A matrix of so many numbers falls out of the cache that all cores share. Reading it is then the
+cost, which a few chains share. With a smaller one, a core for each chain is quicker."""
 _BY_CHAIN, _SHARED = PartitionSpec("chains"), PartitionSpec()
 
 

@@ -31,16 +31,20 @@ def method(cls: type[T]) -> type[T]:
     fixed = [field.name for field in fields if field.metadata.get("static")]
     traced = [field.name for field in fields if field.name not in fixed]
 
-    def flatten(record: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
-        return leaves, tuple(getattr(record, name) for name in fixed)
+    def flatten(record: T) -> tuple[list[Any], tuple[Any, ...]]:
+        constants = tuple(getattr(record, name) for name in fixed)
+        return [getattr(record, name) for name in traced], constants
+
+    def with_keys(record: T) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves, constants = flatten(record)
+        return list(zip(map(jax.tree_util.GetAttrKey, traced), leaves, strict=True)), constants
 
     def unflatten(constants: tuple[Any, ...], leaves: Iterable[Any]) -> T:
         record = object.__new__(cls)
         vars(record).update(zip(fixed + traced, (*constants, *leaves), strict=True))
         return record
 
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.tree_util.register_pytree_with_keys(cls, with_keys, unflatten, flatten)
     return cls
 
 
