@@ -39,6 +39,8 @@ nav:
       - coming-from.md
   - Sample:
       - sampling.md
+      - analysis.md
+      - constraints.md
       - hierarchies.md
       - methods.md
       - long-runs.md

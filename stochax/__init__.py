@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 from stochax import constraints, diagnostics, mcmc
 from stochax._core.inputs.each import Each
 from stochax._core.reporting.notices import Notice, StochaxWarning
+from stochax._model.model import Model
+from stochax._results.comparison import compare
 from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.sample import sample
 from stochax.mcmc._judging.until import Until
@@ -14,6 +16,8 @@ from stochax.mcmc._warmup.schedule import Warmup
 
 if TYPE_CHECKING:
     from stochax import distributions, exact, integration, optim, plot, search
+    from stochax._model.numpyro import from_numpyro
+    from stochax._model.pymc import from_pymc
     from stochax.integration._verbs import expectation, integrate
     from stochax.optim._verbs import least_squares, maximize, minimize
 
@@ -21,16 +25,20 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Each",
+    "Model",
     "Notice",
     "PerChain",
     "StochaxWarning",
     "Until",
     "Warmup",
+    "compare",
     "constraints",
     "diagnostics",
     "distributions",
     "exact",
     "expectation",
+    "from_numpyro",
+    "from_pymc",
     "integrate",
     "integration",
     "least_squares",
@@ -45,6 +53,8 @@ __all__ = [
 ]
 
 _VERBS = {
+    "from_numpyro": "stochax._model.numpyro",
+    "from_pymc": "stochax._model.pymc",
     **dict.fromkeys(["expectation", "integrate"], "stochax.integration._verbs"),
     **dict.fromkeys(["least_squares", "maximize", "minimize"], "stochax.optim._verbs"),
 }

@@ -75,6 +75,21 @@ def assert_moments(draws, mean, variance):
     assert_mean((draws - mean) ** 2, variance)
 
 
+def assert_same_law(ours, theirs):
+    """Two dicts of draws have the same names, means and spreads, within both their errors."""
+    assert set(ours) == set(theirs)
+    for name in ours:
+        assert ours[name].shape[2:] == theirs[name].shape[2:]
+        for index in np.ndindex(ours[name].shape[2:]):
+            pair = [np.asarray(each[name], float)[(..., *index)] for each in (ours, theirs)]
+            if np.ptp(pair[1]) < 1e-9:
+                np.testing.assert_allclose(pair[0], pair[1][0, 0], atol=1e-9)
+                continue
+            for first, second in (pair, [abs(x - pair[1].mean()) for x in pair]):
+                error = np.hypot(mcse(first), mcse(second))
+                assert abs(first.mean() - second.mean()) < SIGMAS * error, (name, index)
+
+
 def quietly(function, *arguments, **settings):
     """Call something that may warn. The warnings stay on its result."""
     with warnings.catch_warnings():

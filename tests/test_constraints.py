@@ -4,18 +4,23 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import linalg, stats
 
 import stochax as sx
 from stochax.constraints import (
     cholesky_correlation,
     cholesky_covariance,
+    correlation,
+    covariance,
     greater_than,
     interval,
     less_than,
     ordered,
     positive,
+    positive_ordered,
     simplex,
+    sum_to_zero,
+    unit_vector,
 )
 from tests.support import assert_mean, assert_moments, normal
 
@@ -28,6 +33,10 @@ def lower_triangle(offset):
 
 def is_factor(x):
     return (np.triu(x, 1) == 0).all() and (np.diagonal(x, axis1=-2, axis2=-1) > 0).all()
+
+
+def is_definite(x):
+    return np.allclose(x, x.mT) and (np.linalg.eigvalsh(x) > 0).all()
 
 
 # The constraint, a point inside, a test of membership, and the entries that carry the density.
@@ -48,8 +57,32 @@ CASES = {
         lambda x: (x > 0).all() and np.allclose(x.sum(-1), 1),
         lambda x: x[..., :-1],
     ),
-    "covariance": (cholesky_covariance, np.stack([np.eye(3)] * 2), is_factor, lower_triangle(0)),
+    "positive_ordered": (
+        positive_ordered,
+        np.arange(1.0, 4),
+        lambda x: (np.diff(x, prepend=0) > 0).all(),
+        jnp.ravel,
+    ),
+    "sum_to_zero": (
+        sum_to_zero,
+        np.zeros((2, 4)),
+        lambda x: np.allclose(x.sum(-1), 0),
+        lambda x: x @ linalg.helmert(4).T,
+    ),
+    "covariance": (covariance, np.stack([np.eye(3)] * 2), is_definite, lower_triangle(0)),
     "correlation": (
+        correlation,
+        np.eye(4),
+        lambda x: is_definite(x) and np.allclose(np.diag(x), 1),
+        lower_triangle(-1),
+    ),
+    "cholesky_covariance": (
+        cholesky_covariance,
+        np.stack([np.eye(3)] * 2),
+        is_factor,
+        lower_triangle(0),
+    ),
+    "cholesky_correlation": (
         cholesky_correlation,
         np.stack([np.eye(4)] * 2),
         lambda x: is_factor(x) and np.allclose((x**2).sum(-1), 1),
@@ -138,6 +171,27 @@ def test_draws_follow_closed_forms_under_every_constraint():
     assert "correlation[0,0]" not in fit.summary().names
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_vectors_and_whole_matrices_follow_known_laws(x64):
+    def logdensity(p):
+        wishart = 1.5 * jnp.linalg.slogdet(p["scatter"])[1] - jnp.trace(p["scatter"]) / 2
+        lkj = jnp.linalg.slogdet(p["correlation"])[1]
+        return wishart + lkj + normal(p["effects"]) + 4 * p["direction"][2] - p["waits"].sum()
+
+    init = {"scatter": np.eye(2), "correlation": np.eye(3), "effects": np.zeros(4)}
+    init |= {"direction": [1, 0, 0], "waits": [1, 2, 3]}
+    rules = [covariance, correlation, sum_to_zero, unit_vector, positive_ordered]
+    with jax.enable_x64(x64):
+        fit = sx.sample(logdensity, init, constraints=dict(zip(init, rules, strict=True)), key=0)
+    wishart, spacings = stats.wishart(6, np.eye(2)), 1 / np.array([3, 2, 1])
+    assert_moments(fit.draws["scatter"], wishart.mean(), wishart.var())
+    assert_moments(lower_triangle(-1)(fit.draws["correlation"]), 0, 1 / 6)
+    assert_moments(fit.draws["effects"], 0, 3 / 4)
+    assert_mean(fit.draws["direction"], [0, 0, 1 / np.tanh(4) - 1 / 4])  # von Mises and Fisher's
+    assert_moments(fit.draws["waits"], spacings.cumsum(), (spacings**2).cumsum())
+    assert "correlation[1,1]" not in fit.summary().names
+
+
 def test_a_constraint_reaches_all_leaves_below_its_path():
     like = {"scales": {"a": 1.0, "b": 1.0}, "pair": (1.0, 1.0)}
     constraints = {"scales": positive, "pair": (None, less_than(2))}
@@ -155,6 +209,12 @@ def test_a_constraint_reaches_all_leaves_below_its_path():
         ([[1, 0.5], [0.5, 1]], cholesky_covariance, "lower triangular"),
         ([[1, 0], [0.5, 1]], cholesky_correlation, "rows of length 1"),
         ([[1, 0], [0, -1]], cholesky_correlation, "positive diagonal"),
+        ([1, 1], sum_to_zero, "sum to 0"),
+        ([1, 1], unit_vector, "length 1"),
+        ([-1, 1], positive_ordered, "be positive"),
+        ([[1, 2], [2, 1]], covariance, "positive definite"),
+        ([[1, 0], [0.5, 1]], covariance, "symmetric"),
+        ([[2, 0], [0, 1]], correlation, "ones on its diagonal"),
         (1.0, ordered, "needs a vector"),
         ([1.0], simplex, "at least two"),
         (np.ones((2, 3)), cholesky_covariance, "square matrix"),

@@ -36,6 +36,7 @@ def test_importing_changes_nothing_and_starts_no_backend():
         import stochax
         slow = {"scipy.special", "arviz", "optax", "stochax.optim"} & set(sys.modules)
         from stochax import *
+        slow |= {"numpyro", "pandas", "polars", "pymc"} & set(sys.modules)
         assert before == (dict(os.environ), dict(jax.config.values))
         jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend has started
         print(jax.device_count(), slow, "matplotlib" in sys.modules)

@@ -17,8 +17,8 @@ LAYERS = {
     "stochax._core": "trees reporting inputs running compiling auditing",
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }
-MADE_BY_STOCHAX = """Accepted Estimate Evidence Fit Fits KernelCheck LaplaceApproximation
-    LeastSquaresSolution Notice Resampled Solution Summary""".split()  # noqa: SIM905
+MADE_BY_STOCHAX = """Accepted Comparison Derived Estimate Evidence Fit Fits KernelCheck
+    LaplaceApproximation LeastSquaresSolution Loo Notice Resampled Solution Summary""".split()  # noqa: SIM905
 
 
 def signature(function):

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.inputs.calls import call_users
 from stochax._core.trees.arrays import PyTree
 from stochax._model.space import Space
 
@@ -47,7 +48,7 @@ def stay_integers(
     for given in (point, jax.tree.map(lambda leaf: leaf * 1.0, point)):  # it may need floats
         with contextlib.suppress(TypeError, ValueError):
             returned = jax.eval_shape(
-                lambda *rest: function(jax.random.key(0), *rest), given, *args
+                lambda *rest: call_users(function, jax.random.key(0), *rest), given, *args
             )
             kinds = [leaf.dtype.kind != "f" for leaf in jax.tree.leaves(returned)]
             if len(kinds) == count:

@@ -6,12 +6,20 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import abridged, or_float64, suggest
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take, widest_float
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout, describe_path
-from stochax._core.trees.records import record, static
+from stochax._core.trees.records import record, replace, static
 from stochax._geometry.bijection import Bijection, Composed
-from stochax.constraints import Constraint
+from stochax._model.traced_rules import TracedRule, for_each_point, in_order
+from stochax.constraints._base import SLACK, Constraint
+from stochax.constraints._custom import Dependent
+from stochax.constraints._numpyro import from_numpyros, is_numpyros
+
+_TIED: Dependent = Dependent(lambda _: _TIED, "tied to another block")
+"""In a part of a space, the rule of a leaf that sets another's limits, or has them set."""
 
 
 @record
@@ -34,26 +42,40 @@ class Space(Bijection):
     def of(cls, name: str, point: PyTree, constraints: PyTree) -> "Space":
         """The space of points like ``point``, under the constraints as a user gives them."""
         layout = Layout.of(point)
-        matched = _match(name, layout, constraints)
+        matched = list(_match(name, layout, as_pytrees(constraints)))
         shapes = []
         leaves = zip(layout.expressions(name), layout.shapes, layout.dtypes, matched, strict=True)
-        for where, shape, dtype, rule in leaves:
+        for index, (where, shape, dtype, rule) in enumerate(leaves):
             if rule is not None and dtype.kind != "f":
                 raise TypeError(
                     f"{where} holds integers, which take no constraint. Return -jnp.inf from the "
                     "log-density outside their range."
                 )
+            if rule is not None and rule._needs_jax:
+                matched[index] = rule = TracedRule.of(rule, layout, index)
             try:
                 shapes.append(shape if rule is None else rule._free_shape(shape))
             except ValueError as needs:
                 raise ValueError(
                     f"{where} has shape {shape}, but its constraint {rule} needs {needs}."
                 ) from None
-        return cls(matched, layout, dataclasses.replace(layout, shapes=tuple(shapes)))
+        in_order(tuple(matched), layout.names)
+        return cls(tuple(matched), layout, dataclasses.replace(layout, shapes=tuple(shapes)))
 
     @classmethod
     def unconstrained(cls, layout: Layout) -> "Space":
         return cls((None,) * len(layout.shapes), layout, layout)
+
+    def labelled(self, labels: Labels) -> "Space":
+        layout, free = (dataclasses.replace(x, labels=labels) for x in (self.layout, self.free))
+        return replace(self, layout=layout, free=free)
+
+    @property
+    def _traced(self) -> dict[int, Any]:
+        """The rules that run the user's code, by leaf, in the order in which they are applied."""
+        if not any(isinstance(rule, TracedRule) for rule in self.constraints):
+            return {}
+        return {k: self.constraints[k] for k in in_order(self.constraints, self.layout.names)}
 
     def part(self, leaves: PyTree) -> "Space":
         """The space of some leaves, which are given as a pytree of their numbers."""
@@ -64,7 +86,10 @@ class Space(Bijection):
 
             return Layout.of(jax.tree.map(describe, leaves))
 
-        rules = tuple(self.constraints[leaf] for leaf in jax.tree.leaves(leaves))
+        tied = {
+            k for own, rule in self._traced.items() for each in rule.parents for k in (own, each)
+        }
+        rules = tuple(_TIED if k in tied else self.constraints[k] for k in jax.tree.leaves(leaves))
         return Space(rules, layout_of(self.layout), layout_of(self.free))
 
     def forward(self, z: AnyArray) -> tuple[list[AnyArray], AnyArray]:
@@ -73,18 +98,29 @@ class Space(Bijection):
             position, log_det = self.learned.forward(z)
             leaves = self.free.split(position)
             for index, rule in enumerate(self.constraints):
-                if rule is not None:
+                if rule is not None and not isinstance(rule, TracedRule):
                     leaves[index], slopes = rule._constrain(leaves[index])
                     own = tuple(range(position.ndim - 1, slopes.ndim))
                     log_det = log_det + slopes.sum(own, dtype=widest_float())
-        return leaves, log_det
+        if not self._traced:
+            return leaves, log_det
+        leaves, more = for_each_point(_traced_forward, self._plain(), leaves, position.shape[:-1])
+        return leaves, log_det + more
 
     def inverse(self, x: list[AnyArray]) -> AnyArray:
         """The position of a point's leaves. It is not finite outside a constraint."""
-        pairs = zip(self.constraints, x, strict=True)
+        free, traced = list(x), self._traced
+        if traced:
+            axes = x[0].shape[: x[0].ndim - len(self.layout.shapes[0])]
+            free = for_each_point(_traced_inverse, self._plain(), free, axes)
         with np.errstate(all="ignore"):
-            free = [leaf if rule is None else rule._unconstrain(leaf) for rule, leaf in pairs]
+            for index, rule in enumerate(self.constraints):
+                if rule is not None and index not in traced:
+                    free[index] = rule._unconstrain(x[index])
             return self.learned.inverse(self.free.join(free))
+
+    def _plain(self) -> "Space":
+        return replace(self, learned=Composed())
 
     def point(self, position: AnyArray) -> PyTree:
         """The user's point at a position. Leading axes are kept."""
@@ -104,7 +140,23 @@ class Space(Bijection):
             places = self.layout.expressions(name)
             for where, leaf, rule in zip(places, leaves, self.constraints, strict=True):
                 _check_inside(where + whose, leaf, rule)
+            for k in self._strays(leaves):
+                raise _outside(places[k] + whose, leaves[k], self._traced[k])
         return self.inverse(leaves)
+
+    def _strays(self, leaves: list[np.ndarray]) -> list[int]:
+        """The leaves that their traced rules do not lead back to."""
+        if not (traced := self._traced):
+            return []
+        plain = self._plain()
+        position = plain.inverse(leaves)
+        free, again = self.free.split(position), plain.forward(position)[0]
+        return [
+            k
+            for k in traced
+            if not np.isfinite(free[k]).all()
+            or not np.abs(again[k] - leaves[k]).max() <= 10 * SLACK * np.abs(leaves[k]).max() + 1e-6
+        ]
 
     def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
         """The same for points along a leading axis. An error names the first chain at fault."""
@@ -115,7 +167,8 @@ class Space(Bijection):
         except ValueError:
             pass
         else:
-            return self.inverse(leaves)
+            if not self._strays(leaves):
+                return self.inverse(leaves)
         chains = range(len(leaves[0]))
         return np.array(
             [self.checked_position(name, take(points, k), f" of chain {k}") for k in chains]
@@ -127,6 +180,11 @@ class Space(Bijection):
             np.zeros(shape, bool) if rule is None else rule._constants(shape)
             for rule, shape in zip(self.constraints, self.layout.shapes, strict=True)
         ]
+        if fewer := [k for k in self._traced if self.free.sizes[k] < self.layout.sizes[k]]:
+            trials = np.random.default_rng(0).normal(size=(4, self.free.size))
+            leaves = self._plain().forward(trials.astype(self.free.dtype))[0]
+            for k in fewer:
+                constant[k] = np.ptp(leaves[k], axis=0) <= 8 * np.spacing(np.abs(leaves[k][0]))
         return self.layout.join(constant) == 0
 
     def angles(self) -> tuple[int, ...]:
@@ -139,6 +197,19 @@ class Space(Bijection):
         return self.free.join(
             [rule._completed(free, rng) if rule else free for rule, free in pairs]
         )
+
+
+def _traced_forward(space: Space, leaves: list[jax.Array]) -> tuple[list[jax.Array], AnyArray]:
+    leaves, log_det = list(leaves), 0.0
+    for index, rule in space._traced.items():
+        leaves[index], own = rule._constrain(leaves[index], leaves)
+        log_det = log_det + own
+    return leaves, log_det
+
+
+def _traced_inverse(space: Space, leaves: list[jax.Array]) -> list[jax.Array]:
+    traced = space._traced
+    return [traced[k]._unconstrain(x, leaves) if k in traced else x for k, x in enumerate(leaves)]
 
 
 def exact_integers() -> int:
@@ -154,23 +225,30 @@ def _check_inside(where: str, value: np.ndarray, rule: Constraint | None) -> Non
             f"{where} holds integers of {exact_integers():,} or more, which {widest_float()} "
             f"cannot carry exactly. Subtract an offset{or_float64()}."
         )
-    if rule is None:
+    if rule is None or isinstance(rule, TracedRule):
         return
     with np.errstate(all="ignore"):
         inside = np.isfinite(rule._unconstrain(value)).all() and rule._meets_equalities(value)
     if not inside:
-        raise ValueError(
-            f"{where} is {abridged(value)}, outside its constraint: it must {rule._requirement()}. "
-            "Start from a value inside."
-        )
+        raise _outside(where, value, rule)
+
+
+def _outside(where: str, value: np.ndarray, rule: Constraint) -> ValueError:
+    return ValueError(
+        f"{where} is {abridged(value)}, outside its constraint: it must {rule._requirement()}. "
+        "Start from a value inside."
+    )
 
 
 def _is_entry(node: Any) -> bool:
     """Whether a node stands for one constraint. Another library's may be a leafless pytree."""
     if node is None or isinstance(node, dict | list | tuple):
         return False
-    inside = jax.tree.leaves(node, lambda part: isinstance(part, Constraint))
-    return isinstance(node, Constraint) or not any(isinstance(part, Constraint) for part in inside)
+    return _is_rule(node) or not any(map(_is_rule, jax.tree.leaves(node, _is_rule)))
+
+
+def _is_rule(node: Any) -> bool:
+    return isinstance(node, Constraint) or is_numpyros(node)
 
 
 def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint | None, ...]:
@@ -187,7 +265,9 @@ def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint |
     matched: list[Constraint | None] = [None] * len(layout.paths)
     for place, rule in jax.tree.leaves_with_path(constraints, _is_entry):
         where = describe_path("constraints", place)
-        if not isinstance(rule, Constraint):
+        if is_numpyros(rule):
+            rule = from_numpyros(where, rule)
+        elif not isinstance(rule, Constraint):
             raise TypeError(
                 f"{where} must be a constraint, such as sx.constraints.positive or "
                 f"sx.constraints.interval(0, 1); got {rule!r:.60}."

@@ -7,7 +7,10 @@ import jax
 import numpy as np
 
 from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
+from stochax._results.summarising import summarise
+from stochax._results.summary import Summary
 
 
 @dataclasses.dataclass
@@ -20,6 +23,7 @@ class Draws:
         varying: Which entries no constraint holds constant.
         draws: With axes (chain, draw, entry), or (draw, entry).
         angles: The leaves that lie on a circle.
+        superchains: How many runs of chains share a start, or zero.
     """
 
     layout: Layout
@@ -27,14 +31,32 @@ class Draws:
     varying: np.ndarray
     draws: np.ndarray
     angles: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    superchains: int = dataclasses.field(default=0, kw_only=True)
 
     @classmethod
-    def of(cls, points: PyTree) -> "Draws":
-        """The table of points along one leading axis."""
-        layout = Layout.of(jax.tree.map(lambda leaf: np.empty(leaf.shape[1:], leaf.dtype), points))
+    def of(cls, points: PyTree, axes: int = 1) -> "Draws":
+        """The table of points along so many leading axes."""
+        layout = Layout.of(jax.tree.map(lambda x: np.empty(x.shape[axes:], x.dtype), points))
+        if not layout.continuous:  # float32 would round large counts
+            layout = dataclasses.replace(layout, dtype=np.dtype(float))
         return cls(
             layout, layout.order_in(points), np.ones(layout.size, bool), layout.ravel(points)
         )
+
+    def labelled(self, labels: Labels) -> "Draws":
+        return dataclasses.replace(self, layout=dataclasses.replace(self.layout, labels=labels))
+
+    def beside(self, more: dict[str, np.ndarray]) -> "Draws":
+        """These draws, which are of a dict, and more arrays with the same leading axes."""
+        table = Draws.of(self.points() | more, self.draws.ndim - 1).labelled(self.layout.labels)
+        places = [table.layout.names.index(name) for name in self.layout.names]
+        table.varying[table.layout.entries(places)] = self.varying
+        table.angles, table.superchains = tuple(places[k] for k in self.angles), self.superchains
+        table.draws.flags.writeable = False
+        return table
+
+    def summary(self, level: float = 0.9) -> Summary:
+        return summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:

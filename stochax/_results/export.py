@@ -2,10 +2,15 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from stochax._core.trees.layout import distinct
+from stochax._core.reporting.extras import optional
+from stochax._core.trees.labels import Labels
+from stochax._core.trees.layout import distinct, short_name
+from stochax._model.model import Subject
 from stochax._results.draws import Draws
+from stochax._results.mapping import map_draws
 
 _ARVIZ_NAMES = {
     "logdensity": "lp",
@@ -13,36 +18,63 @@ _ARVIZ_NAMES = {
     "num_gradients": "n_steps",
     "at_limit": "reached_max_treedepth",
 }
+_SAMPLE_AXES = ["chain", "draw"]
 
 
-def to_arviz(table: Draws, stats: dict[str, np.ndarray]) -> Any:
+def to_arviz(
+    drawn: dict[str, Any], table: Draws, subject: Subject | None, log_likelihood: bool
+) -> Any:
+    """The groups that are ``drawn``, each a table or a dict of statistics, and the model's own."""
+    arviz, subject = optional("arviz", "to_arviz"), subject or Subject()
+    tree, labels = not arviz.__version__.startswith("0."), table.layout.labels
+    groups = {name: _dataset(_named(x), _SAMPLE_AXES, labels, tree) for name, x in drawn.items()}
+    if log_likelihood and subject.loglikelihood:
+        terms = _log_likelihood(table, subject)
+        groups["log_likelihood"] = _dataset(terms, _SAMPLE_AXES, labels, tree)
+    for name, data in [("observed_data", subject.data()), ("constant_data", subject.constant)]:
+        whole = {k: np.array(x) for k, x in data.items() if _can_export(x)}
+        groups |= {name: _dataset(whole, [], labels, tree)} if whole else {}
+    if tree:
+        return optional("xarray", "to_arviz").DataTree.from_dict(groups)
+    return arviz.InferenceData(**groups)
+
+
+def _can_export(array: Any) -> bool:
+    is_key = jax.dtypes.issubdtype(getattr(array, "dtype", float), jax.dtypes.prng_key)
+    return getattr(array, "is_fully_addressable", True) and not is_key
+
+
+def _named(group: Draws | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    if isinstance(group, dict):
+        return {_ARVIZ_NAMES.get(name, name): values for name, values in group.items()}
+    leaves = group.layout.split(group.by_chain)
+    return {group.layout.names[leaf]: leaves[leaf] for leaf in group.order}
+
+
+def _log_likelihood(table: Draws, subject: Subject) -> dict[str, np.ndarray]:
+    assert subject.loglikelihood is not None
+    too_large = "The log-likelihood", "Pass log_likelihood=False. fit.loo() needs little memory."
+    terms = map_draws(table, subject.loglikelihood, subject.args, None, False, too_large)
+    terms = terms if isinstance(terms, dict) else {"obs": terms}
+    arrays = {short_name(path): x for path, x in jax.tree.leaves_with_path(terms)}
+    return {name: x if table.draws.ndim == 3 else x[None] for name, x in arrays.items()}
+
+
+def _dataset(arrays: dict[str, np.ndarray], leading: list[str], labels: Labels, tree: bool) -> Any:
     """Axes are named here, since ArviZ's own converters doubt more chains than draws."""
-    try:
-        import arviz
-        import xarray
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ. Install it with `pip install arviz`.") from error
-
-    tree = not arviz.__version__.startswith("0.")
-
-    def dataset(arrays: dict[str, np.ndarray]) -> Any:
-        variables = {}
-        coordinates: dict[str, np.ndarray] = {}
-        # A variable may not be called as an axis is, nor in a tree as a path is.
-        taken = {f"{name}_dim_{k}" for name, x in arrays.items() for k in range(x.ndim - 2)}
-        names = [name.replace("/", ".") if tree else name for name in arrays]
-        for name, array in zip(
-            distinct(names, {"chain", "draw", *taken}), arrays.values(), strict=True
-        ):
-            axes = ["chain", "draw", *(f"{name}_dim_{k}" for k in range(array.ndim - 2))]
-            variables[name] = (axes, array)
-            coordinates.update(zip(axes, map(np.arange, array.shape), strict=True))
-        return xarray.Dataset(variables, coordinates, attrs={"inference_library": "stochax"})
-
-    layout = table.layout
-    leaves = layout.split(table.by_chain)
-    groups = {
-        "posterior": dataset({layout.names[leaf]: leaves[leaf] for leaf in table.order}),
-        "sample_stats": dataset({_ARVIZ_NAMES.get(k, k): v for k, v in stats.items()}),
-    }
-    return xarray.DataTree.from_dict(groups) if tree else arviz.InferenceData(**groups)
+    shapes = {name: array.shape[len(leading) :] for name, array in arrays.items()}
+    # A variable may not be called as an axis is, nor in a tree as a path is.
+    taken = {f"{name}_dim_{k}" for name, shape in shapes.items() for k in range(len(shape))}
+    taken |= {axis for name in arrays for axis in labels.dims.get(name, ()) if axis}
+    names = distinct([x.replace("/", ".") if tree else x for x in arrays], {*_SAMPLE_AXES, *taken})
+    variables: dict[str, Any] = {}
+    coordinates: dict[str, Any] = {}
+    for name, (own, array) in zip(names, arrays.items(), strict=True):
+        given = enumerate(labels.axes(own, shapes[own]))
+        axes = distinct([*leading, *(axis or f"{name}_dim_{k}" for k, axis in given)])
+        variables[name] = (axes, array)
+        for axis, size in zip(axes, array.shape, strict=True):
+            values = labels.coords.get(axis, labels.coords.get(axis.rstrip("_"), ()))
+            coordinates[axis] = values if len(values) == size else np.arange(size)
+    dataset = optional("xarray", "to_arviz").Dataset
+    return dataset(variables, coordinates, attrs={"inference_library": "stochax"})

@@ -20,11 +20,22 @@ from stochax._core.trees.settings import usual_settings
 from stochax._results.draws import Draws
 
 _MAX_BATCH = 1024
+_TOO_LARGE = "The result of function", "Have it return a summary of each."
 
 
 @usual_settings()
-def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -> PyTree:
-    """``function(x, *args)``, or ``function(key, x, *args)``, with the draws' leading axes."""
+def map_draws(
+    table: Draws,
+    function: Callable[..., Any],
+    args: Any,
+    key: Any,
+    audited: bool = True,
+    too_large: tuple[str, str] = _TOO_LARGE,
+) -> PyTree:
+    """``function(x, *args)``, or ``function(key, x, *args)``, with the draws' leading axes.
+
+    A function that was part of the model is not ``audited`` again.
+    """
     args, keyed = as_args(args), key is not None
     advice = "" if keyed else " For a function of (key, x), pass key=."
     check_signature("function", function, *["key"] * keyed, "x", args=args, advice=advice)
@@ -34,14 +45,20 @@ def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -
     allowed = tuple(map(jax.dtypes.canonicalize_dtype, table.layout.dtypes))
     layout = dataclasses.replace(table.layout, dtypes=allowed)
     point = (*[from_words(words[0])] * keyed, layout.zeros())
-    frozen = Frozen(lambda point, *args: function(*point, *args), point, *args)
-    audit("function", frozen, point, args)
+    names: list[Any] = []
+
+    def noting_order(point: PyTree, *args: PyTree) -> PyTree:
+        result = function(*point, *args)
+        names[:] = result if type(result) is dict else []
+        return result
+
+    frozen = Frozen(noting_order, point, *args)
+    if audited:
+        audit("function", frozen, point, args)
     program, batch, result = compile_once(_build, frozen, None, args, layout=layout, keyed=keyed)
     leaves, structure = jax.tree.flatten(result)
     each = sum(leaf.size * leaf.dtype.itemsize for leaf in leaves)
-    check_memory(
-        chains * length * each, "The result of function", "Have it return a summary of each."
-    )
+    check_memory(chains * length * each, *too_large)
     outputs = [np.empty((chains * length, *leaf.shape), leaf.dtype) for leaf in leaves]
 
     args, total = jax.device_put(args), chains * length
@@ -51,7 +68,8 @@ def map_draws(table: Draws, function: Callable[..., Any], args: Any, key: Any) -
         for output, values in zip(outputs, jax.tree.leaves(results), strict=True):
             output[first : first + batch] = np.asarray(values)[: total - first]
     shaped = [output.reshape(*table.draws.shape[:-1], *output.shape[1:]) for output in outputs]
-    return jax.tree.unflatten(structure, shaped)
+    mapped = jax.tree.unflatten(structure, shaped)
+    return {name: mapped[name] for name in names} if names else mapped
 
 
 def _build(

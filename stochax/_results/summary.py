@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.reporting.table import Rows, as_html, as_text, to_precision
+from stochax._core.reporting.table import Rows, as_html, as_pandas, as_text, to_precision
 from stochax._core.reporting.words import suggest
 
 _MAX_ROWS = 30
@@ -17,7 +17,7 @@ class Summary(Mapping[str, np.ndarray]):
     The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
     ``rhat``; a run of many chains also has ``nested_rhat``, and shows it in place of ``rhat``.
     Of a single chain, ``rhat`` compares its halves, where `stochax.diagnostics.rhat` gives NaN.
-    ``print`` shows every row. For pandas, use ``DataFrame(dict(s), index=s.names)``.
+    ``print`` shows every row.
 
     Attributes:
         names: The name of each row, such as ``"beta[2]"``.
@@ -48,6 +48,10 @@ class Summary(Mapping[str, np.ndarray]):
             raise ValueError(f"No parameter is called {name!r}. {suggest(str(name), self.names)}")
         index = self.names.index(name)
         return {column: float(values[index]) for column, values in self.items()}
+
+    def to_pandas(self) -> Any:
+        """The table as a ``DataFrame``, indexed by the parameters' names."""
+        return as_pandas(self.names, self)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:

@@ -9,23 +9,31 @@ copies.
 
 from stochax.constraints._base import Constraint
 from stochax.constraints._bounds import greater_than, interval, less_than, positive
-from stochax.constraints._round import circular
-from stochax.constraints._structured import (
+from stochax.constraints._custom import custom
+from stochax.constraints._matrices import (
     cholesky_correlation,
     cholesky_covariance,
-    ordered,
-    simplex,
+    correlation,
+    covariance,
 )
+from stochax.constraints._round import circular, unit_vector
+from stochax.constraints._structured import ordered, positive_ordered, simplex, sum_to_zero
 
 __all__ = [
     "Constraint",
     "cholesky_correlation",
     "cholesky_covariance",
     "circular",
+    "correlation",
+    "covariance",
+    "custom",
     "greater_than",
     "interval",
     "less_than",
     "ordered",
     "positive",
+    "positive_ordered",
     "simplex",
+    "sum_to_zero",
+    "unit_vector",
 ]

@@ -5,7 +5,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, Shape, namespace
+from stochax._core.trees.arrays import AnyArray, PyTree, Shape, namespace
+
+SLACK = 1e-4
+"""How far a start may miss an equality, such as a sum of one."""
 
 
 class Constraint(abc.ABC):
@@ -13,6 +16,13 @@ class Constraint(abc.ABC):
 
     _wraps: ClassVar[bool] = False
     """Whether values are angles, to be summarised on the circle."""
+
+    _needs_jax: ClassVar[bool] = False
+    """Whether it runs the user's code, and so takes only one value, and only under a trace."""
+
+    def _given(self, point: PyTree) -> "Constraint":
+        """The constraint that holds when the other parameters have these values."""
+        return self
 
     @abc.abstractmethod
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -34,7 +44,7 @@ class Constraint(abc.ABC):
         return True
 
     def _constants(self, shape: Shape) -> np.ndarray:
-        """Which entries have the same value all over the set."""
+        """Which entries have the same value all over the set, or repeat another."""
         return np.zeros(shape, bool)
 
     def _pinned(self, value: np.ndarray) -> np.ndarray:
@@ -52,3 +62,8 @@ class Constraint(abc.ABC):
 
 def log_sigmoid(logit: AnyArray) -> AnyArray:
     return -namespace(logit).logaddexp(0, -logit)
+
+
+def sums_to_the_right(value: AnyArray) -> AnyArray:
+    """For each entry but the last, the sum of those after it."""
+    return namespace(value).cumsum(value[..., :0:-1], -1)[..., ::-1]

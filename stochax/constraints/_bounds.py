@@ -1,15 +1,19 @@
 """Constraints on single numbers: lower and upper limits."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.inputs.values import as_arrays
 from stochax._core.trees.arrays import AnyArray, Shape, is_traced, namespace
 from stochax._core.trees.records import record
 from stochax.constraints._base import Constraint, log_sigmoid
+from stochax.constraints._custom import Dependent
 
 
 @record
@@ -95,15 +99,32 @@ class _Interval(Constraint):
         return f"interval({self.low}, {self.high})"
 
 
-def interval(low: ArrayLike, high: ArrayLike) -> Constraint:
+@record
+class _Between(_Interval):
+    """Limits that move, and may leave no room. The density is then zero."""
+
+    def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+        room = jnp.less(self.low, self.high)
+        safe = _Interval(jnp.where(room, self.low, 0), jnp.where(room, self.high, 1))
+        value, slopes = safe._constrain(free)
+        return value, jnp.where(room, slopes, -jnp.inf)
+
+
+Limit: TypeAlias = ArrayLike | Callable[[Any], ArrayLike]
+
+
+def interval(low: Limit, high: Limit) -> Constraint:
     """Values strictly between two limits.
 
     Limits broadcast to the parameter, and any of them may be infinite. Like ``args``, they are
-    traced: new limits of the same shape compile nothing.
+    traced: new limits of the same shape compile nothing. A limit may also be a function of the
+    whole point, as in ``interval(0, lambda p: 1 - p["a"])``.
 
     >>> sx.constraints.interval(0, [1, jnp.inf])
     interval(0.0, [ 1. inf])
     """
+    if callable(low) or callable(high):
+        return _moving(low, high)
     low, high = _as_limit("low", low), _as_limit("high", high)
     try:
         np.broadcast_shapes(np.shape(low), np.shape(high))
@@ -120,12 +141,26 @@ def interval(low: ArrayLike, high: ArrayLike) -> Constraint:
     return _Interval(low, high)
 
 
-def greater_than(low: ArrayLike) -> Constraint:
+def _moving(*limits: Any) -> Constraint:
+    ends = [
+        x if callable(x) else _as_limit(n, x) for n, x in zip(("low", "high"), limits, strict=True)
+    ]
+
+    def at(point: Any) -> Constraint:
+        found = [call_traced("A limit", x, point, ()) if callable(x) else x for x in ends]
+        return _Between(*(_as_limit("A limit", x) for x in found))
+
+    for function in filter(callable, ends):
+        check_signature("A limit", function, "point")
+    return Dependent(at, "interval with a function for a limit")
+
+
+def greater_than(low: Limit) -> Constraint:
     """Values strictly above ``low``, which broadcasts to the parameter."""
     return interval(low, np.inf)
 
 
-def less_than(high: ArrayLike) -> Constraint:
+def less_than(high: Limit) -> Constraint:
     """Values strictly below ``high``, which broadcasts to the parameter."""
     return interval(-np.inf, high)
 

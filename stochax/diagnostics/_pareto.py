@@ -6,8 +6,6 @@ others, arXiv 1507.02646). The fit is Zhang and Stephens's (2009).
 
 import numpy as np
 
-from stochax._core.running.weights import normalized
-
 HEAVY = 0.6
 """One half, and about one standard error of the estimate."""
 _FEWEST = 20
@@ -26,15 +24,38 @@ def pareto_shape(log_values: np.ndarray, count: float) -> float:
     top = log_values[-(tail_length(count) + 1) :]
     if len(top) <= _FEWEST:
         return np.nan
-    excess = np.exp(top[1:] - top[-1]) - np.exp(top[0] - top[-1])
-    length, quartile = len(excess), excess[int(len(excess) / 4 + 0.5) - 1]
-    if quartile < 1e-150:
-        return np.inf if top[-1] - top[0] > 300 else -np.inf
+    return float(_fit(top)[0])
 
-    grid = np.arange(0.5, 30 + int(np.sqrt(length)))
-    slopes = 1 / excess[-1] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
-    shapes = np.log1p(-slopes[:, None] * excess).mean(1)
+
+def smoothed_tails(top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Pareto smoothing of log-weights: the quantiles of the fitted law in their place, and its k.
+
+    The last axis of ``top`` has the largest log-weights in rising order, after one more that is
+    the threshold. A tail that cannot be fitted stays as it is.
+    """
+    length, largest = top.shape[-1] - 1, top[..., -1:]
+    if length < 5:
+        return top[..., 1:], np.full(top.shape[:-1], np.inf)
+    shape, scale = (x[..., None] for x in _fit(top))
     with np.errstate(all="ignore"):
+        excess = scale * np.expm1(-shape * np.log1p(-np.arange(0.5, length) / length)) / shape
+        logs = largest + np.minimum(np.log(excess + np.exp(top[..., :1] - largest)), 0)
+    return np.where(np.isfinite(shape) & np.isfinite(logs), logs, top[..., 1:]), shape[..., 0]
+
+
+def _fit(top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """k, and the scale in units of the largest value."""
+    with np.errstate(all="ignore"):
+        values = np.exp(top - top[..., -1:])
+        excess, length = values[..., 1:] - values[..., :1], top.shape[-1] - 1
+        quartile = excess[..., int(length / 4 + 0.5) - 1, None]
+        grid = np.arange(0.5, 30 + int(np.sqrt(length)))
+        slopes = 1 / excess[..., -1:] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
+        shapes = np.log1p(-slopes[..., None] * excess[..., None, :]).mean(-1)
         likelihoods = np.nan_to_num(length * (np.log(-slopes / shapes) - shapes - 1), nan=-np.inf)
-    shape = np.log1p(-(normalized(likelihoods) @ slopes) * excess).mean()
-    return float((length * shape + 5) / (length + 10))  # with a weak prior at one half
+        weights = np.exp(likelihoods - likelihoods.max(-1, keepdims=True))
+        slope = np.sum(weights * slopes, -1) / weights.sum(-1)
+        shape = np.log1p(-slope[..., None] * excess).mean(-1)
+        shrunk = (length * shape + 5) / (length + 10)  # with a weak prior at one half
+        extreme = np.where(top[..., -1] - top[..., 0] > 300, np.inf, -np.inf)
+        return np.where(quartile[..., 0] < 1e-150, extreme, shrunk), -shape / slope

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from stochax._core.reporting.display import Shown, first_rows, holds_numbers
+from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
 from stochax._core.reporting.notices import Notice, for_batch
 from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted, listing
@@ -134,6 +134,12 @@ class Estimate(Shown):
                 f"The weights are worth only {np.nan_to_num(found['ess']).min():.0f} draws. Bring "
                 "the proposal closer to the target, or raise n.",
             )
+
+    def to_pandas(self) -> Any:
+        """The printed table as a ``DataFrame``. Of a batch, it has these rows for each integral."""
+        trees = self.value, self.stderr, *self.interval
+        columns = dict(zip(["value", "stderr", "low", "high"], map(self._flat, trees), strict=True))
+        return table_for_pandas(np.arange(self._about.layout.size), self._label, columns)
 
     def _label(self, index: int) -> str:
         layout = self._about.layout

@@ -16,7 +16,7 @@ import numpy as np
 from stochax._core.auditing.binding import bind
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import draw_key_words, from_words, seed_from
-from stochax._core.reporting.display import Shown, first_rows
+from stochax._core.reporting.display import Shown, first_rows, table_for_pandas
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted
@@ -69,13 +69,22 @@ class Evidence(Shown):
             f"The log evidence is {value} ± {error}."
         )
 
+    def to_pandas(self) -> Any:
+        """The printed table of posterior means and standard deviations, as a ``DataFrame``."""
+        layout = Layout.of(take(self.draws, 0))
+        entries = np.arange(layout.size)
+        return table_for_pandas(entries, layout.label, self._moments(layout, entries))
+
+    def _moments(self, layout: Layout, entries: np.ndarray) -> dict[str, np.ndarray]:
+        flat = layout.ravel(self.draws)[:, entries]
+        mean = self.weights @ flat
+        return {"mean": mean, "sd": np.sqrt(self.weights @ (flat - mean) ** 2)}
+
     def _rows(self) -> Rows:
         layout = Layout.of(take(self.draws, 0))
 
         def cells(entries: np.ndarray) -> dict[str, list[str]]:
-            flat = layout.ravel(self.draws)[:, entries]
-            mean = self.weights @ flat
-            sd = np.sqrt(self.weights @ (flat - mean) ** 2)
+            mean, sd = self._moments(layout, entries).values()
             return {"mean": [*map(to_precision, mean, sd)], "sd": [*map(to_precision, sd, sd)]}
 
         return first_rows(np.arange(layout.size), layout.label, cells)

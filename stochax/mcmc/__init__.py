@@ -2,6 +2,9 @@
 
 from stochax._core.trees.records import method
 from stochax._model.target import Point, Target
+from stochax._results.comparison import Comparison
+from stochax._results.drawn import Derived
+from stochax._results.loo import Loo
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.fits import Fits
 from stochax.mcmc._driver.result import Fit
@@ -23,12 +26,15 @@ __all__ = [
     "MALA",
     "NUTS",
     "ULA",
+    "Comparison",
+    "Derived",
     "Fit",
     "Fits",
     "Gibbs",
     "Independence",
     "Kernel",
     "KernelCheck",
+    "Loo",
     "MetropolisHastings",
     "Microcanonical",
     "ParallelTempering",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.reporting.display import Shown, first_rows, holds_numbers
+from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted
@@ -87,6 +87,14 @@ class Solution(Shown):
 
     def _flat(self, tree: PyTree) -> np.ndarray:
         return self._about.layout.join([np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
+
+    def to_pandas(self) -> Any:
+        """The printed table as a ``DataFrame``. Of a batch, it has these rows for each solve."""
+        layout = self._about.layout
+        columns = {
+            name: self._flat(getattr(self, name)) for name in ("x", "stderr") if hasattr(self, name)
+        }
+        return table_for_pandas(layout.entries(list(self._about.order)), layout.label, columns)
 
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
         return {"x": [f"{value:z.7g}" for value in self._flat(self.x)[entries]]}

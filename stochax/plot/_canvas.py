@@ -4,6 +4,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from stochax._core.reporting.extras import optional
 from stochax._core.reporting.words import counted
 
 Figure: TypeAlias = Any
@@ -13,11 +14,12 @@ ALARM = "crimson"
 
 
 def pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("sx.plot needs matplotlib. Run: pip install matplotlib") from error
-    return pyplot
+    return optional("matplotlib.pyplot", "sx.plot")
+
+
+def literal(label: str) -> str:
+    """A label that matplotlib shows as it is, and does not read as a formula."""
+    return label.replace("$", r"\$")
 
 
 def canvas(

@@ -33,6 +33,7 @@ def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
     count, chains, length = shown.draws.shape
     note = shown.note + f" {MOST_CHAINS} of {chains:,} chains." * (chains > MOST_CHAINS)
     figure, panels = canvas(axes, count, 1 + (count > 3), (7.0 if count < 4 else 5.0, 1.5), note)
+    diverging = result.stats["diverging"] if isinstance(result, Fit) else np.zeros((chains, 0))
     steps = np.arange(0, length, -(-length // _MOST_POINTS))
     for panel, label, draws in zip(panels, shown.labels, shown.draws, strict=True):
         which = np.arange(chains)
@@ -40,7 +41,7 @@ def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
             which = np.argsort(draws.mean(1))[np.linspace(0, chains - 1, MOST_CHAINS, dtype=int)]
         marker = "." if length < 30 else ""
         panel.plot(steps, draws[which][:, steps].T, linewidth=0.6, alpha=0.75, marker=marker)
-        if (ticks := np.flatnonzero(result.stats["diverging"][which].any(0))).size:
+        if (ticks := np.flatnonzero(diverging[which].any(0))).size:
             floor = panel.get_xaxis_transform()
             panel.plot(ticks, 0.03 + 0 * ticks, "|", color=ALARM, transform=floor)
         panel.set_ylabel(label)

@@ -26,10 +26,10 @@ def marginals(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
     count = len(shown.labels)
     figure, panels = canvas(axes, count, 3 if count in (5, 6, 9) else 4, (2.6, 1.9), shown.note)
     for panel, label, draws in zip(panels, shown.labels, shown.draws, strict=True):
-        edges = _histogram(panel, draws, shown.weights)
+        edges = histogram(panel, draws, shown.weights)
         for run in chain_groups(len(draws)).values() if len(draws) > 1 else ():
-            panel.stairs(_density(draws[run], None, edges), edges, linewidth=0.6, alpha=0.7)
-        low, middle, high = _quantiles(draws, shown.weights, [0.05, 0.5, 0.95])
+            panel.stairs(density(draws[run], None, edges), edges, linewidth=0.6, alpha=0.7)
+        low, middle, high = quantiles(draws, shown.weights, [0.05, 0.5, 0.95])
         spans = {"xerr": [[middle - low], [high - middle]], "clip_on": False, "zorder": 3}
         panel.errorbar(middle, 0, fmt="o", color="0.1", linewidth=3, markersize=6, **spans)
         panel.set(xlabel=label, yticks=[])
@@ -76,7 +76,7 @@ def pairs(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
             scatter(panel, column, row)
             panel.sharex(panels[column * (count + 1)])
         else:
-            _histogram(panel, shown.draws[row], shown.weights)
+            histogram(panel, shown.draws[row], shown.weights)
             panel.set_yticks([])
         panel.tick_params(labelbottom=row == count - 1, labelleft=column == 0)
         panel.set_xlabel(shown.labels[column] if row == count - 1 else "")
@@ -86,23 +86,29 @@ def pairs(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
     return figure
 
 
-def _histogram(panel: Any, draws: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Draw one, and return its edges. The furthest tails are left out, and whole numbers apart."""
-    low, high = _quantiles(draws, weights, [0.002, 0.998])
-    if high - low < _MOST_LEVELS and np.array_equal(draws, np.round(draws)):
-        edges = np.arange(low - 0.5, high + 1)
-    else:
-        edges = np.histogram_bin_edges([], int(np.clip(draws.size**0.45, 8, 60)), (low, high))
-    panel.stairs(_density(draws, weights, edges), edges, fill=True, color="C0", alpha=0.35)
+def histogram(panel: Any, draws: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Draw one, and return its edges. The furthest tails are left out."""
+    low, high = quantiles(draws, weights, [0.002, 0.998])
+    edges = bin_edges(draws, low, high, draws.size)
+    panel.stairs(density(draws, weights, edges), edges, fill=True, color="C0", alpha=0.35)
     return edges
 
 
-def _density(draws: np.ndarray, weights: np.ndarray | None, edges: np.ndarray) -> np.ndarray:
+def bin_edges(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
+    """Bins for a histogram of ``count`` values. Whole numbers fall in the middle of theirs."""
+    bins = int(np.clip(count**0.45, 8, 60))
+    if not np.array_equal(values, np.round(values)):
+        return np.histogram_bin_edges([], bins, (low, high))
+    width = 1 if high - low < _MOST_LEVELS else np.ceil((high - low) / bins)
+    return np.arange(low - 0.5, high + width, width)
+
+
+def density(draws: np.ndarray, weights: np.ndarray | None, edges: np.ndarray) -> np.ndarray:
     total = draws.size if weights is None else weights.sum()
     return np.histogram(draws, edges, weights=weights)[0] / (total * np.diff(edges))
 
 
-def _quantiles(draws: np.ndarray, weights: np.ndarray | None, shares: list[float]) -> np.ndarray:
+def quantiles(draws: np.ndarray, weights: np.ndarray | None, shares: list[float]) -> np.ndarray:
     finite = np.isfinite(draws)
     if not finite.any():
         return np.zeros(len(shares))

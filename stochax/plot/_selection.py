@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from stochax._core.reporting.words import suggest
+from stochax._results.drawn import Drawn
 from stochax._results.draws import Draws
 from stochax.exact import Accepted, Resampled
 from stochax.integration import Evidence
-from stochax.mcmc import Fit
-from stochax.plot._canvas import wrong_result
+from stochax.plot._canvas import literal, wrong_result
 
 Names: TypeAlias = str | Sequence[str] | None
 
@@ -37,7 +37,7 @@ def matching(labels: list[str], names: Names) -> list[int]:
 
 def too_many(chosen: list[int], names: Names, most: int) -> bool:
     """Whether to show only ``most``. What the user has named gets far more room."""
-    return len(chosen) > (most if names is None else _MOST_NAMED)
+    return len(chosen) > (most if names is None else max(most, _MOST_NAMED))
 
 
 class Selection(NamedTuple):
@@ -56,15 +56,15 @@ class Selection(NamedTuple):
 
 
 def select_chains(fit: Any, names: Names, most: int) -> Selection:
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, Drawn):
         raise wrong_result(fit, "sx.sample")
     return select(fit, names, most)
 
 
 def select(result: Any, names: Names, most: int) -> Selection:
     """The quantities that are named. Of too many, the first of each array and the worst mixed."""
-    if isinstance(result, Fit):
-        table: Draws = result._samples
+    if isinstance(result, Drawn):
+        table: Draws = result._shown
     elif isinstance(result, Accepted | Resampled | Evidence):
         table = Draws.of(result.draws)
     else:
@@ -77,12 +77,12 @@ def select(result: Any, names: Names, most: int) -> Selection:
     if too_many(chosen, names, most):
         note = f"{most} of {len(chosen):,} parameters. Choose others with names."
         worst = []
-        if isinstance(result, Fit):
+        if isinstance(result, Drawn):
             worst = sorted(chosen, key=result.summary()["ess_bulk"].__getitem__)[: most // 3]
         chosen = sorted(list(dict.fromkeys([*worst, *_interleaved(labels, chosen)]))[:most])
     values = np.moveaxis(draws[:, :, entries[chosen]], 2, 0).astype(float)
     weights = result.weights[None] if isinstance(result, Evidence) else None
-    return Selection([labels[k] for k in chosen], values, weights, note)
+    return Selection([literal(labels[k]) for k in chosen], values, weights, note)
 
 
 def _interleaved(labels: list[str], chosen: list[int]) -> list[int]:

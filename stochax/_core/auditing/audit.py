@@ -54,15 +54,16 @@ def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Not
 def why_not_finite(name: str, function: Frozen, point: PyTree, args: PyTree) -> str:
     """Sentences on the data or the precision that spoil the value at a point, if those do."""
     results = _follow(function, point, args, [rules.undefined_on_data])
+    data = faulty_data(args, {each for result in results for each in result.data} or None)
     for fault in (fault for result in results for fault in result.faults):
-        return _sentence(name, fault) + faulty_data(args)
+        return _sentence(name, fault) + data
     wide = in_float64(function.original, point, *args) if results else None
     if wide is not None and np.isfinite(wide).all():
         return (
             f"The cause is the precision: {name} is finite in float64, and overflows or underflows "
             f"in float32. Add logarithms in place of multiplying, rescale the data, or {X64}."
         )
-    return faulty_data(args).strip()
+    return data.strip()
 
 
 def _sentence(name: str, fault: Finding) -> str:

@@ -46,7 +46,7 @@ def in_place_of_args(function: Frozen, args: PyTree, results: list[Value]) -> It
     """An array in ``args`` that has no effect, beside another like it that is captured."""
     used = {name for result in results for name in result.data}
     for index, given in enumerate(args):
-        array = on_host(given) if hasattr(given, "shape") else None
+        array = on_host(given) if hasattr(given, "dtype") else None
         if f"args[{index}]" in used or array is None or array.size < 5:
             continue
         alike = [x for x in _arrays_in(function.jaxpr) if x.shape == array.shape]

@@ -18,6 +18,7 @@ import numpy as np
 from jax.core import eval_context, eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from stochax._core.inputs.calls import call_users
 from stochax._core.trees.arrays import PyTree, is_traced
 from stochax._core.trees.settings import users_rank_promotion
 
@@ -43,7 +44,7 @@ class Frozen:
 
     def __init__(self, function: Callable[..., Any], *example: PyTree) -> None:
         forget_other_precision()
-        promotion = users_rank_promotion()
+        promotion, function = users_rank_promotion(), functools.partial(call_users, function)
 
         def live(*arguments: PyTree) -> PyTree:
             with jax.numpy_rank_promotion(promotion):

@@ -1,13 +1,15 @@
 """Call a user's function, and explain what is wrong with it or with what it returns."""
 
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.inputs.frames import ColumnKey, with_frames
+from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import describe_path
@@ -40,10 +42,15 @@ def check_signature(
         ) from None
 
 
+def call_users(function: Callable[..., T], *arguments: PyTree) -> T:
+    """Call a user's function, which may take data frames and return plain dataclasses."""
+    return as_pytrees(with_frames(function, *arguments))
+
+
 def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tuple[Any, ...]) -> T:
     """Call a user's function, and put the usual faults in the terms of this library."""
     try:
-        return function(point, *args)
+        return call_users(function, point, *args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}: {str(error).splitlines()[0]}\nThe point and args are "
@@ -114,11 +121,17 @@ def gradient_fault(gradient: np.ndarray, where: str, name: str, args: PyTree) ->
     )
 
 
-def faulty_data(args: Iterable[PyTree]) -> str:
-    """A sentence that names the data with NaN or inf in them, if there are any."""
-    faulty = [
-        describe_path("args", path)
-        for path, leaf in jax.tree.leaves_with_path(args)
-        if not np.isfinite(leaf).all()
-    ]
+def faulty_data(args: Iterable[PyTree], used: Container[str] | None = None) -> str:
+    """A sentence that names the data with NaN or inf in them, if there are any.
+
+    Of a data frame it names the rows too, and leaves out the columns that are not ``used``.
+    """
+    faulty = []
+    for path, leaf in jax.tree.leaves_with_path(args):
+        where, rows = describe_path("args", path), np.flatnonzero(~np.isfinite(leaf))
+        if rows.size and not isinstance(path[-1], ColumnKey):
+            faulty.append(where)
+        elif rows.size and path[-1].name is not None:
+            wanted = used is None or where in used or describe_path("args", path[:-1]) in used
+            faulty += [f"{where} (row {listing(rows)})"] * wanted
     return f" There is NaN or inf in {listing(faulty)}." if faulty else ""

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.inputs.values import as_args, as_arrays
+from stochax._core.inputs.values import as_args, as_arrays, as_data
 from stochax._core.trees.arrays import PyTree, snapshot_of, stack, take
 from stochax._core.trees.layout import describe_path
 
@@ -74,11 +74,11 @@ def _stacked(where: str, data: PyTree) -> PyTree:
     """On the host, with the data sets along a leading axis."""
     if not isinstance(data, list):
         return jax.tree.map(np.asarray, as_arrays(where, data))
-    sets = [as_arrays(f"{where}[{index}]", each) for index, each in enumerate(data)]
+    sets = [as_data(f"{where}[{index}]", each) for index, each in enumerate(data)]
     try:
         return stack(sets) if sets else None
     except ValueError:
         raise ValueError(
-            f"The data sets in {where} differ in shape. Pad them to one shape, and pass a mask for "
-            "each in another sx.Each."
+            f"The data sets in {where} differ in shape or in their columns. Pad them to one shape, "
+            "and pass a mask for each in another sx.Each."
         ) from None

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.inputs.frames import read_table
+from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import X64
 from stochax._core.trees.arrays import AnyArray, PyTree, namespace, widest_float
 from stochax._core.trees.layout import describe_path
@@ -43,7 +45,18 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
             )
         return array
 
-    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
+    return jax.tree.map_with_path(convert, as_pytrees(tree), is_leaf=is_number_list)
+
+
+def as_data(name: str, tree: PyTree) -> PyTree:
+    """The same, where a data frame keeps its columns apart."""
+
+    def convert(path: tuple[Any, ...], leaf: Any) -> Any:
+        return read_table(describe_path(name, path), leaf, _misfit)
+
+    return as_arrays(
+        name, jax.tree.map_with_path(convert, as_pytrees(tree), is_leaf=is_number_list)
+    )
 
 
 def as_args(args: Any) -> tuple[PyTree, ...]:
@@ -53,10 +66,12 @@ def as_args(args: Any) -> tuple[PyTree, ...]:
             f"args must be a tuple; got {type(args).__name__}. For one argument, write "
             "args=(data,) with the comma."
         )
-    args = as_arrays("args", args)
+    args = as_data("args", args)
     for path, leaf in jax.tree.leaves_with_path(args):
-        if not isinstance(leaf, jax.Array):
-            _check_fits(describe_path("args", path), np.asarray(leaf))
+        if not isinstance(leaf, jax.Array) and (
+            fault := _misfit(describe_path("args", path), leaf)
+        ):
+            raise ValueError(fault)
     return args
 
 
@@ -67,6 +82,7 @@ def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> P
     none of their own, so they follow the float arrays beside them. So do integers, unless
     ``discrete`` says, for all leaves or for each, that they stay integers.
     """
+    point = as_pytrees(point)
     written = jax.tree.leaves(point, is_leaf=is_number_list)
     paths_and_leaves, structure = jax.tree.flatten_with_path(as_arrays(name, point))
     keeps = np.broadcast_to(discrete, len(written))
@@ -119,14 +135,15 @@ def blur_of(array: np.ndarray) -> str:
     return ""
 
 
-def _check_fits(where: str, array: np.ndarray) -> None:
+def _misfit(where: str, data: Any) -> str:
+    """How JAX's precision would spoil these data, if it would."""
+    array = np.asarray(data)
     if not fits_integers(array):
-        raise ValueError(
-            f"{where} holds integers too large for {jax.dtypes.canonicalize_dtype(array.dtype)}. "
-            f"Convert them to floats, or {X64}."
-        )
+        dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+        return f"{where} holds integers too large for {dtype}. Convert them to floats, or {X64}."
     if blur := blur_of(array):
-        raise ValueError(
+        return (
             f"float32 would round {where} {blur}. Subtract an offset, or {X64}. If the rounding "
             "does no harm, convert it to float32 yourself."
         )
+    return ""

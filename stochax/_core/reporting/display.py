@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.reporting.extras import optional
 from stochax._core.reporting.notices import Notice, notices_as_html, notices_as_text
-from stochax._core.reporting.table import Rows, as_html, as_text
+from stochax._core.reporting.table import Rows, as_html, as_pandas, as_text
 from stochax._core.trees.arrays import is_traced
 
 MAX_ROWS = 20
@@ -52,6 +53,16 @@ def holds_numbers(result: Any) -> bool:
     """JAX's tree utilities may have put anything in place of a result's leaves."""
     numeric = (int, float, np.ndarray, np.generic, jax.Array)
     return all(isinstance(x, numeric) for x in jax.tree.leaves(result)) and not is_traced(result)
+
+
+def table_for_pandas(
+    entries: np.ndarray, label: Callable[[int], str], columns: dict[str, np.ndarray]
+) -> Any:
+    """The ``entries`` of each column's last axis. Axes before it become levels of the index."""
+    index, batch = list(map(label, entries)), next(iter(columns.values())).shape[:-1]
+    if batch:
+        index = optional("pandas", "to_pandas").MultiIndex.from_product([*map(range, batch), index])
+    return as_pandas(index, {name: x[..., entries].ravel() for name, x in columns.items()})
 
 
 def first_rows(

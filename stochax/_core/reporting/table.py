@@ -1,8 +1,11 @@
-"""The result table, as aligned text and as HTML."""
+"""The result table, as aligned text, as HTML and for pandas."""
 
 import html
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from stochax._core.reporting.extras import optional
 
 Rows = Sequence[Sequence[str]]
 """A header and the rows below it. The first cell of a row is its name."""
@@ -26,6 +29,10 @@ def as_html(rows: Rows) -> str:
 
     body = "".join(line(row, "td") for row in rows[1:])
     return f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def as_pandas(index: Any, columns: Mapping[str, Any]) -> Any:
+    return optional("pandas", "to_pandas").DataFrame(dict(columns), index=index, copy=True)
 
 
 def to_precision(value: float, uncertainty: float) -> str:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, PyTree, Shape, namespace, widest_float
+from stochax._core.trees.labels import Labels
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Layout:
     shapes: tuple[Shape, ...]
     dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
+    labels: Labels = dataclasses.field(default=Labels(), compare=False)
+    """They play no part in a compiled program."""
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -64,6 +67,10 @@ class Layout:
         """A short name for each leaf, such as ``sigma`` or ``prior.scale``. A bare array is x."""
         return distinct([short_name(path) for path in self.paths])
 
+    @property
+    def shapes_by_name(self) -> dict[str, Shape]:
+        return dict(zip(self.names, self.shapes, strict=True))
+
     def expressions(self, root: str) -> list[str]:
         """Each leaf as a user would write it, such as ``init["sigma"]``."""
         return [describe_path(root, path) for path in self.paths]
@@ -90,7 +97,7 @@ class Layout:
         if not self.shapes[leaf]:
             return self.names[leaf]
         place = np.unravel_index(index - self.offsets[leaf], self.shapes[leaf])
-        return f"{self.names[leaf]}[{','.join(map(str, place))}]"
+        return self.labels.entry(self.names[leaf], self.shapes[leaf], place)
 
     def join(self, leaves: list[AnyArray]) -> AnyArray:
         """The leaves as one vector. Axes before a leaf's own shape are kept."""

@@ -3,11 +3,15 @@
 import contextlib
 import dataclasses
 
+import numpy as np
+
 from stochax._core.reporting.notices import issue
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import take
 from stochax._core.trees.settings import usual_settings
+from stochax._model.model import Subject
+from stochax._results.mapping import map_draws
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._judging.report import Report
@@ -22,14 +26,21 @@ _QUICKLY_JUDGED = 10**6
 
 @dataclasses.dataclass
 class Job:
-    """Everything that a result needs in order to be extended or saved."""
+    """Everything that a result needs in order to be extended or saved.
+
+    Attributes:
+        determined: The model's deterministic values, at the draws of the latest result.
+    """
 
     run: Run
     call: Call
     checkpoint: Checkpoint | None
+    subject: Subject
+    determined: dict[str, np.ndarray] | None = None
 
-    def stored(self, report: Report) -> Stored:
-        return Stored.of(self.run.samples, report, self.call, self.run.snapshot)
+    def stored(self, report: Report, determined: dict[str, np.ndarray] | None = None) -> Stored:
+        stored = Stored.of(self.run.samples, report, self.call, self.run.snapshot)
+        return dataclasses.replace(stored, determined=determined)
 
     def opened(self) -> contextlib.AbstractContextManager[None]:
         return self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext()
@@ -62,8 +73,12 @@ class Job:
                 samples = run.samples.first(min(run.snapshot.filled, most))
                 summary = samples.summary() if 0 < samples.draws.size <= _QUICKLY_JUDGED else None
                 report = run.report(samples.filled, draws, summary, partial=True)
+            if function := self.subject.deterministic:
+                self.determined = map_draws(
+                    run.samples.first(report.draws), function, (), None, False
+                )
             if checkpoint:
-                checkpoint.save(self.stored(report))
+                checkpoint.save(self.stored(report, self.determined))
         issue(report.warnings)
         if checkpoint and checkpoint.failure:
             report = dataclasses.replace(report, warnings=[*report.warnings, checkpoint.failure])

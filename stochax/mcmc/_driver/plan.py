@@ -17,10 +17,12 @@ from stochax._core.compiling.jaxprs import largest_factor
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import draw_key_words
+from stochax._core.inputs.labels import read_labels
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import collecting_later
+from stochax._core.running.machine import check_memory, collecting_later
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._model.model import Subject
 from stochax._model.space import Space
 from stochax._model.target import Target, checked_logdensity
 from stochax.mcmc._driver.job import Job
@@ -62,6 +64,7 @@ class Plan:
     """All that depends only on the shapes of the data.
 
     Attributes:
+        subject: What else is known of the model.
         init: As the user wrote it.
         starts: A position for each point that it gives.
         provisional: Whether the method is a default that warm-up may replace by NUTS.
@@ -70,6 +73,7 @@ class Plan:
     """
 
     logdensity: Frozen
+    subject: Subject
     init: PyTree
     space: Space
     starts: np.ndarray
@@ -90,18 +94,22 @@ class Plan:
         *,
         method: Kernel | None,
         constraints: PyTree,
+        labels: tuple[Any, Any],
         chains: int | None,
         lengths: Lengths,
         devices: Any,
         repeated: bool,
     ) -> "Plan":
-        """``repeated`` says that it will run on many data sets."""
+        """``labels`` are ``dims`` and ``coords``. It is ``repeated`` on many data sets."""
         if method is not None:
             check_kernel("method", method)
         if logdensity is None and (method is None or needs_density(method)):
             raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
         logdensity = checked_logdensity(logdensity, args)
         space, starts = read_starts(init, constraints, method or NUTS(), args)
+        subject = Subject.of(logdensity, args)
+        shapes = subject.shapes() | space.layout.shapes_by_name
+        space = space.labelled(read_labels(*labels, shapes, subject.labels))
         frozen = Frozen(logdensity, space.layout.zeros(), *args)
         count = _count_chains(chains, len(starts) if isinstance(init, PerChain) else None)
         costly = frozen.jaxpr is not None and not is_light(frozen.jaxpr)
@@ -112,7 +120,18 @@ class Plan:
         use = functools.partial(_exercise, frozen)
         code = user_code(chosen, use, starts[0], Model(space, args))
         return cls(
-            frozen, init, space, starts, count, chosen, provisional, code, costly, lengths, devices
+            frozen,
+            subject,
+            init,
+            space,
+            starts,
+            count,
+            chosen,
+            provisional,
+            code,
+            costly,
+            lengths,
+            devices,
         )
 
     @property
@@ -126,7 +145,12 @@ class Plan:
         superchains = count_superchains(self.starts, self.exact, self.chains, scattered)
         written = self.init.positions if self.exact else self.init
         samples = Samples.empty(self.space, written, self.chains, superchains)
-        samples.reserve(10 if isinstance(draws, Until) else draws)
+        samples.reserve(length := 10 if isinstance(draws, Until) else draws)
+        check_memory(
+            self.chains * length * 4 * samples.draws.itemsize * self.subject.determined_size,
+            "The model's deterministic values",
+            "Keep fewer draws, or compute the large ones afterwards with fit.derive.",
+        )
         return samples
 
     def execution(self, args: tuple[Any, ...], lockstep: bool) -> Execution:
@@ -177,7 +201,12 @@ class Plan:
         chains.wait()
         if file:  # any earlier save is now complete, in all processes
             file.refresh()
-        return Job(Run(chains, warmup, samples, lengths.thin, slips), call, file)
+        return Job(
+            Run(chains, warmup, samples, lengths.thin, slips),
+            call,
+            file,
+            self.subject._replace(args=function.args),
+        )
 
 
 def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:

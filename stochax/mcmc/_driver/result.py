@@ -1,21 +1,19 @@
 """The result of `sample`."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.reporting.display import Shown
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import Key, PyTree
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax._results import archive
+from stochax._results.drawn import Drawn
 from stochax._results.export import to_arviz
-from stochax._results.mapping import map_draws
+from stochax._results.loo import Loo, cross_validate
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._judging.report import Report
@@ -24,7 +22,7 @@ from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.stored import Stored
 
 
-class Fit(Shown):
+class Fit(Drawn):
     """Draws from a distribution, with the evidence on whether to trust them. Print it.
 
     Attributes:
@@ -42,46 +40,37 @@ class Fit(Shown):
         self, source: Job | Stored, report: Report, summary: Summary | None = None
     ) -> None:
         samples = source.run.samples if isinstance(source, Job) else source.samples
-        self._source, self._report, self._summary = source, report, summary
+        self._source, self._report = source, report
         self._samples = samples.first(report.draws)
         self._end = source.run.snapshot if isinstance(source, Job) else None
-        self.draws: PyTree = self._samples.points()
+        self._determined = more = source.determined
+        model = source.subject if isinstance(source, Job) else None
+        super().__init__(
+            self._samples.beside(more) if more else self._samples, report.warnings, model
+        )
+        self._summary = None if more else summary
         self.stats = self._samples.stats
-        self._notices = report.warnings
         self.method = report.method if self._end is None else self._end.method
         self.partial = report.partial
         self.num_warmup = report.num_warmup
         self.num_gradients = report.num_gradients
 
-    def summary(self, level: float = 0.9) -> Summary:
-        """Each parameter's mean, spread, central interval of probability ``level``, and mixing."""
-        if level != 0.9:
-            return self._samples.summary(level)
-        self._summary = self._summary or self._samples.summary()
-        return self._summary
+    def loo(self) -> Loo:
+        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
 
-    def map(
-        self,
-        function: Callable[..., Any],
-        *,
-        args: tuple[Any, ...] = (),
-        key: Key | int | None = None,
-    ) -> PyTree:
-        """Apply a JAX function to every draw, a batch at a time.
+        The log-density must be a `stochax.Model`, or come from NumPyro or PyMC.
 
-        Args:
-            function: ``function(x, *args)``, or with a key ``function(key, x, *args)``.
-            args: A tuple of data.
-            key: An integer or a JAX key, from which each draw gets one of its own.
-
-        Returns:
-            What the function returns, as NumPy arrays with leading axes (chain, draw).
-
-        >>> fit = sx.sample(lambda mean: -0.5 * mean**2, 0.0, key=0)
-        >>> fit.map(lambda key, mean: mean + jax.random.normal(key, (5,)), key=1).shape
-        (4, 1000, 5)
+        >>> model = sx.Model(lambda mu: -0.5 * mu**2, lambda mu, y: -0.5 * (y - mu) ** 2)
+        >>> fit = sx.sample(model, 0.0, args=(np.linspace(-1, 1, 20),), key=0)
+        >>> round(fit.loo().elpd)
+        -4
         """
-        return map_draws(self._samples, function, args, key)
+        if self._subject is None:
+            raise ValueError(
+                "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its "
+                "file, and use the result of that."
+            )
+        return cross_validate(self._shown, self._subject, self.summary(), self.warnings)
 
     def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
         """A new result with more draws, and no new warm-up. This one stays as it is.
@@ -139,22 +128,24 @@ class Fit(Shown):
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
         archive.write(archive.as_path("path", path), self._stored().records())
 
-    def to_arviz(self) -> Any:
-        """The draws and statistics as an ``InferenceData``, or a ``DataTree`` under ArviZ 1."""
-        return to_arviz(self._samples, self.stats)
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """An ``InferenceData``, or a ``DataTree`` under ArviZ 1, with the labels and the data.
+
+        Args:
+            log_likelihood: Whether to add that of every observation at every draw, if the model
+                has one. On long data it is very large.
+        """
+        groups = {"posterior": self._shown, "sample_stats": self.stats}
+        return to_arviz(groups, self._shown, self._subject, log_likelihood)
 
     @usual_settings()
     def _stored(self) -> Stored:
-        return self._source.stored(self._report) if isinstance(self._source, Job) else self._source
+        source = self._source
+        return source.stored(self._report, self._determined) if isinstance(source, Job) else source
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A result crosses between processes as a loaded one, without its compiled model."""
         return _unpickled, ([(archive.VERSION, each) for each in self._stored().records()],)
-
-    def _table(self, as_markup: bool) -> str:
-        if not self._report.draws:
-            return ""
-        return self.summary()._repr_html_() if as_markup else repr(self.summary())
 
     def _headline(self) -> str:
         return self._report.headline(chains=len(self._samples.draws))

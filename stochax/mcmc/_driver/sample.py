@@ -12,6 +12,7 @@ from stochax._core.inputs.values import as_args
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
+from stochax._model.model import start_of
 from stochax._results.archive import as_folder, as_path
 from stochax.mcmc._driver.batch import Batch
 from stochax.mcmc._driver.plan import Lengths, Plan
@@ -31,12 +32,14 @@ _UNTHINNED = _Default(1)
 @usual_settings()
 def sample(
     logdensity: Callable[..., Any] | None,
-    init: PyTree,
+    init: PyTree = None,
     *,
     key: Key | int,
     args: tuple[Any, ...] = (),
     method: Kernel | None = None,
     constraints: PyTree = None,
+    dims: Any = None,
+    coords: Any = None,
     chains: int | None = None,
     warmup: int | Warmup | None = None,
     draws: int | Until = 1000,
@@ -50,17 +53,22 @@ def sample(
 
     Args:
         logdensity: ``logdensity(x, *args)``: a pure JAX function of one point that returns the log
-            of the density, up to a constant.
+            of the density, up to a constant. A `Model` keeps the likelihood apart, for ``loo``.
+            `from_numpyro` and `from_pymc` give one that needs no ``init`` or ``constraints``.
         init: A point where the density is positive: a number, an array, or any pytree of them. The
             chains start scattered about it. `PerChain` gives each its own start.
         key: An integer or a JAX key. The same key gives the same draws.
-        args: A tuple of data. New data of the same shapes compile nothing. `Each` marks the
-            parts that hold many data sets, to get a fit of each.
+        args: A tuple of data: arrays, pytrees of them, or data frames. New data of the same shapes
+            compile nothing. `Each` marks the parts that hold many data sets, to get a fit of each.
         method: A kernel from `stochax.mcmc`. Settings left at ``None`` are tuned in warm-up. The
             default is `NUTS`; `Microcanonical` for large models, long data and many data sets,
             unless warm-up finds the target hard; and `HMC` from 128 chains on.
         constraints: A member of `stochax.constraints`, or a pytree of them that names parts of
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
+        dims: Names for the axes of parameters, as in ``{"effect": "county"}``, with a list for
+            several axes.
+        coords: Labels along those axes, as in ``{"county": names}``. They name the entries in
+            tables, warnings, plots, saved files and ArviZ.
         chains: How many chains: 4, or as many as `PerChain` has starts.
         warmup: The steps that each chain takes before its first draw. ``None`` goes on until the
             tuning has settled, within a bound. Warm-up also reparameterises funnels and curved
@@ -90,6 +98,7 @@ def sample(
     ((4, 1000), 3)
     """
     require_concrete("sample", "sx.mcmc.scan, which is pure")
+    init, constraints = start_of(logdensity, init, constraints, args)
     sets = DataSets(args) if holds_each(args) else None
     args = sets.at(0, checked=False) if sets else snapshot_of(as_args(args))
     if reduce is not None:
@@ -100,6 +109,7 @@ def sample(
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
     settings: Any = {"method": method, "constraints": constraints, "devices": devices}
+    settings["labels"] = dims, coords
     plan = Plan.of(
         logdensity, init, args, chains=chains, lengths=lengths, repeated=bool(sets), **settings
     )

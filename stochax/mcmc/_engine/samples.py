@@ -9,8 +9,6 @@ from stochax._core.running.machine import check_memory
 from stochax._geometry.bijection import Composed
 from stochax._model.space import Space
 from stochax._results.draws import Draws
-from stochax._results.summarising import summarise
-from stochax._results.summary import Summary
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._kernel import Kernel
 
@@ -25,13 +23,11 @@ class Samples(Draws):
 
     Attributes:
         space: The constraints on the draws.
-        superchains: How many runs of chains share a start, or zero.
         stats: Arrays with axes (chain, draw).
         filled: How many draws of each chain are there so far.
     """
 
     space: Space
-    superchains: int
     stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     filled: int = 0
 
@@ -41,7 +37,15 @@ class Samples(Draws):
         layout = space.layout
         draws = np.empty((chains, 0, layout.size), layout.dtype)
         order = layout.order_in(written)
-        return cls(layout, order, space.varying(), draws, space, superchains, angles=space.angles())
+        return cls(
+            layout,
+            order,
+            space.varying(),
+            draws,
+            space,
+            angles=space.angles(),
+            superchains=superchains,
+        )
 
     def reserve(self, draws: int) -> None:
         """Make room for this many draws in all, or raise if they cannot fit in memory."""
@@ -106,6 +110,3 @@ class Samples(Draws):
     def positions(self, chains: Any, draws: Any) -> np.ndarray:
         """Some of the draws, back in unconstrained coordinates."""
         return self.space.inverse(self.space.layout.split(self.draws[chains, draws]))
-
-    def summary(self, level: float = 0.9) -> Summary:
-        return summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)

@@ -26,7 +26,8 @@ def check_scale(chains: Chains, function: Bound, probes: Any) -> tuple[Notice, .
 
     def may_be_density(states: Any) -> bool:
         log_det = space.forward(states.position)[1]
-        return not (states.logdensity - log_det < -1e-5 * np.abs(log_det)).any()
+        with np.errstate(invalid="ignore"):  # limits that move may leave no room
+            return not (states.logdensity - log_det < -1e-5 * np.abs(log_det)).any()
 
     if not (chains.scattered and may_be_density(probes)):
         return function.notices

@@ -139,8 +139,10 @@ class Gibbs(Composite):
     def _leaves(self, layout: Layout) -> list[PyTree]:
         """Each block as a pytree of the numbers of its leaves."""
         whole = layout.placeholder()
-        named = whole._asdict() if hasattr(whole, "_asdict") else whole
-        if not isinstance(named, Mapping):
+        fields = jax.tree.leaves_with_path(whole, is_leaf=lambda node: node is not whole)
+        attributes = {path[0].name: x for path, x in fields if path and hasattr(path[0], "name")}
+        named = whole if isinstance(whole, Mapping) else attributes
+        if not named:
             raise TypeError('Gibbs needs a start with names, such as {"mu": 0.0, "z": [0, 1]}.')
         groups = list(map(names_in, self._names))
         used = [name for group in groups for name in group]
@@ -153,7 +155,9 @@ class Gibbs(Composite):
                 raise ValueError(
                     f"The block {name!r} is empty. Leave it out of blocks and the start."
                 )
-        if missing := [repr(name) for name in named if name not in used]:
+        if missing := [
+            repr(name) for name in named if name not in used and jax.tree.leaves(named[name])
+        ]:
             raise ValueError(
                 f"No block holds {listing(missing)}, which would never move. Give it a block, or "
                 "pass it in args."

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.frames import is_frame
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree
 from stochax.mcmc._engine.chains import Chains
@@ -60,7 +61,7 @@ class Call:
         return {
             "init": [layout.names, shapes, dtypes, digest(self.starts)],
             "key": self.key,
-            "args": digest(self.model.args),
+            "args": digest(jax.tree.map(_once, self.model.args, is_leaf=is_frame)),
             "method": self.method and _given(self.method),
             "constraints": [rules, digest(space)],
             "chains": self.chains,
@@ -90,6 +91,11 @@ class Call:
             x for x in results if x.size and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         ]
         return np.nan_to_num([np.abs(np.asarray(x, np.float64)).mean() for x in numbers])
+
+
+def _once(data: Any) -> Any:
+    """A frame of numbers holds them twice. Earlier releases knew it by its matrix alone."""
+    return data._matrix if is_frame(data) and data._matrix is not None else data
 
 
 def digest(tree: PyTree) -> str:

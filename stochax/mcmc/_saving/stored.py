@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax._results import archive, structure
@@ -46,6 +47,7 @@ class Stored:
         identity: What the run was of, so that no other resumes it.
         progress: The counters of a `Snapshot`.
         arrays: Its arrays, by name.
+        determined: The model's deterministic values at the result's draws, if it has any.
     """
 
     samples: Samples
@@ -53,6 +55,7 @@ class Stored:
     identity: dict[str, Any]
     progress: dict[str, Any]
     arrays: archive.Record
+    determined: archive.Record | None = None
 
     @classmethod
     def of(cls, samples: Samples, report: Report, call: Call, at: Snapshot) -> "Stored":
@@ -111,7 +114,7 @@ class Stored:
         """The records that bring a file which holds ``since``, or nothing, up to date."""
         samples = self.samples
         if since is None:
-            meta = {"layout": _describe_layout(samples), "identity": self.identity}
+            meta: dict[str, Any] = {"layout": _describe_layout(samples), "identity": self.identity}
             yield {"meta": _json(meta), "varying": samples.varying}
         chains, _, size = samples.draws.shape
         length = max(1, _RECORD_BYTES // (chains * (size + 6) * 8))
@@ -123,6 +126,10 @@ class Stored:
         changed = {name: array for name, array in self.arrays.items() if array is not old.get(name)}
         warnings = list(map(facts_of, self.report.warnings))
         meta = {"report": facts_of(self.report) | {"warnings": warnings}, "progress": self.progress}
+        meta["determined"] = list(self.determined or {})
+        changed |= {f"determined/{k}": x for k, x in enumerate((self.determined or {}).values())}
+        if since is None or since.samples.layout.labels is not samples.layout.labels:
+            meta["labels"] = samples.layout.labels.described()
         yield {"meta": _json(meta), **changed}
 
     @classmethod
@@ -147,7 +154,10 @@ class Stored:
             return None
         if 1 in versions:
             migrate(meta, arrays)
-        samples = _empty_samples(meta["layout"], arrays.pop("varying"))
+        labels = Labels.from_description(**meta["labels"]) if "labels" in meta else Labels()
+        samples = _empty_samples(meta["layout"], arrays.pop("varying"), labels)
+        names = enumerate(meta.get("determined", ()))
+        determined = {name: arrays.pop(f"determined/{k}") for k, name in names}
         samples.reserve(
             max([0, *(int(piece["first"]) + piece["draws"].shape[1] for piece in pieces)])
         )
@@ -157,7 +167,7 @@ class Stored:
             samples.put(first, draws, {name.removeprefix("stats/"): v for name, v in piece.items()})
         warnings = [Notice(**fields_from(Notice, each)) for each in meta["report"]["warnings"]]
         report = Report(**fields_from(Report, meta["report"]), warnings=warnings)
-        return cls(samples, report, meta["identity"], meta["progress"], arrays)
+        return cls(samples, report, meta["identity"], meta["progress"], arrays, determined)
 
 
 def _describe_layout(samples: Samples) -> dict[str, Any]:
@@ -176,17 +186,19 @@ def _describe_layout(samples: Samples) -> dict[str, Any]:
     }
 
 
-def _empty_samples(described: dict[str, Any], varying: np.ndarray) -> Samples:
+def _empty_samples(described: dict[str, Any], varying: np.ndarray, labels: Labels) -> Samples:
     def leaf(index: int) -> np.ndarray:
         fields = described["leaves"][index]
         return np.empty(fields["shape"], fields["dtype"])
 
     layout = Layout.of(jax.tree.map(leaf, structure.rebuild(described["tree"])))
-    layout = dataclasses.replace(layout, dtype=np.dtype(described["dtype"]))
+    layout = dataclasses.replace(layout, dtype=np.dtype(described["dtype"]), labels=labels)
     space = Space.unconstrained(layout)
     draws = np.empty((described["chains"], 0, layout.size), layout.dtype)
     order, angles = described["order"], tuple(described.get("angles", ()))
-    return Samples(layout, order, varying, draws, space, described["superchains"], angles=angles)
+    return Samples(
+        layout, order, varying, draws, space, angles=angles, superchains=described["superchains"]
+    )
 
 
 def _json(value: Any) -> np.ndarray:

@@ -1,0 +1,156 @@
+"""A log-density that says more about itself: its likelihood, or all that another library knows."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.inputs.calls import as_scalar, check_signature
+from stochax._core.inputs.frames import ColumnKey
+from stochax._core.trees.arrays import PyTree, Shape
+from stochax._core.trees.labels import Labels
+from stochax._core.trees.layout import distinct, short_name
+
+
+@dataclasses.dataclass(frozen=True)
+class Model:
+    """A prior and a likelihood. It is a log-density, ``model(p, *args)``, for any verb.
+
+    Since it keeps the observations apart, its fits have ``loo`` and can be compared.
+
+    Args:
+        logprior: ``logprior(p)``, a number.
+        loglikelihood: ``loglikelihood(p, *args)``, an array with one value for each observation,
+            or a dict of such arrays. To compare models, keep its constants.
+
+    >>> model = sx.Model(lambda mu: -0.5 * mu**2, lambda mu, y: -0.5 * (y - mu) ** 2)
+    >>> float(model(1.0, np.array([1.0, 3.0])))
+    -2.5
+    """
+
+    logprior: Callable[..., Any]
+    loglikelihood: Callable[..., Any]
+
+    def __post_init__(self) -> None:
+        check_signature("logprior", self.logprior, "p", advice=" It gets no data.")
+        if not callable(self.loglikelihood):
+            check_signature("loglikelihood", self.loglikelihood, "p", "*args")
+
+    def __call__(self, p: PyTree, *args: Any) -> jax.Array:
+        check_signature("loglikelihood", self.loglikelihood, "p", args=args)
+        terms = jax.tree.leaves(self.loglikelihood(p, *args))
+        if not any(np.ndim(term) for term in terms):
+            raise ValueError(
+                "loglikelihood must return an array with one value for each observation. Leave "
+                "out the .sum()."
+            )
+        return as_scalar("logprior", self.logprior(p)) + sum(map(jnp.sum, terms))
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Imported:
+    """A model of another library, with its data. Points are dicts of constrained values.
+
+    Attributes:
+        init: A point inside the constraints.
+        constraints: As `sample` takes them.
+    """
+
+    _logdensity: Callable[..., Any]
+    init: dict[str, np.ndarray]
+    constraints: dict[str, Any]
+    _subject: "Subject"
+
+    def __call__(self, p: dict[str, Any]) -> jax.Array:
+        return self._logdensity(p)
+
+    def __repr__(self) -> str:
+        return f"A model of {', '.join(self.init)}. Pass it to sx.sample."
+
+
+def start_of(
+    logdensity: Any, init: PyTree, constraints: PyTree, args: Any
+) -> tuple[PyTree, PyTree]:
+    """The start and the constraints, which an `Imported` model brings with it."""
+    if not isinstance(logdensity, Imported):
+        if init is None:
+            raise TypeError(
+                "init is missing. Give a point where the density is positive, or convert a model "
+                "of another library with sx.from_numpyro or sx.from_pymc."
+            )
+        return init, constraints
+    if constraints is not None and constraints is not logdensity.constraints:
+        raise ValueError("This model has its own constraints. Leave `constraints` out.")
+    if not (isinstance(args, tuple) and not args):
+        raise ValueError("This model holds its data. Give them to it, and leave `args` out.")
+    if isinstance(init, dict | None):
+        if unknown := set(init or {}) - set(logdensity.init):
+            raise ValueError(
+                f"init names {sorted(unknown)}, but the model has {[*logdensity.init]}."
+            )
+        init = logdensity.init | (init or {})
+    return init, logdensity.constraints
+
+
+class Subject(NamedTuple):
+    """What a result knows of its model, besides the density.
+
+    Attributes:
+        loglikelihood: ``(p, *args)`` to an array, or to a dict of them, if the model has one.
+        names: Those of the ``args``.
+        deterministic: From a point to a dict of values that are shown beside it.
+        observed: Data that the model holds itself, by name; and ``constant`` likewise.
+    """
+
+    loglikelihood: Callable[..., Any] | None = None
+    args: tuple[Any, ...] = ()
+    names: tuple[str, ...] = ()
+    deterministic: Callable[..., Any] | None = None
+    determined_shapes: dict[str, Shape] = {}  # noqa: RUF012
+    labels: Labels = Labels()
+    observed: dict[str, np.ndarray] = {}  # noqa: RUF012
+    constant: dict[str, np.ndarray] = {}  # noqa: RUF012
+
+    @classmethod
+    def of(cls, logdensity: Any, args: tuple[Any, ...]) -> "Subject":
+        if isinstance(logdensity, Imported):
+            return logdensity._subject
+        loglikelihood = logdensity.loglikelihood if isinstance(logdensity, Model) else None
+        return cls(loglikelihood, args, argument_names(loglikelihood or logdensity, len(args), 1))
+
+    @property
+    def determined_size(self) -> int:
+        return sum(map(math.prod, self.determined_shapes.values()))
+
+    def data(self) -> dict[str, Any]:
+        """The arrays in ``args`` by name. Those in a frame or a dict go by their own."""
+        names, arrays = [], []
+        for name, given in zip(self.names, self.args, strict=True):
+            for path, leaf in jax.tree.leaves_with_path(given):
+                if path and isinstance(path[-1], ColumnKey):
+                    own = path[-1].name
+                else:
+                    own = short_name(path).replace("x", name, not path or hasattr(path[0], "idx"))
+                if own is not None:
+                    names.append(own)
+                    arrays.append(leaf)
+        return dict(zip(distinct(names), arrays, strict=True)) | self.observed
+
+    def shapes(self) -> dict[str, Shape]:
+        """Those of all that ``dims`` may name, besides the parameters."""
+        return {name: np.shape(x) for name, x in self.data().items()} | self.determined_shapes
+
+
+def argument_names(function: Any, count: int, skipped: int) -> tuple[str, ...]:
+    """The names of ``count`` positional parameters, after the first few."""
+    try:
+        given = list(inspect.signature(function).parameters.values())[skipped:]
+    except (TypeError, ValueError):
+        given = []
+    names = [each.name for each in given if each.kind <= each.POSITIONAL_OR_KEYWORD]
+    return (*names, *(f"args_{k}" for k in range(len(names), count)))[:count]

@@ -1,0 +1,129 @@
+"""Rank models by leave-one-out cross-validation."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stochax._core.reporting.display import Shown
+from stochax._core.reporting.notices import Notice, issue, silenced
+from stochax._core.reporting.table import Rows, as_pandas, to_precision
+from stochax._core.reporting.words import counted, listing
+from stochax._results.loo import Loo, stderr_of_sum
+
+_CLEAR_GAP = 4
+"""Below this difference in elpd, two models predict alike (Sivula and others, arXiv 2008.10296)."""
+
+
+class Comparison(Shown):
+    """Models from best to worst. Print it, or read a column, as in ``comparison["weight"]``.
+
+    The columns are ``elpd``, ``stderr`` and ``effective_parameters``, as in `Loo`; ``difference``,
+    the shortfall from the best, with its ``difference_stderr``; and ``weight``, the model's share
+    in the mixture that predicts best (stacking).
+
+    Attributes:
+        names: The models' names, best first.
+        warnings: Those of all models, each with the model's name.
+    """
+
+    def __init__(self, loos: dict[str, Loo]) -> None:
+        self.names = sorted(loos, key=lambda name: -loos[name].elpd)
+        ranked = [loos[name] for name in self.names]
+        terms = np.array([loo.pointwise for loo in ranked])
+        own = ("elpd", "stderr", "effective_parameters")
+        self._columns = {name: np.array([getattr(loo, name) for loo in ranked]) for name in own}
+        self._columns["difference"] = (terms[0] - terms).sum(1)
+        self._columns["difference_stderr"] = np.array(list(map(stderr_of_sum, terms[0] - terms)))
+        self._columns["weight"] = _stacking(terms)
+        self._count = terms.shape[1]
+        self._notices = [
+            Notice(each.code, f"In {name}: {each.message}")
+            for name in self.names
+            for each in loos[name].warnings
+        ]
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        if column not in self._columns:
+            raise KeyError(f"{column!r} is not among the columns {list(self._columns)}")
+        return self._columns[column]
+
+    def to_pandas(self) -> Any:
+        """The table as a ``DataFrame``, indexed by the models' names."""
+        return as_pandas(self.names, self._columns)
+
+    def _headline(self) -> str:
+        gaps = zip(self.names, self["difference"], self["difference_stderr"], strict=True)
+        close = [name for name, gap, error in gaps if gap < max(2 * error, _CLEAR_GAP)][1:]
+        verdict = f"but not clearly better than {listing(close)}" if close else "by a clear margin"
+        size = counted(self._count, "observation")
+        return (
+            f"Leave-one-out cross-validation of {size}: {self.names[0]} predicts best, {verdict}."
+        )
+
+    def _rows(self) -> Rows:
+        def cells(row: int) -> Iterator[str]:
+            elpd, error, parameters, gap, gap_error, weight = (
+                x[row] for x in self._columns.values()
+            )
+            yield from (self.names[row], to_precision(elpd, error), to_precision(error, error))
+            yield f"{parameters:.1f}"
+            yield from (to_precision(x, gap_error) if row else "–" for x in (gap, gap_error))
+            yield f"{weight:.2f}"
+
+        header = ["", "elpd", "stderr", "parameters", "difference", "its stderr", "weight"]
+        return [header, *(list(cells(row)) for row in range(len(self.names)))]
+
+
+def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
+    """Rank models of the same observations by how well they predict those left out.
+
+    Args:
+        fits: A dict from names to fits, or to the results of their ``loo``. A list will do too.
+
+    >>> def model(scale):
+    ...     return sx.Model(lambda mu: 0.0, lambda mu, y: jax.scipy.stats.norm.logpdf(y, mu, scale))
+    >>> y = np.linspace(-1, 1, 20)
+    >>> sx.compare({s: sx.sample(model(s), 0.0, args=(y,), key=0) for s in (5, 1)}).names
+    ['1', '5']
+    """
+    if isinstance(fits, list | tuple):
+        fits = {f"model {index}": fit for index, fit in enumerate(fits)}
+    if not (isinstance(fits, Mapping) and len(set(map(str, fits))) == len(fits) > 1):
+        raise TypeError(
+            'fits must be a dict of two fits or more, such as {"pooled": first, "by group": '
+            f"second}}; got {type(fits).__name__}."
+        )
+    for name, fit in fits.items():
+        if not (isinstance(fit, Loo) or hasattr(fit, "loo")):
+            raise TypeError(f"fits[{name!r}] must be a fit or its loo(); got {type(fit).__name__}.")
+    with silenced():
+        loos = {str(name): fit if isinstance(fit, Loo) else fit.loo() for name, fit in fits.items()}
+    counts = {name: len(loo.pointwise) for name, loo in loos.items()}
+    if len(set(counts.values())) > 1:
+        raise ValueError(
+            f"The models differ in their number of observations: {counts}. Use the same rows."
+        )
+    if broken := [name for name, loo in loos.items() if not np.isfinite(loo.elpd)]:
+        raise ValueError(
+            f"The elpd of {listing(broken)} is not finite. Print its loo() to see why."
+        )
+    comparison = Comparison(loos)
+    issue(comparison.warnings)
+    return comparison
+
+
+def _stacking(terms: np.ndarray) -> np.ndarray:
+    """The weights of the mixture with the highest elpd (Yao and others, arXiv 1704.02030)."""
+    from scipy.optimize import minimize
+
+    count, densities = len(terms), np.exp(terms - terms.max(0))
+
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The linear term makes the best weights sum to one, with no constraint."""
+        mixture = weights @ densities + 1e-300
+        return weights.sum() - np.log(mixture).mean(), 1 - (densities / mixture).mean(1)
+
+    settings = {"bounds": [(1e-12, 2)] * count, "options": {"ftol": 1e-15, "gtol": 1e-10}}
+    weights = minimize(loss, np.full(count, 1 / count), jac=True, method="L-BFGS-B", **settings).x
+    return weights / weights.sum()

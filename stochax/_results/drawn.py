@@ -1,0 +1,159 @@
+"""What any result made of draws can do, and the result of deriving quantities from one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.inputs.labels import read_labels
+from stochax._core.inputs.values import as_args
+from stochax._core.reporting.display import Shown
+from stochax._core.reporting.extras import optional
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.table import as_pandas
+from stochax._core.reporting.words import counted, listing
+from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.labels import Labels
+from stochax._model.model import Subject, argument_names
+from stochax._results.draws import Draws
+from stochax._results.export import to_arviz
+from stochax._results.mapping import map_draws
+from stochax._results.summary import Summary
+
+
+class Drawn(Shown):
+    """A result that is a table of draws."""
+
+    def __init__(self, table: Draws, notices: Sequence[Notice], subject: Subject | None) -> None:
+        self.draws: PyTree = table.points()
+        self._shown, self._notices, self._subject = table, notices, subject
+        self._summary: Summary | None = None
+
+    def summary(self, level: float = 0.9) -> Summary:
+        """Each entry's mean, spread, central interval of probability ``level``, and mixing."""
+        if level != 0.9:
+            return self._shown.summary(level)
+        self._summary = self._summary or self._shown.summary()
+        return self._summary
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        key: Key | int | None = None,
+    ) -> PyTree:
+        """Apply a JAX function to every draw, a batch at a time.
+
+        Args:
+            function: ``function(x, *args)``, or with a key ``function(key, x, *args)``.
+            args: A tuple of data.
+            key: An integer or a JAX key, from which each draw gets one of its own.
+
+        Returns:
+            What the function returns, as NumPy arrays with leading axes (chain, draw).
+
+        >>> fit = sx.sample(lambda mean: -0.5 * mean**2, 0.0, key=0)
+        >>> fit.map(lambda key, mean: mean + jax.random.normal(key, (5,)), key=1).shape
+        (4, 1000, 5)
+        """
+        return map_draws(self._shown, function, args, key)
+
+    def derive(
+        self,
+        function: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        key: Key | int | None = None,
+        dims: Any = None,
+        coords: Any = None,
+    ) -> "Derived":
+        """What `map` computes, as a result that prints, plots and exports as this one does.
+
+        Return a dict, to give the quantities names. With a ``key``, the function can simulate data
+        for a predictive check. ``dims`` and ``coords`` are as for `stochax.sample`, and this
+        result's ``coords`` still hold.
+
+        >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0)
+        >>> round(fit.derive(lambda x: {"square": x**2}).summary().row("square")["mean"])
+        1
+        """
+        source, values = self._shown, self.map(function, args=args, key=key)
+        leaves = jax.tree.leaves(values)
+        if not any(x.size for x in leaves) or any(x.dtype.kind not in "biuf" for x in leaves):
+            raise ValueError(
+                "There is nothing to summarise. function must return real numbers, and the result "
+                "must have draws."
+            )
+        table, known = Draws.of(values, source.draws.ndim - 1), source.layout.labels
+        table.draws.flags.writeable, table.superchains = False, source.superchains
+        args, shapes = as_args(args), table.layout.shapes_by_name
+        table = table.labelled(read_labels(dims, coords, shapes, Labels(coords=known.coords)))
+        names = argument_names(function, len(args), 1 + (key is not None))
+        issue(own := list(_not_finite(table)))
+        return Derived(table, [*self._notices, *own], Subject(None, args, names), key is not None)
+
+    def to_pandas(self) -> Any:
+        """The draws as a ``DataFrame``, with a column for each entry and a row for each draw."""
+        table, levels = self._shown, optional("pandas", "to_pandas").MultiIndex
+        index = levels.from_product(map(range, table.by_chain.shape[:2]), names=["chain", "draw"])
+        layout, flat = table.layout, table.draws.reshape(len(index), table.layout.size)
+        kinds = [layout.dtypes[leaf] for leaf in layout.leaf_at(table.rows)]
+        columns = zip(table.labels, table.rows, kinds, strict=True)
+        return as_pandas(index, {name: flat[:, k].astype(kind) for name, k, kind in columns})
+
+    def _table(self, as_markup: bool) -> str:
+        if not self._shown.draws.size:
+            return ""
+        return self.summary()._repr_html_() if as_markup else repr(self.summary())
+
+
+class Derived(Drawn):
+    """Quantities computed from each draw of a fit. Print it, or pass it to `stochax.plot`.
+
+    Attributes:
+        draws: Read-only NumPy arrays in the structure that the function returned, with leading
+            axes (chain, draw).
+        warnings: Those of the fit, and one if a quantity is NaN or infinite.
+    """
+
+    def __init__(
+        self, table: Draws, notices: Sequence[Notice], subject: Subject, simulated: bool
+    ) -> None:
+        super().__init__(table, notices, subject)
+        self._simulated = simulated
+
+    def to_arviz(self) -> Any:
+        """As for a fit. What was simulated with a key is also in ``posterior_predictive``."""
+        names = ["posterior", *["posterior_predictive"] * self._simulated]
+        return to_arviz(dict.fromkeys(names, self._shown), self._shown, self._subject, False)
+
+    def _headline(self) -> str:
+        chains, length, _ = self._shown.by_chain.shape
+        verb = "Simulated" if self._simulated else "Derived"
+        return f"{verb} from {counted(chains, 'chain')} of {counted(length, 'draw')}."
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It crosses between processes without its data."""
+        table = self._shown
+        parts = table.points(), table.draws.ndim - 1, table.superchains, table.layout.labels
+        return _unpickled, (*parts, self._notices, self._simulated)
+
+
+def _unpickled(
+    points: PyTree, axes: int, superchains: int, labels: Labels, notices: Any, simulated: bool
+) -> Derived:
+    table = Draws.of(points, axes).labelled(labels)
+    table.superchains = superchains
+    return Derived(table, notices, Subject(), simulated)
+
+
+def _not_finite(table: Draws) -> Any:
+    if (entries := np.flatnonzero(~np.isfinite(table.by_chain).all((0, 1)))).size:
+        names = listing(map(table.layout.label, entries.tolist()))
+        yield Notice(
+            "not_finite",
+            f"The function gave NaN or infinity for {names}, at some draws. Look for a logarithm "
+            "or a root of a negative number, or NaN in the data.",
+        )
