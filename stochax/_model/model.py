@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.inputs.calls import as_scalar, check_signature
-from stochax._core.inputs.frames import ColumnKey
+from stochax._core.inputs.frames import ColumnKey, with_frames
+from stochax._core.inputs.values import read_tables
 from stochax._core.trees.arrays import PyTree, Shape
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import distinct, short_name
@@ -43,7 +44,7 @@ class Model:
 
     def __call__(self, p: PyTree, *args: Any) -> jax.Array:
         check_signature("loglikelihood", self.loglikelihood, "p", args=args)
-        terms = jax.tree.leaves(self.loglikelihood(p, *args))
+        terms = jax.tree.leaves(with_frames(self.loglikelihood, p, *read_tables("args", args)))
         if not any(np.ndim(term) for term in terms):
             raise ValueError(
                 "loglikelihood must return an array with one value for each observation. Leave "

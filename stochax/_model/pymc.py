@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.inputs.labels import read_labels
+from stochax._core.inputs.labels import as_coordinate
 from stochax._core.reporting.extras import optional
 from stochax._core.reporting.words import listing
 from stochax._core.trees.labels import Labels
@@ -87,7 +87,7 @@ def _value(graph: Any) -> np.ndarray:
 def _labels(axis: str, values: Any) -> np.ndarray:
     """PyMC lets labels repeat. Such an axis goes by index."""
     values = values if len(set(values)) == len(values) else range(len(values))
-    return read_labels(None, {axis: values}, {}, Labels()).coords[axis]
+    return as_coordinate(axis, values)
 
 
 def _without_first_values(model: Any, convert: Callable[[Any], Any]) -> Any:

@@ -1,5 +1,6 @@
 """Rank models by leave-one-out cross-validation."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -41,7 +42,7 @@ class Comparison(Shown):
             Notice(each.code, f"In {name}: {each.message}")
             for name in self.names
             for each in loos[name].warnings
-        ]
+        ] + list(_different_data(loos))
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
@@ -111,6 +112,18 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
     comparison = Comparison(loos)
     issue(comparison.warnings)
     return comparison
+
+
+def _different_data(loos: dict[str, Loo]) -> Iterator[Notice]:
+    """Only the models of other libraries say which of their data are the observations."""
+    known = [(name, loo._observed) for name, loo in loos.items() if loo._observed.size]
+    for (first, ours), (second, theirs) in itertools.pairwise(known):
+        if ours.shape == theirs.shape and not np.allclose(ours, theirs, equal_nan=True):
+            yield Notice(
+                "different_data",
+                f"{first} and {second} observe different values, so their elpd cannot be compared. "
+                "Give both the same data, in the same order and on the same scale.",
+            )
 
 
 def _stacking(terms: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ class Drawn(Shown):
 
         Return a dict, to give the quantities names. With a ``key``, the function can simulate data
         for a predictive check. ``dims`` and ``coords`` are as for `stochax.sample`, and this
-        result's ``coords`` still hold.
+        result's ``coords`` still hold. A quantity with a parameter's name and shape has its axes.
 
         >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0)
         >>> round(fit.derive(lambda x: {"square": x**2}).summary().row("square")["mean"])
@@ -89,7 +89,9 @@ class Drawn(Shown):
         table, known = Draws.of(values, source.draws.ndim - 1), source.layout.labels
         table.draws.flags.writeable, table.superchains = False, source.superchains
         args, shapes = as_args(args), table.layout.shapes_by_name
-        table = table.labelled(read_labels(dims, coords, shapes, Labels(coords=known.coords)))
+        alike = shapes.items() & source.layout.shapes_by_name.items()
+        kept = {name: known.dims[name] for name, _ in alike if name in known.dims and name != "x"}
+        table = table.labelled(read_labels(dims, coords, shapes, Labels(kept, known.coords)))
         names = argument_names(function, len(args), 1 + (key is not None))
         issue(own := list(_not_finite(table)))
         return Derived(table, [*self._notices, *own], Subject(None, args, names), key is not None)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from stochax._core.reporting.display import Shown
@@ -38,7 +39,10 @@ class Loo(Shown):
         warnings: Those of the fit, and one if any ``pareto_k`` is high.
     """
 
-    def __init__(self, columns: np.ndarray, draws: int, inherited: Sequence[Notice]) -> None:
+    def __init__(
+        self, columns: np.ndarray, draws: int, observed: np.ndarray, inherited: Sequence[Notice]
+    ) -> None:
+        self._observed = observed
         self.pointwise, self.pareto_k, seen = columns
         self.elpd = float(self.pointwise.sum())
         self.stderr = stderr_of_sum(self.pointwise)
@@ -106,7 +110,8 @@ def cross_validate(
     tail = math.ceil(min(draws / 5, 3 * math.sqrt(draws / efficiency)))
     blocks = pointwise(table, subject.loglikelihood, subject.args)
     columns = [map_blocks(functools.partial(_left_out, tail=tail), block) for block in blocks]
-    loo = Loo(np.concatenate(columns).T, draws, inherited)
+    observed = np.concatenate([[], *map(np.ravel, jax.tree.leaves(subject.observed))])
+    loo = Loo(np.concatenate(columns).T, draws, observed, inherited)
     issue(loo._own)
     return loo
 

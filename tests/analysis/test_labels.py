@@ -98,6 +98,7 @@ def test_a_label_is_text_in_plots(fit, plot):
         ({"effect": "k"}, {"k": ["a", "a", "b"]}, ValueError, "repeats a"),
         ({"effect": "k"}, {"k": "abc"}, TypeError, "list of labels"),
         ({"effect": "chain"}, None, ValueError, "taken"),
+        ({"effect": "county"}, {"conty": COUNTIES}, ValueError, "nothing has such an axis"),
         (["county"], None, TypeError, "dims must be a dict"),
     ],
 )
@@ -118,6 +119,7 @@ def test_derived_quantities_are_summarised_plotted_and_exported(fit):
     high = twice.summary().row("high")
     assert abs(high["mean"] - stats.norm.sf(1)) < 4.5 * high["mcse"]
     assert "twice[Aitkin]" in str(twice)
+    assert "effect[Aitkin]" in str(fit.derive(lambda p: {"effect": -p["effect"]}))
     assert twice.to_arviz().posterior["twice"].sel(county="Aitkin").shape == (4, 1000)
     assert twice.to_pandas()["high"].dtype == bool
     assert pickle.loads(pickle.dumps(twice)).summary().names == twice.summary().names

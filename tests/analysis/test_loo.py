@@ -43,6 +43,7 @@ def exact_loo():
 def test_a_model_is_a_log_density_for_any_verb():
     mean, covariance = posterior(DATA)
     assert_moments(sample().draws, mean, np.diag(covariance))
+    assert LINE(np.zeros(2), DATA) == pytest.approx(stats.norm.logpdf(DATA["y"]).sum())
     np.testing.assert_allclose(sx.maximize(LINE, np.zeros(2), args=(DATA,)).x, mean)
 
 
@@ -64,7 +65,7 @@ def test_loo_agrees_with_arviz():
     theirs = arviz.loo(data, pointwise=True)
     old = hasattr(theirs, "elpd_loo")
     totals = (theirs.elpd_loo, theirs.p_loo) if old else (theirs.elpd, theirs.p)
-    found = loo.elpd, loo.effective_parameters, loo.stderr
+    found = loo.elpd, loo.effective_parameters, loo.stderr * (1 if old else np.sqrt(40 / 39))
     assert found == pytest.approx((*totals, theirs.se), abs=2e-3)
     np.testing.assert_allclose(loo.pareto_k, theirs.pareto_k, atol=0.02)
     np.testing.assert_array_equal(data.observed_data["y"], DATA["y"])

@@ -10,7 +10,7 @@ import pytest
 from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
 
 import stochax as sx
-from tests.support import assert_mean, assert_moments, assert_same_law
+from tests.support import ROOT, assert_mean, assert_moments, assert_same_law, quietly, warned
 
 Y, SIGMA = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
@@ -74,6 +74,19 @@ def test_sites_keep_their_names_plates_and_likelihood(fit, tmp_path):
     for copy in (sx.load(tmp_path / "fit"), fit.extend(10)):
         np.testing.assert_allclose(copy.draws["theta"][:, :1000], fit.draws["theta"])
     np.testing.assert_allclose(fit.derive(lambda p: 2 * p["theta"]).draws, 2 * fit.draws["theta"])
+
+
+def test_models_that_observe_different_values_are_not_quietly_compared(fit):
+    halved = sx.sample(sx.from_numpyro(schools, 8, SIGMA, Y / 2), key=0)
+    assert "different_data" in warned(quietly(sx.compare, [fit, halved]))
+    assert not sx.compare([fit, fit]).warnings
+
+
+def test_a_released_file_keeps_its_labels_and_deterministic_values():
+    old = sx.load(ROOT / "tests/data/format-3/labelled.stochax")
+    mu, tau, z = old.draws["mu"][..., None], old.draws["tau"][..., None], old.draws["z"]
+    np.testing.assert_allclose(old.draws["theta"], mu + tau * z)
+    assert old.summary().row("theta[H]")["mean"] == pytest.approx(old.draws["theta"][..., 7].mean())
 
 
 def test_numpyro_simulates_from_the_draws(fit):

@@ -20,8 +20,13 @@ def read_labels(dims: Any, coords: Any, shapes: dict[str, Shape], known: Labels)
     coords = _mapping("coords", coords, '{"county": names}')
     labels = Labels(
         known.dims | {name: _axes(name, axes, shapes) for name, axes in dims.items()},
-        known.coords | {axis: _values(axis, values) for axis, values in coords.items()},
+        known.coords | {axis: as_coordinate(axis, values) for axis, values in coords.items()},
     )
+    if coords and not any(axis in coords for axes in labels.dims.values() for axis in axes):
+        raise ValueError(
+            f"coords labels {listing(map(repr, coords))}, but nothing has such an axis. Name it in "
+            f'dims, as in dims={{"effect": {next(iter(coords))!r}}}.'
+        )
     lengths = {axis: (len(values), f"coords[{axis!r}]") for axis, values in labels.coords.items()}
     for name, shape in shapes.items():
         for axis, size in zip(labels.axes(name, shape), shape, strict=True):
@@ -63,7 +68,7 @@ def _axes(name: str, axes: Any, shapes: dict[str, Shape]) -> tuple[str | None, .
     return tuple(axes)
 
 
-def _values(axis: str, given: Any) -> np.ndarray:
+def as_coordinate(axis: str, given: Any) -> np.ndarray:
     """Numbers and dates stay so, for ArviZ. All else becomes text."""
     given = categories_of(given)
     if isinstance(given, str | set) or not hasattr(given, "__len__"):

@@ -50,13 +50,16 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 def as_data(name: str, tree: PyTree) -> PyTree:
     """The same, where a data frame keeps its columns apart."""
+    return as_arrays(name, read_tables(name, as_pytrees(tree)))
+
+
+def read_tables(name: str, tree: PyTree) -> PyTree:
+    """The tree with each data frame as a `Frame`, and each series as an array."""
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
         return read_table(describe_path(name, path), leaf, _misfit)
 
-    return as_arrays(
-        name, jax.tree.map_with_path(convert, as_pytrees(tree), is_leaf=is_number_list)
-    )
+    return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
 
 
 def as_args(args: Any) -> tuple[PyTree, ...]:

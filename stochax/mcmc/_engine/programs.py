@@ -105,7 +105,7 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
     free = model.space.free
     traced = init.trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
     row, light = Layout.of(traced.out_info), is_light(traced.jaxpr)
-    capacity = int(np.clip(_BUFFER_SIZE // 8 // row.size, 1, _MAX_STARTS))
+    capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_STARTS))
 
     def each(leaves: list[Any], model: Model, positions: jax.Array, count: jax.Array) -> jax.Array:
         def fill(index: jax.Array, rows: jax.Array) -> jax.Array:
