@@ -6,7 +6,6 @@ import numpy as np
 
 from stochax._core.trees.arrays import take
 from stochax._geometry.bijection import Composed
-from stochax._geometry.learning import learn
 from stochax._geometry.probing import Probe
 from stochax._geometry.strain import strain
 from stochax._model.target import Point
@@ -71,6 +70,8 @@ def coordinates_for(chains: Chains, draws: np.ndarray) -> Composed:
         chains.evaluate(draws[0, :1])
     except TypeError:
         return Composed()
+    from stochax._geometry.learning import learn  # which most runs never need
+
     return learn(chains.evaluate, draws, seed=chains.steps)
 
 
