@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.signal import lfilter
 
 from stochax import diagnostics
-from tests.support import SIGMAS
+from tests.support import SIGMAS, mcse
 
 
 def ar1(rho, shape, seed=0):
@@ -44,7 +44,7 @@ def assert_equals_arviz(draws):
         (diagnostics.ess(draws), arviz.ess(draws, method="bulk")),
         (diagnostics.ess(draws, "mean"), arviz.ess(draws, method="mean")),
         (diagnostics.ess(draws, "tail"), arviz.ess(draws, method="tail", prob=(0.05, 0.95))),
-        (diagnostics.mcse(draws), arviz.mcse(draws)),
+        (diagnostics.mcse(draws), mcse(draws)),
     ]
     ours, theirs = zip(*pairs, strict=True)
     np.testing.assert_allclose(ours, [float(value) for value in theirs], rtol=1e-6)

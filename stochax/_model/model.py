@@ -80,9 +80,9 @@ def start_of(
     """The start and the constraints, which an `Imported` model brings with it."""
     if not isinstance(logdensity, Imported):
         if init is None:
-            raise TypeError(
-                "init is missing. Give a point where the density is positive, or convert a model "
-                "of another library with sx.from_numpyro or sx.from_pymc."
+            raise ValueError(
+                "init holds no numbers. Give a point where the density is positive, or convert a "
+                "model of another library with sx.from_numpyro or sx.from_pymc."
             )
         return init, constraints
     if constraints is not None and constraints is not logdensity.constraints:

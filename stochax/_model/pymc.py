@@ -1,6 +1,7 @@
 """A PyMC model, as a JAX log-density on its constrained values."""
 
 import importlib.util
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -109,8 +110,10 @@ class _Graphs:
 
     def function(self, outputs: list[Any], *inputs: Any) -> Callable[..., Any]:
         """``function(p, *inputs)``, which gives a list."""
+        flags = os.environ.get("XLA_FLAGS", "")
         from pymc.sampling.jax import get_jaxified_graph
 
+        os.environ["XLA_FLAGS"] = flags  # the import asks for 100 devices, in child processes too
         compiled = get_jaxified_graph([*self._values.values(), *inputs], outputs)
         return lambda p, *given: compiled(*(jnp.asarray(p[name]) for name in self._values), *given)
 

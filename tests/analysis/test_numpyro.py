@@ -123,5 +123,5 @@ def test_what_cannot_be_sampled_is_named():
         sx.sample(model, args=(Y,), key=0)
     with pytest.raises(ValueError, match=r"tau.*positive"):
         sx.sample(model, {"tau": -1.0}, key=0)
-    with pytest.raises(TypeError, match="init is missing"):
+    with pytest.raises(ValueError, match=r"init holds no numbers.*sx\.from_numpyro"):
         sx.sample(schools, key=0)

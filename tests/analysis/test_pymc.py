@@ -1,5 +1,7 @@
 """PyMC's models, beside its own sampler."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -48,6 +50,7 @@ def test_the_draws_are_those_of_pymcs_sampler(make):
 
 def test_variables_keep_their_names_labels_and_likelihood():
     fit = sx.sample(sx.from_pymc(schools()), key=0)
+    assert "device_count=100" not in os.environ["XLA_FLAGS"]
     assert {"tau", "theta[A]", "z[H]"} <= set(fit.summary().names)
     data = fit.to_arviz()
     expected = -0.5 * (((Y - fit.draws["theta"]) / SIGMA) ** 2 + np.log(2 * np.pi * SIGMA**2))
