@@ -36,7 +36,7 @@ EXACT_KERNELS = {
     "MALA": MALA(0.5),
     "NUTS": NUTS(0.8),
     "HMC": HMC(0.7, 3),
-    "microcanonical": Microcanonical(3.0, 2),
+    "microcanonical": Microcanonical(2.0, 2),
     "Hastings": DRIFTING,
     "independence": Independence(Normal(0.3, 2.0)),
     "slice": Slice(1.0),
