@@ -67,7 +67,8 @@ def test_loo_agrees_with_arviz():
     totals = (theirs.elpd_loo, theirs.p_loo) if old else (theirs.elpd, theirs.p)
     found = loo.elpd, loo.effective_parameters, loo.stderr * (1 if old else np.sqrt(40 / 39))
     assert found == pytest.approx((*totals, theirs.se), abs=2e-3)
-    np.testing.assert_allclose(loo.pareto_k, theirs.pareto_k, atol=0.02)
+    # ArviZ 1 takes tails of other lengths. The standard error of k is about 1/√length.
+    np.testing.assert_allclose(loo.pareto_k, theirs.pareto_k, atol=0.5 / np.sqrt(3 * 4000**0.5))
     np.testing.assert_array_equal(data.observed_data["y"], DATA["y"])
     assert "log_likelihood" not in fit.to_arviz(log_likelihood=False)
 

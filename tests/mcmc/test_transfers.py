@@ -106,4 +106,5 @@ def test_that_plan_gives_the_same_draws(method, monkeypatch):
 
     expected = draws()
     monkeypatch.setattr(execution, "_is_accelerator", lambda _: True)
-    np.testing.assert_allclose(draws()[:, :20], expected[:, :20], atol=1e-3)
+    # Rounding differs under vmap, and grows in warm-up. A step out of place would differ by 1.
+    np.testing.assert_allclose(draws()[:, :20], expected[:, :20], atol=0.05)
