@@ -21,6 +21,11 @@ from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.stored import Stored
 
+_NO_MODEL = (
+    "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its file, and use "
+    "the result of that."
+)
+
 
 class Fit(Drawn):
     """Draws from a distribution, with the evidence on whether to trust them. Print it.
@@ -66,10 +71,7 @@ class Fit(Drawn):
         -4
         """
         if self._subject is None:
-            raise ValueError(
-                "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its "
-                "file, and use the result of that."
-            )
+            raise ValueError(_NO_MODEL)
         return cross_validate(self._shown, self._subject, self.summary(), self.warnings)
 
     def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
@@ -113,10 +115,7 @@ class Fit(Drawn):
         (4, 100)
         """
         if not isinstance(self._source, Job) or self._end is None:
-            raise ValueError(
-                "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its "
-                "file, and use the result of that."
-            )
+            raise ValueError(_NO_MODEL)
         if not self._end.warmup.done:
             raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
         call = self._source.call

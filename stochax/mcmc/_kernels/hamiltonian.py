@@ -1,12 +1,14 @@
 """Hamiltonian dynamics with unit mass. A metric enters as a change of the target's coordinates."""
 
+import dataclasses
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from stochax._core.inputs.checks import check_number, check_positive
+from stochax._core.inputs.checks import check_count, check_number, check_positive
 from stochax._core.trees.arrays import AnyArray, PyTree, select
+from stochax._core.trees.records import static
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel
 
@@ -32,6 +34,22 @@ class Hamiltonian(Kernel):
 
     uses_gradient: ClassVar[bool] = True
     _limits: Limits | None
+
+
+@dataclasses.dataclass(frozen=True)
+class SetLength(Hamiltonian):
+    """One that sets a trajectory's length beforehand: ``num_steps``, or a tuned ``_length``."""
+
+    step_size: PyTree = None
+    num_steps: int | None = static(default=None)
+    target_acceptance: AnyArray = None
+    _length: AnyArray = dataclasses.field(default=None, init=False, repr=False)
+    _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
+        if self.num_steps is not None:
+            vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
 
 
 class Particle(NamedTuple):

@@ -1,23 +1,20 @@
 """Hamiltonian Monte Carlo with trajectories of one length, which suits many chains at once."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from stochax._core.inputs.checks import check_count
 from stochax._core.running.noise import Uniforms, normal_like, split
-from stochax._core.trees.arrays import AnyArray, Key, PyTree
-from stochax._core.trees.records import method, replace, static
+from stochax._core.trees.arrays import AnyArray, Key
+from stochax._core.trees.records import method, replace
 from stochax._model.target import Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
 from stochax.mcmc._kernels.hamiltonian import (
-    Hamiltonian,
     Limits,
     Particle,
+    SetLength,
     Step,
-    check_tuning,
     diverged,
     integrate,
     usual_step_size,
@@ -26,7 +23,7 @@ from stochax.mcmc._kernels.length import MAX_STEPS, next_length
 
 
 @method
-class HMC(Hamiltonian):
+class HMC(SetLength):
     """Draw a momentum, take ``num_steps`` leapfrog steps, and accept with min(1, exp(−ΔH)).
 
     Every chain takes the same number of steps, so none waits for another under ``vmap``. While
@@ -39,17 +36,6 @@ class HMC(Hamiltonian):
             ChEES criterion of Hoffman, Radul and Sountsov (2021).
         target_acceptance: As for `NUTS`.
     """
-
-    step_size: PyTree = None
-    num_steps: int | None = static(default=None)
-    target_acceptance: AnyArray = None
-    _length: AnyArray = dataclasses.field(default=None, init=False, repr=False)
-    _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
-        if self.num_steps is not None:
-            vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)

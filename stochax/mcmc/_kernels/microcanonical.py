@@ -4,20 +4,18 @@ A particle moves at unit speed, and the gradient only turns it. Turning does not
 The log of the volume lost takes the place of the kinetic energy in the Metropolis decision.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from stochax._core.inputs.checks import check_count
 from stochax._core.running.noise import normals, split
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot
-from stochax._core.trees.records import method, replace, static
+from stochax._core.trees.arrays import AnyArray, Key, dot
+from stochax._core.trees.records import method, replace
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
-from stochax.mcmc._kernels.hamiltonian import Hamiltonian, Limits, check_tuning, diverged
+from stochax.mcmc._kernels.hamiltonian import Limits, SetLength, diverged
 from stochax.mcmc._kernels.length import MAX_STEPS, USUAL_ANGLE, next_distance
 
 _OUTER = 0.1931833275037836
@@ -27,7 +25,7 @@ _ACCEPTANCE = 0.9
 
 
 @method
-class Microcanonical(Hamiltonian):
+class Microcanonical(SetLength):
     """Draw a direction, follow it at unit speed while the gradient bends it, and accept or not.
 
     This is the sampler of Robnik, Cohn-Gordon and Seljak (2025). In many dimensions it needs about
@@ -46,17 +44,6 @@ class Microcanonical(Hamiltonian):
     >>> round(float(fit.draws.std()), 1)
     1.0
     """
-
-    step_size: PyTree = None
-    num_steps: int | None = static(default=None)
-    target_acceptance: AnyArray = None
-    _length: AnyArray = dataclasses.field(default=None, init=False, repr=False)
-    _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
-
-    def __post_init__(self) -> None:
-        vars(self)["step_size"] = check_tuning(self.step_size, self.target_acceptance)
-        if self.num_steps is not None:
-            vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)
