@@ -42,6 +42,7 @@ nav:
       - analysis.md
       - constraints.md
       - hierarchies.md
+      - approximation.md
       - methods.md
       - long-runs.md
       - many-data-sets.md
@@ -66,6 +67,7 @@ nav:
   - Reference:
       - reference/verbs.md
       - reference/mcmc.md
+      - reference/variational.md
       - reference/constraints.md
       - reference/diagnostics.md
       - reference/exact.md

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.stats import cauchy, norm
 
-from benchmarks.posteriors import Posterior, positive, read_data
+from benchmarks.posteriors import Posterior, positive, quantity, read_data
 
 EXPERT_RATES = {
     "funnel": 134,
@@ -200,17 +200,19 @@ def load(name, by_expert=False):
     return expert(model, natural) if by_expert else model
 
 
+def beside_moments(name, reported):
+    """Our draws of each quantity, and the reference's mean, its error and its sd."""
+    moments = json.loads((Path(os.environ["STOCHAX_HARD"]) / "moments.json").read_text())
+    for column, known in moments[name]["moments"].items():
+        yield np.asarray(quantity(reported, column), float), *known
+
+
 def score(name, reported):
     """The worst error of a mean in standard errors, the worst of an sd, and the smallest ESS."""
     import arviz
 
-    moments = json.loads((Path(os.environ["STOCHAX_HARD"]) / "moments.json").read_text())
     found = []
-    for column, (mean, error, sd) in moments[name]["moments"].items():
-        variable, _, index = column.rstrip("]").partition("[")
-        draws = np.asarray(
-            reported[variable][..., int(index) - 1] if index else reported[variable], float
-        )
+    for draws, mean, error, sd in beside_moments(name, reported):
         miss = abs(draws.mean() - mean) / np.hypot(np.asarray(arviz.mcse(draws)).item(), error)
         found.append([miss, abs(draws.std() / sd - 1), -float(arviz.ess(draws))])
     mean_error, sd_error, ess = np.max(found, axis=0).tolist()

@@ -28,13 +28,13 @@ def measure(module, *arguments, timeout=None):
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def serve(cases, main, peers):
+def serve(cases, main, peers, x64=True):
     """With arguments, run the case that they name and print its JSON. With none, run ``main``."""
     if len(sys.argv) == 1:
         main()
         print(f"\n{describe_machine(peers)}")
         return
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", x64)
     warnings.simplefilter("ignore")
     case = {case.__name__: case for case in cases}[sys.argv[1]]
     print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))

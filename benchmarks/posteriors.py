@@ -199,16 +199,19 @@ def load(name):
     return MODELS[name](read_data(title(name)))
 
 
+def quantity(reported, column):
+    """The draws of a column such as ``beta[1]``, which counts from 1."""
+    variable, _, index = column.rstrip("]").partition("[")
+    return reported[variable][..., int(index) - 1] if index else reported[variable]
+
+
 def beside_reference(name, reported):
     """Our draws and the reference's, as two arrays with axes (chain, draw, quantity)."""
     chains = _read(f"reference_posteriors/draws/draws/{name}")
-
-    def ours(column):
-        variable, _, index = column.rstrip("]").partition("[")
-        return reported[variable][..., int(index) - 1] if index else reported[variable]
-
     reference = np.array([[chain[column] for column in chains[0]] for chain in chains])
-    return np.stack([ours(column) for column in chains[0]], -1), reference.transpose(0, 2, 1)
+    return np.stack([quantity(reported, column) for column in chains[0]], -1), reference.transpose(
+        0, 2, 1
+    )
 
 
 def score(name, reported):

@@ -15,11 +15,12 @@ from stochax.mcmc._starts import PerChain
 from stochax.mcmc._warmup.schedule import Warmup
 
 if TYPE_CHECKING:
-    from stochax import distributions, exact, integration, optim, plot, search
+    from stochax import distributions, exact, integration, optim, plot, search, variational
     from stochax._model.numpyro import from_numpyro
     from stochax._model.pymc import from_pymc
     from stochax.integration._verbs import expectation, integrate
     from stochax.optim._verbs import least_squares, maximize, minimize
+    from stochax.variational._verb import approximate
 
 __version__ = "0.1.0"
 
@@ -31,6 +32,7 @@ __all__ = [
     "StochaxWarning",
     "Until",
     "Warmup",
+    "approximate",
     "compare",
     "constraints",
     "diagnostics",
@@ -50,9 +52,11 @@ __all__ = [
     "plot",
     "sample",
     "search",
+    "variational",
 ]
 
 _VERBS = {
+    "approximate": "stochax.variational._verb",
     "from_numpyro": "stochax._model.numpyro",
     "from_pymc": "stochax._model.pymc",
     **dict.fromkeys(["expectation", "integrate"], "stochax.integration._verbs"),

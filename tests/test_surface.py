@@ -13,12 +13,13 @@ from tests.support import ROOT
 PINNED = ROOT / "tests/surface.txt"
 LAYERS = {
     "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc
-        search exact integration plot""",
+        variational search exact integration plot""",
     "stochax._core": "trees reporting inputs running compiling auditing",
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }
-MADE_BY_STOCHAX = """Accepted Comparison Derived Estimate Evidence Fit Fits KernelCheck
-    LaplaceApproximation LeastSquaresSolution Loo Notice Resampled Solution Summary""".split()  # noqa: SIM905
+MADE_BY_STOCHAX = """Accepted Approximation Comparison Derived Estimate Evidence Fit Fits
+    KernelCheck LaplaceApproximation LeastSquaresSolution Loo Notice Resampled Solution
+    Summary""".split()  # noqa: SIM905
 
 
 def signature(function):

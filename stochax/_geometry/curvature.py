@@ -4,116 +4,99 @@ A posterior of long data is nearly normal, and its gradients are dear. Climbing 
 few dozen of them, where chains would take thousands to arrive and to find their metric.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from stochax._geometry.linear import Dense
+from stochax._geometry.climbing import Evaluate, Peak, climb
+from stochax._geometry.linear import Dense, Linear
+from stochax._geometry.probing import Probe
 
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-
-_MOST_EVALUATIONS, _MOST_ROUNDS, _TRIALS = 100, 6, 16
-_AT_TOP = 0.01
-"""The rise in log-density that may remain at a mode."""
+_MOST_ROUNDS, _TRIALS = 6, 16
 _NEARLY_NORMAL = 0.5
-"""The most that the log of the target's density over the normal one may vary, as a deviation."""
-
-
-class Peak(NamedTuple):
-    """A point, the target there, and an estimate of the inverse of minus its Hessian."""
-
-    position: np.ndarray
-    value: float
-    gradient: np.ndarray
-    covariance: np.ndarray
+"""The largest `misfit` of a target that counts as normal."""
 
 
 def normal_law(evaluate: Evaluate, starts: np.ndarray, rng: np.random.Generator) -> Dense | None:
-    """The map from a standard normal, if the target is near one and all starts climb to its mode.
-
-    Args:
-        evaluate: Gives the log-densities and gradients at rows of positions.
-    """
+    """The map from a standard normal, if the target is near one and all starts reach its mode."""
     with np.errstate(all="ignore"):
-        law = _law_above(evaluate, starts[0])
-        if law is None or not _fits(evaluate, law, rng):
+        law = law_above(evaluate, starts[0])
+        if law is None or not misfit(evaluate, law, rng) < _NEARLY_NORMAL:
             return None
-        if not all(_leads_to(evaluate, law, start) for start in starts[1:]):
+        if any(other_top(evaluate, law, start) is not None for start in starts[1:]):
             return None
     return Dense.of(law.centre.astype(starts.dtype), law.matrix)
 
 
-def _law_above(evaluate: Evaluate, start: np.ndarray) -> Dense | None:
-    """Climb and measure the Hessian in turn, until the two agree.
+def law_above(evaluate: Evaluate, start: np.ndarray, reach: float = 1.0) -> Dense | None:
+    """Climb and measure the Hessian in turn, until the two agree. ``None`` if they never do.
 
-    BFGS alone stops short where the parameters' scales are far apart.
+    A climb alone stops short where the parameters' scales are far apart. The Hessian comes from
+    moves of ``reach`` standard deviations.
     """
-    covariance = None
+    law = None
     for _ in range(_MOST_ROUNDS):
-        if (peak := _climb(evaluate, start, covariance)) is None:
+        peak = climb(evaluate, start, law)
+        if law is not None and not peak.arrived:
             return None
-        values, vectors = np.linalg.eigh(peak.covariance)
+        guess = np.array([peak.guide.times(row) for row in np.eye(len(start))])
+        if not np.isfinite(guess).all():
+            return None
+        values, vectors = np.linalg.eigh(guess)
         root = vectors * np.sqrt(np.abs(values))
-        bends = (peak.gradient - evaluate(peak.position + root.T)[1]) @ root
+        bends = (peak.gradient - evaluate(peak.position + reach * root.T)[1]) @ root / reach
         if not np.isfinite(bends).all():
             return None
-        values, vectors = np.linalg.eigh((bends + bends.T) / 2)
-        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
-        start, covariance = peak.position, root @ root.T
-        if values[0] > 0.25 and values[-1] < 4:
-            return Dense.of(start + covariance @ peak.gradient, root)
+        law, values = _curved(peak.position, peak.gradient, root, bends)
+        if peak.arrived and values[0] > 0.25 and values[-1] < 4:
+            return law
+        start = peak.position
     return None
 
 
-def _leads_to(evaluate: Evaluate, law: Dense, start: np.ndarray) -> bool:
-    """The mode's curvature is the quickest guide, but far out it may make every slope look flat."""
-    for covariance in [law.matrix @ law.matrix.T, None] * (_MOST_ROUNDS // 2):
-        if (peak := _climb(evaluate, start, covariance)) is None:
-            return False
-        if np.sum(law.inverse(start := peak.position) ** 2) < 4:
-            return True
-    return False
+def polished(probe: Probe, law: Dense) -> Dense:
+    """The law at the very mode, by Newton's method with central differences of the gradient."""
+    for _ in range(_MOST_ROUNDS):
+        root, old = law.matrix, law
+        rounding = probe.eps * (1 + np.max(np.abs(law.centre) / np.linalg.norm(root, axis=1)))
+        reach = min(1, rounding ** (1 / 3))
+        slopes = probe(law.centre + reach * np.vstack([0 * root[0], -root.T, root.T]))[1]
+        bends = np.subtract(*np.split(slopes[1:], 2)) @ root / (2 * reach)
+        if not np.isfinite(slopes).all():
+            return old
+        law, values = _curved(law.centre, slopes[0], root, bends)
+        if values[0] < 0.01:  # at a kink, or on a flat top
+            return old
+        if np.abs(old.inverse(law.centre)).max() < reach / 10:
+            break
+    return law
 
 
-def _climb(evaluate: Evaluate, start: np.ndarray, covariance: np.ndarray | None) -> Peak | None:
-    """Go up by BFGS, and return ``None`` if no top is reached soon.
+def _curved(
+    position: np.ndarray, gradient: np.ndarray, root: np.ndarray, bends: np.ndarray
+) -> tuple[Dense, np.ndarray]:
+    """The law after a Newton step, and the eigenvalues of ``bends``.
 
-    Moves stay within a radius that grows with success. A full step down the wall of a log-scale
-    would land far out on its plateau, and the way back is long.
+    That is minus the Hessian in the basis of the columns of ``root``.
     """
-
-    def at(position: np.ndarray, covariance: np.ndarray) -> Peak:
-        (value,), (gradient,) = evaluate(position[None])
-        return Peak(position, float(value), gradient.astype(float), covariance)
-
-    here, unscaled = at(start.astype(float), np.eye(len(start))), covariance is None
-    if covariance is None:
-        covariance = here.covariance / np.linalg.norm(here.gradient)
-    here, radius = here._replace(covariance=covariance), 1.0
-    for _ in range(_MOST_EVALUATIONS + 2 * len(start)):
-        move = here.covariance @ here.gradient
-        if not unscaled and move @ here.gradient < 2 * _AT_TOP:
-            return here
-        move *= min(1, radius / np.abs(move).max())
-        there, reach = at(here.position + move, here.covariance), np.abs(move).max()
-        # Near the top, float32 rounds the rise away. The slopes at both ends still show it.
-        slopes = move @ (here.gradient + there.gradient) / 2
-        rose = there.value > here.value or (slopes > 0 and there.value > here.value - 1)
-        if not (rose and np.isfinite(there.gradient).all()):
-            radius = reach / 4
-            continue
-        bend, radius = here.gradient - there.gradient, max(radius, 2 * reach)
-        if move @ bend > 0:
-            old = np.eye(len(move)) * (move @ bend) / (bend @ bend) if unscaled else here.covariance
-            shear = np.eye(len(move)) - np.outer(move, bend) / (move @ bend)
-            new = shear @ old @ shear.T + np.outer(move, move) / (move @ bend)
-            here, unscaled = there._replace(covariance=new), False
-        else:
-            here = there._replace(covariance=4 * here.covariance)
-    return None
+    values, vectors = np.linalg.eigh((bends + bends.T) / 2)
+    root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
+    return Dense.of(position + root @ (gradient @ root), root), values
 
 
-def _fits(evaluate: Evaluate, law: Dense, rng: np.random.Generator) -> bool:
+def other_top(evaluate: Evaluate, law: Linear, start: np.ndarray) -> Peak | None:
+    """Where a start climbs to, or ``None`` if that is near the centre of the law.
+
+    The law's curvature is the quickest guide, but far out it may make every slope look flat.
+    """
+    for guide in [law, None] * (_MOST_ROUNDS // 2):
+        peak = climb(evaluate, start, guide)
+        if np.sum(law.inverse(start := peak.position) ** 2) < 4:
+            return None
+        if guide is None and not peak.arrived:
+            break
+    return peak
+
+
+def misfit(evaluate: Evaluate, law: Linear, rng: np.random.Generator) -> float:
+    """The standard deviation of log(target / law), from a few draws."""
     z = rng.normal(size=(_TRIALS, len(law.centre)))
-    return bool(np.std(evaluate(law.forward(z)[0])[0] + np.sum(z**2, 1) / 2) < _NEARLY_NORMAL)
+    return float(np.std(evaluate(law.forward(z)[0])[0] + np.sum(z**2, 1) / 2))

@@ -52,13 +52,17 @@ class Layer(NamedTuple):
 
 
 def learn(
-    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], draws: np.ndarray, seed: int
+    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    draws: np.ndarray,
+    seed: int,
+    bar: float = 1.0,
 ) -> Composed:
     """Coordinates for the target, or the identity if none are worth their cost.
 
     Args:
         evaluate: Gives the log-densities and gradients at rows of positions.
         draws: Positions, with axes (chain, draw, entry).
+        bar: How much a layer must be worth. At 1 it pays for compiling a sampler again.
     """
     rng, dtype = np.random.default_rng(seed), draws.dtype
     points = draws.reshape(-1, draws.shape[-1])
@@ -69,7 +73,9 @@ def learn(
     # Overflow in a wild target can defeat a fit. What has been kept by then still serves.
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ROUNDS):
-            found = _next_part(probe, points, active, rotated, rng) if len(active) > 1 else None
+            found = (
+                _next_part(probe, points, active, rotated, rng, bar) if len(active) > 1 else None
+            )
             if found is None:
                 break
             part = found.coupling if isinstance(found, Layer) else found
@@ -78,12 +84,12 @@ def learn(
                 rotated[found.entries] = True
                 continue
             active = np.setdiff1d(active, found.children)
-            if found.worth > 1:
+            if found.worth > bar:
                 kept = probe.coordinates
             elif (idle := idle + 1) > 1:  # one layer may be only a step toward the next
                 break
         if kept.parts:
-            probe = probe._replace(coordinates=kept)
+            probe = Probe(evaluate, kept, probe.eps)
             kept = evened(probe, kept.inverse(plain), main_scales(kept))
     with np.errstate(all="ignore"):
         kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
@@ -97,6 +103,7 @@ def _next_part(
     active: np.ndarray,
     rotated: np.ndarray,
     rng: np.random.Generator,
+    bar: float,
 ) -> Layer | Rotation | None:
     values, gradients = probe(points)
     steps = 1 / np.sqrt(np.median(gradients**2, axis=0) / 0.45)  # the median of χ² is 0.45
@@ -123,7 +130,7 @@ def _next_part(
     children = take(fitted, choice.chosen)
     if tangled > max(_FEW_TANGLED, 10 * len(children.entries)):
         return None
-    if not _steepest(children, len(steps)) > (0 if probe.coordinates.parts else _NEGLIGIBLE):
+    if not _steepest(children, len(steps)) > (0 if probe.coordinates.parts else bar * _NEGLIGIBLE):
         return None
     return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)
 

@@ -14,7 +14,7 @@ from stochax._core.trees.records import record, replace
 from stochax._geometry.bijection import Coordinates
 from stochax._geometry.fisher import Scatter, fit_stretches
 
-_MAX_DENSE = 256
+MAX_DENSE = 256
 """Above this dimension, a dense matrix costs more than most gradients, and many draws to fit."""
 _BLOCKS, _BLOCK_RANK = 8, 8
 _PRICES = {0: 1.0, _BLOCK_RANK: 1.1, _BLOCKS * _BLOCK_RANK: 1.6}
@@ -157,7 +157,7 @@ Metric = Dense | LowRank
 
 def identity(size: int, dtype: np.dtype) -> Metric:
     """The metric to start from, of the kind that the dimension demands."""
-    if size <= _MAX_DENSE:
+    if size <= MAX_DENSE:
         return Dense.of(np.zeros(size, dtype), np.eye(size))
     gains = np.zeros((_BLOCKS, _BLOCK_RANK), dtype)
     directions = np.zeros((*gains.shape, size), np.float32)

@@ -5,6 +5,7 @@ depend on each other are moved at once. All of this runs on the host.
 """
 
 import collections
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,7 +22,8 @@ _MOST_COLOURS, _MOST_ROUNDS = 32, 12
 _BLOCK = 2**19
 
 
-class Probe(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Probe:
     """A log-density in the coordinates learned so far.
 
     Attributes:
@@ -44,7 +46,7 @@ class Probe(NamedTuple):
         )
 
     def then(self, part: Coordinates) -> "Probe":
-        return self._replace(coordinates=self.coordinates.then(part))
+        return Probe(self.evaluate, self.coordinates.then(part), self.eps)
 
     def responses(self, point: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """How the gradient changes under each move from a point."""

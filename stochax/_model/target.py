@@ -59,6 +59,7 @@ class Target:
     _space: Space
     _args: tuple[Any, ...]
     _known: Point | None
+    _function: Any
 
     def __init__(
         self,
@@ -77,13 +78,15 @@ class Target:
     @classmethod
     def _on(cls, space: Space, logdensity: Callable[..., Any], args: tuple[Any, ...]) -> "Target":
         """A target from parts that are already checked."""
-        return cls._of(Partial(_flat_logdensity, Partial(logdensity), space, args), space, args)
+        function = Partial(logdensity)
+        target = cls._of(Partial(_flat_logdensity, function, space, args), space, args)
+        return replace(target, _function=function)
 
     @classmethod
     def _of(cls, density: Callable[..., Any], space: Space, args: tuple[Any, ...] = ()) -> "Target":
         """A target from a log-density on positions."""
         target = object.__new__(cls)
-        vars(target).update(_density=density, _space=space, _args=args, _known=None)
+        vars(target).update(_density=density, _space=space, _args=args, _known=None, _function=None)
         return target
 
     def _view(self, density: Callable[..., Any], space: Space | None = None) -> "Target":

@@ -52,7 +52,7 @@ class Drawn(Shown):
             key: An integer or a JAX key, from which each draw gets one of its own.
 
         Returns:
-            What the function returns, as NumPy arrays with leading axes (chain, draw).
+            What the function returns, as NumPy arrays with the leading axes of ``draws``.
 
         >>> fit = sx.sample(lambda mean: -0.5 * mean**2, 0.0, key=0)
         >>> fit.map(lambda key, mean: mean + jax.random.normal(key, (5,)), key=1).shape
@@ -115,8 +115,8 @@ class Derived(Drawn):
     """Quantities computed from each draw of a fit. Print it, or pass it to `stochax.plot`.
 
     Attributes:
-        draws: Read-only NumPy arrays in the structure that the function returned, with leading
-            axes (chain, draw).
+        draws: Read-only NumPy arrays in the structure that the function returned, with the
+            leading axes of the fit's own.
         warnings: Those of the fit, and one if a quantity is NaN or infinite.
     """
 
@@ -134,7 +134,8 @@ class Derived(Drawn):
     def _headline(self) -> str:
         chains, length, _ = self._shown.by_chain.shape
         verb = "Simulated" if self._simulated else "Derived"
-        return f"{verb} from {counted(chains, 'chain')} of {counted(length, 'draw')}."
+        of = f"{counted(chains, 'chain')} of " * (self._shown.draws.ndim == 3)
+        return f"{verb} from {of}{counted(length, 'draw')}."
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It crosses between processes without its data."""

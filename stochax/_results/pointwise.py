@@ -10,6 +10,7 @@ import numpy as np
 
 from stochax._core.inputs.calls import call_users
 from stochax._core.trees.arrays import PyTree
+from stochax._model.minibatch import rows_of
 from stochax._results.draws import Draws
 from stochax._results.mapping import map_draws
 
@@ -40,17 +41,13 @@ def pointwise(table: Draws, function: Callable[..., Any], args: PyTree) -> Itera
         for first in range(0, count, width):
             start = min(first, count - width)  # the last block overlaps, to keep the shape
             rows = slice(start, start + width)
-            given = (np.int32(0), *_rows_of(args, count, rows))
+            given = (np.int32(0), *rows_of(args, count, rows))
             # Cutting the data spares the work on all other rows. That is right only if a term
             # reads no row but its own, so it must give what is known from the whole data.
             if width == count or not _agrees(evaluate, ends, on_rows, given, known[:, rows]):
                 given = (np.int32(start), *args)
             block = evaluate(table, on_rows, given).reshape(chains, length, width * each)
             yield block[:, :, (first - start) * each :]
-
-
-def _rows_of(args: PyTree, count: int, rows: slice) -> PyTree:
-    return jax.tree.map(lambda x: np.asarray(x)[rows] if np.shape(x)[:1] == (count,) else x, args)
 
 
 def _agrees(evaluate: Any, ends: Draws, function: Any, args: PyTree, known: np.ndarray) -> bool:

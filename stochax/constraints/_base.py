@@ -16,6 +16,8 @@ class Constraint(abc.ABC):
 
     _wraps: ClassVar[bool] = False
     """Whether values are angles, to be summarised on the circle."""
+    _has_radius: ClassVar[bool] = False
+    """Whether the free numbers also hold a radius, which the value does not show."""
 
     _needs_jax: ClassVar[bool] = False
     """Whether it runs the user's code, and so takes only one value, and only under a trace."""

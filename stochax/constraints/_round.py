@@ -16,6 +16,8 @@ _SPREAD = 0.1
 class _UnitVector(Constraint):
     """x = u/‖u‖. The radius is log-normal, and independent of x."""
 
+    _has_radius: ClassVar[bool] = True
+
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(free)
         radius = xp.sqrt(xp.sum(free**2, -1))

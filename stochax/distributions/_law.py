@@ -38,7 +38,7 @@ class Law:
             return type(node) not in (dict, list, tuple) or not node
 
         def sealed(part: Any, point: PyTree) -> Sealed:
-            check_instance(name, part)
+            check_instance(name, part := as_law(part))
             if not all(callable(getattr(part, need, None)) for need in needs):
                 methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
                 raise TypeError(
@@ -102,6 +102,11 @@ class Law:
 
     def layout(self) -> Layout:
         return Layout.of(self.example())
+
+
+def as_law(given: Any) -> Any:
+    """An approximation stands for its distribution."""
+    return given._as_law() if hasattr(type(given), "_as_law") else given
 
 
 @jax.jit

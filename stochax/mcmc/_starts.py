@@ -1,5 +1,6 @@
 """Read the user's starts into positions in a space."""
 
+import abc
 import dataclasses
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from stochax._core.inputs.values import as_point
 from stochax._core.trees.arrays import PyTree, take
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel
@@ -26,6 +28,21 @@ class PerChain:
     """
 
     positions: PyTree
+
+
+class Approximated(PerChain):
+    """Starts that are draws of an approximation. Warm-up may move them, as it does its own."""
+
+
+class Prepared(abc.ABC):
+    """A result that serves as a start. It brings the constraints and the labels that it had."""
+
+    _constraints: PyTree
+    _labels: Labels
+
+    @abc.abstractmethod
+    def _points(self, count: int) -> PyTree:
+        """So many points, along a leading axis."""
 
 
 def read_starts(

@@ -41,7 +41,9 @@ def predictive(
     >>> len(sx.plot.predictive(simulated, np.linspace(-2, 2, 50)).axes)
     1
     """
-    leaves = jax.tree.leaves_with_path(result.draws if isinstance(result, Derived) else result)
+    if isinstance(result, Derived):
+        result = result._shown.layout.unravel(result._shown.by_chain)
+    leaves = jax.tree.leaves_with_path(result)
     if not (leaves and all(np.ndim(leaf) >= 2 and np.size(leaf) for _, leaf in leaves)):
         raise wrong_result(result, "fit.derive or fit.map, with a key")
     if not (statistic is None or callable(statistic)):

@@ -95,6 +95,10 @@ def with_a_walk(p, y):
     return model(p, y) + prior - (steps @ steps + p["walk"] @ p["walk"]) / 2
 
 
+def rows(p, y):
+    return -0.5 * ((y - p["mu"]) / p["sigma"]) ** 2
+
+
 SINCE_FORMAT_2 = {
     "coordinates": {
         "logdensity": with_a_walk,
@@ -106,8 +110,16 @@ SINCE_FORMAT_3 = {
     "from-curvature": {"args": (np.resize(DATA, 12_000),)},
     "changed-to-nuts": SINCE_FORMAT_2["coordinates"] | {"args": (np.resize(DATA, 12_000),)},
 }
-"""Format 3 only adds to format 2, so it has files of these runs alone."""
+"""Later formats only add to format 2, so each has files of its new runs alone."""
+SINCE_FORMAT_4 = {
+    "sgld": {
+        "logdensity": sx.Model(lambda p: model(p, DATA) - rows(p, DATA).sum(), rows),
+        "init": sx.PerChain({"sigma": np.full(4, 2.0), "mu": np.full(4, 5.0)}),
+        "method": mcmc.ULA(0.01, batch_size=4),
+    }
+}
 RUNS = {
+    **SINCE_FORMAT_4,
     **SINCE_FORMAT_3,
     **SINCE_FORMAT_2,
     "nuts": {},

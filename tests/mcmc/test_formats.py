@@ -32,11 +32,11 @@ def flat(fit):
 
 
 def test_every_run_has_a_file_of_each_format():
-    first, second, third = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "123"
+    first, second, third, fourth = (
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "1234"
     )
     assert (second - first, third) == (set(SINCE_FORMAT_2), set(SINCE_FORMAT_3))
-    assert second | third == set(RUNS)
+    assert second | third | fourth == set(RUNS)
     facts = raw(ROOT / "tests/data/format-2/coordinates.stochax")[1]
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
@@ -65,7 +65,7 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     for name, values in old.stats.items():
         if name.startswith("step_size"):  # what warm-up learned is still in use
             np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
-    assert raw(path)[0] == 3
+    assert raw(path)[0] == 4
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
     old.save(path)  # in the newest format, though the run is still known as its own format knew it

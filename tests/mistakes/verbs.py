@@ -15,6 +15,7 @@ def bell(f):
 
 VERBS = {
     "sample": lambda f: sx.sample(bell(f), 0.0, key=0),
+    "approximate": lambda f: sx.approximate(bell(f), 0.0, key=0),
     "maximize": lambda f: sx.maximize(bell(f), 1.0),
     "least_squares": lambda f: sx.least_squares(lambda x: (x - 1, bell(f)(x)), 1.0),
     "integrate": lambda f: sx.integrate(bell(f), 0.0, 1.0, key=0, n=1024),

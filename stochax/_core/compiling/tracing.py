@@ -37,13 +37,15 @@ class Frozen:
     no other: it calls the function itself, whose fault the verb then explains.
 
     Attributes:
-        original: The function itself.
+        source: The function as the user gave it.
+        original: The same, taking data frames.
         jaxpr: The trace at the example, or ``None``.
         digest: A hash of its operations and constants, which is the same in every process.
     """
 
     def __init__(self, function: Callable[..., Any], *example: PyTree) -> None:
         forget_other_precision()
+        self.source = function
         promotion, function = users_rank_promotion(), functools.partial(call_users, function)
 
         def live(*arguments: PyTree) -> PyTree:

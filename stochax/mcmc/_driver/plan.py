@@ -22,6 +22,8 @@ from stochax._core.running.execution import Execution
 from stochax._core.running.machine import check_memory, collecting_later
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.labels import Labels
+from stochax._model.minibatch import check_rows
 from stochax._model.model import Subject
 from stochax._model.space import Space
 from stochax._model.target import Target, checked_logdensity
@@ -36,17 +38,18 @@ from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._kernel import Kernel, check_kernel
+from stochax.mcmc._kernels.langevin import ULA
 from stochax.mcmc._kernels.microcanonical import Microcanonical
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._kernels.own_code import exercise, jittered, needs_density
 from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call
-from stochax.mcmc._starts import PerChain, read_starts
+from stochax.mcmc._starts import Approximated, PerChain, read_starts
 from stochax.mcmc._warmup.default import default_kernel
 from stochax.mcmc._warmup.prepare import prepare
 from stochax.mcmc._warmup.schedule import Warmup
 
-_DEFAULT_CHAINS = 4
+DEFAULT_CHAINS = 4
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,13 +97,13 @@ class Plan:
         *,
         method: Kernel | None,
         constraints: PyTree,
-        labels: tuple[Any, Any],
+        labels: tuple[Any, Any, Labels | None],
         chains: int | None,
         lengths: Lengths,
         devices: Any,
         repeated: bool,
     ) -> "Plan":
-        """``labels`` are ``dims`` and ``coords``. It is ``repeated`` on many data sets."""
+        """``labels`` are ``dims``, ``coords`` and the start's own. It is ``repeated`` by `Each`."""
         if method is not None:
             check_kernel("method", method)
         if logdensity is None and (method is None or needs_density(method)):
@@ -109,7 +112,8 @@ class Plan:
         space, starts = read_starts(init, constraints, method or NUTS(), args)
         subject = Subject.of(logdensity, args)
         shapes = subject.shapes() | space.layout.shapes_by_name
-        space = space.labelled(read_labels(*labels, shapes, subject.labels))
+        dims, coords, known = labels
+        space = space.labelled(read_labels(dims, coords, shapes, known or subject.labels))
         frozen = Frozen(logdensity, space.layout.zeros(), *args)
         count = _count_chains(chains, len(starts) if isinstance(init, PerChain) else None)
         costly = frozen.jaxpr is not None and not is_light(frozen.jaxpr)
@@ -192,8 +196,12 @@ class Plan:
         chains = self.new_chains(function.args, rng)
         call.probes = place_chains(chains, self.starts, self.exact, samples.superchains, rng)
         slips = check_scale(chains, function, call.probes)
+        if isinstance(self.method, ULA) and self.method.batch_size:
+            target = Target._on(self.space, self.logdensity, function.args)
+            check_rows(target, self.method.batch_size, call.probes.position[0])
+        movable = not self.exact or isinstance(self.init, Approximated)
         warmup = Adaptation.begin(
-            chains, lengths.warmup, call.probes, not self.exact, lengths.thinned, self.provisional
+            chains, lengths.warmup, call.probes, movable, lengths.thinned, self.provisional
         )
         if self.costly and warmup.movable and warmup.learns and lengths.warmup.steps is None:
             warmup.schedule.informed = place_at_mode(chains, rng)
@@ -215,7 +223,7 @@ def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Mod
 
 def _count_chains(chains: int | None, starts: int | None) -> int:
     if chains is None:
-        return starts or _DEFAULT_CHAINS
+        return starts or DEFAULT_CHAINS
     chains = check_count("chains", chains)
     if starts not in (None, chains):
         raise ValueError(

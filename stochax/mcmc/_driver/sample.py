@@ -12,13 +12,14 @@ from stochax._core.inputs.values import as_args
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
-from stochax._model.model import start_of
+from stochax._model.model import Imported, start_of
 from stochax._results.archive import as_folder, as_path
 from stochax.mcmc._driver.batch import Batch
-from stochax.mcmc._driver.plan import Lengths, Plan
+from stochax.mcmc._driver.plan import DEFAULT_CHAINS, Lengths, Plan
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._starts import Approximated, Prepared
 from stochax.mcmc._warmup.schedule import Warmup
 
 
@@ -56,7 +57,8 @@ def sample(
             of the density, up to a constant. A `Model` keeps the likelihood apart, for ``loo``.
             `from_numpyro` and `from_pymc` give one that needs no ``init`` or ``constraints``.
         init: A point where the density is positive: a number, an array, or any pytree of them. The
-            chains start scattered about it. `PerChain` gives each its own start.
+            chains start scattered about it. `PerChain` gives each its own start. A result of
+            `approximate` starts them at its draws, and brings its constraints and labels.
         key: An integer or a JAX key. The same key gives the same draws.
         args: A tuple of data: arrays, pytrees of them, or data frames. New data of the same shapes
             compile nothing. `Each` marks the parts that hold many data sets, to get a fit of each.
@@ -98,6 +100,12 @@ def sample(
     ((4, 1000), 3)
     """
     require_concrete("sample", "sx.mcmc.scan, which is pure")
+    known = None
+    if isinstance(init, Prepared):
+        if constraints is None and not isinstance(logdensity, Imported):
+            constraints = init._constraints
+        count = DEFAULT_CHAINS if chains is None else check_count("chains", chains)
+        init, known = Approximated(init._points(count)), init._labels
     init, constraints = start_of(logdensity, init, constraints, args)
     sets = DataSets(args) if holds_each(args) else None
     args = sets.at(0, checked=False) if sets else snapshot_of(as_args(args))
@@ -109,7 +117,7 @@ def sample(
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
     settings: Any = {"method": method, "constraints": constraints, "devices": devices}
-    settings["labels"] = dims, coords
+    settings["labels"] = dims, coords, known
     plan = Plan.of(
         logdensity, init, args, chains=chains, lengths=lengths, repeated=bool(sets), **settings
     )

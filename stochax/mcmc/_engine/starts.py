@@ -14,6 +14,7 @@ from stochax._core.trees.records import replace
 from stochax._geometry.curvature import normal_law
 from stochax._geometry.linear import Dense
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._warmup.default import MANY_CHAINS
 from stochax.mcmc._warmup.tuned import Tuned
@@ -27,15 +28,21 @@ def place_chains(
     chains: Chains, starts: np.ndarray, exact: bool, superchains: int, rng: np.random.Generator
 ) -> Any:
     """Give the chains their first states. Returns states scattered about the first start."""
-    given = _check_starts(chains, starts, exact)
-    probes = _scatter_about(
-        chains, take(given, 0), 4 if exact else max(4, superchains or chains.count), rng
-    )
+    count = 4 if exact else max(4, superchains or chains.count)
+    given, probes = survey(chains, starts, exact, count, rng)
     source = np.arange(chains.count)
     if superchains and not exact:
         source = source // (chains.count // superchains) % superchains
     chains.state = take(given if exact else probes, source)
     return probes
+
+
+def survey(
+    target: Evaluator, starts: np.ndarray, exact: bool, count: int, rng: np.random.Generator
+) -> tuple[Any, Any]:
+    """The states at the user's starts, which are checked, and ``count`` more about the first."""
+    given = _check_starts(target, starts, exact)
+    return given, _scatter_about(target, take(given, 0), count, rng)
 
 
 def place_at_mode(chains: Chains, rng: np.random.Generator) -> bool:
@@ -63,26 +70,26 @@ def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: b
     return len(changes) + 1 if len(changes) >= 3 and len(lengths) == 1 and lengths != {1} else 0
 
 
-def _check_starts(chains: Chains, positions: np.ndarray, exact: bool) -> Any:
+def _check_starts(target: Evaluator, positions: np.ndarray, exact: bool) -> Any:
     """The states at the user's positions, or an error that says what is wrong there.
 
     Unless the starts are ``exact``, a gradient may fail at the very point, as that of ‖x‖ does at
     zero, since the chains will start beside it.
     """
-    states = chains.states_at(positions)
-    for chain in np.flatnonzero(~_usable(chains, states))[:1]:
+    states = target.states_at(positions)
+    for chain in np.flatnonzero(~_usable(target, states))[:1]:
         state, position = take(states, chain), positions[chain]
         whose = f" of chain {chain}" if exact else ""
         if not np.isfinite(state.logdensity):
-            raise ValueError(_density_fault(chains, state, whose))
+            raise ValueError(_density_fault(target, state, whose))
         offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
-        nearby = position + offsets * (1 + np.abs(position)) * jittered(chains.method, chains.space)
-        if exact or not _usable(chains, chains.states_at(nearby)).any():
-            raise ValueError(_gradient_fault(chains, state, whose))
+        nearby = position + offsets * (1 + np.abs(position)) * jittered(target.method, target.space)
+        if exact or not _usable(target, target.states_at(nearby)).any():
+            raise ValueError(_gradient_fault(target, state, whose))
     return states
 
 
-def _scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Generator) -> Any:
+def _scatter_about(target: Evaluator, centre: Any, count: int, rng: np.random.Generator) -> Any:
     """``count`` states, each up to 2 away from ``centre`` in every unconstrained coordinate.
 
     They come in mirrored pairs, so that modes on both sides are found. An offset shrinks until the
@@ -92,22 +99,22 @@ def _scatter_about(chains: Chains, centre: Any, count: int, rng: np.random.Gener
     size = len(centre.position)
     half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))
     offsets = np.concatenate([half, -half], axis=1).reshape(-1, size)[:count]
-    offsets *= jittered(chains.method, chains.space)
+    offsets *= jittered(target.method, target.space)
     floor = np.full(count, centre.logdensity - 1e6 - 10 * abs(centre.logdensity))
     floor[0] = centre.logdensity - 10 - size
 
     states = jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), centre)
     pending = np.arange(count)
     for trial in _shrinking(offsets):
-        found = chains.states_at(centre.position + trial[pending])
-        good = _usable(chains, found) & (found.logdensity >= floor[pending])
+        found = target.states_at(centre.position + trial[pending])
+        good = _usable(target, found) & (found.logdensity >= floor[pending])
         for leaf, new in zip(jax.tree.leaves(states), jax.tree.leaves(found), strict=True):
             leaf[pending[good]] = new[good]
         pending = pending[~good]
         if not pending.size:
             break
-    for chain in np.flatnonzero(~_usable(chains, states))[:1]:
-        raise ValueError(_gradient_fault(chains, take(states, chain), ""))
+    for chain in np.flatnonzero(~_usable(target, states))[:1]:
+        raise ValueError(_gradient_fault(target, take(states, chain), ""))
     return states
 
 
@@ -118,19 +125,19 @@ def _shrinking(offsets: np.ndarray) -> Iterator[np.ndarray]:
             yield direction / 2**halvings
 
 
-def _usable(chains: Chains, states: Any) -> np.ndarray:
-    gradient = chains.gradient(states)
+def _usable(target: Evaluator, states: Any) -> np.ndarray:
+    gradient = target.gradient(states)
     finite = np.isfinite(states.logdensity)
     return finite if gradient is None else finite & np.isfinite(gradient).all(-1)
 
 
-def _density_fault(chains: Chains, state: Any, whose: str) -> str:
-    space = chains.space
+def _density_fault(target: Evaluator, state: Any, whose: str) -> str:
+    space = target.space
     leaves = space.forward(state.position)[0]
-    places, args = space.layout.expressions("init"), chains.model.args
-    if cause := why_not_finite("logdensity", chains.logdensity, space.point(state.position), args):
+    places, args = space.layout.expressions("init"), target.model.args
+    if cause := why_not_finite("logdensity", target.logdensity, space.point(state.position), args):
         return f"The log-density is {state.logdensity} at the start{whose}. {cause}"
-    culprits = _leaves_that_cure(chains, state.position)
+    culprits = _leaves_that_cure(target, state.position)
     values = [
         f"{places[leaf]} = {abridged(leaves[leaf])}" for leaf in culprits or range(len(leaves))
     ]
@@ -142,21 +149,21 @@ def _density_fault(chains: Chains, state: Any, whose: str) -> str:
     )
 
 
-def _leaves_that_cure(chains: Chains, position: np.ndarray) -> list[int]:
+def _leaves_that_cure(target: Evaluator, position: np.ndarray) -> list[int]:
     """The leaves that make the log-density finite, if they alone take some ordinary value."""
-    free, cures = chains.space.free, []
+    free, cures = target.space.free, []
     for leaf in range(min(len(free.sizes), 200)):
         trials = np.repeat(position[None], 4, axis=0)
         trials[:, free.offsets[leaf] : free.offsets[leaf + 1]] = [[0.5], [2.0], [0.0], [-0.5]]
-        if np.isfinite(chains.states_at(trials).logdensity).any():
+        if np.isfinite(target.states_at(trials).logdensity).any():
             cures.append(leaf)
     return cures
 
 
-def _gradient_fault(chains: Chains, state: Any, whose: str) -> str:
-    space = chains.space
-    gradient: Any = chains.gradient(state)
+def _gradient_fault(target: Evaluator, state: Any, whose: str) -> str:
+    space = target.space
+    gradient: Any = target.gradient(state)
     leaves = np.unique(space.free.leaf_at(np.flatnonzero(~np.isfinite(gradient))))
     places = space.layout.expressions("init")
     where = listing(places[leaf] for leaf in leaves) + whose
-    return gradient_fault(gradient, where, "the log-density", chains.model.args)
+    return gradient_fault(gradient, where, "the log-density", target.model.args)

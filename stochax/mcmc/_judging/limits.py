@@ -11,7 +11,7 @@ from stochax._core.auditing.logarithms import check_logarithm
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._model.space import Space
-from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
 
 _WAY = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 30])
@@ -20,21 +20,21 @@ _NEAR, _MOST_ENTRIES, _MIRRORED = 3.0, 16, 12
 _MISSED = 0.01
 
 
-def check_scale(chains: Chains, function: Bound, probes: Any) -> tuple[Notice, ...]:
+def check_scale(target: Evaluator, function: Bound, probes: Any) -> tuple[Notice, ...]:
     """The function's notices, with one more if it is a density and not its logarithm."""
-    space = chains.space
+    space = target.space
 
     def may_be_density(states: Any) -> bool:
         log_det = space.forward(states.position)[1]
         with np.errstate(invalid="ignore"):  # limits that move may leave no room
             return not (states.logdensity - log_det < -1e-5 * np.abs(log_det)).any()
 
-    if not (chains.scattered and may_be_density(probes)):
+    if not (target.scattered and may_be_density(probes)):
         return function.notices
     centre, way = probes.position[0], np.concatenate([-_WAY[::-1], [0], _WAY])[:, None]
     free = np.repeat([rule is None for rule in space.constraints], space.free.sizes)
     positions = centre + np.where(free, way**3 * (1 + np.abs(centre)), way)
-    if not may_be_density(states := chains.states_at(positions)):
+    if not may_be_density(states := target.states_at(positions)):
         return function.notices
     path = space.point(states.position)  # beside the Jacobian, a faint density is lost in rounding
     return check_logarithm(
@@ -42,13 +42,13 @@ def check_scale(chains: Chains, function: Bound, probes: Any) -> tuple[Notice, .
     )
 
 
-def check_other_limit(chains: Chains, samples: Samples) -> Iterator[Notice]:
+def check_other_limit(target: Evaluator, samples: Samples) -> Iterator[Notice]:
     """Chains that keep to one end of an interval, when the other has mass too, as an angle's has.
 
     That mass is weighed at the mirror images of the draws.
     """
-    entries = _between_limits(chains.space)
-    if not (entries.size and chains.scattered and samples.filled >= 50):
+    entries = _between_limits(target.space)
+    if not (entries.size and target.scattered and samples.filled >= 50):
         return
     seen = samples.positions(slice(16), slice(None, None, -(-samples.filled // 250)))
     free = seen[..., entries]
@@ -56,8 +56,8 @@ def check_other_limit(chains: Chains, samples: Samples) -> Iterator[Notice]:
     nearness = np.where(one_sided, (np.abs(free) > _NEAR).mean((0, 1)), 0)
     suspects = [entries[k] for k in np.argsort(-nearness)[:_MOST_ENTRIES] if nearness[k] > _MISSED]
     points = seen.reshape(-1, seen.shape[-1])
-    if missed := [k for k in suspects if _mirrored_mass(chains, points, k) > _MISSED]:
-        names = listing(map(chains.space.free.label, missed))
+    if missed := [k for k in suspects if _mirrored_mass(target, points, k) > _MISSED]:
+        names = listing(map(target.space.free.label, missed))
         yield Notice(
             "other_limit",
             f"The chains stay near one limit of {names}, but the density is as high at the other, "
@@ -75,11 +75,11 @@ def _between_limits(space: Space) -> np.ndarray:
     return np.flatnonzero(space.free.join(flags))
 
 
-def _mirrored_mass(chains: Chains, points: np.ndarray, entry: int) -> float:
+def _mirrored_mass(target: Evaluator, points: np.ndarray, entry: int) -> float:
     """As a share of the mass seen. The draws nearest the limit are sampled most densely."""
     edges = np.unique(np.geomspace(1, len(points), _MIRRORED + 1).astype(int))
     chosen = points[np.argsort(-np.abs(points[:, entry]))[(edges[:-1] + edges[1:]) // 2]]
     images = np.where(np.arange(points.shape[1]) == entry, -chosen, chosen)
-    here, there = np.split(chains.states_at(np.vstack([chosen, images])).logdensity, 2)
+    here, there = np.split(target.states_at(np.vstack([chosen, images])).logdensity, 2)
     with np.errstate(all="ignore"):
         return float(np.nansum(np.diff(edges) * np.exp(there - here)) / len(points))

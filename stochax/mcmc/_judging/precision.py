@@ -4,7 +4,9 @@ It can fail in two places: the parameters may have too few representable values 
 or rounding in the log-density may be as large as the differences that the sampler acts on.
 """
 
+import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import widest_float
 from stochax._model.space import exact_integers
+from stochax._results.draws import Draws
 from stochax._results.summary import Summary
-from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
 
 _TOLERABLE_ERROR = 0.1
@@ -23,7 +26,7 @@ _PINNED_SHARE = 0.002
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
 
 
-def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Iterator[Notice]:
+def check_precision(target: Evaluator, samples: Samples, summary: Summary) -> Iterator[Notice]:
     """At most one warning, which lists every sign of too little precision."""
     narrowest = samples.space.layout.narrowest
     signs = []
@@ -33,8 +36,8 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
         if pinned := _pinned_parameters(samples):
             signs.append(f"draws of {listing(pinned)} are rounded onto a limit")
         error = float(np.spacing(np.median(np.abs(samples.stats["logdensity"])))) / 2
-        if narrowest == np.float32 and chains.scattered:
-            error = max(error, _measured_error(chains, samples))
+        if narrowest == np.float32 and target.scattered:
+            error = max(error, _measured_error(target, samples))
     if error > _TOLERABLE_ERROR:
         signs.append(f"rounding changes the log-density by about {error:.2g}")
     if not signs:
@@ -55,6 +58,21 @@ def check_precision(chains: Chains, samples: Samples, summary: Summary) -> Itera
             " If that fails, the density may be improper at the limit: check the data's coding."
         )
     yield Notice("low_precision", f"{cause} {remedy}")
+
+
+def check_draws_precision(
+    target: Evaluator, table: Draws, logdensities: np.ndarray
+) -> Iterator[Notice]:
+    """The same for draws that come from no chain, given the log-density at points like them."""
+    draws = table.draws[None, :: -(-len(table.draws) // 256)]
+    samples = Samples.empty(target.space, None, 1, 0)
+    typical = np.nanmedian(logdensities).astype(widest_float())
+    stats = {"logdensity": np.full(draws.shape[:2], typical), "acceptance": np.ones(1)}
+    samples = dataclasses.replace(samples, draws=draws, stats=stats, filled=draws.shape[1])
+    rows = draws[0][:, samples.rows].astype(float)
+    columns: Any = {"mean": rows.mean(0), "sd": rows.std(0), "rhat": np.ones(1)}
+    if samples.filled >= 20:
+        yield from check_precision(target, samples, Summary(samples.labels, columns, 0.9))
 
 
 def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
@@ -82,7 +100,7 @@ def _pinned_parameters(samples: Samples) -> list[str]:
     ]
 
 
-def _measured_error(chains: Chains, samples: Samples) -> float:
+def _measured_error(target: Evaluator, samples: Samples) -> float:
     """The rounding error of the log-density, measured on short lines from one draw toward another.
 
     This finds what cancels inside the function, of which the size of the result shows nothing.
@@ -91,11 +109,11 @@ def _measured_error(chains: Chains, samples: Samples) -> float:
     for line in range(_LINES):
         first = line * samples.filled // _LINES
         ends = [first, (first + samples.filled // 2) % samples.filled]
-        start, end = samples.positions(line % chains.count, ends).astype(np.float64)
+        start, end = samples.positions(line % len(samples.draws), ends).astype(np.float64)
         stride = (end - start) * _SPACING / np.sqrt(len(start))
-        states = chains.states_at(start + np.arange(_POINTS)[:, None] * stride)
+        states = target.states_at(start + np.arange(_POINTS)[:, None] * stride)
         values = states.logdensity.astype(np.float64)
-        error = max(_noise(values), _mismatch(values, states.position, chains.gradient(states)))
+        error = max(_noise(values), _mismatch(values, states.position, target.gradient(states)))
         errors.append(error if np.isfinite(error) else 0)
     return float(np.median(errors))
 

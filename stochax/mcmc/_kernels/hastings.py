@@ -13,6 +13,7 @@ from stochax._core.trees.arrays import Key, PyTree, widest_float
 from stochax._core.trees.records import as_pytree, method, replace, static
 from stochax._model.proposals import position_of
 from stochax._model.target import Point, Target
+from stochax.distributions._law import as_law
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 
 
@@ -85,6 +86,7 @@ class Independence(Hastings):
     proposal: Any
 
     def __post_init__(self) -> None:
+        vars(self)["proposal"] = as_law(self.proposal)
         if not all(callable(getattr(self.proposal, name, None)) for name in ("sample", "log_prob")):
             raise TypeError(
                 "proposal must be a distribution, with sample(key, shape) and log_prob(x); got "

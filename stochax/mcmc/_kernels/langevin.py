@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.inputs.checks import check_positive
+from stochax._core.compiling.batching import when
+from stochax._core.inputs.checks import check_count, check_positive
 from stochax._core.reporting.notices import Notice
 from stochax._core.running.noise import normal_like, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
-from stochax._core.trees.records import as_pytree, method
+from stochax._core.trees.records import as_pytree, method, static
+from stochax._model.minibatch import estimated
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, diffusion_traits, metropolis
 
@@ -57,9 +59,13 @@ class ULA(Kernel):
             such as ``lambda n: 0.5 / (1 + n) ** (1 / 3)``. Warm-up steps count toward n. Steps that
             fall to zero with an infinite sum remove the bias, if each draw is weighted by its
             ``stats["step_size"]``.
+        batch_size: With a `stochax.Model`, each step reads only so many rows of the data. This is
+            stochastic-gradient Langevin dynamics (SGLD). A control variate keeps its noise small;
+            for that, the whole data are read at steps 0, 8, 16, 32 and so on.
     """
 
     step_size: PyTree
+    batch_size: int | None = static(default=None)
 
     uses_gradient: ClassVar[bool] = True
 
@@ -70,19 +76,27 @@ class ULA(Kernel):
             vars(self)["step_size"] = as_pytree(self.step_size)
         else:
             vars(self)["step_size"] = check_positive("step_size", self.step_size)
+        if self.batch_size is not None:
+            vars(self)["batch_size"] = check_count("batch_size", self.batch_size)
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = super().init(position, target)
-        return State(point, Clock(jnp.int32(0), jnp.zeros((), point.position.dtype)))
+        anchor = point if self.batch_size else None
+        return State(point, Clock(jnp.int32(0), jnp.zeros((), point.position.dtype), anchor))
 
     def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
-        count = here.memory.count
+        count, _, anchor = here.memory
         size = self.step_size(count) if callable(self.step_size) else self.step_size
         gamma = target._spread("step_size", size)
+        if self.batch_size:
+            key, rows_key = split(key)
+            due = (count >= 8) & (count & (count - 1) == 0)
+            anchor = when(due, lambda _: target.at(here.position, gradient=True), anchor)
+            target = estimated(target, rows_key, self.batch_size, anchor)
         there = target.at(_diffuse(key, here.point, gamma), gradient=True)
         sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
         info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1)
-        return State(select(sound, there, here.point), Clock(count + 1, gamma.mean())), info
+        return State(select(sound, there, here.point), Clock(count + 1, gamma.mean(), anchor)), info
 
     def stats_of(self, states: State) -> dict[str, np.ndarray]:
         return {"step_size": states.memory.step_size}
@@ -92,14 +106,21 @@ class ULA(Kernel):
             "ULA has no Metropolis correction, so its draws are biased by an amount that grows "
             "with step_size. MALA makes the same proposal and is exact."
         )
+        if self.batch_size:
+            message = (
+                "SGLD has no Metropolis correction and a noisy gradient, so its draws are biased "
+                "by an amount that grows with step_size and falls with batch_size. Halve the step "
+                "to see how much, or use sx.approximate, which judges itself."
+            )
         return Traits(caveat=Notice("biased_method", message))
 
 
 class Clock(NamedTuple):
-    """How many steps a chain of ULA has taken, and the size of the last."""
+    """The count of ULA's steps, the size of the last, and the anchor of any minibatches."""
 
     count: AnyArray
     step_size: AnyArray
+    anchor: Point | None = None
 
 
 def _diffuse(key: Key, here: Point, gamma: jax.Array) -> jax.Array:

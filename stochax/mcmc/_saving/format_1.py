@@ -59,9 +59,10 @@ def settings_of(call: Call) -> dict[str, Any]:
     space, layout = call.model.space, call.model.space.layout
     names, dtypes = list(map(short_name, layout.paths)), list(map(str, layout.dtypes))
     rules = [type(rule).__name__ for rule in space.constraints]
+    method = describe(call.method).replace(", batch_size=None", "")  # which ULA has gained
     return call.settings | {
         "init": f"{names} {layout.shapes} {dtypes} {digest(call.starts)}",
-        "method": f"{describe(call.method)} {digest(call.method)}",
+        "method": f"{method} {digest(call.method)}",
         "constraints": f"{rules} {digest(space)}",
     }
 

@@ -1,4 +1,4 @@
-"""The names under which format 2 stores a run. docs/saved-format.md says what each means.
+"""The names under which the current format stores a run. docs/saved-format.md says what each means.
 
 Each table maps a stored name, which never changes, to the attribute that now holds it. An empty
 name adds no level to the path.
@@ -47,7 +47,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     StepSize: _same("log_size error reversals"),
     Move: _same("jump step_size share"),
     Flight: _same("jump phase"),
-    Clock: _same("count step_size"),
+    Clock: _same("count step_size anchor"),
     Replicas: _same("states trips parity round_trips"),
     # What warm-up has learned. The settings that the user gave come from the call.
     Adaptive: {"": "kernel"},

@@ -1,0 +1,88 @@
+"""The target as the methods see it: gradients at a few positions, and values at many."""
+
+import functools
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.compiling.batching import batch_size, in_batches
+from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.compiling.jaxprs import largest_array
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.running.execution import Execution
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import AnyArray
+from stochax._geometry.bijection import Composed
+from stochax._geometry.probing import Probe
+from stochax._model.minibatch import check_rows
+from stochax._model.target import Target
+from stochax.mcmc import MALA
+from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._engine.programs import Compiler, Model
+from stochax.mcmc._warmup.adaptive import Adaptive
+
+_LONG, _MANY = 2**17, 2**12
+"""With an array of so many numbers, or with so many parameters, each evaluation counts."""
+_MOST_AT_ONCE = 256
+
+
+class Density(Evaluator):
+    """Both programs compile at once.
+
+    Attributes:
+        costly: Whether the data are long, or the parameters very many.
+        trial_length: How many proposals give a first idea of a law.
+        batch_size: The rows of a minibatch, if the user asked for those.
+    """
+
+    def __init__(
+        self, logdensity: Frozen, model: Model, progress: Progress, batch_size: int | None
+    ) -> None:
+        kernel = MALA(1.0)  # whose state is a value and a gradient
+        compiler = Compiler(logdensity, None, lambda _: Execution((), 1, 1))
+        super().__init__(compiler, kernel, Adaptive(kernel), model)
+        self._values = compile_once(_values, logdensity, None, model)
+        largest = largest_array(logdensity.jaxpr.jaxpr) if logdensity.jaxpr else 0
+        self.costly = largest >= _LONG or model.space.free.size > _MANY
+        self.trial_length = 256 if self.costly else 2048
+        self.progress, self.batch_size = progress, batch_size
+
+    def check_minibatches(self, position: np.ndarray) -> None:
+        if self.batch_size:
+            target = Target._on(self.space, self.logdensity, self.model.args)
+            check_rows(target, self.batch_size, position)
+
+    def count_gradients(self, count: int) -> None:
+        """Those that another program has evaluated."""
+        self.num_gradients += count
+        self.progress.advance(count)
+
+    def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        self.progress.advance(len(positions))
+        return super().evaluate(positions)
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        """The log-densities at rows of positions."""
+        program, batch = self._values
+        at = functools.partial(program.result(), self.model)
+        return in_batches(at, positions.astype(self.space.free.dtype), batch).astype(float)
+
+    def probe(self, coordinates: Composed) -> Probe:
+        """The target in other coordinates."""
+        return Probe(self.evaluate, coordinates, float(np.finfo(self.space.free.dtype).eps))
+
+
+def _values(logdensity: Callable[..., Any], _: None, model: Model) -> tuple[Future[Any], int]:
+    @jax.jit
+    def value(model: Model, position: AnyArray) -> jax.Array:
+        return Target._on(model.space, logdensity, model.args).at(position).logdensity
+
+    position = np.zeros(model.space.free.size, model.space.free.dtype)
+    batch = batch_size(value, model, position, most=_MOST_AT_ONCE)
+    light = is_light(value.trace(model, position).jaxpr)
+    inputs = model, jax.ShapeDtypeStruct((batch, *position.shape), position.dtype)
+    return compile_soon(jax.jit(jax.vmap(value, (None, 0))), inputs, light), batch

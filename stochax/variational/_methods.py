@@ -1,0 +1,155 @@
+"""The ways to fit a normal law to a target."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import numpy as np
+
+from stochax._core.inputs.checks import check_count, check_instance
+from stochax._core.running.machine import check_memory
+from stochax._core.trees.records import method, static
+from stochax._geometry.bijection import Composed
+from stochax._geometry.curvature import law_above, polished
+from stochax._geometry.linear import MAX_DENSE
+from stochax.variational._ascent import Ascent
+from stochax.variational._density import Density
+from stochax.variational._search import improving_laws
+
+_COVARIANCES = ("diagonal", "low_rank", "full")
+_USUAL_RANK = 8
+
+
+class Method(abc.ABC):
+    """What `approximate` asks of a method."""
+
+    _title: ClassVar[str]
+
+    @abc.abstractmethod
+    def _laws(
+        self, density: Density, starts: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Composed]:
+        """Ever better maps from a standard normal, each of which ends in a linear one.
+
+        The first of the ``starts`` is the one to use, unless it leads nowhere.
+        """
+
+
+@method
+class ScoreMatching(Method):
+    """The default: the normal law whose gradient best matches the target's.
+
+    It needs a few hundred gradients on an ordinary posterior. If the law fits poorly, it learns
+    the coordinates that the warm-up of `stochax.sample` would, and fits again in those. The
+    covariance is full up to 256 parameters, or 1,000 if the density has a mode. Beyond that it has
+    only the strongest correlations.
+    """
+
+    _title: ClassVar[str] = "Score matching"
+
+    def _laws(
+        self, density: Density, starts: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Composed]:
+        return improving_laws(density, starts[0], rng)
+
+
+@method
+class Laplace(Method):
+    """The normal law at the mode, whose covariance is the inverse of minus the Hessian there.
+
+    Both are those of the unconstrained parameters, with the constraints' Jacobian. A density with
+    no mode, such as a hierarchy in centred form, raises an error.
+    """
+
+    _title: ClassVar[str] = "Laplace's approximation"
+
+    def _laws(
+        self, density: Density, starts: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Composed]:
+        _check_full(starts.shape[1])
+        found = (law_above(density.evaluate, x, reach) for x in starts[:3] for reach in (1, 0.01))
+        law = next(filter(None, found), None)
+        if law is None:
+            raise ValueError(
+                "Laplace found no mode with a curvature in every direction. A hierarchy in centred "
+                "form has none, nor has an improper density. Leave `method` out."
+            )
+        yield Composed((polished(density.probe(Composed()), law),))
+
+
+@method
+class ELBO(Method):
+    """Stochastic gradient ascent of the evidence lower bound, which is also called ADVI.
+
+    Args:
+        covariance: ``"diagonal"``, ``"low_rank"`` or ``"full"``. ``None`` is full up to 256
+            parameters, and diagonal beyond.
+        rank: How many directions a low-rank covariance adds to its diagonal: 8 by default.
+        optimizer: Any optax optimiser, which then acts on the mean, the log-scales and the
+            correlations as they are. ``None`` is Adam in the law's own units, with a rate that
+            falls whenever the bound has stopped rising.
+        steps: How many steps to take. ``None`` goes on until the law has settled.
+
+    >>> method = sx.variational.ELBO("diagonal")
+    >>> result = sx.approximate(lambda x: -0.5 * (x - 3) ** 2, 0.0, key=0, method=method)
+    >>> round(float(result.draws.mean()), 1)
+    3.0
+    """
+
+    covariance: str | None = static(default=None)
+    rank: int | None = static(default=None)
+    optimizer: Any = static(default=None)
+    steps: int | None = static(default=None)
+
+    _title: ClassVar[str] = "ELBO ascent"
+
+    def __post_init__(self) -> None:
+        if self.covariance not in (None, *_COVARIANCES):
+            raise ValueError(
+                f'covariance must be "diagonal", "low_rank" or "full"; got {self.covariance!r:.60}.'
+            )
+        for name in ("rank", "steps"):
+            if getattr(self, name) is not None:
+                vars(self)[name] = check_count(name, getattr(self, name))
+        if self.rank and self.covariance not in (None, "low_rank"):
+            raise ValueError('rank is for covariance="low_rank". Choose that, or leave rank out.')
+        parts = [getattr(self.optimizer, name, None) for name in ("init", "update")]
+        if self.optimizer is not None and not all(map(callable, parts)):
+            raise TypeError(
+                "optimizer must be one of optax, such as optax.adam(0.01); got "
+                f"{self.optimizer!r:.60}."
+            )
+
+    def _laws(
+        self, density: Density, starts: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[Composed]:
+        size, rank = starts.shape[1], None
+        if self.rank or self.covariance == "low_rank":
+            rank = min(self.rank or _USUAL_RANK, size)
+        elif self.covariance == "diagonal" or (not self.covariance and size > MAX_DENSE):
+            rank = 0
+        else:
+            _check_full(size)
+        return Ascent(density, starts[0], rank, self.optimizer, rng).laws(self.steps)
+
+
+def _check_full(size: int) -> None:
+    remedy = 'Use sx.variational.ELBO("low_rank").'
+    check_memory(100 * size**2, f"A full covariance of {size:,} parameters", remedy)
+
+
+def chosen_method(given: Any, batch_size: int | None) -> Method:
+    check_instance("method", given)
+    if given is None:
+        return ELBO() if batch_size else ScoreMatching()
+    if not isinstance(given, Method):
+        raise TypeError(
+            "method must come from sx.variational, as sx.variational.Laplace() does; got "
+            f"{given!r:.60}."
+        )
+    if batch_size and not isinstance(given, ELBO):
+        raise ValueError(
+            f"{type(given).__name__} needs the whole data. Leave batch_size out, or use "
+            "sx.variational.ELBO()."
+        )
+    return given

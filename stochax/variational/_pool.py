@@ -1,0 +1,140 @@
+"""Proposals from a fitted law, with their Pareto-smoothed importance weights (arXiv 1507.02646)."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochax._core.running.weights import effective_size, normalized
+from stochax._geometry.bijection import Composed
+from stochax.diagnostics._pareto import smoothed_tails, tail_length
+from stochax.variational._density import Density
+from stochax.variational._law import freedom, log_student
+
+_BLOCK_SIZE, _MOST_IN_BLOCK = 2**21, 4096
+_SCOUTS, _REACH = 0.1, 4.0
+"""This share of the proposals is so many times as wide along one axis, to find a long tail."""
+
+
+class Weights(NamedTuple):
+    """Log-weights, of which the largest are smoothed, and the Pareto k of their tail."""
+
+    logs: np.ndarray
+    pareto_k: float
+
+    @classmethod
+    def of(cls, logs: np.ndarray) -> "Weights":
+        logs = np.where(logs < np.inf, logs, -np.inf)
+        top = np.argsort(logs)[-1 - tail_length(len(logs)) :]
+        if not np.isfinite(logs[top]).all():
+            return cls(logs, np.inf)
+        logs[top[1:]], shape = smoothed_tails(logs[top])
+        return cls(logs, float(shape))
+
+    @property
+    def ess(self) -> float:
+        return float(effective_size(self.logs)) if np.isfinite(self.logs).any() else 0.0
+
+    @property
+    def efficiency(self) -> float:
+        return self.ess / len(self.logs)
+
+    @property
+    def log_mean(self) -> float:
+        return float(np.logaddexp.reduce(self.logs) - np.log(len(self.logs)))
+
+    @property
+    def stderr(self) -> float:
+        """That of ``log_mean``."""
+        return float(np.std(normalized(self.logs), ddof=1) * np.sqrt(len(self.logs)))
+
+
+class Pool:
+    """It keeps only the weights. The noise is drawn again from its seeds, so memory stays small.
+
+    Attributes:
+        law: Takes standard noise to positions.
+        logs: The raw log-weights, which are NaN where the density is.
+        values: The log-densities.
+    """
+
+    def __init__(
+        self, density: Density, law: Composed, count: int, rng: np.random.Generator
+    ) -> None:
+        self.law, self.size = law, density.space.free.size
+        self.logs = self.values = self._as_normal = np.zeros(0)
+        self._density, self._rng = density, rng
+        self._blocks: list[tuple[Any, int]] = []
+        self.grow(count)
+
+    def __len__(self) -> int:
+        return len(self.logs)
+
+    def grow(self, total: int) -> None:
+        """Draw more, to have so many in all."""
+        for count in block_lengths(total - len(self), self.size):
+            block = self._rng.integers(2**63), count
+            z = self._noise(*block)
+            positions, log_det = self.law.forward(z)
+            values = self._density.values(positions)
+            proposed = log_proposal(z)
+            self._blocks.append(block)
+            self.values = np.append(self.values, values)
+            self.logs = np.append(self.logs, values + log_det - proposed)
+            self._as_normal = np.append(self._as_normal, _log_normal(z) - proposed)
+        vars(self).pop("weights", None)
+
+    @functools.cached_property
+    def weights(self) -> Weights:
+        return Weights.of(self.logs)
+
+    @property
+    def misfit(self) -> float:
+        """The standard deviation of log(target / law) under the normal law itself."""
+        shares, errors = normalized(self._as_normal), self.logs - self._as_normal
+        shares, errors = shares[shares > 1e-9], errors[shares > 1e-9]
+        return float(np.sqrt(shares @ (errors - shares @ errors / shares.sum()) ** 2))
+
+    @property
+    def invalid_share(self) -> float:
+        """How much of the normal law lies where the density is NaN or +inf."""
+        return float(normalized(self._as_normal) @ ~(self.values < np.inf))
+
+    def positions(self, count: int) -> np.ndarray:
+        """Those of the first proposals."""
+        return self.law.forward(np.concatenate([*self.noise(np.arange(count))]))[0]
+
+    def noise(self, picks: np.ndarray) -> Iterator[np.ndarray]:
+        """The noise of the proposals with these sorted numbers, a block at a time."""
+        first = 0
+        for seed, count in self._blocks:
+            own = picks[(first <= picks) & (picks < first + count)] - first
+            first += count
+            if own.size:
+                yield self._noise(seed, count)[own]
+
+    def _noise(self, seed: Any, count: int) -> np.ndarray:
+        rng, nu = np.random.default_rng(seed), freedom(self.size)
+        z, scouts = rng.standard_normal((count, self.size)), rng.random(count) < _SCOUTS
+        z *= np.where(scouts, 1, np.sqrt(nu / rng.chisquare(nu, count)))[:, None]
+        z[scouts, rng.integers(self.size, size=scouts.sum())] *= _REACH
+        return z
+
+
+def log_proposal(z: np.ndarray) -> np.ndarray:
+    """The log-density of a pool's noise."""
+    gains = z * z * (1 - _REACH**-2) / 2
+    top = gains.max(-1)
+    wide = top + np.log(np.exp(gains - top[:, None]).mean(-1) / _REACH) + _log_normal(z)
+    return np.logaddexp(np.log1p(-_SCOUTS) + log_student(z), np.log(_SCOUTS) + wide)
+
+
+def _log_normal(z: np.ndarray) -> np.ndarray:
+    return -((z * z).sum(-1) + z.shape[-1] * np.log(2 * np.pi)) / 2
+
+
+def block_lengths(count: int, size: int) -> list[int]:
+    """``count`` points of ``size`` numbers, in blocks of modest memory."""
+    most = int(np.clip(_BLOCK_SIZE // size, 1, _MOST_IN_BLOCK))
+    return [min(most, count - first) for first in range(0, count, most)]

@@ -1,0 +1,88 @@
+"""The result of `approximate`."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.table import to_precision
+from stochax._core.trees.arrays import PyTree
+from stochax._model.model import Subject
+from stochax._results.drawn import Drawn
+from stochax._results.draws import Draws
+from stochax._results.export import to_arviz
+from stochax._results.loo import Loo, cross_validate
+from stochax._results.mapping import map_draws
+from stochax.mcmc._starts import Prepared
+from stochax.variational._law import FittedLaw
+from stochax.variational._pool import Weights
+
+
+class Approximation(Drawn, Prepared):
+    """Draws from a fitted law, which are corrected unless a warning says otherwise. Print it.
+
+    It also serves as the ``init`` of `stochax.sample`, and as any ``proposal``.
+
+    Attributes:
+        draws: Read-only NumPy arrays in the start's structure, with one leading axis. A proposal
+            of high weight appears several times in a row.
+        pareto_k: How heavy the tail of the importance weights is. Below 0.7 they can be trusted.
+        log_evidence: The log of the density's integral.
+        stderr: Its standard error. If the draws are only an approximation, it is too small.
+        num_gradients: How many gradients were evaluated. One on a minibatch counts as one.
+        distribution: The fitted law, with ``sample(key, shape)`` and ``log_prob(x)``. It has
+            Student's tails, as a proposal should.
+        warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
+    """
+
+    def __init__(
+        self,
+        table: Draws,
+        notices: Sequence[Notice],
+        subject: Subject,
+        *,
+        law: FittedLaw,
+        weights: Weights,
+        gradients: int,
+        account: list[str],
+        constraints: PyTree,
+        modes: np.ndarray,
+    ) -> None:
+        """``account`` has sentences on the fit, and ``modes`` a flat point for each other mode."""
+        more = subject.deterministic and map_draws(table, subject.deterministic, (), None, False)
+        super().__init__(table.beside(more) if more else table, notices, subject)
+        self.distribution, self.num_gradients = law, gradients
+        self.pareto_k, self.log_evidence = weights.pareto_k, weights.log_mean
+        self.stderr = weights.stderr
+        self._own, self._account = table, account
+        self._constraints, self._labels, self._modes = constraints, table.layout.labels, modes
+
+    def loo(self) -> Loo:
+        """Leave-one-out cross-validation, as for a fit of `stochax.sample`."""
+        return cross_validate(
+            self._shown, self._subject or Subject(), self.summary(), self.warnings
+        )
+
+    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
+        """As for a fit of `stochax.sample`, with the draws as one chain."""
+        return to_arviz({"posterior": self._shown}, self._shown, self._subject, log_likelihood)
+
+    def _as_law(self) -> FittedLaw:
+        return self.distribution
+
+    def _points(self, count: int) -> PyTree:
+        """Other modes get chains too, so that those disagree if they cannot cross."""
+        draws, modes = self._own.draws, self._modes[: count // 2]
+        spread = draws[np.linspace(0, len(draws) - 1, count - len(modes)).astype(int)]
+        return dataclasses.replace(self._own, draws=np.vstack([spread, modes])).points()
+
+    def _headline(self) -> str:
+        value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))
+        judged = f"Pareto k is {self.pareto_k:.2f}, and the log evidence is {value} ± {error}."
+        return "\n".join([*self._account, judged])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It crosses between processes without its model."""
+        return vars(self) | {"_subject": None}

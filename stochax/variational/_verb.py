@@ -1,0 +1,193 @@
+"""`approximate`: check the input, fit a law, and judge it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from stochax._core.auditing.audit import audit
+from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.checks import check_count, require_concrete
+from stochax._core.inputs.keys import seed_from
+from stochax._core.inputs.labels import read_labels
+from stochax._core.inputs.values import as_args
+from stochax._core.reporting.notices import Notice, issue
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import check_memory, collecting_later, uninterrupted
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import Key, PyTree, snapshot_of
+from stochax._core.trees.settings import usual_settings
+from stochax._geometry.bijection import Composed
+from stochax._geometry.wording import clauses
+from stochax._model.model import Subject, start_of
+from stochax._model.space import Space
+from stochax._model.target import checked_logdensity
+from stochax._results.draws import Draws
+from stochax.mcmc import NUTS
+from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._engine.starts import survey
+from stochax.mcmc._judging.limits import check_scale
+from stochax.mcmc._judging.precision import check_draws_precision
+from stochax.mcmc._starts import PerChain, read_starts
+from stochax.variational._density import Density
+from stochax.variational._law import FittedLaw
+from stochax.variational._methods import ELBO, Method, chosen_method
+from stochax.variational._modes import Mode, other_modes
+from stochax.variational._pool import Pool
+from stochax.variational._result import Approximation
+from stochax.variational._verdict import HIGHEST_K, Verdict, is_hopeless, judge, notices
+
+_SCATTERED = 6
+_INTERRUPTED = Notice(
+    "interrupted", "The fit stopped early, and its draws are not corrected. Run it again."
+)
+
+
+@usual_settings()
+def approximate(
+    logdensity: Callable[..., Any],
+    init: PyTree = None,
+    *,
+    key: Key | int,
+    args: tuple[Any, ...] = (),
+    method: Method | None = None,
+    constraints: PyTree = None,
+    dims: Any = None,
+    coords: Any = None,
+    draws: int = 4000,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+) -> Approximation:
+    """Fit a normal law to a distribution, and correct its draws by importance sampling.
+
+    This is variational inference that needs no tuning, and that judges itself. If the draws cannot
+    be corrected, or the starts lead to several modes, the result warns.
+
+    Args:
+        logdensity, init, key, args, constraints, dims, coords, progress: As for `stochax.sample`.
+            `PerChain` gives several starts, from which to look for modes.
+        method: From `stochax.variational`. The default is `ScoreMatching`, or with ``batch_size``
+            `ELBO`.
+        draws: How many draws the result has.
+        batch_size: With a `stochax.Model`, how many rows of the data each step of `ELBO` reads.
+
+    Returns:
+        An `Approximation`. Ctrl-C returns the law so far.
+
+    >>> def logdensity(rate, counts):
+    ...     return jax.scipy.stats.poisson.logpmf(counts, rate).sum()
+    >>> result = sx.approximate(logdensity, 1.0, args=([2, 4, 3, 2],), key=0,
+    ...                         constraints=sx.constraints.positive)
+    >>> result.draws.shape, round(float(result.draws.mean()), 1), result.warnings
+    ((4000,), 3.0, [])
+    """
+    require_concrete("approximate", "sx.optim.laplace_approximation, which is pure")
+    init, constraints = start_of(logdensity, init, constraints, args)
+    args, draws = snapshot_of(as_args(args)), check_count("draws", draws)
+    batch_size = None if batch_size is None else check_count("batch_size", batch_size)
+    method, rng = chosen_method(method, batch_size), np.random.default_rng(seed_from(key))
+    if logdensity is None:
+        raise TypeError("logdensity must be a function of (x, *args); got None.")
+    logdensity, subject = checked_logdensity(logdensity, args), Subject.of(logdensity, args)
+    space, starts = read_starts(init, constraints, NUTS(), args)
+    shapes = subject.shapes() | space.layout.shapes_by_name
+    space = space.labelled(read_labels(dims, coords, shapes, subject.labels))
+    each = (space.layout.size + 4 * subject.determined_size) * space.layout.dtype.itemsize
+    check_memory(
+        draws * each, f"draws={draws:,} of {space.layout.size:,} numbers", "Ask for fewer."
+    )
+
+    frozen, exact = Frozen(logdensity, space.layout.zeros(), *args), isinstance(init, PerChain)
+    slips = audit("logdensity", frozen, space.layout.zeros(), args)
+    with Progress(progress) as bar, np.errstate(all="ignore"):
+        with collecting_later():
+            density = Density(frozen, Model(space, args), bar, batch_size)
+        given, probes = survey(density, starts, exact, _SCATTERED, rng)
+        slips = check_scale(density, Bound("logdensity", frozen, args, slips), probes)
+        density.check_minibatches(probes.position[0])
+        usable = np.isfinite(given.gradient).all(1)
+        starts = np.vstack([starts[usable], probes.position, -starts[:1]])
+        outcome = _run(method, density, starts, draws, rng)
+
+    pool, verdict, modes, found = outcome
+    with uninterrupted(), np.errstate(all="ignore"):
+        table = _table(space, init.positions if exact else init, pool, verdict, draws, rng)
+        if verdict.resampled or not verdict.doubt:  # else the draws may be anywhere
+            found += check_draws_precision(density, table, pool.values)
+        result = Approximation(
+            table,
+            [*slips, *found],
+            subject,
+            law=FittedLaw.of(space, pool.law),
+            weights=pool.weights,
+            gradients=density.num_gradients,
+            account=list(_account(method, density, pool, verdict, draws)),
+            constraints=constraints,
+            modes=_flat(space, np.reshape([mode.position for mode in modes], (-1, pool.size))),
+        )
+    issue(result.warnings)
+    return result
+
+
+def _run(
+    method: Method, density: Density, starts: np.ndarray, draws: int, rng: np.random.Generator
+) -> tuple[Pool, Verdict, list[Mode], list[Notice]]:
+    """Fit from the first start, and once more if another leads to a heavier mode."""
+    law, modes = None, []
+    try:
+        for _ in range(2):
+            density.progress.start("fitting", None, "gradients", density.num_gradients)
+            for law in method._laws(density, starts, rng):  # noqa: B007 (the latest is kept)
+                pass
+            assert law is not None
+            pool = Pool(density, law, density.trial_length, rng)
+            if isinstance(method, ELBO) and is_hopeless(pool):  # as for a network, all modes
+                break
+            modes = other_modes(density, pool, starts, rng)
+            if not (modes and modes[0].distinct and modes[0].log_mass > 0.2):
+                break
+            starts = np.vstack([modes[0].position, law.forward(np.zeros(pool.size))[0], starts])
+        density.progress.start("weighing", None, "draws")
+        verdict = judge(density, pool, modes, draws)
+    except KeyboardInterrupt:
+        if law is None:
+            raise
+        return Pool(density, law, 32, rng), Verdict(False, "interrupted"), [], [_INTERRUPTED]
+    return pool, verdict, modes, list(notices(density, pool, verdict, modes))
+
+
+def _table(
+    space: Space,
+    written: PyTree,
+    pool: Pool,
+    verdict: Verdict,
+    draws: int,
+    rng: np.random.Generator,
+) -> Draws:
+    layout, first = space.layout, 0
+    flat = np.empty((draws, layout.size), layout.dtype)
+    for z in verdict.noise(pool, draws, rng):
+        flat[first : first + len(z)] = _flat(space, pool.law.forward(z)[0])
+        first += len(z)
+    flat.flags.writeable = False
+    return Draws(layout, layout.order_in(written), space.varying(), flat, angles=space.angles())
+
+
+def _flat(space: Space, positions: np.ndarray) -> np.ndarray:
+    """The user's points at some positions, as rows."""
+    return space.layout.join(space.forward(positions.astype(space.free.dtype))[0])
+
+
+def _account(
+    method: Method, density: Density, pool: Pool, verdict: Verdict, draws: int
+) -> Iterator[str]:
+    how = "picked from" if verdict.resampled else "judged by"
+    yield (
+        f"{method._title}: {counted(draws, 'draw')}, {how} {len(pool):,} weighted proposals; "
+        f"{counted(density.num_gradients, 'gradient')}."
+    )
+    if pool.weights.pareto_k > HIGHEST_K and not verdict.doubt:
+        yield "The weights are all so near their mean that the shape of their tail does not matter."
+    if done := clauses(Composed(pool.law.parts[:-1]), density.space.free):
+        yield f"For the fit, {'; '.join(done)}."

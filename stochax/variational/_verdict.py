@@ -1,0 +1,120 @@
+"""Correct a fitted law's draws by importance sampling, or say that they cannot be."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import listing
+from stochax._core.running.weights import normalized, systematic
+from stochax._core.trees.layout import Layout
+from stochax.variational._density import Density
+from stochax.variational._modes import Mode
+from stochax.variational._pool import Pool, Weights, block_lengths
+
+HIGHEST_K, _FEWEST = 0.7, 400
+_NO_VARIANCE, _WASTEFUL = 0.5, 0.1
+"""From this k, weights have no variance. If most proposals are wasted too, a neck may be lost."""
+_HARMLESS = 10.0
+"""Weights that are at most so many times their mean have no tail to fear, whatever its shape."""
+_ABSURD = 1e15
+_PROPOSALS, _MOST_PROPOSALS = 16_000, 64_000
+_EXACT = 0.15
+"""On long data, a law needs no correction if its log-weights vary by less than this."""
+_EDGE, _BEYOND_EDGE = 8.0, 0.15
+"""Proposals thin out at so many standard deviations. Little of a variance may come from there."""
+
+
+class Verdict(NamedTuple):
+    """What to do with a pool. If it is not ``resampled``, draws come from the law as it is.
+
+    Attributes:
+        doubt: Why they are only an approximation, if they are.
+    """
+
+    resampled: bool
+    doubt: str = ""
+
+    def noise(self, pool: Pool, draws: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Copies of one proposal stay side by side, so that a table's ESS counts them once."""
+        if self.resampled:
+            return pool.noise(systematic(pool.weights.logs, draws, rng.random()))
+        return (
+            rng.standard_normal((count, pool.size)) for count in block_lengths(draws, pool.size)
+        )
+
+
+def is_hopeless(pool: Pool) -> bool:
+    """Whether a few weights so outweigh the rest that no affordable number would serve."""
+    return pool.weights.ess < 5 and not pool.misfit < 4
+
+
+def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdict:
+    """Add proposals until their weights can be trusted, or plainly cannot."""
+    missed = not all(mode.distinct for mode in modes)
+    if density.costly and pool.misfit < _EXACT and not missed:
+        return Verdict(resampled=False)
+    count = max(draws, _PROPOSALS // 8) if density.costly else max(4 * draws, _PROPOSALS)
+    most = max(4 * draws, _MOST_PROPOSALS // (8 if density.costly else 1))
+    while not is_hopeless(pool) and len(pool) < most:
+        pool.grow(min(max(count, 2 * len(pool)), most))
+        weights = pool.weights
+        hopeful = weights.pareto_k < 1 and weights.efficiency * most > _FEWEST / 2
+        if not hopeful or (not _doubt(weights) and weights.ess > draws / 2):
+            break
+    doubt = _doubt(pool.weights) or _open_tails(pool, density.space.free)
+    doubt = doubt or "another start led to mass that the proposals miss" * missed
+    return Verdict(not doubt or pool.weights.ess > _FEWEST / 2, doubt)
+
+
+def _doubt(weights: Weights) -> str:
+    if weights.log_mean > _ABSURD:
+        return "the density rises without limit (check its sign, and that every prior is proper)"
+    harmless = weights.logs.max() - weights.log_mean < np.log(_HARMLESS)
+    if not (weights.pareto_k < HIGHEST_K or harmless):
+        return f"Pareto k is {weights.pareto_k:.2f}, above {HIGHEST_K}"
+    if weights.ess < _FEWEST or (
+        weights.pareto_k > _NO_VARIANCE and weights.efficiency < _WASTEFUL
+    ):
+        return f"{len(weights.logs):,} proposals are worth only {weights.ess:,.0f} draws"
+    return ""
+
+
+def _open_tails(pool: Pool, layout: Layout) -> str:
+    """The weights of a very heavy tail look sound, up to where the proposals end."""
+    shares, first = normalized(pool.weights.logs), 0
+    variance, beyond = np.zeros((2, pool.size))
+    for z in pool.noise(np.arange(len(pool))):
+        own, squares, first = shares[first : first + len(z)], z * z, first + len(z)
+        variance, beyond = variance + own @ squares, beyond + own @ (squares * (squares > _EDGE**2))
+    entries = np.flatnonzero(beyond > _BEYOND_EDGE * variance)
+    if not entries.size:
+        return ""
+    return f"the tails of {listing(map(layout.label, entries.tolist()))} reach beyond the proposals"
+
+
+def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -> Iterator[Notice]:
+    if (share := pool.invalid_share) > 0.01:
+        yield Notice(
+            "invalid_density",
+            f"The log-density was NaN or +inf at {share:.0%} of the proposals, which were dropped. "
+            "If it is zero there, return -jnp.inf or declare the limit in `constraints`.",
+        )
+    if modes := [mode for mode in modes if mode.distinct]:
+        names = listing(dict.fromkeys(density.space.free.label(mode.entry) for mode in modes))
+        total = np.logaddexp.reduce([mode.log_mass for mode in modes])
+        yield Notice(
+            "multiple_modes",
+            f"The starts led to {len(modes) + 1} modes, which differ most in {names}. The draws "
+            f"and the evidence leave out about {100 / (1 + np.exp(-total)):.2g}% of the mass that "
+            "was found. Remove any symmetry, as with sx.constraints.ordered, or run sx.sample with "
+            "sx.mcmc.ParallelTempering.",
+        )
+    if verdict.doubt:
+        yield Notice(
+            "approximate_only",
+            f"These draws are only an approximation: {verdict.doubt}, so importance sampling "
+            "cannot be trusted to correct them. Means and spreads may be far off, and the evidence "
+            "too low. Run sx.sample, which takes this result as its start.",
+        )
