@@ -14,7 +14,7 @@ from benchmarks.harness import measure, print_table, serve
 KEYS, DRAWS = 5, 4000
 ACCURATE, WRONG = 0.1, 0.3
 PEERS = {
-    "NumPyro": ["laplace", "full 5000 0.1", "full 5000 0.01", "full 50000 0.1"],
+    "NumPyro": ["laplace", "full 5000 0.1", "full 50000 0.1"],
     "BlackJAX": ["pathfinder 1", "pathfinder 4"],
 }
 """Each peer's settings, the quickest first. The first that is accurate counts."""
