@@ -89,7 +89,7 @@ def blackjax_draws(logdensity, start, _, paths):
     def several(key):
         starts = start + jax.random.uniform(key, (int(paths), len(start)), minval=-1)
         algorithm = multipathfinder.as_top_level_api(logdensity)
-        state, _ = algorithm.init(key, starts, num_samples=DRAWS, maxiter=100)
+        state, _ = algorithm.init(key, starts, num_samples=DRAWS // 4, maxiter=100)
         return algorithm.sample(key, state, DRAWS)
 
     return (single if paths == "1" else several)(jax.random.key(0))
@@ -107,7 +107,10 @@ def peer(name, library, setting):
     logdensity, start = flat_logdensity(model, model.args), target.flatten(model.init)
     jax.devices()
     began = time.perf_counter()
-    positions = np.asarray(draw[library](logdensity, start, *setting.split()))
+    try:
+        positions = np.asarray(draw[library](logdensity, start, *setting.split()))
+    except jax.errors.JaxRuntimeError:  # out of memory
+        return {"seconds": time.perf_counter() - began, "error": np.inf}
     seconds = time.perf_counter() - began
     return {"seconds": seconds, "error": error(name, model.report(target.unflatten(positions)))}
 

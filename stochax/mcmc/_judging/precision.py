@@ -132,4 +132,4 @@ def _mismatch(values: np.ndarray, positions: np.ndarray, gradients: np.ndarray |
     moves = np.diff(positions.astype(np.float64), axis=0)
     predicted = np.sum(moves * (gradients[1:] + gradients[:-1]) / 2, axis=1)
     lost = np.abs(np.diff(values) - predicted) > 0.5 * np.abs(predicted)
-    return np.abs(predicted[lost]).sum() if lost.mean() > 0.75 else 0
+    return abs(values[-1] - values[0] - predicted.sum()) if lost.mean() > 0.75 else 0
