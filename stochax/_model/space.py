@@ -8,7 +8,7 @@ import numpy as np
 
 from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import abridged, or_float64, suggest
-from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take, widest_float
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace, take, widest_float
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.records import record, replace, static
@@ -190,6 +190,12 @@ class Space(Bijection):
     def angles(self) -> tuple[int, ...]:
         """The leaves that lie on a circle."""
         return tuple(k for k, rule in enumerate(self.constraints) if rule and rule._wraps)
+
+    def log_radii(self, position: AnyArray) -> list[AnyArray]:
+        """Those of the leaves on a circle or a sphere. The point does not depend on them."""
+        pairs = zip(self.constraints, self.free.split(position), strict=True)
+        round_ = [free for rule, free in pairs if rule and rule._has_radius]
+        return [namespace(free).log((free**2).sum(-1)).ravel() / 2 for free in round_]
 
     def completed(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The positions of exact draws, made exact in what their points leave open."""

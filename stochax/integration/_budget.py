@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from stochax.integration._methods import Method
 
-PILOT_ROUNDS, TRIAL_ROUNDS = 16, 4
+PILOT_ROUNDS, TRIAL_ROUNDS = 14, 4
 _STREAMS, _STREAMS_TO_TOLERANCE = 8, 16
 """A rule to stop favours intervals that are short by chance, unless many streams steady them."""
 _MOST_IN_ROUND = 2**14
@@ -31,27 +31,39 @@ def _rounds(method: Method) -> int:
 
 
 def divide(
-    n: int, method: Method, widest: int, width: int, open_ended: bool
+    n: int, spent: int, method: Method, widest: int, width: int, open_ended: bool
 ) -> tuple[Division, int]:
-    """The division of ``n``, and the count of blocks in each stream.
+    """The division of what is left of ``n``, and the count of blocks in each stream.
 
     Args:
         widest: The largest block that memory allows.
         width: The numbers that a pilot keeps for each point.
         open_ended: Whether the run may stop at any power of two, on reaching a tolerance.
     """
+    whole, n = (n if spent < n // 6 else n - spent), n - spent
     least = 2048 if method._adapts else 256 if method.control else 16 if method._quasi else 2
     if n < max(least, 4 * method.antithetic):
         least = max(least, 4)
         raise ValueError(f"n must be at least {least} for this method; got {n}. Raise it.")
     most = 1024 if open_ended else max(min(_MOST_IN_ROUND, 2**22 // width), 256)
-    size = _power_below(min(n // 64 if method._adapts else n // 16, most)) if _rounds(method) else 0
+    size = (
+        _power_below(
+            min(
+                whole // (128 if method._chooses and whole >= 2**16 else 64)
+                if method._adapts
+                else n // 16,
+                most,
+            )
+        )
+        if _rounds(method)
+        else 0
+    )
     rest, pair = n - size * _rounds(method), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
     widest = max(min(widest, 512) if open_ended else widest, 2)
 
     if method._quasi:  # a net is balanced only at a power of two
-        length = _power_below((rest if open_ended else n) // streams)
+        length = _power_below((rest if open_ended else whole) // streams)
         block = min(length, widest)
         return Division(streams if open_ended else rest // length, block, size), length // block
     length = rest // streams

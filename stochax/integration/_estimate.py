@@ -13,7 +13,7 @@ from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted, listing
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced
 from stochax._core.trees.layout import Layout
-from stochax._core.trees.records import record, static
+from stochax._core.trees.records import record, replace, static
 from stochax.diagnostics._pareto import HEAVY, pareto_shape
 from stochax.integration._conclusion import About, Conclusion
 
@@ -27,7 +27,8 @@ class Estimate(Shown):
     Attributes:
         value: In the structure of what the function returns.
         stderr: Its standard error, which allows for rounding. It has no derivative.
-        interval: ``(low, high)``, which hold the truth with the probability ``level``.
+        interval: ``(low, high)``, which hold the truth with the probability ``level``. After
+            quadrature it is a bound on the error, of which ``stderr`` is half.
     """
 
     value: PyTree
@@ -41,18 +42,28 @@ class Estimate(Shown):
 
     @classmethod
     def _of(cls, conclusion: Conclusion, tuning: Any, about: About) -> "Estimate":
-        layout = about.layout
-        floats = [dtype if dtype.kind == "f" else conclusion.value.dtype for dtype in layout.dtypes]
-        layout = dataclasses.replace(layout, dtypes=tuple(floats))
-        value, stderr, low, high = (_shaped(layout, vector) for vector in conclusion[:4])
         findings = dict(zip(conclusion._fields[4:], conclusion[4:], strict=True))
         findings |= {"mapped": tuning.mapped, "antithetic": tuning.antithetic}
+        return cls._from(conclusion[:4], findings, about)
+
+    @classmethod
+    def _from(cls, vectors: Any, findings: dict[str, AnyArray], about: About) -> "Estimate":
+        """From the value, its standard error and the ends of its interval."""
+        layout = about.layout
+        floats = [dtype if dtype.kind == "f" else vectors[0].dtype for dtype in layout.dtypes]
+        layout = dataclasses.replace(layout, dtypes=tuple(floats))
+        value, stderr, low, high = (_shaped(layout, vector) for vector in vectors)
         return cls(value, stderr, (low, high), findings, about._replace(layout=layout))
 
+    def _after(self, evaluations: int) -> "Estimate":
+        about = self._about
+        return replace(self, _about=about._replace(evaluations=about.evaluations + evaluations))
+
     @property
-    def num_evaluations(self) -> int:
-        """The calls of the function, those of any pilot included."""
-        return self._about.evaluations
+    def num_evaluations(self) -> Any:
+        """The calls of the function, with those of any pilot. Of a batch, the most that one took."""
+        ruled = self._findings.get("rule_evaluations", 0)
+        return self._about.evaluations + (ruled if is_traced(ruled) else int(np.max(ruled)))
 
     @property
     def ess(self) -> AnyArray:
@@ -63,8 +74,10 @@ class Estimate(Shown):
     def pareto_k(self) -> PyTree:
         """For each output, how heavy the tail of what is averaged is. From 1/2 it has no variance.
 
-        It is fitted on the host, so read it outside ``jit``.
+        It is fitted on the host, so read it outside ``jit``. Quadrature alone has none.
         """
+        if "tails" not in self._findings:
+            return jax.tree.map(lambda value: value * np.nan, self.value)
         return _shaped(self._about.layout, self._tails()[0])
 
     def _stage(self) -> tuple[int, np.ndarray]:
@@ -91,16 +104,26 @@ class Estimate(Shown):
             return ()
         return (*self._about.notices, *for_batch(self._faults(), "estimates"))
 
+    def _is_doubted(self) -> bool:
+        return any(affected.any() for _, affected, _ in self._faults())
+
     def _faults(self) -> Iterator[tuple[str, np.ndarray, str]]:
-        found, layout = jax.tree.map(np.asarray, self._findings), self._about.layout
-
-        def fault(code: str, outputs: np.ndarray, message: str) -> tuple[str, Any, str]:
-            indices = np.flatnonzero(outputs.reshape(-1, layout.size).any(0))
+        """Those of the method whose value was taken."""
+        found, size = jax.tree.map(np.asarray, self._findings), self._about.layout.size
+        ruled = np.asarray(found.get("ruled", False))[..., None]
+        faults = [(*fault, ruled) for fault in _of_a_rule(found)] if "ruled" in found else []
+        faults += [(*fault, ~ruled) for fault in self._of_points(found)] if "tails" in found else []
+        for code, outputs, message, counts in faults:
+            outputs = outputs & counts
+            named = outputs.shape[-1] > 1
+            indices = np.flatnonzero(outputs.reshape(-1, size).any(0)) if named else []
             names = listing([*map(self._label, indices[:3]), *indices[3:]])
-            return code, outputs.any(-1), (f"For {names}: " if layout.size > 1 else "") + message
+            yield code, outputs.any(-1), (f"For {names}: " if named else "") + message
 
+    def _of_points(self, found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
+        """For each code, the outputs that it applies to."""
         sound, (shapes, heavy) = found["invalid"] == 0, self._tails()
-        yield fault(
+        yield (
             "not_finite",
             ~sound,
             f"The integrand or its weight was NaN or infinite at {found['invalid'].max():,.0f} "
@@ -113,14 +136,14 @@ class Estimate(Shown):
         few = (found["hits"] < min(_FEWEST_HITS, self.num_evaluations)) | (
             (peers < min(_FEWEST_HITS / 2, self.num_evaluations / 20)) & ~heavy
         )
-        yield fault(
+        yield (
             "few_hits",
             sound & few,
             f"The integrand matters at only {peers.min():.0f} of the points, too few to judge the "
             "error by. Narrow the limits round where it lives, pass a proposal there, or use "
             "sx.integration.rare_event.",
         )
-        yield fault(
+        yield (
             "heavy_tails",
             sound & heavy,
             f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so "
@@ -130,7 +153,7 @@ class Estimate(Shown):
         if self._about.method._normalizes:
             yield (
                 "low_ess",
-                ~(found["ess"] >= min(_FEWEST_EFFECTIVE, self.num_evaluations / 4)),
+                ~(found["ess"] >= min(_FEWEST_EFFECTIVE, self.num_evaluations / 4))[..., None],
                 f"The weights are worth only {np.nan_to_num(found['ess']).min():.0f} draws. Bring "
                 "the proposal closer to the target, or raise n.",
             )
@@ -154,7 +177,9 @@ class Estimate(Shown):
         method, found = self._about.method, self._findings
         work = counted(self.num_evaluations, "evaluation")
         if np.ndim(found["ess"]):
-            return f"{counted(np.size(found['ess']), 'estimate')}, each from {work}."
+            return f"{counted(np.size(found['ess']), 'estimate')}, each from {'up to ' * ('ruled' in found)}{work}."
+        if found.get("ruled"):
+            return f"Quadrature: {work}."
         name = type(method).__name__
         name = ("Vegas" if found["mapped"] else "Sobol") if method._chooses else name
         pairs = " in antithetic pairs" if found["antithetic"] else ""
@@ -164,7 +189,8 @@ class Estimate(Shown):
     def _rows(self) -> Rows:
         if np.ndim(self._findings["ess"]):
             return []
-        level, layout = f"{100 * self._about.level:g}%", self._about.layout
+        level = "bounded" if self._findings.get("ruled") else f"{100 * self._about.level:g}%"
+        layout = self._about.layout
         columns = {"estimate": self.value, "stderr": self.stderr}
         columns |= {f"{level} from": self.interval[0], "to": self.interval[1]}
         flat = {name: self._flat(tree) for name, tree in columns.items()}
@@ -174,6 +200,33 @@ class Estimate(Shown):
             return {n: [*map(to_precision, x[entries].tolist(), errors)] for n, x in flat.items()}
 
         return first_rows(np.arange(layout.size), self._label, cells)
+
+
+def _of_a_rule(found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
+    yield (
+        "not_finite",
+        found["undefined"],
+        "The integrand was NaN or infinite on part of the range. Look for NaN in the data, narrow "
+        "the limits, and rewrite any 0·∞ or overflow.",
+    )
+    yield (
+        "few_hits",
+        found["blank"],
+        "The integrand was zero at every point. If it has a narrow peak, narrow the limits round "
+        "it, or raise n.",
+    )
+    yield (
+        "inexact",
+        found["unresolved"],
+        "Quadrature did not converge, and the integral may not exist. Split the range at a pole, "
+        "cut off an endless oscillation, raise n, or use method=sx.integration.Vegas().",
+    )
+    yield (
+        "budget_spent",
+        found["short"] & ~found["unresolved"],
+        "The interval is still wider than rtol and atol allow. Raise n, or loosen them. A value "
+        "near zero needs atol, and float32 allows no rtol below 1e-5.",
+    )
 
 
 def _judge_tail(logs: np.ndarray, count: float, mapped: bool) -> tuple[float, bool]:

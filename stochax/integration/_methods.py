@@ -94,9 +94,22 @@ class Vegas(_Mean):
 
 @method
 class Automatic(Vegas):
-    """The default: Sobol points, with the map and antithetic pairs where a trial favours them."""
+    """The usual default: Sobol points, with the map and antithetic pairs where a trial favours them."""
 
     _chooses: ClassVar[bool] = True
+
+
+@method
+class Quadrature(Method):
+    """Adaptive Gauss-Lobatto quadrature over a box of one to three dimensions. It needs no key.
+
+    It splits the range where the error is largest, until rounding, ``rtol``, ``atol`` or ``n``
+    stops it. Its interval is a bound on the error, whatever the ``level``.
+
+    >>> estimate = sx.integrate(jnp.log, 0, 1, method=sx.integration.Quadrature())
+    >>> round(float(estimate.value), 12)
+    -1.0
+    """
 
 
 @method

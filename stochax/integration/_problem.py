@@ -94,9 +94,13 @@ class Problem:
         logs = jnp.where(possible, logs.astype(self.dtype) - proposed.astype(self.dtype), -jnp.inf)
         return Terms(jnp.where(possible, self._values(points), 0), logs)
 
+    def flat_values(self, vector: jax.Array) -> jax.Array:
+        """All outputs at one flat point of a region."""
+        return jnp.concatenate(_leaves(self.function, self.source._point(vector), self.dtype))
+
     def _values(self, points: PyTree) -> jax.Array:
         def rows(function: Bound, point: PyTree) -> list[jax.Array]:
-            return [jnp.ravel(leaf).astype(self.dtype) for leaf in jax.tree.leaves(function(point))]
+            return _leaves(function, point, self.dtype)
 
         functions = [self.function] if self.control is None else [self.function, self.control]
         parts = [self._call(f.name, jax.vmap(rows, (None, 0), 1), f, points) for f in functions]
@@ -104,6 +108,10 @@ class Problem:
 
     def _call(self, name: str, function: Callable[..., Any], *inputs: PyTree) -> Any:
         return smoothly(name, function, *inputs) if self.guarded else function(*inputs)
+
+
+def _leaves(function: Bound, point: PyTree, dtype: np.dtype) -> list[jax.Array]:
+    return [jnp.ravel(leaf).astype(dtype) for leaf in jax.tree.leaves(function(point))]
 
 
 def second_stage(conditional: Any, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:

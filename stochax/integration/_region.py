@@ -35,6 +35,10 @@ class Region:
     def _point(self, vector: jax.Array) -> PyTree:
         return self._layout.unravel(jnp.asarray(vector))
 
+    def vector(self, points: PyTree) -> AnyArray:
+        """Flat points. Leading axes are kept."""
+        return self._layout.ravel(points)
+
     def _finite(self) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The limits with zero for an infinity, and where both are finite."""
         xp = namespace(self)

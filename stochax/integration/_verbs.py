@@ -7,43 +7,35 @@ import jax
 import numpy as np
 
 from stochax._core.auditing.binding import Bound, bind
-from stochax._core.compiling.batching import batch_size
 from stochax._core.compiling.sealing import Sealed
-from stochax._core.inputs.checks import check_count, check_number, require_concrete
+from stochax._core.inputs.checks import check_count, check_number
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.limits import as_box
 from stochax._core.inputs.values import as_point
 from stochax._core.reporting.notices import issue
-from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, is_transforming, namespace, widest_float
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
-from stochax.integration._budget import divide
-from stochax.integration._conclusion import About
 from stochax.integration._coverage import check_coverage
+from stochax.integration._default import by_default
 from stochax.integration._estimate import Estimate
+from stochax.integration._job import Job
 from stochax.integration._methods import (
-    Automatic,
     HitOrMiss,
-    Importance,
     Method,
-    MonteCarlo,
-    SelfNormalized,
-    Sobol,
+    Quadrature,
     TwoStage,
     check_method,
 )
 from stochax.integration._problem import Problem, output_of, second_stage
+from stochax.integration._quadrature.run import MOST_DIMENSIONS, fewest_evaluations
 from stochax.integration._region import Region
-from stochax.integration._run import Plan, in_chunks, whole
 from stochax.integration._sobol import MAX_DIMENSION
 
 _USUAL, _MOST_TO_TOLERANCE = 2**16, 2**27
-_LEAST_TO_CHOOSE, _MOST_TO_ADAPT = 2**13, 1000
-_BLOCK = 4096
 
 
 class _Settings(NamedTuple):
@@ -64,7 +56,7 @@ def integrate(
     lower: PyTree,
     upper: PyTree,
     *,
-    key: Key | int,
+    key: Key | int | None = None,
     args: tuple[Any, ...] = (),
     method: Method | None = None,
     proposal: Any = None,
@@ -84,10 +76,12 @@ def integrate(
         f: A function of one point. It returns a number, a Boolean, an array or a pytree.
         lower, upper: Two corners, which are pytrees like a point. They may be infinite, and one
             may be a single number.
-        key: An integer or a JAX key.
+        key: An integer or a JAX key. Up to three dimensions it may be left out, which chooses
+            `Quadrature`.
         args: A tuple of data. New data of the same shapes compile nothing.
-        method: From `stochax.integration`. By default a pilot chooses between `Sobol` and `Vegas`,
-            or with a proposal it is `Importance`.
+        method: From `stochax.integration`. The default takes the best of `Quadrature` in up to
+            three dimensions, `Sobol`, `Vegas`, and a proposal that it fits to narrow peaks. With
+            your own proposal it is `Importance`.
         proposal: A distribution to draw from, which must cover all of the box where f is not zero.
         n: The most evaluations: by default 2¹⁶, or 2²⁷ with a tolerance.
         rtol, atol: Stop once every interval's half-width is within rtol·|value| or within atol.
@@ -99,8 +93,11 @@ def integrate(
     >>> round(float(estimate.value), 3)
     3.142
     """
-    settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
     region = Region.of(*as_box(lower, upper))
+    if key is None and method is None and proposal is None and region.dimension <= MOST_DIMENSIONS:
+        method = Quadrature()
+    key = 0 if key is None and isinstance(method, Quadrature) else key
+    settings = _Settings(key, method, proposal, n, rtol, atol, level, devices, progress)
     return _estimate("f", f, args, lambda _: region, settings)
 
 
@@ -166,32 +163,23 @@ def _estimate(
     function = bind(name, function, example, args)
     problem = Problem(function, source, measure, conditional, None, None, widest_float(), False)
     layout = output_of(function, example)
-    method = settings.method or _default(problem, layout, n)
-    _check_fit(method, problem, layout)
+    if (method := settings.method) is not None:
+        _check_fit(method, problem, layout, n)
     floats = [x.dtype for x in jax.tree.leaves(example)] + list(layout.dtypes)
     floats = [dtype for dtype in floats if dtype.kind == "f" and dtype.itemsize >= 4]
     problem = replace(problem, dtype=np.result_type(*floats or [widest_float()]))
-    if method.control is not None:
+    if method and method.control is not None:
         problem = _controlled(problem, method, example)
 
-    traced = is_transforming()
-    spent, notices = (0, ()) if traced else check_coverage(problem, words, n)
+    spent, notices = (0, ()) if is_transforming() else check_coverage(problem, words, n)
     bound = [part for part in (function, measure, problem.control) if isinstance(part, Bound)]
     notices = (*(notice for part in bound for notice in part.notices), *notices)
-    widest = batch_size(lambda key: problem.drawn(key, 1), jax.random.key(0), most=_BLOCK)
-    width = max(problem.source.dimension or 1, layout.size)
-    division, blocks = divide(n - spent, method, widest, width, open_ended=tolerance is not None)
-    execution = Execution.plan(division.streams, False, settings.devices, () if traced else problem)
-    # Programs are compiled for the kind of method alone. Its functions are in the problem.
-    kind = replace(method, control=method.control and True, control_mean=None)
-    kind = replace(kind, conditional=None) if isinstance(kind, TwoStage) else kind
     eps = float(np.finfo(min(floats or [problem.dtype])).eps)
-    plan = Plan(About(kind, layout, level, spent, notices), division, blocks, execution, eps)
-
-    if traced:
-        estimate = whole(plan, replace(problem, guarded=True), words)
+    job = Job(problem, layout, words, level, tolerance, eps, settings.devices, bar, notices, spent)
+    if method is None:
+        estimate = by_default(job, n)
     else:
-        estimate = in_chunks(plan, problem, words, tolerance, bar)
+        estimate = job.ruled(n) if isinstance(method, Quadrature) else job.sampled(method, n)
     issue(estimate.warnings)
     return estimate
 
@@ -199,7 +187,6 @@ def _estimate(
 def _tolerance(settings: _Settings) -> tuple[float, float] | None:
     if settings.rtol is None and settings.atol is None:
         return None
-    require_concrete("An integral with rtol or atol", "a fixed n")
     rtol = check_number("rtol", settings.rtol or 0, closed=True)
     atol = check_number("atol", settings.atol or 0, closed=True)
     if not (rtol or atol):
@@ -230,18 +217,17 @@ def _laws(
     return source, target, conditional, example
 
 
-def _default(problem: Problem, layout: Layout, n: int) -> Method:
-    if problem.target is not None:
-        return SelfNormalized() if isinstance(problem.target, Bound) else Importance()
-    dimension, boolean = problem.source.dimension, all(dtype == np.bool_ for dtype in layout.dtypes)
-    if dimension is None or dimension > MAX_DIMENSION or n < (4096 if boolean else 64):
-        return MonteCarlo()
-    return Automatic() if n >= _LEAST_TO_CHOOSE and dimension <= _MOST_TO_ADAPT else Sobol()
-
-
-def _check_fit(method: Method, problem: Problem, layout: Layout) -> None:
+def _check_fit(method: Method, problem: Problem, layout: Layout, n: int) -> None:
     """Require a method that suits the problem."""
     name, target, dimension = type(method).__name__, problem.target, problem.source.dimension
+    if isinstance(method, Quadrature):
+        if not isinstance(problem.source, Region) or dimension > MOST_DIMENSIONS:
+            raise ValueError(
+                "Quadrature is for sx.integrate in one to three dimensions, with no proposal. Leave "
+                "`method` out, and pass a key."
+            )
+        if n < (least := fewest_evaluations(dimension)):
+            raise ValueError(f"n must be at least {least} for Quadrature here; got {n}. Raise it.")
     if method._needs_proposal and target is None:
         raise ValueError(f"{name} weighs the draws of a proposal. Pass one, as proposal=.")
     if isinstance(target, Bound) and not method._normalizes:

@@ -11,6 +11,7 @@ from stochax._core.reporting.notices import Notice, issue_early
 from stochax._core.reporting.words import suggest
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
 from stochax._core.trees.layout import Layout
+from stochax._model.space import Space
 
 
 class Box(NamedTuple):
@@ -68,6 +69,22 @@ class Box(NamedTuple):
                 f"[{self.low[index]:g}, {self.high[index]:g}]. Start inside them. They are "
                 "(all lows, all highs), not a pair for each parameter."
             )
+
+    def freed(self, space: Space) -> "Box":
+        """The box on the free numbers of a space. A parameter with a constraint takes no bounds."""
+        layout, sides = space.layout, []
+        for side, none in zip(self, [-np.inf, np.inf], strict=True):
+            pieces = namespace(side).split(side, layout.offsets[1:-1])
+            for index, rule in enumerate(space.constraints):
+                if rule and not is_traced(side) and np.isfinite(pieces[index]).any():
+                    raise ValueError(
+                        f"{layout.names[index]} has both bounds and a constraint. Name only the "
+                        "other parameters in `bounds`, or put its limits in its constraint."
+                    )
+                if rule:
+                    pieces[index] = np.full(space.free.sizes[index], none, side.dtype)
+            sides.append(namespace(side).concatenate(pieces))
+        return Box(*sides)
 
     def clip(self, position: AnyArray) -> AnyArray:
         return jnp.clip(position, self.low, self.high)

@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 from stochax._core.auditing.widening import in_float64
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.trees.arrays import AnyArray, PyTree, dot, value_and_slope
+from stochax.optim._objective import Objective
 from stochax.optim._squares import Squares, triangle
 
 _SHORTFALL = 0.2
@@ -15,12 +16,13 @@ _SHORTFALL = 0.2
 
 
 def uncertainty(
-    objective: Squares, position: jax.Array, start: jax.Array, noise: AnyArray
+    objective: Squares, position: jax.Array, start: jax.Array, noise: AnyArray, normals: AnyArray
 ) -> dict[str, jax.Array]:
     """σ²(JᵀJ)⁻¹ at a solution, and what may be wrong with it.
 
     A parameter that takes part in the null space of J has infinite variance. The others keep
-    theirs, which the pseudo-inverse gives. A fixed parameter has none.
+    theirs, which the pseudo-inverse gives. A fixed parameter has none. Nor is there any along the
+    ``normals``, which are the gradients of the active conditions, if there are any.
     """
     residuals, rows = objective.linearised(position)
     box = objective.box
@@ -33,17 +35,16 @@ def uncertainty(
     largest, least = jnp.abs(residuals).max(), (jnp.finfo(rows.dtype).tiny / objective.eps) ** 0.5
     lengths = jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1))
     lengths = jnp.where(lengths > 0, lengths, 1)
-    inverse, null = _inverse_gram(rows / lengths[:, None], objective.eps)
-    confounded = varies & ~singular & (jnp.diag(null) > objective.eps**0.5)
-    rank = len(position) - jnp.round(jnp.trace(null))
+    inverse, loose, rank = _inverse_on(
+        rows / lengths[:, None], lengths, varies, normals, objective.eps
+    )
+    confounded = varies & ~singular & loose
     counts = (residuals != 0) | (rows != 0).any(0)  # a row that is masked or weighed by 0 does not
     variance = _variance(objective, residuals, counts, rank, noise)
 
-    covariance = variance * inverse / lengths / lengths[:, None]
-    unknown = confounded | singular
-    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
-    covariance = jnp.where(jnp.diag(confounded), jnp.inf, covariance)
-    covariance = jnp.where(varies & varies[:, None], covariance, 0)
+    covariance = _marked(
+        variance * inverse / lengths / lengths[:, None], varies, confounded, singular
+    )
     on_bound = varies & ((position <= box.low) | (position >= box.high))
 
     # Where rounding hides the curvature, the way that is left may be a good part of an error bar.
@@ -59,7 +60,68 @@ def uncertainty(
         "outlying": (jnp.abs(residuals) > reach).mean(where=counts),
         "on_bound": on_bound,
         "unfinished": hidden & (dot(pull, dot(inverse, pull)) > _SHORTFALL**2 * variance),
+        "chi_square": jnp.sum(residuals**2) / (1 if noise is None else noise**2),
+        "count": counts.sum(dtype=np.int32),
+        "freedom": (counts.sum() - rank).astype(np.int32),
+        "noise_known": jnp.array(noise is not None),
     }
+
+
+def from_curvature(
+    objective: Objective, position: jax.Array, hessian: jax.Array, normals: AnyArray
+) -> dict[str, jax.Array]:
+    """The inverse of a negative log-likelihood's Hessian. It gives no error on a bound."""
+    box, eps = objective.box, objective.eps
+    varies = box.low < box.high
+    on_bound = varies & ((position <= box.low) | (position >= box.high))
+    free = varies & ~on_bound
+    hessian = jnp.where(free & free[:, None], hessian, 0)
+    lengths = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diag(hessian))))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    allowed = _projector(lengths, free, normals)
+    values, vectors = jnp.linalg.eigh(
+        dot(dot(allowed, hessian / lengths / lengths[:, None]), allowed)
+    )
+    rows = vectors * jnp.sqrt(jnp.where(values > 32 * eps * values.max(), values, 0))
+    inverse, loose, _ = _inverse_on(rows, lengths, free, normals, eps)
+    covariance = _marked(inverse / lengths / lengths[:, None], varies, free & loose, on_bound)
+    found = {"covariance": covariance.astype(objective.layout.dtype), "on_bound": on_bound}
+    return found | {"undetermined": free & loose}
+
+
+def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.Array:
+    """Onto the moves that keep the active conditions, in units of 1/``lengths``."""
+    identity = jnp.eye(len(lengths), dtype=lengths.dtype)
+    if normals is None:
+        return identity
+    normals = jnp.where(varies, normals / lengths, 0)
+    sizes = jax.lax.stop_gradient(jnp.abs(normals).max(1, keepdims=True))
+    normals /= jnp.where(sizes > 0, sizes, 1)
+    return identity - dot(jnp.linalg.pinv(normals), normals)
+
+
+def _inverse_on(
+    rows: jax.Array, lengths: jax.Array, varies: jax.Array, normals: AnyArray, eps: float
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The pseudo-inverse of rows·rowsᵀ on the allowed moves, the entries it misses, and its rank."""
+    if normals is None:
+        inverse, null = _inverse_gram(rows, eps)
+        return inverse, jnp.diag(null) > eps**0.5, len(rows) - jnp.round(jnp.trace(null))
+    allowed = _projector(lengths, varies, normals)
+    barred = jnp.eye(len(rows), dtype=rows.dtype) - allowed
+    inverse, loose, rank = _inverse_on(
+        jnp.hstack([dot(allowed, rows), barred]), lengths, varies, None, eps
+    )
+    return dot(dot(allowed, inverse), allowed), loose, rank - jnp.round(jnp.trace(barred))
+
+
+def _marked(
+    covariance: jax.Array, varies: jax.Array, infinite: jax.Array, undefined: jax.Array
+) -> jax.Array:
+    unknown = infinite | undefined
+    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
+    covariance = jnp.where(jnp.diag(infinite), jnp.inf, covariance)
+    return jnp.where(varies & varies[:, None], covariance, 0)
 
 
 def is_determined_in_float64(function: Frozen, x: PyTree, args: PyTree, names: np.ndarray) -> bool:

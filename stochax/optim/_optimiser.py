@@ -30,6 +30,7 @@ class Task(NamedTuple):
     budget: Effort
     tolerance: Any
     room: int
+    conditions: Any = None
 
     def escaped(self, position: jax.Array) -> jax.Array:
         """Whether a position is on its way to infinity, and about to overflow."""

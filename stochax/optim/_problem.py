@@ -1,5 +1,6 @@
 """A call of `minimize` or `least_squares`, split into what is compiled in and what is passed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,11 @@ import numpy as np
 from stochax._core.inputs.calls import as_scalar, call_traced
 from stochax._core.inputs.keys import from_words
 from stochax._core.running.machine import check_memory
-from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.arrays import AnyArray, PyTree, dot
 from stochax._core.trees.layout import Layout
+from stochax._model.space import Space
 from stochax.optim._box import Box
+from stochax.optim._conditions import Condition, Conditions
 from stochax.optim._objective import Objective
 from stochax.optim._optimiser import Effort, Optimiser, Task
 from stochax.optim._squares import Loss, Squares
@@ -20,12 +23,21 @@ from stochax.optim._stopping import Tolerance
 
 
 class Form(NamedTuple):
-    """What a program is compiled for. ``sign`` is −1 to maximise, and ``room`` is as in `Task`."""
+    """What a program is compiled for.
+
+    Attributes:
+        layout: That of a position, which has the free numbers of any ``constraints``.
+        sign: −1 to maximise.
+        room: As in `Task`.
+        likelihood: Whether to find standard errors from the Hessian.
+    """
 
     name: str
     layout: Layout
     sign: int = 1
     room: int = 0
+    conditions: tuple[Condition, ...] = ()
+    likelihood: bool = False
 
 
 class Inputs(NamedTuple):
@@ -39,21 +51,35 @@ class Inputs(NamedTuple):
     tolerance: Tolerance | None
     loss: Loss | None = None
     noise: AnyArray = None
+    space: Space | None = None
+
+
+def point_at(layout: Layout, space: Space | None, position: AnyArray) -> PyTree:
+    """The user's point. Leading axes are kept."""
+    return space.point(position) if space else layout.unravel(position)
 
 
 def objective_of(
-    function: Callable[..., Any], form: Form, args: PyTree, box: Box, loss: Loss | None = None
+    function: Callable[..., Any],
+    form: Form,
+    args: PyTree,
+    box: Box,
+    loss: Loss | None = None,
+    space: Space | None = None,
 ) -> Objective:
     """Trace the user's function, and check what it returns."""
     layout = form.layout
 
     def flat(position: jax.Array) -> jax.Array:
-        point = layout.structure.unflatten(map(jnp.asarray, layout.split(position)))
+        point = jax.tree.map(jnp.asarray, point_at(layout, space, position))
         returned = call_traced(form.name, function, point, args)
         value = as_scalar(form.name, returned) if loss is None else _as_residuals(returned)
         if value.dtype.kind != "f" or value.dtype.itemsize < 4:
             value = value.astype(layout.dtype)
-        return value if form.sign > 0 else -value
+        value = value if form.sign > 0 else -value
+        for radii in space.log_radii(position) if space else ():  # so that the minimum is isolated
+            value = value + dot(radii, radii) if loss is None else jnp.append(value, radii)
+        return value
 
     output = jax.eval_shape(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     dtype = np.result_type(layout.dtype, output.dtype)
@@ -69,16 +95,20 @@ def objective_of(
 
 
 def task_of(function: Callable[..., Any], method: Optimiser, form: Form, inputs: Inputs) -> Task:
-    objective = objective_of(function, form, inputs.args, inputs.box, inputs.loss)
+    objective = objective_of(function, form, inputs.args, inputs.box, inputs.loss, inputs.space)
     if method._needs_jacobian and isinstance(objective, Squares):
         objective = objective.factored()
     start = objective.box.clip(jnp.asarray(inputs.start, objective.dtype))
     tolerance = inputs.tolerance or Tolerance(step=method._default_tolerance(objective.eps))
     tolerance = jax.tree.map(lambda share: jnp.asarray(share, objective.dtype), tolerance)
     budget = inputs.budget
-    if inputs.loss is not None:  # the covariance takes the last evaluation
+    if inputs.loss is not None or form.likelihood:  # the covariance takes the last evaluation
         budget = budget._replace(evaluations=budget.evaluations - 1)
-    return Task(objective, start, from_words(inputs.words), budget, tolerance, form.room)
+    point = functools.partial(point_at, form.layout, inputs.space)
+    conditions = Conditions.of(form.conditions, point, inputs.args) if form.conditions else None
+    return Task(
+        objective, start, from_words(inputs.words), budget, tolerance, form.room, conditions
+    )
 
 
 def _as_residuals(returned: PyTree) -> jax.Array:

@@ -1,5 +1,6 @@
 """The results of `minimize`, `maximize` and `least_squares`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,22 +8,30 @@ import numpy as np
 
 from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
 from stochax._core.reporting.notices import Notice
-from stochax._core.reporting.table import Rows, to_precision
-from stochax._core.reporting.words import counted
+from stochax._core.reporting.table import Rows, as_pandas, to_precision
+from stochax._core.reporting.words import counted, listing
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
+from stochax.optim._propagation import Propagated, propagate
 from stochax.optim._status import Status, succeeded
 from stochax.optim._verdict import judge
 
 
 class About(NamedTuple):
-    """The method, a point's layout, its leaves in the user's order, and the call's slips."""
+    """The method, a point's layout, its leaves in the user's order, and the call's slips.
+
+    Attributes:
+        free: The layout of a position.
+        conditions: For each entry of ``subject_to``, its name and the layout of what it returns.
+    """
 
     method: str
     layout: Layout
     order: tuple[int, ...]
-    notices: tuple[Notice, ...] = ()
+    notices: tuple[Notice, ...]
+    free: Layout
+    conditions: tuple[tuple[str, Layout], ...]
 
 
 @record
@@ -58,7 +67,7 @@ class Solution(Shown):
 
     @property
     def converged(self) -> Any:
-        """Whether the point is stationary, or the search has settled."""
+        """Whether the point is stationary and meets ``subject_to``, or the search has settled."""
         return succeeded(int(self._status) if self._single() else self._status)
 
     @property
@@ -67,7 +76,90 @@ class Solution(Shown):
         if is_traced(self):
             return ()
         status, findings = jax.tree.map(np.asarray, (self._status, self._findings))
-        return (*self._about.notices, *judge(status, findings, self._about.layout))
+        about = self._about
+        return (*about.notices, *judge(status, findings, about.free, about.conditions))
+
+    @property
+    def multipliers(self) -> list[PyTree]:
+        """The Lagrange multipliers: for each entry of ``subject_to``, shaped as what it returns.
+
+        Each is the rate at which the optimum would worsen, if the zero in its condition rose.
+        """
+        layouts = [layout for _, layout in self._about.conditions]
+        flat = self._findings.get("multipliers")
+        flat = flat if flat is None or is_traced(flat) else np.asarray(flat)
+        edges = np.cumsum([0, *(layout.size for layout in layouts)])
+        return [x.unravel(flat[..., edges[k] : edges[k + 1]]) for k, x in enumerate(layouts)]
+
+    @property
+    def covariance(self) -> AnyArray:
+        """A matrix over the entries of ``x``, in the order of ``ravel_pytree``.
+
+        For least squares it is σ²(JᵀJ)⁻¹. With ``stderr=True`` it is the inverse of the Hessian.
+        """
+        if "covariance" not in self._findings:
+            raise AttributeError(
+                "This result has no covariance or stderr. If the function is a log-likelihood, or "
+                "minus one, ask for them with stderr=True."
+            )
+        return self._findings["covariance"]
+
+    @property
+    def stderr(self) -> PyTree:
+        """Standard errors in the start's structure: infinite if not identifiable, 0 if fixed."""
+        xp, layout = namespace(self.covariance), self._about.layout
+        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
+        errors = xp.where(variances <= 0, 0, xp.sqrt(xp.where(variances <= 0, 1, variances)))
+        return layout.unravel(errors)
+
+    def labelled_covariance(self) -> Any:
+        """The covariance as a ``DataFrame``, with the parameters' names on both axes."""
+        names, matrix = self._named_covariance()
+        return as_pandas(names, dict(zip(names, matrix, strict=True)))
+
+    def correlations(self, above: float = 0.5) -> dict[tuple[str, str], float]:
+        """The correlation of each pair of parameters, if it is larger in size. Strongest first."""
+        names, matrix = self._named_covariance()
+        with np.errstate(all="ignore"):
+            scales = np.sqrt(np.diag(matrix))
+            matrix = np.triu(matrix / scales / scales[:, None], 1)
+        pairs = np.argwhere((np.abs(matrix) > above) & np.isfinite(matrix))
+        pairs = pairs[np.argsort(-np.abs(matrix[*pairs.T]), kind="stable")]
+        return {(names[a], names[b]): float(matrix[a, b]) for a, b in pairs}
+
+    def derive(
+        self, function: Callable[..., PyTree], *, args: tuple[Any, ...] = (), level: float = 0.95
+    ) -> Propagated:
+        """Propagate the errors to ``function(x, *args)``, which may return any pytree of numbers.
+
+        It takes the function to be linear over the errors' range. Where the noise was estimated,
+        the intervals of probability ``level`` are Student's.
+
+        >>> t, y = np.arange(4.0), np.array([4.1, 1.9, 1.0, 0.6])
+        >>> fit = sx.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [1.0, 1.0])
+        >>> half_life = fit.derive(lambda p: jnp.log(2) / p[1])
+        >>> print(f"{half_life.value:.2f} ± {half_life.stderr:.2f}")
+        0.98 ± 0.05
+        """
+        return propagate(self, function, args, level, self._noise_freedom())
+
+    def _noise_freedom(self) -> AnyArray:
+        return np.inf
+
+    def _named_covariance(self) -> tuple[list[str], np.ndarray]:
+        if not self._single():
+            raise ValueError("This is for one fit, outside jit. Of a batch, read `covariance`.")
+        layout = self._about.layout
+        entries = layout.entries(list(self._about.order))
+        return [*map(layout.label, entries)], np.asarray(self.covariance, float)[
+            np.ix_(entries, entries)
+        ]
+
+    def _report(self) -> list[str]:
+        """Lines for the headline."""
+        strong = self.correlations() if hasattr(self, "covariance") else {}
+        pairs = [f"{a} with {b} ({value:+.3f})" for (a, b), value in strong.items()]
+        return [f"Strongly correlated: {listing(pairs, limit=4)}."] if pairs else []
 
     def _single(self) -> bool:
         return not is_traced(self._status) and np.ndim(self._status) == 0
@@ -80,10 +172,9 @@ class Solution(Shown):
             counted(int(self.num_steps), "step"),
             counted(int(self.num_evaluations), "evaluation"),
         )
-        return (
-            f"{self._about.method} {'converged' if self.converged else 'did not converge'} in "
-            f"{work[0]} and {work[1]}: {self.status}.\nThe value is {float(self.value):.7g}."
-        )
+        outcome = "converged" if self.converged else "did not converge"
+        first = f"{self._about.method} {outcome} in {work[0]} and {work[1]}: {self.status}."
+        return "\n".join([first, f"The value is {float(self.value):.7g}.", *self._report()])
 
     def _flat(self, tree: PyTree) -> np.ndarray:
         return self._about.layout.join([np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
@@ -97,7 +188,18 @@ class Solution(Shown):
         return table_for_pandas(layout.entries(list(self._about.order)), layout.label, columns)
 
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
-        return {"x": [f"{value:z.7g}" for value in self._flat(self.x)[entries]]}
+        values = self._flat(self.x)[entries]
+        if not hasattr(self, "covariance"):
+            return {"x": [f"{value:z.7g}" for value in values]}
+        errors = self._flat(self.stderr)[entries]
+        floors = np.maximum(errors, 1e-6 * np.abs(values))
+        held = np.asarray(self._findings["on_bound"])[entries]
+        notes = {"note": ["on a bound" * int(flag) for flag in held]} if held.any() else {}
+        return {
+            "x": [to_precision(*pair) for pair in zip(values, floors, strict=True)],
+            "stderr": [to_precision(error, error) for error in errors],
+            **notes,
+        }
 
     def _rows(self) -> Rows:
         layout = self._about.layout
@@ -112,30 +214,35 @@ class Solution(Shown):
 
 @record
 class LeastSquaresSolution(Solution):
-    """A `Solution` with the uncertainty of a fit. ``value`` is ½Σr², or the total robust loss."""
+    """A `Solution` with the report of a fit. ``value`` is ½Σr², or the total robust loss."""
 
     @property
-    def covariance(self) -> AnyArray:
-        """σ²(JᵀJ)⁻¹, as a matrix over the entries of ``x`` in the order of ``ravel_pytree``."""
-        return self._findings["covariance"]
+    def chi_square(self) -> AnyArray:
+        """Σr², over the square of ``noise`` if that was given."""
+        return self._finding("chi_square")
 
     @property
-    def stderr(self) -> PyTree:
-        """Standard errors in the start's structure: infinite if not identifiable, 0 if fixed."""
-        xp, layout = namespace(self.covariance), self._about.layout
-        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
-        errors = xp.where(variances == 0, 0, xp.sqrt(xp.where(variances == 0, 1, variances)))
-        return layout.unravel(errors)
+    def num_residuals(self) -> AnyArray:
+        """How many residuals count. One that is masked, or weighed by zero, does not."""
+        return self._finding("count")
 
-    def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
-        values, errors = self._flat(self.x)[entries], self._flat(self.stderr)[entries]
-        floors = np.maximum(errors, 1e-6 * np.abs(values))
-        held = np.asarray(self._findings["on_bound"])[entries]
-        notes = {"note": ["on a bound" * int(flag) for flag in held]} if held.any() else {}
-        return {
-            "x": [to_precision(*pair) for pair in zip(values, floors, strict=True)],
-            "stderr": [to_precision(error, error) for error in errors],
-            **notes,
-        }
+    @property
+    def degrees_of_freedom(self) -> AnyArray:
+        """The residuals, less the parameters that they determine."""
+        return self._finding("freedom")
+
+    def _finding(self, name: str) -> AnyArray:
+        found = self._findings[name]
+        return found.item() if self._single() and not is_traced(found) else found
+
+    def _noise_freedom(self) -> AnyArray:
+        known, freedom = self._findings["noise_known"], self._findings["freedom"]
+        return namespace(known, freedom).where(known, np.inf, freedom)
+
+    def _report(self) -> list[str]:
+        freedom, count = self.degrees_of_freedom, counted(self.num_residuals, "residual")
+        text = f"χ² is {self.chi_square:.5g}, from {count} with {counted(freedom, 'degree')} of freedom"
+        text += f"; reduced, it is {self.chi_square / freedom:.4g}." if freedom > 0 else "."
+        return [text, *super()._report()]
 
     __repr__ = Shown.__repr__

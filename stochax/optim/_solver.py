@@ -15,12 +15,15 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Pace, Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
-from stochax.optim._covariance import uncertainty
+from stochax.optim._covariance import from_curvature, uncertainty
+from stochax.optim._curvature import matrix_of
 from stochax.optim._implicit import differentiable
+from stochax.optim._kkt import System
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
-from stochax.optim._problem import Form, Inputs, task_of
+from stochax.optim._problem import Form, Inputs, point_at, task_of
+from stochax.optim._propagation import carried
 from stochax.optim._squares import Squares
-from stochax.optim._status import Status, first_of
+from stochax.optim._status import Status, first_of, succeeded
 
 _BEGIN, _GO_ON, _STOP = range(3)
 
@@ -65,7 +68,15 @@ class Solver:
         _, task = self._unpack(leaves, inputs)
         empty = ~jnp.all(task.objective.box.low <= task.objective.box.high)
         tally = tally._replace(status=first_of((empty, Status.NOT_FINITE), otherwise=tally.status))
-        position, value = differentiable(task, position, value, tally.status)
+        if task.conditions is None:
+            position, value = differentiable(task, position, value, tally.status)
+        else:
+            system, prices = System(task.objective, task.conditions), findings["multipliers"]
+            active, valid = task.conditions.equality | (prices > 0), succeeded(tally.status)
+            position, findings["multipliers"] = system.differentiable(
+                position, prices, active, valid
+            )
+            value = task.objective.value(position)
         return self._outcome(task, inputs, position, value, tally, findings)
 
     def _advance(self, leaves: list[Any], inputs: Inputs, state: Any, order: jax.Array) -> Any:
@@ -88,11 +99,11 @@ class Solver:
         self, task: Task, inputs: Inputs, position: Any, value: Any, tally: Tally, findings: Any
     ) -> Outcome:
         objective, layout = task.objective, self._form.layout
-        if isinstance(objective, Squares):
-            fit = (objective, position, task.start, inputs.noise)
-            findings = findings | _if_ended(tally, uncertainty, *fit)
+        if isinstance(objective, Squares) or self._form.likelihood:
+            fit = task, inputs, position, findings.get("multipliers")
+            findings = findings | _if_ended(tally, _errors, *fit)
             tally = tally._replace(evaluations=tally.evaluations + jnp.int32(tally.status >= 0))
-        x = layout.unravel(position)
+        x = point_at(layout, inputs.space, position)
         return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)
 
     def in_chunks(
@@ -151,6 +162,28 @@ class _Stage(NamedTuple):
     outcome: Any
     counts: np.ndarray
     trail: list[np.ndarray]
+
+
+def _errors(task: Task, inputs: Inputs, position: jax.Array, prices: AnyArray) -> dict[str, Any]:
+    """The covariance of the user's own parameters, and what goes with it."""
+    objective, space, normals, hessian = task.objective, inputs.space, None, None
+    if task.conditions is not None:
+        at = System(objective, task.conditions).expanded(position, prices)
+        active = task.conditions.equality | (prices > 0)
+        normals, hessian = jnp.where(active[:, None], at.jacobian, 0), at.hessian
+    if isinstance(objective, Squares):
+        found = uncertainty(objective, position, task.start, inputs.noise, normals)
+        found["count"] -= sum(map(len, space.log_radii(position))) if space else 0
+    else:
+        objective.require_hessian("stderr=True")
+        if hessian is None:
+            hessian = matrix_of(objective.hessian(objective.nowhere(position)), position)
+        found = from_curvature(objective, position, hessian, normals)
+    if space:
+        jacobian = jax.jacfwd(lambda z: space.layout.join(space.forward(z)[0]))(position)
+        found["covariance"] = carried(jacobian, found["covariance"]).astype(space.layout.dtype)
+        found["on_bound"] = ((jacobian != 0) & found["on_bound"]).any(1)
+    return found
 
 
 def _if_ended(tally: Tally, function: Callable[..., Any], *arguments: Any) -> Any:

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 26
     NOT_FINITE = 27
     INTERRUPTED = 28
+    INFEASIBLE = 29
 
     def __str__(self) -> str:
         return _WORDS[self]
@@ -61,6 +62,7 @@ _WORDS = {
     Status.UNBOUNDED: "the function is unbounded",
     Status.NOT_FINITE: "no point with a finite value and gradient was found",
     Status.INTERRUPTED: "the run was interrupted",
+    Status.INFEASIBLE: "no point was found that meets subject_to",
 }
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from stochax._core.reporting.notices import Notice, for_batch
 from stochax._core.reporting.words import listing, or_float64
 from stochax._core.trees.layout import Layout
+from stochax.optim._conditions import entry_names
 from stochax.optim._status import Status, succeeded
 
 _FAILURES = {
@@ -58,8 +59,48 @@ _FAILURES = {
 }
 
 
-def judge(status: np.ndarray, findings: dict[str, Any], layout: Layout) -> tuple[Notice, ...]:
-    return for_batch(_faults(status, findings, layout), "solves")
+_CHANCE = 1e-3
+"""How often a right ``noise`` may be contradicted, in one fit or in any of a batch."""
+
+
+def judge(
+    status: np.ndarray, findings: dict[str, Any], layout: Layout, conditions: Any
+) -> tuple[Notice, ...]:
+    faults = [*_faults(status, findings, layout), *_against_noise(status, findings)]
+    if (infeasible := np.asarray(status == Status.INFEASIBLE.value)).any():
+        violated = (findings["violated"] & infeasible[..., None]).any(tuple(range(status.ndim)))
+        names = listing(np.array(entry_names(conditions))[violated], limit=6)
+        message = (
+            f"The problem seems infeasible: no point near this one meets {names}, together with "
+            "the other conditions and the bounds. Check their signs and limits. If a solution does "
+            "exist, start nearer to it."
+        )
+        faults.insert(0, ("infeasible", infeasible, message))
+    return for_batch(faults, "solves")
+
+
+def _against_noise(
+    status: np.ndarray, findings: dict[str, Any]
+) -> Iterator[tuple[str, np.ndarray, str]]:
+    if not np.any(findings.get("noise_known", False)):
+        return
+    from scipy.special import chdtr, chdtrc
+
+    value, freedom = findings["chi_square"], findings["freedom"]
+    tested = np.asarray(succeeded(status)) & (freedom > 0)
+    for tail, side, cause in [
+        (chdtrc, "large", "The model does not fit, or the error bars are too small"),
+        (chdtr, "small", "The error bars are too large, or the residuals are not independent"),
+    ]:
+        affected = np.asarray(tested & (tail(freedom, value) < _CHANCE / 2 / status.size))
+        first = np.argmax(affected)
+        yield (
+            "noise_contradicted",
+            affected,
+            f"χ² is {np.ravel(value)[first]:.4g} on {np.ravel(freedom)[first]} degrees of freedom, "
+            f"which is too {side} for the `noise` given. {cause}, so the standard errors are "
+            "wrong. Look at the residuals, or leave `noise` out to estimate it.",
+        )
 
 
 def _faults(
@@ -128,6 +169,15 @@ def _faults(
             "are infinite. Remove a parameter that is not identifiable, or fix it with equal "
             "bounds. If the model is sound, see that the function returns every residual, not the "
             f"sum of their squares; then start elsewhere{or_float64()}.",
+        )
+    elif "undetermined" in findings:
+        affected, names = named("undetermined")
+        yield (
+            "not_identifiable",
+            affected,
+            f"The likelihood does not determine {names}, so the standard errors are infinite. "
+            "Remove a parameter, or fix it with equal bounds. If it tends to a limit of its "
+            "constraint, fix it there.",
         )
     elif "loose" in findings:
         affected, names = named("loose")

@@ -6,6 +6,7 @@ Each function takes a result, draws on ``axes`` if you give them, and returns th
 from stochax.plot._chains import autocorrelation, ranks, trace
 from stochax.plot._checks import loo, predictive
 from stochax.plot._convergence import convergence
+from stochax.plot._curve import curve
 from stochax.plot._draws import marginals, pairs
 from stochax.plot._envelope import envelope
 from stochax.plot._forest import forest
@@ -14,6 +15,7 @@ from stochax.plot._path import path
 __all__ = [
     "autocorrelation",
     "convergence",
+    "curve",
     "envelope",
     "forest",
     "loo",

@@ -1,0 +1,115 @@
+"""A checked call of `integrate` or `expectation`, and the two ways to estimate it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.compiling.batching import batch_size
+from stochax._core.inputs.checks import require_concrete
+from stochax._core.reporting.notices import Notice
+from stochax._core.running.execution import Execution
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import AnyArray, is_transforming, namespace, take
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import replace
+from stochax.integration._budget import divide
+from stochax.integration._conclusion import About
+from stochax.integration._estimate import Estimate
+from stochax.integration._methods import Method, Quadrature, TwoStage
+from stochax.integration._problem import Problem
+from stochax.integration._quadrature.rule import Goal, Sums
+from stochax.integration._quadrature.run import scheme_for, solve
+from stochax.integration._run import Plan, in_chunks, whole
+
+_BLOCK = 4096
+_UNRESOLVED = 1e-3
+"""A rule warns if its bound stays above this share of the integral of |f|."""
+
+
+class Job(NamedTuple):
+    """All that does not depend on the method.
+
+    Attributes:
+        layout: That of the outputs.
+        tolerance: ``(rtol, atol)``, if the user gave either.
+        spent: The evaluations so far, which count toward the estimate's.
+    """
+
+    problem: Problem
+    layout: Layout
+    words: AnyArray
+    level: float
+    tolerance: tuple[float, float] | None
+    eps: float
+    devices: Any
+    bar: Progress
+    notices: tuple[Notice, ...]
+    spent: int
+
+    def after(self, evaluations: int) -> "Job":
+        return self._replace(spent=self.spent + evaluations)
+
+    @property
+    def widest(self) -> int:
+        """How many points to evaluate at once."""
+        return batch_size(lambda key: self.problem.drawn(key, 1), jax.random.key(0), most=_BLOCK)
+
+    def sampled(self, method: Method, n: int, title: str = "") -> Estimate:
+        """From random points, up to ``n`` evaluations in all."""
+        if self.tolerance:
+            require_concrete("An integral by random points with rtol or atol", "a fixed n")
+        problem, traced = self.problem, is_transforming()
+        width = max(problem.source.dimension or 1, self.layout.size)
+        division, blocks = divide(n, self.spent, method, self.widest, width, bool(self.tolerance))
+        execution = Execution.plan(division.streams, False, self.devices, () if traced else problem)
+        # Programs are compiled for the kind of method alone. Its functions are in the problem.
+        kind = replace(method, control=method.control and True, control_mean=None)
+        kind = replace(kind, conditional=None) if isinstance(kind, TwoStage) else kind
+        about = About(kind, self.layout, self.level, self.spent, self.notices, title)
+        plan = Plan(about, division, blocks, execution, self.eps)
+        if traced:
+            return whole(plan, replace(problem, guarded=True), self.words)
+        return in_chunks(plan, problem, self.words, self.tolerance, self.bar)
+
+    def ruled(self, budget: int, deep: bool = False) -> Estimate:
+        """By quadrature, with up to ``budget`` more evaluations."""
+        traced, region = is_transforming(), self.problem.source
+        goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
+        scheme, problem = (
+            scheme_for(region, budget, traced, deep),
+            replace(self.problem, guarded=traced),
+        )
+        found = solve(problem, goal, scheme=scheme, widest=self.widest, eps=self.eps)
+        found = found if traced else jax.device_get(found)
+        xp, size = namespace(found), found.sums.size
+        with np.errstate(all="ignore"):
+            value, bound = self._bounded(found.sums)
+            value, bound = xp.where(found.invalid, np.nan, xp.stack([value, bound]))
+            bound = jax.lax.stop_gradient(bound) if traced else bound
+            short = bound > xp.maximum(goal.atol, goal.rtol * xp.abs(value))
+            findings = {
+                "ess": found.evaluations.astype(value.dtype),
+                "ruled": xp.ones((), bool),
+                "rule_evaluations": found.evaluations,
+                "undefined": found.invalid,
+                "blank": (size == 0) & ~found.invalid,
+                "doubt": xp.where(size > 0, bound / size, 0),
+                "short": short & bool(self.tolerance),
+                "unresolved": (bound > _UNRESOLVED * size) & short,
+            }
+            about = About(Quadrature(), self.layout, self.level, self.spent, self.notices)
+            estimate = Estimate._from(
+                (value, bound / 2, value - bound, value + bound), findings, about
+            )
+            return estimate if traced else replace(estimate, _earlier=self._stages(found))
+
+    def _bounded(self, sums: Sums) -> tuple[AnyArray, AnyArray]:
+        """The value and the bound, which allows for the rounding of the sum."""
+        return sums.value, sums.error + 4 * self.eps * sums.size
+
+    def _stages(self, found: Any) -> tuple[tuple[int, np.ndarray], ...]:
+        counts, sums = found.stages
+        known = (counts > 0) & (counts < found.evaluations) & (sums.error <= sums.size).all(1)
+        pairs = [(int(counts[k]), self._bounded(take(sums, k))) for k in np.flatnonzero(known)]
+        return tuple((self.spent + n, np.array([x, x - e, x + e])) for n, (x, e) in pairs)

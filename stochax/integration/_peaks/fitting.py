@@ -1,0 +1,159 @@
+"""Decide whether an integrand has peaks that a map along the axes cannot follow, and fit them."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.compiling.batching import in_batches
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import counted
+from stochax._core.running.weights import effective_size, normalized
+from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.records import replace
+from stochax.distributions._unit import Unit
+from stochax.integration._peaks.mixture import Mixture
+from stochax.integration._peaks.search import Peaks, find_peaks
+from stochax.integration._problem import Problem
+from stochax.integration._region import Region
+
+_GLANCE, _CLIMBING = 512, 32
+_PEAKED = 0.05
+"""An integrand has peaks if even points are worth less than this share of their number."""
+_FITS = 0.3
+"""A mixture serves if its points are worth this share."""
+_WIDTHS = np.array([1, 0.7, 1.5, 2.5])
+"""Each peak is offered at these multiples of its width, in case it is not normal."""
+_GRAIN, _BACKGROUND = 256, 8
+"""Shares are whole parts of the first number. So many parts cover the box, and catch the rest."""
+_FOUND_ONCE = Notice(
+    "found_once",
+    "The search found one of the integrand's peaks from a single start, so it may have missed "
+    "others. Narrow the limits, pass a proposal that covers all peaks, or compare with another key.",
+)
+
+
+class Fitted(NamedTuple):
+    """The evaluations spent, and a proposal if one serves."""
+
+    evaluations: int
+    mixture: Mixture | None = None
+    title: str = ""
+    notices: tuple[Notice, ...] = ()
+
+
+@jax.jit
+def _glance(problem: Problem, unit: Unit) -> tuple[jax.Array, jax.Array]:
+    points, logs = jax.vmap(problem.source.at)(unit)
+    return problem.source.vector(points), logs
+
+
+@jax.jit
+def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
+    return jax.vmap(problem.flat_values)(points)[:, 0]
+
+
+def fitted_mixture(problem: Problem, words: AnyArray, n: int, widest: int) -> Fitted:
+    """It spends about a hundredth of ``n`` to see if there are peaks, and an eighth if there are."""
+    rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
+    count = min(_GLANCE, 1 << (n // 100).bit_length() - 1)
+
+    def log_sizes(points: np.ndarray) -> np.ndarray:
+        at = functools.partial(_sizes, problem)
+        found = in_batches(at, points.astype(region.low.dtype), min(count, widest))
+        return np.nan_to_num(np.log(np.abs(found.astype(float))), nan=-np.inf, neginf=-np.inf)
+
+    uniform = rng.random((count, region.dimension))
+    points, log_jacobians = jax.device_get(_glance(problem, Unit(uniform, 1 - uniform)))
+    with np.errstate(all="ignore"):
+        logs = log_sizes(points) + log_jacobians
+        worth = np.nan_to_num(effective_size(logs), nan=1)
+        if worth > _PEAKED * count or not np.all(region.low < region.high):
+            return Fitted(count)
+        starts = points[np.argsort(-logs, kind="stable")][
+            np.r_[: count // 32, -count * 7 // 32 : 0]
+        ]
+        try:
+            peaks, spent = find_peaks(
+                problem, starts, max(1, min(_CLIMBING, widest // region.dimension))
+            )
+        except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
+            return Fitted(count)
+        if not len(peaks.hits) or (worth > 3 and _lies_along_axes(peaks)):
+            return Fitted(count + spent)
+
+        mixture, trial = _candidates(peaks, region), 8 * count
+        points = mixture.drawn(
+            np.searchsorted(mixture.shares.cumsum(), (np.arange(trial) + 0.5) / trial), rng
+        )
+        shares, efficiency = _best_shares(mixture, points, log_sizes(points))
+    spent += count + trial
+    if not efficiency > _FITS:
+        return Fitted(spent)
+    used = shares[:-1].reshape(len(_WIDTHS), -1).sum(0) > 0
+    lone = used & (peaks.hits == 1) & (normalized(peaks.log_masses) > 0.01)
+    title = f"Sobol at {counted(int(used.sum()), 'peak')}"
+    return Fitted(spent, _kept(mixture, shares), title, (_FOUND_ONCE,) * bool(lone.any()))
+
+
+def _lies_along_axes(peaks: Peaks) -> bool:
+    """Whether there is one peak with no tilt, which the VEGAS map fits whatever its profile."""
+    scales = np.sqrt(np.diagonal(peaks.covariances[0]))
+    tilt = -np.linalg.slogdet(peaks.covariances[0] / scales / scales[:, None])[1]
+    return bool(normalized(peaks.log_masses)[0] > 0.999 and tilt < 0.01)
+
+
+def _candidates(peaks: Peaks, region: Region) -> Mixture:
+    """Each peak at each width, and last the background, with shares for a trial."""
+    low, high = region.low.astype(float), region.high.astype(float)
+    bounded, roots = np.isfinite(high - low), np.linalg.cholesky(peaks.covariances)
+    spread = np.ptp(peaks.centres, axis=0) + np.linalg.norm(roots, axis=2).max(0)
+    middle = np.where(bounded, (low + high) / 2, np.clip(peaks.centres.mean(0), low, high))
+    background = np.diag(np.where(bounded, 2 * (high - low), 5 * spread))
+    factors = np.concatenate([*(width * roots for width in _WIDTHS), background[None]])
+    centres = np.vstack([np.tile(peaks.centres, (len(_WIDTHS), 1)), middle])
+    by_peak = 0.7 * normalized(peaks.log_masses) + 0.3 / len(roots)
+    shares = np.append(np.outer([0.5, 0.1, 0.2, 0.15], by_peak), 0.05)
+    return Mixture(shares, centres, factors, np.linalg.inv(factors), low, high, region._layout)
+
+
+def _best_shares(
+    mixture: Mixture, points: np.ndarray, logs: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The shares with the least variance on a trial's points, and their efficiency there."""
+    densities = mixture.by_component(points)
+    trial = np.logaddexp.reduce(densities + np.log(mixture.shares), axis=1)
+    ratios, weights = np.exp(densities - trial[:, None]), normalized(logs - trial) * len(points)
+    if not np.isfinite(weights).all():
+        return mixture.shares, 0.0
+    floor = np.append(np.zeros(len(mixture.shares) - 1), _BACKGROUND / _GRAIN)
+    shares = mixture.shares
+    for _ in range(200):
+        free = shares * np.sqrt((weights / (ratios @ shares)) ** 2 @ ratios / ratios.sum(0))
+        shares = np.maximum(free / free.sum(), floor)
+    parts = np.round(shares * _GRAIN)
+    by_peak = shares[:-1].reshape(len(_WIDTHS), -1)
+    lost = (parts[:-1].reshape(by_peak.shape).sum(0) == 0) & _is_alone(
+        ratios, parts, weights, by_peak.shape[1]
+    )
+    parts[: len(lost)] += lost
+    parts[parts.argmax()] += _GRAIN - parts.sum()
+    return parts / _GRAIN, float(1 / np.mean(weights**2 / (ratios @ parts / _GRAIN)))
+
+
+def _is_alone(ratios: np.ndarray, parts: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Which peaks have points that no component with a share would cover, however light they are."""
+    uncovered = weights / (ratios @ parts / _GRAIN) > 10
+    return np.isin(np.arange(count), ratios[uncovered, :count].argmax(1))
+
+
+def _kept(mixture: Mixture, shares: np.ndarray) -> Mixture:
+    """Without the unused components, but for a few that save compiling for each count."""
+    count = 1 << max(2, int(np.count_nonzero(shares) - 1).bit_length())
+    order = np.argsort(-shares, kind="stable")
+    rows = np.append(order, np.full(count, order[-1]))[:count]
+    shares = np.append(shares[order], np.zeros(count))[:count]
+    parts = {name: getattr(mixture, name)[rows] for name in ("centres", "factors", "undo")}
+    narrow = replace(mixture, shares=shares, **parts)
+    return jax.tree.map(lambda x: x.astype(mixture.layout.dtype), narrow)

@@ -1,0 +1,102 @@
+"""A mixture of normal laws that keeps inside a box.
+
+Each coordinate is drawn from its normal law given those before it, truncated to its limits (Genz,
+1992). So no point is wasted, and the weights have no jump at a wall.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
+from stochax.distributions._unit import Unit, strictly_inside
+
+
+@record
+class Mixture:
+    """Its first uniform number picks the component, so a net gives each its exact share.
+
+    Attributes:
+        factors: The lower Cholesky factors of the covariances, with their inverses in ``undo``.
+    """
+
+    shares: AnyArray
+    centres: AnyArray
+    factors: AnyArray
+    undo: AnyArray
+    lower: AnyArray
+    upper: AnyArray
+    layout: Layout = static()
+
+    @property
+    def _dimension(self) -> int:
+        return self.layout.size + 1
+
+    def _at(self, unit: Unit) -> PyTree:
+        shares, centres, factors, lower, upper = map(
+            jnp.asarray, (self.shares, self.centres, self.factors, self.lower, self.upper)
+        )
+        edges = jnp.cumsum(shares)
+        own = jnp.minimum(jnp.sum(unit.below[0] >= edges), edges.argmax())
+
+        def draw(means: jax.Array, axis: Any) -> tuple[jax.Array, None]:
+            index, column, *uniform = axis
+            ends = jnp.stack([lower[index], upper[index]])
+            z = _truncated(*(ends - means[index]) / column[index], *uniform)
+            return means + column * z, None
+
+        axes = np.arange(self.layout.size), factors[own].T, unit.below[1:], unit.above[1:]
+        x = jax.lax.scan(draw, centres[own], jax.tree.map(jnp.asarray, axes))[0]
+        return self.layout.unravel(strictly_inside(x, lower, upper))
+
+    def drawn(self, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """On the host, a flat point from each of these components."""
+        x = self.centres[own]
+        for index, uniform in enumerate(rng.random((self.layout.size, len(own)))):
+            columns = self.factors[own, :, index]
+            ends = np.array([[self.lower[index]], [self.upper[index]]]) - x[:, index]
+            x += columns * _truncated(*ends / columns[:, index], uniform, 1 - uniform)[:, None]
+        return np.clip(x, self.lower, self.upper)
+
+    def sample(self, key: Key, shape: Shape) -> PyTree:
+        unit = Unit.draw(key, (*shape, self._dimension), self.layout.dtype)
+        return jax.vmap(self._at)(unit) if shape else self._at(unit)
+
+    def by_component(self, x: AnyArray) -> AnyArray:
+        """The log-density of each component, at flat points."""
+        xp, x = namespace(self, x), x[..., None, :]
+        exactly: Any = {"optimize": True} if xp is np else {"precision": "highest"}
+        z = xp.einsum("kij,...kj->...ki", self.undo, x - self.centres, **exactly)
+        scales = xp.diagonal(self.factors, axis1=1, axis2=2)
+        mass = _between(z + (self.lower - x) / scales, z + (self.upper - x) / scales)[2]
+        return -(z * z / 2 + xp.log(mass * scales * float(np.sqrt(2 * np.pi)))).sum(-1)
+
+    def log_prob(self, point: PyTree) -> jax.Array:
+        return jax.nn.logsumexp(self.by_component(self.layout.ravel(point)), b=self.shares)
+
+
+def _special(x: AnyArray) -> Any:
+    import scipy.special
+
+    return scipy.special if namespace(x) is np else jax.scipy.special
+
+
+def _between(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The standard normal mass below ``low``, above ``high``, and between them."""
+    xp, ndtr = namespace(low), _special(low).ndtr
+    left, right = ndtr(-xp.abs(low)), ndtr(-xp.abs(high))
+    mass = xp.where((low < 0) & (high > 0), 1 - left - right, xp.abs(left - right))
+    mass = xp.maximum(mass, np.finfo(low.dtype).tiny ** 0.5)
+    return xp.where(low < 0, left, 1 - left), xp.where(high > 0, right, 1 - right), mass
+
+
+def _truncated(low: AnyArray, high: AnyArray, below: AnyArray, above: AnyArray) -> AnyArray:
+    """The quantile of a truncated standard normal law."""
+    xp, (left, right, mass) = namespace(low), _between(low, high)
+    below, above = left + below * mass, right + above * mass
+    z = xp.where(below < above, 1, -1) * _special(low).ndtri(xp.minimum(below, above))
+    return xp.clip(z.astype(low.dtype), low, high)

@@ -1,0 +1,122 @@
+"""A range as arms: each is measured from a limit or from zero, where trouble is usual.
+
+A panel is a span of distances along an arm, and its nodes are evenly placed in their logarithm. So
+one panel can cross many decades, toward a pole or toward infinity.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.trees.arrays import AnyArray
+
+_MEETING = 0.4873
+"""Where two arms meet: at no round number, on which a pole might lie."""
+_STEPS = 4.0 ** np.arange(4)
+
+
+class Arms(NamedTuple):
+    """The points anchor + direction·d, for d up to ``length``, or if ``endless`` from there on.
+
+    Only the anchors have derivatives.
+    """
+
+    anchor: AnyArray
+    direction: AnyArray
+    length: AnyArray
+    endless: AnyArray
+
+    @classmethod
+    def of(cls, low: AnyArray, high: AnyArray, through_zero: bool) -> "Arms":
+        """Two arms, or four if zero may lie inside."""
+        if not through_zero:
+            return cls._between(low, high)
+        a, b = jax.lax.stop_gradient((low, high))
+        beside = jnp.where(b == np.inf, a + jnp.maximum(a, 1), b + jnp.minimum(b, -1))
+        middle = jnp.where(jnp.isfinite(b - a), a + _MEETING * (b - a), beside)
+        cut = jnp.where(jnp.sign(a) * jnp.sign(b) < 0, 0, middle)
+        return jax.tree.map(jnp.append, cls._between(low, cut), cls._between(cut, high))
+
+    @classmethod
+    def _between(cls, low: AnyArray, high: AnyArray) -> "Arms":
+        up, down = high == np.inf, low == -np.inf
+        anchor = jnp.stack([jnp.where(down, high, low), jnp.where(up, low, high)])
+        start, end = jax.lax.stop_gradient(anchor)
+        shares, near = np.array([_MEETING, 1 - _MEETING], start.dtype), jnp.maximum(abs(start), 1)
+        sign = jnp.where(end < start, -1, 1)  # only traced limits can be in reverse
+        direction = jnp.stack([jnp.where(down, -1, sign), jnp.where(up, 1, -sign)])
+        length = jnp.where(up | down, near, shares * jnp.abs(end - start))
+        return cls(
+            anchor, direction.astype(start.dtype), length, np.array([False, True]) & (up | down)
+        )
+
+    def edges(self, count: int, deep: bool) -> jax.Array:
+        """The distances that part each arm into its first panels, with axes (arm, edge).
+
+        They are even on a finite arm, unless it is searched ``deep``.
+        """
+        t, dtype = np.linspace(0, 1, count), self.length.dtype
+        decades = 30 if dtype == np.float64 else 12
+        even = _deepened(count, decades) if deep else np.arange(1, count + 1) / count
+        far = 10 ** (3 * t + 3 * t**3 + (decades - 6) * t**32)
+        shares = jnp.where(self.endless[:, None], far.astype(dtype), even.astype(dtype))
+        return jnp.minimum(self.length[:, None] * shares, np.finfo(dtype).max)
+
+    def nearest(self, first: jax.Array) -> jax.Array:
+        """The least distance that is worth an evaluation: a power of two, so that it adds exactly."""
+        info = np.finfo(first.dtype)
+        least = jnp.abs(self.anchor) * info.eps**0.57
+        least = jnp.where(self.anchor == 0, jnp.minimum(first, 1) * info.tiny**0.3, least)
+        least = jnp.maximum(least, first * info.tiny**0.9)
+        least = jax.lax.stop_gradient(
+            jnp.clip(least, info.tiny, jnp.maximum(first / 64, info.tiny))
+        )
+        return jnp.ldexp(jnp.ones_like(least), jnp.frexp(least)[1] - 1)
+
+    def point(self, arm: AnyArray, distance: AnyArray) -> jax.Array:
+        anchor = jax.lax.stop_gradient(self.anchor)
+        return anchor[arm][..., None] + self.direction[arm][..., None] * distance
+
+
+def _deepened(count: int, decades: int) -> np.ndarray:
+    half = count // 2
+    logarithmic = np.geomspace(10.0**-decades, 1 / half, count - half, endpoint=False)
+    return np.append(logarithmic, np.arange(1, half + 1) / half)
+
+
+def spread(near: AnyArray, far: AnyArray, places: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    """The distances at some places in [0, 1] along panels, and their derivatives by the place."""
+    near, far = near[..., None], far[..., None]
+    growth = jnp.nan_to_num(jnp.log1p((far - near) / near))
+    distance = near + near * jnp.expm1(growth * places.astype(near.dtype))
+    return jnp.minimum(distance, far), distance * growth
+
+
+def beyond(arms: Arms, last: jax.Array) -> jax.Array:
+    """Four distances that lead back from the ``last`` of each arm, for `remainder`."""
+    steps = _STEPS.astype(last.dtype)
+    return last[:, None] * jnp.where(arms.endless[:, None], 1 / steps, steps)
+
+
+def remainder(arms: Arms, distances: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The integral beyond each arm's last distance, and its error, which is infinite if it diverges.
+
+    Floats are too coarse beside a limit such as 1 to follow a pole there. So the integrand is taken
+    to be A + B·d^(−α), which also covers a logarithm. Far out, 1/d takes the place of d.
+    """
+    ratios = jnp.where(arms.endless[:, None], _STEPS**-2, 1).astype(values.dtype)
+    heights = values * distances[:, :1, None] * ratios[..., None]
+    rises = heights[:, :-1] - heights[:, 1:]
+    steady = rises[:, :-1] * jnp.sign(rises[:, 1:]) > 0
+    steady &= jnp.abs(rises[:, :-1]) > 1e3 * np.finfo(values.dtype).eps * jnp.abs(heights[:, :1])
+    growth = jnp.where(steady, rises[:, :-1], 1) / jnp.where(steady, rises[:, 1:], 4)
+    logs = jnp.log(growth)
+    logs = jnp.where(jnp.abs(logs) < 1e-12, 1e-12, logs)
+    power = logs / np.log(4).item()
+    gains = power / jnp.maximum(1 - power, 1e-3) / -jnp.expm1(-logs)
+    estimates = heights[:, :1] + rises[:, :1] * gains
+    doubt = 3 * jnp.abs(estimates[:, 0] - estimates[:, 1]) / jnp.clip(1 - power[:, 0], 1e-3, 1)
+    doubt += jnp.where(steady.all(1), 0, jnp.abs(rises).max(1))
+    return estimates[:, 0], jnp.where(steady.all(1) & (power.min(1) > 0.999), jnp.inf, doubt)

@@ -1,0 +1,112 @@
+"""Gauss's and Lobatto's rules on [0, 1], and what adaptive methods share."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import legendre
+
+from stochax._core.trees.arrays import AnyArray
+
+Values = Callable[[jax.Array], jax.Array]
+"""Takes flat points with axes (…, coordinate), and gives values with axes (…, output)."""
+
+STAGES = 16
+
+
+class Rule(NamedTuple):
+    """Nodes and weights.
+
+    Attributes:
+        series: Takes values at the nodes to the Legendre series of the polynomial through them.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    series: np.ndarray
+
+    @property
+    def tail(self) -> np.ndarray:
+        """Gives the last four coefficients, whose sizes together bound the error.
+
+        On a smooth function that is far too cautious. But any bolder estimate would miss a small
+        kink that lies on it.
+        """
+        return self.series[-4:]
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """Takes values at the nodes to those of their polynomial at other places."""
+        return legendre.legvander(2 * places - 1, len(self.nodes) - 1) @ self.series
+
+
+@functools.cache
+def rule(count: int, closed: bool = True) -> Rule:
+    """A ``closed`` rule has nodes at both ends, so that no jump can hide between two panels."""
+    inner = np.sort(legendre.Legendre.basis(count - 1).deriv().roots().real)
+    x = np.concatenate([[-1], inner, [1]]) if closed else legendre.leggauss(count)[0]
+    series = np.linalg.inv(legendre.legvander(x, count - 1))
+    return Rule((x + 1) / 2, series[0], series)
+
+
+class Goal(NamedTuple):
+    """When to stop, if that is before rounding does."""
+
+    rtol: AnyArray
+    atol: AnyArray
+
+    def unmet(self, value: AnyArray, error: AnyArray) -> jax.Array:
+        return ~(error <= jnp.maximum(self.atol, self.rtol * jnp.abs(value)))
+
+
+class Sums(NamedTuple):
+    """For each output: the integral, a bound on its error, and the integral of its size."""
+
+    value: AnyArray
+    error: AnyArray
+    size: AnyArray
+
+
+class Found(NamedTuple):
+    """The end of an adaptive run.
+
+    Attributes:
+        invalid: For each output, whether it was NaN or infinite where that matters.
+        stages: The evaluations and the sums after 0, 1, 2, 4, … splits, and zeros beyond the last.
+        mesh: What the method needs to integrate another function on the same nodes, if asked for.
+    """
+
+    sums: Sums
+    invalid: AnyArray
+    evaluations: AnyArray
+    stages: tuple[AnyArray, Sums] | None
+    mesh: AnyArray
+
+
+def finest(eps: float) -> float:
+    """A part is not split once its error is below this share of the whole's size."""
+    return max(4 * eps, eps**0.8)
+
+
+def no_stages(sums: Sums) -> tuple[AnyArray, Sums]:
+    blank = jax.tree.map(lambda x: jnp.zeros((STAGES, *x.shape), x.dtype), sums)
+    return jnp.zeros(STAGES, np.int32), blank
+
+
+def noted(stages: AnyArray, splits: AnyArray, evaluations: AnyArray, sums: Sums) -> AnyArray:
+    """The stages with this moment as the latest of its power of two."""
+    row = jnp.minimum(32 - jax.lax.clz(jnp.asarray(splits, np.int32)), STAGES - 1)
+    return jax.tree.map(lambda old, new: old.at[row].set(new), stages, (evaluations, sums))
+
+
+def masked_sum(part: Callable[[AnyArray], jax.Array], mesh: AnyArray, used: AnyArray) -> jax.Array:
+    """Σ part(row) over the rows that are ``used``, in little memory under ``grad``."""
+    zero = jnp.zeros_like(jax.eval_shape(part, jax.tree.map(lambda x: x[0], mesh)))
+
+    @jax.checkpoint
+    def term(row: AnyArray) -> jax.Array:
+        return jax.lax.cond(row[1], part, lambda _: zero, row[0])
+
+    return jax.lax.map(term, (mesh, used)).sum(0)

@@ -1,0 +1,102 @@
+"""Run a rule on a problem, and attach derivatives to its value."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.compiling.batching import in_groups
+from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.trees.arrays import is_traced
+from stochax.integration._problem import Problem
+from stochax.integration._quadrature import boxes
+from stochax.integration._quadrature.boxes import Boxes
+from stochax.integration._quadrature.line import Line
+from stochax.integration._quadrature.rule import Found, Goal, Values
+from stochax.integration._region import Region
+from stochax.integration._smoothness import smoothly
+
+MOST_DIMENSIONS = 3
+_MOST_EVALUATIONS, _MOST_SCANNED = 2**22, 2**14
+Scheme = Line | Boxes
+
+
+def fewest_evaluations(dimension: int) -> int:
+    return 512 if dimension == 1 else 2 * boxes.NODES[dimension] ** dimension
+
+
+def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) -> Scheme:
+    """Under a trace there may be thousands of integrals, so each gets a shorter scan."""
+    budget = min(budget, _MOST_EVALUATIONS)
+    if region.dimension > 1:
+        return Boxes(budget, region.dimension, not traced)
+    through_zero = is_traced(region) or bool(region.low[0] < 0 < region.high[0])
+    endless = not (region.bounded or is_traced(region))
+    scan = min(budget // (128 if traced else 16), _MOST_SCANNED) * (1 + endless)
+    scan = min(3 * budget // 4, 2**16) if deep else max(scan, min(budget // 3, 512))
+    return Line(budget, scan, through_zero, deep, not traced)
+
+
+@functools.partial(jax.jit, static_argnames=("scheme", "widest", "eps"))
+def solve(problem: Problem, goal: Goal, *, scheme: Scheme, widest: int, eps: float) -> Found:
+    """``widest`` is how many points may be evaluated at once."""
+    region = problem.source
+    function = hoisted(problem.flat_values, region.low)
+    if not problem.guarded:
+        return scheme.adapt(_batched(function, widest), region, goal, eps, False)
+    return _differentiable(scheme, widest, eps, function, region, goal)
+
+
+def _batched(function: Any, widest: int, guarded: bool = False) -> Values:
+    def each(function: Any, rows: jax.Array) -> jax.Array:
+        if len(rows) <= widest or widest >= 4096:
+            return jax.vmap(function)(rows)
+        batches = -(-len(rows) // widest)
+        padded = rows[np.minimum(np.arange(batches * widest), len(rows) - 1)]
+        values = jax.lax.map(jax.vmap(function), padded.reshape(batches, widest, -1))
+        return values.reshape(batches * widest, -1)[: len(rows)]
+
+    def values(points: jax.Array) -> jax.Array:
+        rows = points.reshape(-1, points.shape[-1])
+        found = smoothly("f", each, function, rows) if guarded else each(function, rows)
+
+        return found.reshape(*points.shape[:-1], -1)
+
+    return values
+
+
+def _adapted(scheme: Scheme, widest: int, eps: float, record: bool, *given: Any) -> Found:
+    def adapt(function: Any, region: Region, goal: Goal) -> Found:
+        found = scheme.adapt(_batched(function, widest), region, goal, eps, record)
+        return found._replace(mesh=found.mesh or None)
+
+    return in_groups(adapt)(*jax.lax.stop_gradient(given))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
+def _differentiable(
+    scheme: Scheme, widest: int, eps: float, function: Any, region: Region, goal: Goal
+) -> Found:
+    """The derivative is the same rule's, on the nodes that the function itself has called for."""
+    return _adapted(scheme, widest, eps, False, function, region, goal)
+
+
+@functools.partial(_differentiable.defjvp, symbolic_zeros=True)
+def _(scheme: Scheme, widest: int, eps: float, primals: Any, tangents: Any) -> tuple[Found, Found]:
+    found = _adapted(scheme, widest, eps, True, *primals)
+    leaves, structure = jax.tree.flatten(primals)
+    changes = jax.tree.leaves(tangents)
+    moving = [
+        k for k, x in enumerate(changes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
+    ]
+
+    def on_mesh(*changed: Any) -> Found:
+        given = dict(zip(moving, changed, strict=True))
+        function, region, _ = structure.unflatten(given.get(k, x) for k, x in enumerate(leaves))
+        total = scheme.total(_batched(function, widest, guarded=True), region, found.mesh)
+        value = found.sums.value + jnp.nan_to_num(total - jax.lax.stop_gradient(total))
+        return found._replace(sums=found.sums._replace(value=value), mesh=None)
+
+    return jax.jvp(on_mesh, [leaves[k] for k in moving], [changes[k] for k in moving])

@@ -1,0 +1,112 @@
+"""The equalities and inequalities of ``subject_to``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.auditing.audit import audit
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.calls import ONE_PYTREE, call_traced, check_signature
+from stochax._core.reporting.notices import Notice
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced
+from stochax._core.trees.layout import Layout
+
+
+@dataclasses.dataclass(frozen=True)
+class Zero:
+    """For ``subject_to``: every number that ``function(x, *args)`` returns must be zero.
+
+    >>> circle = sx.optim.Zero(lambda x: x @ x - 2)
+    >>> result = sx.minimize(jnp.sum, [1.0, 0.0], subject_to=[circle])
+    >>> result.x.round(6).tolist(), round(float(result.multipliers[0]), 6)
+    ([-1.0, -1.0], -0.5)
+    """
+
+    function: Callable[..., PyTree]
+
+
+@dataclasses.dataclass(frozen=True)
+class NonNegative:
+    """For ``subject_to``: every number that ``function(x, *args)`` returns must be at least zero.
+
+    Write a ≤ b as ``NonNegative(lambda x: b - a)``.
+    """
+
+    function: Callable[..., PyTree]
+
+
+class Condition(NamedTuple):
+    """One entry of ``subject_to``, frozen. ``layout`` is that of what it returns."""
+
+    name: str
+    function: Frozen
+    equality: bool
+    layout: Layout
+
+
+class Conditions(NamedTuple):
+    """All of them inside a trace, as one function from a position to a vector."""
+
+    function: Callable[[jax.Array], jax.Array]
+    equality: np.ndarray
+
+    @classmethod
+    def of(
+        cls, given: tuple[Condition, ...], point: Callable[..., PyTree], args: PyTree
+    ) -> "Conditions":
+        def function(position: jax.Array) -> jax.Array:
+            parts = [call_traced(each.name, each.function, point(position), args) for each in given]
+            return jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(parts))], dtype=position.dtype)
+
+        sizes = [each.layout.size for each in given]
+        return cls(function, np.repeat([each.equality for each in given], sizes))
+
+    def violation(self, values: AnyArray) -> jax.Array:
+        return jnp.where(self.equality, jnp.abs(values), jnp.maximum(-values, 0))
+
+
+def read_conditions(
+    subject_to: Any, point: PyTree, args: tuple[Any, ...]
+) -> tuple[tuple[Condition, ...], tuple[Notice, ...]]:
+    """The checked conditions, and what their audits found."""
+    given = [subject_to] if isinstance(subject_to, Zero | NonNegative) else subject_to or []
+    if not (
+        isinstance(given, list | tuple) and all(isinstance(x, Zero | NonNegative) for x in given)
+    ):
+        raise TypeError(
+            "subject_to must be a list such as [sx.optim.Zero(g), sx.optim.NonNegative(h)], for "
+            f"g(x, *args) = 0 and h(x, *args) ≥ 0; got {subject_to!r:.60}."
+        )
+    conditions, notices = [], []
+    for index, each in enumerate(given):
+        own = getattr(each.function, "__name__", "<")
+        name = f"subject_to[{index}]" + f" ({own})" * (not own.startswith("<"))
+        check_signature(name, each.function, "x", args=args, advice=ONE_PYTREE)
+        frozen = Frozen(each.function, point, *args)
+        shapes = jax.eval_shape(lambda *own: call_traced(name, frozen, *own), point, args)  # noqa: B023
+        leaves = jax.tree.leaves(shapes)
+        if not sum(x.size for x in leaves) or any(x.dtype.kind != "f" for x in leaves):
+            raise TypeError(
+                f"{name} must return real numbers, not a comparison. For a ≤ b, return b - a."
+            )
+        notices += audit(name, frozen, point, args)
+        if not is_traced(values := jax.tree.leaves(frozen(point, *args))):
+            if not all(np.isfinite(x).all() for x in values):
+                raise ValueError(
+                    f"{name} is NaN or infinite at the start. Start where it is finite."
+                )
+        conditions.append(Condition(name, frozen, isinstance(each, Zero), Layout.of(shapes)))
+    return tuple(conditions), tuple(notices)
+
+
+def entry_names(conditions: tuple[tuple[str, Layout], ...]) -> list[str]:
+    """A name for each number that the conditions return."""
+    return [
+        name if layout.size == 1 else f"{name} at {layout.label(k).removeprefix('x')}"
+        for name, layout in conditions
+        for k in range(layout.size)
+    ]

@@ -1,0 +1,230 @@
+"""Behind the three verbs: check the call, run the method, and judge the end."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from stochax._core.auditing.audit import audit, why_not_finite
+from stochax._core.compiling.cache import compile_once, user_code
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.calls import ONE_PYTREE, check_signature, gradient_fault
+from stochax._core.inputs.checks import check_count, check_number
+from stochax._core.inputs.keys import key_words
+from stochax._core.inputs.values import as_args, as_point
+from stochax._core.reporting.notices import issue
+from stochax._core.reporting.words import abridged, listing
+from stochax._core.running.machine import check_memory
+from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, is_transforming
+from stochax._core.trees.layout import Layout, describe_path
+from stochax._core.trees.settings import usual_settings
+from stochax._model.space import Space
+from stochax.optim._box import Box, check_reading
+from stochax.optim._conditions import NonNegative, Zero, read_conditions
+from stochax.optim._covariance import is_determined_in_float64
+from stochax.optim._descent import Descent
+from stochax.optim._methods.gauss_newton import LevenbergMarquardt
+from stochax.optim._methods.lagrangian import Lagrangian
+from stochax.optim._methods.lbfgs import LBFGS
+from stochax.optim._methods.newton import Newton
+from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, check_optimiser
+from stochax.optim._problem import Form, Inputs, point_at
+from stochax.optim._result import About, LeastSquaresSolution, Solution
+from stochax.optim._solver import Outcome, Solver, whole_run
+from stochax.optim._squares import Loss
+from stochax.optim._status import Status
+from stochax.optim._stopping import Tolerance
+
+_TRAIL_SIZE = 2**18
+"""Numbers that the trail of one chunk may hold."""
+
+
+class Region(NamedTuple):
+    """Where the solution may lie, as the user gave it."""
+
+    bounds: Any
+    constraints: PyTree
+    subject_to: Any
+
+
+class Limits(NamedTuple):
+    """How long to go on, and what to keep and show on the way."""
+
+    max_evaluations: Any
+    max_steps: Any
+    tolerance: Any
+    path: Any
+    progress: Any
+
+
+@usual_settings()
+def solve(
+    function: Callable[..., Any],
+    init: PyTree,
+    args: Any,
+    method: Any,
+    key: Any,
+    region: Region,
+    limits: Limits,
+    *,
+    sign: int = 1,
+    likelihood: Any = False,
+    loss: Loss | None = None,
+    noise: AnyArray = None,
+) -> Any:
+    name, args = "f" if loss is None else "residuals", as_args(args)
+    check_signature(name, function, "x", args=args, advice=ONE_PYTREE)
+    if not isinstance(likelihood, bool):
+        raise TypeError(f"stderr must be True or False; got {likelihood!r:.60}.")
+    method, title = _chosen(method, bool(region.subject_to), loss is not None, key)
+    bar, (max_evaluations, max_steps, tolerance, path, _) = Progress(limits.progress), limits
+
+    point = as_point("init", init, method._integers(as_point("init", init, True), args))
+    layout = free = Layout.of(point)
+    start, box, space = layout.ravel(point), Box.of(region.bounds, layout), None
+    box.check_start(start, layout)
+    slips = check_reading(region.bounds, start)
+    if region.constraints is not None:
+        _check_kind(region.constraints)
+        space = Space.of("init", point, region.constraints)
+        start, box, free = space.checked_position("init", point), box.freed(space), space.free
+    function = Frozen(function, point, *args)
+    conditions, found = read_conditions(region.subject_to, point, args)
+    slips = (*audit(name, function, point, args), *found, *slips)
+    if likelihood:
+        check_memory(
+            64 * free.size**2, f"The covariance of {free.size:,} parameters", "Leave stderr out."
+        )
+
+    last = likelihood or loss is not None  # the covariance takes an evaluation
+    if max_evaluations is None:
+        max_evaluations = method._default_budget(free.size)
+    evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + last)
+    steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
+    if not (tolerance is None or isinstance(tolerance, Tolerance)):
+        tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
+    named = tuple((each.name, each.layout) for each in conditions)
+    about = About(title, layout, tuple(layout.order_in(init)), slips, free, named)
+    method = method._prepare(free, start, evaluations - last)
+
+    budget, words = (
+        Effort(np.int32(evaluations), np.int32(steps)),
+        key_words(0 if key is None else key),
+    )
+    inputs = Inputs(start, box, args, words, budget, tolerance, loss, noise, space)
+    traced = is_transforming()
+    form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
+    code = user_code(method, functools.partial(whole_run, function, form), inputs)
+    solver = compile_once(Solver, function, method, inputs, code, form=form, traced=traced)
+    if traced:
+        outcome = solver.whole(jax.tree.leaves(method), inputs)
+        result = _result(outcome, outcome.tally.trail, form, space, about)
+        issue(result.warnings)  # under vmap or grad, this solve may depend on nothing traced
+        return result
+
+    with bar:
+        outcome, trail = solver.in_chunks(jax.tree.leaves(method), inputs, bar)
+    confounded = np.asarray(outcome.findings.get("confounded", False))
+    if confounded.sum() > 1 and not (outcome.findings.get("strict") or space or conditions):
+        outcome.findings["blurred"] = is_determined_in_float64(
+            function, outcome.x, args, confounded
+        )
+    result = _result(outcome, trail, form, space, about)
+    if result.status is Status.NOT_FINITE and "gradient" in outcome.findings:
+        raise ValueError(_start_fault(function, outcome, form, args))
+    issue(result.warnings)
+    return result
+
+
+def _check_kind(constraints: PyTree) -> None:
+    """In SciPy, the same word means what ``subject_to`` does here."""
+    for leaf in jax.tree.leaves(constraints):
+        if isinstance(leaf, Zero | NonNegative | str) or type(leaf).__module__.startswith("scipy"):
+            raise TypeError(
+                "constraints is for the sets of sx.constraints, such as positive. Pass equalities "
+                "and inequalities as subject_to=[sx.optim.Zero(g), sx.optim.NonNegative(h)]."
+            )
+
+
+def _chosen(method: Any, constrained: bool, fitting: bool, key: Any) -> tuple[Optimiser, str]:
+    """The method to run, and its name for the result."""
+    if method is None:
+        method = Newton() if constrained else LevenbergMarquardt() if fitting else LBFGS()
+    check_optimiser(method, fitting=fitting, key=key)
+    name = type(method).__name__
+    if not constrained:
+        return method, name
+    if not isinstance(method, Descent) or method._needs_jacobian:
+        raise TypeError(
+            f"{name} cannot obey subject_to. Leave `method` out, or use sx.optim.LBFGS()."
+        )
+    return Lagrangian(method), f"{name} on an augmented Lagrangian"
+
+
+def _room(path: Any, max_steps: int | None, traced: bool, layout: Layout) -> int:
+    """How many iterates the compiled loop must hold."""
+    if not isinstance(path, bool):
+        raise TypeError(f"path must be True or False; got {path!r:.60}.")
+    if not (path and traced):
+        return path * int(np.clip(_TRAIL_SIZE // layout.size, 2, 512))
+    if max_steps is None:
+        raise ValueError("Under jit, vmap or grad, path=True needs max_steps, to know its length.")
+    needed = (max_steps + 1) * layout.size * layout.dtype.itemsize
+    check_memory(needed, f"A path of {max_steps:,} steps", "Lower max_steps.")
+    return int(max_steps) + 1
+
+
+def _result(
+    outcome: Outcome, trail: AnyArray, form: Form, space: Space | None, about: About
+) -> Solution:
+    points = functools.partial(point_at, form.layout, space)
+
+    def count(number: AnyArray) -> AnyArray:
+        return number if is_traced(number) else int(number)
+
+    tally, findings = outcome.tally, dict(outcome.findings)
+    population = findings.pop("population", None)
+    if space and population is not None:
+        population = points(form.layout.ravel(population))
+    findings.pop("gradient", None)
+    return (LeastSquaresSolution if "chi_square" in findings else Solution)(
+        outcome.x,
+        outcome.value,
+        count(tally.evaluations),
+        count(tally.steps),
+        points(trail[:, :-1]) if form.room else None,
+        form.sign * trail[:, -1] if form.room else None,
+        population,
+        tally.status,
+        findings,
+        about,
+    )
+
+
+def _start_fault(function: Frozen, outcome: Outcome, form: Form, args: PyTree) -> str:
+    places, value = form.layout.expressions("init"), float(outcome.value)
+    if np.isfinite(value):
+        gradient = np.asarray(outcome.findings["gradient"])
+        leaves = np.unique(form.layout.leaf_at(np.flatnonzero(~np.isfinite(gradient))))
+        return gradient_fault(gradient, listing(places[leaf] for leaf in leaves), "the value", args)
+    pairs = zip(places, jax.tree.leaves(outcome.x), strict=True)
+    values = listing([f"{place} = {abridged(np.asarray(leaf))}" for place, leaf in pairs], limit=6)
+    subject = "f" if form.name == "f" else "The sum of squared residuals"
+    which = "" if form.name == "f" else _faulty_residuals(function(outcome.x, *args))
+    cause = why_not_finite(form.name, function, outcome.x, args)
+    usual = "Start where it is finite, and declare each parameter's limits in `bounds`."
+    return f"{subject} is {value} at the start, where {values}.{which} {cause or usual}"
+
+
+def _faulty_residuals(residuals: PyTree) -> str:
+    faulty = [
+        f"{describe_path('residuals', path)}{index.tolist() or ''} is {np.asarray(leaf)[*index]}"
+        for path, leaf in jax.tree.leaves_with_path(residuals)
+        for index in np.argwhere(~np.isfinite(leaf))
+    ]
+    return (
+        f" There {listing(faulty)}." if faulty else " Each is finite, but their squares overflow."
+    )

@@ -1,0 +1,115 @@
+"""Carry a covariance through a function, to first order."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.auditing.binding import Bound, bind
+from stochax._core.inputs.checks import check_number
+from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
+from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.table import Rows, to_precision
+from stochax._core.trees.arrays import AnyArray, PyTree, dot, is_traced
+from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import record, static
+
+
+def carried(jacobian: jax.Array, covariance: jax.Array, diagonal: bool = False) -> jax.Array:
+    """J·C·Jᵀ, or its diagonal. What depends on an entry of unknown variance inherits that."""
+    variances = jnp.diag(covariance)
+    own = jnp.where(jacobian != 0, jnp.where(jnp.isfinite(variances), 0, variances), 0).sum(1)
+    half = dot(jacobian, jnp.where(jnp.isfinite(covariance), covariance, 0))
+    if diagonal:
+        return jnp.maximum((half * jacobian).sum(1), 0) + own
+    unknown = ~jnp.isfinite(own)
+    result = jnp.where(unknown | unknown[:, None], jnp.nan, dot(half, jacobian.T))
+    return jnp.where(jnp.diag(unknown), own, result)
+
+
+@record
+class Propagated(Shown):
+    """A function of fitted parameters, with its uncertainty. Print it. It is a pytree.
+
+    Attributes:
+        value: The function at the solution, in the structure that it returns.
+        stderr: The standard error of each number, by the delta method.
+        warnings: Those of the fit.
+    """
+
+    value: PyTree
+    stderr: PyTree
+    _freedom: AnyArray
+    _level: float = static()
+    _notices: tuple[Notice, ...] = static()
+
+    @property
+    def interval(self) -> tuple[PyTree, PyTree]:
+        """``(low, high)`` for each number: for a curve, its confidence band. Read it outside jit."""
+        from scipy.special import stdtrit
+
+        reach = np.asarray(stdtrit(self._freedom, (1 + self._level) / 2))
+
+        def end(sign: int) -> PyTree:
+            def one(value: AnyArray, error: AnyArray) -> AnyArray:
+                factor = reach.reshape(reach.shape + (1,) * (np.ndim(value) - reach.ndim))
+                return value + sign * factor.astype(value.dtype) * error
+
+            return jax.tree.map(one, self.value, self.stderr)
+
+        return end(-1), end(1)
+
+    def _columns(self) -> tuple[Layout, dict[str, np.ndarray]]:
+        trees, layout = (self.value, self.stderr, *self.interval), Layout.of(self.value)
+        flat = [layout.ravel(jax.tree.map(np.asarray, tree)) for tree in trees]
+        return layout, dict(zip(["value", "stderr", "low", "high"], flat, strict=True))
+
+    def to_pandas(self) -> Any:
+        """The printed table as a ``DataFrame``."""
+        layout, columns = self._columns()
+        return table_for_pandas(np.arange(layout.size), layout.label, columns)
+
+    def _headline(self) -> str:
+        return f"Derived from a fit, with {100 * self._level:g}% intervals."
+
+    def _rows(self) -> Rows:
+        layout, columns = self._columns()
+
+        def cells(entries: np.ndarray) -> dict[str, list[str]]:
+            errors = columns["stderr"][entries].tolist()
+            return {
+                n: [*map(to_precision, x[entries].tolist(), errors)] for n, x in columns.items()
+            }
+
+        return first_rows(np.arange(layout.size), layout.label, cells)
+
+    def _printable(self) -> bool:
+        return holds_numbers(self)
+
+    __repr__ = Shown.__repr__
+
+
+def propagate(
+    solution: Any, function: Callable[..., PyTree], args: Any, level: float, freedom: AnyArray
+) -> Propagated:
+    """``freedom`` is that of the noise's estimate, and infinite if there is none."""
+    if np.ndim(solution._status):
+        raise ValueError("This is a batch of fits. Call derive inside the function that vmap maps.")
+    level, covariance = check_number("level", level, 0, 1), solution.covariance
+    bound = bind("function", function, solution.x, args)
+    found = _linearised(bound, solution.x, covariance)
+    found = found if is_traced(found) else jax.tree.map(lambda x: np.asarray(x)[()], found)
+    return Propagated(*found, freedom, level, (*solution._notices, *bound.notices))
+
+
+@jax.jit
+def _linearised(function: Bound, x: PyTree, covariance: jax.Array) -> tuple[PyTree, PyTree]:
+    value, layout = function(x), Layout.of(x)
+    leaves = jax.tree.leaves(value)
+    if not leaves or any(jnp.result_type(leaf).kind != "f" for leaf in leaves):
+        raise TypeError("function must return real numbers, or a pytree of them.")
+    output = Layout.of(value)
+    jacobian = jax.jacfwd(lambda z: output.ravel(function(layout.unravel(z))))(layout.ravel(x))
+    return value, output.unravel(jnp.sqrt(carried(jacobian, covariance, diagonal=True)))
