@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 from stochax.integration._methods import Method
 
-PILOT_ROUNDS, TRIAL_ROUNDS = 14, 4
+PILOT_ROUNDS, TRIAL_ROUNDS = 15, 4
 _STREAMS, _STREAMS_TO_TOLERANCE = 8, 16
 """A rule to stop favours intervals that are short by chance, unless many streams steady them."""
-_MOST_IN_ROUND = 2**14
+_MOST_IN_ROUND, _FEW_AXES = 2**14, 6
 
 
 class Division(NamedTuple):
@@ -40,24 +40,17 @@ def divide(
         width: The numbers that a pilot keeps for each point.
         open_ended: Whether the run may stop at any power of two, on reaching a tolerance.
     """
-    whole, n = (n if spent < n // 6 else n - spent), n - spent
+    # A little that is spent takes away a net or two, which costs less than halving them all.
+    whole, n = (n if spent < n // 8 else n - spent), n - spent
     least = 2048 if method._adapts else 256 if method.control else 16 if method._quasi else 2
     if n < max(least, 4 * method.antithetic):
         least = max(least, 4)
         raise ValueError(f"n must be at least {least} for this method; got {n}. Raise it.")
     most = 1024 if open_ended else max(min(_MOST_IN_ROUND, 2**22 // width), 256)
-    size = (
-        _power_below(
-            min(
-                whole // (128 if method._chooses and whole >= 2**16 else 64)
-                if method._adapts
-                else n // 16,
-                most,
-            )
-        )
-        if _rounds(method)
-        else 0
-    )
+    # With few axes and no peaks a map is soon learned, and half of its pilot buys another net.
+    brief = method._chooses and width <= _FEW_AXES and whole >= 2**16 and spent <= whole // 128
+    size = whole // (128 if brief else 64) if method._adapts else n // 16
+    size = _power_below(min(size, most)) if _rounds(method) else 0
     rest, pair = n - size * _rounds(method), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
     widest = max(min(widest, 512) if open_ended else widest, 2)

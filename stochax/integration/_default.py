@@ -103,25 +103,26 @@ def _better(ruled: Estimate, sampled: Estimate, eps: float, any_width: bool = Fa
 
 
 def _by_points(job: Job, n: int) -> Estimate:
-    problem, method = job.problem, random_method(job, n - job.spent)
-    region, scalar = problem.source, job.layout.size == 1 and job.layout.continuous
-    if (
-        isinstance(method, Automatic)
-        and isinstance(region, Region)
-        and scalar
-        and not is_transforming()
-    ):
-        if 1 < region.dimension <= _MOST_TO_SEARCH and n - job.spent >= _LEAST_TO_SEARCH:
-            found = fitted_mixture(problem, job.words, n - job.spent, job.widest)
-            job = job.after(found.evaluations)
-            if found.mixture is not None:
-                weighed = replace(problem, source=Law.of("proposal", found.mixture), target=region)
-                job = job._replace(problem=weighed, notices=job.notices + found.notices)
-                return job.sampled(Sobol(), n, found.title)
+    problem, method = job.problem, _random_method(job, n - job.spent)
+    if isinstance(method, Automatic) and _may_search(job, n - job.spent):
+        found = fitted_mixture(problem, job.words, n - job.spent, job.widest)
+        job = job.after(found.evaluations)
+        if found.mixture is not None:
+            source = Law.of("proposal", found.mixture)
+            weighed = replace(problem, source=source, target=problem.source)
+            job = job._replace(problem=weighed, notices=job.notices + found.notices)
+            return job.sampled(Sobol(), n, found.title)
     return job.sampled(method, n)
 
 
-def random_method(job: Job, n: int) -> Method:
+def _may_search(job: Job, n: int) -> bool:
+    """Peaks are sought from the host, for one real output over a box."""
+    region, scalar = job.problem.source, job.layout.size == 1 and job.layout.continuous
+    suits = isinstance(region, Region) and scalar and 1 < region.dimension <= _MOST_TO_SEARCH
+    return suits and n >= _LEAST_TO_SEARCH and not is_transforming()
+
+
+def _random_method(job: Job, n: int) -> Method:
     problem = job.problem
     if problem.target is not None:
         return SelfNormalized() if isinstance(problem.target, Bound) else Importance()

@@ -61,7 +61,7 @@ class Estimate(Shown):
 
     @property
     def num_evaluations(self) -> Any:
-        """The calls of the function, with those of any pilot. Of a batch, the most that one took."""
+        """The calls of the function, with any pilot's. Of a batch, the most that one took."""
         ruled = self._findings.get("rule_evaluations", 0)
         return self._about.evaluations + (ruled if is_traced(ruled) else int(np.max(ruled)))
 
@@ -116,7 +116,7 @@ class Estimate(Shown):
         for code, outputs, message, counts in faults:
             outputs = outputs & counts
             named = outputs.shape[-1] > 1
-            indices = np.flatnonzero(outputs.reshape(-1, size).any(0)) if named else []
+            indices: Any = np.flatnonzero(outputs.reshape(-1, size).any(0)) if named else []
             names = listing([*map(self._label, indices[:3]), *indices[3:]])
             yield code, outputs.any(-1), (f"For {names}: " if named else "") + message
 
@@ -177,7 +177,8 @@ class Estimate(Shown):
         method, found = self._about.method, self._findings
         work = counted(self.num_evaluations, "evaluation")
         if np.ndim(found["ess"]):
-            return f"{counted(np.size(found['ess']), 'estimate')}, each from {'up to ' * ('ruled' in found)}{work}."
+            work = f"up to {work}" if "ruled" in found else work
+            return f"{counted(np.size(found['ess']), 'estimate')}, each from {work}."
         if found.get("ruled"):
             return f"Quadrature: {work}."
         name = type(method).__name__

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from stochax._core.compiling.batching import batch_size
-from stochax._core.inputs.checks import require_concrete
 from stochax._core.reporting.notices import Notice
 from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
@@ -57,8 +56,6 @@ class Job(NamedTuple):
 
     def sampled(self, method: Method, n: int, title: str = "") -> Estimate:
         """From random points, up to ``n`` evaluations in all."""
-        if self.tolerance:
-            require_concrete("An integral by random points with rtol or atol", "a fixed n")
         problem, traced = self.problem, is_transforming()
         width = max(problem.source.dimension or 1, self.layout.size)
         division, blocks = divide(n, self.spent, method, self.widest, width, bool(self.tolerance))

@@ -94,7 +94,7 @@ class Vegas(_Mean):
 
 @method
 class Automatic(Vegas):
-    """The usual default: Sobol points, with the map and antithetic pairs where a trial favours them."""
+    """Sobol points, with the map and antithetic pairs where a trial favours them."""
 
     _chooses: ClassVar[bool] = True
 

@@ -83,7 +83,7 @@ def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tu
         stream = turn * _NETS + jnp.where(trial, place // length // 2, 0)
         unit = scrambled(points[ranks], table, stream, problem.dtype)
         unit = unit.mirrored(trial & (place // length % 2 == 1))
-        used = select(trial & (turn % 2 == 1), plain, learned)
+        used = select(trial & ((turn - lessons) % 2 == 1), plain, learned)
         values = _in_blocks(problem, used, unit, key, division.block)[outputs]
 
         shares = _relative(values)

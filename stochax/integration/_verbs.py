@@ -8,7 +8,7 @@ import numpy as np
 
 from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.sealing import Sealed
-from stochax._core.inputs.checks import check_count, check_number
+from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.limits import as_box
 from stochax._core.inputs.values import as_point
@@ -187,6 +187,8 @@ def _estimate(
 def _tolerance(settings: _Settings) -> tuple[float, float] | None:
     if settings.rtol is None and settings.atol is None:
         return None
+    if not isinstance(settings.method, Quadrature):
+        require_concrete("An integral with rtol or atol", "a fixed n, or Quadrature()")
     rtol = check_number("rtol", settings.rtol or 0, closed=True)
     atol = check_number("atol", settings.atol or 0, closed=True)
     if not (rtol or atol):
@@ -223,8 +225,8 @@ def _check_fit(method: Method, problem: Problem, layout: Layout, n: int) -> None
     if isinstance(method, Quadrature):
         if not isinstance(problem.source, Region) or dimension > MOST_DIMENSIONS:
             raise ValueError(
-                "Quadrature is for sx.integrate in one to three dimensions, with no proposal. Leave "
-                "`method` out, and pass a key."
+                "Quadrature is for sx.integrate in one to three dimensions, with no proposal. "
+                "Leave `method` out, and pass a key."
             )
         if n < (least := fewest_evaluations(dimension)):
             raise ValueError(f"n must be at least {least} for Quadrature here; got {n}. Raise it.")

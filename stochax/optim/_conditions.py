@@ -81,7 +81,8 @@ def read_conditions(
             "subject_to must be a list such as [sx.optim.Zero(g), sx.optim.NonNegative(h)], for "
             f"g(x, *args) = 0 and h(x, *args) ≥ 0; got {subject_to!r:.60}."
         )
-    conditions, notices = [], []
+    conditions: list[Condition] = []
+    notices: list[Notice] = []
     for index, each in enumerate(given):
         own = getattr(each.function, "__name__", "<")
         name = f"subject_to[{index}]" + f" ({own})" * (not own.startswith("<"))
@@ -94,11 +95,9 @@ def read_conditions(
                 f"{name} must return real numbers, not a comparison. For a ≤ b, return b - a."
             )
         notices += audit(name, frozen, point, args)
-        if not is_traced(values := jax.tree.leaves(frozen(point, *args))):
-            if not all(np.isfinite(x).all() for x in values):
-                raise ValueError(
-                    f"{name} is NaN or infinite at the start. Start where it is finite."
-                )
+        values = jax.tree.leaves(frozen(point, *args))
+        if not (is_traced(values) or all(np.isfinite(x).all() for x in values)):
+            raise ValueError(f"{name} is NaN or infinite at the start. Start where it is finite.")
         conditions.append(Condition(name, frozen, isinstance(each, Zero), Layout.of(shapes)))
     return tuple(conditions), tuple(notices)
 

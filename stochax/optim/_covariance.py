@@ -103,7 +103,7 @@ def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.
 def _inverse_on(
     rows: jax.Array, lengths: jax.Array, varies: jax.Array, normals: AnyArray, eps: float
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The pseudo-inverse of rows·rowsᵀ on the allowed moves, the entries it misses, and its rank."""
+    """The pseudo-inverse of rows·rowsᵀ on the allowed moves, what it misses, and its rank."""
     if normals is None:
         inverse, null = _inverse_gram(rows, eps)
         return inverse, jnp.diag(null) > eps**0.5, len(rows) - jnp.round(jnp.trace(null))

@@ -47,7 +47,7 @@ class Propagated(Shown):
 
     @property
     def interval(self) -> tuple[PyTree, PyTree]:
-        """``(low, high)`` for each number: for a curve, its confidence band. Read it outside jit."""
+        """``(low, high)`` for each number: for a curve, its band. Read it outside ``jit``."""
         from scipy.special import stdtrit
 
         reach = np.asarray(stdtrit(self._freedom, (1 + self._level) / 2))
@@ -101,7 +101,7 @@ def propagate(
     bound = bind("function", function, solution.x, args)
     found = _linearised(bound, solution.x, covariance)
     found = found if is_traced(found) else jax.tree.map(lambda x: np.asarray(x)[()], found)
-    return Propagated(*found, freedom, level, (*solution._notices, *bound.notices))
+    return Propagated(found[0], found[1], freedom, level, (*solution._notices, *bound.notices))
 
 
 @jax.jit

@@ -86,7 +86,7 @@ class Solution(Shown):
         Each is the rate at which the optimum would worsen, if the zero in its condition rose.
         """
         layouts = [layout for _, layout in self._about.conditions]
-        flat = self._findings.get("multipliers")
+        flat: Any = self._findings.get("multipliers")
         flat = flat if flat is None or is_traced(flat) else np.asarray(flat)
         edges = np.cumsum([0, *(layout.size for layout in layouts)])
         return [x.unravel(flat[..., edges[k] : edges[k + 1]]) for k, x in enumerate(layouts)]
@@ -241,7 +241,8 @@ class LeastSquaresSolution(Solution):
 
     def _report(self) -> list[str]:
         freedom, count = self.degrees_of_freedom, counted(self.num_residuals, "residual")
-        text = f"χ² is {self.chi_square:.5g}, from {count} with {counted(freedom, 'degree')} of freedom"
+        degrees = counted(freedom, "degree")
+        text = f"χ² is {self.chi_square:.5g}, from {count} with {degrees} of freedom"
         text += f"; reduced, it is {self.chi_square / freedom:.4g}." if freedom > 0 else "."
         return [text, *super()._report()]
 

@@ -24,7 +24,7 @@ def convergence(result: Any, names: Names = None, *, truth: Any = None, axes: An
         truth: A known value to draw as a line, or one for each panel.
         axes: As for `trace`.
 
-    >>> estimate = sx.integrate(jnp.sin, 0, np.pi, key=0, n=10**6)
+    >>> estimate = sx.integrate(jnp.sin, 0, np.pi, key=0, n=10**6, method=sx.integration.Sobol())
     >>> sx.plot.convergence(estimate, truth=2).axes[0].get_xlabel()
     'evaluations'
     """

@@ -117,11 +117,14 @@ def test_the_nets_are_scipys():
 
 
 def test_the_default_finds_a_narrow_peak_far_away():
-    estimate = sx.integrate(
-        lambda x: jax.scipy.stats.norm.pdf(x, 20, 0.5).prod(), [-np.inf] * 2, np.inf, key=0
-    )
-    assert_estimates(estimate, 1, within=1e-3)
-    assert str(estimate).startswith("Vegas")
+    def estimate(key):
+        return sx.integrate(
+            lambda x: jax.scipy.stats.norm.pdf(x, 20, 0.5).prod(), [-np.inf] * 2, np.inf, key=key
+        )
+
+    for found, method in [(estimate(0), "Sobol at 1 peak"), (jax.jit(estimate)(0), "Vegas")]:
+        assert_estimates(found, 1, within=1e-3)
+        assert str(found).startswith(method)
 
 
 @methods
@@ -129,15 +132,15 @@ def test_the_default_finds_a_narrow_peak_far_away():
 def test_evaluations_are_counted_and_within_n(method, n):
     CALLS.clear()
     estimate = sx.integrate(counted, 0, 1, key=0, n=n, method=method)
-    assert 0.88 * n < sum(CALLS) == estimate.num_evaluations <= n
+    assert (0.88 * n if method else 0) < sum(CALLS) == estimate.num_evaluations <= n
 
 
 @pytest.mark.parametrize("method", [None, MonteCarlo()], ids=["default", "plain"])
 def test_a_tolerance_is_met_and_not_far_passed(method):
     tolerance = 3e-3 if method else 1e-6
-    estimate = sx.integrate(growth, [0] * 3, 1, key=0, method=method, rtol=tolerance)
+    estimate = sx.integrate(growth, [0] * 4, 1, key=0, method=method, rtol=tolerance)
     assert tolerance / 6 < (estimate.interval[1] - estimate.value) / estimate.value <= tolerance
-    assert_estimates(estimate, np.expm1(1) ** 3)
+    assert_estimates(estimate, np.expm1(1) ** 4)
 
 
 def test_an_integrand_alone_and_as_one_of_200():

@@ -30,7 +30,7 @@ _GRAIN, _BACKGROUND = 256, 8
 _FOUND_ONCE = Notice(
     "found_once",
     "The search found one of the integrand's peaks from a single start, so it may have missed "
-    "others. Narrow the limits, pass a proposal that covers all peaks, or compare with another key.",
+    "others. Narrow the limits, pass a proposal that covers all peaks, or try another key.",
 )
 
 
@@ -55,7 +55,7 @@ def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
 
 
 def fitted_mixture(problem: Problem, words: AnyArray, n: int, widest: int) -> Fitted:
-    """It spends about a hundredth of ``n`` to see if there are peaks, and an eighth if there are."""
+    """It spends a hundredth of ``n`` to see if there are peaks, and about a tenth if so."""
     rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
     count = min(_GLANCE, 1 << (n // 100).bit_length() - 1)
 
@@ -143,7 +143,7 @@ def _best_shares(
 
 
 def _is_alone(ratios: np.ndarray, parts: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Which peaks have points that no component with a share would cover, however light they are."""
+    """Which peaks, however light, have points that no component with a share would cover."""
     uncovered = weights / (ratios @ parts / _GRAIN) > 10
     return np.isin(np.arange(count), ratios[uncovered, :count].argmax(1))
 

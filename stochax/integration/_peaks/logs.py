@@ -1,6 +1,6 @@
 """Evaluate log|f| from the jaxpr of f, without ever forming an exponential.
 
-Far from a narrow peak, f underflows to zero and has no gradient. Its logarithm still points the way.
+Far from a narrow peak, f underflows to zero and has no gradient. Its logarithm still has one.
 Terms of a sum are taken to be positive, which is enough for a search.
 """
 

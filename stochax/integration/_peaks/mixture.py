@@ -58,8 +58,10 @@ class Mixture:
         x = self.centres[own]
         for index, uniform in enumerate(rng.random((self.layout.size, len(own)))):
             columns = self.factors[own, :, index]
-            ends = np.array([[self.lower[index]], [self.upper[index]]]) - x[:, index]
-            x += columns * _truncated(*ends / columns[:, index], uniform, 1 - uniform)[:, None]
+            low, high = (
+                (end[index] - x[:, index]) / columns[:, index] for end in (self.lower, self.upper)
+            )
+            x += columns * _truncated(low, high, uniform, 1 - uniform)[:, None]
         return np.clip(x, self.lower, self.upper)
 
     def sample(self, key: Key, shape: Shape) -> PyTree:

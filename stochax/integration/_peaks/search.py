@@ -61,7 +61,7 @@ def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks,
     def expanded(x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
         given = x.astype(region.low.dtype), choices[rows].astype(np.uint32)
         found = in_batches(functools.partial(_expansions, problem), given, batch)
-        return _newton(*(part.astype(float) for part in found), widths)
+        return _newton(widths, *(part.astype(float) for part in found))
 
     x, rows = starts.astype(float), np.arange(len(starts))
     (values, moves, gains, roots), spent = expanded(x, rows), -(-len(x) // batch) * batch
@@ -82,14 +82,16 @@ def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks,
     # Beyond a wall the centre may lie outside, but not so far that floats lose the part inside.
     ended = np.isfinite(values) & (gains < 8 + x.shape[1]) & (values > -1e20)
     centres = x + moves / np.maximum(np.sqrt(2 * gains / (9 + x.shape[1])), 1)[:, None]
-    log_masses = values + np.linalg.slogdet(roots)[1]
+    log_volumes = np.linalg.slogdet(roots)[1]
+    ended &= log_volumes < np.log(widths).sum() - 1  # a plateau is no peak
+    log_masses = values + log_volumes
     return _distinct(centres[ended], roots[ended], log_masses[ended], gains[ended]), spent
 
 
 def _newton(
-    values: np.ndarray, gradients: np.ndarray, hessians: np.ndarray, widths: np.ndarray
+    widths: np.ndarray, values: np.ndarray, gradients: np.ndarray, hessians: np.ndarray
 ) -> list[np.ndarray]:
-    """The values, Newton's moves and their gains, and roots of covariances no wider than the box."""
+    """The values, Newton's moves and their gains, and roots of covariances that fit the box."""
     sound = np.isfinite(values) & np.isfinite(gradients).all(1) & np.isfinite(hessians).all((1, 2))
     bends = np.where(sound[:, None, None], -hessians * widths * widths[:, None], 0)
     curvatures, vectors = np.linalg.eigh(bends)
@@ -103,7 +105,9 @@ def _distinct(
     centres: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, gains: np.ndarray
 ) -> Peaks:
     """One for each peak that matters. Laws that are alike in place and in shape are the same."""
-    kept, hits, size = [], [], centres.shape[1]
+    kept: list[int] = []
+    hits: list[int] = []
+    size = centres.shape[1]
     for k in np.lexsort((-log_masses, gains > 10 * _AT_TOP)):
         for place, known in enumerate(kept):
             shift = np.linalg.solve(roots[known], centres[k] - centres[known])

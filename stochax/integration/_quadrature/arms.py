@@ -65,7 +65,7 @@ class Arms(NamedTuple):
         return jnp.minimum(self.length[:, None] * shares, np.finfo(dtype).max)
 
     def nearest(self, first: jax.Array) -> jax.Array:
-        """The least distance that is worth an evaluation: a power of two, so that it adds exactly."""
+        """The least distance worth an evaluation: a power of two, so that it adds exactly."""
         info = np.finfo(first.dtype)
         least = jnp.abs(self.anchor) * info.eps**0.57
         least = jnp.where(self.anchor == 0, jnp.minimum(first, 1) * info.tiny**0.3, least)
@@ -101,7 +101,7 @@ def beyond(arms: Arms, last: jax.Array) -> jax.Array:
 
 
 def remainder(arms: Arms, distances: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The integral beyond each arm's last distance, and its error, which is infinite if it diverges.
+    """The integral beyond each arm's last distance, and its error: infinite if it diverges.
 
     Floats are too coarse beside a limit such as 1 to follow a pole there. So the integrand is taken
     to be A + B·d^(−α), which also covers a logarithm. Far out, 1/d takes the place of d.

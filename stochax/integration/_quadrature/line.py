@@ -93,7 +93,9 @@ class Line(NamedTuple):
         spare = max(min(spare, _MOST_PANELS, 2**20 // len(rim)), _PARTS)
         table = jax.tree.map(lambda x: jnp.pad(x, [(0, spare)] + [(0, 0)] * (x.ndim - 1)), table)
         room = 3 * self._most_splits + 1
-        leaves = Panels(*(jnp.zeros(room, x.dtype) for x in table[:3])) if record else None
+        leaves = (
+            jax.tree.map(lambda x: jnp.zeros(room, x.dtype), Panels(*table[:3])) if record else None
+        )
         stages = (
             noted(no_stages(settled), 0, self._first_cost, _total(table, settled))
             if self.roomy
@@ -281,7 +283,7 @@ def _split(f: Values, arms: Arms, state: _State, urgency: jax.Array) -> _State:
 
 
 def _summed(values: jax.Array, slopes: jax.Array, used: Rule = _CLOSED) -> tuple[Sums, jax.Array]:
-    """The sums of panels, from values with axes (…, node, output), and where several are not finite.
+    """The sums of panels, from values on axes (…, node, output), and where some are not finite.
 
     Those count as zero, since 0·∞ is common far out and beside a pole.
     """

@@ -94,7 +94,9 @@ def _(scheme: Scheme, widest: int, eps: float, primals: Any, tangents: Any) -> t
 
     def on_mesh(*changed: Any) -> Found:
         given = dict(zip(moving, changed, strict=True))
-        function, region, _ = structure.unflatten(given.get(k, x) for k, x in enumerate(leaves))
+        function, region, _ = jax.tree.unflatten(
+            structure, [given.get(k, x) for k, x in enumerate(leaves)]
+        )
         total = scheme.total(_batched(function, widest, guarded=True), region, found.mesh)
         value = found.sums.value + jnp.nan_to_num(total - jax.lax.stop_gradient(total))
         return found._replace(sums=found.sums._replace(value=value), mesh=None)

@@ -1,15 +1,14 @@
 """The augmented Lagrangian method, which lets any descent obey ``subject_to``.
 
-Each round minimises f − λ·c + ½ρc² (Rockafellar's form for inequalities), moves λ by −ρc, and raises
-ρ where c has not fallen enough. It then tries to finish with a few Newton steps on the optimality
-conditions, which alone decide on success.
+Each round minimises f − λ·c + ½ρc² (Rockafellar's form for inequalities), moves λ by −ρc, and
+raises ρ where c has not fallen enough. It then tries to finish with a few Newton steps on the
+optimality conditions, which alone decide on success.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, dot, select
@@ -35,9 +34,11 @@ class _State(NamedTuple):
         idle: For how many rounds the gaps have not closed.
         strength: How much the objective changes about the start.
         leeway: The violations beyond which an early round is taken back.
+        reserve: The penalties for a second attempt, or zeros once that has begun.
     """
 
     here: Point
+    first: Point
     multipliers: AnyArray
     penalties: AnyArray
     gaps: AnyArray
@@ -46,6 +47,7 @@ class _State(NamedTuple):
     idle: AnyArray
     strength: AnyArray
     leeway: AnyArray
+    reserve: AnyArray
     tally: Tally
 
 
@@ -74,23 +76,25 @@ class Lagrangian(Optimiser):
         slope, bend = _strengths(at, size)
         steep = jnp.where(steep > 1e-3 * scale, steep, scale)
         penalties = 10 * _positive(slope / scale + bend / steep) / steep
-        leeway = 2 * system.conditions.violation(at.values) + scale / 4
+        leeway = 2 * system.conditions.violation(at.values) + scale / 10
         here = Point(x, at.value, at.gradient, ~task.objective.box.blocks(x, -at.gradient))
         status = first_of((~here.usable(), Status.NOT_FINITE))
         tally = (
             Tally.start(task)._replace(status=status, evaluations=jnp.int32(1)).noted(x, at.value)
         )
         return _State(
-            here,
-            none,
-            penalties,
-            none + jnp.inf,
-            none > 0,
-            0 * x,
-            jnp.int32(0),
-            slope + bend,
-            leeway,
-            tally,
+            here=here,
+            first=here,
+            multipliers=none,
+            penalties=penalties,
+            gaps=none + jnp.inf,
+            violated=none > 0,
+            reach=0 * x,
+            idle=jnp.int32(0),
+            strength=slope + bend,
+            leeway=leeway,
+            reserve=1e4 * penalties,
+            tally=tally,
         )
 
     def _run(self, task: Task, state: _State, pause: Effort) -> _State:
@@ -111,7 +115,8 @@ class Lagrangian(Optimiser):
 
     def _descended(self, task: Task, state: _State) -> Any:
         """The end of the inner method, on the objective with its penalties."""
-        (objective, conditions), (_, multipliers, penalties, *_) = _system(task), state
+        objective, conditions = _system(task)
+        multipliers, penalties = state.multipliers, state.penalties
 
         def penalised(x: jax.Array) -> jax.Array:
             values = conditions.function(x)
@@ -147,6 +152,18 @@ class Lagrangian(Optimiser):
         strayed = (system.conditions.violation(values) > state.leeway) & (state.tally.steps < 3)
         stiffer = jnp.where(ran_off, 100, jnp.where(strayed, 30, 1)) * state.penalties
         again = state._replace(penalties=stiffer, idle=state.idle + ran_off)
+
+        # Before it gives up, it tries once more from the start, and puts feasibility first.
+        anew, infeasible = infeasible & state.reserve.any(), infeasible & ~state.reserve.any()
+        first = again._replace(
+            here=state.first,
+            multipliers=0 * multipliers,
+            penalties=state.reserve,
+            gaps=later.gaps + jnp.inf,
+            idle=0 * state.idle,
+            reserve=0 * state.reserve,
+        )
+        later = select(anew, first, later)
 
         steps, done = state.tally.steps + 1, done & ~ran_off
         status = first_of(
