@@ -90,7 +90,7 @@ def _better(ruled: Estimate, sampled: Estimate, eps: float, any_width: bool = Fa
         return jax.tree.map(lambda a, b: xp.where(chosen, a, b)[()], first, second)
 
     findings = found | sampled._findings | {"ruled": chosen}
-    if xp is np:  # the points' count already has the rule's
+    if not is_transforming():  # the points' count already has the rule's
         findings["rule_evaluations"] = np.int32(0)
     parts = {
         name: pick(getattr(ruled, name), getattr(sampled, name))

@@ -82,6 +82,13 @@ def test_no_jump_or_kink_hides_wherever_it_lies():
     assert np.median(batch.stderr) < 1e-11
 
 
+def test_a_narrow_peak_on_a_background_is_found_under_jit_too():
+    def total(place):
+        return sx.integrate(lambda x: 1 + norm.pdf(x, place, 5e-5), 0, 1)
+
+    assert_bounded(jax.lax.map(total, np.random.default_rng(0).uniform(0.1, 0.9, 50)), 2, 1e-10)
+
+
 def test_many_waves_fit_the_small_table_of_a_trace():
     waves = jax.jit(lambda k: sx.integrate(lambda x: jnp.sin(k * x) ** 2, 0, np.pi))(500.0)
     assert_bounded(waves, np.pi / 2, 1e-10)

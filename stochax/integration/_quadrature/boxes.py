@@ -53,6 +53,9 @@ class Boxes(NamedTuple):
     def _each(self) -> int:
         return NODES[self.dimension] ** self.dimension
 
+    def for_many(self) -> "Boxes":
+        return self
+
     def adapt(self, f: Values, region: Region, goal: Goal, eps: float, record: bool) -> Found:
         """The first turn halves the whole cube, so that f is compiled only once."""
         most = min(self.budget // (2 * self._each), _MOST_BOXES)

@@ -28,13 +28,13 @@ def fewest_evaluations(dimension: int) -> int:
 
 
 def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) -> Scheme:
-    """Under a trace there may be thousands of integrals, so each gets a shorter scan."""
+    """A ``deep`` scan takes most of the budget, for an integrand that seemed to be zero."""
     budget = min(budget, _MOST_EVALUATIONS)
     if region.dimension > 1:
         return Boxes(budget, region.dimension, not traced)
     through_zero = is_traced(region) or bool(region.low[0] < 0 < region.high[0])
     endless = not (region.bounded or is_traced(region))
-    scan = min(budget // (128 if traced else 16), _MOST_SCANNED) * (1 + endless)
+    scan = min(budget // 16, _MOST_SCANNED) * (1 + endless)
     scan = min(3 * budget // 4, 2**16) if deep else max(scan, min(budget // 3, 512))
     return Line(budget, scan, through_zero, deep, not traced)
 
@@ -68,11 +68,22 @@ def _batched(function: Any, widest: int, guarded: bool = False) -> Values:
 
 
 def _adapted(scheme: Scheme, widest: int, eps: float, record: bool, *given: Any) -> Found:
-    def adapt(function: Any, region: Region, goal: Goal) -> Found:
+    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(given))
+
+    def adapt(scheme: Scheme, *leaves: Any) -> Found:
+        function, region, goal = jax.tree.unflatten(structure, leaves)
         found = scheme.adapt(_batched(function, widest), region, goal, eps, record)
         return found._replace(mesh=found.mesh or None)
 
-    return in_groups(adapt)(*jax.lax.stop_gradient(given))
+    one: Any = jax.custom_batching.custom_vmap(functools.partial(adapt, scheme))
+
+    @one.def_vmap
+    def _(size: int, batched: list[bool], *leaves: Any) -> tuple[Found, Found]:
+        each = in_groups(functools.partial(adapt, scheme if record else scheme.for_many()))
+        found = jax.vmap(each, [0 if flag else None for flag in batched])(*leaves)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return one(*leaves)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
