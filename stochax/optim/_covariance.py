@@ -62,7 +62,7 @@ def uncertainty(
         "unfinished": hidden & (dot(pull, dot(inverse, pull)) > _SHORTFALL**2 * variance),
         "chi_square": jnp.sum(residuals**2) / (1 if noise is None else noise**2),
         "count": counts.sum(dtype=np.int32),
-        "freedom": (counts.sum() - rank).astype(np.int32),
+        "freedom": (counts.sum(dtype=rank.dtype) - rank).astype(np.int32),
         "noise_known": jnp.array(noise is not None),
     }
 

@@ -28,7 +28,7 @@ def on_panels(
         share = jnp.clip((reach[arm][:, None] - distance) / width, 0, 1)
         own = jnp.where(arms.endless, 0, shift)[arm][:, None]
         stretched = (strip[arm] < middle) & (middle < reach[arm])
-        factor = 1 - stretched[:, None] * own * arms.direction[arm][:, None] / width
+        factor = 1 - jnp.where(stretched[:, None], own, 0) * arms.direction[arm][:, None] / width
         points = (arms.point(arm, distance) + own * share)[..., None]
         # A NaN that is merely masked would still spoil a derivative in reverse mode. Far out, the
         # derivative of a zero turns to 0·∞ a little sooner than the zero itself.

@@ -151,7 +151,7 @@ class Lagrangian(Optimiser):
         ran_off |= ~jnp.isfinite(multipliers).all() | ~jnp.isfinite(at.value)
         strayed = (system.conditions.violation(values) > state.leeway) & (state.tally.steps < 3)
         stiffer = jnp.where(ran_off, 100, jnp.where(strayed, 30, 1)) * state.penalties
-        again = state._replace(penalties=stiffer, idle=state.idle + ran_off)
+        again = state._replace(penalties=stiffer, idle=state.idle + jnp.int32(ran_off))
 
         # Before it gives up, it tries once more from the start, and puts feasibility first.
         anew, infeasible = infeasible & state.reserve.any(), infeasible & ~state.reserve.any()
@@ -211,7 +211,9 @@ def _steered(
     )
     # Once the penalties dwarf the objective, what is left of a violation is the least there is.
     strength = jnp.maximum(state.strength, _strengths(at, size)[0])
-    dwarfed = dot(state.penalties, violated * gaps**2) * system.objective.eps**0.4 > strength
+    dwarfed = (
+        dot(state.penalties, jnp.where(violated, gaps**2, 0)) * system.objective.eps**0.4 > strength
+    )
     return later, dwarfed & (idle >= 3)
 
 
