@@ -25,6 +25,8 @@ _FITS = 0.3
 """A mixture serves if its points are worth this share."""
 _WIDTHS = np.array([1, 0.7, 1.5, 2.5])
 """Each peak is offered at these multiples of its width, in case it is not normal."""
+_BRIDGE, _BRIDGE_PART = 2, 64
+"""The width with this index always gets one in so many of its peak's points."""
 _GRAIN, _BACKGROUND = 256, 8
 """Shares are whole parts of the first number. So many parts cover the box, and catch the rest."""
 _FOUND_ONCE = Notice(
@@ -132,20 +134,25 @@ def _best_shares(
     for _ in range(200):
         free = shares * np.sqrt((weights / (ratios @ shares)) ** 2 @ ratios / ratios.sum(0))
         shares = np.maximum(free / free.sum(), floor)
+    shares = _in_whole_parts(shares, ratios, weights)
+    return shares, float(1 / np.mean(weights**2 / (ratios @ shares)))
+
+
+def _in_whole_parts(shares: np.ndarray, ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Rounded shares, in which no peak is lost, however light, and each has a few wide points.
+
+    Those sample the zone where its tail gives way to the background. Otherwise that zone is hit so
+    rarely that the nets' spread understates their error.
+    """
     parts = np.round(shares * _GRAIN)
-    by_peak = shares[:-1].reshape(len(_WIDTHS), -1)
-    lost = (parts[:-1].reshape(by_peak.shape).sum(0) == 0) & _is_alone(
-        ratios, parts, weights, by_peak.shape[1]
-    )
-    parts[: len(lost)] += lost
-    parts[parts.argmax()] += _GRAIN - parts.sum()
-    return parts / _GRAIN, float(1 / np.mean(weights**2 / (ratios @ parts / _GRAIN)))
-
-
-def _is_alone(ratios: np.ndarray, parts: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Which peaks, however light, have points that no component with a share would cover."""
+    by_width = parts[:-1].reshape(len(_WIDTHS), -1)
     uncovered = weights / (ratios @ parts / _GRAIN) > 10
-    return np.isin(np.arange(count), ratios[uncovered, :count].argmax(1))
+    alone = np.unique(ratios[uncovered, : by_width.shape[1]].argmax(1))
+    by_width[0, alone] += by_width[:, alone].sum(0) == 0
+    by_width[_BRIDGE] = np.maximum(by_width[_BRIDGE], np.ceil(by_width.sum(0) / _BRIDGE_PART))
+    parts = np.ceil(parts * (_GRAIN - np.count_nonzero(parts)) / parts.sum())
+    parts[parts.argmax()] += _GRAIN - parts.sum()
+    return parts / _GRAIN
 
 
 def _kept(mixture: Mixture, shares: np.ndarray) -> Mixture:
