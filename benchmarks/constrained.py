@@ -17,7 +17,7 @@ def ours(problem, **settings):
     return sx.minimize(problem.objective, start, bounds=bounds, subject_to=conditions, **settings)
 
 
-def theirs(problem, method):
+def theirs(problem, method, tolerance):
     from scipy import optimize
 
     exact, conditions = method == "trust-constr", []
@@ -37,7 +37,8 @@ def theirs(problem, method):
         hess=jax.jit(jax.hessian(problem.objective)) if exact else None,
         bounds=optimize.Bounds(*np.broadcast_arrays(*problem.bounds, start)[:2]),
         constraints=conditions,
-        options={"maxiter": 3000} | ({} if exact else {"ftol": 1e-10}),
+        tol=tolerance,
+        options={"maxiter": 3000},
     )
 
 
@@ -45,9 +46,15 @@ def outcomes(contender):
     """For each problem, whether it claimed success and whether it was right."""
     found = []
     for problem in PROBLEMS.values():
-        result = ours(problem) if contender == "stochax" else theirs(problem, contender)
-        claimed = result.converged if contender == "stochax" else result.success
-        found.append([bool(claimed), problem.is_solved_by(result.x)])
+        if contender == "stochax":
+            result = ours(problem)
+            found.append([result.converged, problem.is_solved_by(result.x)])
+            continue
+        for tolerance in (None, 1e-9, 1e-12):
+            result = theirs(problem, contender, tolerance)
+            if all(outcome := [bool(result.success), problem.is_solved_by(result.x)]):
+                break
+        found.append(outcome)
     return found
 
 
