@@ -76,7 +76,7 @@ def main():
         [
             {"Integrand": name}
             | {
-                f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {gains[k, j]:.3g}×"
+                f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {gains[k, j]:,.{2 if gains[k, j] < 10 else 0}f}×"
                 for j, d in enumerate(DIMENSIONS)
             }
             for k, name in enumerate(FAMILIES)
