@@ -68,6 +68,10 @@ def cells(contender):
     return [[cell(contender, name, d) for d in DIMENSIONS] for name in FAMILIES]
 
 
+def _times(gain):
+    return f"{gain:.2f}×" if gain < 10 else f"{gain:,.0f}×"
+
+
 def main():
     figures = np.array([measure("integrals", "cells", contender) for contender in CONTENDERS])
     errors, covered, warned, first, later = np.moveaxis(figures, -1, 0)
@@ -76,7 +80,7 @@ def main():
         [
             {"Integrand": name}
             | {
-                f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {gains[k, j]:,.{2 if gains[k, j] < 10 else 0}f}×"
+                f"{d}: error, gain": f"{errors[0, k, j]:.0e}, {_times(gains[k, j])}"
                 for j, d in enumerate(DIMENSIONS)
             }
             for k, name in enumerate(FAMILIES)
