@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from stochax.integration._methods import Method
 
-PILOT_ROUNDS, TRIAL_ROUNDS = 15, 4
+PILOT_ROUNDS, TRIAL_ROUNDS = 16, 4
 _STREAMS, _STREAMS_TO_TOLERANCE = 8, 16
 """A rule to stop favours intervals that are short by chance, unless many streams steady them."""
 _MOST_IN_ROUND, _FEW_AXES = 2**14, 6
@@ -16,18 +16,20 @@ class Division(NamedTuple):
     Attributes:
         block: The points that are evaluated at once.
         round: The points in each round of the pilot.
+        rounds: How many rounds it has, if it learns a map.
     """
 
     streams: int
     block: int
     round: int
+    rounds: int
 
     def pilot(self, method: Method) -> int:
-        return self.round * _rounds(method)
+        return self.round * _rounds(method, self.rounds)
 
 
-def _rounds(method: Method) -> int:
-    return PILOT_ROUNDS * method._adapts + (method.control is not None)
+def _rounds(method: Method, adapting: int) -> int:
+    return adapting * method._adapts + (method.control is not None)
 
 
 def divide(
@@ -50,19 +52,22 @@ def divide(
     # With few axes and no peaks a map is soon learned, and half of its pilot buys another net.
     brief = method._chooses and width <= _FEW_AXES and whole >= 2**16 and spent <= whole // 128
     size = whole // (128 if brief else 64) if method._adapts else n // 16
-    size = _power_below(min(size, most)) if _rounds(method) else 0
-    rest, pair = n - size * _rounds(method), 1 + (method.antithetic or method._chooses)
+    rounds = PILOT_ROUNDS - (spent > 0)  # what was spent takes the place of a round
+    size = _power_below(min(size, most)) if _rounds(method, rounds) else 0
+    rest, pair = n - size * _rounds(method, rounds), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
     widest = max(min(widest, 512) if open_ended else widest, 2)
 
     if method._quasi:  # a net is balanced only at a power of two
         length = _power_below((rest if open_ended else whole) // streams)
         block = min(length, widest)
-        return Division(streams if open_ended else rest // length, block, size), length // block
+        return Division(
+            streams if open_ended else rest // length, block, size, rounds
+        ), length // block
     length = rest // streams
     sizes = range(min(length, widest) // pair * pair, min(length, widest) // 2, -pair)
     block = min(sizes, key=lambda block: length % block)
-    return Division(streams, block, size), length // block
+    return Division(streams, block, size, rounds), length // block
 
 
 def _power_below(count: int) -> int:

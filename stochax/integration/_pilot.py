@@ -14,7 +14,7 @@ from stochax._core.inputs.keys import from_words
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import AnyArray, Key, dot, select, take
 from stochax.distributions._unit import Unit
-from stochax.integration._budget import PILOT_ROUNDS, TRIAL_ROUNDS, Division
+from stochax.integration._budget import TRIAL_ROUNDS, Division
 from stochax.integration._methods import Method
 from stochax.integration._problem import Problem, Terms
 from stochax.integration._sobol import net, scrambled
@@ -72,7 +72,7 @@ def _in_blocks(problem: Problem, map: Map | None, unit: Unit, key: Key, block: i
 
 def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tuning:
     dimension, count, table = problem.source.dimension, division.round, Uniforms.of(key)
-    lessons = PILOT_ROUNDS - TRIAL_ROUNDS * method._chooses
+    lessons = division.rounds - TRIAL_ROUNDS * method._chooses
     plain, place = Map.identity(dimension, problem.dtype), np.arange(count, dtype=np.uint32)
     outputs = slice(None if problem.control is None else -len(problem.control_mean))
 
@@ -93,7 +93,7 @@ def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tu
 
     start = jax.tree.map(jnp.asarray, (plain, np.arange(dimension, dtype=np.int32)))
     (learned, ranks), seen = jax.lax.scan(
-        take_round, start, jnp.arange(PILOT_ROUNDS, dtype=np.uint32)
+        take_round, start, jnp.arange(division.rounds, dtype=np.uint32)
     )
     if not method._chooses:
         return Tuning(learned, np.True_, np.bool_(method.antithetic), ranks)

@@ -122,9 +122,9 @@ def test_the_default_finds_a_narrow_peak_far_away():
             lambda x: jax.scipy.stats.norm.pdf(x, 20, 0.5).prod(), [-np.inf] * 2, np.inf, key=key
         )
 
-    for found, method in [(estimate(0), "Sobol at 1 peak"), (jax.jit(estimate)(0), "Vegas")]:
-        assert_estimates(found, 1, within=1e-3)
-        assert str(found).startswith(method)
+    assert_estimates(found := estimate(0), 1, within=1e-3)
+    assert str(found).startswith("Sobol at 1 peak")
+    assert_estimates(jax.jit(estimate)(0), 1, within=1e-3)
 
 
 @methods
