@@ -5,6 +5,7 @@ theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 2
+hooks: [docs/reference/links.py]
 extra_css: [reference/style.css]
 exclude_docs: |
   *.py
@@ -29,41 +30,37 @@ plugins:
             filters: ["!^_"]
             inherited_members: true
             show_bases: false
-            show_root_toc_entry: false
+            show_root_toc_entry: true
             show_signature: false
             show_source: false
 nav:
   - Start:
-      - index.md
+      - Getting started: index.md
       - choosing.md
-      - coming-from.md
-  - Sample:
+      - Coming from other libraries: coming-from.md
+  - Bayesian tasks:
       - sampling.md
-      - analysis.md
-      - constraints.md
       - hierarchies.md
+      - analysis.md
+      - comparing.md
+      - curing.md
       - approximation.md
-      - methods.md
-      - long-runs.md
       - many-data-sets.md
-      - pure-layer.md
-      - exact.md
-  - Integrate and optimise:
-      - integration.md
-      - optimisation.md
+      - long-runs.md
+  - Numerical tasks:
       - fitting.md
+      - optimisation.md
       - search.md
-  - Judge:
-      - warnings.md
-      - mistakes.md
+      - integration.md
+      - exact.md
+  - Topics:
+      - constraints.md
+      - methods.md
       - plots.md
+      - mistakes.md
       - precision.md
-  - Scale:
       - devices.md
-      - performance.md
-  - Inside:
-      - saved-format.md
-      - architecture.md
+      - pure-layer.md
   - Reference:
       - reference/verbs.md
       - reference/mcmc.md
@@ -76,3 +73,8 @@ nav:
       - reference/optim.md
       - reference/search.md
       - reference/plot.md
+      - warnings.md
+      - saved-format.md
+  - The project:
+      - performance.md
+      - architecture.md

@@ -1,4 +1,4 @@
-"""The picture on the performance page."""
+"""The pictures of the README and the performance page."""
 
 import numpy as np
 
@@ -30,3 +30,24 @@ def draw_race(races, ratios):
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(loc="outside upper center", ncols=6, frameon=False, fontsize=9)
     figure.savefig(DOCS / "images/race.png", dpi=110)
+
+
+def draw_neck(runs, log_tau, density):
+    """Each sampler's draws in the funnel, and beside them their spreads against the exact curve."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(8, 3), layout="constrained")
+    *panels, margin = figure.subplots(1, len(runs) + 1, sharey=True)
+    sideways = {"bins": np.arange(-6, 4, 0.25), "density": True, "orientation": "horizontal"}
+    margin.fill_betweenx(log_tau, density, color="0.85", label="exact")
+    for panel, (name, run), colour in zip(panels, runs.items(), ["C1", "C0"], strict=True):
+        panel.scatter(run["theta"], run["log_tau"], s=4, alpha=0.35, color=colour, linewidths=0)
+        panel.set(title=name, xlabel="effect of the first school", xlim=(-20, 35))
+        margin.hist(run["log_tau"], histtype="step", color=colour, label=name, **sideways)
+    ticks = {"yticks": np.log([0.01, 0.1, 1, 10]), "yticklabels": ["0.01", "0.1", "1", "10"]}
+    panels[0].set(ylabel="spread of the effects, tau", ylim=(-5.5, 3.6), **ticks)
+    margin.set(title="Posterior of tau", xticks=[])
+    margin.legend(loc="lower right", frameon=False)
+    for panel in figure.axes:
+        panel.spines[["top", "right"]].set_visible(False)
+    figure.savefig(DOCS / "images/neck.png", dpi=110)
