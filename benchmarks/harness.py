@@ -3,6 +3,7 @@
 import json
 import platform
 import re
+import resource
 import subprocess
 import sys
 import warnings
@@ -38,6 +39,14 @@ def serve(cases, main, peers, x64=True):
     warnings.simplefilter("ignore")
     case = {case.__name__: case for case in cases}[sys.argv[1]]
     print(json.dumps(case(*(int(word) if word.isdigit() else word for word in sys.argv[2:]))))
+
+
+def peak_megabytes():
+    """The most memory that this process has held on the host."""
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, getrusage would also count the peak of the parent process
+        return int(re.search(r"VmHWM:\s*(\d+) kB", status.read_text())[1]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # macOS counts bytes
 
 
 def print_table(rows):

@@ -4,9 +4,7 @@ Each figure comes from a new process, and leaves compilation out unless it says 
 """
 
 import os
-import resource
 import signal
-import sys
 import threading
 import time
 
@@ -15,17 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 import stochax as sx
-from benchmarks.harness import measure, print_table, serve
+from benchmarks.harness import measure, peak_megabytes, print_table, serve
 
 
 def normal(x):
     return -0.5 * jnp.sum(x**2)
-
-
-def peak_megabytes():
-    """Of this process on the host. Linux counts in kilobytes, and macOS in bytes."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def timed(*arguments, **settings):

@@ -127,18 +127,19 @@ def test_blocks_of_rows_give_the_same_even_if_a_term_reads_other_rows(loglikelih
 @pytest.mark.slow
 def test_a_million_rows_need_little_memory():
     program = """
-        import resource, warnings, numpy as np, stochax as sx
+        import warnings, numpy as np, stochax as sx
+        from benchmarks.harness import peak_megabytes
         from jax.scipy.stats import norm
         warnings.simplefilter("ignore", sx.StochaxWarning)
         y = np.random.default_rng(0).normal(size=10**6).astype(np.float32)
         model = sx.Model(lambda mean: 0.0, lambda mean, y: norm.logpdf(y, mean))
         loo = sx.sample(model, 0.0, args=(y,), key=0, draws=250).loo()
         exact = -0.5 * np.sum(np.log(2 * np.pi) + (y - y.mean(dtype=float)) ** 2) - 1
-        print(loo.elpd - exact, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+        print(loo.elpd - exact, peak_megabytes())
     """
     error, peak = map(float, run_python(program).split())
     assert abs(error) < 0.5
-    assert peak < 1.5e9  # all terms at once would take 4e9
+    assert peak < 1500  # all terms at once would take 4,000
 
 
 def test_bad_models(tmp_path):
