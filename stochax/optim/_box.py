@@ -86,6 +86,15 @@ class Box(NamedTuple):
             sides.append(namespace(side).concatenate(pieces))
         return Box(*sides)
 
+    @property
+    def varies(self) -> AnyArray:
+        """Which entries have room to move. Equal limits fix an entry."""
+        return self.low < self.high
+
+    def on_bound(self, position: AnyArray) -> AnyArray:
+        """Which entries lie on one of their limits, without being fixed there."""
+        return self.varies & ((position <= self.low) | (position >= self.high))
+
     def clip(self, position: AnyArray) -> AnyArray:
         return jnp.clip(position, self.low, self.high)
 
@@ -122,7 +131,6 @@ def check_reading(bounds: Any, start: AnyArray) -> tuple[Notice, ...]:
 
 def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray:
     """One side of the bounds as a vector. ``None``, or a name left out, means no limit."""
-
     if side is None:
         return np.full(layout.size, default, layout.dtype)
 

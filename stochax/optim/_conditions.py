@@ -68,6 +68,14 @@ class Conditions(NamedTuple):
     def violation(self, values: AnyArray) -> jax.Array:
         return jnp.where(self.equality, jnp.abs(values), jnp.maximum(-values, 0))
 
+    def active(self, multipliers: AnyArray) -> AnyArray:
+        """The active set: every equality, and each inequality whose multiplier is positive."""
+        return self.equality | (multipliers > 0)
+
+    def clip(self, multipliers: AnyArray) -> jax.Array:
+        """The nearest valid multipliers: that of an inequality cannot be negative."""
+        return jnp.where(self.equality, multipliers, jnp.maximum(multipliers, 0))
+
 
 def read_conditions(
     subject_to: Any, point: PyTree, args: tuple[Any, ...]

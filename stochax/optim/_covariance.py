@@ -7,7 +7,7 @@ from jax.flatten_util import ravel_pytree
 
 from stochax._core.auditing.widening import in_float64
 from stochax._core.compiling.tracing import Frozen
-from stochax._core.trees.arrays import AnyArray, PyTree, dot, value_and_slope
+from stochax._core.trees.arrays import AnyArray, PyTree, dot, positive_or_one, value_and_slope
 from stochax.optim._objective import Objective
 from stochax.optim._squares import Squares, triangle
 
@@ -25,16 +25,14 @@ def uncertainty(
     ``normals``, which are the gradients of the active conditions, if there are any.
     """
     residuals, rows = objective.linearised(position)
-    box = objective.box
-    varies = box.low < box.high
+    varies, on_bound = objective.box.varies, objective.box.on_bound(position)
     rows = jnp.where(varies[:, None], rows, 0)
     singular = ~jnp.isfinite(rows).all(1)  # as on a bound where the model has a square root
     rows = jnp.where(singular[:, None], 0, rows)
 
     model = jnp.abs(rows).max(1) * jnp.maximum(jnp.abs(position), jnp.abs(start))
     largest, least = jnp.abs(residuals).max(), (jnp.finfo(rows.dtype).tiny / objective.eps) ** 0.5
-    lengths = jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1))
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    lengths = positive_or_one(jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1)))
     inverse, loose, rank = _inverse_on(
         rows / lengths[:, None], lengths, varies, normals, objective.eps
     )
@@ -45,7 +43,6 @@ def uncertainty(
     covariance = _marked(
         variance * inverse / lengths / lengths[:, None], varies, confounded, singular
     )
-    on_bound = varies & ((position <= box.low) | (position >= box.high))
 
     # Where rounding hides the curvature, the way that is left may be a good part of an error bar.
     pull = dot(rows, residuals * objective.loss.weights(residuals)) / lengths
@@ -71,13 +68,10 @@ def from_curvature(
     objective: Objective, position: jax.Array, hessian: jax.Array, normals: AnyArray
 ) -> dict[str, jax.Array]:
     """The inverse of a negative log-likelihood's Hessian. It gives no error on a bound."""
-    box, eps = objective.box, objective.eps
-    varies = box.low < box.high
-    on_bound = varies & ((position <= box.low) | (position >= box.high))
+    varies, on_bound, eps = objective.box.varies, objective.box.on_bound(position), objective.eps
     free = varies & ~on_bound
     hessian = jnp.where(free & free[:, None], hessian, 0)
-    lengths = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diag(hessian))))
-    lengths = jnp.where(lengths > 0, lengths, 1)
+    lengths = positive_or_one(jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diag(hessian)))))
     allowed = _projector(lengths, free, normals)
     values, vectors = jnp.linalg.eigh(
         dot(dot(allowed, hessian / lengths / lengths[:, None]), allowed)
@@ -95,8 +89,7 @@ def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.
     if normals is None:
         return identity
     normals = jnp.where(varies, normals / lengths, 0)
-    sizes = jax.lax.stop_gradient(jnp.abs(normals).max(1, keepdims=True))
-    normals /= jnp.where(sizes > 0, sizes, 1)
+    normals /= positive_or_one(jax.lax.stop_gradient(jnp.abs(normals).max(1, keepdims=True)))
     return identity - dot(jnp.linalg.pinv(normals), normals)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.running.noise import Uniforms
-from stochax._core.trees.arrays import AnyArray, dot
+from stochax._core.trees.arrays import AnyArray, dot, positive_or_one
 from stochax.optim._objective import Map, Objective, Point
 
 MAX_DENSE = 256
@@ -136,7 +136,7 @@ def equilibrate(hessian: Map, like: jax.Array) -> jax.Array:
     """
 
     def refine(turn: jax.Array, scale: jax.Array) -> jax.Array:
-        units = 1 / jnp.where(scale > 0, scale, 1)
+        units = 1 / positive_or_one(scale)
 
         def add_probe(probe: jax.Array, total: jax.Array) -> jax.Array:
             return total + units * jnp.abs(hessian(units * _signs(turn * _PROBES + probe, like)))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.compiling.batching import when
-from stochax._core.trees.arrays import AnyArray, PyTree, select
+from stochax._core.trees.arrays import AnyArray, PyTree, positive_or_one, select
 from stochax._core.trees.layout import Layout
 from stochax.optim._curvature import survey
 from stochax.optim._objective import Objective, Point
@@ -178,9 +178,8 @@ def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
 
     verdict = watch.verdict(objective, task.tolerance, here, plan.left)
     # What has not moved from its start may be held on a saddle by symmetry.
-    moved = (watch.gain(here) > watch.noise(objective, here)) & (watch.reach > 0).all(
-        where=here.free
-    )
+    moved = watch.gain(here) > watch.noise(objective, here)
+    moved &= (watch.reach > 0).all(where=here.free)
     idle, sure = watch.idle >= method._patience(steps), plan.sure & moved
     escaped = task.escaped(here.position)
     status = first_of(
@@ -255,7 +254,7 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
     ahead, behind = promise(escape), promise(-escape)
     forward = jnp.where(ahead == behind, here.along(escape) <= 0, ahead > behind)
     depth = watch.gain(here) + objective.eps**0.5 * jnp.abs(here.value)
-    escape *= jnp.where(forward, 0.3, -0.3) * jnp.sqrt(jnp.where(depth > 0, depth, 1))
+    escape *= jnp.where(forward, 0.3, -0.3) * jnp.sqrt(positive_or_one(depth))
 
     # A slope on which no curvature can be measured leads on, as far as anyone can tell.
     step += jnp.where(here.along(drift) < -16 * watch.noise(objective, here), drift, 0)

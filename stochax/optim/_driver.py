@@ -86,14 +86,14 @@ def solve(
     layout = free = Layout.of(point)
     start, box, space = layout.ravel(point), Box.of(region.bounds, layout), None
     box.check_start(start, layout)
-    slips = check_reading(region.bounds, start)
+    notices = check_reading(region.bounds, start)
     if region.constraints is not None:
         _check_kind(region.constraints)
         space = Space.of("init", point, region.constraints)
         start, box, free = space.checked_position("init", point), box.freed(space), space.free
     function = Frozen(function, point, *args)
     conditions, found = read_conditions(region.subject_to, point, args)
-    slips = (*audit(name, function, point, args), *found, *slips)
+    notices = (*audit(name, function, point, args), *found, *notices)
     if likelihood:
         check_memory(
             64 * free.size**2, f"The covariance of {free.size:,} parameters", "Leave stderr out."
@@ -107,13 +107,11 @@ def solve(
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
     named = tuple((each.name, each.layout) for each in conditions)
-    about = About(title, layout, tuple(layout.order_in(init)), slips, free, named)
+    about = About(title, layout, tuple(layout.order_in(init)), notices, free, named)
     method = method._prepare(free, start, evaluations - last)
 
-    budget, words = (
-        Effort(np.int32(evaluations), np.int32(steps)),
-        key_words(0 if key is None else key),
-    )
+    budget = Effort(np.int32(evaluations), np.int32(steps))
+    words = key_words(0 if key is None else key)
     inputs = Inputs(start, box, args, words, budget, tolerance, loss, noise, space)
     traced = is_transforming()
     form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)

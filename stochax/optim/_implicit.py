@@ -13,6 +13,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
 from stochax._core.compiling.jaxprs import hoisted
+from stochax._core.trees.arrays import positive_or_one
 from stochax.optim._box import Box
 from stochax.optim._curvature import (
     MAX_DENSE,
@@ -100,11 +101,11 @@ def _solve(hessian: Map, right: jax.Array, like: jax.Array, eps: float) -> jax.A
         if len(like) <= MAX_DENSE:
             matrix = matrix_of(product, like)
             scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
-            safe = jnp.where(scale > 0, scale, 1)
+            safe = positive_or_one(scale)
             matrix = matrix / safe / safe[:, None] + jnp.diag(scale == 0).astype(like.dtype)
             return jnp.where(scale > 0, jnp.linalg.solve(matrix, right / safe) / safe, 0)
         scale = equilibrate(product, like)
-        safe = jnp.where(scale > 0, scale, 1)
+        safe = positive_or_one(scale)
         right = jnp.where(scale > 0, right / safe, 0)
         end = conjugate_gradients(
             lambda z: product(z / safe) / safe,

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, dot
+from stochax._core.trees.arrays import AnyArray, dot, positive_or_one
 from stochax.optim._conditions import Conditions
 from stochax.optim._objective import Objective
 
@@ -91,12 +91,12 @@ class System(NamedTuple):
         )
 
     def differentiable(
-        self, x: jax.Array, multipliers: jax.Array, active: jax.Array, valid: jax.Array
+        self, x: jax.Array, multipliers: jax.Array, valid: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """A solution and its multipliers, with derivatives. They are NaN unless it is ``valid``."""
         box, size = self.objective.box, len(x)
         pull = jax.lax.stop_gradient(jax.grad(self.lagrangian)(x, multipliers))
-        moving = jnp.append(~box.blocks(x, -pull), active)
+        moving = jnp.append(~box.blocks(x, -pull), self.conditions.active(multipliers))
 
         def residual(z: jax.Array) -> jax.Array:
             held = jnp.append(jnp.where(pull > 0, box.low, box.high), jnp.zeros_like(multipliers))
@@ -119,6 +119,6 @@ def _units(matrix: jax.Array) -> jax.Array:
 
     def refine(_: int, units: jax.Array) -> jax.Array:
         largest = jnp.abs(matrix * units * units[:, None]).max(1)
-        return units / jnp.sqrt(jnp.where(largest > 0, largest, 1))
+        return units / jnp.sqrt(positive_or_one(largest))
 
     return jax.lax.fori_loop(0, 8, refine, jnp.ones_like(matrix[0]))

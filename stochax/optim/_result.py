@@ -33,6 +33,11 @@ class About(NamedTuple):
     free: Layout
     conditions: tuple[tuple[str, Layout], ...]
 
+    @property
+    def entries(self) -> np.ndarray:
+        """The indices of the flat vector, in the order in which the user wrote the parameters."""
+        return self.layout.entries(list(self.order))
+
 
 @record
 class Solution(Shown):
@@ -149,11 +154,9 @@ class Solution(Shown):
     def _named_covariance(self) -> tuple[list[str], np.ndarray]:
         if not self._single():
             raise ValueError("This is for one fit, outside jit. Of a batch, read `covariance`.")
-        layout = self._about.layout
-        entries = layout.entries(list(self._about.order))
-        return [*map(layout.label, entries)], np.asarray(self.covariance, float)[
-            np.ix_(entries, entries)
-        ]
+        entries = self._about.entries
+        matrix = np.asarray(self.covariance, float)[np.ix_(entries, entries)]
+        return [*map(self._about.layout.label, entries)], matrix
 
     def _report(self) -> list[str]:
         """Lines for the headline."""
@@ -168,12 +171,10 @@ class Solution(Shown):
         if not self._single():
             total, good = np.size(self._status), np.sum(succeeded(np.asarray(self._status)))
             return f"{self._about.method}: {good:,} of {counted(total, 'solve')} converged."
-        work = (
-            counted(int(self.num_steps), "step"),
-            counted(int(self.num_evaluations), "evaluation"),
-        )
+        steps = counted(int(self.num_steps), "step")
+        evaluations = counted(int(self.num_evaluations), "evaluation")
         outcome = "converged" if self.converged else "did not converge"
-        first = f"{self._about.method} {outcome} in {work[0]} and {work[1]}: {self.status}."
+        first = f"{self._about.method} {outcome} in {steps} and {evaluations}: {self.status}."
         return "\n".join([first, f"The value is {float(self.value):.7g}.", *self._report()])
 
     def _flat(self, tree: PyTree) -> np.ndarray:
@@ -181,11 +182,10 @@ class Solution(Shown):
 
     def to_pandas(self) -> Any:
         """The printed table as a ``DataFrame``. Of a batch, it has these rows for each solve."""
-        layout = self._about.layout
         columns = {
             name: self._flat(getattr(self, name)) for name in ("x", "stderr") if hasattr(self, name)
         }
-        return table_for_pandas(layout.entries(list(self._about.order)), layout.label, columns)
+        return table_for_pandas(self._about.entries, self._about.layout.label, columns)
 
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
         values = self._flat(self.x)[entries]
@@ -202,9 +202,10 @@ class Solution(Shown):
         }
 
     def _rows(self) -> Rows:
-        layout = self._about.layout
-        entries = layout.entries(list(self._about.order))
-        return first_rows(entries, layout.label, self._columns) if self._single() else []
+        about = self._about
+        return (
+            first_rows(about.entries, about.layout.label, self._columns) if self._single() else []
+        )
 
     def _printable(self) -> bool:
         return holds_numbers(self) and np.asarray(self._status).dtype.kind == "i"

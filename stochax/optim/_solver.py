@@ -71,10 +71,9 @@ class Solver:
         if task.conditions is None:
             position, value = differentiable(task, position, value, tally.status)
         else:
-            system, prices = System(task.objective, task.conditions), findings["multipliers"]
-            active, valid = task.conditions.equality | (prices > 0), succeeded(tally.status)
+            system = System(task.objective, task.conditions)
             position, findings["multipliers"] = system.differentiable(
-                position, prices, active, valid
+                position, findings["multipliers"], succeeded(tally.status)
             )
             value = task.objective.value(position)
         return self._outcome(task, inputs, position, value, tally, findings)
@@ -164,12 +163,14 @@ class _Stage(NamedTuple):
     trail: list[np.ndarray]
 
 
-def _errors(task: Task, inputs: Inputs, position: jax.Array, prices: AnyArray) -> dict[str, Any]:
+def _errors(
+    task: Task, inputs: Inputs, position: jax.Array, multipliers: AnyArray
+) -> dict[str, Any]:
     """The covariance of the user's own parameters, and what goes with it."""
     objective, space, normals, hessian = task.objective, inputs.space, None, None
     if task.conditions is not None:
-        at = System(objective, task.conditions).expanded(position, prices)
-        active = task.conditions.equality | (prices > 0)
+        at = System(objective, task.conditions).expanded(position, multipliers)
+        active = task.conditions.active(multipliers)
         normals, hessian = jnp.where(active[:, None], at.jacobian, 0), at.hessian
     if isinstance(objective, Squares):
         found = uncertainty(objective, position, task.start, inputs.noise, normals)

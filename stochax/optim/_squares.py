@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from stochax._core.trees.arrays import AnyArray, dot, value_and_slope
+from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, value_and_slope
 from stochax._core.trees.records import record, static
 from stochax.optim._objective import Objective, Point
 
@@ -107,7 +107,7 @@ def triangle(columns: jax.Array, right: jax.Array) -> jax.Array:
     def eliminate(rest: jax.Array, index: jax.Array) -> tuple[jax.Array, jax.Array]:
         """One step of modified Gram-Schmidt."""
         products = dot(rest, rest[index])
-        square = jnp.where(products[index] > 0, products[index], 1)
+        square = positive_or_one(products[index])
         return rest - jnp.outer(products / square, rest[index]), products / jnp.sqrt(square)
 
     return jax.lax.scan(eliminate, jnp.vstack([columns, right]), jnp.arange(count))[1]

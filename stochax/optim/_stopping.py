@@ -135,9 +135,8 @@ class Watch(NamedTuple):
         status = first_of(*cases, (small_gradient(0), Status.SMALL_GRADIENT))
         if tolerance.step is None:
             return status
-        too_fine = (
-            (status != RUNNING) & (status != Status.SMALL_CHANGE) & (tolerance.step < objective.eps)
-        )
+        passed = (status != RUNNING) & (status != Status.SMALL_CHANGE)
+        too_fine = passed & (tolerance.step < objective.eps)
         return first_of((too_fine, Status.PRECISION), otherwise=status)
 
     def at_rounding(self, objective: Objective, here: Point, left: jax.Array) -> jax.Array:

@@ -103,11 +103,17 @@ def _against_noise(
         )
 
 
+def _names(layout: Layout, flags: np.ndarray) -> str:
+    """The names of the parameters that are flagged, in any solve of a batch."""
+    indices = np.flatnonzero(flags.reshape(-1, layout.size).any(0))
+    return listing([*map(layout.label, indices[:6]), *indices[6:]], limit=6)
+
+
 def _faults(
     status: np.ndarray, findings: dict[str, Any], layout: Layout
 ) -> Iterator[tuple[str, np.ndarray, str]]:
     if findings.get("blurred") and (succeeded(status) or status == Status.STALLED):
-        names = listing(map(layout.label, np.flatnonzero(findings["confounded"]).tolist()), limit=6)
+        names = _names(layout, findings["confounded"])
         yield (
             "low_precision",
             np.array(True),
@@ -129,9 +135,7 @@ def _faults(
 
     def named(finding: str) -> tuple[np.ndarray, str]:
         entries = findings[finding] & converged[..., None]
-        indices = np.flatnonzero(entries.reshape(-1, layout.size).any(0))
-        names = [*map(layout.label, indices[:6]), *indices[6:]]
-        return np.asarray(entries.any(-1)), listing(names, limit=6)
+        return np.asarray(entries.any(-1)), _names(layout, entries)
 
     if "confounded" in findings:
         yield (

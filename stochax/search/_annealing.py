@@ -175,16 +175,8 @@ class SimulatedAnnealing(Search):
         states = jax.tree.map(lambda x: jnp.zeros((self._count, *x.shape), x.dtype), state)
         positions = jnp.tile(task.start, (self._count, 1))
         extremes, stage = jnp.array([jnp.inf, -jnp.inf], dtype), jnp.int32(-self._scouting)
-        return _Chains(
-            positions,
-            states,
-            kernel,
-            heat,
-            extremes,
-            stage,
-            restart,
-            *self._pace(task, restart, funds),
-        )
+        steps, cooling = self._pace(task, restart, funds)
+        return _Chains(positions, states, kernel, heat, extremes, stage, restart, steps, cooling)
 
     def _pace(
         self, task: Task, restart: jax.Array, funds: jax.Array
@@ -195,9 +187,8 @@ class SimulatedAnnealing(Search):
         if self._scatters:
             fall = 0.7 / math.sqrt(1.2 * size)
             stages, usual = _SPAN / fall, self._stride / 3
-        wanted = int(max(2, usual, 32 / self._count)) * 2.0 ** jnp.minimum(restart, 12).astype(
-            dtype
-        )
+        doublings = jnp.minimum(restart, 12).astype(dtype)
+        wanted = int(max(2, usual, 32 / self._count)) * 2.0**doublings
         typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS / 10 * self._leaps)
         affordable = jnp.maximum(funds, 1).astype(dtype) / (typical * stages)
         steps = jnp.int32(self.steps or jnp.clip(affordable - 1, 2, wanted))
@@ -229,10 +220,8 @@ class SimulatedAnnealing(Search):
         cooled = Heat(temperature, jnp.where(jnp.isfinite(best.value), best.value, 0))
         cooled = select(chains.stage < 0, heat, cooled)
 
-        states, kernel = (
-            retuned(walk.states),
-            reshaped(chains.kernel, walk.states.position, box.low < box.high),
-        )
+        states = retuned(walk.states)
+        kernel = reshaped(chains.kernel, walk.states.position, box.varies)
         kernel = stretched(kernel, jnp.where(scouts, 1, jnp.sqrt(temperature / heat.temperature)))
         if self.resample:
             values = heat.values(states.logdensity)

@@ -87,13 +87,8 @@ class CMAES(Search):
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
         needed = 5 * layout.size**2 * layout.dtype.itemsize
         check_memory(needed, f"CMAES on {layout.size:,} parameters", "Use Genetic or LBFGS.")
-        usual = 4 + int(3 * math.log(layout.size))
-        return replace(
-            self,
-            population=fitted_size(
-                "population", self.population, max(4, min(usual, budget)), budget
-            ),
-        )
+        usual = max(4, min(4 + int(3 * math.log(layout.size)), budget))
+        return replace(self, population=fitted_size("population", self.population, usual, budget))
 
     @property
     def _block(self) -> int:
@@ -107,10 +102,8 @@ class CMAES(Search):
     def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Normal:
         mean = jnp.where(restart == 0, task.start, scattered(task, key, 1, self.scale)[0])
         none, last = jnp.zeros_like(mean), jnp.tile(mean, (self._block, 1))
-        factor, doublings = (
-            jnp.diag(spread(task, self.scale)),
-            jnp.minimum(restart, self._most_doublings),
-        )
+        factor = jnp.diag(spread(task, self.scale))
+        doublings = jnp.minimum(restart, self._most_doublings)
         return _Normal(
             mean, jnp.ones((), mean.dtype), factor, none, none, jnp.int32(0), doublings, last
         )
@@ -148,9 +141,7 @@ class CMAES(Search):
             z = z.at[0].multiply((law.age + block > 0).astype(dtype))  # the start is tried too
             drawn = law.mean + law.sigma * dot(z, law.factor.T)
             x = folded(box, drawn)
-            strayed = jnp.sum(
-                ((drawn - box.clip(drawn)) / spread(task)) ** 2, 1, where=box.low < box.high
-            )
+            strayed = jnp.sum(((drawn - box.clip(drawn)) / spread(task)) ** 2, 1, where=box.varies)
             values, found = evaluate(task, x)
             return _Samples(
                 old.noise.at[block].set(z),
@@ -205,7 +196,7 @@ class _Rates(NamedTuple):
 
 def _narrowed(law: _Normal, box: Box) -> _Normal:
     """The law, no wider than a quarter of the box. Beyond that, reflections blur everything."""
-    room = jnp.where(box.low < box.high, (box.high - box.low) / 4, jnp.inf)
+    room = jnp.where(box.varies, (box.high - box.low) / 4, jnp.inf)
     factors = jnp.minimum(room / (law.sigma * jnp.linalg.norm(law.factor, axis=1)), 1)
     return law._replace(factor=factors[:, None] * law.factor)
 

@@ -137,10 +137,8 @@ def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
     metric, rate = kernel.metric, min(0.5, count / (size + 2) / 12)
     offsets = jnp.where(varies, positions - positions.mean(0), 0)
     white = solve_triangular(metric.matrix, offsets.T, lower=True)
-    change = jnp.diag(jnp.where(varies, 1 - rate, 1)).astype(white.dtype) + rate * dot(
-        white, white.T
-    ) / (count - 1)
-    root = jnp.linalg.cholesky(change)
+    kept = jnp.diag(jnp.where(varies, 1 - rate, 1)).astype(white.dtype)
+    root = jnp.linalg.cholesky(kept + rate * dot(white, white.T) / (count - 1))
     undo = solve_triangular(root, metric.undo, lower=True)
     new = Dense(metric.centre, dot(metric.matrix, root), undo)
     return replace(kernel, metric=select(jnp.isfinite(new.matrix + undo).all(), new, metric))

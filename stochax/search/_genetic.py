@@ -21,6 +21,7 @@ from stochax.optim._optimiser import Task
 from stochax.search._operators import GENES
 from stochax.search._region import index_below
 from stochax.search._search import Generation, Search, evaluate, fitted_size
+from stochax.search._settling import Found
 
 _FOUNDING_MUTATIONS = 20
 
@@ -85,9 +86,8 @@ class Genetic(Search):
         kinds = [leaf.dtype.kind for leaf in jax.tree.leaves(point)]
         if self.genes is None and self.mutate is not None:
             return stay_integers(self.mutate, point, count=len(kinds))
-        return [self.genes != "real" and (self.genes is not None or set(kinds) == {"b"})] * len(
-            kinds
-        )
+        discrete = set(kinds) == {"b"} if self.genes is None else self.genes != "real"
+        return [discrete] * len(kinds)
 
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
         genes = self.genes
@@ -95,12 +95,8 @@ class Genetic(Search):
             genes = "binary" if all(dtype.kind == "b" for dtype in layout.dtypes) else "real"
         if not is_traced(start):
             _check_genes(genes, start, layout)
-        population = fitted_size(
-            "population",
-            self.population,
-            max(4, min(20 + 5 * layout.size, 200, budget // 10)),
-            budget,
-        )
+        usual = max(4, min(20 + 5 * layout.size, 200, budget // 10))
+        population = fitted_size("population", self.population, usual, budget)
         grows = self.population is None and self.restarts != 0
         polish = self.polish and genes == "real" and self.mutate is None and self.crossover is None
         return replace(
@@ -114,9 +110,7 @@ class Genetic(Search):
     def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Herd:
         genes = jnp.tile(task.start, (self._brood << self._doublings, 1))
         size = self._brood << jnp.minimum(restart, self._doublings)
-        born = jnp.where(restart == 0, 0, 1).astype(
-            jnp.int32
-        )  # the start founds the first run only
+        born = jnp.int32(restart > 0)  # the start joins the population of the first run only
         return _Herd(genes, jnp.full(len(genes), jnp.inf, genes.dtype), size, born)
 
     def _generation(
@@ -128,7 +122,7 @@ class Genetic(Search):
 
         children = jax.lax.cond(herd.born < herd.size, brood(self._founder), brood(self._child))
         children = children.at[0].set(jnp.where(herd.born == 0, task.start, children[0]))
-        values, best = evaluate(task, children)
+        values, _ = evaluate(task, children)
         if self.genes != "real":  # copies would soon take over, and leave nothing to cross
             values = jnp.where(_are_copies(children, herd), jnp.inf, values)
 
@@ -137,7 +131,7 @@ class Genetic(Search):
         values = jnp.where(jnp.arange(len(values)) < herd.size, values, jnp.inf)[: len(herd.genes)]
         genes = jnp.concatenate([children, herd.genes])[order[: len(herd.genes)]]
         herd = _Herd(genes, values, herd.size, herd.born + self._brood)
-        best = best._replace(position=genes[0], value=values[0])
+        best = Found(genes[0], values[0])
         return herd, Generation(best, values[herd.size - 1], jnp.int32(self._brood))
 
     def _founder(self, task: Task, key: Key, herd: _Herd) -> jax.Array:
@@ -174,11 +168,8 @@ class Genetic(Search):
         """The child within the bounds. Where clipping might break its form, it is the parent."""
         clipped = task.objective.box.clip(child)
         if self.genes in ("real", "binary") and self.mutate is None:
-            return jnp.where(
-                clipped == child,
-                child,
-                clipped if self.genes == "binary" else (clipped + parent) / 2,
-            )
+            inside = clipped if self.genes == "binary" else (clipped + parent) / 2
+            return jnp.where(clipped == child, child, inside)
         return jnp.where(jnp.all(clipped == child), child, parent)
 
     def _cost(self, task: Task, herd: _Herd) -> AnyArray:

@@ -240,10 +240,8 @@ def _any_of(equation: Any, given: list[Value], runs: list[list[Value]]) -> list[
 
 def _turns(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
     """The inputs of a scan's body at its ends, and where integers are extreme or spoilt."""
-    body, length = (
-        getattr(inner := equation.params["jaxpr"], "jaxpr", inner),
-        equation.params["length"],
-    )
+    inner, length = equation.params["jaxpr"], equation.params["length"]
+    body = getattr(inner, "jaxpr", inner)
 
     def count_whole(outer: Any, inner: Any) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))

@@ -4,13 +4,12 @@ import html
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from stochax._core.reporting.extras import optional
 from stochax._core.reporting.notices import Notice, notices_as_html, notices_as_text
 from stochax._core.reporting.table import Rows, as_html, as_pandas, as_text
-from stochax._core.trees.arrays import is_traced
+from stochax._core.trees.arrays import is_numeric, is_traced
 
 MAX_ROWS = 20
 
@@ -51,8 +50,7 @@ class Shown:
 
 def holds_numbers(result: Any) -> bool:
     """JAX's tree utilities may have put anything in place of a result's leaves."""
-    numeric = (int, float, np.ndarray, np.generic, jax.Array)
-    return all(isinstance(x, numeric) for x in jax.tree.leaves(result)) and not is_traced(result)
+    return is_numeric(result) and not is_traced(result)
 
 
 def table_for_pandas(

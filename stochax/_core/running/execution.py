@@ -163,8 +163,7 @@ def _as_devices(devices: Any) -> tuple[Any, ...]:
         raise TypeError(
             f"devices must be a count, or a list such as jax.devices(); got {devices!r:.60}."
         )
-    if len(set(devices)) < len(devices) or not set(devices) & set(
-        jax.local_devices(backend=devices[0].platform)
-    ):
+    own = jax.local_devices(backend=devices[0].platform)
+    if len(set(devices)) < len(devices) or set(devices).isdisjoint(own):
         raise ValueError("devices must name each device once, and at least one of this process.")
     return tuple(devices)

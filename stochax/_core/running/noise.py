@@ -34,13 +34,17 @@ def split(key: Key, count: int = 2) -> list[Key]:
     return [from_words(pair) for pair in words.reshape(-1, 2)]
 
 
-def normal_like(key: Key, array: jax.Array) -> jax.Array:
-    """Standard normal draws with a vector's length and dtype, at the resolution of float32."""
-    bits = Uniforms.of(key).bits(_NORMALS + lax.iota(np.uint32, len(array)))
+def normals(key: Key, shape: Shape, dtype: np.dtype) -> jax.Array:
+    """Standard normal draws, at the resolution of float32 whatever the ``dtype``."""
+    bits = Uniforms.of(key).bits(_NORMALS + lax.iota(np.uint32, math.prod(shape)))
     odd = lax.bitcast_convert_type(bits, np.int32) >> 7 | 1  # symmetric, and exact as a float32
-    return _normal_quantile(lax.convert_element_type(odd, np.float32) * 2.0**-24).astype(
-        array.dtype
-    )
+    draws = _normal_quantile(lax.convert_element_type(odd, np.float32) * 2.0**-24)
+    return draws.astype(dtype).reshape(shape)
+
+
+def normal_like(key: Key, array: jax.Array) -> jax.Array:
+    """`normals` with the length and dtype of a vector."""
+    return normals(key, (len(array),), array.dtype)
 
 
 def _normal_quantile(x: jax.Array) -> jax.Array:
@@ -119,9 +123,5 @@ def _scramble(word: jax.Array) -> jax.Array:
 
 def uniforms(key: Key, *shape: int) -> jax.Array:
     """Numbers in [0, 1), exact in float32."""
-    bits = Uniforms.of(key).bits(jax.lax.iota(np.uint32, int(np.prod(shape)))).reshape(shape)
+    bits = Uniforms.of(key).bits(lax.iota(np.uint32, math.prod(shape))).reshape(shape)
     return (bits >> 8).astype(np.float32) * 2.0**-24
-
-
-def normals(key: Key, shape: Shape, dtype: np.dtype) -> jax.Array:
-    return normal_like(key, jnp.zeros(int(np.prod(shape)), dtype)).reshape(shape)

@@ -24,6 +24,12 @@ def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_numeric(tree: PyTree) -> bool:
+    """Whether every leaf is a real number or an array, traced or not."""
+    kinds = (int, float, np.ndarray, np.generic, jax.Array)
+    return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
+
+
 def namespace(*trees: PyTree) -> Any:
     """``jax.numpy`` if any leaf is traced, and NumPy otherwise."""
     return jnp if is_traced(trees) else np
@@ -46,6 +52,11 @@ def dot(left: AnyArray, right: AnyArray) -> AnyArray:
     if isinstance(left, np.ndarray) and isinstance(right, np.ndarray):
         return left @ right
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+def positive_or_one(x: jax.Array) -> jax.Array:
+    """``x`` with one in place of each entry that is not positive, so that it is a safe divisor."""
+    return jnp.where(x > 0, x, 1)
 
 
 def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import numpy as np
+
+from stochax._core.trees.arrays import is_numeric
 
 T = TypeVar("T")
 
@@ -74,9 +75,7 @@ class _Opaque:
 
 def as_pytree(value: Any) -> Any:
     """An object that can be a field of a record: as it is if it holds only numbers, else static."""
-    numeric = (int, float, np.ndarray, np.generic, jax.Array)
-    traceable = all(isinstance(leaf, numeric) for leaf in jax.tree.leaves(value))
-    return value if traceable else _Opaque(value)
+    return value if is_numeric(value) else _Opaque(value)
 
 
 def replace(original: T, **changes: Any) -> T:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from stochax._core.running.machine import check_memory
-from stochax._core.trees.arrays import AnyArray, dot, select
+from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, select
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import method, replace
 from stochax.optim._descent import Descent
@@ -72,16 +72,14 @@ class Lagrangian(Optimiser):
         # A penalty starts ten times as stiff as the objective is along its condition's gradient.
         size = jnp.where(x == 0, 1, jnp.abs(x))
         steep = jnp.nan_to_num(dot(jnp.abs(at.jacobian), size), posinf=0)
-        scale = _positive(steep + jnp.abs(at.values))
+        scale = positive_or_one(steep + jnp.abs(at.values))
         slope, bend = _strengths(at, size)
         steep = jnp.where(steep > 1e-3 * scale, steep, scale)
-        penalties = 10 * _positive(slope / scale + bend / steep) / steep
+        penalties = 10 * positive_or_one(slope / scale + bend / steep) / steep
         leeway = 2 * system.conditions.violation(at.values) + scale / 10
         here = Point(x, at.value, at.gradient, ~task.objective.box.blocks(x, -at.gradient))
         status = first_of((~here.usable(), Status.NOT_FINITE))
-        tally = (
-            Tally.start(task)._replace(status=status, evaluations=jnp.int32(1)).noted(x, at.value)
-        )
+        tally = Tally.start(task)._replace(status=status, evaluations=jnp.int32(1))
         return _State(
             here=here,
             first=here,
@@ -94,7 +92,7 @@ class Lagrangian(Optimiser):
             strength=slope + bend,
             leeway=leeway,
             reserve=1e4 * penalties,
-            tally=tally,
+            tally=tally.noted(x, at.value),
         )
 
     def _run(self, task: Task, state: _State, pause: Effort) -> _State:
@@ -136,18 +134,16 @@ class Lagrangian(Optimiser):
         step = task.tolerance.step
         share = jnp.maximum(1e-8 if step is None else step, 32 * task.objective.eps)
         x, descended = end.here.position, succeeded(end.tally.status)
-        values, equality = system.conditions.function(x), system.conditions.equality
-        multipliers = state.multipliers - state.penalties * values
-        multipliers = jnp.where(equality, multipliers, jnp.maximum(multipliers, 0))
+        values = system.conditions.function(x)
+        multipliers = system.conditions.clip(state.multipliers - state.penalties * values)
         reach = jnp.maximum(state.reach, jnp.abs(x - task.start))
-        at, (here, prices), done = _finished(system, x, multipliers, reach, share, descended)
+        at, (here, refined), done = _finished(system, x, multipliers, reach, share, descended)
         later, infeasible = _steered(system, state._replace(reach=reach), x, multipliers, at, share)
 
         # With too weak a penalty the objective pulls x far from the feasible set, or without limit.
         ran_off = (end.tally.status == Status.UNBOUNDED) | (end.tally.status == Status.DIVERGED)
-        ran_off |= ~descended & (
-            (state.here.value - at.value) * task.objective.eps > state.strength
-        )
+        fall = state.here.value - at.value
+        ran_off |= ~descended & (fall * task.objective.eps > state.strength)
         ran_off |= ~jnp.isfinite(multipliers).all() | ~jnp.isfinite(at.value)
         strayed = (system.conditions.violation(values) > state.leeway) & (state.tally.steps < 3)
         stiffer = jnp.where(ran_off, 100, jnp.where(strayed, 30, 1)) * state.penalties
@@ -174,7 +170,7 @@ class Lagrangian(Optimiser):
             ((later.idle >= _MOST_IDLE) & ~later.violated.any(), Status.STALLED),
             (steps >= _MOST_ROUNDS, Status.STALLED),
         )
-        solved = later._replace(here=here, multipliers=prices, violated=later.violated & False)
+        solved = later._replace(here=here, multipliers=refined, violated=later.violated & False)
         state = select(done, solved, select(ran_off | strayed.any(), again, later))
         evaluations = state.tally.evaluations + end.tally.evaluations + _FINISHING_STEPS
         tally = Tally(status, evaluations, steps, state.tally.trail)
@@ -195,7 +191,7 @@ def _steered(
 ) -> tuple[_State, jax.Array]:
     """The state for the next round, and whether the conditions seem impossible to meet."""
     conditions, size = system.conditions, jnp.maximum(jnp.abs(x), state.reach)
-    active, slack = conditions.equality | (multipliers > 0), share * dot(jnp.abs(at.jacobian), size)
+    active, slack = conditions.active(multipliers), share * dot(jnp.abs(at.jacobian), size)
     gaps = jnp.abs(jnp.where(active, at.values, state.multipliers / state.penalties))
     violated, closer = conditions.violation(at.values) > 100 * slack, gaps < 0.9 * state.gaps
     stuck = violated & ~closer
@@ -211,10 +207,8 @@ def _steered(
     )
     # Once the penalties dwarf the objective, what is left of a violation is the least there is.
     strength = jnp.maximum(state.strength, _strengths(at, size)[0])
-    dwarfed = (
-        dot(state.penalties, jnp.where(violated, gaps**2, 0)) * system.objective.eps**0.4 > strength
-    )
-    return later, dwarfed & (idle >= 3)
+    penalty = dot(state.penalties, jnp.where(violated, gaps**2, 0))
+    return later, (penalty * system.objective.eps**0.4 > strength) & (idle >= 3)
 
 
 def _finished(
@@ -229,23 +223,23 @@ def _finished(
 
     A short Newton step must confirm it, unless the descent is ``trusted`` to have found a minimum.
     """
-    objective, equality = system.objective, system.conditions.equality
-    active, size = equality | (multipliers > 0), jnp.maximum(jnp.abs(x), reach)
+    objective, conditions = system
+    active, size = conditions.active(multipliers), jnp.maximum(jnp.abs(x), reach)
 
     def step(carry: Any, _: None) -> tuple[Any, Any]:
-        (y, prices), best, found = carry
-        at = system.expanded(y, prices)
-        move, change, convex = system.newton(y, prices, active, at)
+        (y, estimates), best, found = carry
+        at = system.expanded(y, estimates)
+        move, change, convex = system.newton(y, estimates, active, at)
         slack = share * jnp.abs(y) + jnp.maximum(share**1.5, 8 * objective.eps) * reach
         near = jnp.all(jnp.abs(y - x) <= 0.1 * jnp.maximum(size, jnp.abs(y)))
         short = jnp.all(jnp.abs(move) <= slack / share**0.5)
-        signed = jnp.where(equality, prices, jnp.maximum(prices, 0))
+        signed = conditions.clip(estimates)
         good = near & convex & (short | trusted) & system.holds(y, signed, at, slack, share, size)
         here = Point(y, at.value, at.gradient, best[0].free)
-        later = objective.inside(y + jnp.nan_to_num(move)), prices + jnp.nan_to_num(change)
+        later = objective.inside(y + jnp.nan_to_num(move)), estimates + jnp.nan_to_num(change)
         return (later, select(good, (here, signed), best), found | good), at
 
-    blank = objective.nowhere(x)._replace(factor=None), multipliers
+    blank = objective.nowhere(x), multipliers
     start = (x, multipliers), blank, jnp.array(False)
     (_, best, found), seen = jax.lax.scan(step, start, length=_FINISHING_STEPS)
     return jax.tree.map(lambda each: each[0], seen), best, found
@@ -259,7 +253,3 @@ def _strengths(at: Expansion, size: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How much the objective's slope, and its curvature, change it over a move of this size."""
     slope = dot(jnp.nan_to_num(jnp.abs(at.gradient), posinf=0), size)
     return slope, dot(jnp.abs(jnp.diag(at.hessian)), size**2)
-
-
-def _positive(x: jax.Array) -> jax.Array:
-    return jnp.where(x > 0, x, 1)

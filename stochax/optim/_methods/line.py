@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.arrays import AnyArray, PyTree, positive_or_one
 from stochax._core.trees.layout import Layout
 from stochax.optim._descent import Attempt, Descent, Plan
 from stochax.optim._objective import Objective, Point
@@ -67,9 +67,8 @@ class LineDescent(Descent):
 
         # The line bends where it meets a bound. Backing off past that would never reach the bound.
         room = jnp.where(direction > 0, box.high, box.low) - here.position
-        bend = jnp.min(jnp.where(direction == 0, jnp.inf, room / direction)) * (
-            1 + 4 * objective.eps
-        )
+        bend = jnp.min(jnp.where(direction == 0, jnp.inf, room / direction))
+        bend *= 1 + 4 * objective.eps
         size = jnp.where((after.size < bend) & (bend < 0.99 * search.size), bend, after.size)
         return _Line(direction, after._replace(size=size)), accepted
 
@@ -113,7 +112,7 @@ def first_guess(here: Point) -> jax.Array:
     """A size for a step down the gradient while nothing is known of the curvature."""
     largest = jnp.abs(here.position).max()
     steepest = jnp.abs(here.gradient).max()
-    return jnp.where(largest > 0, 0.25 * largest, 0.25) / jnp.where(steepest > 0, steepest, 1)
+    return jnp.where(largest > 0, 0.25 * largest, 0.25) / positive_or_one(steepest)
 
 
 def secant(attempt: Attempt) -> tuple[jax.Array, jax.Array]:

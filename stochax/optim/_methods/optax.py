@@ -40,10 +40,8 @@ class Optax(Descent):
             )
 
     def _first(self, objective: Objective, here: Point) -> Plan:
-        none, memory = (
-            jnp.zeros_like(here.position),
-            self.transformation.init(_tree(objective, here.position)),
-        )
+        none = jnp.zeros_like(here.position)
+        memory = self.transformation.init(objective.layout.unravel(here.position))
         return Plan(none, none, memory=memory)
 
     def _judge(self, objective: Objective, plan: Plan, attempt: Attempt) -> tuple[None, AnyArray]:
@@ -56,11 +54,11 @@ class Optax(Descent):
             return objective.layout.ravel(tree).astype(objective.dtype)
 
         here = attempt.there
-        gradient = _tree(objective, here.gradient)
+        gradient = objective.layout.unravel(here.gradient)
         updates, memory = optax.with_extra_args_support(self.transformation).update(
             gradient,
             plan.memory,
-            _tree(objective, here.position),
+            objective.layout.unravel(here.position),
             value=here.value,
             grad=gradient,
             value_fn=lambda tree: objective.value(_kept_inside(objective, flat(tree))),
@@ -81,10 +79,6 @@ class Optax(Descent):
     def _first_cost(self, layout: Layout) -> int:
         point = layout.zeros()
         return 1 + _USUAL_SEARCH * len(_searched(jax.eval_shape(self.transformation.init, point)))
-
-
-def _tree(objective: Objective, position: jax.Array) -> PyTree:
-    return objective.layout.unravel(position)
 
 
 def _kept_inside(objective: Objective, position: jax.Array) -> jax.Array:
