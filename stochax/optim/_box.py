@@ -22,14 +22,14 @@ class Box(NamedTuple):
 
     @classmethod
     def of(cls, bounds: Any, layout: Layout) -> "Box":
-        """The box that a user's ``bounds`` describe. Traced limits pass unseen."""
+        """The box that a user's ``bounds`` describe. Traced limits are not checked."""
         bounds = (None, None) if bounds is None else bounds
         pairs = isinstance(bounds, list) and any(isinstance(side, tuple) for side in bounds)
         if pairs or not isinstance(bounds, tuple | list) or len(bounds) != 2:
             raise TypeError(
                 "bounds must be one pair (low, high), where each is a number or is shaped like "
-                f"init; got {bounds!r:.60}. From a pair for each parameter, make it with "
-                "tuple(zip(*pairs))."
+                f"init; got {bounds!r:.60}. If you have a pair for each parameter, convert them "
+                "with tuple(zip(*pairs))."
             )
         low = _limits("bounds[0]", bounds[0], -np.inf, layout)
         high = _limits("bounds[1]", bounds[1], np.inf, layout)
@@ -41,15 +41,18 @@ class Box(NamedTuple):
                 )
             if layout.size == 2 and isinstance(bounds[0], tuple) and (low == high).all():
                 raise ValueError(
-                    f"bounds={bounds} fix both parameters, since they are (all lows, all highs). "
-                    "From a pair for each parameter, make them with tuple(zip(*pairs))."
+                    f"bounds={bounds} fix both parameters, since they are read as (all lows, all "
+                    "highs). If you have a (low, high) pair for each parameter, convert them "
+                    "with tuple(zip(*pairs))."
                 )
         return cls(low, high)
 
     def check_start(self, start: AnyArray, layout: Layout) -> None:
-        """Require a finite start inside the box. A fixed parameter may start anywhere.
+        """Require a finite start inside the box.
 
-        It may not if the bounds make better sense as SciPy's, with a pair for each of two numbers.
+        A fixed parameter may start anywhere, with two exceptions that point to a misread
+        ``bounds``: every parameter is fixed, or there are two parameters and the start would be
+        valid under SciPy's convention of a (low, high) pair for each.
         """
         if is_traced(start):
             return
@@ -66,12 +69,12 @@ class Box(NamedTuple):
         for index in np.flatnonzero(outside & (~fixed | fixed.all() | as_pairs))[:1]:
             raise ValueError(
                 f"init has {layout.label(index)} = {start[index]:g}, outside its bounds "
-                f"[{self.low[index]:g}, {self.high[index]:g}]. Start inside them. They are "
-                "(all lows, all highs), not a pair for each parameter."
+                f"[{self.low[index]:g}, {self.high[index]:g}]. Start inside them. Bounds are read "
+                "as (all lows, all highs), not a pair for each parameter."
             )
 
     def freed(self, space: Space) -> "Box":
-        """The box on the free numbers of a space. A parameter with a constraint takes no bounds."""
+        """The box in a space's unconstrained coordinates. A constrained parameter has no bounds."""
         layout, sides = space.layout, []
         for side, none in zip(self, [-np.inf, np.inf], strict=True):
             pieces = namespace(side).split(side, layout.offsets[1:-1])
@@ -99,7 +102,7 @@ class Box(NamedTuple):
         return jnp.clip(position, self.low, self.high)
 
     def blocks(self, position: AnyArray, direction: AnyArray) -> AnyArray:
-        """Which entries cannot move this way."""
+        """Which entries cannot move in this direction, because they are on a bound or fixed."""
         down, up = (
             (position <= self.low) & (direction < 0),
             (position >= self.high) & (direction > 0),
@@ -108,7 +111,7 @@ class Box(NamedTuple):
 
 
 def check_reading(bounds: Any, start: AnyArray) -> tuple[Notice, ...]:
-    """Warn if two tuples or two lists make sense as SciPy's pairs too, and then differ."""
+    """Warn if the bounds of two parameters are also valid, but different, as SciPy's pairs."""
     pairs = bounds is not None and all(type(side) is type(bounds) for side in bounds)
     if not pairs or len(start) != 2 or is_traced((bounds, start)):
         return ()
@@ -124,7 +127,8 @@ def check_reading(bounds: Any, start: AnyArray) -> tuple[Notice, ...]:
     message = (
         f"bounds={bounds} are read as (all lows, all highs), so the first parameter lies between "
         f"{numbers[0]} and {numbers[2]}. If they are a pair for each parameter, as in SciPy's "
-        "minimize, pass tuple(np.transpose(pairs)). If not, write each side as an array."
+        "minimize, pass tuple(np.transpose(pairs)). If they are read as you meant, write each "
+        "side as an array to silence this warning."
     )
     return issue_early([Notice("ambiguous_bounds", message)])
 
@@ -153,7 +157,8 @@ def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray
 
     with np.errstate(over="ignore"):
         limits = layout.broadcast(name, as_arrays(name, filled(layout.placeholder(), side)))
-        # A limit must be a number that its parameter can hold, or rounding would cross it.
+        # Round each limit to its parameter's dtype. Otherwise a position on the limit could cross
+        # it when it is rounded in turn.
         pieces = namespace(limits).split(limits, layout.offsets[1:-1])
         kinds = [dtype if dtype.kind == "f" else layout.dtype for dtype in layout.dtypes]
         rounded = [piece.astype(dtype) for piece, dtype in zip(pieces, kinds, strict=True)]

@@ -18,7 +18,7 @@ from stochax._core.trees.layout import Layout
 
 @dataclasses.dataclass(frozen=True)
 class Zero:
-    """For ``subject_to``: every number that ``function(x, *args)`` returns must be zero.
+    """An equality for ``subject_to``: each number that ``function(x, *args)`` returns must be 0.
 
     >>> circle = sx.optim.Zero(lambda x: x @ x - 2)
     >>> result = sx.minimize(jnp.sum, [1.0, 0.0], subject_to=[circle])
@@ -31,7 +31,7 @@ class Zero:
 
 @dataclasses.dataclass(frozen=True)
 class NonNegative:
-    """For ``subject_to``: every number that ``function(x, *args)`` returns must be at least zero.
+    """An inequality for ``subject_to``: each number of ``function(x, *args)`` must be at least 0.
 
     Write a ≤ b as ``NonNegative(lambda x: b - a)``.
     """
@@ -40,7 +40,7 @@ class NonNegative:
 
 
 class Condition(NamedTuple):
-    """One entry of ``subject_to``, frozen. ``layout`` is that of what it returns."""
+    """One entry of ``subject_to``, with its function frozen and the layout of what that returns."""
 
     name: str
     function: Frozen
@@ -49,7 +49,11 @@ class Condition(NamedTuple):
 
 
 class Conditions(NamedTuple):
-    """All of them inside a trace, as one function from a position to a vector."""
+    """All of ``subject_to`` inside a trace, as one function from a position to a vector.
+
+    Attributes:
+        equality: For each entry of that vector, whether it must be zero, or only non-negative.
+    """
 
     function: Callable[[jax.Array], jax.Array]
     equality: np.ndarray
@@ -80,7 +84,7 @@ class Conditions(NamedTuple):
 def read_conditions(
     subject_to: Any, point: PyTree, args: tuple[Any, ...]
 ) -> tuple[tuple[Condition, ...], tuple[Notice, ...]]:
-    """The checked conditions, and what their audits found."""
+    """Check ``subject_to``. Return its conditions, and the warnings from auditing their code."""
     given = [subject_to] if isinstance(subject_to, Zero | NonNegative) else subject_to or []
     if not (
         isinstance(given, list | tuple) and all(isinstance(x, Zero | NonNegative) for x in given)

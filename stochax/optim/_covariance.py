@@ -1,4 +1,4 @@
-"""The covariance of a fit's parameters, and which of them the data cannot tell apart."""
+"""The covariance of fitted parameters, and which of the parameters are not identifiable."""
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,21 @@ from stochax.optim._objective import Objective
 from stochax.optim._squares import Squares, triangle
 
 _SHORTFALL = 0.2
-"""In standard errors."""
+"""A fit is unfinished if the Gauss-Newton step that remains is this many standard errors long."""
 
 
 def uncertainty(
     objective: Squares, position: jax.Array, start: jax.Array, noise: AnyArray, normals: AnyArray
 ) -> dict[str, jax.Array]:
-    """σ²(JᵀJ)⁻¹ at a solution, and what may be wrong with it.
+    """The covariance σ²(JᵀJ)⁻¹ of a least-squares solution, and the diagnostics for its warnings.
 
-    A parameter that takes part in the null space of J has infinite variance. The others keep
-    theirs, which the pseudo-inverse gives. A fixed parameter has none. Nor is there any along the
-    ``normals``, which are the gradients of the active conditions, if there are any.
+    A parameter that takes part in the null space of J is confounded, and has infinite variance. The
+    variances of the others come from the pseudo-inverse. A fixed parameter has zero variance.
+
+    Args:
+        noise: σ if it is known, and otherwise ``None``.
+        normals: The gradients of the active conditions of ``subject_to``, or ``None``. The variance
+            along them is zero.
     """
     residuals, rows = objective.linearised(position)
     varies, on_bound = objective.box.varies, objective.box.on_bound(position)
@@ -37,14 +41,15 @@ def uncertainty(
         rows / lengths[:, None], lengths, varies, normals, objective.eps
     )
     confounded = varies & ~singular & loose
-    counts = (residuals != 0) | (rows != 0).any(0)  # a row that is masked or weighed by 0 does not
+    counts = (residuals != 0) | (rows != 0).any(0)  # leaves out masked residuals
     variance = _variance(objective, residuals, counts, rank, noise)
 
     covariance = _marked(
         variance * inverse / lengths / lengths[:, None], varies, confounded, singular
     )
 
-    # Where rounding hides the curvature, the way that is left may be a good part of an error bar.
+    # If J is so ill-conditioned that rounding hides the curvature, the fit may have stopped a good
+    # part of a standard error from the minimum.
     pull = dot(rows, residuals * objective.loss.weights(residuals)) / lengths
     exact = jnp.linalg.norm(residuals) < 100 * objective.eps * jnp.linalg.norm(lengths * position)
     hidden = (jnp.trace(inverse) * objective.eps > 0.1) & ~exact & ~on_bound.any()
@@ -67,7 +72,7 @@ def uncertainty(
 def from_curvature(
     objective: Objective, position: jax.Array, hessian: jax.Array, normals: AnyArray
 ) -> dict[str, jax.Array]:
-    """The inverse of a negative log-likelihood's Hessian. It gives no error on a bound."""
+    """The covariance as the inverse Hessian of a negative log-likelihood. It is NaN on a bound."""
     varies, on_bound, eps = objective.box.varies, objective.box.on_bound(position), objective.eps
     free = varies & ~on_bound
     hessian = jnp.where(free & free[:, None], hessian, 0)
@@ -84,7 +89,7 @@ def from_curvature(
 
 
 def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.Array:
-    """Onto the moves that keep the active conditions, in units of 1/``lengths``."""
+    """The projector onto the moves that keep the active conditions, in units of 1/``lengths``."""
     identity = jnp.eye(len(lengths), dtype=lengths.dtype)
     if normals is None:
         return identity
@@ -96,7 +101,10 @@ def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.
 def _inverse_on(
     rows: jax.Array, lengths: jax.Array, varies: jax.Array, normals: AnyArray, eps: float
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The pseudo-inverse of rows·rowsᵀ on the allowed moves, what it misses, and its rank."""
+    """Invert rows·rowsᵀ on the moves that keep the active conditions.
+
+    Returns the pseudo-inverse, which parameters take part in the null space, and the rank.
+    """
     if normals is None:
         inverse, null = _inverse_gram(rows, eps)
         return inverse, jnp.diag(null) > eps**0.5, len(rows) - jnp.round(jnp.trace(null))
@@ -111,6 +119,7 @@ def _inverse_on(
 def _marked(
     covariance: jax.Array, varies: jax.Array, infinite: jax.Array, undefined: jax.Array
 ) -> jax.Array:
+    """The covariance with NaN or ∞ where it is unknown, and zeros for fixed parameters."""
     unknown = infinite | undefined
     covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
     covariance = jnp.where(jnp.diag(infinite), jnp.inf, covariance)
@@ -118,7 +127,10 @@ def _marked(
 
 
 def is_determined_in_float64(function: Frozen, x: PyTree, args: PyTree, names: np.ndarray) -> bool:
-    """Whether the Jacobian's columns ``names``, which float32 confounds, are independent."""
+    """Whether the Jacobian's columns in the mask ``names`` are independent in float64.
+
+    If they are, float32 is to blame for confounding them, and not the model.
+    """
 
     def jacobian(x: PyTree, *args: PyTree) -> jax.Array:
         position, unravel = ravel_pytree(x)

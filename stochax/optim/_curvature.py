@@ -16,7 +16,9 @@ from stochax.optim._objective import Map, Objective, Point
 MAX_DENSE = 256
 """Above this size, no Hessian is formed."""
 _ROUNDS, _PROBES = 3, 6
+"""The sweeps of `equilibrate`, and the random vectors in each."""
 _SEARCH_LENGTH, _WAYS = 50, 8
+"""How many iterations look for negative curvature, and how many eigenvectors are tried for it."""
 
 
 class Curvature(NamedTuple):
@@ -24,9 +26,10 @@ class Curvature(NamedTuple):
 
     Attributes:
         step: Newton's step.
-        bend: The most negative curvature that was found, as a share of the largest, or zero.
-        escape: Its direction v, with vᵀHv = −1.
-        scale: About the root of the Hessian's diagonal.
+        bend: The most negative curvature that was found, in size and relative to the largest
+            curvature. It is zero if none is negative.
+        escape: The direction v of that curvature, scaled to vᵀHv = −1.
+        scale: About the square root of the Hessian's diagonal.
         flat: Which free entries have no curvature at all.
         drift: A modest move downhill, along the directions whose curvature is lost in rounding.
         strict: Whether the curvature is seen to be positive in every direction.
@@ -44,12 +47,14 @@ class Curvature(NamedTuple):
 def survey(
     objective: Objective, here: Point, *, dense: bool, signed: bool = False, thorough: bool = False
 ) -> Curvature:
-    """Evaluate the Hessian.
+    """Evaluate the Hessian at a point, and find Newton's step and any negative curvature.
 
     Args:
-        signed: Whether the step is the textbook's. Otherwise negative curvature counts as
-            positive, so that the step goes downhill.
-        thorough: Whether to look for negative curvature that the gradient does not excite.
+        signed: Whether the step is the textbook's. Otherwise negative curvature counts as positive,
+            so that the step goes downhill.
+        thorough: Whether conjugate gradients also start from a random vector, to find negative
+            curvature in directions that are orthogonal to the gradient.
+        dense: Whether to form the matrix. Otherwise conjugate gradients use its products.
     """
     product = objective.hessian(here)
 
@@ -62,7 +67,7 @@ def survey(
 
 
 def matrix_of(product: Map, like: jax.Array) -> jax.Array:
-    """A row at a time, which takes no more memory than one gradient."""
+    """The matrix of a linear map, built row by row in no more working memory than one gradient."""
     return jax.lax.map(product, jnp.eye(len(like), dtype=like.dtype))
 
 
@@ -75,14 +80,16 @@ def _by_eigenvectors(
     largest = jnp.maximum(jnp.abs(values).max(), 1)
     pull = dot(here.gradient / scale, vectors)
 
-    # Along a valley of minima both pull and curvature are rounding errors, and so is their ratio.
+    # Along a valley of minima both gradient and curvature are rounding errors, and so is their
+    # ratio. The step leaves such directions out.
     floor = 8 * eps * largest
     faint = 8 * eps * (jnp.linalg.norm(scale * here.position) + jnp.linalg.norm(pull))
     level = jnp.abs(values) <= floor
     curvature = jnp.where(level, floor, values if signed else jnp.abs(values))
     step = -dot(vectors, jnp.where(level & (jnp.abs(pull) <= faint), 0, pull / curvature))
 
-    # A bound may bar the way down that bends most, and leave another open.
+    # A bound may block the direction of most negative curvature and leave another open, so try
+    # several eigenvectors, each with both signs.
     ways = jnp.vstack([vectors.T[:_WAYS], -vectors.T[:_WAYS]])
     ways = jnp.where(objective.box.blocks(here.position, ways), 0, ways)
     bends = jnp.maximum(-jnp.sum(dot(ways, matrix) * ways, axis=1), 0)
@@ -123,7 +130,7 @@ def _by_conjugate_gradients(
 
 
 def _filled(scale: jax.Array, here: Point) -> jax.Array:
-    """Where there is no curvature, the scale for which the step is as large as the parameter."""
+    """``scale``, with each zero replaced so that the step there is as large as the parameter."""
     size = jnp.where(here.position == 0, 1, jnp.abs(here.position))
     stand_in = jnp.where(here.gradient == 0, 1 / size, jnp.abs(here.gradient) ** 0.5 / size**0.5)
     return jnp.where(scale > 0, scale, stand_in)
@@ -135,11 +142,11 @@ def equilibrate(hessian: Map, like: jax.Array) -> jax.Array:
     This is Ruiz's iteration, with the lengths of the rows estimated from random signs.
     """
 
-    def refine(turn: jax.Array, scale: jax.Array) -> jax.Array:
+    def refine(sweep: jax.Array, scale: jax.Array) -> jax.Array:
         units = 1 / positive_or_one(scale)
 
         def add_probe(probe: jax.Array, total: jax.Array) -> jax.Array:
-            return total + units * jnp.abs(hessian(units * _signs(turn * _PROBES + probe, like)))
+            return total + units * jnp.abs(hessian(units * _signs(sweep * _PROBES + probe, like)))
 
         total = jax.lax.fori_loop(0, _PROBES, add_probe, jnp.zeros_like(like))
         return jnp.sqrt(total / _PROBES) / units
@@ -170,7 +177,7 @@ def most_iterations(size: int) -> int:
 def conjugate_gradients(
     product: Map, right: jax.Array, limit: AnyArray, *, accuracy: float, signed: bool
 ) -> _Iterate:
-    """Solve Ax = ``right``. Unless ``signed``, end with a downhill step on negative curvature."""
+    """Solve Ax = ``right``. Unless ``signed``, stop on negative curvature with a downhill step."""
     first = jnp.sum(right**2)
     eps = np.finfo(right.dtype).eps
 

@@ -1,7 +1,11 @@
-"""The descent loop: try a move, keep it or not, and plan the next.
+"""The loop of all local methods: try a move, accept or reject it, and plan the next.
 
-Each turn evaluates the function exactly once, so line searches need no loop of their own, a budget
-is exact, and members of a ``vmap`` do not wait for each other's line searches.
+Each iteration evaluates the function exactly once. So a line search needs no loop of its own, the
+budget of evaluations is exact, and members of a ``vmap`` do not wait for each other's line
+searches.
+
+When a method seems to have converged or stalled, the status becomes `IN_DOUBT`. The inner loop then
+stops, and `check_convergence` decides with the true Hessian.
 """
 
 import abc
@@ -20,7 +24,7 @@ from stochax.optim._optimiser import Effort, Optimiser, Tally, Task
 from stochax.optim._status import IN_DOUBT, RUNNING, Status, first_of
 from stochax.optim._stopping import Watch, expected_gain
 
-_MAX_DENSE_AUDIT = 40
+_MAX_DENSE_CHECK = 40
 """Above this size, conjugate gradients need fewer products than a whole Hessian does."""
 
 
@@ -29,10 +33,11 @@ class Plan(NamedTuple):
 
     Attributes:
         move: The displacement to try.
-        left: The method's estimate of the whole way to the minimum.
-        search: What it knows of the moves tried from this point.
-        memory: What it has learned from earlier points.
-        sure: Whether ``left`` is as good as Newton's step at a minimum.
+        left: The method's estimate of the whole step that remains to the minimum.
+        search: The state of the line search or the trust region.
+        memory: What the method has learned from earlier points.
+        sure: Whether ``left`` is as reliable as Newton's step at a minimum, so that convergence
+            needs no check.
         cost: The evaluations that planning took.
     """
 
@@ -56,9 +61,16 @@ class Attempt(NamedTuple):
         return self.there.position - self.here.position
 
 
-class Audit(NamedTuple):
-    """The last audit: its value and expected gain, the step before which no other is due, the
-    parameters that it found undetermined, and whether it found an isolated minimum."""
+class Check(NamedTuple):
+    """The outcome of the last convergence check.
+
+    Attributes:
+        value: The objective's value then.
+        gap: The gain that Newton's step predicted.
+        due: The step from which a passed stopping test may trigger the next check.
+        loose: Which parameters had no curvature, and so are undetermined.
+        strict: Whether the point was an isolated minimum.
+    """
 
     value: AnyArray
     gap: AnyArray
@@ -71,7 +83,7 @@ class State(NamedTuple):
     here: Point
     plan: Plan
     watch: Watch
-    audit: Audit
+    check: Check
     tally: Tally
 
 
@@ -80,18 +92,18 @@ class Descent(Optimiser):
 
     @abc.abstractmethod
     def _first(self, objective: Objective, here: Point) -> Plan:
-        """A plan to stay ``here``, at the start, with nothing learned."""
+        """The plan for the first iteration: a move of zero, which evaluates the start."""
 
     @abc.abstractmethod
     def _judge(self, objective: Objective, plan: Plan, attempt: Attempt) -> tuple[PyTree, AnyArray]:
-        """The search after an attempt, and whether to accept the move."""
+        """The new ``plan.search`` after an attempt, and whether to accept the move."""
 
     @abc.abstractmethod
     def _plan(self, objective: Objective, plan: Plan, attempt: Attempt, accepted: AnyArray) -> Plan:
         """The next plan, from ``attempt.there`` if it was accepted."""
 
     def _detour(self, plan: Plan, direction: jax.Array) -> Plan:
-        """A plan to search along a direction that an audit has found."""
+        """A plan to search along a direction that the convergence check has found."""
         return plan
 
     def _safeguarded(self) -> bool:
@@ -99,15 +111,15 @@ class Descent(Optimiser):
         return False
 
     def _patience(self, steps: AnyArray) -> AnyArray:
-        """How many turns without progress call for an audit."""
+        """How many iterations without progress trigger a convergence check."""
         return 10
 
-    def _turn_cost(self, plan: Plan) -> AnyArray:
-        """The most evaluations that the next turn can take."""
+    def _iteration_cost(self, plan: Plan) -> AnyArray:
+        """The most evaluations that the next iteration can take."""
         return 1
 
     def _dense(self, size: int) -> bool:
-        return size <= _MAX_DENSE_AUDIT
+        return size <= _MAX_DENSE_CHECK
 
     def _first_cost(self, layout: Layout) -> int:
         return 1
@@ -124,41 +136,44 @@ class Descent(Optimiser):
         task.objective.require_gradient()
         here = task.objective.nowhere(task.start)
         loose = jnp.zeros_like(here.free)
-        audit = Audit(here.value, here.value, jnp.int32(0), loose, jnp.array(False))
+        check = Check(here.value, here.value, jnp.int32(0), loose, jnp.array(False))
         plan = self._first(task.objective, here)
-        return State(here, plan, Watch.start(here), audit, Tally.start(task))
+        return State(here, plan, Watch.start(here), check, Tally.start(task))
 
     def _run(self, task: Task, state: State, pause: Effort) -> State:
         def active(state: State) -> jax.Array:
             running = (state.tally.status == RUNNING) & state.tally.before(pause)
-            return running & (self._spent(task, state) == RUNNING)
+            return running & (self._budget_status(task, state) == RUNNING)
 
         def stretch(state: State) -> State:
-            state = jax.lax.while_loop(active, lambda state: turn(self, task, state)[0], state)
-            funded = state.tally.evaluations < task.budget.evaluations
+            state = jax.lax.while_loop(active, lambda state: iterate(self, task, state)[0], state)
+            affordable = state.tally.evaluations < task.budget.evaluations
             in_doubt = state.tally.status == IN_DOUBT
-            return when(in_doubt & funded, lambda state: audit(self, task, state), state)
+            return when(
+                in_doubt & affordable, lambda state: check_convergence(self, task, state), state
+            )
 
         state = jax.lax.while_loop(active, stretch, state)
         status = state.tally.status
-        status = jnp.where(status < 0, self._spent(task, state), status)
+        status = jnp.where(status < 0, self._budget_status(task, state), status)
         return state._replace(tally=state.tally._replace(status=status))
 
-    def _spent(self, task: Task, state: State) -> jax.Array:
+    def _budget_status(self, task: Task, state: State) -> jax.Array:
+        """The status that names the budget that has run out, or `RUNNING`."""
         tally, left = state.tally, task.budget.evaluations - state.tally.evaluations
         return first_of(
             ((tally.steps >= task.budget.steps) & (tally.evaluations > 0), Status.MAX_STEPS),
-            (left < self._turn_cost(state.plan), Status.MAX_EVALUATIONS),
+            (left < self._iteration_cost(state.plan), Status.MAX_EVALUATIONS),
         )
 
     def _findings(self, task: Task, state: State) -> dict[str, AnyArray]:
-        audit = state.audit
-        return {"gradient": state.here.gradient, "loose": audit.loose, "strict": audit.strict}
+        check = state.check
+        return {"gradient": state.here.gradient, "loose": check.loose, "strict": check.strict}
 
 
-def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
-    """Evaluate one point, which is returned too. The first turn evaluates the start."""
-    objective, (here, plan, watch, audited, tally) = task.objective, state
+def iterate(method: Descent, task: Task, state: State) -> tuple[State, Point]:
+    """Evaluate one point, and return the new state and that point. The first is the start."""
+    objective, (here, plan, watch, check, tally) = task.objective, state
     first = tally.evaluations == 0
     there = objective.at(objective.inside(here.position + plan.move))
     watch, change = watch.compare(objective, here, there)
@@ -169,15 +184,16 @@ def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
     plan = plan._replace(search=select(first, plan.search, search))
     plan = method._plan(objective, plan, attempt, accepted)
 
-    # Backing off from a move that was too long is no sign of an end, unless it goes on and on.
+    # Backtracking from a move that was too long is no sign of a stall unless it goes on and on, so
+    # it counts as only an eighth of an idle iteration.
     unseen = jnp.abs(change) <= watch.noise(objective, here)
     spent = jnp.where(accepted | unseen, 1, 0.125).astype(change.dtype)
     here = select(accepted, there, here)
     watch = watch.updated(objective, task.start, here, plan.left, spent)
     steps = tally.steps + (accepted & ~first).astype(jnp.int32)
 
-    verdict = watch.verdict(objective, task.tolerance, here, plan.left)
-    # What has not moved from its start may be held on a saddle by symmetry.
+    passed = watch.passed_test(objective, task.tolerance, here, plan.left)
+    # A parameter that has not moved from its start may be held on a saddle by symmetry.
     moved = watch.gain(here) > watch.noise(objective, here)
     moved &= (watch.reach > 0).all(where=here.free)
     idle, sure = watch.idle >= method._patience(steps), plan.sure & moved
@@ -186,35 +202,36 @@ def turn(method: Descent, task: Task, state: State) -> tuple[State, Point]:
         (first & ~there.usable(), Status.NOT_FINITE),
         ((there.value == -jnp.inf) | (escaped & (here.value < watch.first)), Status.UNBOUNDED),
         (escaped | (wanted & ~there.usable()), Status.DIVERGED),
-        (sure & (verdict != RUNNING), verdict),
-        (idle | ((verdict != RUNNING) & (steps >= audited.due)), IN_DOUBT),
+        (sure & (passed != RUNNING), passed),
+        (idle | ((passed != RUNNING) & (steps >= check.due)), IN_DOUBT),
     )
     tally = Tally(status, tally.evaluations + 1 + plan.cost, steps, tally.trail)
-    return State(here, plan, watch, audited, tally.noted(here.position, here.value)), there
+    return State(here, plan, watch, check, tally.noted(here.position, here.value)), there
 
 
-def audit(method: Descent, task: Task, state: State) -> State:
-    """Let the true Hessian judge a point at which the method has stopped, or thinks it may.
+def check_convergence(method: Descent, task: Task, state: State) -> State:
+    """Test with the true Hessian whether the point is a minimum, and set the status.
 
-    A small step proves nothing: it may come from a poor model, or lie on a saddle. Newton's step
-    either confirms the end, or shows a safeguarded method the way on.
+    A method's own small step proves nothing: it may come from a poor model of the function, or the
+    point may be a saddle. Newton's step either confirms convergence, or gives a safeguarded method
+    a direction in which to go on.
     """
     objective, (here, plan, watch, last, tally) = task.objective, state
     left, saddle, loose, strict, detour = _second_opinion(method, objective, state)
-    verdict = watch.verdict(objective, task.tolerance, here, left)
+    passed = watch.passed_test(objective, task.tolerance, here, left)
     gap, rescues = expected_gain(here, left), method._safeguarded()
     progressed = (here.value < last.value - watch.noise(objective, here)) | (gap < last.gap / 4)
     waited = (watch.idle >= method._patience(tally.steps)) | rescues
     over = waited & ~progressed
 
     rounded = over & watch.at_rounding(objective, here, left)
-    verdict = first_of((verdict != RUNNING, verdict), (rounded, Status.PRECISION))
-    stationary = verdict != RUNNING
+    passed = first_of((passed != RUNNING, passed), (rounded, Status.PRECISION))
+    stationary = passed != RUNNING
     status = first_of(
         (stationary & saddle & ~over, RUNNING if rescues else Status.SADDLE),
         (stationary & saddle & (not rescues), Status.SADDLE),
         (stationary & (tally.steps == 0) & loose.any() & (loose == here.free).all(), Status.FLAT),
-        (stationary, verdict),
+        (stationary, passed),
         (over & (here.value > watch.first + watch.noise(objective, here)), Status.DIVERGED),
         (over, Status.STALLED),
     )
@@ -224,13 +241,17 @@ def audit(method: Descent, task: Task, state: State) -> State:
         here,
         method._detour(plan, detour) if rescues else plan,
         watch._replace(idle=jnp.where(waited, 0, watch.idle)),
-        Audit(here.value, gap, due, loose, jnp.asarray(strict)),
+        Check(here.value, gap, due, loose, jnp.asarray(strict)),
         tally._replace(status=status, evaluations=tally.evaluations + cost),
     )
 
 
 def _second_opinion(method: Descent, objective: Objective, state: State) -> tuple[Any, ...]:
-    """The way left; whether this is a saddle; the loose entries; strictness; and a detour."""
+    """What the Hessian says about the current point.
+
+    Returns the step that remains, whether the point is a saddle, which parameters have no
+    curvature, whether the minimum is isolated, and a direction in which to go on.
+    """
     here, watch = state.here, state.watch
     if objective.no_hessian:  # the method's own estimate must do
         loose = here.free & (watch.steepest == 0)
@@ -239,11 +260,12 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
         objective, here, dense=method._dense(len(here.position)), thorough=True
     )
 
-    # Just off a curved valley of minima, curvature is as negative as the point is far from it.
+    # Just off a curved valley of minima, the curvature is negative in proportion to the distance
+    # from the valley. That much negative curvature does not make a saddle.
     size = jnp.linalg.norm(scale * watch.size(here)) + jnp.sqrt(watch.noise(objective, here))
     pull = jnp.where(here.free, here.gradient / scale, 0)  # the step would be long beside a saddle
     offset = jnp.nan_to_num(jnp.linalg.norm(pull) / size)
-    # A method that can try the way down loses little by a false suspicion.
+    # A safeguarded method just tries the direction, so a false alarm costs it little.
     least = 32 * objective.eps if method._safeguarded() else objective.eps**0.5
     saddle = bend > least + 10 * offset
 
@@ -256,6 +278,6 @@ def _second_opinion(method: Descent, objective: Objective, state: State) -> tupl
     depth = watch.gain(here) + objective.eps**0.5 * jnp.abs(here.value)
     escape *= jnp.where(forward, 0.3, -0.3) * jnp.sqrt(positive_or_one(depth))
 
-    # A slope on which no curvature can be measured leads on, as far as anyone can tell.
+    # Where there is a slope but no measurable curvature, assume that the function keeps falling.
     step += jnp.where(here.along(drift) < -16 * watch.noise(objective, here), drift, 0)
     return step, saddle, flat, strict, step + jnp.where(saddle, escape, 0)

@@ -1,4 +1,4 @@
-"""Behind the three verbs: check the call, run the method, and judge the end."""
+"""The body of `minimize`, `maximize` and `least_squares`: check, solve and build the result."""
 
 import functools
 from collections.abc import Callable
@@ -39,7 +39,7 @@ from stochax.optim._status import Status
 from stochax.optim._stopping import Tolerance
 
 _TRAIL_SIZE = 2**18
-"""Numbers that the trail of one chunk may hold."""
+"""With ``path=True``, how many numbers the buffer of iterates may hold for one chunk."""
 
 
 class Region(NamedTuple):
@@ -138,7 +138,7 @@ def solve(
 
 
 def _check_kind(constraints: PyTree) -> None:
-    """In SciPy, the same word means what ``subject_to`` does here."""
+    """Refuse equalities and inequalities in ``constraints``, which is where SciPy takes them."""
     for leaf in jax.tree.leaves(constraints):
         if isinstance(leaf, Zero | NonNegative | str) or type(leaf).__module__.startswith("scipy"):
             raise TypeError(
@@ -203,6 +203,7 @@ def _result(
 
 
 def _start_fault(function: Frozen, outcome: Outcome, form: Form, args: PyTree) -> str:
+    """The error message for a start at which the value or the gradient is not finite."""
     places, value = form.layout.expressions("init"), float(outcome.value)
     if np.isfinite(value):
         gradient = np.asarray(outcome.findings["gradient"])

@@ -78,7 +78,8 @@ def _(template: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
     eps = objective(function).eps
     d_free = _solve(hessian, -jnp.where(here.free, d_gradient, 0), position, eps)
 
-    # A search also settles on a kink, where no Newton step accounts for the gradient.
+    # A search can also settle on a kink, where the theorem does not hold. There the gradient is not
+    # explained by a short Newton step.
     left = _solve(hessian, here.gradient, position, eps)
     explained = jnp.abs(hessian(left) - here.gradient).max() <= jnp.abs(here.gradient).max() / 2
     near = jnp.abs(left).max() <= eps**0.25 * size.max()
@@ -88,6 +89,8 @@ def _(template: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tup
 
 
 def _filled(tangents: Any) -> Any:
+    """Tangents with arrays of zeros in place of JAX's symbolic zeros."""
+
     def zero(leaf: Any) -> Any:
         return np.zeros(leaf.shape, leaf.dtype) if isinstance(leaf, SymbolicZero) else leaf
 

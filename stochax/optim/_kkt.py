@@ -16,7 +16,15 @@ from stochax.optim._objective import Objective
 
 
 class Expansion(NamedTuple):
-    """The problem to second order at a point. ``hessian`` is that of the Lagrangian."""
+    """The problem to second order at a point.
+
+    Attributes:
+        value: The objective f.
+        gradient: The gradient of f.
+        values: The conditions c.
+        jacobian: The Jacobian of c.
+        hessian: The Hessian of the Lagrangian, in x.
+    """
 
     value: AnyArray
     gradient: AnyArray
@@ -30,6 +38,8 @@ class Expansion(NamedTuple):
 
 
 class System(NamedTuple):
+    """An objective with its conditions, and the KKT equations of the two."""
+
     objective: Objective
     conditions: Conditions
 
@@ -73,7 +83,13 @@ class System(NamedTuple):
         share: AnyArray,
         size: jax.Array,
     ) -> jax.Array:
-        """Whether changing x by ``slack``, and each term by that ``share``, would meet them all."""
+        """Whether the KKT conditions hold, within a tolerance.
+
+        Args:
+            slack: By how much each entry of x may be wrong.
+            share: The relative error allowed in each term of the Lagrangian's gradient.
+            size: A typical size for each entry of x.
+        """
         pull, steep = at.pull(multipliers), jnp.abs(at.jacobian)
         terms = jnp.abs(at.gradient) + dot(jnp.abs(multipliers), steep)
         # A multiplier that is truly zero has the rounding error of the whole system.
@@ -115,7 +131,10 @@ class System(NamedTuple):
 
 
 def _units(matrix: jax.Array) -> jax.Array:
-    """Factors for rows and columns that bring the largest entry of each near one (Ruiz, 2001)."""
+    """Factors for rows and columns that bring the largest entry of each near one (Ruiz, 2001).
+
+    `equilibrate` estimates such factors from random products. Here the matrix is at hand.
+    """
 
     def refine(_: int, units: jax.Array) -> jax.Array:
         largest = jnp.abs(matrix * units * units[:, None]).max(1)

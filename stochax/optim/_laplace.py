@@ -1,4 +1,4 @@
-"""The normal law that matches a density at its mode."""
+"""The Laplace approximation: the normal distribution that matches a density at its mode."""
 
 import functools
 from collections.abc import Callable
@@ -25,12 +25,16 @@ from stochax.optim._problem import Form, objective_of
 from stochax.optim._result import Solution
 
 _FARTHEST = 0.1
-"""How many standard deviations a point may lie from the mode that it stands for."""
+"""How many standard deviations the given ``mode`` may lie from the true one."""
 
 
 @record
 class LaplaceApproximation(MultivariateNormal):
-    """A `MultivariateNormal`, with Laplace's estimate ``log_evidence`` of the log integral."""
+    """A `MultivariateNormal` fitted at a density's mode, by `laplace_approximation`.
+
+    Attributes:
+        log_evidence: Laplace's estimate of the logarithm of the density's integral.
+    """
 
     log_evidence: AnyArray
 
@@ -41,14 +45,16 @@ class LaplaceApproximation(MultivariateNormal):
 def laplace_approximation(
     logdensity: Callable[..., Any], mode: PyTree, *, args: tuple[Any, ...] = ()
 ) -> LaplaceApproximation:
-    """The normal law at a mode whose covariance is the inverse of minus the Hessian there.
+    """Approximate a density by a normal distribution that is centred at its mode.
 
-    It is a `stochax.distributions.MultivariateNormal`, ready to be a proposal, and also has
-    ``log_evidence``. A point that is no mode raises an error, or gives NaN under a trace.
+    The covariance is the inverse of minus the Hessian of ``logdensity`` there. The result is a
+    `stochax.distributions.MultivariateNormal`, so it can serve as a proposal, and it also has
+    ``log_evidence``. If ``mode`` is not a mode, the call raises an error. Under ``jit``, ``vmap``
+    or ``grad`` it gives NaN instead.
 
     Args:
         logdensity: ``logdensity(x, *args)``, up to a constant.
-        mode: A maximum of it, or the result of `stochax.maximize`.
+        mode: A maximum of ``logdensity``, or the result of `stochax.maximize`.
         args: A tuple of data.
 
     >>> def logdensity(x):
@@ -116,5 +122,6 @@ def _check_mode(
     if distance > _FARTHEST:
         raise ValueError(
             f"mode is {distance:.2g} standard deviations from where the gradient is zero. Find it "
-            "with sx.maximize. If it lies on a bound, transform that parameter, as by its log."
+            "with sx.maximize. If it lies on a bound, transform that parameter, for example to "
+            "its logarithm."
         )

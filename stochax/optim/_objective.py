@@ -23,8 +23,8 @@ class Point(NamedTuple):
 
     Attributes:
         slopes: All partial derivatives, even those that push against a bound.
-        free: Which entries no bound holds.
-        factor: For a sum of squares, the triangle [R | Qᵀr] of the Jacobian J = QR.
+        free: Which entries are not held by a bound.
+        factor: For residuals r with Jacobian J = QR, the matrix [R | Qᵀr].
     """
 
     position: AnyArray
@@ -69,7 +69,7 @@ class Objective:
 
     @functools.cached_property
     def eps(self) -> float:
-        """The relative rounding error of the coarsest float on the way."""
+        """The machine epsilon of the coarsest float among the parameters and the output."""
         return float(np.finfo(min(self.layout.narrowest, self.output.dtype)).eps)
 
     def value(self, position: jax.Array) -> jax.Array:
@@ -91,7 +91,7 @@ class Objective:
         return self.box.clip(position)
 
     def rounding(self, point: Point) -> jax.Array:
-        """A floor for the rounding error of a value: its own, and that from the position's."""
+        """The least rounding error of a value: its own, plus that from rounding the position."""
         return (
             2 * self.eps * (jnp.abs(point.value) + jnp.abs(point.gradient * point.position).sum())
         )
@@ -109,12 +109,12 @@ class Objective:
 
     @functools.cached_property
     def no_reverse_mode(self) -> Exception | None:
-        """Why reverse mode fails, as it does on a while loop."""
+        """The error that reverse mode raises, as it does on a while loop, or ``None``."""
         return self._failure(jax.grad(self.value))
 
     @functools.cached_property
     def no_forward_mode(self) -> Exception | None:
-        """Why forward mode fails, as it does on a ``custom_vjp``."""
+        """The error that forward mode raises, as it does on a ``custom_vjp``, or ``None``."""
         return self._failure(lambda x: jax.jvp(self.function, (x,), (x,)))
 
     @functools.cached_property

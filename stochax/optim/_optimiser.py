@@ -22,7 +22,7 @@ class Effort(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One problem, inside a trace. ``room`` is how many iterates the trail holds."""
+    """One problem, inside a trace. ``room`` is how many iterates `Tally.trail` can hold."""
 
     objective: Objective
     start: AnyArray
@@ -39,7 +39,11 @@ class Task(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """How far a solve has come. Row ``step % room`` of the trail is a position and its value."""
+    """The progress of a solve.
+
+    Attributes:
+        trail: A ring buffer of iterates. Row ``steps % room`` is a position followed by its value.
+    """
 
     status: AnyArray
     evaluations: AnyArray
@@ -52,7 +56,7 @@ class Tally(NamedTuple):
         return cls(jnp.int32(RUNNING), jnp.int32(0), jnp.int32(0), trail)
 
     def noted(self, position: jax.Array, value: jax.Array) -> "Tally":
-        """The tally with this as the iterate of its current step."""
+        """The tally with this position and value recorded as the iterate of the current step."""
         if not len(self.trail):
             return self
         row, place = jnp.append(position, value), self.steps % len(self.trail)
@@ -92,7 +96,7 @@ class Optimiser(abc.ABC):
 
     @abc.abstractmethod
     def _run(self, task: Task, state: Any, pause: Effort) -> Any:
-        """Go on until the solve ends or reaches ``pause``. Where it pauses changes no result."""
+        """Go on until the solve ends or reaches ``pause``. Pausing must not change the result."""
 
     def _findings(self, task: Task, state: Any) -> dict[str, AnyArray]:
         """What a result needs to know besides the point and the tally."""

@@ -23,10 +23,11 @@ from stochax.optim._stopping import Tolerance
 
 
 class Form(NamedTuple):
-    """What a program is compiled for.
+    """The static part of a call, for which a program is compiled.
 
     Attributes:
-        layout: That of a position, which has the free numbers of any ``constraints``.
+        name: What messages call the function.
+        layout: The layout of a position: the unconstrained vector, if there are ``constraints``.
         sign: −1 to maximise.
         room: As in `Task`.
         likelihood: Whether to find standard errors from the Hessian.
@@ -41,7 +42,12 @@ class Form(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The numbers of a call, which can change without compiling. A fit alone has a ``loss``."""
+    """The numbers of a call, which can change without compiling again.
+
+    Attributes:
+        words: The key, from `key_words`.
+        loss: The loss of `least_squares`, and ``None`` for the other verbs.
+    """
 
     start: AnyArray
     box: Box

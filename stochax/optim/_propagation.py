@@ -1,4 +1,4 @@
-"""Carry a covariance through a function, to first order."""
+"""Propagate a covariance through a function, to first order (the delta method)."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +18,7 @@ from stochax._core.trees.records import record, static
 
 
 def carried(jacobian: jax.Array, covariance: jax.Array, diagonal: bool = False) -> jax.Array:
-    """J·C·Jᵀ, or its diagonal. What depends on an entry of unknown variance inherits that."""
+    """J·C·Jᵀ, or its diagonal. An output inherits an infinite or NaN variance from its inputs."""
     variances = jnp.diag(covariance)
     own = jnp.where(jacobian != 0, jnp.where(jnp.isfinite(variances), 0, variances), 0).sum(1)
     half = dot(jacobian, jnp.where(jnp.isfinite(covariance), covariance, 0))
@@ -31,12 +31,14 @@ def carried(jacobian: jax.Array, covariance: jax.Array, diagonal: bool = False) 
 
 @record
 class Propagated(Shown):
-    """A function of fitted parameters, with its uncertainty. Print it. It is a pytree.
+    """A function of fitted parameters with its uncertainty, as `Solution.derive` returns it.
+
+    It prints as a table, and it is a pytree.
 
     Attributes:
         value: The function at the solution, in the structure that it returns.
         stderr: The standard error of each number, by the delta method.
-        warnings: Those of the fit.
+        warnings: The warnings of the fit, and any about the function.
     """
 
     value: PyTree
@@ -47,7 +49,10 @@ class Propagated(Shown):
 
     @property
     def interval(self) -> tuple[PyTree, PyTree]:
-        """``(low, high)`` for each number: for a curve, its band. Read it outside ``jit``."""
+        """The confidence interval ``(low, high)`` of each number. Read it outside ``jit``.
+
+        For the values along a curve, this is a pointwise confidence band.
+        """
         from scipy.special import stdtrit
 
         reach = np.asarray(stdtrit(self._freedom, (1 + self._level) / 2))
@@ -94,7 +99,7 @@ class Propagated(Shown):
 def propagate(
     solution: Any, function: Callable[..., PyTree], args: Any, level: float, freedom: AnyArray
 ) -> Propagated:
-    """``freedom`` is that of the noise's estimate, and infinite if there is none."""
+    """``freedom`` is the degrees of freedom of the estimated noise, or ∞ if none was estimated."""
     if np.ndim(solution._status):
         raise ValueError("This is a batch of fits. Call derive inside the function that vmap maps.")
     level, covariance = check_number("level", level, 0, 1), solution.covariance

@@ -19,10 +19,14 @@ from stochax.optim._verdict import judge
 
 
 class About(NamedTuple):
-    """The method, a point's layout, its leaves in the user's order, and the call's slips.
+    """The static part of a result.
 
     Attributes:
-        free: The layout of a position.
+        method: The method's name.
+        layout: The layout of the user's point.
+        order: The leaves, in the order in which the user wrote them.
+        notices: The warnings that were issued before the solve began.
+        free: The layout of a position, which is the unconstrained vector.
         conditions: For each entry of ``subject_to``, its name and the layout of what it returns.
     """
 
@@ -41,16 +45,18 @@ class About(NamedTuple):
 
 @record
 class Solution(Shown):
-    """Where a solve ended, and why. It is a pytree, so ``jit`` and ``vmap`` can return it.
+    """The result of `stochax.minimize` or `stochax.maximize`: where it ended, and why.
+
+    It is a pytree, so ``jit`` and ``vmap`` can return it.
 
     Attributes:
         x: The point, in the start's structure.
-        value: The function there.
-        num_evaluations: The calls of the function, with or without its derivatives.
+        value: The function's value at ``x``.
+        num_evaluations: How often the function was called, with or without its derivatives.
         num_steps: The accepted steps of a descent, or the generations or stages of a search.
-        path: With ``path=True``, the start and each iterate, along a leading axis. For a search,
-            an iterate is the best point so far.
-        path_values: The function at each of those.
+        path: With ``path=True``, the start and each iterate, along a leading axis. For a search, an
+            iterate is the best point so far.
+        path_values: The function's value at each point of ``path``.
         population: The last population or chains of a search, along a leading axis.
     """
 
@@ -67,7 +73,7 @@ class Solution(Shown):
 
     @property
     def status(self) -> Any:
-        """The cause of the end: a `Status`, or its integer code if traced or batched."""
+        """Why the solve ended: a `Status`, or its integer code if traced or batched."""
         return Status(int(self._status)) if self._single() else self._status
 
     @property
@@ -86,9 +92,10 @@ class Solution(Shown):
 
     @property
     def multipliers(self) -> list[PyTree]:
-        """The Lagrange multipliers: for each entry of ``subject_to``, shaped as what it returns.
+        """The Lagrange multipliers: one for each entry of ``subject_to``, shaped like its output.
 
-        Each is the rate at which the optimum would worsen, if the zero in its condition rose.
+        A multiplier is the rate at which the optimal value would worsen if the right side of its
+        condition, g(x) = 0 or h(x) ≥ 0, rose above zero.
         """
         layouts = [layout for _, layout in self._about.conditions]
         flat: Any = self._findings.get("multipliers")
@@ -98,14 +105,15 @@ class Solution(Shown):
 
     @property
     def covariance(self) -> AnyArray:
-        """A matrix over the entries of ``x``, in the order of ``ravel_pytree``.
+        """The covariance matrix of the entries of ``x``, in the order of ``ravel_pytree``.
 
-        For least squares it is σ²(JᵀJ)⁻¹. With ``stderr=True`` it is the inverse of the Hessian.
+        For least squares it is σ²(JᵀJ)⁻¹. With ``stderr=True`` it is the inverse of the Hessian of
+        the negative log-likelihood.
         """
         if "covariance" not in self._findings:
             raise AttributeError(
-                "This result has no covariance or stderr. If the function is a log-likelihood, or "
-                "minus one, ask for them with stderr=True."
+                "This result has no covariance or stderr. If the function is a log-likelihood or "
+                "a negative log-likelihood, ask for them with stderr=True."
             )
         return self._findings["covariance"]
 
@@ -123,7 +131,7 @@ class Solution(Shown):
         return as_pandas(names, dict(zip(names, matrix, strict=True)))
 
     def correlations(self, above: float = 0.5) -> dict[tuple[str, str], float]:
-        """The correlation of each pair of parameters, if it is larger in size. Strongest first."""
+        """The pairs of parameters whose correlation exceeds ``above`` in size, strongest first."""
         names, matrix = self._named_covariance()
         with np.errstate(all="ignore"):
             scales = np.sqrt(np.diag(matrix))
@@ -137,8 +145,9 @@ class Solution(Shown):
     ) -> Propagated:
         """Propagate the errors to ``function(x, *args)``, which may return any pytree of numbers.
 
-        It takes the function to be linear over the errors' range. Where the noise was estimated,
-        the intervals of probability ``level`` are Student's.
+        This is the delta method, which takes the function to be linear over the range of the
+        errors. The confidence intervals have probability ``level``. They use Student's t
+        distribution if the noise was estimated from the fit, and otherwise the normal.
 
         >>> t, y = np.arange(4.0), np.array([4.1, 1.9, 1.0, 0.6])
         >>> fit = sx.least_squares(lambda p: p[0] * jnp.exp(-p[1] * t) - y, [1.0, 1.0])
@@ -153,7 +162,10 @@ class Solution(Shown):
 
     def _named_covariance(self) -> tuple[list[str], np.ndarray]:
         if not self._single():
-            raise ValueError("This is for one fit, outside jit. Of a batch, read `covariance`.")
+            raise ValueError(
+                "Named covariances and correlations need a single fit, outside jit. For a batch "
+                "or under jit, read `covariance`."
+            )
         entries = self._about.entries
         matrix = np.asarray(self.covariance, float)[np.ix_(entries, entries)]
         return [*map(self._about.layout.label, entries)], matrix
@@ -181,7 +193,7 @@ class Solution(Shown):
         return self._about.layout.join([np.asarray(leaf) for leaf in jax.tree.leaves(tree)])
 
     def to_pandas(self) -> Any:
-        """The printed table as a ``DataFrame``. Of a batch, it has these rows for each solve."""
+        """The printed table as a ``DataFrame``. For a batch, it has these rows for each solve."""
         columns = {
             name: self._flat(getattr(self, name)) for name in ("x", "stderr") if hasattr(self, name)
         }
@@ -215,21 +227,24 @@ class Solution(Shown):
 
 @record
 class LeastSquaresSolution(Solution):
-    """A `Solution` with the report of a fit. ``value`` is ½Σr², or the total robust loss."""
+    """The result of `stochax.least_squares`: a `Solution` with the statistics of a fit.
+
+    ``value`` is ½Σr², or the total robust loss.
+    """
 
     @property
     def chi_square(self) -> AnyArray:
-        """Σr², over the square of ``noise`` if that was given."""
+        """Σr², divided by the square of ``noise`` if that was given."""
         return self._finding("chi_square")
 
     @property
     def num_residuals(self) -> AnyArray:
-        """How many residuals count. One that is masked, or weighed by zero, does not."""
+        """The number of residuals, without those that are masked or have a weight of zero."""
         return self._finding("count")
 
     @property
     def degrees_of_freedom(self) -> AnyArray:
-        """The residuals, less the parameters that they determine."""
+        """The number of residuals, minus the number of parameters that they determine."""
         return self._finding("freedom")
 
     def _finding(self, name: str) -> AnyArray:

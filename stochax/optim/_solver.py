@@ -1,4 +1,8 @@
-"""Run a method: whole inside the user's trace, and otherwise in chunks that Ctrl-C can end."""
+"""Run a method in compiled code.
+
+Under the user's ``jit``, ``vmap`` or ``grad``, the whole solve is one loop. Otherwise it runs in
+short chunks, between which the host shows progress and can act on Ctrl-C.
+"""
 
 import functools
 from collections.abc import Callable
@@ -45,12 +49,12 @@ def whole_run(function: Frozen, form: Form, method: Optimiser, inputs: Inputs) -
 
 
 class Solver:
-    """The programs for one function and kind of method. They take the method as its leaves."""
+    """The compiled programs for one function and kind of method, passed as its pytree leaves."""
 
     def __init__(
         self, function: Frozen, method: Optimiser, inputs: Inputs, *, form: Form, traced: bool
     ) -> None:
-        """``traced`` says which of the two programs is wanted."""
+        """``traced`` selects the program: `whole` if it is true, and otherwise `in_chunks`."""
         self._function, self._form = function, form
         self._structure = jax.tree.structure(method)
         self._pace = Pace()
@@ -108,7 +112,7 @@ class Solver:
     def in_chunks(
         self, leaves: list[Any], inputs: Inputs, progress: Progress
     ) -> tuple[Outcome, np.ndarray]:
-        """The outcome, and the whole trail. Ctrl-C gives both as they stand."""
+        """Run to the end, and return the outcome and all iterates. Ctrl-C returns those so far."""
         advance, room = functools.partial(self._chunk, leaves, inputs), self._form.room
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), self._shapes)
         stage = _Stage(blank, None, np.zeros(3, np.int64), [])
@@ -122,7 +126,7 @@ class Solver:
             trail = [*stage.trail, np.asarray(outcome.tally.trail)[rows]] if room else []
             return _Stage(state, outcome, counts, trail)
 
-        # The pace of an earlier call may be far too bold for new data, but not by a hundred times.
+        # Start well below the chunk size of the last call, since new data may be much slower.
         work = max(self._pace.work / 16, 16)
         progress.start("optimising", int(inputs.budget.evaluations), "evaluations")
         try:
@@ -155,7 +159,7 @@ class Solver:
 
 
 class _Stage(NamedTuple):
-    """A run between two chunks. It is replaced in one assignment, so Ctrl-C cannot tear it."""
+    """A run between two chunks. One assignment replaces it, so Ctrl-C leaves it consistent."""
 
     state: Any
     outcome: Any
@@ -166,7 +170,7 @@ class _Stage(NamedTuple):
 def _errors(
     task: Task, inputs: Inputs, position: jax.Array, multipliers: AnyArray
 ) -> dict[str, Any]:
-    """The covariance of the user's own parameters, and what goes with it."""
+    """The covariance of the user's own (constrained) parameters, and its diagnostics."""
     objective, space, normals, hessian = task.objective, inputs.space, None, None
     if task.conditions is not None:
         at = System(objective, task.conditions).expanded(position, multipliers)

@@ -74,7 +74,7 @@ class Squares(Objective):
 
 @dataclasses.dataclass(frozen=True)
 class FactoredSquares(Squares):
-    """The same, with points that carry the factor of their Jacobian."""
+    """`Squares` whose points also carry the QR factor of their Jacobian."""
 
     def at(self, position: jax.Array) -> Point:
         residuals, rows = self.linearised(position)
@@ -98,7 +98,7 @@ class FactoredSquares(Squares):
 
 
 def triangle(columns: jax.Array, right: jax.Array) -> jax.Array:
-    """[R | Qᵀb] for the matrix QR with these columns, given as rows, and b = ``right``."""
+    """[R | Qᵀb] for b = ``right`` and the matrix QR, whose columns are the rows of ``columns``."""
     count = len(columns)
     if count > _MAX_SMALL:
         factor = jnp.linalg.qr(jnp.vstack([columns, right]).T, mode="r")[:count]

@@ -9,13 +9,14 @@ import numpy as np
 from stochax._core.trees.arrays import AnyArray
 
 RUNNING, IN_DOUBT = -1, -2
-"""Codes that only a loop sees. In doubt, a descent waits for the Hessian to judge its point."""
+"""Codes that never reach a result. `IN_DOUBT` marks a descent that awaits a convergence check."""
 
 
 class Status(enum.IntEnum):
-    """The cause of a solve's end. ``str`` gives it in words.
+    """Why a solve ended. ``str(status)`` gives the reason in words.
 
-    Under ``jit`` and ``vmap`` a status is an integer array, which compares with these members.
+    Under ``jit`` and ``vmap`` a status is an integer array, which can be compared with these
+    members.
 
     >>> result = sx.minimize(lambda x: (x - 1) ** 4, 3.0, tolerance=sx.optim.Tolerance(step=1e-3))
     >>> result.status.name, result.converged

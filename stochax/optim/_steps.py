@@ -38,9 +38,14 @@ class Trial(NamedTuple):
 
 
 class Search(NamedTuple):
-    """The size to try next, the probes that are too short and too long, and their count.
+    """The state of a line search.
 
-    ``lipschitz`` is the one thing that a rule keeps from line to line.
+    Attributes:
+        size: The step size to try next.
+        short: The probe at the lower end of the bracket.
+        long: The probe at the upper end, whose size is infinite until one is too long.
+        tries: How many probes have narrowed the bracket.
+        lipschitz: An estimate of the Lipschitz constant. It alone is kept from line to line.
     """
 
     size: AnyArray
@@ -57,7 +62,7 @@ class Search(NamedTuple):
         )
 
     def narrowed(self, trial: Trial, too_long: AnyArray, margin: AnyArray) -> "Search":
-        """Take in a probe. The next size is the minimum of the cubic through the two ends."""
+        """Update the bracket with a trial. The next size minimises the cubic through its ends."""
         short = select(self.tries == 0, self.short._replace(slope=trial.first_slope), self.short)
         (a, fa, ga), (b, fb, gb) = short, trial.probe
         beyond = jnp.where(gb > ga, b - gb * (b - a) / (gb - ga), jnp.inf)
@@ -80,12 +85,15 @@ class StepRule(abc.ABC):
     def _begin(
         self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
     ) -> tuple[Search, AnyArray]:
-        """A new search, and the evaluations that it took. ``guess`` is the direction's own size."""
+        """Begin a line search, and count the evaluations that this took.
+
+        ``guess`` is the step size that the method itself suggests for its direction.
+        """
         return search.restarted(guess), 0
 
     @abc.abstractmethod
     def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
-        """The search after a trial, and whether to accept that."""
+        """The state of the search after a trial, and whether to accept the trial."""
 
     def _cost(self) -> int:
         return 0
@@ -93,9 +101,10 @@ class StepRule(abc.ABC):
 
 @method
 class Fixed(StepRule):
-    """Always the same size, whatever becomes of f. A plain number as ``step`` means this rule.
+    """A constant step size, even if f rises. A plain number as ``step`` means this rule.
 
-    On a gradient with Lipschitz constant L, it converges below 2/L and can diverge above.
+    If the gradient has Lipschitz constant L, gradient descent converges for sizes below 2/L, and
+    can diverge for larger ones.
     """
 
     size: AnyArray
@@ -114,9 +123,10 @@ class Fixed(StepRule):
 
 @method
 class Lipschitz(StepRule):
-    """The size 1/L along the gradient, which lowers f by at least ‖∇f‖²/2L.
+    """The step size 1/L, for a gradient with Lipschitz constant L.
 
-    Along any other direction it is −∇fᵀd / L‖d‖², the minimum of the same upper bound.
+    Along the gradient, such a step lowers f by at least ‖∇f‖²/2L. Along any other direction d, the
+    size is −∇fᵀd / L‖d‖², which minimises the same quadratic upper bound on f.
 
     Args:
         constant: L, a Lipschitz constant of the gradient. ``None`` estimates it at the start, by
@@ -167,12 +177,13 @@ def _largest_curvature(objective: Objective, here: Point) -> jax.Array:
 
 @method
 class Armijo(StepRule):
-    """Shrink the step until f(x + s·d) ≤ f(x) + decrease·s·∇fᵀd.
+    """A backtracking line search: shrink the size s until f(x + s·d) ≤ f(x) + decrease·s·∇fᵀd.
 
     Args:
-        initial: The first size on each line. ``None`` is the direction's own: 1 for Newton's.
-        shrink: The factor after each failure.
-        decrease: The share of the linear prediction that must be gained.
+        initial: The first size to try on each line. ``None`` takes the method's own guess, which is
+            1 for Newton's method.
+        shrink: The factor by which the size shrinks after each failure.
+        decrease: The fraction of the decrease predicted by the gradient that a step must achieve.
     """
 
     initial: AnyArray = None
@@ -196,13 +207,14 @@ class Armijo(StepRule):
 
 @method
 class Wolfe(StepRule):
-    """A step that meets Armijo's condition, and ∇f(x + s·d)ᵀd ≥ curvature·∇f(x)ᵀd.
+    """A line search for a step that meets the weak Wolfe conditions.
 
-    Where 20 trials find none, as before a cliff, Armijo's condition alone will do.
+    These are the condition of `Armijo`, and ∇f(x + s·d)ᵀd ≥ curvature·∇f(x)ᵀd. If 20 trials find no
+    such step, as can happen before a cliff in f, Armijo's condition alone is enough.
 
     Args:
-        decrease: The share of the linear prediction that must be gained.
-        curvature: The share of the slope that may be left. It lies between ``decrease`` and 1.
+        decrease: The fraction of the decrease predicted by the gradient that a step must achieve.
+        curvature: The fraction of the slope that may remain. It lies between ``decrease`` and 1.
     """
 
     decrease: AnyArray = 1e-4
@@ -221,7 +233,7 @@ class Wolfe(StepRule):
 
 @method
 class Exact(StepRule):
-    """The size that minimises f along the line, so that the new gradient is orthogonal to d."""
+    """An exact line search: minimise f along d, so that the new gradient is orthogonal to d."""
 
     def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
         falls, (size, _, slope) = trial.falls_by(0), trial.probe

@@ -1,4 +1,4 @@
-"""When to stop. Every test compares like with like, so none depends on any unit."""
+"""Stopping tests. Each is relative, so none depends on the units of x or of f."""
 
 from typing import Any, NamedTuple
 
@@ -14,15 +14,19 @@ from stochax.optim._status import RUNNING, Status, first_of
 
 @method
 class Tolerance:
-    """Stopping tests for a descent, which ends when any one that is given holds.
+    """Stopping tests for a descent, which ends as soon as any of the given tests holds.
 
-    They judge what is left to go, by Newton's step p, and not what the last step happened to do.
+    The tests look at the distance that remains to the minimum, as Newton's step p estimates it.
+    They do not look at the last step taken, which can be short by chance.
 
     Args:
-        gradient: Each partial derivative is at most this share of its largest size so far.
-        step: p is at most this share of each parameter, and of the whole way in the Hessian's
-            metric. A plain number as ``tolerance`` means this test.
-        change: The gain from p is at most this share of the gain so far.
+        gradient: Stop when each partial derivative is at most this fraction of its largest size so
+            far.
+        step: Stop when p is at most this fraction of each parameter, and also of the distance from
+            the start, measured in the Hessian's metric. A plain number as ``tolerance`` means this
+            test.
+        change: Stop when the decrease in f that p predicts is at most this fraction of the decrease
+            so far.
     """
 
     gradient: AnyArray = None
@@ -44,10 +48,10 @@ class Watch(NamedTuple):
         first: The value at the start.
         reach: How far each parameter has been from its start.
         steepest: The largest size of each partial derivative.
-        heard: Noise in the value that was seen to exceed the objective's own estimate.
+        heard: The rounding noise observed in the value, where it exceeds `Objective.rounding`.
         mark: The value when it last fell by more than its noise.
-        least_gap: The gain that the method expected, when that last halved.
-        idle: How many turns ago either of these happened.
+        least_gap: The gain that the method expected, when that expectation last halved.
+        idle: The iterations since ``mark`` or ``least_gap`` last changed.
     """
 
     first: AnyArray
@@ -74,10 +78,12 @@ class Watch(NamedTuple):
         return jnp.maximum(jnp.abs(here.position), self.reach)
 
     def compare(self, objective: Objective, here: Point, there: Point) -> tuple["Watch", jax.Array]:
-        """The change in value, which is infinite if ``there`` cannot be used.
+        """The watch with any noise observed, and the change in value from ``here`` to ``there``.
 
-        Near a minimum a difference of values is all rounding, while the mean of the two slopes
-        still has digits. Over a tiny move the difference lies between the slopes, or is noise.
+        The change is infinite if ``there`` is not usable. Near a minimum, the difference of two
+        values is all rounding error, so the mean of the two directional derivatives takes its
+        place. Over a tiny move the true difference lies between those two derivatives, so any
+        excess measures the noise.
         """
         move, difference = there.position - here.position, there.value - here.value
         mean = (here.along(move) + there.along(move)) / 2
@@ -94,7 +100,7 @@ class Watch(NamedTuple):
     def updated(
         self, objective: Objective, start: jax.Array, here: Point, left: jax.Array, spent: AnyArray
     ) -> "Watch":
-        """The watch after a turn, which adds ``spent`` to the idle time unless it made progress."""
+        """The watch after an iteration. Without progress, ``idle`` grows by ``spent``."""
         fell = here.value < self.mark - self.noise(objective, here)
         gap = expected_gain(here, left)
         closed = gap < self.least_gap / 2
@@ -108,17 +114,17 @@ class Watch(NamedTuple):
             idle=jnp.where(fell | closed, 0, self.idle + spent),
         )
 
-    def verdict(
+    def passed_test(
         self, objective: Objective, tolerance: Tolerance, here: Point, left: jax.Array
     ) -> jax.Array:
-        """The status of the test that holds, if ``left`` is the rest of the way, or `RUNNING`."""
+        """The status of the first test that holds, or `RUNNING`. ``left`` is the remaining step."""
         gap, gain, noise = expected_gain(here, left), self.gain(here), self.noise(objective, here)
 
         def small_gradient(share: AnyArray) -> jax.Array:
             return jnp.all(jnp.abs(here.gradient) <= share * self.steepest)
 
         def small_step(share: AnyArray) -> jax.Array:
-            # A parameter that tends to zero is measured against the way that it has come.
+            # A parameter that tends to zero is measured against the distance that it has moved.
             size = jnp.maximum(jnp.abs(here.position), share**0.5 * self.reach)
             close = gap <= jnp.maximum(share**2 * gain, noise)
             return close & jnp.all(jnp.abs(left) <= share * size)
@@ -140,9 +146,9 @@ class Watch(NamedTuple):
         return first_of((too_fine, Status.PRECISION), otherwise=status)
 
     def at_rounding(self, objective: Objective, here: Point, left: jax.Array) -> jax.Array:
-        """Whether the rest of the way is lost in the rounding of the value or of the position."""
+        """Whether the remaining step is lost in the rounding of the value or of the position."""
         gap = expected_gain(here, left)
-        # Beside a pole at zero, the step is tiny against the way so far, but its gain is not.
+        # Beside a pole at zero, the step is tiny against the distance moved, but its gain is not.
         size = jnp.where(
             gap <= objective.eps**0.5 * self.gain(here), self.size(here), jnp.abs(here.position)
         )

@@ -33,34 +33,40 @@ def minimize(
     progress: bool | None = None,
     stderr: bool = False,
 ) -> Solution:
-    """Find a minimum of ``f(x, *args)``: the nearest by default, or with a search the lowest.
+    """Find a minimum of ``f(x, *args)``.
 
-    It works under ``jit`` and ``vmap``, and its solution is differentiable in ``args``.
+    By default this is a local minimum, reached by going downhill from ``init``. A method from
+    `stochax.search` looks for the global one. The call works under ``jit`` and ``vmap``, and its
+    solution is differentiable in ``args``.
 
     Args:
         f: A function of one point, which returns a scalar.
         init: The start: any pytree of numbers.
-        args: A tuple of data. New data of the same shapes compile nothing.
-        method: From `stochax.optim` or `stochax.search`. The default is ``LBFGS()``, or with
-            ``subject_to`` it is ``Newton()``.
+        args: A tuple of data. New data of the same shapes reuse the compiled program.
+        method: A local method (a descent) from `stochax.optim`, or a global one (a search) from
+            `stochax.search`. The default is ``LBFGS()``, or with ``subject_to`` it is ``Newton()``.
         bounds: ``(low, high)``, each a number or a pytree like the start. ``None``, an infinity or
-            a name left out is no limit. Equal limits fix a parameter. ``f`` is called only inside.
-        constraints: As for `stochax.sample`, but with no Jacobian. ``x`` stays strictly inside
-            them, so use ``bounds`` for an optimum that may lie on a limit.
+            a name left out means no limit. Equal limits fix a parameter. ``f`` is never called
+            outside the bounds.
+        constraints: Sets from `stochax.constraints`, as for `stochax.sample`, except that no
+            log-Jacobian is added to ``f``. ``x`` stays strictly inside the sets, so use ``bounds``
+            for an optimum that may lie on a limit.
         subject_to: A list of `stochax.optim.Zero` and `stochax.optim.NonNegative`, for equalities
-            and inequalities. The start need not meet them. The result has their ``multipliers``.
+            and inequalities. The start need not satisfy them. The result holds their Lagrange
+            ``multipliers``.
         key: An integer or a JAX key. Only a search needs one.
-        max_evaluations: The most calls of ``f``. With n parameters, the default is 20,000 + 10n for
-            a descent and 20,000n, at least 100,000, for a search.
-        max_steps: The most steps of a descent, or generations or stages of a search.
+        max_evaluations: The budget, in calls of ``f``. With n parameters, the default is 20,000 +
+            10n for a descent. For a search it is 20,000n, and at least 100,000.
+        max_steps: A limit on the steps of a descent, or on the generations or temperature stages of
+            a search.
         tolerance: The relative accuracy of ``x``, or a `stochax.optim.Tolerance`. The default is
             1e-8, or about 1e-5 for a descent in float32.
-        path: Whether to keep the iterates. Under a trace this needs ``max_steps``, and the rows
-            after the last step are NaN.
-        progress: ``None`` shows a bar on a long run that a person is watching. ``True`` also
-            writes to a log, and ``False`` shows nothing.
-        stderr: Whether ``f`` is minus a log-likelihood, or for `maximize` a log-likelihood. The
-            result then has ``stderr`` and ``covariance``, from the Hessian.
+        path: Whether to keep the iterates. Under ``jit``, ``vmap`` or ``grad`` this needs
+            ``max_steps``, and the rows after the last step are NaN.
+        progress: ``None`` shows a bar during a long run in a terminal or a notebook. ``True`` also
+            writes plain lines where the output goes to a log. ``False`` shows nothing.
+        stderr: Whether to compute ``stderr`` and ``covariance`` from the Hessian at the solution.
+            ``f`` must then be a negative log-likelihood, or for `maximize` a log-likelihood.
 
     >>> def rosenbrock(x):
     ...     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
@@ -90,7 +96,7 @@ def maximize(
     progress: bool | None = None,
     stderr: bool = False,
 ) -> Solution:
-    """Find a maximum of ``f(x, *args)``. All else is as in `minimize`.
+    """Find a maximum of ``f(x, *args)``. The arguments and the result are those of `minimize`.
 
     >>> round(float(sx.maximize(lambda x: 5 - (x - 2) ** 2, 0.0).value), 6)
     5.0
@@ -124,12 +130,15 @@ def least_squares(
     The other arguments are those of `minimize`.
 
     Args:
-        residuals: Returns an array, or any pytree of arrays. Divide each residual by its error bar,
-            if those differ.
-        method: The default is ``LevenbergMarquardt()``, with a tolerance of 3e-11 and a budget of
-            2,000 + 500n evaluations. Any method of `minimize` works too.
-        loss: ``"linear"``, or a robust one: ``"huber"``, ``"soft_l1"`` or ``"cauchy"``.
-        loss_scale: The size of residual from which a robust loss gives way.
+        residuals: A function that returns an array, or any pytree of arrays. If the observations
+            have different error bars, divide each residual by its own.
+        method: The default is ``LevenbergMarquardt()``, with a tolerance of 3e-11 and, for n
+            parameters, a budget of 2,000 + 500n evaluations. With ``subject_to`` the default is
+            ``Newton()``. Any method of `minimize` works too.
+        loss: ``"linear"`` for ordinary least squares, or a loss that is robust to outliers:
+            ``"huber"``, ``"soft_l1"`` or ``"cauchy"``.
+        loss_scale: The size of residual beyond which a robust loss reduces its weight. SciPy calls
+            it ``f_scale``.
         noise: The residuals' standard deviation, if it is known: 1 for residuals that are divided
             by their error bars. ``None`` estimates it from the fit.
 
@@ -145,7 +154,10 @@ def least_squares(
         if np.ndim(noise):
             raise TypeError("noise must be one number. Divide by the error bars, and pass noise=1.")
         if loss != "linear":
-            raise ValueError("A robust loss doubts the noise's law. Leave out loss or noise.")
+            raise ValueError(
+                "A known `noise` assumes normal errors, and a robust `loss` assumes outliers. "
+                "Leave one of them out."
+            )
         noise = check_number("noise", noise)
     region = Region(bounds, constraints, subject_to)
     limits = Limits(max_evaluations, max_steps, tolerance, path, progress)

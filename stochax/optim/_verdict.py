@@ -22,10 +22,10 @@ _FAILURES = {
     ),
     Status.STALLED: (
         "stalled",
-        "Progress stopped at a point that is not stationary. The function may have a kink, a jump "
-        "or a NaN region there, or too much rounding error. Its optimum may also lie at infinity. "
-        "Declare limits in `bounds`, shorten a fixed step, use sx.search.CMAES(), which needs no "
-        "gradient{or_float64}.",
+        "Progress stopped at a point that is not stationary. The function may have a kink, a "
+        "jump or a NaN region there, or too much rounding error. Its optimum may also lie at "
+        "infinity. Declare limits in `bounds`, shorten a fixed step, or switch to the "
+        "gradient-free sx.search.CMAES(){or_float64}.",
     ),
     Status.SADDLE: (
         "saddle",
@@ -35,7 +35,8 @@ _FAILURES = {
     Status.FLAT: (
         "flat",
         "The function has neither slope nor curvature at the start, so no method can tell which "
-        "way is down. Start elsewhere, or use sx.search.CMAES() if the function is made of steps.",
+        "way is down. Start elsewhere, or use sx.search.CMAES() if the function is piecewise "
+        "constant.",
     ),
     Status.DIVERGED: (
         "diverged",
@@ -54,13 +55,13 @@ _FAILURES = {
     ),
     Status.INTERRUPTED: (
         "interrupted",
-        "The run was interrupted, and x is as far as it had come. Go on from result.x.",
+        "The run was interrupted, and x is the point that it had reached. Go on from result.x.",
     ),
 }
 
 
 _CHANCE = 1e-3
-"""How often a right ``noise`` may be contradicted, in one fit or in any of a batch."""
+"""The false-alarm rate of the χ² test of ``noise``, for one fit or for a whole batch."""
 
 
 def judge(
@@ -162,9 +163,10 @@ def _faults(
             "not_identifiable",
             isolated,
             f"The Jacobian is singular in {names} at an isolated minimum, so the standard errors, "
-            "which rest on it, are infinite. That is typical of a local minimum at which equations "
-            "are left unsolved. See that the function returns every residual, not the sum of their "
-            "squares; then start elsewhere, or use method=sx.search.CMAES().",
+            "which are computed from the Jacobian, are infinite. That is typical of a local "
+            "minimum at which equations are left unsolved. See that the function returns every "
+            "residual, not the sum of their squares; then start elsewhere, or use "
+            "method=sx.search.CMAES().",
         )
         yield (
             "not_identifiable",
@@ -180,17 +182,17 @@ def _faults(
             "not_identifiable",
             affected,
             f"The likelihood does not determine {names}, so the standard errors are infinite. "
-            "Remove a parameter, or fix it with equal bounds. If it tends to a limit of its "
-            "constraint, fix it there.",
+            "Remove a parameter, or fix it with equal bounds. If a parameter tends to a limit of "
+            "its constraint, fix it at that limit.",
         )
     elif "loose" in findings:
         affected, names = named("loose")
         yield (
             "flat",
             affected,
-            f"The function is flat in {names} at this point, so other values do as well. It may "
-            "be unused, lie on a plateau, or be best at infinity. Start elsewhere, or give "
-            "`bounds`.",
+            f"The function is flat in {names} at this point, so other values are just as good. "
+            "Such a parameter may be unused, lie on a plateau, or have its optimum at infinity. "
+            "Start elsewhere, or give `bounds`.",
         )
     if "runs" in findings:
         yield (

@@ -1,4 +1,4 @@
-"""Global methods for `stochax.minimize` and `stochax.maximize`. They need a key, no gradient."""
+"""Global, gradient-free methods for `stochax.minimize` and `stochax.maximize`. They need a key."""
 
 from stochax.search._annealing import SimulatedAnnealing
 from stochax.search._cmaes import CMAES

@@ -40,14 +40,23 @@ from stochax.search._search import Generation, Search, evaluate, fitted_size
 _SCOUTS = 16
 """The fewest points from which to judge a starting temperature."""
 _MAX_GRADIENTS = 8
+"""The longest trajectory of a Hamiltonian kernel, in gradients."""
 _LEAPS = 3
 """Leaps between basins for each ten steps of the default kernel."""
 _SPAN = 20.0
-"""Chains on real numbers settle in about the time that log T takes to fall this far unhurried."""
+"""How far log T is expected to fall before chains on real numbers settle, at the usual cooling."""
 
 
 class _Chains(NamedTuple):
-    """The chains of a run. Stages below zero only scout, at a temperature too high to matter."""
+    """The chains of a run.
+
+    Stages below zero are for scouting: they sample values of f at a practically infinite
+    temperature, from which the first real temperature is chosen.
+
+    Attributes:
+        extremes: The lowest and the highest value that scouting found.
+        steps: The steps of each chain in a stage.
+    """
 
     positions: AnyArray
     states: PyTree
@@ -62,23 +71,28 @@ class _Chains(NamedTuple):
 
 @method
 class SimulatedAnnealing(Search):
-    """Run many Markov chains on exp(−f/T), and lower T in stages.
+    """Simulated annealing: run many Markov chains on exp(−f/T), and lower T in stages.
 
     Args:
-        kernel: Any kernel of `stochax.mcmc`, whose settings at ``None`` follow the temperature; or
-            a symmetric move ``propose(key, x)``, which keeps integers. ``None`` is a random walk
-            shaped as the chains' spread, with leaps between basins.
-        temperature: T at stage 0. ``None`` takes it from the spread of f.
+        kernel: Any kernel of `stochax.mcmc`, whose settings left at ``None`` adapt as the
+            temperature falls. It may also be a symmetric proposal ``propose(key, x)``, with which
+            integer parameters stay integers. ``None`` is a random walk that follows the covariance
+            of the chains, with occasional long jumps between basins.
+        temperature: T at stage 0. ``None`` chooses it from the range of f at some trial points.
         schedule: ``"geometric"`` is T·coolingᵏ at stage k, and ``"logarithmic"`` T·ln 2/ln(k + 2).
             A function ``schedule(k)`` gives the temperature itself.
-        cooling: The geometric factor. ``None`` suits it to the problem and the budget.
-        chains: How many chains run at once. ``None`` is 12 + 2n, at most 64.
-        steps: The steps of each chain in a stage. ``None`` doubles them after each restart.
+        cooling: The factor of the geometric schedule. ``None`` chooses it to suit the problem and
+            the budget.
+        chains: How many chains run at once. For n parameters, ``None`` is 12 + 2n, at most 64.
+        steps: The steps of each chain in a stage. ``None`` chooses a number, and doubles it after
+            each restart.
         resample: Whether chains are resampled between stages, by their weights at the new
-            temperature (Hukushima and Iba, 2003). Otherwise they never meet.
-        restarts: How many runs follow the first. ``None`` goes on until they agree.
-        polish: Whether L-BFGS follows each run, if the function has a gradient and the moves are
-            not your own.
+            temperature. This is population annealing (Hukushima and Iba, 2003). Otherwise no chain
+            replaces another.
+        restarts: How many runs follow the first. ``None`` restarts until the runs agree on the best
+            value.
+        polish: Whether L-BFGS refines the best point of each run. It does so only if the function
+            has a gradient and the proposals are not your own.
 
     >>> annealing = sx.search.SimulatedAnnealing()
     >>> result = sx.minimize(lambda x: x**2 + 9 * jnp.cos(3 * x - 1), 8, method=annealing, key=0)
@@ -168,20 +182,24 @@ class SimulatedAnnealing(Search):
         tuned = self.temperature is None and not callable(self.schedule)
         return math.ceil(_SCOUTS / self._count) if tuned else 1
 
-    def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Chains:
+    def _fresh(self, task: Task, key: Key, restart: jax.Array, budget: jax.Array) -> _Chains:
         dtype = task.start.dtype
         kernel, heat = stretched(self.kernel, spread(task)), Heat.boundless(dtype)
         state = jax.eval_shape(lambda: kernel.init(task.start, heat.target(task)))
         states = jax.tree.map(lambda x: jnp.zeros((self._count, *x.shape), x.dtype), state)
         positions = jnp.tile(task.start, (self._count, 1))
         extremes, stage = jnp.array([jnp.inf, -jnp.inf], dtype), jnp.int32(-self._scouting)
-        steps, cooling = self._pace(task, restart, funds)
+        steps, cooling = self._pace(task, restart, budget)
         return _Chains(positions, states, kernel, heat, extremes, stage, restart, steps, cooling)
 
     def _pace(
-        self, task: Task, restart: jax.Array, funds: jax.Array
+        self, task: Task, restart: jax.Array, budget: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
-        """The steps in a stage and the cooling: as thorough as the restart asks, if funds allow."""
+        """The steps in a stage, and the cooling factor.
+
+        Each restart doubles the steps. If the budget cannot pay for them, there are fewer, and the
+        cooling is faster.
+        """
         size, dtype = len(task.start), task.start.dtype
         fall, stages, usual = 0.1, 60.0, 4.0 + size
         if self._scatters:
@@ -190,17 +208,17 @@ class SimulatedAnnealing(Search):
         doublings = jnp.minimum(restart, 12).astype(dtype)
         wanted = int(max(2, usual, 32 / self._count)) * 2.0**doublings
         typical = min(self._step_cost, 6 * size + 4) * self._count * (1 + _LEAPS / 10 * self._leaps)
-        affordable = jnp.maximum(funds, 1).astype(dtype) / (typical * stages)
+        affordable = jnp.maximum(budget, 1).astype(dtype) / (typical * stages)
         steps = jnp.int32(self.steps or jnp.clip(affordable - 1, 2, wanted))
         hurry = jnp.clip((steps + 1).astype(dtype) / affordable, 1, 2 / fall)
         cooling = jnp.exp(-fall * hurry) if self.cooling is None else self.cooling
         return steps, jnp.asarray(cooling, dtype)
 
     def _generation(
-        self, task: Task, key: Key, chains: _Chains, funds: jax.Array
+        self, task: Task, key: Key, chains: _Chains, budget: jax.Array
     ) -> tuple[_Chains, Generation]:
         walk_key, resample_key = split(key)
-        walk = self._walk(task, walk_key, chains, funds - 1)
+        walk = self._walk(task, walk_key, chains, budget - 1)
         box, heat = task.objective.box, chains.heat
         # Values that come back from a log-density are rounded, so the best is evaluated anew.
         _, best = evaluate(task, box.clip(walk.best.position[walk.best.logdensity.argmax()])[None])
@@ -234,8 +252,11 @@ class SimulatedAnnealing(Search):
         worst = jnp.where(scouts, jnp.maximum(wider[1], best.value), best.value + motion)
         return chains, Generation(best, worst, walk.cost + 1)
 
-    def _walk(self, task: Task, key: Key, chains: _Chains, funds: jax.Array) -> Walk:
-        """Move the chains at one temperature. Scouts are scattered, or wander from the start."""
+    def _walk(self, task: Task, key: Key, chains: _Chains, budget: jax.Array) -> Walk:
+        """Move the chains at one temperature.
+
+        While scouting, chains on real numbers are placed at random. Others walk from the start.
+        """
         kernel, target, scouts = chains.kernel, chains.heat.target(task), chains.stage < 0
         scatter_key, step_key, leap_key = split(key, 3)
         positions, steps = chains.positions, chains.steps
@@ -264,7 +285,9 @@ class SimulatedAnnealing(Search):
             move: Callable[[Key, Walk], Walk], key: Key, count: AnyArray, walk: Walk
         ) -> Walk:
             def goes_on(carry: tuple[jax.Array, Walk]) -> jax.Array:
-                return (carry[0] < count) & (carry[1].cost + self._count * self._step_cost <= funds)
+                return (carry[0] < count) & (
+                    carry[1].cost + self._count * self._step_cost <= budget
+                )
 
             def body(carry: tuple[jax.Array, Walk]) -> tuple[jax.Array, Walk]:
                 return carry[0] + 1, move(subkey(key, carry[0]), carry[1])
@@ -289,7 +312,8 @@ class SimulatedAnnealing(Search):
             last = chains.heat.temperature
             temperature = chains.cooling * last
             if self.cooling is None:
-                # Haste costs little deep in a basin, or while T is far above the spread of f.
+                # Faster cooling does little harm deep in a basin, or while T is far above the
+                # spread of f.
                 haste = jnp.clip(jnp.log(first / last) / 7, 1, 2)
                 temperature = chains.cooling**haste * last
                 temperature = jnp.minimum(temperature, jnp.maximum(spread / 4, last / 8))
@@ -310,6 +334,7 @@ def _check_anneals(kernel: Any) -> None:
     check_kernel("kernel", kernel)
     if not is_temperable(kernel):
         raise TypeError(
-            "Annealing sets the temperature itself, which neither tempering nor a Gibbs update can "
-            "follow. Pass the kernel inside the tempering, or give each block a kernel."
+            "Annealing sets the temperature itself, so it cannot use parallel tempering, or a "
+            "Gibbs block that draws from its own conditional. In place of tempering, pass the "
+            "kernel that it wraps. For Gibbs, give each block a kernel."
         )

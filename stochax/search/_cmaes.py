@@ -30,7 +30,13 @@ _LARGEST = 1000
 
 
 class _Normal(NamedTuple):
-    """N(mean, σ²·factor·factorᵀ), its two evolution paths, and how often the population doubled."""
+    """The sampling distribution N(mean, σ²·factor·factorᵀ), with its two evolution paths.
+
+    Attributes:
+        age: The generations so far in this run.
+        doublings: How often the population has doubled.
+        last: The last block of points that was evaluated.
+    """
 
     mean: AnyArray
     sigma: AnyArray
@@ -54,17 +60,21 @@ class _Samples(NamedTuple):
 
 @method
 class CMAES(Search):
-    """Sample from a normal law, and move its mean, size and shape toward the best samples.
+    """The covariance matrix adaptation evolution strategy (CMA-ES), with restarts.
 
-    It is the first choice for a rugged, ill-conditioned or non-smooth function of up to a few
-    hundred real parameters. A sample outside the bounds is reflected into them.
+    Each generation is drawn from a normal distribution, whose mean, size and shape then move toward
+    the best samples. It is the first choice for a rugged, ill-conditioned or non-smooth function of
+    up to a few hundred real parameters. A sample outside the bounds is reflected into them.
 
     Args:
-        scale: The first standard deviation: one number, or a pytree like the start. ``None`` is a
-            quarter of the bounds' width, or without bounds the start's size, at least 1.
-        population: The samples in each generation of the first run. ``None`` is 4 + 3·ln n.
-        restarts: How many runs follow the first. ``None`` goes on until they agree.
-        polish: Whether L-BFGS follows each run, if the function has a gradient.
+        scale: The initial standard deviation: one number, or a pytree like the start. ``None`` is a
+            quarter of the bounds' width. Without bounds it is the size of the start, and at least
+            1.
+        population: The samples in each generation of the first run. For n parameters, ``None`` is 4
+            + 3·ln n. Restarts double it.
+        restarts: How many runs follow the first. ``None`` restarts until the runs agree on the best
+            value.
+        polish: Whether L-BFGS refines the best point of each run, if the function has a gradient.
 
     >>> def rastrigin(x):
     ...     return jnp.sum(x**2 + 10 * (1 - jnp.cos(2 * jnp.pi * x)))
@@ -92,14 +102,14 @@ class CMAES(Search):
 
     @property
     def _block(self) -> int:
-        """Later populations are whole numbers of the first, and are sampled block by block."""
+        """The first population's size. Later ones are multiples of it, sampled block by block."""
         return self.population or 0
 
     @property
     def _most_doublings(self) -> int:
         return 0 if self.restarts == 0 else max(0, int(math.log2(_LARGEST / self._block)))
 
-    def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Normal:
+    def _fresh(self, task: Task, key: Key, restart: jax.Array, budget: jax.Array) -> _Normal:
         mean = jnp.where(restart == 0, task.start, scattered(task, key, 1, self.scale)[0])
         none, last = jnp.zeros_like(mean), jnp.tile(mean, (self._block, 1))
         factor = jnp.diag(spread(task, self.scale))
@@ -109,18 +119,19 @@ class CMAES(Search):
         )
 
     def _generation(
-        self, task: Task, key: Key, law: _Normal, funds: jax.Array
+        self, task: Task, key: Key, normal: _Normal, budget: jax.Array
     ) -> tuple[_Normal, Generation]:
-        size, dtype, count = len(law.mean), law.mean.dtype, self._cost(task, law)
-        noise, values, strayed, best, last = self._sample(task, key, law)
+        size, dtype, count = len(normal.mean), normal.mean.dtype, self._cost(task, normal)
+        noise, values, strayed, best, last = self._sample(task, key, normal)
         worst = jnp.max(jnp.where(jnp.arange(values.size) < count, values.ravel(), -jnp.inf))
 
-        # The penalty keeps the law from straddling the box and its mirror images.
+        # Penalise reflected samples, or the distribution could straddle the box and its mirror
+        # images.
         span = jnp.max(jnp.where(values < jnp.inf, values, best.value)) - best.value
         order = jnp.argsort((values + jnp.nan_to_num(span) * strayed).ravel())
         doublings = range(self._most_doublings + 1)
         tables = stack([_Rates.of(size, self._block << k, values.size) for k in doublings])
-        rates = take(jax.tree.map(lambda x: jnp.asarray(x, dtype), tables), law.doublings)
+        rates = take(jax.tree.map(lambda x: jnp.asarray(x, dtype), tables), normal.doublings)
 
         def weigh(block: jax.Array, sums: tuple[jax.Array, jax.Array]) -> tuple[Any, Any]:
             z = noise.reshape(-1, size)[order.reshape(values.shape)[block]]
@@ -128,18 +139,18 @@ class CMAES(Search):
             active = jnp.where(w < 0, w * size / jnp.maximum(jnp.sum(z**2, axis=1), 1e-9), w)
             return sums[0] + dot(jnp.maximum(w, 0), z), sums[1] + dot(z.T * active, z)
 
-        zeros = (jnp.zeros_like(law.mean), jnp.zeros_like(law.factor))
-        law = _adapted(law, rates, *jax.lax.fori_loop(0, 1 << law.doublings, weigh, zeros))
-        law = _narrowed(law, task.objective.box)._replace(last=last)
-        return law, Generation(best, worst, count)
+        zeros = (jnp.zeros_like(normal.mean), jnp.zeros_like(normal.factor))
+        normal = _adapted(normal, rates, *jax.lax.fori_loop(0, 1 << normal.doublings, weigh, zeros))
+        normal = _narrowed(normal, task.objective.box)._replace(last=last)
+        return normal, Generation(best, worst, count)
 
-    def _sample(self, task: Task, key: Key, law: _Normal) -> _Samples:
-        size, dtype, box = len(law.mean), law.mean.dtype, task.objective.box
+    def _sample(self, task: Task, key: Key, normal: _Normal) -> _Samples:
+        size, dtype, box = len(normal.mean), normal.mean.dtype, task.objective.box
 
         def add(block: jax.Array, old: _Samples) -> _Samples:
             z = normals(nth_key(key, block), (self._block, size), dtype)
-            z = z.at[0].multiply((law.age + block > 0).astype(dtype))  # the start is tried too
-            drawn = law.mean + law.sigma * dot(z, law.factor.T)
+            z = z.at[0].multiply((normal.age + block > 0).astype(dtype))  # the start is tried too
+            drawn = normal.mean + normal.sigma * dot(z, normal.factor.T)
             x = folded(box, drawn)
             strayed = jnp.sum(((drawn - box.clip(drawn)) / spread(task)) ** 2, 1, where=box.varies)
             values, found = evaluate(task, x)
@@ -152,24 +163,24 @@ class CMAES(Search):
             )
 
         zeros = jnp.zeros((1 << self._most_doublings, self._block), dtype)
-        nothing = Found.nothing(law.mean)
+        nothing = Found.nothing(normal.mean)
         empty = _Samples(
-            jnp.zeros((*zeros.shape, size), dtype), zeros + jnp.inf, zeros, nothing, law.last
+            jnp.zeros((*zeros.shape, size), dtype), zeros + jnp.inf, zeros, nothing, normal.last
         )
-        return jax.lax.fori_loop(0, 1 << law.doublings, add, empty)
+        return jax.lax.fori_loop(0, 1 << normal.doublings, add, empty)
 
-    def _cost(self, task: Task, law: _Normal) -> AnyArray:
-        return self._block << law.doublings
+    def _cost(self, task: Task, normal: _Normal) -> AnyArray:
+        return self._block << normal.doublings
 
-    def _patience(self, task: Task, law: _Normal) -> AnyArray:
-        return 120 + 30 * len(law.mean) ** 2 // self._cost(task, law)
+    def _patience(self, task: Task, normal: _Normal) -> AnyArray:
+        return 120 + 30 * len(normal.mean) ** 2 // self._cost(task, normal)
 
-    def _population(self, task: Task, law: _Normal) -> jax.Array:
-        return law.last
+    def _population(self, task: Task, normal: _Normal) -> jax.Array:
+        return normal.last
 
 
 class _Rates(NamedTuple):
-    """The weights of the ranks, their effective number μ, and the rates of learning."""
+    """The weights of the ranks, their effective number μ, and the learning rates."""
 
     weights: AnyArray
     mu: AnyArray
@@ -194,35 +205,35 @@ class _Rates(NamedTuple):
         return cls(np.pad(weights, (0, room - population)), mu, sigma, damping, path, one, many)
 
 
-def _narrowed(law: _Normal, box: Box) -> _Normal:
-    """The law, no wider than a quarter of the box. Beyond that, reflections blur everything."""
+def _narrowed(normal: _Normal, box: Box) -> _Normal:
+    """Limit the width to a quarter of the box. Beyond that, reflections blur the ranking."""
     room = jnp.where(box.varies, (box.high - box.low) / 4, jnp.inf)
-    factors = jnp.minimum(room / (law.sigma * jnp.linalg.norm(law.factor, axis=1)), 1)
-    return law._replace(factor=factors[:, None] * law.factor)
+    factors = jnp.minimum(room / (normal.sigma * jnp.linalg.norm(normal.factor, axis=1)), 1)
+    return normal._replace(factor=factors[:, None] * normal.factor)
 
 
-def _adapted(law: _Normal, c: _Rates, step: jax.Array, scatter: jax.Array) -> _Normal:
-    """The law after a generation whose whitened samples have this weighted mean and scatter."""
-    n, move, age = len(step), dot(law.factor, step), law.age + 1
-    sigma_path = (1 - c.sigma) * law.sigma_path + jnp.sqrt(c.sigma * (2 - c.sigma) * c.mu) * step
+def _adapted(normal: _Normal, c: _Rates, step: jax.Array, scatter: jax.Array) -> _Normal:
+    """The update after a generation whose whitened samples have this weighted mean and scatter."""
+    n, move, age = len(step), dot(normal.factor, step), normal.age + 1
+    sigma_path = (1 - c.sigma) * normal.sigma_path + jnp.sqrt(c.sigma * (2 - c.sigma) * c.mu) * step
     length = jnp.linalg.norm(sigma_path) / (math.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2)))
     warmed = jnp.sqrt(1 - (1 - c.sigma) ** (2 * age.astype(step.dtype)))
     steady = (length / warmed < 1.4 + 2 / (n + 1)).astype(step.dtype)
     gain = c.path * (2 - c.path)
-    shape_path = (1 - c.path) * law.shape_path + steady * jnp.sqrt(gain * c.mu) * move
+    shape_path = (1 - c.path) * normal.shape_path + steady * jnp.sqrt(gain * c.mu) * move
 
-    white = solve_triangular(law.factor, shape_path, lower=True)
+    white = solve_triangular(normal.factor, shape_path, lower=True)
     kept = 1 - c.rank_one * (1 - (1 - steady) * gain) - c.rank_mu * c.weights.sum()
     change = (
         kept * jnp.eye(n, dtype=step.dtype)
         + c.rank_one * jnp.outer(white, white)
         + c.rank_mu * scatter
     )
-    factor = dot(law.factor, jnp.linalg.cholesky(change))
-    return law._replace(
-        mean=law.mean + law.sigma * move,
-        sigma=law.sigma * jnp.exp(jnp.minimum(c.sigma / c.damping * (length - 1), 1)),
-        factor=jnp.where(jnp.isfinite(factor).all(), factor, law.factor),
+    factor = dot(normal.factor, jnp.linalg.cholesky(change))
+    return normal._replace(
+        mean=normal.mean + normal.sigma * move,
+        sigma=normal.sigma * jnp.exp(jnp.minimum(c.sigma / c.damping * (length - 1), 1)),
+        factor=jnp.where(jnp.isfinite(factor).all(), factor, normal.factor),
         sigma_path=sigma_path,
         shape_path=shape_path,
         age=age,

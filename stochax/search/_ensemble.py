@@ -24,17 +24,18 @@ from stochax.search._region import index_below, leap
 
 
 class Heat(NamedTuple):
-    """The law exp(−(f − reference)/temperature). The reference keeps the ratio in range."""
+    """The density exp(−(f − reference)/temperature). The reference keeps the exponent in range."""
 
     temperature: AnyArray
     reference: AnyArray
 
     @classmethod
     def boundless(cls, dtype: np.dtype) -> "Heat":
+        """A temperature so high that practically every move is accepted."""
         return cls(jnp.asarray(2.0 ** (np.finfo(dtype).maxexp // 2), dtype), jnp.zeros((), dtype))
 
     def target(self, task: Task) -> Target:
-        """Its density is zero outside the box, where f is evaluated at the nearest point inside."""
+        """The kernels' target. It is zero outside the box, and never evaluates f there."""
         objective, box = task.objective, task.objective.box
 
         def density(position: jax.Array) -> jax.Array:
@@ -72,7 +73,10 @@ class Walk(NamedTuple):
 
 
 def each_chain(lockstep: bool, function: Callable[..., Any], *arguments: PyTree) -> Any:
-    """Chains that would wait under ``vmap``, and evaluate meanwhile, go one by one."""
+    """Apply a function to each chain: under ``vmap`` if they move in ``lockstep``, else in turn.
+
+    Under ``vmap``, a chain that waits for a slower one would go on evaluating f meanwhile.
+    """
     if lockstep:
         return jax.vmap(function)(*arguments)
     return jax.lax.map(lambda own: function(*own), arguments)
@@ -88,7 +92,7 @@ def stepped(kernel: Kernel, lockstep: bool, key: Key, walk: Walk, target: Target
 
 
 def leapt(task: Task, key: Key, walk: Walk, target: Target) -> Walk:
-    """A Metropolis step that can change basins: along an axis, or by the gap of two chains."""
+    """A Metropolis step that can change basins: along an axis, or by two chains' difference."""
     positions = walk.states.position
 
     def step(chain: jax.Array, here: Point) -> Point:
@@ -130,7 +134,7 @@ def stretched(kernel: Kernel, factors: AnyArray) -> Kernel:
 
 
 def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
-    """A tuned kernel whose steps have moved toward the covariance of the chains."""
+    """A tuned kernel with its proposal covariance moved toward that of the chains."""
     count, size = positions.shape
     if not (isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense) and count > 2):
         return kernel

@@ -27,7 +27,12 @@ _FOUNDING_MUTATIONS = 20
 
 
 class _Herd(NamedTuple):
-    """Individuals from best to worst. The first ``size`` breed, once that many have been born."""
+    """The population, sorted from best to worst.
+
+    Attributes:
+        size: How many individuals survive. The rest of the arrays is padding.
+        born: How many have been created. Until that reaches ``size``, new ones are drawn at random.
+    """
 
     genes: AnyArray
     values: AnyArray
@@ -37,22 +42,25 @@ class _Herd(NamedTuple):
 
 @method
 class Genetic(Search):
-    """Cross and mutate parents, then keep the best of parents and children together.
+    """A genetic algorithm, for real, binary or permutation genes, or with your own operators.
 
-    Parents are the winners of tournaments of two. The best value never worsens.
+    Each generation crosses and mutates parents, which are chosen by tournaments of two. The best of
+    parents and children together survive, so the best value never worsens.
 
     Args:
-        genes: ``"real"``; ``"binary"``, for Booleans or 0 and 1; or ``"permutation"``, for a
-            start that orders 0 to n − 1. ``None`` is binary for Booleans, and else real.
-        population: How many individuals there are, and children in each generation. ``None``
-            begins with 20 + 5n, at most 200, and lets more survive after each restart.
+        genes: ``"real"``; ``"binary"``, for Booleans or 0 and 1; or ``"permutation"``, for a start
+            that is a permutation of 0 to n − 1. ``None`` is binary for a Boolean start, and
+            otherwise real.
+        population: The number of individuals, and of children in each generation. For n parameters,
+            ``None`` begins with 20 + 5n, at most 200, and lets more survive after each restart.
         crossover: ``crossover(key, a, b)`` returns a child, in place of the built-in operator.
         mutate: ``mutate(key, x)`` returns a mutant, in place of the built-in operator. With
             ``genes=None`` your operators are the only ones, integers stay integers, and the first
             generation consists of mutants of the start. A child outside the bounds is dropped.
-        restarts: How many runs follow the first. ``None`` goes on until they agree.
-        polish: Whether L-BFGS follows each run, for built-in real operators and a function with a
-            gradient.
+        restarts: How many runs follow the first. ``None`` restarts until the runs agree on the best
+            value.
+        polish: Whether L-BFGS refines the best point of each run. It does so only with the built-in
+            real operators, and if the function has a gradient.
 
     >>> weights, worth = np.array([5, 4, 6, 3]), np.array([10, 40, 30, 50])
     >>> def packed(take):
@@ -107,14 +115,14 @@ class Genetic(Search):
     def _brood(self) -> int:
         return self.population or 0
 
-    def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> _Herd:
+    def _fresh(self, task: Task, key: Key, restart: jax.Array, budget: jax.Array) -> _Herd:
         genes = jnp.tile(task.start, (self._brood << self._doublings, 1))
         size = self._brood << jnp.minimum(restart, self._doublings)
         born = jnp.int32(restart > 0)  # the start joins the population of the first run only
         return _Herd(genes, jnp.full(len(genes), jnp.inf, genes.dtype), size, born)
 
     def _generation(
-        self, task: Task, key: Key, herd: _Herd, funds: jax.Array
+        self, task: Task, key: Key, herd: _Herd, budget: jax.Array
     ) -> tuple[_Herd, Generation]:
         def brood(child: Callable[..., jax.Array]) -> Callable[[], jax.Array]:
             keys = jax.vmap(lambda index: subkey(key, index))(jnp.arange(self._brood))
@@ -135,6 +143,7 @@ class Genetic(Search):
         return herd, Generation(best, values[herd.size - 1], jnp.int32(self._brood))
 
     def _founder(self, task: Task, key: Key, herd: _Herd) -> jax.Array:
+        """A random member of the first population."""
         if self.genes is not None:
             return self._allowed(task, GENES[self.genes].draw(task, key), task.start)
 
@@ -165,7 +174,7 @@ class Genetic(Search):
         )
 
     def _allowed(self, task: Task, child: jax.Array, parent: jax.Array) -> jax.Array:
-        """The child within the bounds. Where clipping might break its form, it is the parent."""
+        """The child moved within the bounds, or the parent if moving could make a child invalid."""
         clipped = task.objective.box.clip(child)
         if self.genes in ("real", "binary") and self.mutate is None:
             inside = clipped if self.genes == "binary" else (clipped + parent) / 2

@@ -22,13 +22,13 @@ class Genes(NamedTuple):
 
 
 def _blend(task: Task, key: Key, a: jax.Array, b: jax.Array) -> jax.Array:
-    """A point on the line through the parents, which no rotation affects, or a mix of both."""
+    """A point on the line through the parents (invariant to rotation), or a mix of genes."""
     u = uniforms(key, 2 + len(a)).astype(a.dtype)
     return jnp.where(u[0] < 0.7, a + (1.5 * u[1] - 0.25) * (b - a), jnp.where(u[2:] < 0.2, b, a))
 
 
 def _perturb(task: Task, key: Key, x: jax.Array, difference: jax.Array) -> jax.Array:
-    """A step shaped as the population is, or now and then a leap in one gene."""
+    """A step along the difference of two members, or now and then a long jump in one gene."""
     u, (leap_key,) = uniforms(key, 2).astype(x.dtype), split(key, 1)
     return x + jnp.where(u[0] < 0.1, leap(task, leap_key), (0.45 + 0.5 * u[1]) * difference)
 
@@ -66,7 +66,7 @@ def _order_crossover(task: Task, key: Key, a: jax.Array, b: jax.Array) -> jax.Ar
 
 
 def _invert(task: Task, key: Key, x: jax.Array, difference: Any) -> jax.Array:
-    """Reverse a segment, swap its two ends, or move one of those to the other."""
+    """Reverse a segment, swap its two ends, or move one end to the other side of it."""
     (first, last), kind = _segment(key, len(x)), uniforms(key, 3)[2]
     places = jnp.arange(len(x), dtype=jnp.int32)
     inside, ends = (first <= places) & (places <= last), (places == first) | (places == last)

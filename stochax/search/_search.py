@@ -1,4 +1,8 @@
-"""What all searches share: run until settled, polish, and restart until the runs agree."""
+"""The loop of all global methods.
+
+A run makes generations until its values stop changing, which is called settling. L-BFGS then
+polishes its best point. The search restarts until enough runs agree on the best value.
+"""
 
 import abc
 from typing import Any, ClassVar, NamedTuple
@@ -35,7 +39,13 @@ class _Run(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The best point of all, the current run, the earlier ones, and whether any values differed."""
+    """The state of a search.
+
+    Attributes:
+        here: The best point of all runs.
+        votes: A summary of the finished runs.
+        varied: Whether any two values have differed. If none have, the function is flat.
+    """
 
     here: Found
     run: _Run
@@ -52,12 +62,12 @@ class Search(Optimiser):
     _needs_key: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def _fresh(self, task: Task, key: Key, restart: jax.Array, funds: jax.Array) -> PyTree:
-        """The members of a new run, not yet evaluated. ``funds`` is what is left of the budget."""
+    def _fresh(self, task: Task, key: Key, restart: jax.Array, budget: jax.Array) -> PyTree:
+        """The members of a new run, not yet evaluated. ``budget`` is the evaluations left."""
 
     @abc.abstractmethod
     def _generation(
-        self, task: Task, key: Key, members: Any, funds: jax.Array
+        self, task: Task, key: Key, members: Any, budget: jax.Array
     ) -> tuple[PyTree, Generation]: ...
 
     @abc.abstractmethod
@@ -68,11 +78,11 @@ class Search(Optimiser):
     def _population(self, task: Task, members: Any) -> jax.Array: ...
 
     def _calm(self, task: Task, members: Any) -> AnyArray:
-        """How many generations with level values show that a run has settled."""
+        """After how many generations with nearly equal values a run has settled."""
         return 10
 
     def _patience(self, task: Task, members: Any) -> AnyArray:
-        """How many generations without a new best show the same."""
+        """After how many generations without a new best value a run has settled."""
         return NO_PAUSE.steps
 
     def __post_init__(self) -> None:
@@ -92,25 +102,25 @@ class Search(Optimiser):
 
     def _start(self, task: Task) -> _State:
         if task.tolerance.step is None or len(jax.tree.leaves(task.tolerance)) > 1:
-            raise TypeError("A search takes one number as its tolerance, and no other test.")
+            raise TypeError("A search takes one number as its tolerance, as in tolerance=1e-6.")
         votes, tally = Votes.start(task), Tally.start(task)
         return _State(votes.best, self._new_run(task, votes, tally), votes, jnp.array(False), tally)
 
     def _new_run(self, task: Task, votes: Votes, tally: Tally) -> _Run:
         key = subkey(split(task.key)[0], tally.steps)
-        members = self._fresh(task, key, votes.runs, self._funds(task, tally))
+        members = self._fresh(task, key, votes.runs, self._budget_left(task, tally))
         polish = Polish.start(task) if self._polishes(task) else None
         return _Run(members, Course.start(task), polish, jnp.array(_EVOLVING))
 
-    def _funds(self, task: Task, tally: Tally) -> jax.Array:
-        """What generations may spend. A little is kept back, to polish a run that is cut short."""
+    def _budget_left(self, task: Task, tally: Tally) -> jax.Array:
+        """The evaluations left for generations. A few are kept back to polish the last run."""
         budget, most = task.budget.evaluations, (50 + 20 * len(task.start)) * self._polishes(task)
         reserve = jnp.where(tally.steps > 0, jnp.minimum(budget // 10, most), 0)
         return budget - tally.evaluations - reserve
 
     def _affords(self, task: Task, run: _Run, tally: Tally) -> jax.Array:
-        funded = self._cost(task, run.members) <= self._funds(task, tally)
-        return funded & (tally.steps < jnp.maximum(task.budget.steps, 1))
+        affordable = self._cost(task, run.members) <= self._budget_left(task, tally)
+        return affordable & (tally.steps < jnp.maximum(task.budget.steps, 1))
 
     def _settled(self, task: Task, run: _Run) -> jax.Array:
         calm = run.course.calm >= self._calm(task, run.members)
@@ -137,8 +147,8 @@ class Search(Optimiser):
 
     def _evolve(self, task: Task, state: _State) -> _State:
         here, run, votes, varied, tally = state
-        key, funds = subkey(split(task.key)[1], tally.steps), self._funds(task, tally)
-        members, (found, worst, cost) = self._generation(task, key, run.members, funds)
+        key, budget = subkey(split(task.key)[1], tally.steps), self._budget_left(task, tally)
+        members, (found, worst, cost) = self._generation(task, key, run.members, budget)
         population = self._population(task, members)
         course = run.course.after(task, found, worst, population, votes.best.value)
         here, run = here.or_better(found), run._replace(members=members, course=course)
@@ -152,7 +162,7 @@ class Search(Optimiser):
         return _State(here, run, votes, varied | (worst != here.value), tally.noted(*here))
 
     def _conclude(self, task: Task, state: _State) -> _State:
-        """Count the vote of a finished run, and begin the next if there is cause and budget."""
+        """Record a finished run, and begin another if one is needed and the budget allows it."""
         here, run, votes, varied, tally = state
         settled = self._settled(task, run)
         votes = votes.after(task, run.course, settled)
@@ -178,6 +188,7 @@ class Search(Optimiser):
 
 
 def _lost(task: Task, best: Found) -> jax.Array:
+    """Whether the function is unbounded: the best value is −∞, or its point about to overflow."""
     return (best.value == -jnp.inf) | task.escaped(best.position)
 
 
@@ -199,7 +210,7 @@ def evaluate(task: Task, positions: jax.Array) -> tuple[jax.Array, Found]:
 
 
 def fitted_size(name: str, given: int | None, usual: int, most: int) -> int:
-    """The size of a population, if the budget has room for one generation of ``most`` members."""
+    """``given``, or else ``usual``. The budget pays for one generation of ``most`` members."""
     size = given or usual
     if size > most:
         remedy = f"Raise it, or lower {name}." if given else "Raise it."

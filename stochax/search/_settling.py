@@ -15,7 +15,7 @@ from stochax.search._region import spread
 _WIDE = 1e-2
 """A population is wide while it spans this share of the region along every axis."""
 _HOPELESS = 1e-4
-"""Values that differ by this share of their distance from an earlier run's best count as level."""
+"""A run that is worse than an earlier one settles once it varies by this share of the gap."""
 _AGREEMENT = 3
 """A search ends once this many more runs have found the best point than have missed it."""
 
@@ -33,12 +33,13 @@ class Found(NamedTuple):
 
 
 class Course(NamedTuple):
-    """How a run has gone.
+    """The progress of one run.
 
     Attributes:
         top: The best value when the population was last wide. The gain since then is the scale of
             the basin, which no huge value far away can inflate.
         level: The value near which the last ``calm`` generations have stayed.
+        calm: For how many generations the values have been nearly equal.
         stale: How many generations ago there was a new best.
     """
 
@@ -74,9 +75,13 @@ class Course(NamedTuple):
 
 
 class Votes(NamedTuple):
-    """The best of the finished runs, and how many runs have settled.
+    """A summary of the finished runs.
 
-    ``hits`` of those found the best value, and ``strays`` of the hits found it somewhere else.
+    Attributes:
+        best: The best point of any of them.
+        runs: How many have settled.
+        hits: How many of those found the best value.
+        strays: How many of the hits found that value at a different point.
     """
 
     best: Found
@@ -104,7 +109,10 @@ class Votes(NamedTuple):
         return Votes(old.or_better(new), self.runs + vote, *counts)
 
     def agree(self) -> jax.Array:
-        """A stray counts as half a hit, since a symmetric function has many equal local minima."""
+        """Whether enough runs have found the best value for the search to end.
+
+        A stray counts as half a hit, since a symmetric function has many equal local minima.
+        """
         return 2 * (2 * self.hits - self.runs) - self.strays >= 2 * _AGREEMENT
 
 

@@ -1,1 +1,1 @@
-"""Read a traced function for the slips that JAX lets pass, on the host and before any long work."""
+"""Find mistakes that JAX lets pass, by reading a function's jaxpr before any long work."""

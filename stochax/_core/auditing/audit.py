@@ -1,4 +1,4 @@
-"""Audit a user's function with its data: refuse what cannot be meant, and warn of the rest."""
+"""Audit a user's function with its data: raise on certain mistakes, and warn of likely ones."""
 
 import contextlib
 import warnings
@@ -28,11 +28,14 @@ _BY_NAME: dict[str, list[Rule]] = {
     "residuals": [meanings.squared_residuals],
 }
 _ONLY_USER = ("logdensity", "loglikelihood", "residuals", "f", "score")
-"""The functions that seldom share their ``args`` with another."""
+"""The functions that seldom share their ``args`` with another, so an unused one is suspect."""
 
 
 def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Notice, ...]:
-    """One notice for each kind of slip, already issued. Only the point's shapes matter."""
+    """Look for mistakes, and issue and return one warning for each kind that is found.
+
+    ``name`` selects the rules that apply. Only the shapes of ``point`` matter.
+    """
     if not (results := _follow(function, point, args, _SLIPS + _BY_NAME.get(name, []))):
         return ()
     found = [fault for result in results for fault in result.faults]
@@ -52,7 +55,7 @@ def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Not
 
 
 def why_not_finite(name: str, function: Frozen, point: PyTree, args: PyTree) -> str:
-    """Sentences on the data or the precision that spoil the value at a point, if those do."""
+    """An explanation if the data or float32 make the value non-finite, and otherwise ""."""
     results = _follow(function, point, args, [rules.undefined_on_data])
     data = faulty_data(args, {each for result in results for each in result.data} or None)
     for fault in (fault for result in results for fault in result.faults):
@@ -71,7 +74,7 @@ def _sentence(name: str, fault: Finding) -> str:
 
 
 def _follow(function: Frozen, point: PyTree, args: PyTree, chosen: list[Rule]) -> list[Value]:
-    """The results, or none if there is no jaxpr or it has a form that is unknown here."""
+    """The results of `follow`, or an empty list if there is no jaxpr or it cannot be followed."""
     inputs = [Value(np.shape(leaf), None, frozenset([POINT])) for leaf in jax.tree.leaves(point)]
     for path, leaf in jax.tree.leaves_with_path(args):
         array = None if (entries := on_host(leaf)) is None else captures.narrowed(entries)
@@ -83,7 +86,10 @@ def _follow(function: Frozen, point: PyTree, args: PyTree, chosen: list[Rule]) -
 
 
 def _is_promoted(function: Frozen, point: PyTree, args: PyTree, fault: Finding) -> bool:
-    """Whether JAX made the row from a vector. The jaxpr looks the same if the user did."""
+    """Whether JAX's rank promotion made the (1, n) row, and not the user with ``v[None, :]``.
+
+    The jaxpr is the same either way, so this traces again and listens for JAX's warning.
+    """
     with warnings.catch_warnings(record=True) as heard, jax.numpy_rank_promotion("warn"):
         warnings.simplefilter("always")
         function.retraced(point, *args)

@@ -18,7 +18,7 @@ class Bound:
     """``function(x, *args)`` as a function of x. New ``args`` compile nothing.
 
     Attributes:
-        notices: What its audit found, for the result to keep.
+        notices: The warnings from auditing the function, for the result to keep.
     """
 
     name: str = static()

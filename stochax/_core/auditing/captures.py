@@ -20,7 +20,7 @@ _steady: set[str] = set()
 
 
 def changing(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding]:
-    """A function that captures other numbers each time that it runs."""
+    """Find a function that captures different numbers each time that it runs."""
 
     def differs(jaxpr: Any) -> bool:
         first, second = ([x.tobytes() for x in _arrays_in(j)] for j in (function.jaxpr, jaxpr))
@@ -37,13 +37,14 @@ def changing(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding]
         return
     yield Finding(
         "frozen_value",
-        "uses other numbers each time that it runs, as from numpy.random. JAX runs it once, and "
-        "keeps those for every point. Draw them outside, or make them a part of the point.",
+        "uses different numbers each time that it runs, as from numpy.random. JAX traces it "
+        "once, and reuses the numbers of that run for every point. Draw them outside the "
+        "function, or make them a part of the point.",
     )
 
 
 def in_place_of_args(function: Frozen, args: PyTree, results: list[Value]) -> Iterator[Finding]:
-    """An array in ``args`` that has no effect, beside another like it that is captured."""
+    """Find an unused array in ``args``, where the function captures another of its shape."""
     used = {name for result in results for name in result.data}
     for index, given in enumerate(args):
         array = on_host(given) if hasattr(given, "dtype") else None
@@ -59,9 +60,10 @@ def in_place_of_args(function: Frozen, args: PyTree, results: list[Value]) -> It
 
 
 def cut_short(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding]:
-    """JAX cuts a captured NumPy array to 32 bits before any operation sees it.
+    """Find captured arrays that lost digits or overflowed when JAX cut them to 32 bits.
 
-    So where one looks as if it might have been larger, the function is traced again in 64 bits.
+    The cut happens before any operation sees the array, so the jaxpr does not show it. If an array
+    looks suspect, the function is traced again in 64 bits.
     """
     if widest_float() == np.float64:
         return
@@ -89,7 +91,7 @@ def _arrays_in(jaxpr: Any) -> list[np.ndarray]:
 
 
 def narrowed(array: np.ndarray) -> np.ndarray:
-    """As JAX will see it."""
+    """The array in the dtype that JAX will give it."""
     with np.errstate(all="ignore"):
         return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
 

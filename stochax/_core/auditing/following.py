@@ -1,7 +1,7 @@
-"""Follow data through a jaxpr, and with them the entries that a rule has found fault with.
+"""Interpret a jaxpr in NumPy, and track the entries that an audit rule has marked as faulty.
 
-A faulty entry counts only if it reaches the result. So padding that is masked, by ``jnp.where`` or
-by a weight of zero, raises no alarm.
+Only what depends on the data alone is evaluated. A faulty entry counts only if it reaches the
+result. So padding that is masked, by ``jnp.where`` or by a weight of zero, raises no alarm.
 """
 
 import dataclasses
@@ -19,19 +19,21 @@ from stochax._core.compiling.tracing import is_from_jax
 
 _MOST_FLOATS = 2**22
 """Arithmetic on more floats than this would take long, and seldom leads to an index."""
-_MOST_TURNS = 8
+_MOST_ITERATIONS = 8
 _SUMMING = ("add", "reduce_sum", "convert_element_type")
 _LONG = 20
-"""A longer function of JAX's own, such as a special function, is entered only with data."""
+"""One of JAX's own functions with more equations than this is entered only if it gets data."""
 
 
 class Finding(NamedTuple):
-    """A fault, in words that follow the function's name and its line.
+    """A fault that a rule has found.
 
     Attributes:
-        fatal: Whether it cannot be meant.
-        side: For a square that should have been a vector, its side. Any use as a matrix clears it.
-        only_through: The operations that pass it on, if not all do.
+        message: The rest of a sentence that begins with the function's name and ``line``.
+        fatal: Whether it is certainly a mistake, and so raises an error in place of a warning.
+        side: For an n × n array that should have been a vector, n. Using the array as a matrix
+            clears the fault.
+        only_through: The operations that pass the fault on. If it is empty, all do.
     """
 
     code: str
@@ -59,11 +61,11 @@ class Value:
 
     Attributes:
         array: Its entries, if they follow from data alone.
-        sources: All that it is computed from.
+        sources: The arrays of data that it is computed from, and `POINT` if it depends on that.
         faults: For each finding, which entries it has spoilt.
         made_by: The operation that gave it.
         expanded: Whether the function itself gave it an axis of length one.
-        term: Where it was computed; for a sum, where its last term was.
+        term: The source location where it was computed. For a sum, that of the last term.
     """
 
     shape: tuple[int, ...]
@@ -96,7 +98,7 @@ def captured(array: Any) -> Value:
 
 
 def on_host(array: Any) -> np.ndarray | None:
-    """``None`` for a tracer, a random key, or an array that other processes hold."""
+    """A NumPy array, or ``None`` for a tracer, a random key or an array on other processes."""
     try:
         entries = np.asarray(array)
     except (TypeError, RuntimeError):
@@ -105,7 +107,10 @@ def on_host(array: Any) -> np.ndarray | None:
 
 
 def follow(closed: Any, inputs: list[Value], rules: list[Rule], line: Any = None) -> list[Value]:
-    """The results of a jaxpr. ``line`` is where the user called the part of JAX that it is."""
+    """Interpret a jaxpr, apply the rules to each equation, and return what is known of its results.
+
+    Inside one of JAX's own functions, ``line`` is the place where the user called it.
+    """
     jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update(zip(jaxpr.constvars, map(captured, constants), strict=True))
@@ -194,7 +199,7 @@ def _spread(equation: Any, given: list[Value], fault: Finding) -> list[Any]:
 
 
 def _passes(kind: str, given: list[Value], fault: Finding) -> bool:
-    """A factor must be known to keep the sign."""
+    """Whether an operation passes on a fault with ``only_through``. A factor must be positive."""
     if kind not in ("mul", "div"):
         return kind in fault.only_through
     others = [value.array for value in given if fault not in value.faults]
@@ -207,7 +212,7 @@ def _may_be_zero(value: Value) -> bool:
 
 
 def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> list[Value] | None:
-    """The results of a call, a branch or a scan, from what it has inside."""
+    """The results of a call, a branch or a scan, found by following its inner jaxpr."""
     kind, settings = equation.primitive.name, equation.params
     inner = settings.get("jaxpr", settings.get("call_jaxpr"))
 
@@ -220,7 +225,7 @@ def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> l
             return run(branches[int(np.clip(which, 0, len(branches) - 1))], given[1:])
         return _any_of(equation, given, [run(branch, given[1:]) for branch in branches])
     if kind == "scan":
-        return _any_of(equation, given, [run(inner, turn) for turn in _turns(equation, given)])
+        return _any_of(equation, given, [run(inner, own) for own in _iterations(equation, given)])
     if inner is not None and kind.startswith(("jit", "custom_", "checkpoint", "remat", "closed")):
         idle = not any(value.data or value.faults for value in given) and is_from_jax(inner)
         return None if idle and len(inner.eqns) > _LONG else run(inner, given)
@@ -228,7 +233,7 @@ def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> l
 
 
 def _any_of(equation: Any, given: list[Value], runs: list[list[Value]]) -> list[Value]:
-    """Results that are spoilt all over, if any of these runs left a fault."""
+    """Results in which every entry has all the faults that any of these runs left."""
     found = (fault for run in runs for value in run for fault in value.faults)
     faults = dict.fromkeys(fault for fault in found if not fault.only_through)
     sources = frozenset[Source]().union(*(value.sources for value in given))
@@ -238,8 +243,11 @@ def _any_of(equation: Any, given: list[Value], runs: list[list[Value]]) -> list[
     ]
 
 
-def _turns(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
-    """The inputs of a scan's body at its ends, and where integers are extreme or spoilt."""
+def _iterations(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
+    """The inputs of a scan's body in a few iterations.
+
+    These are the first, the last, and those in which an integer is extreme or an entry is faulty.
+    """
     inner, length = equation.params["jaxpr"], equation.params["length"]
     body = getattr(inner, "jaxpr", inner)
 
@@ -256,21 +264,21 @@ def _turns(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
         for array in (array for array in [*value.faults.values(), *integers] if array.size):
             rows += [pick(array) // (array.size // length) for pick in (np.argmax, np.argmin)]
 
-    for row in [*dict.fromkeys(rows)][: _MOST_TURNS * bool(length)]:
-        turn, carried = length - 1 - row if equation.params["reverse"] else row, []
+    for row in [*dict.fromkeys(rows)][: _MOST_ITERATIONS * bool(length)]:
+        done, carried = length - 1 - row if equation.params["reverse"] else row, []
         for value, before, after in zip(
             given[fixed:whole], body.invars[fixed:], body.outvars, strict=False
         ):
             step = _increment(body, before, after)
             counts = step is not None and value.array is not None
-            array = np.asarray(value.array + turn * step, value.array.dtype) if counts else None
+            array = np.asarray(value.array + done * step, value.array.dtype) if counts else None
             sources = value.sources if counts else value.sources | {POINT}
             carried.append(dataclasses.replace(value, array=array, sources=sources))
         yield [*given[:fixed], *carried, *(value.row(row) for value in given[whole:])]
 
 
 def _increment(body: Any, before: Any, after: Any) -> Any:
-    """What each turn adds to this part of the carry, if it is a counter."""
+    """What each iteration adds to this part of the carry, if it is a counter."""
     for equation in body.eqns:
         if equation.primitive.name == "add" and equation.outvars[0] is after:
             first, second = equation.invars

@@ -15,7 +15,7 @@ _FAINT, _FAR = 1e-3, 1e3
 def check_logarithm(
     name: str, path: PyTree, values: np.ndarray, known: Sequence[Notice]
 ) -> tuple[Notice, ...]:
-    """``known``, and a notice if the function is never negative and falls to zero at its limits.
+    """Add a warning to ``known`` if the function is never negative and falls to 0 at its limits.
 
     Args:
         path: Points along a leading axis, from the lowest corner of the range to the highest.
@@ -34,7 +34,7 @@ def check_logarithm(
         return tuple(known)
     message = (
         f"{name} is never negative, and falls to 0 at its limits, as a density does. It must "
-        "return the logarithm of the density: use logpdf, or jnp.log. If it does, subtract 1 from "
-        "it, which changes no draw."
+        "return the logarithm of the density: use logpdf, or jnp.log. If it already is a "
+        "log-density, subtract 1 from it to silence this warning. That changes no draw."
     )
     return (*known, *issue_early([Notice(CODE, message)]))

@@ -1,4 +1,4 @@
-"""Rules that rest on what a function is meant to return: a log-density, or residuals."""
+"""Audit rules that depend on what a function should return: a log-density, or residuals."""
 
 import os
 from typing import Any
@@ -16,14 +16,18 @@ _STATS = os.path.join("jax", "_src", "scipy", "stats")
 _MANY = 5
 
 
-def _laws_in(source: Any) -> set[str]:
+def _stats_calls(source: Any) -> set[str]:
     """The functions of ``jax.scipy.stats`` that were running when an operation was traced."""
     stack = getattr(getattr(source, "traceback", None), "frames", [])
     return {frame.function_name for frame in stack if _STATS in frame.file_name}
 
 
 def density_for_logarithm(equation: Any, given: list[Value]) -> Found:
-    """A density or a long product that is added to the result, or an exponential that is it."""
+    """Find a missing logarithm.
+
+    The signs are a density or a long product that is added to the result, and an exponential that
+    is returned as the result.
+    """
     kind = equation.primitive.name
     if kind not in ("exp", "reduce_prod") or POINT not in given[0].sources:
         return
@@ -32,7 +36,7 @@ def density_for_logarithm(equation: Any, given: list[Value]) -> Found:
         if not given[0].data or np.prod(given[0].shape) < _MANY * equation.outvars[0].aval.size:
             return
         what, cure = "a product of many terms", "Add up their logarithms"
-    elif name := "".join(_laws_in(equation.source_info) & {"pdf", "pmf"}):
+    elif name := "".join(_stats_calls(equation.source_info) & {"pdf", "pmf"}):
         what, cure = f"the value of a {name}", f"Use log{name}"
     else:
         what, cure, through = "an exponential", "Return the exponent", _KEEPING_SIGN
@@ -41,15 +45,15 @@ def density_for_logarithm(equation: Any, given: list[Value]) -> Found:
 
 
 def prior_for_each_row(equation: Any, given: list[Value]) -> Found:
-    """One log-density without data, added to a vector of log-densities of data."""
+    """Find a log-prior that is added to each term of a log-likelihood, and not to their sum."""
     if equation.primitive.name != "add":
         return
     prior, rows = sorted(given, key=lambda value: value.shape)
     count = int(np.prod(rows.shape))
     if prior.shape or prior.sources != {POINT} or not rows.data or count < _MANY:
         return
-    if not _laws_in(equation.source_info) and all(
-        _laws_in(value.term) & {"logpdf", "logpmf"} for value in given
+    if not _stats_calls(equation.source_info) and all(
+        _stats_calls(value.term) & {"logpdf", "logpmf"} for value in given
     ):
         message = (
             f"adds a prior to each of {count} terms before their sum, so it counts {count} times. "
@@ -59,7 +63,7 @@ def prior_for_each_row(equation: Any, given: list[Value]) -> Found:
 
 
 def squared_residuals(equation: Any, given: list[Value]) -> Found:
-    """The squares of many differences from data, returned as they are."""
+    """Find residuals that are returned already squared."""
     kind = equation.primitive.name
     if kind != "square" and (kind != "integer_pow" or equation.params["y"] != 2):
         return

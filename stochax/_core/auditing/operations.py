@@ -32,14 +32,14 @@ def _dynamic_slice(x: np.ndarray, *starts: np.ndarray, slice_sizes: Any, **_: An
 
 
 def per_lookup(facts: np.ndarray, dimension_numbers: Any) -> np.ndarray:
-    """A fact about each index of a gather, with its axes where the result has them."""
+    """Reshape an array with one entry for each index of a gather, to broadcast with its result."""
     return np.expand_dims(facts, dimension_numbers.offset_dims)
 
 
 def _gather(
     x: np.ndarray, indices: np.ndarray, *, dimension_numbers: Any, slice_sizes: Any, **_: Any
 ) -> Any:
-    """It clamps, whatever the mode."""
+    """XLA's gather. Indices out of range are clamped, whatever the mode."""
     numbers, places = dimension_numbers, [np.zeros((), int)] * x.ndim
     for column, axis in enumerate(numbers.start_index_map):
         start = np.clip(indices[..., column].astype(int), 0, x.shape[axis] - slice_sizes[axis])
@@ -82,7 +82,7 @@ MOVES: dict[str, Operation] = {
 """Operations that only move entries about."""
 
 LOOKUPS: dict[str, Operation] = {"gather": _gather, "dynamic_slice": _dynamic_slice}
-"""Those that take entries of their first operand, at places that the others give."""
+"""Operations that take entries of their first operand, at indices that the others give."""
 
 _UFUNCS: dict[str, Any] = {
     **dict.fromkeys(["convert_element_type", "copy", "device_put", "stop_gradient"], lambda x: x),

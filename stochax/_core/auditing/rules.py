@@ -1,4 +1,7 @@
-"""What to look for in one operation: a bad index, a wrapped integer, a column meeting a vector."""
+"""Audit rules for any function: bad indices, integer overflow, unmeant broadcasts and bad data.
+
+Each is a `Rule`, which looks at one operation and its operands.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -22,7 +25,7 @@ def _origin(*values: Value) -> str:
 
 
 def index_out_of_range(equation: Any, given: list[Value]) -> Found:
-    """JAX clamps such an index in the value and drops it in the gradient, without a word."""
+    """Find an index out of range, which JAX silently clamps in the value and drops in gradients."""
     kind, settings = equation.primitive.name, equation.params
     if kind == "gather" and given[1].array is not None and not _guards_itself(settings):
         numbers = settings["dimension_numbers"]
@@ -38,7 +41,8 @@ def index_out_of_range(equation: Any, given: list[Value]) -> Found:
             if start.array is not None and settings["slice_sizes"][axis] == 1:
                 yield from _outside(given[0], start, None, given[0].shape[axis], False)
     elif kind.startswith("scatter") and given[1].array is not None:
-        # To drop what is out of range is the usual way to pad, so only labels from 1 are a fault.
+        # Dropping out-of-range updates is the usual way to pad. So a scatter is at fault only if
+        # its labels seem to count from 1.
         for column, axis in enumerate(settings["dimension_numbers"].scatter_dims_to_operand_dims):
             found = _outside(given[0], given[1], column, given[0].shape[axis], True)
             yield from ((fault, True) for fault, mask in found if fault.fatal and not mask.all())
@@ -50,7 +54,10 @@ def index_out_of_range(equation: Any, given: list[Value]) -> Found:
 
 
 def _guards_itself(gather: dict[str, Any]) -> bool:
-    """Whether the user chose what lies out of range. ``vmap`` clips too, and collapses no axis."""
+    """Whether the user chose what an out-of-range index gives, by clipping or a fill value.
+
+    ``vmap`` also makes gathers that clip, but those collapse no axis.
+    """
     if gather["mode"] is GatherScatterMode.CLIP:
         return bool(gather["dimension_numbers"].collapsed_slice_dims)
     fill = gather["fill_value"]
@@ -76,7 +83,11 @@ def _outside(table: Value, index: Value, column: int | None, size: int, lenient:
 
 
 def missing_label(equation: Any, given: list[Value]) -> Found:
-    """A label of −1 among labels that also name the last entry. JAX adds the length to it."""
+    """Find an index of −1 that probably marks a missing label, but that selects the last entry.
+
+    The sign of it is that other labels name the last entry in the usual way. The operation matched
+    here is the one in which JAX adds the length to negative indices.
+    """
     if equation.primitive.name != "select_n" or len(given) != 3:
         return
     negative, labels, wrapped = (value.array for value in given)
@@ -97,7 +108,7 @@ def missing_label(equation: Any, given: list[Value]) -> Found:
 
 
 def integer_overflow(equation: Any, given: list[Value]) -> Found:
-    """Wide unsigned integers are let be: hashes and random generators wrap them on purpose."""
+    """Find integers that overflow. Wide unsigned ones are exempt: hashes wrap them on purpose."""
     kind = equation.primitive.name
     if kind not in _GROWING + _TOTALS or any(value.array is None for value in given):
         return
@@ -118,7 +129,10 @@ def integer_overflow(equation: Any, given: list[Value]) -> Found:
 
 
 def column_meets_vector(equation: Any, given: list[Value]) -> Found:
-    """Shapes (n, 1) and (n,), unless the function made the column, or pairs data with itself."""
+    """Find shapes (n, 1) and (n,) that broadcast to (n, n).
+
+    This is taken as meant if the function itself made the column, or pairs an array with itself.
+    """
     if len(given) != 2 or equation.primitive.name not in ENTRYWISE:
         return
     row, column = sorted(given, key=lambda value: value.shape)
@@ -139,7 +153,7 @@ def column_meets_vector(equation: Any, given: list[Value]) -> Found:
 
 
 def undefined_on_data(equation: Any, given: list[Value]) -> Found:
-    """Data that make a result infinite or NaN, whatever the point."""
+    """Find data that make a result infinite or NaN, whatever the point."""
     kind = equation.primitive.name
     if kind == "select_n" and given[0].array is not None and given[0].data:
         barred = [value.array is not None and value.array == -np.inf for value in given[1:]]

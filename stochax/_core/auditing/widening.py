@@ -13,7 +13,10 @@ from stochax._core.trees.arrays import PyTree, is_transforming, widest_float
 
 
 def in_float64(function: Callable[..., PyTree], *arguments: PyTree) -> np.ndarray | None:
-    """The function's results as one vector, if JAX works in float32 and can be made not to."""
+    """The function's results in float64, as one vector.
+
+    Returns ``None`` if JAX already works in float64, under a trace, or if the function fails.
+    """
     if widest_float() == np.float64 or is_transforming():
         return None
     with widened(arguments) as wide, contextlib.suppress(Exception):
@@ -24,7 +27,11 @@ def in_float64(function: Callable[..., PyTree], *arguments: PyTree) -> np.ndarra
 
 @contextlib.contextmanager
 def widened(tree: PyTree) -> Iterator[PyTree]:
-    """A spell of x64. JAX keeps a captured array at one precision for as long as a trace lives."""
+    """Turn x64 on for a block, and give it the tree in 64 bits.
+
+    JAX keeps a captured array at one precision for as long as a trace exists, so dead traces are
+    collected before and after.
+    """
 
     def widen(leaf: Any) -> Any:
         if getattr(leaf, "dtype", None) not in (np.float32, np.int32):

@@ -1,4 +1,4 @@
-"""``vmap`` in batches that bound its memory, and the wait for its slowest member."""
+"""Helpers for ``vmap``: batches that bound its memory, and less waiting for its slowest member."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,10 +37,11 @@ def _(size: int, batched: list[bool], conditions: jax.Array) -> tuple[jax.Array,
 
 
 def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The function, but on a CPU a large ``vmap`` of it runs as one small group after another.
+    """Wrap a function so that, on a CPU, a large ``vmap`` of it runs in small groups, one by one.
 
-    A vectorised loop turns until its slowest member is done, and a group's slowest is far quicker
-    than that of thousands. A group also fits the cache. Other devices want all members at once.
+    A vectorised loop runs until its slowest member is done, and the slowest of a small group is far
+    quicker than the slowest of thousands. A group also fits the cache. Other devices are faster
+    with all members at once.
     """
     if jax.default_backend() != "cpu" or jax.device_count() > 1:
         return function
@@ -74,7 +75,10 @@ def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int
 
 
 def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:
-    """Apply a compiled function to any number of points on the host, always in one shape."""
+    """Apply a compiled function to any number of points from the host, ``batch`` at a time.
+
+    The last batch is padded, so that the function always sees the same shape.
+    """
     total = len(jax.tree.leaves(points)[0])
     rows = np.minimum(np.arange(total + -total % batch), total - 1).reshape(-1, batch)
     return take(concatenate([function(take(points, own)) for own in rows]), slice(total))

@@ -1,4 +1,4 @@
-"""Compile once: keep the programs built round a user's function."""
+"""A cache of the programs that are built from a user's function."""
 
 import numbers
 import threading
@@ -25,10 +25,10 @@ def compile_once(
     code: Frozen | None = None,
     **options: Hashable,
 ) -> T:
-    """``build(function, method, data, **options)``, reused until more than numbers change.
+    """Return ``build(function, method, data, **options)``, from the cache if only numbers differ.
 
-    If the method holds code of the user's, ``code`` is its `user_code`. Methods that trace
-    alike need not have equal pytree structures, so programs must take a method as its leaves.
+    If the method holds code of the user's, ``code`` is its `user_code`. Two methods that trace
+    alike can still have unequal pytree structures, so a program must take a method as its leaves.
     """
     types = tuple((jax.typeof(leaf), _placement(leaf)) for leaf in jax.tree.leaves((method, data)))
     shape = (outline(method), jax.tree.structure(data), types)
@@ -59,7 +59,10 @@ def outline(tree: PyTree) -> tuple[Any, ...]:
 
 
 def user_code(tree: PyTree, use: Callable[..., PyTree], *example: PyTree) -> Frozen | None:
-    """``use(tree, *example)`` as a function of the tree's leaves, if it holds a user's code."""
+    """Freeze ``use(tree, *example)`` as a function of the tree's leaves, for a cache's key.
+
+    Returns ``None`` if the tree holds no code of the user's.
+    """
     if not _holds_user_code(tree):
         return None
     leaves, structure = jax.tree.flatten(tree)

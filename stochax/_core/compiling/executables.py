@@ -1,4 +1,4 @@
-"""Turn a jitted function into an executable: in the background, and in the way that suits its size.
+"""Compile a jitted function in the background, with XLA options that suit its size.
 
 The options are hints: where XLA refuses them, it compiles as usual.
 """
@@ -22,11 +22,11 @@ _LIGHT_OPTIONS = (
     | {"xla_backend_optimization_level": 2}
     | ({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {})
 )
-"""They compile sooner, and cost little on small arrays."""
+"""Options that compile faster, and barely slow a program on small arrays."""
 
 
 def compile_soon(jitted: Any, inputs: PyTree, light: bool, rarely_run: bool = False) -> Future[Any]:
-    """Lower a function, and leave it to compile. ``light`` is what `is_light` says of its work."""
+    """Lower a function now, and compile it on another thread. ``light`` comes from `is_light`."""
     options = _LIGHT_OPTIONS if light else _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
     if light and rarely_run:
         options = options | {"xla_backend_optimization_level": 0}

@@ -19,7 +19,7 @@ class _Seal:
 
 @record
 class Sealed:
-    """Any object, which counts as unchanged as long as what is done with it traces alike."""
+    """A user's object as a pytree. ``jit`` compiles again only if its code traces differently."""
 
     leaves: list[AnyArray]
     seal: _Seal = static()

@@ -1,7 +1,7 @@
-"""A function, frozen as what it traces to.
+"""Freeze a user's function as the jaxpr that it traces to.
 
-Tracing bakes all that a function reads into a jaxpr: globals, closures, files, the environment.
-So two functions may share a compiled program exactly when their jaxprs are equal.
+Tracing bakes all that a function reads into a jaxpr: globals, closures, files, the environment. So
+two functions may share a compiled program exactly when their jaxprs are equal.
 """
 
 import contextlib
@@ -27,18 +27,19 @@ _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _attempts = itertools.count(1)
 _precisions: set[bool] = set()
 programs: dict[Any, Any] = {}
-"""What has been built round frozen functions, the most recently used last."""
+"""The cache of `compile_once`, with the most recently used entry last."""
 
 
 class Frozen:
     """A jitted copy of a function, which computes what the function did when it was frozen.
 
-    Two are equal if they trace alike. One that cannot be traced, or that captures a tracer, equals
-    no other: it calls the function itself, whose fault the verb then explains.
+    Two are equal if their jaxprs are. A function that cannot be traced, or that captures a tracer,
+    is not frozen and equals no other. Calls then go to the function itself, so that the caller
+    meets its error and can explain it.
 
     Attributes:
         source: The function as the user gave it.
-        original: The same, taking data frames.
+        original: ``source``, wrapped so that it can take data frames.
         jaxpr: The trace at the example, or ``None``.
         digest: A hash of its operations and constants, which is the same in every process.
     """
@@ -80,12 +81,13 @@ class Frozen:
 
 
 class _Reading:
-    """One pass over a jaxpr.
+    """A fingerprint of a jaxpr, made in one pass.
 
     Attributes:
-        hash: Of its operations, shapes and constants.
-        objects: The parameters that cannot be hashed so, such as callbacks.
-        reusable: Whether a part may come from JAX's own cache, as a jitted helper or a loop does.
+        hash: A hash of the operations, shapes and constants.
+        objects: The parameters that cannot go into the hash, such as callbacks.
+        reusable: Whether JAX may have taken a part from its own cache, as it does for a jitted
+            helper or a loop. Such a part could hold outdated data.
         has_rules: Whether the user has written a derivative, which the jaxpr does not show.
     """
 
@@ -154,7 +156,7 @@ class _Reading:
 
 
 def _trace(function: Callable[..., Any], example: PyTree) -> tuple[Any, PyTree, _Reading]:
-    """The jaxpr, the shapes of its results, and its reading."""
+    """The jaxpr, the shapes of its results, and its fingerprint."""
 
     def traced(function: Callable[..., Any]) -> Any:  # a new function is in no cache
         return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*example)
@@ -185,7 +187,7 @@ def is_from_jax(jaxpr: Any) -> bool:
 
 
 def _detached(closed: Any) -> Any:
-    """With its own copies of NumPy arrays, which the user may yet edit in place."""
+    """The jaxpr with its own copies of NumPy arrays, which the user may later edit in place."""
     with eval_context():
         consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
     return ClosedJaxpr(closed.jaxpr, consts)
@@ -215,8 +217,8 @@ def _types(tree: PyTree) -> Any:
 def forget_other_precision() -> None:
     """Drop all traces if the x64 setting has changed, as it does when a user heeds a warning.
 
-    While a trace lives, JAX keeps the NumPy arrays that it captured at that precision, and a trace
-    of the same arrays at the other fails.
+    While a trace exists, JAX keeps the NumPy arrays that it captured at the precision of that time.
+    Tracing the same arrays at the other precision would fail.
     """
     x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
     if _precisions - {x64}:

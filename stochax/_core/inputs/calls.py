@@ -48,7 +48,7 @@ def call_users(function: Callable[..., T], *arguments: PyTree) -> T:
 
 
 def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tuple[Any, ...]) -> T:
-    """Call a user's function, and put the usual faults in the terms of this library."""
+    """Call a user's function, and explain the usual errors in the terms of this library."""
     try:
         return call_users(function, point, *args)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
@@ -111,20 +111,20 @@ def no_derivative(name: str, failure: Exception, alternative: str) -> str:
 
 
 def gradient_fault(gradient: np.ndarray, where: str, name: str, args: PyTree) -> str:
-    """The message for a start at which ``name`` is finite, and its gradient ``where`` is not."""
+    """The message for a start at which ``name`` is finite, but its gradient in ``where`` is not."""
     return (
         f"The gradient is {'NaN' if np.isnan(gradient).any() else 'infinite'} for {where}, though "
         f"{name} is finite.{faulty_data(args)} A common cause is a NaN or inf in the unused "
-        "branch of jnp.where: replace it in the data before the call. Another is a start on a "
-        "sharp point, such as a square root at zero: move it. Data can hold such points too, as "
-        "a zero does under a power: drop those rows."
+        "branch of jnp.where: replace it in the data before the call. Another is a start where "
+        "the function is not differentiable, such as a square root at zero: move the start. The "
+        "data can have the same effect, as when a zero is raised to a power: drop those rows."
     )
 
 
 def faulty_data(args: Iterable[PyTree], used: Container[str] | None = None) -> str:
     """A sentence that names the data with NaN or inf in them, if there are any.
 
-    Of a data frame it names the rows too, and leaves out the columns that are not ``used``.
+    For a data frame it names the rows too, and leaves out the columns that are not ``used``.
     """
     faulty = []
     for path, leaf in jax.tree.leaves_with_path(args):

@@ -32,7 +32,7 @@ def as_shape(shape: Any) -> tuple[int, ...]:
 
 
 def check_positive(name: str, value: Any) -> Any:
-    """A pytree of positive, finite numbers, with arrays for its lists. Traced ones pass unseen."""
+    """A pytree of positive, finite numbers, with arrays for its lists. Tracers are not checked."""
     for leaf in jax.tree.leaves(value):
         if is_traced(leaf):
             continue
@@ -47,7 +47,10 @@ def check_positive(name: str, value: Any) -> Any:
 def check_number(
     name: str, value: Any, low: float = 0, high: float = np.inf, closed: bool = False
 ) -> Any:
-    """One float strictly between the limits, or if ``closed`` at the lower. It may be traced."""
+    """``value`` as a float strictly between the limits. With ``closed`` it may equal ``low``.
+
+    The range of a traced value is not checked.
+    """
     if np.shape(value) != () or not (is_traced(value) or np.asarray(value).dtype.kind in "fiu"):
         raise TypeError(f"{name} must be one number; got {value!r:.60}.")
     if is_traced(value):
@@ -62,7 +65,7 @@ def check_number(
 
 
 def check_instance(name: str, value: Any) -> None:
-    """Refuse a class, where its brackets were forgotten."""
+    """Refuse a class in place of an instance, as when the user writes LBFGS for LBFGS()."""
     if isinstance(value, type):
         raise TypeError(f"{name} must be an instance: write {value.__name__}() with the brackets.")
 

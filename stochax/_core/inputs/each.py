@@ -13,7 +13,7 @@ from stochax._core.trees.layout import describe_path
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Each:
-    """In the ``args`` of `sample`: many data sets, each of which gets a fit of its own.
+    """Mark an entry of `sample`'s ``args`` as many data sets, each of which gets its own fit.
 
     Args:
         data: An array with one data set for each entry of its leading axis, or a dict or tuple of
@@ -41,7 +41,7 @@ def holds_each(args: Any) -> bool:
 
 
 class DataSets:
-    """The arguments for each data set. What they share is on the device once."""
+    """The ``args`` for each data set. The arguments that they share are put on the device once."""
 
     def __init__(self, args: Any) -> None:
         shared = jax.tree.map(lambda leaf: None if isinstance(leaf, Each) else leaf, args)

@@ -20,7 +20,7 @@ _ARRAY_ATTRIBUTES = {*dir(np.ndarray), "at"}
 
 @dataclasses.dataclass(frozen=True)
 class ColumnKey:
-    """The last step of the path to a column, or with no name to the matrix of all."""
+    """The pytree key of a column of a `Frame`. The name ``None`` is for the matrix of all."""
 
     name: str | None
 
@@ -33,7 +33,8 @@ class Frame:
     """What a function gets in place of a data frame: ``data["y"]``, ``data.y`` or several columns.
 
     Args:
-        faults: For each column that JAX cannot use, the reason. It is raised only on use.
+        faults: For each column that JAX cannot use, an error message. It is raised only if the
+            function reads that column.
         matrix: All columns side by side, if all hold numbers. See `with_frames`.
     """
 
@@ -97,9 +98,11 @@ def is_frame(node: Any) -> bool:
 
 
 def with_frames(function: Callable[..., T], *arguments: PyTree) -> T:
-    """Call a function, which may read a frame of numbers by column, or use it as a matrix.
+    """Call a function whose arguments may hold data frames.
 
-    Only a trial tells which. The matrix must be a true array, as all of JAX expects.
+    The function may read an all-numeric frame by column, or use it as a matrix. One object cannot
+    serve both ways, since JAX needs a true array for the matrix. So each combination is tried until
+    a call succeeds. If none does, the error raised is that of the way the function seems to mean.
     """
     nodes, structure = jax.tree.flatten(arguments, is_frame)
     either = [k for k, node in enumerate(nodes) if is_frame(node) and node._matrix is not None]
@@ -157,14 +160,14 @@ def categories_of(values: Any) -> Any:
 
 
 def _all_categories(series: Any) -> list[str]:
-    """The codes of a Polars Categorical count through the values of all such columns."""
+    """The categories of a Polars Categorical, whose codes are shared among all such columns."""
     if hasattr(series.dtype, "categories"):
         return series.dtype.categories.to_series().to_list()
     return series.cat.get_categories().to_list()
 
 
 def _column(series: Any) -> np.ndarray | str:
-    """The numbers of a series, or the end of a sentence on why it has none."""
+    """The numbers of a series, or the end of an error message that says why JAX cannot use it."""
     is_pandas = _library(series) == "pandas"
     missing = np.flatnonzero(np.asarray(series.isna() if is_pandas else series.is_null()))
     kind = _kind(series).lower()

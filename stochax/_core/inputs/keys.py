@@ -22,7 +22,7 @@ def seed_from(key: Any) -> np.random.SeedSequence:
 
 
 def key_words(key: Any) -> AnyArray:
-    """Any key as two words, which `from_words` turns into a JAX key. It may be traced."""
+    """Any key as two 32-bit words, which `from_words` turns into a JAX key. It may be traced."""
     words = _words(key)
     words = words if is_traced(words) else np.asarray(words)
     return words if len(words) == 2 else words[:2] + np.uint32(0x9E3779B9) * words[2:]

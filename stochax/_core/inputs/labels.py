@@ -13,7 +13,7 @@ from stochax._core.trees.labels import Labels, as_texts
 
 
 def read_labels(dims: Any, coords: Any, shapes: dict[str, Shape], known: Labels) -> Labels:
-    """The ``known`` labels, and over them those given for arrays of these names and shapes."""
+    """The ``known`` labels, updated with those given for arrays of these names and shapes."""
     if isinstance(dims, str | list | tuple) and "x" in shapes:
         dims = {"x": dims}
     dims = _mapping("dims", dims, '{"effect": "county"}')
@@ -63,13 +63,13 @@ def _axes(name: str, axes: Any, shapes: dict[str, Shape]) -> tuple[str | None, .
         )
     if reserved := {"chain", "draw"} & set(axes):
         raise ValueError(
-            f"dims[{name!r}] has {listing(reserved)}, which is taken. Use another name."
+            f"dims[{name!r}] has {listing(reserved)}, which is reserved. Use another name."
         )
     return tuple(axes)
 
 
 def as_coordinate(axis: str, given: Any) -> np.ndarray:
-    """Numbers and dates stay so, for ArviZ. All else becomes text."""
+    """The labels of an axis. Numbers and dates keep their type for ArviZ; others become text."""
     given = categories_of(given)
     if isinstance(given, str | set) or not hasattr(given, "__len__"):
         raise TypeError(f"coords[{axis!r}] must be a list of labels, in order; got {given!r:.60}.")

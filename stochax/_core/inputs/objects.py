@@ -11,9 +11,9 @@ from stochax._core.trees.records import as_pytree
 
 
 def as_pytrees(tree: PyTree) -> PyTree:
-    """The tree with each plain dataclass as a node, and functions and text in objects as constants.
+    """Make each plain dataclass a pytree node, and each function or string in an object static.
 
-    An Equinox network, for one, has its activation among its leaves.
+    An Equinox network, for example, has its activation function among its leaves.
     """
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
@@ -31,11 +31,13 @@ def as_pytrees(tree: PyTree) -> PyTree:
 
 
 def _is_held(path: tuple[Any, ...], leaf: Any) -> bool:
+    """Whether a leaf is a function or a string inside an object."""
     inside = any(isinstance(key, jax.tree_util.GetAttrKey) for key in path)
     return inside and (callable(leaf) or isinstance(leaf, str))
 
 
 def _is_plain(leaf: Any) -> bool:
+    """Whether a leaf is a user's dataclass that is not registered as a pytree."""
     ours = type(leaf).__module__.startswith("stochax.")
     return dataclasses.is_dataclass(type(leaf)) and not (ours or hasattr(leaf, "__array__"))
 
@@ -53,7 +55,7 @@ def _rebuilt(kind: type, values: dict[str, Any]) -> Any:
 
 @functools.cache
 def _registered(kind: Any) -> type:
-    """A subclass that is a pytree. To register the user's own class would change their program."""
+    """A subclass that is a pytree. Registering the class itself would affect the user's code."""
     names = _field_names(kind)
     declared = {field.name for field in dataclasses.fields(kind) if field.metadata.get("static")}
 

@@ -49,7 +49,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 
 def as_data(name: str, tree: PyTree) -> PyTree:
-    """The same, where a data frame keeps its columns apart."""
+    """As `as_arrays`, but a data frame becomes a `Frame` of columns and not one matrix."""
     return as_arrays(name, read_tables(name, as_pytrees(tree)))
 
 
@@ -82,8 +82,8 @@ def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> P
     """The point as a pytree of arrays.
 
     Float arrays keep their dtype, as far as JAX's x64 setting allows. Python floats and lists have
-    none of their own, so they follow the float arrays beside them. So do integers, unless
-    ``discrete`` says, for all leaves or for each, that they stay integers.
+    no dtype, so they take that of the float arrays in the point. Integers are converted to that
+    dtype too, unless ``discrete`` keeps them. It is one flag for all leaves, or one for each.
     """
     point = as_pytrees(point)
     written = jax.tree.leaves(point, is_leaf=is_number_list)
@@ -120,7 +120,7 @@ def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.
 
 
 def fits_integers(array: np.ndarray) -> bool:
-    """With x64 off, JAX wraps 64-bit integers round to 32 bits without a word."""
+    """Whether JAX can hold these integers. With x64 off, it silently wraps them to 32 bits."""
     if array.dtype.kind not in "iu" or not array.size:
         return True
     limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
@@ -128,7 +128,10 @@ def fits_integers(array: np.ndarray) -> bool:
 
 
 def blur_of(array: np.ndarray) -> str:
-    """It also rounds floats, which blurs data on a large offset. How much, if that matters."""
+    """A phrase on how much float32 would round these data, or "" if the rounding is harmless.
+
+    It does harm where the data vary little about a large offset, as timestamps do.
+    """
     if array.dtype != np.float64 or widest_float() == np.float64 or array.size < 2:
         return ""
     with np.errstate(all="ignore"):
@@ -139,7 +142,7 @@ def blur_of(array: np.ndarray) -> str:
 
 
 def _misfit(where: str, data: Any) -> str:
-    """How JAX's precision would spoil these data, if it would."""
+    """An error message if JAX's precision would spoil these data, and otherwise ""."""
     array = np.asarray(data)
     if not fits_integers(array):
         dtype = jax.dtypes.canonicalize_dtype(array.dtype)

@@ -1,1 +1,1 @@
-"""How results speak: sentences, warnings and tables."""
+"""How results are shown: pieces of messages, warnings and tables."""

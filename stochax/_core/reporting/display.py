@@ -15,7 +15,11 @@ MAX_ROWS = 20
 
 
 class Shown:
-    """A result that has ``_notices``. A dataclass must repeat ``__repr__``, or it gets its own."""
+    """A base class that prints a result as text or HTML.
+
+    A subclass has ``_notices``. If it is a dataclass it must set ``__repr__ = Shown.__repr__``, or
+    the generated method replaces this one.
+    """
 
     @property
     def warnings(self) -> list[Notice]:
@@ -49,14 +53,17 @@ class Shown:
 
 
 def holds_numbers(result: Any) -> bool:
-    """JAX's tree utilities may have put anything in place of a result's leaves."""
+    """Whether a result's leaves are concrete numbers. JAX may have put any objects there."""
     return is_numeric(result) and not is_traced(result)
 
 
 def table_for_pandas(
     entries: np.ndarray, label: Callable[[int], str], columns: dict[str, np.ndarray]
 ) -> Any:
-    """The ``entries`` of each column's last axis. Axes before it become levels of the index."""
+    """A ``DataFrame`` of these ``entries`` of each column's last axis.
+
+    Any leading axes, as of a batch, become levels of the index.
+    """
     index, batch = list(map(label, entries)), next(iter(columns.values())).shape[:-1]
     if batch:
         index = optional("pandas", "to_pandas").MultiIndex.from_product([*map(range, batch), index])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 _INSIDE = ("stochax.", "contextlib")
-"""The frames between a warning and the user's call. The second is a decorator's."""
+"""The modules whose stack frames a warning skips. ``contextlib`` is there for decorators."""
 
 
 class StochaxWarning(UserWarning):
@@ -22,7 +22,7 @@ class StochaxWarning(UserWarning):
 
 @dataclasses.dataclass(frozen=True)
 class Notice:
-    """One reason to doubt a result.
+    """One warning about a result, as listed in the result's ``warnings``.
 
     Attributes:
         code: A stable name for the kind of trouble, for programs to test.
@@ -48,7 +48,7 @@ def issue(notices: Sequence[Notice]) -> None:
 
 
 def issue_early(notices: Iterable[Notice]) -> tuple[Notice, ...]:
-    """Warn now, before any long work. The result keeps these too, and `issue` passes them over."""
+    """Warn now, before any long work. The notices are marked, so `issue` will not repeat them."""
     issue(notices := tuple(notices))
     for notice in notices:
         vars(notice)["_issued"] = True
@@ -56,7 +56,7 @@ def issue_early(notices: Iterable[Notice]) -> tuple[Notice, ...]:
 
 
 def extended(notice: Notice, sentence: str) -> Notice:
-    """With more to say, and issued if it was."""
+    """A copy of a notice with a sentence added. It counts as issued if the original was."""
     longer = copy.copy(notice)
     vars(longer)["message"] += f" {sentence}"
     return longer
@@ -64,14 +64,17 @@ def extended(notice: Notice, sentence: str) -> Notice:
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """For a verb that another calls as one of its steps, and then judges for itself."""
+    """Suppress stochax's warnings, where one verb calls another and checks the result itself."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StochaxWarning)
         yield
 
 
 def for_batch(faults: Iterable[tuple[str, np.ndarray, str]], members: str) -> tuple[Notice, ...]:
-    """Notices from (code, who is affected, message). In a batch, each counts and names them."""
+    """Notices from triples of a code, a mask of the affected members, and a message.
+
+    For a batch, each message begins with how many ``members`` are affected, and which is first.
+    """
     notices = []
     for code, affected, message in faults:
         if affected.any():

@@ -11,7 +11,7 @@ X64 = 'call jax.config.update("jax_enable_x64", True) first'
 
 
 def or_float64() -> str:
-    """The last in a list of remedies, which is left out where it has been taken."""
+    """A clause that ends a list of remedies by suggesting float64. It is empty if x64 is on."""
     return f", or {X64}" if widest_float() == np.float32 else ""
 
 

@@ -14,11 +14,15 @@ from stochax._core.running.machine import core_count
 from stochax._core.trees.arrays import PyTree
 
 _MIN_VECTORISED = 32
+"""On a CPU, fewer chains than this each run on a thread of their own."""
 _MAX_CPU_GROUP = 512
 """Larger groups fall out of a core's cache."""
 _UNCACHED, _READERS = 2**21, 4
-"""A matrix of so many numbers falls out of the cache that all cores share. Reading it is then the
-cost, which a few chains share. With a smaller one, a core for each chain is quicker."""
+"""A matrix of `_UNCACHED` numbers does not fit in the cache that the cores share.
+
+Reading it from memory is then the main cost, so it pays to vectorise as few as `_READERS` chains,
+which share each read. With a smaller matrix, a core for each chain is quicker.
+"""
 _BY_CHAIN, _SHARED = PartitionSpec("chains"), PartitionSpec()
 
 
@@ -45,9 +49,13 @@ class Execution:
     def plan(
         cls, chains: int, lockstep: bool, devices: Any, args: PyTree, matrix: int = 0
     ) -> "Execution":
-        """The plan that suits these chains. ``devices`` is as the user gave it.
+        """Choose the plan that suits these chains.
 
-        ``matrix`` is the size of the largest that each evaluation multiplies by.
+        Args:
+            lockstep: Whether all chains do about the same work in a step, so that ``vmap`` wastes
+                little.
+            devices: As the user gave it.
+            matrix: The size of the largest matrix that an evaluation multiplies by.
         """
         arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
         data_devices = max([1, *(len(array.sharding.device_set) for array in arrays)])
@@ -113,7 +121,7 @@ class Execution:
     def send_home(self, buffer: jax.Array, used: int) -> jax.Array:
         """Wait for a buffer, and begin to move the first ``used`` numbers of each row to the host.
 
-        Each length of a slice is compiled, so it is cut only to a power of two.
+        Each new length of slice would be compiled, so the length is rounded up to a power of two.
         """
         if self.accelerated:
             buffer = buffer[:, : 1 << (used - 1).bit_length()]
@@ -127,7 +135,7 @@ class Execution:
     def _place(self, tree: PyTree, spec: PartitionSpec) -> PyTree:
         if self.data_devices > 1:  # the program knows where it wants its inputs
             return jax.tree.map(lambda x: np.asarray(x) if spec is _BY_CHAIN else x, tree)
-        if not self.devices:  # on a CPU, a call takes NumPy's arrays sooner by itself
+        if not self.devices:  # on a CPU, it is quicker to pass NumPy arrays as they are
             return jax.device_put(tree) if self.accelerated else tree
         sharding = NamedSharding(self._mesh, spec)
 
@@ -165,5 +173,5 @@ def _as_devices(devices: Any) -> tuple[Any, ...]:
         )
     own = jax.local_devices(backend=devices[0].platform)
     if len(set(devices)) < len(devices) or set(devices).isdisjoint(own):
-        raise ValueError("devices must name each device once, and at least one of this process.")
+        raise ValueError("devices must have no repeats, and include a device of this process.")
     return tuple(devices)

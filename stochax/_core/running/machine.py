@@ -28,13 +28,14 @@ def core_count() -> int:
 
 
 class Threads(ThreadPoolExecutor):
-    """Threads for work that releases the GIL: compiling, compiled code and NumPy.
+    """A pool of threads for work that releases the GIL: compiling, compiled code and NumPy.
 
-    They inherit the caller's x64 setting, which may be local to its thread. Leaving the ``with``
-    block does not wait for them, so an error or Ctrl-C reaches the user at once.
+    The threads inherit the caller's x64 setting, which may be local to its thread. Leaving the
+    ``with`` block does not wait for them, so an error or Ctrl-C reaches the user at once.
 
-    If they are ``alone``, each has a core to itself, and does in turn the work for which it would
-    have started more threads.
+    Attributes:
+        alone: Whether each thread has one core to itself. Work that such a thread submits to any
+            other pool then runs at once in that same thread.
     """
 
     def __init__(self, count: int, alone: bool = False) -> None:
@@ -73,7 +74,7 @@ def uninterrupted() -> Iterator[None]:
 
 @contextlib.contextmanager
 def collecting_later() -> Iterator[None]:
-    """Pause the garbage collector. Tracing would set off a full pass, a twentieth of a cold run."""
+    """Pause the garbage collector, whose full pass during tracing costs 5% of a first run."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -17,14 +17,14 @@ from stochax._core.inputs.keys import from_words, key_words, nth_key
 from stochax._core.trees.arrays import AnyArray, Key, Shape, widest_float
 
 _KEYS, _NORMALS = np.uint32(2**30), np.uint32(2**31)
-"""Where, in a key's table, the bits for new keys and for normal draws begin."""
+"""The indices in a key's `Uniforms` at which the bits for new keys and for normal draws begin."""
 _ABOVE = (3.43843791e-5, 9.10599998e-4, 0.0109821217, 0.0842712112, 0.433512253, 1.25331415)
 _BELOW = (1.29090617e-6, 1.7953675e-4, 0.0018769985, 0.0321893358, 0.0840937159, 1.0)
 """A minimax fit of √2·erf⁻¹(x)/x by two polynomials in w = −log(1 − x²), to 2e-8 for w ≤ 16."""
 
 
 def subkey(key: Key, index: jax.Array) -> Key:
-    """As `nth_key`, for a key that is to start a sequence of its own, which must not overlap."""
+    """As `nth_key`, but hashed, so that the new key can start a sequence of its own."""
     return split(nth_key(key, index), 1)[0]
 
 
@@ -61,9 +61,10 @@ def _normal_quantile(x: jax.Array) -> jax.Array:
 
 
 def random_words(key: Key, shape: Shape) -> tuple[jax.Array, jax.Array]:
-    """Two words for each entry, by the Threefry cipher of ``jax.random`` (Salmon and others, 2011).
+    """Two random 32-bit words for each entry, by the Threefry cipher (Salmon and others, 2011).
 
-    On a CPU, JAX runs its rounds as a loop over whole arrays. Written out, they fuse into one pass.
+    This is the generator of ``jax.random``. On a CPU, JAX runs its rounds as a loop over whole
+    arrays. Written out as here, they fuse into one pass.
     """
     first, second = key_words(key)
     schedule = [first, second, first ^ second ^ np.uint32(0x1BD11BDA)]
@@ -74,12 +75,13 @@ def random_words(key: Key, shape: Shape) -> tuple[jax.Array, jax.Array]:
             x += y
             y = (y << bits | y >> (32 - bits)) ^ x
         x, y = x + schedule[turn % 3], y + (schedule[(turn + 1) % 3] + np.uint32(turn))
-    # XLA would repeat all of this for each use of a word. No fusion reaches across a branch.
+    # XLA would fuse the cipher into each use of a word, and so repeat it. It does not fuse across a
+    # branch, which is the only purpose of this one.
     return lax.cond(first == second, lambda: (y, x), lambda: (x, y))
 
 
 class Uniforms(NamedTuple):
-    """An endless table of uniform numbers, for loops that need one on each turn."""
+    """A counter-based generator: uniform numbers by index, for loops that need one at a time."""
 
     offset: jax.Array
     mask: jax.Array
@@ -102,9 +104,10 @@ class Uniforms(NamedTuple):
         return (bits.astype(widest_float()) + 0.5) * 2.0**-32
 
     def below(self, index: AnyArray, log_chance: AnyArray) -> jax.Array:
-        """True with probability exp(``log_chance``): whether entry ``index`` is at most that.
+        """True with probability exp(``log_chance``), decided by entry ``index``.
 
-        XLA repeats a hash for each use of its result, but keeps a logarithm.
+        It compares logarithms, since XLA would recompute a bare hash for each use of the result,
+        but computes a logarithm only once.
         """
         uniform = self.at(index)
         return lax.log(uniform) <= jnp.asarray(log_chance, uniform.dtype)

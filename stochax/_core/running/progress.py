@@ -13,9 +13,9 @@ _CHUNK_SECONDS = 0.25
 
 
 class Pace:
-    """How much ``work`` to give the next chunk of a compiled loop, from the time of the last.
+    """Choose how much ``work`` the next chunk of a compiled loop gets, from the last one's time.
 
-    It is ``fixed`` across processes, which must all cut a run alike, whatever their clocks say.
+    With several processes the amount is ``fixed``, since all must cut a run into the same chunks.
     """
 
     def __init__(self, fixed: bool = False) -> None:
@@ -35,8 +35,8 @@ class Progress:
     """Reports one stage of a run after another, on standard error.
 
     Args:
-        wanted: ``None`` shows a bar where a person is watching, and nothing elsewhere. ``True``
-            also writes plain lines to a log. ``False`` shows nothing.
+        wanted: ``None`` shows a bar in a terminal or a notebook, and nothing elsewhere. ``True``
+            also writes plain lines where the output goes to a log. ``False`` shows nothing.
     """
 
     def __init__(self, wanted: bool | None) -> None:

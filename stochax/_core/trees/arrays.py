@@ -84,7 +84,7 @@ def cast_like(like: Any, value: Any) -> Any:
 
 
 def snapshot_of(tree: PyTree) -> PyTree:
-    """The tree on the device, safe from later edits. On a CPU, JAX may share a NumPy buffer."""
+    """A copy on the device, safe from later edits. Without one, JAX may share NumPy's buffer."""
     return jax.device_put(
         jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
     )

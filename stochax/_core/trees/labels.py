@@ -29,7 +29,11 @@ class Labels:
         return [*self.dims.get(name, ()), *[None] * len(shape)][: len(shape)]
 
     def entry(self, name: str, shape: Shape, place: tuple[Any, ...]) -> str:
-        """As ``effect[Aitkin]``. The free numbers of a constraint may be fewer, and go by index."""
+        """The name of one entry, such as ``effect[Aitkin]``.
+
+        An axis whose length differs from that of its labels gets plain indices. That happens where
+        a constraint has fewer unconstrained numbers than values.
+        """
         words = [
             texts[index] if len(texts := self.texts.get(axis or "", ())) == size else str(index)
             for axis, size, index in zip(self.axes(name, shape), shape, place, strict=True)
@@ -37,7 +41,7 @@ class Labels:
         return f"{name}[{','.join(words)}]"
 
     def described(self) -> dict[str, Any]:
-        """As a JSON value."""
+        """The labels as a JSON value, which `from_description` reads."""
         coords = {
             axis: {"dtype": str(values.dtype), "values": values.astype(str).tolist()}
             for axis, values in self.coords.items()

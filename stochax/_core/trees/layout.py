@@ -28,7 +28,7 @@ class Layout:
     dtypes: tuple[np.dtype, ...]
     dtype: np.dtype
     labels: Labels = dataclasses.field(default=Labels(), compare=False)
-    """They play no part in a compiled program."""
+    """Names for axes and entries. Equality ignores them, so new labels compile nothing."""
 
     @classmethod
     def of(cls, tree: PyTree) -> "Layout":
@@ -155,7 +155,7 @@ class Layout:
         return self.unravel(np.zeros(self.size, self.dtype))
 
     def placeholder(self) -> PyTree:
-        """A pytree of this structure whose leaves are their own numbers."""
+        """A pytree of this structure, in which each leaf is its own index."""
         return self.structure.unflatten(range(len(self.shapes)))
 
 

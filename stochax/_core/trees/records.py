@@ -74,7 +74,7 @@ class _Opaque:
 
 
 def as_pytree(value: Any) -> Any:
-    """An object that can be a field of a record: as it is if it holds only numbers, else static."""
+    """The object, fit to be a record's field: as it is if it holds only numbers, else static."""
     return value if is_numeric(value) else _Opaque(value)
 
 

@@ -1,4 +1,4 @@
-"""JAX's debugging settings, which are meant for the user's code and would stop ours.
+"""Turn off JAX's debugging settings, which are meant for the user's code and would stop ours.
 
 A sampler meets NaN on purpose, broadcasts freely, and cannot work without compiling.
 """
@@ -29,5 +29,5 @@ def usual_settings() -> Iterator[None]:
 
 
 def users_rank_promotion() -> str:
-    """The setting outside `usual_settings`, under which the user's own function is traced."""
+    """The rank promotion setting outside `usual_settings`, for tracing the user's function."""
     return _users_promotion.get() or jax.numpy_rank_promotion.value

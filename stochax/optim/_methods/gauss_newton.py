@@ -1,6 +1,7 @@
 """Gauss-Newton and Levenberg-Marquardt: minimise the linearised residuals ‖r + J·d‖².
 
-Both work on the triangle of J = QR, and never form JᵀJ, which would square the condition number.
+Both work with the triangular factor R of J = QR. They never form JᵀJ, which would square the
+condition number.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -29,10 +30,14 @@ class _OnJacobian(Descent):
 
 @method
 class GaussNewton(_OnJacobian, LineDescent):
-    """Go along d = −(JᵀJ)⁻¹Jᵀr. It solves a linear fit in one step.
+    """The Gauss-Newton method, for `stochax.least_squares`.
+
+    It moves along d = −(JᵀJ)⁻¹Jᵀr, for residuals r with Jacobian J, and so solves a linear fit in
+    one step.
 
     Args:
-        step: ``1.0`` is the textbook's method. ``None`` is a safeguarded Wolfe search.
+        step: A step rule or a fixed size, where ``1.0`` gives the textbook method. ``None`` is a
+            safeguarded Wolfe line search, as in `LBFGS`.
     """
 
     step: Any = None
@@ -43,7 +48,7 @@ class GaussNewton(_OnJacobian, LineDescent):
 
 
 class _Region(NamedTuple):
-    """The trust region ‖scale·d‖ ≤ radius. On a detour, the move is an audit's and not its own."""
+    """The trust region ‖scale·d‖ ≤ radius. ``detour`` marks a move from the convergence check."""
 
     radius: AnyArray
     scale: AnyArray
@@ -52,10 +57,12 @@ class _Region(NamedTuple):
 
 @method
 class LevenbergMarquardt(_OnJacobian):
-    """Take d = −(JᵀJ + λD²)⁻¹Jᵀr, with the least λ that keeps ‖Dd‖ within a trust region.
+    """The Levenberg-Marquardt method in Moré's (1978) form, the default for least squares.
 
-    This is Moré's (1978) form. D holds the greatest length that each column of J has had, so units
-    change nothing. The region grows while the linear model predicts well, and shrinks otherwise.
+    It takes the step d = −(JᵀJ + λD²)⁻¹Jᵀr, with the least damping λ that keeps ‖Dd‖ within a trust
+    region. The region grows while the linear model predicts well, and shrinks otherwise. The
+    diagonal matrix D holds the greatest norm that each column of J has had, so the parameters'
+    units do not matter.
     """
 
     def _first(self, objective: Objective, here: Point) -> Plan:
@@ -113,14 +120,14 @@ class LevenbergMarquardt(_OnJacobian):
 
 
 def _damped(factor: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The d that minimises ‖r + Jd‖² + ‖damping·d‖², and the triangle of that problem."""
+    """The d that minimises ‖r + Jd‖² + ‖damping·d‖², and the triangular factor of that problem."""
     columns = jnp.hstack([factor[:, :-1].T, jnp.diag(damping)])
     factor = triangle(columns, jnp.append(factor[:, -1], jnp.zeros_like(damping)))
     return -solve_triangular(factor[:, :-1], factor[:, -1]), factor[:, :-1]
 
 
 def _least_damping(objective: Objective, here: Point) -> tuple[jax.Array, jax.Array]:
-    """Damping that keeps a step out of the Jacobian's null space, and whether that is empty."""
+    """The damping that keeps a step out of the null space of J, and whether J has full rank."""
     length = lengths(here.factor)
     independent = jnp.abs(jnp.diag(here.factor)) > objective.eps**0.75 * length
     singular = jnp.any(~independent & (length > 0))

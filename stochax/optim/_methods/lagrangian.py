@@ -1,8 +1,9 @@
-"""The augmented Lagrangian method, which lets any descent obey ``subject_to``.
+"""The augmented Lagrangian method, which lets a descent obey ``subject_to``.
 
-Each round minimises f − λ·c + ½ρc² (Rockafellar's form for inequalities), moves λ by −ρc, and
-raises ρ where c has not fallen enough. It then tries to finish with a few Newton steps on the
-optimality conditions, which alone decide on success.
+With conditions c, multipliers λ and penalties ρ, each round minimises f − λ·c + ½ρc² (in
+Rockafellar's form for inequalities). It then moves λ by −ρc, and raises ρ where c has not fallen
+enough. Last, it tries to finish with a few Newton steps on the optimality (KKT) conditions. Only
+those conditions decide on success.
 """
 
 from typing import Any, NamedTuple
@@ -26,15 +27,18 @@ _ROUND = 400
 
 
 class _State(NamedTuple):
-    """Between two rounds.
+    """The state between two rounds.
 
     Attributes:
-        gaps: How far each condition was from holding, or its multiplier from zero.
+        first: The start.
+        gaps: For an active condition, its distance from zero. For another, its multiplier over its
+            penalty. Both vanish at a solution.
         reach: How far each parameter has been from its start.
-        idle: For how many rounds the gaps have not closed.
-        strength: How much the objective changes about the start.
-        leeway: The violations beyond which an early round is taken back.
-        reserve: The penalties for a second attempt, or zeros once that has begun.
+        idle: For how many rounds the gaps have not shrunk.
+        strength: How much the objective varies near the start.
+        leeway: The violations beyond which an early round is undone, and repeated with larger
+            penalties.
+        reserve: The penalties for a second attempt from the start, or zeros once that has begun.
     """
 
     here: Point
@@ -53,7 +57,7 @@ class _State(NamedTuple):
 
 @method
 class Lagrangian(Optimiser):
-    """A step of it is a round."""
+    """Minimise the augmented Lagrangian repeatedly with ``inner``. A round counts as one step."""
 
     inner: Descent
 
@@ -112,7 +116,7 @@ class Lagrangian(Optimiser):
         return state._replace(tally=state.tally._replace(status=spent(state.tally)))
 
     def _descended(self, task: Task, state: _State) -> Any:
-        """The end of the inner method, on the objective with its penalties."""
+        """The final state of the inner method, after it has minimised the penalised objective."""
         objective, conditions = _system(task)
         multipliers, penalties = state.multipliers, state.penalties
 
@@ -149,7 +153,8 @@ class Lagrangian(Optimiser):
         stiffer = jnp.where(ran_off, 100, jnp.where(strayed, 30, 1)) * state.penalties
         again = state._replace(penalties=stiffer, idle=state.idle + jnp.int32(ran_off))
 
-        # Before it gives up, it tries once more from the start, and puts feasibility first.
+        # Before reporting infeasibility, try once more from the start, with penalties so large that
+        # feasibility comes first.
         anew, infeasible = infeasible & state.reserve.any(), infeasible & ~state.reserve.any()
         first = again._replace(
             here=state.first,
@@ -205,7 +210,7 @@ def _steered(
         violated=violated,
         idle=idle,
     )
-    # Once the penalties dwarf the objective, what is left of a violation is the least there is.
+    # Once the penalties dwarf the objective, a violation that remains cannot be made smaller.
     strength = jnp.maximum(state.strength, _strengths(at, size)[0])
     penalty = dot(state.penalties, jnp.where(violated, gaps**2, 0))
     return later, (penalty * system.objective.eps**0.4 > strength) & (idle >= 3)
@@ -219,9 +224,11 @@ def _finished(
     share: AnyArray,
     trusted: jax.Array,
 ) -> tuple[Expansion, tuple[Point, jax.Array], jax.Array]:
-    """The expansion at x; the last point of Newton's method that is optimal; and whether one was.
+    """Take a few Newton steps on the KKT conditions from x.
 
-    A short Newton step must confirm it, unless the descent is ``trusted`` to have found a minimum.
+    Returns the expansion at x, the last point and multipliers that met the conditions, and whether
+    any did. A point counts only if Newton's step from it is short, unless the inner method is
+    ``trusted`` to have found a minimum.
     """
     objective, conditions = system
     active, size = conditions.active(multipliers), jnp.maximum(jnp.abs(x), reach)

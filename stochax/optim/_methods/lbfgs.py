@@ -14,9 +14,9 @@ from stochax.optim._objective import Objective, Point
 
 
 class _History(NamedTuple):
-    """A ring of moves s and changes in gradient y, each pair scaled to sᵀy = 1.
+    """A ring buffer of moves s and changes in gradient y, each pair scaled to sᵀy = 1.
 
-    One slot is spare, so that a pair can be written before it is known to be sound.
+    One slot is spare, so that a pair can be written before it is known to be usable.
 
     Attributes:
         coupling: R⁻¹, where Rᵢⱼ = sᵢᵀyⱼ if pair i is no newer than pair j. It is zero in the rows
@@ -33,13 +33,15 @@ class _History(NamedTuple):
 
 @method
 class LBFGS(LineDescent):
-    """Go along −B⁻¹∇f, where B is the BFGS estimate of the Hessian from the last few steps.
+    """Limited-memory BFGS, the default method of `stochax.minimize`.
 
-    The recursion starts from a diagonal that is learned too, by the update of Gilbert and
-    Lemaréchal (1989), so that parameters of very different sizes cost little.
+    It moves along −B⁻¹∇f, where B estimates the Hessian from the last few steps. The recursion
+    starts from a diagonal matrix that is learned too, by the update of Gilbert and Lemaréchal
+    (1989), so parameters of very different sizes slow it little.
 
     Args:
-        step: A step rule or a fixed size. ``None`` is a safeguarded Wolfe search.
+        step: A step rule or a fixed size. ``None`` is a Wolfe line search with a safeguard: where
+            it stalls or reaches a saddle, the Hessian gives it a direction in which to go on.
         memory: How many steps to remember.
     """
 

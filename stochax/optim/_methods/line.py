@@ -15,7 +15,7 @@ from stochax.optim._steps import Exact, Fixed, Probe, Search, StepRule, Trial, W
 
 
 class Heading(NamedTuple):
-    """A direction, the size that should reach the minimum, and as in `Plan`."""
+    """A search direction, the step size that should reach the minimum, and `Plan`'s ``sure``."""
 
     direction: AnyArray
     guess: AnyArray = 1.0
@@ -28,7 +28,10 @@ class _Line(NamedTuple):
 
 
 class LineDescent(Descent):
-    """A subclass gives the direction. ``step=None`` is Wolfe's rule, with safeguards."""
+    """A line-search method, whose subclass gives the direction.
+
+    ``step=None`` is Wolfe's rule, with the safeguard of `Descent._detour`.
+    """
 
     step: Any
     _direction_cost = 0
@@ -65,7 +68,8 @@ class LineDescent(Descent):
         )
         after, accepted = self._rule._judge(search, trial)
 
-        # The line bends where it meets a bound. Backing off past that would never reach the bound.
+        # The projected line has a corner where it first meets a bound. Backtracking stops at that
+        # corner once, or the method would never land on the bound.
         room = jnp.where(direction > 0, box.high, box.low) - here.position
         bend = jnp.min(jnp.where(direction == 0, jnp.inf, room / direction))
         bend *= 1 + 4 * objective.eps
@@ -101,7 +105,7 @@ class LineDescent(Descent):
             return 100 + steps // 2
         return 50 if isinstance(self.step, Exact) else 10
 
-    def _turn_cost(self, plan: Plan) -> AnyArray:
+    def _iteration_cost(self, plan: Plan) -> AnyArray:
         return self._first_cost(None)
 
     def _first_cost(self, layout: Layout | None) -> int:

@@ -11,14 +11,16 @@ from stochax.optim._steps import Armijo, Exact, Wolfe
 
 @method
 class Newton(LineDescent):
-    """Go along d = −H⁻¹∇f. It solves a quadratic in one step, and converges quadratically.
+    """Newton's method, which moves along d = −H⁻¹∇f for the Hessian H.
 
-    Above 256 parameters it finds d by conjugate gradients on Hessian-vector products.
+    It solves a quadratic in one step, and converges quadratically near a minimum. Above 256
+    parameters it finds d by conjugate gradients on Hessian-vector products.
 
     Args:
-        step: ``1.0`` is the textbook's method, which a saddle attracts as a minimum does. With a
-            line search, or ``None`` for Wolfe's, negative curvature counts as positive, so that d
-            goes downhill, and a saddle is left along its steepest way down.
+        step: A step rule or a fixed size. ``1.0`` gives the textbook method, which converges to a
+            saddle as readily as to a minimum. ``None`` is a Wolfe line search. With any line
+            search, negative curvature is treated as positive, so that d goes downhill, and the
+            method leaves a saddle along the direction of most negative curvature.
 
     >>> result = sx.minimize(lambda x: (x - 3) ** 2, 0.0, method=sx.optim.Newton(step=1.0))
     >>> round(float(result.x), 12), result.num_steps

@@ -17,9 +17,9 @@ _USUAL_SEARCH = 20
 
 @method
 class Optax(Descent):
-    """Take the updates of an optax optimiser, with this library's bounds, budgets and verdict.
+    """Use an optax optimiser, with stochax's bounds, budgets and convergence checks.
 
-    The optimiser sees the parameters in the start's structure, so masks and labels work.
+    The optimiser sees the parameters in the start's structure, so optax's masks and labels work.
 
     Args:
         transformation: Such as ``optax.adam(0.1)`` or ``optax.lbfgs()``.
@@ -73,7 +73,7 @@ class Optax(Descent):
     def _patience(self, steps: AnyArray) -> AnyArray:
         return 200 + steps // 2
 
-    def _turn_cost(self, plan: Plan) -> AnyArray:
+    def _iteration_cost(self, plan: Plan) -> AnyArray:
         return 1 + sum(jnp.maximum(steps, _USUAL_SEARCH) for steps in _searched(plan.memory))
 
     def _first_cost(self, layout: Layout) -> int:
@@ -82,12 +82,12 @@ class Optax(Descent):
 
 
 def _kept_inside(objective: Objective, position: jax.Array) -> jax.Array:
-    """As ``box.clip``, whose derivative on a bound would be a half."""
+    """``box.clip``, but with a derivative of one on a bound, where that of ``clip`` is a half."""
     clipped = jax.lax.stop_gradient(objective.box.clip(position))
     return jnp.where(clipped == position, position, clipped)
 
 
 def _searched(memory: PyTree) -> list[jax.Array]:
-    """The evaluations that each line search in the optimiser took last."""
+    """For each line search in an optax state, how many evaluations its last run took."""
     leaves = jax.tree.leaves_with_path(memory)
     return [leaf for path, leaf in leaves if "num_linesearch_steps" in jax.tree_util.keystr(path)]
