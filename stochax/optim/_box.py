@@ -158,7 +158,7 @@ def _limits(name: str, side: PyTree, default: float, layout: Layout) -> AnyArray
     with np.errstate(over="ignore"):
         limits = layout.broadcast(name, as_arrays(name, filled(layout.placeholder(), side)))
         # Round each limit to its parameter's dtype. Otherwise a position on the limit could cross
-        # it when it is rounded in turn.
+        # it when the position is rounded.
         pieces = namespace(limits).split(limits, layout.offsets[1:-1])
         kinds = [dtype if dtype.kind == "f" else layout.dtype for dtype in layout.dtypes]
         rounded = [piece.astype(dtype) for piece, dtype in zip(pieces, kinds, strict=True)]

@@ -50,11 +50,11 @@ def survey(
     """Evaluate the Hessian at a point, and find Newton's step and any negative curvature.
 
     Args:
+        dense: Whether to form the matrix. Otherwise conjugate gradients use its products.
         signed: Whether the step is the textbook's. Otherwise negative curvature counts as positive,
             so that the step goes downhill.
         thorough: Whether conjugate gradients also start from a random vector, to find negative
             curvature in directions that are orthogonal to the gradient.
-        dense: Whether to form the matrix. Otherwise conjugate gradients use its products.
     """
     product = objective.hessian(here)
 

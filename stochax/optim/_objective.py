@@ -130,11 +130,13 @@ class Objective:
         if self.no_forward_mode and (failure := self.no_reverse_mode):
             raise TypeError(no_derivative(self.name, failure, "sx.search.CMAES()")) from failure
 
-    def require_hessian(self, user: str) -> None:
+    def require_hessian(self, feature: str, alternative: str = "") -> None:
+        """Refuse a ``feature`` if there is no Hessian. ``alternative`` is a further remedy."""
         if failure := self.no_hessian:
             raise TypeError(
-                f"{user} needs second derivatives, and JAX cannot take those of {self.name}: "
-                f"{str(failure).splitlines()[0]}\nThe default method needs none."
+                f"{feature} needs second derivatives, and JAX cannot take those of {self.name}: "
+                f"{str(failure).splitlines()[0]}\nWrite that part with JAX's own operations, or "
+                f"give it a jax.custom_jvp rule that JAX can differentiate again.{alternative}"
             ) from failure
 
     def _failure(self, derivative: Callable[[jax.Array], Any]) -> Exception | None:

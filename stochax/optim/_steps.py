@@ -146,7 +146,7 @@ class Lipschitz(StepRule):
         pull = jnp.where(length > 0, -here.along(direction) / length, 0)
         if self.constant is not None:
             return search.restarted(pull / self.constant), 0
-        objective.require_hessian("Lipschitz() without a constant")
+        objective.require_hessian("Lipschitz() without a constant", " Or pass the constant.")
         unknown = search.lipschitz == 0
         constant = jax.lax.cond(
             unknown, lambda: _largest_curvature(objective, here), lambda: search.lipschitz

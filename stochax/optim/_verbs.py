@@ -55,8 +55,8 @@ def minimize(
             and inequalities. The start need not satisfy them. The result holds their Lagrange
             ``multipliers``.
         key: An integer or a JAX key. Only a search needs one.
-        max_evaluations: The budget, in calls of ``f``. With n parameters, the default is 20,000 +
-            10n for a descent. For a search it is 20,000n, and at least 100,000.
+        max_evaluations: The budget, in calls of ``f``. With n parameters, the default is
+            20,000 + 10n for a descent. For a search it is 20,000n, and at least 100,000.
         max_steps: A limit on the steps of a descent, or on the generations or temperature stages of
             a search.
         tolerance: The relative accuracy of ``x``, or a `stochax.optim.Tolerance`. The default is

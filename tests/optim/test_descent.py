@@ -190,6 +190,24 @@ def test_functions_that_have_only_one_kind_of_derivative():
         np.testing.assert_allclose(result.x, 2)
 
 
+def test_a_missing_hessian_gets_a_remedy_that_applies():
+    @jax.custom_jvp
+    def once(x):
+        return x**2
+
+    @once.defjvp
+    def _(primals, tangents):
+        (x,), (dx,) = primals, tangents
+        slope = jax.pure_callback(lambda x: 2 * x, jax.ShapeDtypeStruct((), x.dtype), x)
+        return x**2, slope * dx
+
+    with pytest.raises(TypeError, match=r"(?s)Newton needs second derivatives.*LBFGS"):
+        sx.minimize(once, 1.0, method=Newton())
+    with pytest.raises(TypeError, match="stderr=True needs second derivatives") as refusal:
+        sx.minimize(once, 1.0, stderr=True)
+    assert str(refusal.value).endswith("that JAX can differentiate again.")
+
+
 def test_optax_takes_its_own_steps_on_the_starts_structure():
     def f(p):
         return quadratic(p["x"]) + p["y"] ** 2

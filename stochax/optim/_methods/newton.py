@@ -32,7 +32,7 @@ class Newton(LineDescent):
     _direction_cost = 1
 
     def _direction(self, objective: Objective, here: Point, memory: None) -> Heading:
-        objective.require_hessian("Newton")
+        objective.require_hessian("Newton", " Or use sx.optim.LBFGS(), which needs none.")
         dense = self._dense(len(here.position))
         return Heading(survey(objective, here, dense=dense, signed=not self._safeguarded()).step)
 
