@@ -33,12 +33,12 @@ def _rounds(method: Method, adapting: int) -> int:
 
 
 def divide(
-    n: int, spent: int, method: Method, widest: int, width: int, open_ended: bool
+    n: int, spent: int, method: Method, batch: int, width: int, open_ended: bool
 ) -> tuple[Division, int]:
     """The division of what is left of ``n``, and the count of blocks in each stream.
 
     Args:
-        widest: The largest block that memory allows.
+        batch: The largest block that memory allows.
         width: The numbers that a pilot keeps for each point.
         open_ended: Whether the run may stop at any power of two, on reaching a tolerance.
     """
@@ -56,16 +56,16 @@ def divide(
     size = _power_below(min(size, most)) if _rounds(method, rounds) else 0
     rest, pair = n - size * _rounds(method, rounds), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
-    widest = max(min(widest, 512) if open_ended else widest, 2)
+    batch = max(min(batch, 512) if open_ended else batch, 2)
 
     if method._quasi:  # a net is balanced only at a power of two
         length = _power_below((rest if open_ended else whole) // streams)
-        block = min(length, widest)
+        block = min(length, batch)
         return Division(
             streams if open_ended else rest // length, block, size, rounds
         ), length // block
     length = rest // streams
-    sizes = range(min(length, widest) // pair * pair, min(length, widest) // 2, -pair)
+    sizes = range(min(length, batch) // pair * pair, min(length, batch) // 2, -pair)
     block = min(sizes, key=lambda block: length % block)
     return Division(streams, block, size, rounds), length // block
 

@@ -41,10 +41,10 @@ def by_default(job: Job, n: int) -> Estimate:
 def _on_a_line(job: Job, n: int) -> Estimate:
     """Under a trace nothing follows the rule, since that would cost each member of a batch."""
     if is_transforming():
-        return job.ruled(n)
-    ruled = job.ruled(n // 2)
+        return job.by_quadrature(n)
+    ruled = job.by_quadrature(n // 2)
     if (blank := ruled._findings["blank"]).any():
-        deeper = job._replace(spent=ruled.num_evaluations).ruled(
+        deeper = job._replace(spent=ruled.num_evaluations).by_quadrature(
             min(n // 2, n * 7 // 8 - ruled.num_evaluations), deep=True
         )
         found = deeper._findings["blank"].sum() < blank.sum()
@@ -59,7 +59,7 @@ def _on_a_line(job: Job, n: int) -> Estimate:
 def _in_boxes(job: Job, n: int) -> Estimate:
     """A few boxes can miss what points find, so both are run."""
     budget = min(n // 4, _MOST_IN_BOXES)
-    ruled = job.ruled(budget)
+    ruled = job.by_quadrature(budget)
     if is_transforming():
         sampled = _by_points(job.after(budget), n)
         sampled = sampled._after(-budget)
@@ -105,14 +105,15 @@ def _better(ruled: Estimate, sampled: Estimate, eps: float, any_width: bool = Fa
 def _by_points(job: Job, n: int) -> Estimate:
     problem, method = job.problem, _random_method(job, n - job.spent)
     if isinstance(method, Automatic) and _may_search(job, n - job.spent):
-        found = fitted_mixture(problem, job.words, n - job.spent, job.widest)
+        found = fitted_mixture(problem, job.words, n - job.spent, job.batch)
         job = job.after(found.evaluations)
         if found.mixture is not None:
             source = Law.of("proposal", found.mixture)
             weighed = replace(problem, source=source, target=problem.source)
-            job = job._replace(problem=weighed, notices=job.notices + found.notices)
-            return job.sampled(Sobol(), n, found.title)
-    return job.sampled(method, n)
+            notices = job.notices + found.notices
+            job = job._replace(problem=weighed, batch=weighed.batch_size(), notices=notices)
+            return job.by_sampling(Sobol(), n, found.title)
+    return job.by_sampling(method, n)
 
 
 def _may_search(job: Job, n: int) -> bool:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.compiling.batching import batch_size
 from stochax._core.reporting.notices import Notice
 from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
@@ -21,7 +20,6 @@ from stochax.integration._quadrature.rule import Goal, Sums
 from stochax.integration._quadrature.run import scheme_for, solve
 from stochax.integration._run import Plan, in_chunks, whole
 
-_BLOCK = 4096
 _UNRESOLVED = 1e-3
 """A rule warns if its bound stays above this share of the integral of |f|."""
 
@@ -36,6 +34,7 @@ class Job(NamedTuple):
     """
 
     problem: Problem
+    batch: int
     layout: Layout
     words: AnyArray
     level: float
@@ -49,16 +48,11 @@ class Job(NamedTuple):
     def after(self, evaluations: int) -> "Job":
         return self._replace(spent=self.spent + evaluations)
 
-    @property
-    def widest(self) -> int:
-        """How many points to evaluate at once."""
-        return batch_size(lambda key: self.problem.drawn(key, 1), jax.random.key(0), most=_BLOCK)
-
-    def sampled(self, method: Method, n: int, title: str = "") -> Estimate:
+    def by_sampling(self, method: Method, n: int, title: str = "") -> Estimate:
         """From random points, up to ``n`` evaluations in all."""
         problem, traced = self.problem, is_transforming()
         width = max(problem.source.dimension or 1, self.layout.size)
-        division, blocks = divide(n, self.spent, method, self.widest, width, bool(self.tolerance))
+        division, blocks = divide(n, self.spent, method, self.batch, width, bool(self.tolerance))
         execution = Execution.plan(division.streams, False, self.devices, () if traced else problem)
         # Programs are compiled for the kind of method alone. Its functions are in the problem.
         kind = replace(method, control=method.control and True, control_mean=None)
@@ -69,15 +63,13 @@ class Job(NamedTuple):
             return whole(plan, replace(problem, guarded=True), self.words)
         return in_chunks(plan, problem, self.words, self.tolerance, self.bar)
 
-    def ruled(self, budget: int, deep: bool = False) -> Estimate:
+    def by_quadrature(self, budget: int, deep: bool = False) -> Estimate:
         """By quadrature, with up to ``budget`` more evaluations."""
         traced, region = is_transforming(), self.problem.source
         goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
-        scheme, problem = (
-            scheme_for(region, budget, traced, deep),
-            replace(self.problem, guarded=traced),
-        )
-        found = solve(problem, goal, scheme=scheme, widest=self.widest, eps=self.eps)
+        scheme = scheme_for(region, budget, traced, deep)
+        problem = replace(self.problem, guarded=traced)
+        found = solve(problem, goal, scheme=scheme, batch=self.batch, eps=self.eps)
         found = found if traced else jax.device_get(found)
         xp, size = namespace(found), found.sums.size
         with np.errstate(all="ignore"):

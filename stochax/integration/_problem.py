@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.batching import batch_size
 from stochax._core.compiling.sealing import Sealed
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, take
 from stochax._core.trees.layout import Layout
@@ -16,6 +17,8 @@ from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._region import Region
 from stochax.integration._smoothness import smoothly
+
+MOST_IN_BATCH = 4096
 
 
 class Terms(NamedTuple):
@@ -71,6 +74,10 @@ class Problem:
             "the distribution", lambda law: law.sample(draw_key, (count,)), self.source
         )
         return self._weigh(points, key)
+
+    def batch_size(self) -> int:
+        """How many points can be evaluated at once in modest memory. This traces the integrand."""
+        return batch_size(lambda key: self.drawn(key, 1), jax.random.key(0), most=MOST_IN_BATCH)
 
     def _weigh(self, points: PyTree, key: Key) -> Terms:
         count = len(jax.tree.leaves(points)[0])

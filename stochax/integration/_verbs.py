@@ -175,11 +175,14 @@ def _estimate(
     bound = [part for part in (function, measure, problem.control) if isinstance(part, Bound)]
     notices = (*(notice for part in bound for notice in part.notices), *notices)
     eps = float(np.finfo(min(floats or [problem.dtype])).eps)
-    job = Job(problem, layout, words, level, tolerance, eps, settings.devices, bar, notices, spent)
+    batch, devices = problem.batch_size(), settings.devices
+    job = Job(problem, batch, layout, words, level, tolerance, eps, devices, bar, notices, spent)
     if method is None:
         estimate = by_default(job, n)
+    elif isinstance(method, Quadrature):
+        estimate = job.by_quadrature(n)
     else:
-        estimate = job.ruled(n) if isinstance(method, Quadrature) else job.sampled(method, n)
+        estimate = job.by_sampling(method, n)
     issue(estimate.warnings)
     return estimate
 

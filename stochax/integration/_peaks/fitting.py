@@ -56,14 +56,14 @@ def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
     return jax.vmap(problem.flat_values)(points)[:, 0]
 
 
-def fitted_mixture(problem: Problem, words: AnyArray, n: int, widest: int) -> Fitted:
+def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fitted:
     """It spends a hundredth of ``n`` to see if there are peaks, and about a tenth if so."""
     rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
     count = min(_GLANCE, 1 << (n // 100).bit_length() - 1)
 
     def log_sizes(points: np.ndarray) -> np.ndarray:
         at = functools.partial(_sizes, problem)
-        found = in_batches(at, points.astype(region.low.dtype), min(count, widest))
+        found = in_batches(at, points.astype(region.low.dtype), min(count, batch))
         return np.nan_to_num(np.log(np.abs(found.astype(float))), nan=-np.inf, neginf=-np.inf)
 
     uniform = rng.random((count, region.dimension))
@@ -78,7 +78,7 @@ def fitted_mixture(problem: Problem, words: AnyArray, n: int, widest: int) -> Fi
         ]
         try:
             peaks, spent = find_peaks(
-                problem, starts, max(1, min(_CLIMBING, widest // region.dimension))
+                problem, starts, max(1, min(_CLIMBING, batch // region.dimension))
             )
         except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
             return Fitted(count)

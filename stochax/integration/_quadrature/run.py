@@ -39,24 +39,24 @@ def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) ->
     return Line(budget, scan, through_zero, deep, not traced)
 
 
-@functools.partial(jax.jit, static_argnames=("scheme", "widest", "eps"))
-def solve(problem: Problem, goal: Goal, *, scheme: Scheme, widest: int, eps: float) -> Found:
-    """``widest`` is how many points may be evaluated at once."""
+@functools.partial(jax.jit, static_argnames=("scheme", "batch", "eps"))
+def solve(problem: Problem, goal: Goal, *, scheme: Scheme, batch: int, eps: float) -> Found:
+    """``batch`` is how many points may be evaluated at once."""
     region = problem.source
     function = hoisted(problem.flat_values, region.low)
     if not problem.guarded:
-        return scheme.adapt(_batched(function, widest), region, goal, eps, False)
-    return _differentiable(scheme, widest, eps, function, region, goal)
+        return scheme.adapt(_batched(function, batch), region, goal, eps, False)
+    return _differentiable(scheme, batch, eps, function, region, goal)
 
 
-def _batched(function: Any, widest: int, guarded: bool = False) -> Values:
+def _batched(function: Any, batch: int, guarded: bool = False) -> Values:
     def each(function: Any, rows: jax.Array) -> jax.Array:
-        if len(rows) <= widest or widest >= 4096:
+        if len(rows) <= batch or batch >= 4096:
             return jax.vmap(function)(rows)
-        batches = -(-len(rows) // widest)
-        padded = rows[np.minimum(np.arange(batches * widest), len(rows) - 1)]
-        values = jax.lax.map(jax.vmap(function), padded.reshape(batches, widest, -1))
-        return values.reshape(batches * widest, -1)[: len(rows)]
+        batches = -(-len(rows) // batch)
+        padded = rows[np.minimum(np.arange(batches * batch), len(rows) - 1)]
+        values = jax.lax.map(jax.vmap(function), padded.reshape(batches, batch, -1))
+        return values.reshape(batches * batch, -1)[: len(rows)]
 
     def values(points: jax.Array) -> jax.Array:
         rows = points.reshape(-1, points.shape[-1])
@@ -67,12 +67,12 @@ def _batched(function: Any, widest: int, guarded: bool = False) -> Values:
     return values
 
 
-def _adapted(scheme: Scheme, widest: int, eps: float, record: bool, *given: Any) -> Found:
+def _adapted(scheme: Scheme, batch: int, eps: float, record: bool, *given: Any) -> Found:
     leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(given))
 
     def adapt(scheme: Scheme, *leaves: Any) -> Found:
         function, region, goal = jax.tree.unflatten(structure, leaves)
-        found = scheme.adapt(_batched(function, widest), region, goal, eps, record)
+        found = scheme.adapt(_batched(function, batch), region, goal, eps, record)
         return found._replace(mesh=found.mesh or None)
 
     one: Any = jax.custom_batching.custom_vmap(functools.partial(adapt, scheme))
@@ -88,15 +88,15 @@ def _adapted(scheme: Scheme, widest: int, eps: float, record: bool, *given: Any)
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def _differentiable(
-    scheme: Scheme, widest: int, eps: float, function: Any, region: Region, goal: Goal
+    scheme: Scheme, batch: int, eps: float, function: Any, region: Region, goal: Goal
 ) -> Found:
     """The derivative is the same rule's, on the nodes that the function itself has called for."""
-    return _adapted(scheme, widest, eps, False, function, region, goal)
+    return _adapted(scheme, batch, eps, False, function, region, goal)
 
 
 @functools.partial(_differentiable.defjvp, symbolic_zeros=True)
-def _(scheme: Scheme, widest: int, eps: float, primals: Any, tangents: Any) -> tuple[Found, Found]:
-    found = _adapted(scheme, widest, eps, True, *primals)
+def _(scheme: Scheme, batch: int, eps: float, primals: Any, tangents: Any) -> tuple[Found, Found]:
+    found = _adapted(scheme, batch, eps, True, *primals)
     leaves, structure = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents)
     moving = [
@@ -108,7 +108,7 @@ def _(scheme: Scheme, widest: int, eps: float, primals: Any, tangents: Any) -> t
         function, region, _ = jax.tree.unflatten(
             structure, [given.get(k, x) for k, x in enumerate(leaves)]
         )
-        total = scheme.total(_batched(function, widest, guarded=True), region, found.mesh)
+        total = scheme.total(_batched(function, batch, guarded=True), region, found.mesh)
         value = found.sums.value + jnp.nan_to_num(total - jax.lax.stop_gradient(total))
         return found._replace(sums=found.sums._replace(value=value), mesh=None)
 
