@@ -1,12 +1,10 @@
 """The default method: quadrature, a mixture at the peaks, or Sobol points, whichever does best."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from stochax._core.auditing.binding import Bound
-from stochax._core.trees.arrays import is_transforming, namespace
+from stochax._core.trees.arrays import AnyArray, is_transforming, namespace
 from stochax._core.trees.records import replace
 from stochax.distributions._law import Law
 from stochax.integration._estimate import Estimate
@@ -22,6 +20,7 @@ from stochax.integration._methods import (
 from stochax.integration._peaks.fitting import fitted_mixture
 from stochax.integration._quadrature.run import MOST_DIMENSIONS, fewest_evaluations
 from stochax.integration._region import Region
+from stochax.integration._run import unmet_tolerance
 from stochax.integration._sobol import MAX_DIMENSION
 
 _LEAST_TO_CHOOSE, _MOST_TO_ADAPT = 2**13, 1000
@@ -31,75 +30,90 @@ _CHECK, _MOST_IN_BOXES = 2**14, 2**20
 
 def by_default(job: Job, n: int) -> Estimate:
     region = job.problem.source
-    if not (isinstance(region, Region) and region.dimension <= MOST_DIMENSIONS):
-        return _by_points(job, n)
-    if n < 4 * fewest_evaluations(region.dimension):
+    small_box = isinstance(region, Region) and region.dimension <= MOST_DIMENSIONS
+    if not small_box or n < 4 * fewest_evaluations(region.dimension):
         return _by_points(job, n)
     return _on_a_line(job, n) if region.dimension == 1 else _in_boxes(job, n)
 
 
 def _on_a_line(job: Job, n: int) -> Estimate:
-    """Under a trace nothing follows the rule, since that would cost each member of a batch."""
-    if is_transforming():
+    """Quadrature in one dimension, with random points as a fallback where it does not converge."""
+    if is_transforming():  # under vmap, every member of the batch would pay for a fallback
         return job.by_quadrature(n)
     ruled = job.by_quadrature(n // 2)
-    if (blank := ruled._findings["blank"]).any():
-        deeper = job._replace(spent=ruled.num_evaluations).by_quadrature(
-            min(n // 2, n * 7 // 8 - ruled.num_evaluations), deep=True
-        )
+    if (blank := ruled._findings["blank"]).any():  # zero at every node: search more finely
+        budget = min(n // 2, n * 7 // 8 - ruled.num_evaluations)
+        deeper = job._replace(spent=ruled.num_evaluations).by_quadrature(budget, deep=True)
         found = deeper._findings["blank"].sum() < blank.sum()
         ruled = deeper if found else ruled._after(deeper.num_evaluations - ruled.num_evaluations)
-    if not ruled._is_doubted() and ruled._findings["doubt"].max() < max(1e-6, 300 * job.eps):
-        return ruled
-    if job.tolerance and not ruled._is_doubted():
+    precise = ruled._findings["doubt"].max() < max(1e-6, 300 * job.eps)
+    if (precise or job.tolerance) and not ruled._is_doubted():
         return ruled
     return _better(ruled, _by_points(job._replace(spent=ruled.num_evaluations), n), job.eps)
 
 
 def _in_boxes(job: Job, n: int) -> Estimate:
-    """A few boxes can miss what points find, so both are run."""
+    """Two or three dimensions. Quadrature can miss what random points find, so both are run."""
     budget = min(n // 4, _MOST_IN_BOXES)
     ruled = job.by_quadrature(budget)
-    if is_transforming():
-        sampled = _by_points(job.after(budget), n)
-        sampled = sampled._after(-budget)
-        return _better(ruled, sampled, job.eps)
+    if is_transforming():  # quadrature's count is traced, so the points leave it all its budget
+        return _better_traced(ruled, _by_points(job.after(budget), n)._after(-budget), job.eps)
     job = job._replace(spent=ruled.num_evaluations)
-    if job.tolerance and not ruled._is_doubted():
-        check = _by_points(job._replace(tolerance=None), min(n, job.spent + _CHECK))
-        if (found := _better(ruled, check, job.eps, any_width=True))._findings["ruled"]:
-            return found
-        job = job._replace(spent=check.num_evaluations)
-    return _better(ruled, _by_points(job, n), job.eps)
+    if not job.tolerance or ruled._is_doubted():
+        return _better(ruled, _by_points(job, n), job.eps)
+
+    # Quadrature has met the tolerance, so a short run of points only has to confirm its value.
+    check = _by_points(job._replace(tolerance=None), min(n, job.spent + _CHECK))
+    if (better := _better(ruled, check, job.eps, any_width=True)) is not check:
+        return better
+    if n - check.num_evaluations >= _CHECK:
+        return _by_points(job._replace(spent=check.num_evaluations), n)
+    notices = check._about.notices + unmet_tolerance(check._stage()[1], *job.tolerance)
+    return replace(check, _about=check._about._replace(notices=notices))
+
+
+def _compared(ruled: Estimate, sampled: Estimate, eps: float) -> tuple[AnyArray, ...]:
+    """Quadrature's estimate against that of random points.
+
+    Returns:
+        Whether quadrature gave a usable value, and whether its intervals are the narrower. Then,
+        for each output, whether the two values disagree, and whether the points found more.
+    """
+    xp, found, layout = namespace(ruled, sampled), ruled._findings, ruled._about.layout
+    ours, theirs = ([layout.ravel(x) for x in (e.value, *e.interval)] for e in (ruled, sampled))
+    usable = ~(found["undefined"] | found["unresolved"]).any() & ~found["blank"].all()
+    with np.errstate(invalid="ignore"):
+        bound, margin = ((high - low) / 2 for _, low, high in (ours, theirs))
+        narrower = ((bound <= margin) | (found["doubt"] < 100 * eps)).all()
+        apart = xp.abs(ours[0] - theirs[0]) > bound + 4 * margin
+    return usable, narrower, apart, xp.abs(theirs[0]) > xp.abs(ours[0])
 
 
 def _better(ruled: Estimate, sampled: Estimate, eps: float, any_width: bool = False) -> Estimate:
-    """The rule's estimate if it is the narrower, unless the points contradict it."""
-    xp, found, layout = namespace(ruled, sampled), ruled._findings, ruled._about.layout
-    ours, theirs = ([layout.ravel(x) for x in (e.value, *e.interval)] for e in (ruled, sampled))
-    with np.errstate(invalid="ignore"):
-        bound, margin = ((high - low) / 2 for _, low, high in (ours, theirs))
-        narrower = ((bound <= margin) | (found["doubt"] < 100 * eps)).all() | any_width
-        apart = xp.abs(ours[0] - theirs[0]) > bound + 4 * margin
-    sound = ~(found["undefined"] | found["unresolved"]).any() & ~found["blank"].all()
-    if xp is np and sampled._is_doubted() and not ruled._is_doubted():
-        narrower, apart = np.True_, apart & (np.abs(theirs[0]) > np.abs(ours[0]))
-    chosen = sound & narrower & ~apart.any()
+    """Quadrature's estimate if it is the narrower and the points do not contradict it.
 
-    def pick(first: Any, second: Any) -> Any:
-        return jax.tree.map(lambda a, b: xp.where(chosen, a, b)[()], first, second)
+    Points that have a warning of their own win only by finding more of the integral. The count of
+    evaluations in ``sampled`` must already include quadrature's.
+    """
+    usable, narrower, apart, found_more = _compared(ruled, sampled, eps)
+    if sampled._is_doubted() and not ruled._is_doubted():
+        any_width, apart = True, apart & found_more
+    if not (usable and (narrower or any_width)) or apart.any():
+        return sampled
+    ruled = replace(ruled, _findings=ruled._findings | sampled._findings)
+    return ruled._after(sampled.num_evaluations - ruled.num_evaluations)
 
-    findings = found | sampled._findings | {"ruled": chosen}
-    if not is_transforming():  # the points' count already has the rule's
-        findings["rule_evaluations"] = np.int32(0)
-    parts = {
-        name: pick(getattr(ruled, name), getattr(sampled, name))
-        for name in ("value", "stderr", "interval")
-    }
-    if xp is np and chosen:
-        own = tuple(notice for notice in sampled._about.notices if notice in ruled._about.notices)
-        parts |= {"_earlier": ruled._earlier, "_about": sampled._about._replace(notices=own)}
-    return replace(sampled, _findings=findings, **parts)
+
+def _better_traced(ruled: Estimate, sampled: Estimate, eps: float) -> Estimate:
+    """`_better` under a trace, where warnings cannot be read and the choice is an array."""
+    xp, (usable, narrower, apart, _) = namespace(ruled, sampled), _compared(ruled, sampled, eps)
+    chosen = usable & narrower & ~apart.any()
+    value, stderr, interval = jax.tree.map(
+        lambda ours, theirs: xp.where(chosen, ours, theirs)[()],
+        *((each.value, each.stderr, each.interval) for each in (ruled, sampled)),
+    )
+    findings = ruled._findings | sampled._findings | {"ruled": chosen}
+    return Estimate(value, stderr, interval, findings, sampled._about)
 
 
 def _by_points(job: Job, n: int) -> Estimate:

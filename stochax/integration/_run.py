@@ -118,7 +118,8 @@ def in_chunks(
     def advanced(*work: Any) -> Tally:
         return concatenate([*threads.map(functools.partial(one, setup, *work), batches)])
 
-    done, tallies, notices = 0, plan.tallies(problem, len(numbers)), []
+    notices: list[Notice] = []
+    done, tallies = 0, plan.tallies(problem, len(numbers))
     goal, stages, on_host = 1, [], jax.device_get(problem)
     bar.start("integrating", None if tolerance else plan.points(plan.blocks), "evaluations")
     with bar, Threads(execution.threads) as threads:
@@ -139,10 +140,11 @@ def in_chunks(
                 if done < goal:
                     continue
                 stages += plan.stages(on_host, tuned, tallies, done)
-                if tolerance and _within(stages[-1][1], tallies, *tolerance):
+                unmet = unmet_tolerance(stages[-1][1], *tolerance) if tolerance else ()
+                if tolerance and (not unmet or tallies.invalid.any()):  # more points cannot help
                     break
                 if done == plan.blocks:
-                    notices += [_short_of(*tolerance)] if tolerance else []
+                    notices += unmet
                     break
                 goal = min(2 * goal, plan.blocks)
         except KeyboardInterrupt:
@@ -154,16 +156,13 @@ def in_chunks(
     return replace(estimate, _earlier=tuple(earlier))
 
 
-def _within(rows: np.ndarray, tallies: Tally, rtol: float, atol: float) -> bool:
-    """Whether more points are of no use: the intervals are short enough, or a value is lost."""
+def unmet_tolerance(rows: np.ndarray, rtol: float, atol: float) -> tuple[Notice, ...]:
+    """A warning if any interval is too wide. ``rows`` has the values and the intervals' ends."""
     value, low, high = rows
-    margin = np.maximum(high - value, value - low)
-    return bool(np.all(margin <= np.maximum(atol, rtol * np.abs(value))) or tallies.invalid.any())
-
-
-def _short_of(rtol: float, atol: float) -> Notice:
-    return Notice(
-        "budget_spent",
+    if np.all(np.maximum(high - value, value - low) <= np.maximum(atol, rtol * np.abs(value))):
+        return ()
+    message = (
         f"The interval is still wider than rtol={rtol:g} and atol={atol:g} allow. Raise n, or "
-        "loosen them. A value near zero needs atol, and float32 allows no rtol below 1e-6.",
+        "loosen them. A value near zero needs atol, and float32 allows no rtol below 1e-6."
     )
+    return (Notice("budget_spent", message),)

@@ -185,6 +185,15 @@ def test_the_default_takes_the_rule_only_where_it_is_better():
     assert rough.value == pytest.approx(smooth + np.pi / 4, abs=1e-3)
 
 
+def test_points_that_contradict_quadrature_win_though_they_spend_all_of_n():
+    def strip_between_the_nodes(x):
+        return 1.0 + (jnp.abs(x[1] - 0.545) < 0.025)
+
+    estimate = quietly(sx.integrate, strip_between_the_nodes, [0, 0], 1, key=0, rtol=1e-6, n=10_000)
+    assert abs(estimate.value - 1.05) < 4.5 * estimate.stderr < 0.01
+    assert [each.code for each in estimate.warnings] == ["budget_spent"]
+
+
 @pytest.mark.parametrize(
     "call",
     [
