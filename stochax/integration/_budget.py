@@ -53,22 +53,21 @@ def divide(
     brief = method._chooses and width <= _FEW_AXES and whole >= 2**16 and spent <= whole // 128
     size = whole // (128 if brief else 64) if method._adapts else n // 16
     rounds = PILOT_ROUNDS - (spent > 0)  # what was spent takes the place of a round
-    size = _power_below(min(size, most)) if _rounds(method, rounds) else 0
+    size = power_below(min(size, most)) if _rounds(method, rounds) else 0
     rest, pair = n - size * _rounds(method, rounds), 1 + (method.antithetic or method._chooses)
     streams = min(_STREAMS_TO_TOLERANCE if open_ended and n > 4096 else _STREAMS, rest // pair)
     batch = max(min(batch, 512) if open_ended else batch, 2)
 
     if method._quasi:  # a net is balanced only at a power of two
-        length = _power_below((rest if open_ended else whole) // streams)
+        length = power_below((rest if open_ended else whole) // streams)
         block = min(length, batch)
-        return Division(
-            streams if open_ended else rest // length, block, size, rounds
-        ), length // block
+        streams = streams if open_ended else rest // length
+        return Division(streams, block, size, rounds), length // block
     length = rest // streams
     sizes = range(min(length, batch) // pair * pair, min(length, batch) // 2, -pair)
     block = min(sizes, key=lambda block: length % block)
     return Division(streams, block, size, rounds), length // block
 
 
-def _power_below(count: int) -> int:
+def power_below(count: int) -> int:
     return 1 << (count.bit_length() - 1)

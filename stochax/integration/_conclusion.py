@@ -9,7 +9,7 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 from stochax._core.trees.layout import Layout
 from stochax.integration._methods import LeaveOneOut, Method
-from stochax.integration._moments import Moments, root_mean_square
+from stochax.integration._moments import Moments, no_gradient, root_mean_square
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
 from stochax.integration._stream import Tally
@@ -75,10 +75,8 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
         stderr = xp.hypot(stderr, caution * _unseen_tail(tails[:-1]).astype(dtype) / count)
     grain = problem.source.grain() if isinstance(problem.source, Region) else 0
     rounding = eps * (2 + xp.abs(log_volume)) * xp.abs(value)
-    stderr = xp.hypot(
-        stderr, rounding + (eps / 8 + grain**2) * plain.spread * (not method._normalizes)
-    )
-    stderr = jax.lax.stop_gradient(stderr) if is_traced(stderr) else stderr
+    rounding = rounding + (eps / 8 + grain**2) * plain.spread * (not method._normalizes)
+    stderr = no_gradient(xp.hypot(stderr, rounding))
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
     if method._quasi:  # the spread of Student's law, so that ±2 errors hold with a few nets too

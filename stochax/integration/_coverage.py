@@ -24,7 +24,7 @@ def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tupl
     points, outside = _probe(target, problem.source, words)
     if not np.any(outside):
         return 0, ()
-    if not np.any(np.asarray(_counts(problem.function, points)) & np.asarray(outside)):
+    if not np.any(np.asarray(_nonzero(problem.function, points)) & np.asarray(outside)):
         return _PROBES, ()
     message = (
         "The proposal has no mass in a region where the integrand is not zero, so the estimate "
@@ -37,19 +37,17 @@ def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tupl
 def _probe(target: Region | Law, proposal: Law, words: AnyArray) -> tuple[PyTree, jax.Array]:
     key = from_words(~words)
     if isinstance(target, Region):
-        points = jax.vmap(target.at)(Unit.draw(key, (_PROBES, target.dimension), target.low.dtype))[
-            0
-        ]
+        unit = Unit.draw(key, (_PROBES, target.dimension), target.low.dtype)
+        points, _ = jax.vmap(target.at)(unit)
     else:
         points = target.sample(key, (_PROBES,))
     return points, jax.vmap(proposal.log_prob)(points) == -jnp.inf
 
 
 @jax.jit
-def _counts(function: PyTree, points: PyTree) -> jax.Array:
-    def counts(point: PyTree) -> jax.Array:
-        return jnp.array(
-            [jnp.any(jnp.abs(leaf) > 0) for leaf in jax.tree.leaves(function(point))]
-        ).any()
+def _nonzero(function: PyTree, points: PyTree) -> jax.Array:
+    def at(point: PyTree) -> jax.Array:
+        leaves = jax.tree.leaves(function(point))
+        return jnp.array([jnp.any(jnp.abs(leaf) > 0) for leaf in leaves]).any()
 
-    return jax.lax.map(counts, points)
+    return jax.lax.map(at, points)

@@ -15,6 +15,7 @@ from stochax.integration._budget import divide
 from stochax.integration._conclusion import About
 from stochax.integration._estimate import Estimate
 from stochax.integration._methods import Method, Quadrature, TwoStage
+from stochax.integration._moments import no_gradient
 from stochax.integration._problem import Problem
 from stochax.integration._quadrature.rule import Goal, Sums
 from stochax.integration._quadrature.run import scheme_for, solve
@@ -75,7 +76,7 @@ class Job(NamedTuple):
         with np.errstate(all="ignore"):
             value, bound = self._bounded(found.sums)
             value, bound = xp.where(found.invalid, np.nan, xp.stack([value, bound]))
-            bound = jax.lax.stop_gradient(bound) if traced else bound
+            bound = no_gradient(bound)
             short = bound > xp.maximum(goal.atol, goal.rtol * xp.abs(value))
             findings = {
                 "ess": found.evaluations.astype(value.dtype),

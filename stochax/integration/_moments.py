@@ -26,12 +26,14 @@ class Moments(NamedTuple):
     def of(cls, values: AnyArray, log_weights: AnyArray) -> "Moments":
         """Along the last axis, which ``shift`` and ``total`` keep."""
         xp = namespace(values, log_weights)
-        shift = _fixed(xp.maximum(log_weights.max(-1, keepdims=True), np.finfo(values.dtype).min))
+        shift = no_gradient(
+            xp.maximum(log_weights.max(-1, keepdims=True), np.finfo(values.dtype).min)
+        )
         weights = xp.exp(log_weights - shift)
         total = weights.sum(-1, keepdims=True)
         shares = weights / xp.maximum(total, 1)
         mean = (shares * values).sum(-1)
-        offsets, shares = _fixed((values - mean[..., None], shares))
+        offsets, shares = no_gradient((values - mean[..., None], shares))
         return cls(
             shift, total, mean, (shares * offsets).sum(-1), root_mean_square(offsets, shares)
         )
@@ -47,7 +49,7 @@ class Moments(NamedTuple):
         mean = self.mean + step
         parts = xp.sqrt(1 - share) * self.spread, xp.sqrt(share) * other.spread
         spread = xp.hypot(xp.hypot(*parts), xp.sqrt(share * (1 - share)) * gap)
-        return Moments(shift, total, mean, *_fixed((step - (mean - self.mean), spread)))
+        return Moments(shift, total, mean, *no_gradient((step - (mean - self.mean), spread)))
 
     def pooled(self) -> "Moments":
         """Those of the union, from moments along a leading axis."""
@@ -60,7 +62,9 @@ class Moments(NamedTuple):
         spreads, shares = (
             xp.moveaxis(x, 0, -1) for x in (xp.hypot(self.spread, means - mean), shares)
         )
-        return Moments(shift, total, mean, 0 * mean, root_mean_square(*_fixed((spreads, shares))))
+        return Moments(
+            shift, total, mean, 0 * mean, root_mean_square(*no_gradient((spreads, shares)))
+        )
 
     @property
     def log_total(self) -> AnyArray:
@@ -73,5 +77,5 @@ def root_mean_square(values: AnyArray, shares: AnyArray) -> AnyArray:
     return size[..., 0] * xp.sqrt((shares * (values / size) ** 2).sum(-1))
 
 
-def _fixed(tree: AnyArray) -> AnyArray:
+def no_gradient(tree: AnyArray) -> AnyArray:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

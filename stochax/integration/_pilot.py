@@ -14,7 +14,7 @@ from stochax._core.inputs.keys import from_words
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import AnyArray, Key, dot, select, take
 from stochax.distributions._unit import Unit
-from stochax.integration._budget import TRIAL_ROUNDS, Division
+from stochax.integration._budget import TRIAL_ROUNDS, Division, power_below
 from stochax.integration._methods import Method
 from stochax.integration._problem import Problem, Terms
 from stochax.integration._sobol import net, scrambled
@@ -64,7 +64,7 @@ def through(problem: Problem, map: Map | None, unit: Unit, key: Key) -> Terms:
 def _in_blocks(problem: Problem, map: Map | None, unit: Unit, key: Key, block: int) -> jax.Array:
     """The weighted values, with zero for any that is not finite."""
     count = unit.below.shape[1]
-    width = int(np.gcd(count, 1 << (block.bit_length() - 1)))
+    width = min(count, power_below(block))  # count is a power of two
     blocks = jax.tree.map(lambda x: x.reshape(len(x), -1, width).swapaxes(0, 1), unit)
     values = jax.lax.map(lambda own: through(problem, map, own, key).weighted(), blocks)
     return jnp.nan_to_num(values.swapaxes(0, 1).reshape(-1, count), posinf=0, neginf=0)

@@ -28,7 +28,7 @@ from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
 from stochax.distributions._unit import Unit
 from stochax.integration._estimate import Estimate
-from stochax.integration._mixture import Marginals, Proposal
+from stochax.integration._rare_proposal import Marginals, Proposal
 from stochax.integration._verbs import expectation
 from stochax.mcmc import Point, metropolis
 
@@ -63,34 +63,30 @@ def rare_event(
     """
     require_concrete("rare_event", "sx.expectation with a proposal")
     n, rng = check_count("n", n, 10_000, 2**33), np.random.default_rng(seed_from(key))
-    threshold, level = (
-        check_number("threshold", threshold, -np.inf),
-        check_number("level", level, 0, 1),
-    )
+    threshold = check_number("threshold", threshold, -np.inf)
+    level = check_number("level", level, 0, 1)
     law = Law.of("distribution", distribution)
     space = _Standardised.of(bind("score", score, law.example(), args), law, rng)
     with Progress(progress) as bar:
         climb = _climb(space, threshold, n, rng, bar)
 
     proposal = Proposal.of(climb.particles, climb.families, rng, space.dtype)
-    settings: Any = {
-        "args": (space, threshold),
-        "n": n - climb.spent,
-        "level": level,
-        "progress": progress,
-    }
     with silenced():
         estimate = expectation(
-            _hit, _Prior(space), proposal=proposal, key=int(rng.integers(2**31)), **settings
+            _hit,
+            space,
+            key=int(rng.integers(2**31)),
+            args=(space, threshold),
+            proposal=proposal,
+            n=n - climb.spent,
+            level=level,
+            progress=progress,
         )
-    spent, notices = (
-        estimate.num_evaluations + climb.spent,
-        tuple(climb.notices(threshold, estimate)),
-    )
-    about = estimate._about._replace(evaluations=spent, title="Adaptive importance sampling")
-    slips = space.function.notices  # the audit of `_hit` finds them again
+    # The audit of `_hit` repeats the warnings from the audit of the score. Keep the first of each.
+    about, slips = estimate._after(climb.spent)._about, space.function.notices
     others = [each for each in about.notices if each.code not in {slip.code for slip in slips}]
-    about = about._replace(notices=(*slips, *others, *notices))
+    notices = (*slips, *others, *climb.notices(threshold, estimate))
+    about = about._replace(notices=notices, title="Adaptive importance sampling")
     earlier = tuple((count + climb.spent, rows) for count, rows in estimate._earlier)
     estimate = replace(estimate, _about=about, _earlier=earlier)
     issue(estimate.warnings)
@@ -145,14 +141,6 @@ class _Standardised:
             return jax.random.normal(key, self.origin.shape, self.dtype)
         point = self.law.layout().ravel(self.law.sample(key, ()))
         return self.marginals.inverse(point)[0]
-
-
-@record
-class _Prior:
-    space: _Standardised
-
-    def log_prob(self, z: jax.Array) -> jax.Array:
-        return self.space.log_prob(z)
 
 
 def _hit(z: jax.Array, space: _Standardised, threshold: AnyArray) -> jax.Array:

@@ -50,9 +50,8 @@ class Region:
         xp, (low, high, finite) = namespace(self), self._finite()
         width = xp.where(finite, high - low, 1)
         size = xp.where(width == 0, 1, xp.abs(width))
-        backward = (
-            (self.low == np.inf) | (self.high == -np.inf)
-        ).any()  # only traced limits can be
+        # Limits on the host have been checked, but traced ones may be infinite on the wrong side.
+        backward = ((self.low == np.inf) | (self.high == -np.inf)).any()
         return xp.log(size).sum(), xp.where(backward, np.nan, (width / size).prod())
 
     def grain(self) -> AnyArray:
@@ -79,8 +78,6 @@ class Region:
 
     def nearest(self, point: PyTree) -> PyTree:
         """The point, or one inside the box, so that the integrand is never called outside it."""
-        x, (low, high) = (
-            self._layout.flatten("", point),
-            jax.lax.stop_gradient((self.low, self.high)),
-        )
+        x = self._layout.flatten("", point)
+        low, high = jax.lax.stop_gradient((self.low, self.high))
         return self._point(jnp.where(x < low, low, jnp.where(x > high, high, x)))

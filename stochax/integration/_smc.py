@@ -125,10 +125,8 @@ def tempered_smc(
     (-1.8, 0.5)
     """
     require_concrete("tempered_smc", "sx.mcmc.scan")
-    size, level = (
-        check_count("particles", particles, 256) // _GROUPS,
-        check_number("level", level, 0, 1),
-    )
+    size = check_count("particles", particles, 256) // _GROUPS
+    level = check_number("level", level, 0, 1)
     steps = None if steps is None else check_count("steps", steps)
     rng, bar = np.random.default_rng(seed_from(key)), Progress(progress)
     law = Law.of("prior", prior)

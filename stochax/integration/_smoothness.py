@@ -31,26 +31,31 @@ def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyT
 
 
 def _derivative(name: str, function: Any, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    moving, shapes = _moving(tangents), [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in primals]
+    moving, shapes = (
+        moving_leaves(tangents),
+        [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in primals],
+    )
     _refuse_jumps(name, function, shapes, moving)
 
     def slope(*leaves: Any) -> PyTree:
-        return _jvp(function, leaves, moving, [jnp.ones_like(leaves[k]) for k in moving])[1]
+        return partial_jvp(function, leaves, moving, [jnp.ones_like(leaves[k]) for k in moving])[1]
 
     def second_order(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        _refuse_jumps(f"the slope of {name}", slope, shapes, _moving(tangents))
+        _refuse_jumps(f"the slope of {name}", slope, shapes, moving_leaves(tangents))
         return primals, tangents
 
     watched = jax.custom_jvp(lambda *leaves: leaves)  # a kink is a jump of the slope
     watched.defjvp(second_order, symbolic_zeros=True)
-    return _jvp(function, watched(*primals), moving, [tangents[k] for k in moving])
+    return partial_jvp(function, watched(*primals), moving, [tangents[k] for k in moving])
 
 
-def _moving(tangents: Any) -> list[int]:
+def moving_leaves(tangents: Any) -> list[int]:
     return [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
 
-def _jvp(function: Any, leaves: Any, moving: list[int], direction: Any) -> tuple[PyTree, PyTree]:
+def partial_jvp(
+    function: Any, leaves: Any, moving: list[int], direction: Any
+) -> tuple[PyTree, PyTree]:
     def of_moving(*changed: Any) -> PyTree:
         given = dict(zip(moving, changed, strict=True))
         return function(*(given.get(k, leaf) for k, leaf in enumerate(leaves)))
@@ -62,7 +67,7 @@ def _refuse_jumps(name: str, function: Any, shapes: list[Any], moving: list[int]
     """Raise if a moving input is used by an output, and not by its derivative."""
 
     def slope(*both: Any) -> PyTree:
-        return _jvp(function, both[: len(shapes)], moving, both[len(shapes) :])[1]
+        return partial_jvp(function, both[: len(shapes)], moving, both[len(shapes) :])[1]
 
     values, slopes = _used(function, shapes), _used(slope, shapes + [shapes[k] for k in moving])
     if np.any(values[:, moving] & ~slopes[:, len(shapes) :]):

@@ -13,6 +13,7 @@ from stochax._core.running.weights import effective_size, normalized
 from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.records import replace
 from stochax.distributions._unit import Unit
+from stochax.integration._budget import power_below
 from stochax.integration._peaks.mixture import Mixture
 from stochax.integration._peaks.search import Peaks, find_peaks
 from stochax.integration._problem import Problem
@@ -59,7 +60,7 @@ def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
 def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fitted:
     """It spends a hundredth of ``n`` to see if there are peaks, and about a tenth if so."""
     rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
-    count = min(_GLANCE, 1 << (n // 100).bit_length() - 1)
+    count = min(_GLANCE, power_below(n // 100))
 
     def log_sizes(points: np.ndarray) -> np.ndarray:
         at = functools.partial(_sizes, problem)
@@ -73,22 +74,20 @@ def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fit
         worth = np.nan_to_num(effective_size(logs), nan=1)
         if worth > _PEAKED * count or not np.all(region.low < region.high):
             return Fitted(count)
-        starts = points[np.argsort(-logs, kind="stable")][
-            np.r_[: count // 32, -count * 7 // 32 : 0]
-        ]
+        # The highest points start near known peaks, and the lowest may lead to others.
+        ranked = points[np.argsort(-logs, kind="stable")]
+        starts = np.vstack([ranked[: count // 32], ranked[-count * 7 // 32 :]])
+        climbing = max(1, min(_CLIMBING, batch // region.dimension))
         try:
-            peaks, spent = find_peaks(
-                problem, starts, max(1, min(_CLIMBING, batch // region.dimension))
-            )
+            peaks, spent = find_peaks(problem, starts, climbing)
         except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
             return Fitted(count)
         if not len(peaks.hits) or (worth > 3 and _lies_along_axes(peaks)):
             return Fitted(count + spent)
 
         mixture, trial = _candidates(peaks, region), 8 * count
-        points = mixture.drawn(
-            np.searchsorted(mixture.shares.cumsum(), (np.arange(trial) + 0.5) / trial), rng
-        )
+        components = np.searchsorted(mixture.shares.cumsum(), (np.arange(trial) + 0.5) / trial)
+        points = mixture.drawn(components, rng)
         shares, efficiency = _best_shares(mixture, points, log_sizes(points))
     spent += count + trial
     if not efficiency > _FITS:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit, strictly_inside
@@ -44,12 +44,9 @@ class Mixture:
         own = jnp.minimum(jnp.sum(unit.below[0] >= edges), edges.argmax())
 
         def draw(means: jax.Array, axis: Any) -> tuple[jax.Array, None]:
-            index, column, *uniform = axis
-            ends = jnp.stack([lower[index], upper[index]])
-            z = _truncated(*(ends - means[index]) / column[index], *uniform)
-            return means + column * z, None
+            return _conditioned(means, lower, upper, *axis), None
 
-        axes = np.arange(self.layout.size), factors[own].T, unit.below[1:], unit.above[1:]
+        axes = np.arange(self.layout.size), factors[own].T, take(unit, slice(1, None))
         x = jax.lax.scan(draw, centres[own], jax.tree.map(jnp.asarray, axes))[0]
         return self.layout.unravel(strictly_inside(x, lower, upper))
 
@@ -57,11 +54,8 @@ class Mixture:
         """On the host, a flat point from each of these components."""
         x = self.centres[own]
         for index, uniform in enumerate(rng.random((self.layout.size, len(own)))):
-            columns = self.factors[own, :, index]
-            low, high = (
-                (end[index] - x[:, index]) / columns[:, index] for end in (self.lower, self.upper)
-            )
-            x += columns * _truncated(low, high, uniform, 1 - uniform)[:, None]
+            unit = Unit(uniform, 1 - uniform)
+            x = _conditioned(x, self.lower, self.upper, index, self.factors[own, :, index], unit)
         return np.clip(x, self.lower, self.upper)
 
     def sample(self, key: Key, shape: Shape) -> PyTree:
@@ -79,6 +73,17 @@ class Mixture:
 
     def log_prob(self, point: PyTree) -> jax.Array:
         return jax.nn.logsumexp(self.by_component(self.layout.ravel(point)), b=self.shares)
+
+
+def _conditioned(
+    means: AnyArray, lower: AnyArray, upper: AnyArray, index: Any, column: AnyArray, unit: Unit
+) -> AnyArray:
+    """Draw coordinate ``index`` within its limits, and update the means of the later coordinates.
+
+    ``column`` is that coordinate's column of the Cholesky factor.
+    """
+    low, high = ((end[index] - means[..., index]) / column[..., index] for end in (lower, upper))
+    return means + column * _truncated(low, high, *unit)[..., None]
 
 
 def _special(x: AnyArray) -> Any:

@@ -13,7 +13,7 @@ from stochax.integration._problem import Problem
 
 _MOST_STEPS, _AT_TOP = 16, 1e-3
 _NEGLIGIBLE = np.log(1e-7)
-MOST_PEAKS = 12
+_MOST_PEAKS = 12
 
 
 class Peaks(NamedTuple):
@@ -116,8 +116,8 @@ def _distinct(
                 hits[place] += 1
                 break
         else:
-            if len(kept) < 4 * MOST_PEAKS and log_masses[k] > log_masses.max() + _NEGLIGIBLE:
+            if len(kept) < 4 * _MOST_PEAKS and log_masses[k] > log_masses.max() + _NEGLIGIBLE:
                 kept, hits = [*kept, k], [*hits, 1]
     covariances = roots[kept] @ roots[kept].swapaxes(1, 2)
     peaks = Peaks(centres[kept], covariances, log_masses[kept], np.array(hits))
-    return take(peaks, np.argsort(-peaks.log_masses)[:MOST_PEAKS])
+    return take(peaks, np.argsort(-peaks.log_masses)[:_MOST_PEAKS])

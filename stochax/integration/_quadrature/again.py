@@ -43,7 +43,7 @@ def on_panels(
         values = moved(some.arm, distance, (some.near + some.far) / 2)
         return (values * (slopes * CLOSED.weights.astype(slopes.dtype))[..., None]).sum((0, 1))
 
-    total = masked_sum(part, *_in_blocks(panels, Panels(numbers[0], reach[0], reach[0])))
+    total = masked_sum(part, *_packed(panels, Panels(numbers[0], reach[0], reach[0])))
     last = jnp.where(arms.endless, edges[:, -1], arms.nearest(strip))
     ends = beyond(arms, jnp.where(tamed, strip / 64, last))
     nodes = strip[:, None] * OPEN.nodes.astype(strip.dtype)
@@ -54,7 +54,7 @@ def on_panels(
     return total + jnp.where(empty, shift[-1] - shift[0], 0) * values[0, 0]
 
 
-def _in_blocks(panels: Panels, blank: Panels) -> tuple[Panels, jax.Array]:
+def _packed(panels: Panels, blank: Panels) -> tuple[Panels, jax.Array]:
     """Blocks of panels with the used ones first, and which blocks have any. The rest are blank."""
     panels = jax.tree.map(lambda x: jnp.pad(x, (0, -len(x) % _BLOCK)), panels)
     order = jnp.argsort(~(panels.far > panels.near)).reshape(-1, _BLOCK)

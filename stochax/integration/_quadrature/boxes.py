@@ -14,11 +14,11 @@ from stochax.integration._quadrature.rule import (
     Goal,
     Sums,
     Values,
-    finest,
     masked_sum,
     no_stages,
     noted,
     rule,
+    zeroed,
 )
 from stochax.integration._region import Region
 
@@ -65,9 +65,7 @@ class Boxes(NamedTuple):
 
         def urgency(table: Cubes) -> jax.Array:
             """The error of each box and axis, over what is worth a split."""
-            total = _total(table)
-            shares = table.by_axis / (finest(eps) * total.size + np.finfo(total.size.dtype).tiny)
-            shares = jnp.max(shares, axis=2, where=goal.unmet(total.value, total.error), initial=0)
+            shares = goal.urgency(table.by_axis, _total(table), eps)
             return jnp.where(1 - table.below - table.above > 64 * eps, shares, 0)
 
         def goes_on(carry: Any) -> jax.Array:
@@ -89,7 +87,7 @@ class Boxes(NamedTuple):
         stages = no_stages(_total(table)) if self.roomy else None
         start = table, jnp.int32(0), jnp.zeros(one.value.shape, bool), stages
         table, splits, invalid, stages = jax.lax.while_loop(goes_on, step, start)
-        mesh = record and (Cubes(*table[:2]), np.arange(most + 1) <= splits)
+        mesh = (Cubes(*table[:2]), np.arange(most + 1) <= splits) if record else None
         return Found(_total(table), invalid, 2 * self._each * splits, stages, mesh)
 
     def total(self, f: Values, region: Region, mesh: Any) -> jax.Array:
@@ -106,9 +104,7 @@ class Boxes(NamedTuple):
         values = f(region.vector(points)) * (weights * region.volume()[1])[:, None]
         inside = ((grid > 0) & (grid < len(used.nodes) - 1)).all(1)
         lost = (~jnp.isfinite(values[inside])).sum(0) > 2 * len(used.nodes) ** (self.dimension - 1)
-        terms = jnp.where(jnp.isfinite(values), values, 0).reshape(
-            *[len(used.nodes)] * len(axes), -1
-        )
+        terms = zeroed(values).reshape(*[len(used.nodes)] * len(axes), -1)
 
         def integral(terms: jax.Array) -> jax.Array:
             while terms.ndim > 1:

@@ -14,7 +14,7 @@ from stochax._core.trees.arrays import AnyArray, take
 from stochax.integration._quadrature.again import on_panels
 from stochax.integration._quadrature.arms import Arms, spread
 from stochax.integration._quadrature.panels import CLOSED, NODES, Panels, rim_of, summed
-from stochax.integration._quadrature.rule import Found, Goal, Sums, Values, finest, no_stages, noted
+from stochax.integration._quadrature.rule import Found, Goal, Sums, Values, no_stages, noted
 from stochax.integration._quadrature.scan import EXTRA, scan
 from stochax.integration._region import Region
 
@@ -91,10 +91,9 @@ class Line(NamedTuple):
 
         def urgency(state: _State) -> jax.Array:
             """Each panel's error over what is worth a split."""
-            table, total = state.table, state.total
+            table = state.table
             assert table.sums is not None
-            shares = table.sums.error / (finest(eps) * total.size + np.finfo(total.size.dtype).tiny)
-            shares = jnp.max(shares, axis=1, where=goal.unmet(total.value, total.error), initial=0)
+            shares = goal.urgency(table.sums.error, state.total, eps)
             grain = eps * (jnp.abs(arms.anchor[table.arm]) + table.far)
             return jnp.where(table.far - table.near > 256 * grain, shares, 0)
 
@@ -121,7 +120,9 @@ class Line(NamedTuple):
 
         value, error, size = state.total
         invalid = first.invalid | (state.rim > eps**0.4 * size)
-        mesh = record and (jax.tree.map(jnp.append, state.table.spans, state.leaves), first.tamed)
+        mesh = None
+        if record:
+            mesh = jax.tree.map(jnp.append, state.table.spans, state.leaves), first.tamed
         sums = Sums(sign * value, error + state.rim, size)
         return Found(sums, invalid, self._spent(state), state.stages, mesh)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, dot
-from stochax.integration._quadrature.rule import Rule, Sums, rule
+from stochax.integration._quadrature.rule import Rule, Sums, rule, zeroed
 
 NODES = 17
 CLOSED, OPEN = rule(NODES), rule(NODES, closed=False)
@@ -49,7 +49,3 @@ def rim_of(sums: Sums, lost: jax.Array, near: jax.Array, far: jax.Array) -> jax.
     """
     stretch = jnp.where(far < 1.5 * near, near / (far - near), 0)[..., None]
     return jnp.where(lost, zeroed(sums.size * stretch), 0).reshape(-1, lost.shape[-1]).max(0)
-
-
-def zeroed(values: jax.Array) -> jax.Array:
-    return jnp.where(jnp.isfinite(values), values, 0)

@@ -14,7 +14,7 @@ from stochax._core.trees.arrays import AnyArray
 Values = Callable[[jax.Array], jax.Array]
 """Takes flat points with axes (…, coordinate), and gives values with axes (…, output)."""
 
-STAGES = 16
+_STAGES = 16
 
 
 class Rule(NamedTuple):
@@ -57,8 +57,14 @@ class Goal(NamedTuple):
     rtol: AnyArray
     atol: AnyArray
 
-    def unmet(self, value: AnyArray, error: AnyArray) -> jax.Array:
-        return ~(error <= jnp.maximum(self.atol, self.rtol * jnp.abs(value)))
+    def urgency(self, errors: AnyArray, total: "Sums", eps: float) -> jax.Array:
+        """How badly each part of the range needs a split. Above 1, it is worth one.
+
+        ``errors`` has the outputs on its last axis. Outputs that meet the goal are ignored.
+        """
+        unmet = ~(total.error <= jnp.maximum(self.atol, self.rtol * jnp.abs(total.value)))
+        shares = errors / (finest(eps) * total.size + np.finfo(total.size.dtype).tiny)
+        return jnp.max(shares, axis=-1, where=unmet, initial=0)
 
 
 class Sums(NamedTuple):
@@ -90,14 +96,18 @@ def finest(eps: float) -> float:
     return max(4 * eps, eps**0.8)
 
 
+def zeroed(values: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
 def no_stages(sums: Sums) -> tuple[AnyArray, Sums]:
-    blank = jax.tree.map(lambda x: jnp.zeros((STAGES, *x.shape), x.dtype), sums)
-    return jnp.zeros(STAGES, np.int32), blank
+    blank = jax.tree.map(lambda x: jnp.zeros((_STAGES, *x.shape), x.dtype), sums)
+    return jnp.zeros(_STAGES, np.int32), blank
 
 
 def noted(stages: AnyArray, splits: AnyArray, evaluations: AnyArray, sums: Sums) -> AnyArray:
     """The stages with this moment as the latest of its power of two."""
-    row = jnp.minimum(32 - jax.lax.clz(jnp.asarray(splits, np.int32)), STAGES - 1)
+    row = jnp.minimum(32 - jax.lax.clz(jnp.asarray(splits, np.int32)), _STAGES - 1)
     return jax.tree.map(lambda old, new: old.at[row].set(new), stages, (evaluations, sums))
 
 

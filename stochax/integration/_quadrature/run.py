@@ -5,18 +5,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from stochax._core.compiling.batching import in_groups
 from stochax._core.compiling.jaxprs import hoisted
 from stochax._core.trees.arrays import is_traced
-from stochax.integration._problem import Problem
+from stochax.integration._problem import MOST_IN_BATCH, Problem
 from stochax.integration._quadrature import boxes
 from stochax.integration._quadrature.boxes import Boxes
 from stochax.integration._quadrature.line import Line
 from stochax.integration._quadrature.rule import Found, Goal, Values
 from stochax.integration._region import Region
-from stochax.integration._smoothness import smoothly
+from stochax.integration._smoothness import moving_leaves, partial_jvp, smoothly
 
 MOST_DIMENSIONS = 3
 _MOST_EVALUATIONS, _MOST_SCANNED = 2**22, 2**14
@@ -51,17 +50,13 @@ def solve(problem: Problem, goal: Goal, *, scheme: Scheme, batch: int, eps: floa
 
 def _batched(function: Any, batch: int, guarded: bool = False) -> Values:
     def each(function: Any, rows: jax.Array) -> jax.Array:
-        if len(rows) <= batch or batch >= 4096:
+        if len(rows) <= batch or batch == MOST_IN_BATCH:  # memory sets no limit
             return jax.vmap(function)(rows)
-        batches = -(-len(rows) // batch)
-        padded = rows[np.minimum(np.arange(batches * batch), len(rows) - 1)]
-        values = jax.lax.map(jax.vmap(function), padded.reshape(batches, batch, -1))
-        return values.reshape(batches * batch, -1)[: len(rows)]
+        return jax.lax.map(function, rows, batch_size=batch)
 
     def values(points: jax.Array) -> jax.Array:
         rows = points.reshape(-1, points.shape[-1])
         found = smoothly("f", each, function, rows) if guarded else each(function, rows)
-
         return found.reshape(*points.shape[:-1], -1)
 
     return values
@@ -72,8 +67,7 @@ def _adapted(scheme: Scheme, batch: int, eps: float, record: bool, *given: Any) 
 
     def adapt(scheme: Scheme, *leaves: Any) -> Found:
         function, region, goal = jax.tree.unflatten(structure, leaves)
-        found = scheme.adapt(_batched(function, batch), region, goal, eps, record)
-        return found._replace(mesh=found.mesh or None)
+        return scheme.adapt(_batched(function, batch), region, goal, eps, record)
 
     one: Any = jax.custom_batching.custom_vmap(functools.partial(adapt, scheme))
 
@@ -99,17 +93,12 @@ def _(scheme: Scheme, batch: int, eps: float, primals: Any, tangents: Any) -> tu
     found = _adapted(scheme, batch, eps, True, *primals)
     leaves, structure = jax.tree.flatten(primals)
     changes = jax.tree.leaves(tangents)
-    moving = [
-        k for k, x in enumerate(changes) if not isinstance(x, jax.custom_derivatives.SymbolicZero)
-    ]
+    moving = moving_leaves(changes)
 
-    def on_mesh(*changed: Any) -> Found:
-        given = dict(zip(moving, changed, strict=True))
-        function, region, _ = jax.tree.unflatten(
-            structure, [given.get(k, x) for k, x in enumerate(leaves)]
-        )
+    def on_mesh(*leaves: Any) -> Found:
+        function, region, _ = jax.tree.unflatten(structure, leaves)
         total = scheme.total(_batched(function, batch, guarded=True), region, found.mesh)
         value = found.sums.value + jnp.nan_to_num(total - jax.lax.stop_gradient(total))
         return found._replace(sums=found.sums._replace(value=value), mesh=None)
 
-    return jax.jvp(on_mesh, [leaves[k] for k in moving], [changes[k] for k in moving])
+    return partial_jvp(on_mesh, leaves, moving, [changes[k] for k in moving])

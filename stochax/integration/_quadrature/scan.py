@@ -13,16 +13,8 @@ import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, dot
 from stochax.integration._quadrature.arms import Arms, beyond, remainder, spread
-from stochax.integration._quadrature.panels import (
-    CLOSED,
-    NODES,
-    OPEN,
-    Panels,
-    rim_of,
-    summed,
-    zeroed,
-)
-from stochax.integration._quadrature.rule import Sums, Values, finest
+from stochax.integration._quadrature.panels import CLOSED, NODES, OPEN, Panels, rim_of, summed
+from stochax.integration._quadrature.rule import Sums, Values, finest, zeroed
 
 _PROBES = 10 ** -(2.5 + np.arange(32) / 2 + (np.arange(32) / 12) ** 5)
 """As shares of the strip."""

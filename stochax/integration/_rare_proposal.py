@@ -42,11 +42,8 @@ class Marginals:
 
 def _interpolate(x: AnyArray, sources: AnyArray, images: AnyArray) -> tuple[AnyArray, AnyArray]:
     xp, axes = namespace(x, sources), np.arange(len(sources))
-    sources, images, piece = (
-        xp.asarray(sources),
-        xp.asarray(images),
-        (x[..., None] > sources[:, 1:-1]).sum(-1),
-    )
+    sources, images = xp.asarray(sources), xp.asarray(images)
+    piece = (x[..., None] > sources[:, 1:-1]).sum(-1)
     slopes = (xp.diff(images) / xp.diff(sources))[axes, piece]
     return images[axes, piece] + slopes * (x - sources[axes, piece]), xp.log(slopes).sum(-1)
 
