@@ -15,11 +15,11 @@ from stochax._core.compiling.jaxprs import hoisted
 from stochax._core.inputs.checks import check_number
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.reporting.words import or_float64
-from stochax._core.trees.arrays import AnyArray, is_traced, is_transforming, namespace
+from stochax._core.trees.arrays import AnyArray, is_traced, is_transforming
 from stochax._core.trees.records import record, replace, static
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
-from stochax.exact._functional import Functional, as_range, on_host, spread_over
+from stochax.exact._functional import Functional, as_range, on_host, spread_over, tail_masses
 from stochax.exact._lookup import Lookup
 from stochax.exact._panels import refined
 from stochax.exact._roots import as_root_of, each
@@ -117,7 +117,7 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
 
     edges = np.pad(np.append(panels.start, panels.end[-1]), spare, "edge")
     masses = np.pad(panels.mass / total, spare)
-    sums = jax.tree.map(lambda part: part.astype(dtype), _Sums.of(edges, masses))
+    sums = jax.tree.map(lambda part: part.astype(dtype), _Sums(edges, *tail_masses(masses)))
     facts = dtype.type(error), dtype.type(rough.log_mass + np.log(total))
     return DensityLaw(*facts, function, lower, upper, lookup, sums, tuple(notices))
 
@@ -128,13 +128,6 @@ class _Sums(NamedTuple):
     edges: AnyArray
     below: AnyArray
     above: AnyArray
-
-    @classmethod
-    def of(cls, edges: AnyArray, masses: AnyArray) -> "_Sums":
-        xp = namespace(masses)
-        return cls(
-            edges, xp.pad(masses.cumsum(), (1, 0)), xp.pad(masses[::-1].cumsum()[::-1], (0, 1))
-        )
 
 
 @record
@@ -207,5 +200,5 @@ class DensityLaw(Functional):
         law = replace(self, _function=function, _lower=lower, _upper=upper, _moves=True)
         masses = law._integral(edges[:-1], edges[1:])
         log_evidence = self.log_evidence + jnp.log(masses.sum())
-        sums = _Sums.of(edges, masses / masses.sum())
+        sums = _Sums(edges, *tail_masses(masses / masses.sum()))
         return replace(law, log_evidence=log_evidence, _sums=sums)

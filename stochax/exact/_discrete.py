@@ -18,7 +18,7 @@ from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_fl
 from stochax._core.trees.records import record, static
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
-from stochax.exact._functional import Functional, on_host
+from stochax.exact._functional import Functional, on_host, tail_masses
 
 _MOST_VALUES = 2**22
 _NEGLIGIBLE = 1e-20
@@ -108,8 +108,8 @@ def _tabulate(
     xp = namespace(weights, values)
     order = xp.argsort(values)
     weights, values = xp.asarray(weights, float)[order], xp.asarray(values)[order]
-    below, above = xp.cumsum(weights), xp.cumsum(weights[::-1])[::-1]
-    lower, upper = xp.append(0, below) / below[-1], xp.append(above, 0) / below[-1]
+    below, above = tail_masses(weights)
+    lower, upper = below / below[-1], above / below[-1]
     values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
     return DiscreteLaw(values, lower.astype(dtype), upper.astype(dtype), notices)
 

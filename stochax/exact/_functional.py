@@ -8,7 +8,7 @@ import numpy as np
 from stochax._core.auditing.binding import Bound
 from stochax._core.inputs.values import as_point
 from stochax._core.reporting.display import Shown
-from stochax._core.trees.arrays import AnyArray, Shape, is_traced
+from stochax._core.trees.arrays import AnyArray, Shape, is_traced, namespace
 from stochax.distributions._base import Invertible
 from stochax.exact._ratio import Counted
 
@@ -46,6 +46,15 @@ def as_range(lower: Any, upper: Any) -> tuple[AnyArray, AnyArray]:
 def on_host(function: Bound, points: np.ndarray) -> np.ndarray:
     """A scalar function at any number of points, in float64."""
     return Counted(function, points[0], most=4096)(points).astype(float)
+
+
+def tail_masses(masses: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The total mass below, and above, each of the n + 1 edges of n cells.
+
+    Each is summed from its own end, so that both tails keep their relative precision.
+    """
+    xp = namespace(masses)
+    return xp.pad(masses.cumsum(), (1, 0)), xp.pad(masses[::-1].cumsum()[::-1], (0, 1))
 
 
 def spread_over(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:

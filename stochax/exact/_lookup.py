@@ -7,6 +7,7 @@ import numpy as np
 from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit
+from stochax.exact._functional import tail_masses
 from stochax.exact._panels import Panels
 
 _OCTAVES, _CELL_BITS = 80, 8
@@ -33,7 +34,7 @@ class Lookup:
     @classmethod
     def of(cls, panels: Panels, dtype: np.dtype) -> "Lookup":
         mass = panels.mass / panels.mass.sum()
-        below, above = np.append(0, mass.cumsum()[:-1]), mass[::-1].cumsum()[::-1]
+        below, above = (sums[:-1] for sums in tail_masses(mass))
         upper, lower = (above - mass < 0.5001) & (mass > 1e-30), (below < 0.5001) & (mass > 1e-30)
         rows = np.append(np.flatnonzero(upper), np.flatnonzero(lower))
         keys = np.append(-above[upper], below[lower]).astype(dtype)

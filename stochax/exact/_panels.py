@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from stochax._core.trees.arrays import concatenate, take
+from stochax.exact._functional import tail_masses
 from stochax.exact._survey import LEAST_TAIL
 
 DEGREE = 5
@@ -53,7 +54,8 @@ def refined(
     panels = _fit(density, edges[:-1], edges[1:], dtype)
     for _ in range(_ROUNDS):
         start, end, mass = panels[:3]
-        total, tail = mass.sum(), np.minimum(mass.cumsum(), mass[::-1].cumsum()[::-1])
+        below, above = tail_masses(mass)
+        total, tail = mass.sum(), np.minimum(below[1:], above[:-1])
         allowed = np.minimum(tolerance * total / 3, _TAIL_ACCURACY * tail) + LEAST_TAIL * total
         excess = np.maximum(
             panels.misfit / (allowed + panels.grain),
@@ -75,9 +77,7 @@ def _fit(
     density: Callable[[np.ndarray], np.ndarray], start: np.ndarray, end: np.ndarray, dtype: np.dtype
 ) -> Panels:
     width = end - start
-    x = np.clip(start[:, None] + width[:, None] * _NODES, start[:, None], end[:, None]).astype(
-        dtype
-    )
+    x = np.minimum(start[:, None] + width[:, None] * _NODES, end[:, None]).astype(dtype)
     values = density(x.ravel()).reshape(x.shape) * width[:, None]
     to_series, to_integrals = _matrices()
     integrals = values @ to_integrals

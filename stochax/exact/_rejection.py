@@ -137,11 +137,8 @@ def accept_reject(
         trials.run(n, budget, envelope, bar)
 
     draws = take(concatenate(trials.kept), slice(n))
-    rate, notices = (
-        trials.accepted / max(trials.proposed, 1),
-        (*target.notices(law), *trials.notices(n)),
-    )
-    issue(notices)
+    rate = trials.accepted / max(trials.proposed, 1)
+    issue(notices := (*target.notices(law), *trials.notices(n)))
     facts = rate, float(trials.bound), trials.proposed, target.count
     return Accepted(draws, *facts, proposal, parameters, notices, trials.darts)
 

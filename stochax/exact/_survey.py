@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax.exact._functional import spread_over
+from stochax.exact._functional import spread_over, tail_masses
 
 LEAST_TAIL = 1e-22
 """Each tail is cut where it holds less than this, which no draw can reach."""
@@ -68,8 +68,7 @@ class _Scan:
         """By trapezia: the log of the whole mass, and the shares below and above each point."""
         logs = np.logaddexp(self.logs[1:], self.logs[:-1]) + np.log(np.diff(self.x) / 2)
         total = np.logaddexp.reduce(logs)
-        masses = np.exp(logs - total)
-        return total, np.append(0, masses.cumsum()), np.append(masses[::-1].cumsum()[::-1], 0)
+        return total, *tail_masses(np.exp(logs - total))
 
 
 def survey(
