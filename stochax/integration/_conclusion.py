@@ -16,11 +16,16 @@ from stochax.integration._stream import Tally
 
 _TAIL = 257
 _RARE = 100
-"""Below this many hits or misses, an interval comes from the binomial law."""
+"""With fewer hits or misses than this, an interval comes from the binomial distribution."""
 
 
 class About(NamedTuple):
-    """What an estimate is of. ``notices`` are those that its numbers do not show."""
+    """The static description of an estimate.
+
+    Attributes:
+        notices: Warnings that cannot be worked out again from the estimate's arrays.
+        title: The name to print, if it is not the method's.
+    """
 
     method: Method
     layout: Layout
@@ -31,11 +36,11 @@ class About(NamedTuple):
 
 
 class Conclusion(NamedTuple):
-    """Vectors over the outputs, and what a verdict needs.
+    """The estimate as vectors over the outputs, and the statistics that its warnings need.
 
     Attributes:
         tails: The largest log |term| of each output, and in the last row the largest log-weights.
-        ess: The effective number of the weights.
+        ess: The effective sample size of the weights.
     """
 
     value: AnyArray
@@ -49,7 +54,7 @@ class Conclusion(NamedTuple):
 
 
 def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: float) -> Conclusion:
-    """``count`` is the number of points. Only the value has a derivative."""
+    """Combine the tallies of ``count`` points in all. Only the value has a derivative."""
     from scipy.special import stdtrit
 
     xp, dtype = namespace(tallies), tallies.plain.mean.dtype
@@ -79,22 +84,23 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     stderr = no_gradient(xp.hypot(stderr, rounding))
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
-    if method._quasi:  # the spread of Student's law, so that ±2 errors hold with a few nets too
+    if method._quasi:  # Student's standard deviation, so that ±2 errors cover with few streams too
         stderr = stderr * (freedom / (freedom - 2)) ** 0.5
 
-    # Where each term is zero or one height, hits are binomial. With no hit, the height is known
+    # If every term is either zero or one common height, the number of hits is binomial, and that
+    # gives a better interval when hits or misses are few. With no hit at all, the height is known
     # only if all weights are equal, and then only for an integrand between 0 and 1.
-    level_weights = problem.target is None and getattr(problem.source, "bounded", True)
+    equal_weights = problem.target is None and getattr(problem.source, "bounded", True)
     height = xp.where(hits > 0, value * count / xp.maximum(hits, 1), xp.exp(log_volume) * factor)
     two_valued = tails[:-1, -1] - tallies.least.min(0) < 1e-6
     independent = not (method._quasi or method.antithetic or method._normalizes or method.control)
     few = (xp.minimum(hits, count - hits) < _RARE) & two_valued & (hits < count) & independent
     boolean = np.repeat([dtype == np.bool_ for dtype in about.layout.dtypes], about.layout.sizes)
-    always = (hits == count) & boolean & level_weights
+    always = (hits == count) & boolean & equal_weights
     ends = height * _binomial(hits, count, level, xp)
     counted = (few | always | (hits == 0)) & (invalid == 0)
     low, high = xp.where(counted, ends.min(0), low), xp.where(counted, ends.max(0), high)
-    high = xp.where((hits == 0) & (not level_weights), xp.inf, high)
+    high = xp.where((hits == 0) & (not equal_weights), xp.inf, high)
     return Conclusion(value, stderr, low, high, hits, invalid, tails, ess)
 
 
@@ -113,13 +119,16 @@ def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tupl
 def _between_nets(
     tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: int
 ) -> AnyArray:
-    """The standard error from the spread of the nets, which may all agree on a step by chance."""
+    """The standard error from the spread of the Sobol streams (the nets).
+
+    On an integrand with a jump, the streams may all agree by chance. So the error has lower limits.
+    """
     xp, nets = namespace(tallies), len(tallies.hits)
     offsets = (tallies.plain.mean - plain.mean) + tallies.plain.carry
     stderr = root_mean_square((offsets - offsets.mean(0)).T, 1 / nets) / (nets - 1) ** 0.5
 
-    # No error falls faster than the power 3/2 of a net's length. One that seems to have done so
-    # since the short nets hides a jump, whose error falls only as the first power.
+    # The error of n Sobol points cannot fall faster than n^(−3/2). If it seems to, from the short
+    # pieces to the whole streams, they agree by chance on a jump. Then assume a rate of 1/n.
     assert tallies.pieces is not None
     pieces = tallies.pieces.pooled()
     shortness = nets / pieces.total
@@ -132,10 +141,11 @@ def _between_nets(
 
 
 def _unseen_tail(logs: AnyArray) -> AnyArray:
-    """How far the sum of terms with a power tail varies with its largest few.
+    """How much the sum of terms with a power-law tail varies with its few largest terms.
 
-    Their own spread understates that just when they fall short. So the gap from the fourth largest
-    to the largest is foretold from those between ranks 16, 64 and 256, which grow by 4ᵏ each.
+    The sample variance understates this just when the largest terms happen to be small. So the gap
+    between the fourth largest and the largest is extrapolated from the gaps between ranks 256, 64
+    and 16. In a tail of Pareto shape k, each such gap is 4ᵏ times the one before.
     """
     xp = namespace(logs)
     with np.errstate(all="ignore"):
@@ -146,7 +156,7 @@ def _unseen_tail(logs: AnyArray) -> AnyArray:
 
 
 def _binomial(hits: AnyArray, count: int, level: float, xp: Any) -> AnyArray:
-    """Clopper and Pearson's limits for a share, by a gamma approximation that is exact at zero."""
+    """The Clopper-Pearson interval for a proportion, by a gamma approximation exact at zero."""
     from scipy.special import gammaincinv
 
     rare, tail = xp.minimum(xp.minimum(hits, count - hits), _RARE), (1 - level) / 2

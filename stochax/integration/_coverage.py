@@ -1,4 +1,4 @@
-"""Notice a proposal that never goes where part of the integral lies."""
+"""Check that a proposal covers every region that contributes to the integral."""
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,10 @@ _PROBES = 256
 
 
 def check_coverage(problem: Problem, words: AnyArray, n: int) -> tuple[int, tuple[Notice, ...]]:
-    """The evaluations spent, and a warning if draws of the target find what the proposal cannot."""
+    """Warn if the integrand is nonzero at draws of the target where the proposal has no mass.
+
+    Returns the number of evaluations spent, and the warning if there is one.
+    """
     target = problem.target
     drawable = isinstance(target, Region) or (isinstance(target, Law) and target.can_sample)
     if not drawable or problem.conditional is not None or n < 2 * _PROBES:

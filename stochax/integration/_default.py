@@ -1,4 +1,7 @@
-"""The default method: quadrature, a mixture at the peaks, or Sobol points, whichever does best."""
+"""The default method: choose among quadrature, a proposal at the peaks, and Sobol points.
+
+Here ``ruled`` is an estimate by a quadrature rule, and ``sampled`` is one from random points.
+"""
 
 import jax
 import numpy as np
@@ -117,6 +120,7 @@ def _better_traced(ruled: Estimate, sampled: Estimate, eps: float) -> Estimate:
 
 
 def _by_points(job: Job, n: int) -> Estimate:
+    """An estimate from random points, which come from a proposal at the peaks if one fits."""
     problem, method = job.problem, _random_method(job, n - job.spent)
     if isinstance(method, Automatic) and _may_search(job, n - job.spent):
         found = fitted_mixture(problem, job.words, n - job.spent, job.batch)
@@ -131,7 +135,7 @@ def _by_points(job: Job, n: int) -> Estimate:
 
 
 def _may_search(job: Job, n: int) -> bool:
-    """Peaks are sought from the host, for one real output over a box."""
+    """Whether to search for peaks. That needs one real output over a box, and no trace."""
     region, scalar = job.problem.source, job.layout.size == 1 and job.layout.continuous
     suits = isinstance(region, Region) and scalar and 1 < region.dimension <= _MOST_TO_SEARCH
     return suits and n >= _LEAST_TO_SEARCH and not is_transforming()

@@ -22,13 +22,15 @@ _FEWEST_HITS, _FEWEST_EFFECTIVE = 10, 100
 
 @record
 class Estimate(Shown):
-    """A value with its error. It is a pytree, so ``jit`` and ``vmap`` can return it.
+    """An integral or an expectation, with its error.
+
+    It is a pytree, so a function under ``jit`` or ``vmap`` can return it.
 
     Attributes:
-        value: In the structure of what the function returns.
-        stderr: Its standard error, which allows for rounding. It has no derivative.
-        interval: ``(low, high)``, which hold the truth with the probability ``level``. After
-            quadrature it is a bound on the error, of which ``stderr`` is half.
+        value: The estimate, in the structure of what the function returns.
+        stderr: The standard error, which includes rounding error. It has no derivative.
+        interval: ``(low, high)``, a confidence interval at the probability ``level``. After
+            quadrature it is the value ± a bound on the error, and ``stderr`` is half of that bound.
     """
 
     value: PyTree
@@ -37,7 +39,7 @@ class Estimate(Shown):
     _findings: dict[str, AnyArray]
     _about: About = static()
     _earlier: ClassVar[tuple[tuple[int, np.ndarray], ...]] = ()
-    """The stages that a run passed through, for a plot. They are no part of the pytree."""
+    """The estimate at earlier moments of the run, for a plot. This is not part of the pytree."""
     __repr__ = Shown.__repr__
 
     @classmethod
@@ -56,25 +58,30 @@ class Estimate(Shown):
         return cls(value, stderr, (low, high), findings, about._replace(layout=layout))
 
     def _after(self, evaluations: int) -> "Estimate":
+        """The same estimate, with this many more evaluations in its count."""
         about = self._about
         return replace(self, _about=about._replace(evaluations=about.evaluations + evaluations))
 
     @property
     def num_evaluations(self) -> Any:
-        """The calls of the function, with any pilot's. Of a batch, the most that one took."""
+        """The number of calls of the function, with any pilot run's. Of a batch, the largest."""
         ruled = self._findings.get("rule_evaluations", 0)
         return self._about.evaluations + (ruled if is_traced(ruled) else int(np.max(ruled)))
 
     @property
     def ess(self) -> AnyArray:
-        """The effective number of a proposal's weights, (Σw)²/Σw². Without one, of the points."""
+        """The effective sample size of the importance weights, (Σw)²/Σw².
+
+        Without a proposal it is the number of points.
+        """
         return self._findings["ess"]
 
     @property
     def pareto_k(self) -> PyTree:
-        """For each output, how heavy the tail of what is averaged is. From 1/2 it has no variance.
+        """For each output, the Pareto shape k of the largest terms in the average.
 
-        It is fitted on the host, so read it outside ``jit``. Quadrature alone has none.
+        A larger k means a heavier tail, and from 1/2 the terms have no finite variance. It is
+        fitted on the host, so read it outside ``jit``. It is NaN if only quadrature was run.
         """
         if "tails" not in self._findings:
             return jax.tree.map(lambda value: value * np.nan, self.value)
@@ -88,7 +95,10 @@ class Estimate(Shown):
         return self._about.layout.ravel(jax.tree.map(np.asarray, tree))
 
     def _tails(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each output's k, and whether it is heavy. A ratio is judged on its denominator too."""
+        """Each output's Pareto k, and whether its tail is heavy.
+
+        A self-normalised estimate is also judged on the tail of its weights.
+        """
         tails, hits, mapped = (np.asarray(self._findings[n]) for n in ("tails", "hits", "mapped"))
         judge = np.vectorize(_judge_tail, [float, bool], signature="(m),(),()->(),()")
         shapes, heavy = judge(tails[..., :-1, :], hits, mapped[..., None])
@@ -108,7 +118,7 @@ class Estimate(Shown):
         return any(affected.any() for _, affected, _ in self._faults())
 
     def _faults(self) -> Iterator[tuple[str, np.ndarray, str]]:
-        """Those of the method whose value was taken."""
+        """Each possible warning of the method whose value was taken, and where it applies."""
         found, size = jax.tree.map(np.asarray, self._findings), self._about.layout.size
         ruled = np.asarray(found.get("ruled", False))[..., None]
         faults = [(*fault, ruled) for fault in _of_a_rule(found)] if "ruled" in found else []
@@ -121,14 +131,14 @@ class Estimate(Shown):
             yield code, outputs.any(-1), (f"For {names}: " if named else "") + message
 
     def _of_points(self, found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
-        """For each code, the outputs that it applies to."""
+        """The possible warnings of random points: a code, the outputs affected and a message."""
         sound, (shapes, heavy) = found["invalid"] == 0, self._tails()
         yield (
             "not_finite",
             ~sound,
             f"The integrand or its weight was NaN or infinite at {found['invalid'].max():,.0f} "
-            "points. Look for NaN in the data, narrow the limits, and rewrite any 0·∞ or overflow, "
-            "which an infinite range meets far out.",
+            "points. Look for NaN in the data, narrow the limits, and rewrite any 0·∞ or overflow. "
+            "Both are common far out on an infinite range.",
         )
         with np.errstate(invalid="ignore"):
             tops = found["tails"][..., :-1, :]
@@ -140,15 +150,16 @@ class Estimate(Shown):
             "few_hits",
             sound & few,
             f"The integrand matters at only {peers.min():.0f} of the points, too few to judge the "
-            "error by. Narrow the limits round where it lives, pass a proposal there, or use "
-            "sx.integration.rare_event.",
+            "error by. Narrow the limits to the region where it is large, pass a proposal for that "
+            "region, or use sx.integration.rare_event.",
         )
         yield (
             "heavy_tails",
             sound & heavy,
             f"A few terms outweigh the rest (Pareto k = {np.fmax.reduce(shapes.ravel()):.2f}), so "
             "the interval is too narrow, and the integral may not exist. Use a proposal with "
-            "heavier tails, narrow the limits round a peak, substitute a pole away, or raise n.",
+            "heavier tails, narrow the limits round a peak, remove a pole by a change of "
+            "variables, or raise n.",
         )
         if self._about.method._normalizes:
             yield (
@@ -204,6 +215,7 @@ class Estimate(Shown):
 
 
 def _of_a_rule(found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
+    """The possible warnings of quadrature: a code, the outputs affected and a message."""
     yield (
         "not_finite",
         found["undefined"],
@@ -231,13 +243,17 @@ def _of_a_rule(found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
 
 
 def _judge_tail(logs: np.ndarray, count: float, mapped: bool) -> tuple[float, bool]:
-    """k from the largest terms' logarithms, and whether it is high and the largest stands out."""
+    """Pareto k from the logarithms of the largest terms, and whether to warn of a heavy tail.
+
+    A high k is harmless unless a few of the terms also stand far above the rest.
+    """
     if not logs[0] < logs[-1] - 1e-3:  # they differ by rounding alone
         return -np.inf, False
     shape = pareto_shape(logs, count)
     with np.errstate(invalid="ignore"):
         stands_out = np.exp(2 * (logs - logs[-1])).sum() < 20
-    # A map levels the terms, and leaves a pole in one bin, whose few points understate its k.
+    # A VEGAS map evens out the terms and confines a pole to one bin. The few points in that bin
+    # understate k, so the threshold is lower.
     heavy = shape > HEAVY - 0.2 and logs[0] < logs[-1] - 2 if mapped else shape > HEAVY
     return shape, stands_out and heavy
 

@@ -1,4 +1,4 @@
-"""A checked call of `integrate` or `expectation`, and the two ways to estimate it."""
+"""A checked call of `integrate` or `expectation`, to be estimated by sampling or quadrature."""
 
 from typing import Any, NamedTuple
 
@@ -22,16 +22,20 @@ from stochax.integration._quadrature.run import scheme_for, solve
 from stochax.integration._run import Plan, in_chunks, whole
 
 _UNRESOLVED = 1e-3
-"""A rule warns if its bound stays above this share of the integral of |f|."""
+"""Quadrature warns if its error bound stays above this fraction of the integral of |f|."""
 
 
 class Job(NamedTuple):
-    """All that does not depend on the method.
+    """Everything about a call that does not depend on the method.
 
     Attributes:
-        layout: That of the outputs.
+        batch: How many points of the problem may be evaluated at once.
+        layout: The layout of what the integrand returns.
+        words: The random key, as raw integers.
         tolerance: ``(rtol, atol)``, if the user gave either.
-        spent: The evaluations so far, which count toward the estimate's.
+        eps: The machine epsilon of the coarsest float among the points and the outputs.
+        notices: The warnings so far, which the estimate keeps.
+        spent: The evaluations so far, which the estimate includes in its count.
     """
 
     problem: Problem
@@ -50,12 +54,13 @@ class Job(NamedTuple):
         return self._replace(spent=self.spent + evaluations)
 
     def by_sampling(self, method: Method, n: int, title: str = "") -> Estimate:
-        """From random points, up to ``n`` evaluations in all."""
+        """An estimate from random points. ``n`` limits the evaluations, with those spent."""
         problem, traced = self.problem, is_transforming()
         width = max(problem.source.dimension or 1, self.layout.size)
         division, blocks = divide(n, self.spent, method, self.batch, width, bool(self.tolerance))
         execution = Execution.plan(division.streams, False, self.devices, () if traced else problem)
-        # Programs are compiled for the kind of method alone. Its functions are in the problem.
+        # The method is a static argument of the compiled programs. The problem already holds the
+        # user's functions, so they are taken out of the method, and new ones compile nothing more.
         kind = replace(method, control=method.control and True, control_mean=None)
         kind = replace(kind, conditional=None) if isinstance(kind, TwoStage) else kind
         about = About(kind, self.layout, self.level, self.spent, self.notices, title)
@@ -65,7 +70,7 @@ class Job(NamedTuple):
         return in_chunks(plan, problem, self.words, self.tolerance, self.bar)
 
     def by_quadrature(self, budget: int, deep: bool = False) -> Estimate:
-        """By quadrature, with up to ``budget`` more evaluations."""
+        """An estimate by quadrature, with up to ``budget`` more evaluations."""
         traced, region = is_transforming(), self.problem.source
         goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
         scheme = scheme_for(region, budget, traced, deep)
@@ -95,10 +100,11 @@ class Job(NamedTuple):
             return estimate if traced else replace(estimate, _earlier=self._stages(found))
 
     def _bounded(self, sums: Sums) -> tuple[AnyArray, AnyArray]:
-        """The value and the bound, which allows for the rounding of the sum."""
+        """The value and its error bound, which allows for rounding in the sum."""
         return sums.value, sums.error + 4 * self.eps * sums.size
 
     def _stages(self, found: Any) -> tuple[tuple[int, np.ndarray], ...]:
+        """The estimate at earlier moments of the run, for `stochax.plot.convergence`."""
         counts, sums = found.stages
         known = (counts > 0) & (counts < found.evaluations) & (sums.error <= sums.size).all(1)
         pairs = [(int(counts[k]), self._bounded(take(sums, k))) for k in np.flatnonzero(known)]

@@ -17,16 +17,16 @@ class Method:
     control_mean: AnyArray = None
 
     _quasi: ClassVar[bool] = False
-    """Whether the points are Sobol's."""
+    """Whether the points are quasi-random: scrambled Sobol sequences."""
     _adapts: ClassVar[bool] = False
-    """Whether a pilot learns a VEGAS map."""
+    """Whether a pilot run learns a VEGAS map."""
     _chooses: ClassVar[bool] = False
-    """Whether the pilot may discard that map, and decides on antithetic pairs."""
+    """Whether the pilot run may discard the VEGAS map, and decides on antithetic pairs."""
     _needs_proposal: ClassVar[bool] = False
     _normalizes: ClassVar[bool] = False
-    """Whether it divides by the sum of the weights."""
+    """Whether the estimate is divided by the sum of the weights."""
     _powers: ClassVar[int] = 2
-    """The highest power of the weights whose sum it needs."""
+    """The estimate needs the sums of w, w² and so on, up to this power of the weights."""
 
 
 @method
@@ -46,14 +46,15 @@ class _Mean(Method):
 
 @method
 class MonteCarlo(_Mean):
-    """The mean over independent points. Its error is σ/√n in any dimension.
+    """Plain Monte Carlo: the mean over independent points. Its error is σ/√n in any dimension.
 
     Args:
         antithetic: Whether each point u of the unit cube is paired with 1 − u, which cancels the
             odd part of the integrand.
-        control: A control variate g(x, *args): a number or an array that moves with the integrand.
-            The estimate is then that of f − β·(g − ``control_mean``). β is fitted on pilot points,
-            which stay out of the estimate.
+        control: A control variate g(x, *args), which returns a number or an array that is
+            correlated with the integrand. The estimate is then the mean of f − β·(g −
+            ``control_mean``). The coefficient β is fitted in a pilot run, whose points are not used
+            in the estimate.
         control_mean: The exact integral or expectation of g.
 
     >>> method = sx.integration.MonteCarlo(control=lambda x: x, control_mean=0.5)
@@ -64,17 +65,20 @@ class MonteCarlo(_Mean):
 
 @method
 class HitOrMiss(Method):
-    """The volume of a set, from a Boolean integrand: the box's volume times the share of hits.
+    """The volume of a set: the volume of the box, times the fraction of points that hit the set.
 
-    With a proposal p it is the mean of 1/p over the hits. It is `MonteCarlo` by another name.
+    The integrand must return a Boolean. With a proposal p, each hit counts 1/p. This is
+    `MonteCarlo` by another name.
     """
 
 
 @method
 class Sobol(_Mean):
-    """The mean over several independently scrambled Sobol nets, whose spread gives the error.
+    """Randomised quasi-Monte Carlo: the mean over several scrambled Sobol sequences.
 
-    On a smooth integrand the error falls as fast as n^(−3/2). The settings are `MonteCarlo`'s.
+    The sequences are scrambled independently, so the spread of their means gives the standard
+    error. On a smooth integrand the error falls as fast as n^(−3/2). The settings are those of
+    `MonteCarlo`.
     """
 
     _quasi: ClassVar[bool] = True
@@ -82,10 +86,11 @@ class Sobol(_Mean):
 
 @method
 class Vegas(_Mean):
-    """`Sobol`, through a map that gathers each coordinate where the integrand is large.
+    """`Sobol` points, concentrated along each axis where the integrand is large.
 
-    The map (Lepage, 1978) is learned from up to a quarter of the budget, which stays out of the
-    estimate. It suits peaks that lie along the axes. The settings are `MonteCarlo`'s.
+    A pilot run learns this change of variables, the VEGAS map (Lepage, 1978). The pilot takes up to
+    a quarter of the budget, and its points are not used in the estimate. The method suits peaks
+    that are aligned with the axes. The settings are those of `MonteCarlo`.
     """
 
     _quasi: ClassVar[bool] = True
@@ -94,7 +99,7 @@ class Vegas(_Mean):
 
 @method
 class Automatic(Vegas):
-    """Sobol points, with the map and antithetic pairs where a trial favours them."""
+    """Sobol points, with a VEGAS map and antithetic pairs if they help in the pilot run."""
 
     _chooses: ClassVar[bool] = True
 
@@ -103,8 +108,9 @@ class Automatic(Vegas):
 class Quadrature(Method):
     """Adaptive Gauss-Lobatto quadrature over a box of one to three dimensions. It needs no key.
 
-    It splits the range where the error is largest, until rounding, ``rtol``, ``atol`` or ``n``
-    stops it. Its interval is a bound on the error, whatever the ``level``.
+    It keeps splitting the part of the range with the largest error. It stops when it meets ``rtol``
+    or ``atol``, has spent ``n`` evaluations, or has only rounding error left. Its interval is a
+    bound on the error, and does not depend on ``level``.
 
     >>> estimate = sx.integrate(jnp.log, 0, 1, method=sx.integration.Quadrature())
     >>> round(float(estimate.value), 12)
@@ -114,16 +120,20 @@ class Quadrature(Method):
 
 @method
 class Importance(Method):
-    """mean(h·w) over draws of the proposal q, with w = p/q. It is unbiased, for a normalised p."""
+    """Importance sampling: the mean of h·w over draws of the proposal q, with weights w = p/q.
+
+    It is unbiased. The target p must be normalised.
+    """
 
     _needs_proposal: ClassVar[bool] = True
 
 
 @method
 class SelfNormalized(Importance):
-    """Σh·w / Σw, which needs p only up to a constant, and has a bias of order 1/n.
+    """Self-normalised importance sampling: Σh·w / Σw, with weights w = p/q.
 
-    For an integral over a box of volume V it is V·Σ(f/q) / Σ(1/q).
+    It needs the target p only up to a constant, and has a bias of order 1/n. For an integral over a
+    box of volume V, the estimate is V·Σ(f/q) / Σ(1/q).
     """
 
     _normalizes: ClassVar[bool] = True
@@ -131,10 +141,10 @@ class SelfNormalized(Importance):
 
 @method
 class LeaveOneOut(SelfNormalized):
-    """(n − 1)/n · Σᵢ hᵢ·wᵢ / (Σw − wᵢ), in which no weight is in its own denominator.
+    """Self-normalised importance sampling in which no weight is part of its own denominator.
 
-    To keep memory constant it sums the series in wᵢ/Σw. That is exact to 1e-9 while no weight is
-    over half of the sum.
+    The estimate is (n − 1)/n · Σᵢ hᵢ·wᵢ / (Σw − wᵢ). To keep memory constant, it is computed as a
+    power series in wᵢ/Σw. The series is exact to 1e-9 while no weight exceeds half of the sum.
     """
 
     _powers: ClassVar[int] = 32
@@ -142,10 +152,13 @@ class LeaveOneOut(SelfNormalized):
 
 @method
 class TwoStage(Importance):
-    """Draw y from the proposal and z from k(·|y), and average h(z)·p(z)/k(z|y).
+    """Importance sampling with a proposal in two stages.
+
+    It draws y from the proposal and then z from k(·|y), and averages h(z)·p(z)/k(z|y).
 
     Args:
-        conditional: ``conditional(y)`` returns the law k(·|y), which must cover the target.
+        conditional: ``conditional(y)`` returns the distribution k(·|y), which must cover the
+            target.
 
     >>> Normal = sx.distributions.Normal
     >>> method = sx.integration.TwoStage(lambda y: Normal(y, 2))

@@ -1,4 +1,4 @@
-"""A running weighted mean and spread, which neither stall nor overflow in float32."""
+"""A running weighted mean and standard deviation, which neither stall nor overflow in float32."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,12 @@ from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 
 
 class Moments(NamedTuple):
-    """Of several series, whose weights sum to total·exp(shift). Only the mean has a derivative.
+    """The moments of several series with the same weights. Only the mean has a derivative.
 
     Attributes:
+        shift, total: The weights sum to total·exp(shift).
         carry: What rounding has dropped from the mean, as in Kahan's summation.
-        spread: The standard deviation, whose square might not be a float.
+        spread: The standard deviation. It is kept in place of the variance, which might overflow.
     """
 
     shift: AnyArray
@@ -24,11 +25,10 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, values: AnyArray, log_weights: AnyArray) -> "Moments":
-        """Along the last axis, which ``shift`` and ``total`` keep."""
+        """The moments along the last axis. ``shift`` and ``total`` keep that axis, at length 1."""
         xp = namespace(values, log_weights)
-        shift = no_gradient(
-            xp.maximum(log_weights.max(-1, keepdims=True), np.finfo(values.dtype).min)
-        )
+        largest = no_gradient(log_weights.max(-1, keepdims=True))
+        shift = xp.maximum(largest, np.finfo(values.dtype).min)
         weights = xp.exp(log_weights - shift)
         total = weights.sum(-1, keepdims=True)
         shares = weights / xp.maximum(total, 1)
@@ -52,7 +52,7 @@ class Moments(NamedTuple):
         return Moments(shift, total, mean, *no_gradient((step - (mean - self.mean), spread)))
 
     def pooled(self) -> "Moments":
-        """Those of the union, from moments along a leading axis."""
+        """Merge the moments that lie along a leading axis."""
         xp = namespace(self)
         shift = self.shift.max(0)
         totals = self.total * xp.exp(self.shift - shift)
@@ -62,9 +62,8 @@ class Moments(NamedTuple):
         spreads, shares = (
             xp.moveaxis(x, 0, -1) for x in (xp.hypot(self.spread, means - mean), shares)
         )
-        return Moments(
-            shift, total, mean, 0 * mean, root_mean_square(*no_gradient((spreads, shares)))
-        )
+        spread = root_mean_square(*no_gradient((spreads, shares)))
+        return Moments(shift, total, mean, 0 * mean, spread)
 
     @property
     def log_total(self) -> AnyArray:
@@ -78,4 +77,5 @@ def root_mean_square(values: AnyArray, shares: AnyArray) -> AnyArray:
 
 
 def no_gradient(tree: AnyArray) -> AnyArray:
+    """``stop_gradient``, which leaves NumPy arrays on the host as they are."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

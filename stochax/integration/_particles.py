@@ -70,7 +70,7 @@ def _step(kernel: Sealed, model: Model, beta: AnyArray, states: PyTree, words: A
 
 
 def _with_step_sizes(memory: PyTree, scouts: PyTree) -> PyTree:
-    """Each particle takes the step sizes of a scout, and keeps all else that it remembers."""
+    """Give each particle the step sizes of a scout, and leave the rest of its memory as it is."""
 
     def is_step_size(node: Any) -> bool:
         return isinstance(node, StepSize)
@@ -86,10 +86,10 @@ def _use(kernel: Kernel, model: Model, position: jax.Array) -> PyTree:
 
 
 class Mover:
-    """Tunes a kernel on scouts, and moves the particles with it frozen.
+    """Tunes a kernel at each temperature, and then moves the particles with the tuning fixed.
 
-    A kernel that adapted to the particle it moves would not keep the target. So scouts, which are
-    copies, take the steps of a short warm-up at each temperature, and are then thrown away.
+    A kernel that adapted to the particle that it moves would not preserve the target. So the tuning
+    is a short warm-up on scouts: copies of some particles, which are then thrown away.
     """
 
     def __init__(self, kernel: Kernel, model: Model, rng: np.random.Generator) -> None:
@@ -104,7 +104,10 @@ class Mover:
         return self._kernel._traits(self._model.space).stride
 
     def _states_at(self, beta: AnyArray, positions: np.ndarray) -> PyTree:
-        """States with the scouts' memory. A new one, such as a zero momentum, would be a bias."""
+        """Kernel states at these positions, with the memory of the scouts' states.
+
+        A fresh memory, such as a momentum of zero, would bias the draws.
+        """
         kernel, scouts = self._seal.holding(self._kernel), self._scouts
         if scouts is None or isinstance(scouts, Point | State):
             return resumed(scouts, _init(kernel, self._model, beta, positions))

@@ -1,6 +1,8 @@
-"""The pilot: learn a map, try it against none, and fit control variates.
+"""The pilot run: learn a VEGAS map, test it against plain points, and fit control variates.
 
-Its points stay out of the estimate, which is therefore unbiased whatever the pilot decides.
+The pilot's points are not used in the estimate, which is therefore unbiased whatever the pilot
+decides. The first rounds are lessons, each of which refits the map. If the method is `Automatic`,
+the last rounds are trials, which measure the variance with the map and without it.
 """
 
 import functools
@@ -21,18 +23,22 @@ from stochax.integration._sobol import net, scrambled
 from stochax.integration._vegas import Map
 
 _NETS = 4
-"""In each round of a trial. Each comes with its mirror image."""
+"""The short Sobol sequences in each round of trials. Each comes with its mirror image."""
 _MAP_HANDICAP, _PAIR_HANDICAP = 4.0, 30.0
-"""How much less variance each must show. A trial is short, and plain nets gain most with length."""
+"""The factors by which the map, and antithetic pairs, must cut the variance to be chosen.
+
+A trial is short, and plain Sobol points gain the most from a longer run.
+"""
 _BLIND = 30.0
 
 
 class Tuning(NamedTuple):
-    """What the pilot has decided.
+    """What the pilot run has decided.
 
     Attributes:
-        ranks: The axis of the net that each coordinate takes.
-        slopes: Those of each output on each control.
+        mapped: Whether ``map`` is the learned map, and not the identity.
+        ranks: For each coordinate, the dimension of the Sobol sequence that it takes.
+        slopes: The regression coefficients of each output on each control variate.
     """
 
     map: Map | None = None
@@ -54,6 +60,7 @@ def pilot(problem: Problem, words: AnyArray, method: Method, division: Division)
 
 
 def through(problem: Problem, map: Map | None, unit: Unit, key: Key) -> Terms:
+    """The terms at points of the unit cube, after the VEGAS map if there is one."""
     if map is None:
         return problem.at(unit, key)
     image, log_jacobian = map(unit)
@@ -77,7 +84,7 @@ def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tu
     outputs = slice(None if problem.control is None else -len(problem.control_mean))
 
     def take_round(known: tuple[Map, jax.Array], turn: jax.Array) -> tuple[Any, Any]:
-        """A lesson is one net. Trials take turns with the map and without, in short nets."""
+        """A lesson is one Sobol sequence. Trials are short ones, with and without the map."""
         (learned, ranks), trial, length = known, turn >= lessons, count // _NETS // 2
         points = net(dimension, jnp.where(trial, place % length, place), count.bit_length())
         stream = turn * _NETS + jnp.where(trial, place // length // 2, 0)
@@ -102,27 +109,28 @@ def _adapt(problem: Problem, key: Key, method: Method, division: Division) -> Tu
 
 
 def _relative(values: jax.Array) -> jax.Array:
-    """Each output in units of its own mean size."""
+    """Each output, divided by its mean absolute value."""
     values /= jnp.maximum(jnp.abs(values).max(1, keepdims=True), _tiny(values))
     return values / jnp.maximum(jnp.abs(values).mean(1, keepdims=True), _tiny(values))
 
 
 def _ranks(unit: Unit, values: jax.Array) -> jax.Array:
-    """The coordinates with the largest effects get the first axes, which are the best balanced."""
+    """Rank the coordinates by their effect. The first Sobol dimensions are the best balanced."""
     waves = jnp.cos(np.pi * np.arange(1, 4, dtype=values.dtype)[:, None, None] * unit.below)
     effects = jnp.sum(dot(waves, (values - values.mean(1, keepdims=True)).T) ** 2, (0, 2))
     return jnp.argsort(jnp.argsort(-effects)).astype(np.int32)
 
 
 def _choose(values: jax.Array, log_jacobians: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Whether to use the map, and pairs. ``values`` has axes (round, output, point)."""
+    """Whether to use the map, and antithetic pairs. ``values`` has axes (round, output, point)."""
     values /= jnp.maximum(jnp.abs(values).max((0, 2)), _tiny(values))[:, None]
     mapped, plain = (jnp.concatenate(values[side::2], axis=1) for side in (0, 1))
     length = values.shape[-1] // _NETS // 2
     means = jnp.stack([plain, mapped]).reshape(2, len(plain), -1, 2, length).mean(-1)
     singles, pairs = means.var(2, ddof=1).mean(-1), means.mean(-1).var(-1, ddof=1)
 
-    # What one kind of points finds and the other misses is variance that the other cannot show.
+    # Mapped points may miss mass that plain points find, and plain points may miss a peak. Points
+    # that miss something show too small a variance, so each kind is charged for what it missed.
     would_be = jnp.abs(plain) * jnp.exp(jnp.minimum(log_jacobians[1::2].ravel(), 30))
     blind = would_be > _BLIND * jnp.sqrt(jnp.mean(mapped**2, 1, keepdims=True))
     off_the_map = jnp.mean(jnp.where(blind, would_be * jnp.abs(plain), 0), 1) / length
@@ -137,6 +145,7 @@ def _choose(values: jax.Array, log_jacobians: jax.Array) -> tuple[jax.Array, jax
 
 
 def _regress(problem: Problem, key: Key, map: Map | None, division: Division) -> jax.Array:
+    """The least-squares coefficients of the outputs on the control variates."""
     if problem.source.dimension is None:
         keys = jax.random.split(key, -(-division.round // division.block))
         values = jax.lax.map(

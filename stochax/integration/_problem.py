@@ -22,26 +22,31 @@ MOST_IN_BATCH = 4096
 
 
 class Terms(NamedTuple):
-    """Values with axes (output, point), and each point's log-weight. Controls are the last rows."""
+    """The values at some points, with axes (output, point), and each point's log-weight.
+
+    The values of any control variates are the last rows.
+    """
 
     values: jax.Array
     log_weights: jax.Array
 
     def weighted(self) -> jax.Array:
-        """In two halves, since a weight may be no float where its product with the value is."""
+        """Value times weight. √weight is applied twice, since the weight alone may overflow."""
         root = jnp.exp(jnp.minimum(self.log_weights / 2, np.finfo(self.values.dtype).maxexp / 2))
         return self.values * root * root
 
 
 @record
 class Problem:
-    """The mean of ``function`` under ``target``, from points of ``source``.
+    """The mean of ``function`` under ``target``, estimated from points of ``source``.
 
     Attributes:
-        target: ``None`` if it is the source itself, a `Bound` if it is a bare log-density.
-        conditional: The second stage of a proposal.
-        dtype: The float in which to average.
-        guarded: Whether it may be differentiated.
+        source: The `Region` or `Law` that the points come from.
+        target: A `Region` or a `Law`, or a `Bound` for an unnormalised log-density. It is ``None``
+            if there is no proposal, so that the source is the target.
+        conditional: The second stage of a `TwoStage` proposal.
+        dtype: The float type in which to average.
+        guarded: Whether the estimate may be differentiated, so that calls go through `smoothly`.
     """
 
     function: Bound
@@ -58,7 +63,7 @@ class Problem:
         return self.source if self.target is None else self.target
 
     def at(self, unit: Unit, key: Key) -> Terms:
-        """At the images of points in the cube, which have axes (coordinate, point)."""
+        """The terms at points of the unit cube, which have axes (coordinate, point)."""
         if isinstance(self.source, Region):
             points, logs = jax.vmap(self.source.at, 1)(unit)
             return Terms(self._values(points) * self.source.volume()[1], logs.astype(self.dtype))
@@ -66,6 +71,7 @@ class Problem:
         return self._weigh(points, key)
 
     def drawn(self, key: Key, count: int) -> Terms:
+        """The terms at ``count`` independent draws of the source."""
         if self.source.dimension is not None:
             unit_key, key = jax.random.split(key)
             return self.at(Unit.draw(unit_key, (self.source.dimension, count), self.dtype), key)
@@ -91,7 +97,7 @@ class Problem:
             )
         density = Bound.scalar if isinstance(self.target, Bound) else type(self.target).log_prob
         logs = self._call("the target", jax.vmap(density, (None, 0)), self.target, points)
-        if isinstance(self.target, Law):  # an edge that moves past fixed points is a jump
+        if isinstance(self.target, Law):  # refuse derivatives in the limits of its support
             logs += self._call("the target's support", _nothing_of, self.target.edges())
         possible = logs != -jnp.inf
         if isinstance(self.target, Region):
@@ -122,19 +128,22 @@ def _leaves(function: Bound, point: PyTree, dtype: np.dtype) -> list[jax.Array]:
 
 
 def second_stage(conditional: Any, point: PyTree, key: Key) -> tuple[PyTree, jax.Array]:
-    """A draw of the law ``conditional(point)``, and its log-density."""
+    """A draw of the distribution ``conditional(point)``, and its log-density."""
     law = Law.of("What conditional returns", conditional(point))
     moved = law.sample(key, ())
     return moved, law.log_prob(moved)
 
 
 def _nothing_of(edges: list[AnyArray]) -> jax.Array:
-    """Zero, as a step function of the edges."""
+    """Zero, computed from the edges without a derivative, so that `smoothly` sees a jump.
+
+    As an edge of the support moves past fixed points, their weights do jump.
+    """
     return jnp.where(sum(jnp.isnan(edge).sum() for edge in edges) > 0, jnp.nan, 0.0)
 
 
 def output_of(function: Bound, example: PyTree) -> Layout:
-    """The layout of what a function returns, if that is made of real numbers or Booleans."""
+    """The layout of what a function returns, which must be real numbers or Booleans."""
     try:
         returned = jax.eval_shape(function, example)
     except TypeError as error:
@@ -143,7 +152,9 @@ def output_of(function: Bound, example: PyTree) -> Layout:
         raise TypeError(f"{function.name} must return numbers, or a pytree of them.") from error
     except IndexError as error:
         shapes = jax.tree.map(np.shape, example)
-        error.add_note(f"A point has the shape of the limits or of the law's draws, here {shapes}.")
+        error.add_note(
+            f"A point has the shape of the limits or of the distribution's draws, here {shapes}."
+        )
         raise
     leaves = jax.tree.leaves(returned)
     if not sum(leaf.size for leaf in leaves):

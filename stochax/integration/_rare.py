@@ -1,8 +1,9 @@
-"""Rare events, by importance sampling from a proposal that finds the event itself.
+"""Rare events, by importance sampling from a proposal that is fitted to the event.
 
 Subset simulation (Au and Beck, 2001) carries particles into the event, through ever higher levels
-of the score. It keeps all the event's regions, but its own estimate is noisy. So a mixture is
-fitted to those particles, and the rest of the budget goes to an unbiased estimate from that.
+of the score. This is called the climb. It finds all the event's regions, but its own estimate is
+noisy. So a mixture is fitted to its last particles, and the rest of the budget goes to an unbiased
+estimate with that mixture as the proposal.
 """
 
 import functools
@@ -34,7 +35,7 @@ from stochax.mcmc import Point, metropolis
 
 _KEPT, _STEPS = 0.15, 5
 _CLIMB = 0.7
-"""The most of the budget that finding the event may take. That reaches a probability of 1e-18."""
+"""The largest fraction of the budget for the climb. That reaches a probability of 1e-18."""
 
 
 @usual_settings()
@@ -51,10 +52,13 @@ def rare_event(
 ) -> Estimate:
     """Estimate the probability that ``score(x, *args)`` ≥ ``threshold``, however small it is.
 
+    Subset simulation finds the event, and importance sampling then estimates its probability. The
+    other arguments are those of `stochax.expectation`.
+
     Args:
         score: A continuous function of one point that rises toward the event. No gradient is used.
-        distribution: The law of x, as for `stochax.expectation`. It must be continuous.
-        n: The most evaluations of the score, at least 10,000.
+        distribution: The distribution of x, as for `stochax.expectation`. It must be continuous.
+        n: The largest number of evaluations of the score. It must be at least 10,000.
 
     >>> law = sx.distributions.Normal(np.zeros(9), 1)
     >>> estimate = sx.integration.rare_event(jnp.sum, 18.0, law, key=0)
@@ -95,7 +99,10 @@ def rare_event(
 
 @record
 class _Standardised:
-    """The problem in coordinates z that are standard normal, or else have about those marginals."""
+    """The problem in coordinates z that are standard normal.
+
+    If the distribution cannot be inverted, only the marginals of z are normal, and only roughly.
+    """
 
     function: Bound
     law: Law
@@ -107,7 +114,7 @@ class _Standardised:
         layout = law.layout()
         if jax.eval_shape(function, law.example()).dtype == np.bool_:
             raise TypeError(
-                "score is a Boolean, which shows no way toward the event. Return the number that "
+                "score is a Boolean, which cannot guide a search to the event. Return the number that "
                 "you compare, and pass the limit as threshold."
             )
         if law.dimension is not None:
@@ -149,7 +156,13 @@ def _hit(z: jax.Array, space: _Standardised, threshold: AnyArray) -> jax.Array:
 
 
 class _Climb(NamedTuple):
-    """The last particles, each one's ancestor two levels back, and how far they came."""
+    """The end of subset simulation.
+
+    Attributes:
+        families: The ancestor of each particle, two levels back.
+        bar: The last level of the score, which all particles have reached.
+        log_probability: Subset simulation's own estimate for that level.
+    """
 
     particles: np.ndarray
     families: np.ndarray
@@ -169,14 +182,15 @@ class _Climb(NamedTuple):
         if np.any(np.ptp(self.particles, axis=0) < 200 * gaps):
             message = (
                 f"The event is too narrow for {gaps.dtype}, so rounding changes its probability. "
-                f"Use a law of sx.distributions or sx.exact, centred on the event{or_float64()}."
+                "Use a distribution from sx.distributions or sx.exact, centred on the "
+                f"event{or_float64()}."
             )
             return [Notice("low_precision", message)]
         rough = np.exp(self.log_probability)
         if estimate.interval[1] < rough / 20 or estimate.interval[0] > 1000 * rough:
             message = (
                 f"The search for the event put its probability near {rough:.0e}, far from this "
-                f"estimate, so one of them misses part of it. Raise n{or_float64()}."
+                f"estimate, so one of the two misses part of the event. Raise n{or_float64()}."
             )
             return [Notice("uncovered", message)]
         return []
@@ -216,10 +230,10 @@ def _climb(space: _Standardised, threshold: float, n: int, rng: Any, progress: P
 
 
 def _crowding(z: np.ndarray) -> np.ndarray:
-    """How many particles lie in about the same direction as each.
+    """For each particle, about how many others lie in the same direction from the origin.
 
-    Left to chance, one of many regions would dwindle and die out. Lonely particles therefore get
-    more copies, which is free to do, since the climb only shapes a proposal.
+    Under plain resampling, one of many regions would dwindle and die out. So isolated particles get
+    more copies. That biases nothing, since the climb only shapes a proposal.
     """
     directions = z / (np.linalg.norm(z, axis=1, keepdims=True) + 1e-30)
     others = directions[:: -(-len(z) // 1000)]
@@ -241,7 +255,11 @@ def _move(
     settings: AnyArray,
     batch: int,
 ) -> tuple[Any, Any, Any]:
-    """Crank-Nicolson steps, which keep a standard normal in any dimension, held above a score."""
+    """Metropolis steps that keep the score at or above a level.
+
+    The proposal is preconditioned Crank-Nicolson, which preserves a standard normal in any
+    dimension.
+    """
     bar, size = settings
 
     def excess(z: jax.Array) -> jax.Array:

@@ -1,4 +1,4 @@
-"""A proposal that is fitted to particles of a standard normal inside an event."""
+"""The importance proposal of `rare_event`, fitted to standard normal particles in the event."""
 
 import math
 from typing import Any
@@ -18,7 +18,7 @@ _KNOTS = np.linspace(-2.8, 2.8, 15)
 
 @record
 class Marginals:
-    """On each axis, a piecewise linear map from a standard normal to the law of some draws."""
+    """On each axis, a piecewise linear map from a standard normal to the marginal of some draws."""
 
     knots: AnyArray
 
@@ -50,7 +50,7 @@ def _interpolate(x: AnyArray, sources: AnyArray, images: AnyArray) -> tuple[AnyA
 
 @record
 class Mixture:
-    """Normal components with one covariance, axes·diag(scales²)·axesᵀ."""
+    """A mixture of normal distributions that share the covariance axes·diag(scales²)·axesᵀ."""
 
     log_shares: AnyArray
     means: AnyArray
@@ -77,12 +77,13 @@ class Mixture:
 
 @record
 class Proposal:
-    """Half of the draws from each of two laws, so no weight is over twice the better law's.
+    """An equal mixture of two proposals, so that no weight is over twice the better one's.
 
     Attributes:
-        wide: A mixture that is nowhere narrower than the standard normal. It suits an event that
-            goes on to infinity, in any number of regions, and keeps the weights' tail light.
-        close: One normal law under ``marginals``. It suits an event that is small or has corners.
+        wide: A mixture that is nowhere narrower than the standard normal. It suits an unbounded
+            event with any number of regions, and keeps the tail of the weights light.
+        close: One normal distribution, mapped through ``marginals``. It suits an event that is
+            small or has corners.
     """
 
     wide: Mixture
@@ -109,7 +110,10 @@ class Proposal:
 
 
 def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Mixture:
-    """The mixture whose weights vary least on particles that are no kin to those fitted."""
+    """The mixture with the number of components whose weights vary least on held-out particles.
+
+    Particles with a common ancestor are alike, so whole ``families`` are held out together.
+    """
     chosen = rng.permutation(len(z))[:_MOST_PARTICLES]
     z, held = z[chosen], rng.integers(4, size=families.max() + 1)[families[chosen]] == 0
     if not 0 < held.sum() < len(z) - 1:
@@ -124,7 +128,10 @@ def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Mi
 
 
 def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = False) -> Mixture:
-    """Expectation-maximisation, from centres that lie far from each other."""
+    """Fit a mixture by expectation-maximisation, from centres that lie far from each other.
+
+    Only if it ``narrows`` may a variance be below the standard normal's.
+    """
     count, dimension = z.shape
     centres: list[np.ndarray] = []
     gaps = np.full(count, np.inf)
@@ -145,7 +152,7 @@ def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = Fal
             bulk = np.maximum(variances[variances <= noise * np.median(variances)].mean(), 1)
             apart = (variances > noise * bulk) | (narrows & (variances < bulk / noise**2))
             variances = np.where(apart, np.maximum(variances, 1e-9), bulk)
-        # No region that was found is left with too few draws.
+        # A floor on the shares gives enough draws to every region that was found.
         log_shares = np.log(0.9 * totals / count + 0.1 / size)
         mixture = Mixture(log_shares, means, axes, np.sqrt(variances))
     return mixture

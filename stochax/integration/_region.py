@@ -12,7 +12,7 @@ from stochax.distributions._unit import Unit, strictly_inside
 
 @record
 class Region:
-    """Lebesgue measure between two corners. ``bounded`` says that they are known to be finite."""
+    """The box between two corners. ``bounded`` says that both are known to be finite."""
 
     low: AnyArray
     high: AnyArray
@@ -46,7 +46,10 @@ class Region:
         return low, high, ~xp.isinf(self.low) & ~xp.isinf(self.high)
 
     def volume(self) -> tuple[AnyArray, AnyArray]:
-        """Over the finite axes: its logarithm, and a factor that is 1 unless the box is empty."""
+        """The log of the volume over the finite axes, and a factor for its sign.
+
+        The factor is 1 for an ordinary box and 0 for an empty one.
+        """
         xp, (low, high, finite) = namespace(self), self._finite()
         width = xp.where(finite, high - low, 1)
         size = xp.where(width == 0, 1, xp.abs(width))
@@ -55,13 +58,16 @@ class Region:
         return xp.log(size).sum(), xp.where(backward, np.nan, (width / size).prod())
 
     def grain(self) -> AnyArray:
-        """The widest gap between neighbouring floats, as a share of its axis."""
+        """The widest gap between neighbouring floats on any axis, as a fraction of its width."""
         xp, (low, high, finite) = namespace(self), self._finite()
         width = xp.where(finite & (high != low), xp.abs(high - low), np.inf)
         return (np.finfo(low.dtype).eps * xp.abs(high) / width).max()
 
     def at(self, unit: Unit) -> tuple[PyTree, AnyArray]:
-        """A point and its log-Jacobian. An infinite axis gets tails like Cauchy's."""
+        """Map a point of the unit cube into the box, and give the log-Jacobian.
+
+        On an infinite axis, uniform points get tails like those of a Cauchy distribution.
+        """
         unit, (low, high, finite) = unit.shaped(self.low.shape, self.low.dtype), self._finite()
         x = unit.between(low, high)
         log_jacobian = self.volume()[0]
@@ -77,7 +83,7 @@ class Region:
         return jnp.where(jnp.all((self.low <= x) & (x <= self.high)), 0, -jnp.inf).astype(x.dtype)
 
     def nearest(self, point: PyTree) -> PyTree:
-        """The point, or one inside the box, so that the integrand is never called outside it."""
+        """The nearest point of the box, so that the integrand is never called outside it."""
         x = self._layout.flatten("", point)
         low, high = jax.lax.stop_gradient((self.low, self.high))
         return self._point(jnp.where(x < low, low, jnp.where(x > high, high, x)))

@@ -1,4 +1,7 @@
-"""Run the streams: whole inside the user's trace, and otherwise in chunks over cores or devices."""
+"""Run the streams of points, and turn their tallies into an estimate.
+
+Inside the user's trace the run is one program. Otherwise it goes in chunks, over cores or devices.
+"""
 
 import dataclasses
 import functools
@@ -28,7 +31,7 @@ _INTERRUPTED = Notice(
 
 
 class Plan(NamedTuple):
-    """Everything about a run that is not a number of the problem. ``blocks`` is for each stream."""
+    """The static settings of a run. ``blocks`` is the number of blocks in each stream."""
 
     about: About
     division: Division
@@ -55,7 +58,11 @@ class Plan(NamedTuple):
         return blocks * self.division.block * self.division.streams
 
     def stages(self, problem: Problem, tuning: Tuning, tallies: Tally, blocks: int) -> list[Any]:
-        """What to remember at a doubling. The first block also tells of its first few streams."""
+        """The estimate so far, to be kept for `stochax.plot.convergence`.
+
+        After the first block there are also estimates from only a few streams, so that the plot
+        begins at a smaller number of evaluations.
+        """
         counts = (4,) if self.about.method._quasi else (2, 4)
         fewer = [
             n for n in counts if blocks == 1 and n < self.division.streams <= self.division.block
@@ -76,6 +83,7 @@ class Plan(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=0)
 def whole(plan: Plan, problem: Problem, words: AnyArray) -> Estimate:
+    """The run as a single program, for use under a trace."""
     devices = max(len(plan.execution.devices), 1)
     setup = Setup(problem, plan.tuning(problem, words), words)
     execution = dataclasses.replace(plan.execution, group=-(-plan.division.streams // devices))
@@ -100,7 +108,7 @@ def in_chunks(
     tolerance: tuple[float, float] | None,
     bar: Progress,
 ) -> Estimate:
-    """The points double until all are spent, or all intervals are within ``(rtol, atol)``."""
+    """Double the points until the budget is spent, or all intervals meet ``(rtol, atol)``."""
     execution, streams = plan.execution, plan.division.streams
     pace = Pace(fixed=execution.spans_processes)
     program = _chunk(plan.about.method, plan.division, execution)

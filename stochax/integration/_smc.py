@@ -1,8 +1,10 @@
 """Tempered sequential Monte Carlo (Del Moral, Doucet and Jasra, 2006).
 
-Particles go from the prior to the posterior through prior·likelihoodᵝ. Each rise of β reweights
-them, and the mean weights multiply to the evidence. Groups of particles share the temperatures and
-the tuning, but never each other's particles, so their spread gives the standard error.
+Particles move from the prior to the posterior through the densities prior·likelihoodᵝ. Each rise of
+β reweights them, and the product of the mean weights estimates the evidence.
+
+The particles form groups, which share the temperatures and the tuning but never exchange particles.
+The spread of the groups' estimates gives the standard error.
 """
 
 import copy
@@ -35,7 +37,7 @@ from stochax.mcmc._kernels.tempering import is_temperable
 
 _GROUPS, _MOST_STAGES = 16, 500
 _KEPT = 0.7
-"""Each rise of β leaves the weights worth this share of the particles."""
+"""Each rise of β leaves an effective sample size of this fraction of the particles."""
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -43,13 +45,13 @@ class Evidence(Shown):
     """The result of `tempered_smc`.
 
     Attributes:
-        log_evidence: The log of the integral of prior·likelihood.
-        stderr: Its standard error.
-        interval: ``(low, high)`` for it.
+        log_evidence: The log of the integral of prior·likelihood (the marginal likelihood).
+        stderr: The standard error of ``log_evidence``.
+        interval: ``(low, high)``, a confidence interval for ``log_evidence``.
         draws: The particles, along a leading axis.
-        weights: Theirs, which sum to one.
-        betas: The powers of the likelihood that were passed, from 0 to 1.
-        num_evaluations: The calls of the likelihood, with or without its gradient.
+        weights: The particles' weights, which sum to one.
+        betas: The power of the likelihood at each stage, from 0 to 1.
+        num_evaluations: The number of calls of the likelihood, with or without its gradient.
     """
 
     log_evidence: float
@@ -106,16 +108,21 @@ def tempered_smc(
 ) -> Evidence:
     """Draw from a posterior with any number of modes, and estimate its evidence.
 
+    This is sequential Monte Carlo: particles start as draws of the prior, and pass through
+    prior·likelihoodᵝ as β rises from 0 to 1.
+
     Args:
-        loglikelihood: ``loglikelihood(x, *args)``. Keep its constants, which are in the evidence.
+        loglikelihood: ``loglikelihood(x, *args)``. Keep its normalising constants, since they are
+            part of the evidence.
         prior: A normalised distribution, or a dict of independent ones.
-        method: Any exact kernel of `stochax.mcmc`, whose settings at ``None`` follow the
-            temperature. The default is a short `HMC`.
-        constraints: As for `stochax.sample`. They let the kernel move freely in a bounded prior,
-            and must match its support.
-        particles: How many, in 16 independent groups.
-        steps: The kernel's steps at each temperature. ``None`` suits them to it and the dimension.
-        level: The probability that the interval holds the truth.
+        method: The kernel that moves the particles: any exact one of `stochax.mcmc`. Settings left
+            at ``None`` are tuned again at each temperature. The default is `HMC` with few steps.
+        constraints: As for `stochax.sample`. They let the kernel move freely under a bounded prior,
+            and must match the prior's support.
+        particles: The number of particles, which form 16 independent groups.
+        steps: The number of the kernel's steps at each temperature. ``None`` chooses it from the
+            kernel and the dimension.
+        level: The probability that the interval contains the true log evidence.
         progress: As for `stochax.minimize`.
 
     >>> def loglikelihood(x):
@@ -181,7 +188,7 @@ def _checked(kernel: Any, model: Model) -> Kernel:
 
 
 class _Run:
-    """The particles at one temperature. A stage makes a new run, so Ctrl-C cannot tear one."""
+    """The particles at one temperature. Each stage makes a copy, so Ctrl-C leaves one intact."""
 
     def __init__(self, model: Model, positions: np.ndarray, each: Callable[..., Any]) -> None:
         self._model, self._each = model, each
@@ -224,7 +231,7 @@ class _Run:
         new.betas, new._log_evidences = [*self.betas, beta], self._log_evidences + gains
         new._fewest = min(self._fewest, np.isfinite(log_weights).sum())
 
-        # A group whose particles have all died counts as zero, and only follows another.
+        # A group whose weights are all zero estimates an evidence of zero, and copies another.
         sources = np.where(gains > -np.inf, np.arange(_GROUPS), gains.argmax())
         picks = np.array([systematic(log_weights[group], size, rng.random()) for group in sources])
         before, power = self._positions[sources[:, None], picks], widest_float().type(beta)

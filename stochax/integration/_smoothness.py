@@ -1,6 +1,6 @@
-"""Refuse a derivative that would be a silent zero.
+"""Raise an error where a derivative would silently be zero.
 
-The mean of x < θ changes with θ, while each of its terms has the derivative zero.
+The mean of x < θ changes with θ, but each term of its estimate has the derivative zero.
 """
 
 import functools
@@ -31,10 +31,8 @@ def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyT
 
 
 def _derivative(name: str, function: Any, primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-    moving, shapes = (
-        moving_leaves(tangents),
-        [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in primals],
-    )
+    moving = moving_leaves(tangents)
+    shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in primals]
     _refuse_jumps(name, function, shapes, moving)
 
     def slope(*leaves: Any) -> PyTree:
@@ -50,12 +48,15 @@ def _derivative(name: str, function: Any, primals: Any, tangents: Any) -> tuple[
 
 
 def moving_leaves(tangents: Any) -> list[int]:
+    """The indices of the inputs that are being differentiated."""
     return [k for k, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)]
 
 
 def partial_jvp(
     function: Any, leaves: Any, moving: list[int], direction: Any
 ) -> tuple[PyTree, PyTree]:
+    """``jax.jvp`` of ``function(*leaves)``, with respect to the ``moving`` leaves only."""
+
     def of_moving(*changed: Any) -> PyTree:
         given = dict(zip(moving, changed, strict=True))
         return function(*(given.get(k, leaf) for k, leaf in enumerate(leaves)))
@@ -64,7 +65,7 @@ def partial_jvp(
 
 
 def _refuse_jumps(name: str, function: Any, shapes: list[Any], moving: list[int]) -> None:
-    """Raise if a moving input is used by an output, and not by its derivative."""
+    """Raise if an output depends on a moving input, and its derivative does not."""
 
     def slope(*both: Any) -> PyTree:
         return partial_jvp(function, both[: len(shapes)], moving, both[len(shapes) :])[1]
@@ -74,8 +75,8 @@ def _refuse_jumps(name: str, function: Any, shapes: list[Any], moving: list[int]
         raise TypeError(
             f"This estimate cannot be differentiated: {name} depends on the parameter only through "
             "jumps, as a Boolean or an integer does, so its derivative would be a false zero. "
-            "Smooth the jump with jax.nn.sigmoid, or put the parameter in a law of fixed support "
-            "and pass a fixed proposal."
+            "Smooth the jump with jax.nn.sigmoid, or put the parameter in a distribution of fixed "
+            "support and pass a fixed proposal."
         )
 
 

@@ -1,9 +1,12 @@
 """Sobol points with Owen's nested scrambling.
 
-Digits are kept in reverse, with the first in the lowest bit. Adding and multiplying carry only
-upward, so any such hash flips each digit as a function of those before it, as Owen's scrambling
-must (Laine and Karras, 2011). A scrambled net's error is nearly normal, which a linear scramble's
-is not, so a few nets give an interval that holds.
+The first 2ᵐ points of a Sobol sequence are called a net. Owen's scrambling flips each binary digit
+of a point as a random function of the digits before it. Here the digits are stored in reverse, with
+the first in the lowest bit. Addition and multiplication carry only toward higher bits, so any hash
+that is built from them is such a scrambling (Laine and Karras, 2011).
+
+The error of a net is nearly normal under this scrambling, which it is not under a linear one. So a
+few independent nets give a reliable interval.
 """
 
 import functools
@@ -41,9 +44,10 @@ def _directions(dimension: int) -> np.ndarray:
 
 
 def net(dimension: int, index: AnyArray, digits: int = 32) -> jax.Array:
-    """The plain points with these indices below 2^digits, with axes (coordinate, point).
+    """The unscrambled points with these indices, with axes (coordinate, point).
 
-    It is linear: the point of ``a ^ b`` is that of ``a`` xor that of ``b``.
+    The indices must be below 2^digits. The map is linear under xor: ``net(a ^ b)`` equals
+    ``net(a) ^ net(b)``.
     """
     chosen = (index >> np.arange(digits, dtype=np.uint32)[:, None]) & 1
     terms = _directions(dimension)[:, :digits, None] * chosen
@@ -51,7 +55,7 @@ def net(dimension: int, index: AnyArray, digits: int = 32) -> jax.Array:
 
 
 def scrambled(points: jax.Array, table: Uniforms, stream: AnyArray, dtype: np.dtype) -> Unit:
-    """The points of a net under the scramble numbered ``stream``, or each under its own."""
+    """Scramble the points of a net. ``stream`` numbers the scramble, for all points or for each."""
     place = (stream * len(points) + np.arange(len(points), dtype=np.uint32)[:, None]) * 8
 
     def seed(k: int) -> jax.Array:

@@ -1,4 +1,4 @@
-"""One stream of points: its own random numbers or its own scramble, a block at a time."""
+"""One independent stream of random numbers or scrambled Sobol points, a block at a time."""
 
 from typing import NamedTuple
 
@@ -21,17 +21,18 @@ _FEWEST_LANES, _PIECES = 256, 8
 
 
 class Tally(NamedTuple):
-    """All that is remembered of a stream. Its size does not grow.
+    """The running statistics of a stream. Their size does not grow with the number of points.
 
     Attributes:
         plain: The moments of the terms h·w.
-        pieces: Those of the means of short nets, of which each block of a long one consists.
-        weighted: Those of h under w, w² and so on, if there is a proposal.
+        pieces: For Sobol points, the moments of the means of a few short pieces of each block.
+        weighted: If there is a proposal, the moments of h under the weights w, w² and so on.
         hits: How many terms are not zero.
-        invalid: How many are not finite.
-        least: The smallest log |term| of a hit.
-        lanes: Running maxima of log |term|, and in the last row of log w. Each term goes to one
-            lane, so the highest lanes are nearly the highest terms, at no cost of sorting.
+        invalid: How many terms are not finite.
+        least: The smallest log |term| among the hits.
+        lanes: Running maxima of log |term| for each output, and in the last row of log w. Each term
+            updates one column, or lane. So the highest lanes are nearly the highest terms, and
+            nothing has to be sorted.
     """
 
     plain: Moments
@@ -132,7 +133,8 @@ def _recorded(method: Method, setup: Setup, tally: Tally, terms: Terms, block: j
     logs, width = logs.astype(np.float32), tally.lanes.shape[1]
     hit = logs[:-1] > -jnp.inf
     lanes = jnp.pad(logs, [(0, 0), (0, width - logs.shape[1])], constant_values=-jnp.inf)
-    # The same place in each block of a net is a neighbouring point, so the lanes are turned.
+    # Sobol points at the same position in different blocks are neighbours, and would be large
+    # together. Rotating the lanes for each block keeps them from hiding each other.
     lanes = jnp.roll(lanes, (block * (int(0.618 * width) | 1) % width).astype(np.int32), axis=1)
     return Tally(
         plain,

@@ -1,8 +1,9 @@
 """The VEGAS map: along each axis, bins of equal probability that are narrow where f is large.
 
-The best such density has qⱼ ∝ √E[f²/q² | xⱼ]·qⱼ. The classical update estimates that in each bin,
-and the noise of many bins in many dimensions then costs more than the map gains. Here the update is
-a short Legendre series, from which terms that look like noise are dropped.
+Among densities q that are products over the axes, the best has qⱼ ∝ √E[f²/q² | xⱼ]·qⱼ. The
+classical update estimates that expectation in each bin. With many bins in many dimensions, the
+noise of those estimates costs more than the map gains. So here the update is a short Legendre
+series, from which terms that look like noise are dropped.
 """
 
 import functools
@@ -20,11 +21,11 @@ _BINS, _TERMS = 512, 24
 _NOISE = 3.0
 """A term is dropped if its square is below this many times its variance."""
 _FLOOR = 0.02
-"""The share of the points that each update spreads evenly again, over all axes together."""
+"""The fraction of the points that each update spreads evenly again, over all axes together."""
 _GRADING = 2.0
-"""Bins for each factor e by which their widths grow."""
+"""Where the widths of bins grow, about this many bins are spent on each factor of e."""
 _SAY = 6
-"""Values are tempered until one in this many has a say."""
+"""Values are raised to a power low enough that their effective number is one in this many."""
 _POWERS = 2 * 0.7 ** np.arange(48)
 
 
@@ -53,9 +54,9 @@ class Map(NamedTuple):
         return _load(self._log_slopes(), bins).sum(0)
 
     def refitted(self, unit: Unit, log_sizes: jax.Array) -> "Map":
-        """The map after points ``unit``, at whose images |f|/q had these logarithms."""
+        """The map after one update. ``log_sizes`` is log |f/q| at the images of ``unit``."""
         dtype, (dimension, count) = log_sizes.dtype, unit.below.shape
-        # A few huge values would say nothing, so they are tempered until many points have a say.
+        # A few huge values would make the update pure noise, so all are tempered by a power.
         powers = jnp.asarray(_POWERS, dtype)
         enough = (
             effective_size(powers[:, None] * log_sizes)
@@ -91,6 +92,7 @@ def _bins(unit: Unit) -> jax.Array:
 
 
 def _load(table: jax.Array, bins: jax.Array) -> jax.Array:
+    """For each coordinate, the entries of its own row of ``table`` at its ``bins``."""
     return jnp.take_along_axis(table, bins, axis=1, mode="promise_in_bounds")
 
 

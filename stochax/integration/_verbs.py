@@ -67,25 +67,26 @@ def integrate(
     devices: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate the integral of ``f(x, *args)`` over a box, with an interval.
+    """Estimate the integral of ``f(x, *args)`` over a box, with an interval for its error.
 
-    At fixed ``n`` it works under ``jit`` and ``vmap``. Its value is differentiable in ``args`` and
-    the limits, where f is continuous in them.
+    Without ``rtol`` and ``atol`` it works under ``jit`` and ``vmap``. The value is differentiable
+    in ``args`` and in the limits, provided that f is continuous in them.
 
     Args:
         f: A function of one point. It returns a number, a Boolean, an array or a pytree.
-        lower, upper: Two corners, which are pytrees like a point. They may be infinite, and one
-            may be a single number.
-        key: An integer or a JAX key. Up to three dimensions it may be left out, which chooses
-            `Quadrature`.
+        lower, upper: The two corners of the box, each a pytree shaped like a point. Entries may be
+            infinite, and one of the corners may be a single number for all entries.
+        key: An integer or a JAX key. In up to three dimensions you may leave it out, and the method
+            is then `Quadrature`.
         args: A tuple of data. New data of the same shapes compile nothing.
-        method: From `stochax.integration`. The default takes the best of `Quadrature` in up to
-            three dimensions, `Sobol`, `Vegas`, and a proposal that it fits to narrow peaks. With
-            your own proposal it is `Importance`.
-        proposal: A distribution to draw from, which must cover all of the box where f is not zero.
-        n: The most evaluations: by default 2¹⁶, or 2²⁷ with a tolerance.
-        rtol, atol: Stop once every interval's half-width is within rtol·|value| or within atol.
-        level: The probability that the interval holds the truth.
+        method: A method from `stochax.integration`. The default chooses among `Quadrature` (in up
+            to three dimensions), `Sobol`, `Vegas`, and importance sampling from a proposal that it
+            fits to narrow peaks. If you pass a proposal, the default is `Importance`.
+        proposal: A distribution to draw the points from, for importance sampling. It must cover
+            every part of the box where f is not zero.
+        n: The largest number of evaluations of f. The default is 2¹⁶, or 2²⁷ with a tolerance.
+        rtol, atol: Stop once the half-width of every interval is at most rtol·|value| or atol.
+        level: The probability that the interval contains the true value.
         devices: As for `stochax.sample`.
         progress: As for `stochax.minimize`.
 
@@ -117,13 +118,16 @@ def expectation(
     devices: Any = None,
     progress: bool | None = None,
 ) -> Estimate:
-    """Estimate the mean of ``h(x, *args)`` under a distribution. All else is as in `integrate`.
+    """Estimate the mean of ``h(x, *args)`` under a distribution, with an interval for its error.
+
+    The other arguments are those of `integrate`.
 
     Args:
-        distribution: Anything with ``sample`` and ``log_prob``, or a dict of independent ones. The
-            laws of this library can be inverted, which Sobol points need; others get `MonteCarlo`.
-            With a proposal it may also be a function ``logdensity(x, *args)``, up to a constant,
-            which gets `SelfNormalized`.
+        distribution: Any object with ``sample`` and ``log_prob``, or a dict of independent ones.
+            Sobol points need a distribution that is drawn by inverting its CDF, as nearly all of
+            this library's are. For any other, the default method is `MonteCarlo`. If you pass a
+            proposal, this may also be a function ``logdensity(x, *args)`` that is known only up to
+            a constant. The default method is then `SelfNormalized`.
 
     >>> Normal = sx.distributions.Normal
     >>> tail = sx.expectation(lambda z: z >= 5.5, Normal(), proposal=Normal(5, 1), key=0, n=10**6)
@@ -134,7 +138,7 @@ def expectation(
     if bare and proposal is None:
         raise TypeError(
             "distribution is a function, which cannot be drawn from. Pass a proposal as well, "
-            "or make a law of it with sx.exact.from_density, or use sx.sample."
+            "or make it a distribution with sx.exact.from_density, or use sx.sample."
         )
 
     def target(like: PyTree) -> Bound | Law:
@@ -150,7 +154,11 @@ def expectation(
 def _estimate(
     name: str, function: Any, args: Any, target: Callable[[PyTree], Any], settings: _Settings
 ) -> Estimate:
-    """``target`` makes the measure from the shapes of a proposed point, or from ``None``."""
+    """The body of both verbs.
+
+    ``target(point)`` builds the box, distribution or log-density to integrate against. It is given
+    the shapes of a draw of the proposal, or ``None`` if there is no proposal.
+    """
     words, bar = key_words(settings.key), Progress(settings.progress)
     tolerance = _tolerance(settings)
     level = check_number("level", settings.level, 0, 1)
@@ -202,7 +210,7 @@ def _tolerance(settings: _Settings) -> tuple[float, float] | None:
 def _laws(
     measure: Callable[[PyTree], Any], proposal: Any, method: Any
 ) -> tuple[Any, Any, Sealed | None, PyTree]:
-    """The source, target and conditional of a `Problem`, and the shapes of a point."""
+    """The ``source``, ``target`` and ``conditional`` of a `Problem`, and the shapes of a point."""
     if proposal is None:
         source = measure(None)
         return source, None, None, source.example()
@@ -217,7 +225,7 @@ def _laws(
         if given != wanted:
             raise ValueError(
                 f"proposal draws points of shape {given}, and the target's have shape {wanted}. "
-                "Give it parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
+                "Give the proposal parameters of the target's shape, as in Normal(jnp.zeros(shape), 1)."
             )
     return source, target, conditional, example
 
@@ -236,14 +244,16 @@ def _check_fit(method: Method, problem: Problem, layout: Layout, n: int) -> None
     if method._needs_proposal and target is None:
         raise ValueError(f"{name} weighs the draws of a proposal. Pass one, as proposal=.")
     if isinstance(target, Bound) and not method._normalizes:
-        raise ValueError(f"{name} needs a normalised law. For a log-density, use SelfNormalized().")
+        raise ValueError(
+            f"{name} needs a normalised distribution. For a log-density, use SelfNormalized()."
+        )
     corners = [target.low, target.high] if isinstance(target, Region) else []
     if method._normalizes and namespace(corners) is np and np.isinf(corners).any():
         raise ValueError(f"{name} needs a box of finite volume. Use Importance().")
     if (method._quasi or method.antithetic) and dimension is None:
         raise ValueError(
-            f"{name} with these settings needs a law that can be inverted, as those of sx.exact "
-            "and most of sx.distributions can. Use MonteCarlo()."
+            f"{name} with these settings needs a distribution whose CDF can be inverted, as those "
+            "of sx.exact and most of sx.distributions can. Use MonteCarlo()."
         )
     if method._quasi and dimension > MAX_DIMENSION:
         raise ValueError(f"{name} has at most {MAX_DIMENSION:,} dimensions. Use MonteCarlo().")
@@ -254,6 +264,7 @@ def _check_fit(method: Method, problem: Problem, layout: Layout, n: int) -> None
 
 
 def _controlled(problem: Problem, method: Method, example: PyTree) -> Problem:
+    """The problem with the method's control variate and its known mean."""
     control = bind("control", method.control, example, problem.function.args)
     layout, known = output_of(control, example), as_point("control_mean", method.control_mean)
     try:

@@ -1,4 +1,4 @@
-"""Decide whether an integrand has peaks that a map along the axes cannot follow, and fit them."""
+"""Fit a proposal to the peaks of an integrand, if a VEGAS map could not follow them."""
 
 import functools
 from typing import NamedTuple
@@ -21,15 +21,15 @@ from stochax.integration._region import Region
 
 _GLANCE, _CLIMBING = 512, 32
 _PEAKED = 0.05
-"""An integrand has peaks if even points are worth less than this share of their number."""
+"""An integrand has peaks if uniform points' effective sample size is below this fraction."""
 _FITS = 0.3
-"""A mixture serves if its points are worth this share."""
+"""A mixture is used if its points' effective sample size is above this fraction."""
 _WIDTHS = np.array([1, 0.7, 1.5, 2.5])
 """Each peak is offered at these multiples of its width, in case it is not normal."""
 _BRIDGE, _BRIDGE_PART = 2, 64
-"""The width with this index always gets one in so many of its peak's points."""
+"""``_WIDTHS[_BRIDGE]`` always gets at least one in ``_BRIDGE_PART`` of its peak's points."""
 _GRAIN, _BACKGROUND = 256, 8
-"""Shares are whole parts of the first number. So many parts cover the box, and catch the rest."""
+"""Shares are multiples of 1/``_GRAIN``. ``_BACKGROUND`` of those parts cover the whole box."""
 _FOUND_ONCE = Notice(
     "found_once",
     "The search found one of the integrand's peaks from a single start, so it may have missed "
@@ -38,7 +38,7 @@ _FOUND_ONCE = Notice(
 
 
 class Fitted(NamedTuple):
-    """The evaluations spent, and a proposal if one serves."""
+    """The evaluations spent, and the proposal if one fits well enough."""
 
     evaluations: int
     mixture: Mixture | None = None
@@ -58,7 +58,7 @@ def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
 
 
 def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fitted:
-    """It spends a hundredth of ``n`` to see if there are peaks, and about a tenth if so."""
+    """Look for peaks with a hundredth of ``n``, and spend about a tenth on fitting any."""
     rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
     count = min(_GLANCE, power_below(n // 100))
 
@@ -99,14 +99,14 @@ def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fit
 
 
 def _lies_along_axes(peaks: Peaks) -> bool:
-    """Whether there is one peak with no tilt, which the VEGAS map fits whatever its profile."""
+    """Whether there is a single peak, aligned with the axes. VEGAS fits that in any shape."""
     scales = np.sqrt(np.diagonal(peaks.covariances[0]))
     tilt = -np.linalg.slogdet(peaks.covariances[0] / scales / scales[:, None])[1]
     return bool(normalized(peaks.log_masses)[0] > 0.999 and tilt < 0.01)
 
 
 def _candidates(peaks: Peaks, region: Region) -> Mixture:
-    """Each peak at each width, and last the background, with shares for a trial."""
+    """A trial mixture: each peak at each width, and last a broad background component."""
     low, high = region.low.astype(float), region.high.astype(float)
     bounded, roots = np.isfinite(high - low), np.linalg.cholesky(peaks.covariances)
     spread = np.ptp(peaks.centres, axis=0) + np.linalg.norm(roots, axis=2).max(0)
@@ -138,10 +138,10 @@ def _best_shares(
 
 
 def _in_whole_parts(shares: np.ndarray, ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Rounded shares, in which no peak is lost, however light, and each has a few wide points.
+    """Round the shares so that no peak is lost, however light, and each keeps a wide component.
 
-    Those sample the zone where its tail gives way to the background. Otherwise that zone is hit so
-    rarely that the nets' spread understates their error.
+    The wide component samples the zone where a peak's tail gives way to the background. Without it
+    that zone is hit so rarely that the spread of the Sobol streams understates their error.
     """
     parts = np.round(shares * _GRAIN)
     by_width = parts[:-1].reshape(len(_WIDTHS), -1)
@@ -155,7 +155,7 @@ def _in_whole_parts(shares: np.ndarray, ratios: np.ndarray, weights: np.ndarray)
 
 
 def _kept(mixture: Mixture, shares: np.ndarray) -> Mixture:
-    """Without the unused components, but for a few that save compiling for each count."""
+    """Drop the unused components, and pad to a power of two so that few shapes are compiled."""
     count = 1 << max(2, int(np.count_nonzero(shares) - 1).bit_length())
     order = np.argsort(-shares, kind="stable")
     rows = np.append(order, np.full(count, order[-1]))[:count]

@@ -22,15 +22,16 @@ _LEAST = -1e30
 
 
 class Log(NamedTuple):
-    """The logarithm of an array's size."""
+    """An array, held as the logarithm of its absolute value."""
 
     value: AnyArray
 
 
 class LogEvaluator:
-    """With a ``choice`` above zero, each sum keeps only one of its terms, which that number picks.
+    """An interpreter of jaxprs that returns log |result|.
 
-    A climb then finds that term's own peak, even where a broader one hides it.
+    If ``choice`` is above zero, it seeds a random choice of one term in each sum, and the other
+    terms are dropped. A climb then finds that term's own peak, even where a broader one hides it.
     """
 
     def __init__(self, choice: jax.Array) -> None:
@@ -101,7 +102,7 @@ class LogEvaluator:
 
 
 def _may_be_term(given: Any, atom: Any) -> bool:
-    """Not so the 1 of 1 − exp(x), whose size the sum of sizes would not show."""
+    """False for a nonzero constant, as in 1 − exp(x), where adding the sizes would be far off."""
     return isinstance(given, Log) or not isinstance(atom, Literal) or not np.any(atom.val)
 
 

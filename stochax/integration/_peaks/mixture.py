@@ -1,7 +1,7 @@
-"""A mixture of normal laws that keeps inside a box.
+"""A mixture of normal distributions whose draws stay inside a box.
 
-Each coordinate is drawn from its normal law given those before it, truncated to its limits (Genz,
-1992). So no point is wasted, and the weights have no jump at a wall.
+Each coordinate is drawn from its normal distribution given the earlier coordinates, truncated to
+its limits (Genz, 1992). So no point is wasted, and the weights have no jump at the boundary.
 """
 
 from typing import Any
@@ -18,10 +18,13 @@ from stochax.distributions._unit import Unit, strictly_inside
 
 @record
 class Mixture:
-    """Its first uniform number picks the component, so a net gives each its exact share.
+    """A proposal that can be inverted, for Sobol points.
+
+    The first uniform number picks the component, so that each gets exactly its share of the points.
 
     Attributes:
-        factors: The lower Cholesky factors of the covariances, with their inverses in ``undo``.
+        factors: The lower Cholesky factors of the covariances.
+        undo: The inverses of ``factors``.
     """
 
     shares: AnyArray
@@ -51,7 +54,7 @@ class Mixture:
         return self.layout.unravel(strictly_inside(x, lower, upper))
 
     def drawn(self, own: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """On the host, a flat point from each of these components."""
+        """One flat point from each component listed in ``own``. NumPy saves compiling `_at`."""
         x = self.centres[own]
         for index, uniform in enumerate(rng.random((self.layout.size, len(own)))):
             unit = Unit(uniform, 1 - uniform)
@@ -102,7 +105,7 @@ def _between(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray, AnyArra
 
 
 def _truncated(low: AnyArray, high: AnyArray, below: AnyArray, above: AnyArray) -> AnyArray:
-    """The quantile of a truncated standard normal law."""
+    """The quantile of a standard normal distribution, truncated to ``low`` and ``high``."""
     xp, (left, right, mass) = namespace(low), _between(low, high)
     below, above = left + below * mass, right + above * mass
     z = xp.where(below < above, 1, -1) * _special(low).ndtri(xp.minimum(below, above))

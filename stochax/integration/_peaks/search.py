@@ -17,10 +17,10 @@ _MOST_PEAKS = 12
 
 
 class Peaks(NamedTuple):
-    """Normal laws that match log|f|, or one of its terms, at its tops. The heaviest comes first.
+    """Normal approximations to |f|, or to one of its terms, at its maxima, heaviest first.
 
     Attributes:
-        hits: How many climbs ended at each.
+        hits: How many climbs ended at each peak.
     """
 
     centres: np.ndarray
@@ -48,9 +48,9 @@ def _expansions(problem: Problem, rows: tuple[jax.Array, jax.Array]) -> tuple[ja
 
 
 def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks, int]:
-    """The peaks, and the evaluations that they took. A Hessian counts as one.
+    """The peaks, and the number of evaluations that they took. A Hessian counts as one.
 
-    A quarter of the climbs are on the whole of f, and the others each on one of its terms.
+    A quarter of the climbs are on the whole of f. Each of the others is on one term of its sums.
     """
     region = jax.device_get(problem.source)
     low, high = region.low.astype(float), region.high.astype(float)
@@ -68,7 +68,7 @@ def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks,
     sizes = np.ones(len(x))
     for _ in range(_MOST_STEPS):
         trials = np.clip(x + sizes[:, None] * moves, *inside)
-        # A climb that a wall holds has ended too.
+        # A climb also ends when the boundary of the box blocks its step.
         left = gains * np.abs(trials - x).sum(1) / np.abs(sizes[:, None] * moves).sum(1)
         rows = np.flatnonzero((left > _AT_TOP) & (sizes > 1e-2) & np.isfinite(values))
         if not rows.size:
@@ -79,7 +79,7 @@ def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks,
         for old, new in zip([x, values, moves, gains, roots], [trials[rows], *found], strict=True):
             old[rows[rose]] = new[rose]
 
-    # Beyond a wall the centre may lie outside, but not so far that floats lose the part inside.
+    # A centre may lie outside the box, but not so far that the mass inside is lost to rounding.
     ended = np.isfinite(values) & (gains < 8 + x.shape[1]) & (values > -1e20)
     centres = x + moves / np.maximum(np.sqrt(2 * gains / (9 + x.shape[1])), 1)[:, None]
     log_volumes = np.linalg.slogdet(roots)[1]
@@ -91,7 +91,10 @@ def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks,
 def _newton(
     widths: np.ndarray, values: np.ndarray, gradients: np.ndarray, hessians: np.ndarray
 ) -> list[np.ndarray]:
-    """The values, Newton's moves and their gains, and roots of covariances that fit the box."""
+    """The values, the Newton steps, their predicted gains, and square roots of the covariances.
+
+    The curvature has a floor, so that no covariance is wider than the box.
+    """
     sound = np.isfinite(values) & np.isfinite(gradients).all(1) & np.isfinite(hessians).all((1, 2))
     bends = np.where(sound[:, None, None], -hessians * widths * widths[:, None], 0)
     curvatures, vectors = np.linalg.eigh(bends)
@@ -104,7 +107,7 @@ def _newton(
 def _distinct(
     centres: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, gains: np.ndarray
 ) -> Peaks:
-    """One for each peak that matters. Laws that are alike in place and in shape are the same."""
+    """Merge climbs that ended with about the same centre and shape, and drop negligible peaks."""
     kept: list[int] = []
     hits: list[int] = []
     size = centres.shape[1]

@@ -1,7 +1,7 @@
-"""The integral on the panels that a run has recorded, as a function that can be differentiated.
+"""Repeat the integral on the panels that a run has recorded, as a differentiable function.
 
-When a limit moves, the strip beside it moves along, and the next panel stretches. All other nodes
-stay, so a jump among them spoils no derivative by the limits.
+When a limit moves, the strip next to it moves along, and the following panel stretches. All other
+nodes stay where they are, so a jump of f among them does not spoil a derivative in the limits.
 """
 
 import jax
@@ -18,7 +18,7 @@ _BLOCK = 32
 def on_panels(
     f: Values, arms: Arms, edges: jax.Array, panels: Panels, tamed: jax.Array
 ) -> jax.Array:
-    """``edges`` are those of the scan, and ``tamed`` is what it found."""
+    """``edges`` are the scan's, and ``tamed`` says which strips kept their open rule in it."""
     numbers, strip, reach = jnp.arange(len(edges)), edges[:, 0], edges[:, 1]
     shift = arms.anchor - jax.lax.stop_gradient(arms.anchor)
 
@@ -30,8 +30,9 @@ def on_panels(
         stretched = (strip[arm] < middle) & (middle < reach[arm])
         factor = 1 - jnp.where(stretched[:, None], own, 0) * arms.direction[arm][:, None] / width
         points = (arms.point(arm, distance) + own * share)[..., None]
-        # A NaN that is merely masked would still spoil a derivative in reverse mode. Far out, the
-        # derivative of a zero turns to 0·∞ a little sooner than the zero itself.
+        # A NaN that is merely masked would still spoil a derivative in reverse mode, so f is not
+        # called at such points. On an infinite arm, the derivative becomes 0·∞ a little sooner
+        # than f does. So a zero is skipped too, if f is not finite at four times the distance.
         further = arms.point(arm, jnp.where(arms.endless[arm][:, None], 4, 1) * distance)[..., None]
         here, there = jax.lax.stop_gradient(f(jnp.stack([points, further])))
         sound = (jnp.isfinite(here) & (jnp.isfinite(there) | (here != 0))).all(-1, keepdims=True)
@@ -55,7 +56,7 @@ def on_panels(
 
 
 def _packed(panels: Panels, blank: Panels) -> tuple[Panels, jax.Array]:
-    """Blocks of panels with the used ones first, and which blocks have any. The rest are blank."""
+    """Blocks of panels with the used ones first, and which blocks hold any. The rest are blank."""
     panels = jax.tree.map(lambda x: jnp.pad(x, (0, -len(x) % _BLOCK)), panels)
     order = jnp.argsort(~(panels.far > panels.near)).reshape(-1, _BLOCK)
     used = panels.far[order] > panels.near[order]

@@ -1,7 +1,8 @@
-"""A range as arms: each is measured from a limit or from zero, where trouble is usual.
+"""Divide a range into arms, each measured by the distance from a limit or from zero.
 
-A panel is a span of distances along an arm, and its nodes are evenly placed in their logarithm. So
-one panel can cross many decades, toward a pole or toward infinity.
+Those are the usual places of poles. A panel is a subinterval of distances along an arm, and its
+rule is applied in the logarithm of the distance. So one panel can span many orders of magnitude,
+toward a pole or toward infinity.
 """
 
 from typing import NamedTuple
@@ -13,14 +14,14 @@ import numpy as np
 from stochax._core.trees.arrays import AnyArray
 
 _MEETING = 0.4873
-"""Where two arms meet: at no round number, on which a pole might lie."""
+"""Two arms meet at this fraction of the range. A pole might lie on a rounder number."""
 _STEPS = 4.0 ** np.arange(4)
 
 
 class Arms(NamedTuple):
-    """The points anchor + direction·d, for d up to ``length``, or if ``endless`` from there on.
+    """Each arm is the points anchor + direction·d, for distances d from 0 to ``length``.
 
-    Only the anchors have derivatives.
+    On an ``endless`` arm, d goes from ``length`` to infinity. Only the anchors have derivatives.
     """
 
     anchor: AnyArray
@@ -53,9 +54,10 @@ class Arms(NamedTuple):
         )
 
     def edges(self, count: int, deep: bool) -> jax.Array:
-        """The distances that part each arm into its first panels, with axes (arm, edge).
+        """The distances that divide each arm into its first panels, with axes (arm, edge).
 
-        They are even on a finite arm, unless it is searched ``deep``.
+        On a finite arm they are evenly spaced. If ``deep``, half of them are spaced logarithmically
+        toward the anchor.
         """
         t, dtype = np.linspace(0, 1, count), self.length.dtype
         decades = 30 if dtype == np.float64 else 12
@@ -65,7 +67,7 @@ class Arms(NamedTuple):
         return jnp.minimum(self.length[:, None] * shares, np.finfo(dtype).max)
 
     def nearest(self, first: jax.Array) -> jax.Array:
-        """The least distance worth an evaluation: a power of two, so that it adds exactly."""
+        """The smallest distance to evaluate at: a power of two, so that it adds exactly."""
         info = np.finfo(first.dtype)
         least = jnp.abs(self.anchor) * info.eps**0.57
         least = jnp.where(self.anchor == 0, jnp.minimum(first, 1) * info.tiny**0.3, least)
@@ -87,7 +89,7 @@ def _deepened(count: int, decades: int) -> np.ndarray:
 
 
 def spread(near: AnyArray, far: AnyArray, places: np.ndarray) -> tuple[jax.Array, jax.Array]:
-    """The distances at some places in [0, 1] along panels, and their derivatives by the place."""
+    """The distances at ``places`` in [0, 1] along each panel, and the Jacobian of that map."""
     near, far = near[..., None], far[..., None]
     growth = jnp.nan_to_num(jnp.log1p((far - near) / near))
     distance = near + near * jnp.expm1(growth * places.astype(near.dtype))
@@ -95,16 +97,17 @@ def spread(near: AnyArray, far: AnyArray, places: np.ndarray) -> tuple[jax.Array
 
 
 def beyond(arms: Arms, last: jax.Array) -> jax.Array:
-    """Four distances that lead back from the ``last`` of each arm, for `remainder`."""
+    """Four distances for `remainder`, from each arm's ``last`` back into the arm."""
     steps = _STEPS.astype(last.dtype)
     return last[:, None] * jnp.where(arms.endless[:, None], 1 / steps, steps)
 
 
 def remainder(arms: Arms, distances: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The integral beyond each arm's last distance, and its error: infinite if it diverges.
+    """Extrapolate the integral beyond each arm's last distance. Also returns the error.
 
-    Floats are too coarse beside a limit such as 1 to follow a pole there. So the integrand is taken
-    to be A + B·d^(−α), which also covers a logarithm. Far out, 1/d takes the place of d.
+    Next to a limit such as 1, floats are too coarse to follow a pole. So the integrand is modelled
+    as A + B·d^(−α), which also covers a logarithm. On an endless arm, 1/d takes the place of d. The
+    error is infinite if the model's integral diverges.
     """
     ratios = jnp.where(arms.endless[:, None], _STEPS**-2, 1).astype(values.dtype)
     heights = values * distances[:, :1, None] * ratios[..., None]

@@ -24,15 +24,16 @@ from stochax.integration._region import Region
 
 NODES = {2: 17, 3: 13}
 _THIN, _POWER = 0.2, 4
-"""A box so thin on a face of the cube gathers its nodes there by this power, to tame a pole."""
+"""A box thinner than ``_THIN`` at a face of the cube has nodes at t^``_POWER``, for a pole."""
 _MOST_BOXES = 4096
 
 
 class Cubes(NamedTuple):
-    """Parts of the unit cube: how far each lies from the lower faces, and from the upper ones.
+    """Boxes in the unit cube, given by their distances from its lower and its upper faces.
 
     Attributes:
         by_axis: The error that each axis causes, with axes (box, axis, output).
+        size: The integral of |f|.
     """
 
     below: AnyArray
@@ -43,7 +44,7 @@ class Cubes(NamedTuple):
 
 
 class Boxes(NamedTuple):
-    """What a run is compiled for. It is as for a `Line`."""
+    """The static settings of a run in two or three dimensions. It has the methods of `Line`."""
 
     budget: int
     dimension: int
@@ -57,14 +58,14 @@ class Boxes(NamedTuple):
         return self
 
     def adapt(self, f: Values, region: Region, goal: Goal, eps: float, record: bool) -> Found:
-        """The first turn halves the whole cube, so that f is compiled only once."""
+        """Run the cubature. The first step halves the whole cube, so f is compiled only once."""
         most = min(self.budget // (2 * self._each), _MOST_BOXES)
         corner = jnp.zeros(self.dimension, region.low.dtype)
         one = jax.eval_shape(functools.partial(self._summed, f, region), Cubes(corner, corner))[0]
         table = jax.tree.map(lambda x: jnp.zeros((most + 1, *x.shape), x.dtype), one)
 
         def urgency(table: Cubes) -> jax.Array:
-            """The error of each box and axis, over what is worth a split."""
+            """For each box and axis. It is zero where the box is too thin for floats to halve."""
             shares = goal.urgency(table.by_axis, _total(table), eps)
             return jnp.where(1 - table.below - table.above > 64 * eps, shares, 0)
 

@@ -1,7 +1,7 @@
-"""Adaptive quadrature on a line: scan it with many panels, and then quarter the worst.
+"""Adaptive quadrature on a line: scan it with many panels, then keep splitting the worst in four.
 
-Only the panels that may yet be split are kept, in a table of fixed size. That keeps a step cheap
-under ``vmap``, which copies the whole table each time.
+Only panels that may still be split are kept, in a table of fixed size. That keeps a step cheap
+under ``vmap``, which copies the whole table at each step.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,13 @@ _SHORTEST_SCAN = 512
 
 
 class _State(NamedTuple):
-    """``settled`` is for the panels that have left the table, and ``leaves`` lists those."""
+    """The state of the loop.
+
+    Attributes:
+        settled: The sums over the panels that have left the table.
+        rim: The largest `rim_of` so far.
+        leaves: The panels that have left the table, if the mesh is being recorded.
+    """
 
     table: Panels
     settled: Sums
@@ -39,14 +45,14 @@ class _State(NamedTuple):
 
 
 class Line(NamedTuple):
-    """What a run is compiled for.
+    """The static settings of a run on a line.
 
     Attributes:
-        budget: The most evaluations.
-        scan: About how many of them the first panels take.
+        budget: The largest number of evaluations.
+        scan: About how many of those go to the first panels.
         through_zero: Whether zero may lie inside the range.
-        deep: Whether the scan also covers each decade beside a finite limit.
-        roomy: Whether the table may be large, and stages are kept.
+        deep: Whether the scan also covers each order of magnitude next to a finite limit.
+        roomy: Whether the table may be large, and earlier estimates are kept. Not so under a trace.
     """
 
     budget: int
@@ -61,7 +67,7 @@ class Line(NamedTuple):
 
     @property
     def _count(self) -> int:
-        """The first panels of each arm, that at its anchor included."""
+        """The number of panels that each arm starts with, its strip included."""
         return max(2, (self.scan // self._arms - EXTRA) // NODES)
 
     @property
@@ -90,7 +96,7 @@ class Line(NamedTuple):
         first = scan(f, arms, edges, eps)
 
         def urgency(state: _State) -> jax.Array:
-            """Each panel's error over what is worth a split."""
+            """For each panel. It is zero where the panel is too narrow for floats to split."""
             table = state.table
             assert table.sums is not None
             shares = goal.urgency(table.sums.error, state.total, eps)
@@ -133,7 +139,10 @@ class Line(NamedTuple):
 
 
 def _split(f: Values, arms: Arms, state: _State, urgency: jax.Array) -> _State:
-    """Quarter the worst panel, or in a crowded table the narrowest, which soon frees its room."""
+    """Split the worst panel in four. The parts also take the slots of the three least urgent.
+
+    If the table is nearly full, split the narrowest urgent panel, which soon frees its slot.
+    """
     table, open_ = state.table, urgency > 1
     crowded = (~open_).sum() < _SPARE * 2 // 3
     narrow = jnp.where(open_, table.far / (table.far - table.near), 0)
@@ -144,7 +153,7 @@ def _split(f: Values, arms: Arms, state: _State, urgency: jax.Array) -> _State:
     arm = jnp.full(_PARTS, parent.arm)
     sums, undefined = summed(f(arms.point(arm, distance)[..., None]), slopes)
 
-    # If the parts have lost sight of a spike that their parent saw, they are all split again.
+    # If all four parts miss a spike that their parent's nodes hit, they must be split again.
     change = jnp.abs(sums.value.sum(0) - parent.sums.value)
     lost = (change > parent.sums.error / 100) & (sums.error.sum(0) < change / 100)
     sums = sums._replace(error=sums.error + jnp.where(lost, change / _PARTS, 0))

@@ -1,4 +1,4 @@
-"""Panels on a line, and the sums of a rule over them."""
+"""Panels (subintervals of a line), and the sums of a quadrature rule over them."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ CLOSED, OPEN = rule(NODES), rule(NODES, closed=False)
 
 
 class Panels(NamedTuple):
-    """Spans of distance along arms, with their sums."""
+    """Subintervals from distance ``near`` to ``far`` along an arm, with their sums."""
 
     arm: AnyArray
     near: AnyArray
@@ -30,9 +30,10 @@ class Panels(NamedTuple):
 
 
 def summed(values: jax.Array, slopes: jax.Array, used: Rule = CLOSED) -> tuple[Sums, jax.Array]:
-    """The sums of panels, from values on axes (…, node, output), and where some are not finite.
+    """The sums over panels, and which panels have more than one value that is not finite.
 
-    Those count as zero, since 0·∞ is common far out and beside a pole.
+    ``values`` has axes (…, node, output). Values that are not finite count as zero, since 0·∞ is
+    common toward infinity and next to a pole.
     """
     terms = jnp.swapaxes(values * slopes[..., None], -1, -2)
     sound, matrix = jnp.isfinite(terms), np.vstack([used.weights, used.tail]).T.astype(terms.dtype)
@@ -43,9 +44,10 @@ def summed(values: jax.Array, slopes: jax.Array, used: Rule = CLOSED) -> tuple[S
 
 
 def rim_of(sums: Sums, lost: jax.Array, near: jax.Array, far: jax.Array) -> jax.Array:
-    """The size of f·d where it stops being finite, in panels narrow enough to tell.
+    """|f| times the distance, at the place where f stops being finite.
 
-    It must be negligible, for zero to be a fair stand-in beyond.
+    Only panels that are narrow enough to locate that place count. The result must be negligible, or
+    it would be wrong to take f as zero beyond.
     """
     stretch = jnp.where(far < 1.5 * near, near / (far - near), 0)[..., None]
     return jnp.where(lost, zeroed(sums.size * stretch), 0).reshape(-1, lost.shape[-1]).max(0)

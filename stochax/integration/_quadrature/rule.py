@@ -1,4 +1,4 @@
-"""Gauss's and Lobatto's rules on [0, 1], and what adaptive methods share."""
+"""The Gauss-Legendre and Gauss-Lobatto rules on [0, 1], and what both adaptive schemes share."""
 
 import functools
 from collections.abc import Callable
@@ -18,10 +18,11 @@ _STAGES = 16
 
 
 class Rule(NamedTuple):
-    """Nodes and weights.
+    """The nodes and weights of a quadrature rule.
 
     Attributes:
-        series: Takes values at the nodes to the Legendre series of the polynomial through them.
+        series: The matrix from values at the nodes to the Legendre coefficients of the polynomial
+            through them.
     """
 
     nodes: np.ndarray
@@ -30,15 +31,15 @@ class Rule(NamedTuple):
 
     @property
     def tail(self) -> np.ndarray:
-        """Gives the last four coefficients, whose sizes together bound the error.
+        """The matrix for the last four coefficients, whose absolute values sum to the error bound.
 
-        On a smooth function that is far too cautious. But any bolder estimate would miss a small
-        kink that lies on it.
+        That bound is far too cautious for a smooth function. But any smaller one would miss a small
+        kink on top of a smooth function.
         """
         return self.series[-4:]
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        """Takes values at the nodes to those of their polynomial at other places."""
+        """The matrix that interpolates from values at the nodes to values at ``places``."""
         return legendre.legvander(2 * places - 1, len(self.nodes) - 1) @ self.series
 
 
@@ -52,7 +53,7 @@ def rule(count: int, closed: bool = True) -> Rule:
 
 
 class Goal(NamedTuple):
-    """When to stop, if that is before rounding does."""
+    """The tolerances at which to stop. With zeros, a run goes on until only rounding is left."""
 
     rtol: AnyArray
     atol: AnyArray
@@ -68,7 +69,7 @@ class Goal(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """For each output: the integral, a bound on its error, and the integral of its size."""
+    """For each output: the integral of f, a bound on its error, and the integral of |f|."""
 
     value: AnyArray
     error: AnyArray
@@ -76,12 +77,12 @@ class Sums(NamedTuple):
 
 
 class Found(NamedTuple):
-    """The end of an adaptive run.
+    """The result of an adaptive run.
 
     Attributes:
         invalid: For each output, whether it was NaN or infinite where that matters.
         stages: The evaluations and the sums after 0, 1, 2, 4, … splits, and zeros beyond the last.
-        mesh: What the method needs to integrate another function on the same nodes, if asked for.
+        mesh: If it was recorded, what the scheme needs to integrate again on the same nodes.
     """
 
     sums: Sums
@@ -92,7 +93,7 @@ class Found(NamedTuple):
 
 
 def finest(eps: float) -> float:
-    """A part is not split once its error is below this share of the whole's size."""
+    """A part is not split once its error is below this fraction of the whole integral of |f|."""
     return max(4 * eps, eps**0.8)
 
 
@@ -106,7 +107,7 @@ def no_stages(sums: Sums) -> tuple[AnyArray, Sums]:
 
 
 def noted(stages: AnyArray, splits: AnyArray, evaluations: AnyArray, sums: Sums) -> AnyArray:
-    """The stages with this moment as the latest of its power of two."""
+    """Record the current sums in ``stages``, which has a row for each doubling of the splits."""
     row = jnp.minimum(32 - jax.lax.clz(jnp.asarray(splits, np.int32)), _STAGES - 1)
     return jax.tree.map(lambda old, new: old.at[row].set(new), stages, (evaluations, sums))
 

@@ -1,4 +1,4 @@
-"""Run a rule on a problem, and attach derivatives to its value."""
+"""Run adaptive quadrature on a problem, and attach derivatives to its value."""
 
 import functools
 from typing import Any
@@ -27,7 +27,7 @@ def fewest_evaluations(dimension: int) -> int:
 
 
 def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) -> Scheme:
-    """A ``deep`` scan takes most of the budget, for an integrand that seemed to be zero."""
+    """Choose the settings. A ``deep`` scan takes most of the budget, for an f that seemed zero."""
     budget = min(budget, _MOST_EVALUATIONS)
     if region.dimension > 1:
         return Boxes(budget, region.dimension, not traced)
@@ -40,7 +40,7 @@ def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) ->
 
 @functools.partial(jax.jit, static_argnames=("scheme", "batch", "eps"))
 def solve(problem: Problem, goal: Goal, *, scheme: Scheme, batch: int, eps: float) -> Found:
-    """``batch`` is how many points may be evaluated at once."""
+    """Integrate, with at most ``batch`` points evaluated at once if memory demands it."""
     region = problem.source
     function = hoisted(problem.flat_values, region.low)
     if not problem.guarded:
@@ -63,6 +63,7 @@ def _batched(function: Any, batch: int, guarded: bool = False) -> Values:
 
 
 def _adapted(scheme: Scheme, batch: int, eps: float, record: bool, *given: Any) -> Found:
+    """The adaptive loop, without derivatives. Under ``vmap`` it runs in groups of members."""
     leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(given))
 
     def adapt(scheme: Scheme, *leaves: Any) -> Found:
@@ -84,7 +85,7 @@ def _adapted(scheme: Scheme, batch: int, eps: float, record: bool, *given: Any) 
 def _differentiable(
     scheme: Scheme, batch: int, eps: float, function: Any, region: Region, goal: Goal
 ) -> Found:
-    """The derivative is the same rule's, on the nodes that the function itself has called for."""
+    """Quadrature whose derivative is that of the same rule, on the nodes that were chosen for f."""
     return _adapted(scheme, batch, eps, False, function, region, goal)
 
 

@@ -1,8 +1,9 @@
-"""The first look at a line, in one batch of evaluations.
+"""The first pass over a line, in one batch of evaluations.
 
-The strip at a finite anchor gets an open rule, which spares formulas such as (1 − cos x)/x² their
-worst rounding. The strip is tamed if that rule has converged, and probes far closer to the anchor
-find nothing new. Otherwise it becomes a panel like the others, down to the least distance.
+The strip, which is the panel next to a finite anchor, gets an open (Gauss-Legendre) rule. That
+spares formulas such as (1 − cos x)/x² their worst rounding. The strip is called tamed if this rule
+has converged, and probes much closer to the anchor find nothing new. Otherwise it becomes an
+ordinary panel, which reaches down to `Arms.nearest`.
 """
 
 from typing import NamedTuple
@@ -17,17 +18,17 @@ from stochax.integration._quadrature.panels import CLOSED, NODES, OPEN, Panels, 
 from stochax.integration._quadrature.rule import Sums, Values, finest, zeroed
 
 _PROBES = 10 ** -(2.5 + np.arange(32) / 2 + (np.arange(32) / 12) ** 5)
-"""As shares of the strip."""
+"""The distances of the probes from the anchor, as fractions of the strip's width."""
 EXTRA = len(_PROBES) + 4
 """The evaluations that an arm takes besides those of its panels."""
 
 
 class Scan(NamedTuple):
-    """Its panels, and the sums of all that lies outside them.
+    """The first panels, and the sums over the rest of the range.
 
     Attributes:
         rim: For each output, as `rim_of` gives it.
-        invalid: For each output, whether it is not finite on an ordinary stretch.
+        invalid: For each output, whether it is not finite away from the anchors and from infinity.
         tamed: For each arm, whether its strip has kept the open rule.
     """
 
@@ -55,7 +56,7 @@ def scan(f: Values, arms: Arms, edges: jax.Array, eps: float) -> Scan:
     ordinary = finite & (near > 1e-4 * edges[:, -1:])
     invalid = jnp.any(lost & ordinary[..., None], axis=(0, 1))
 
-    # The strip's polynomial must also meet the next panel, and foretell the probes.
+    # The strip's polynomial must also predict the next panel's first value, and the probes.
     on_strip = jnp.where(finite[..., None], on_strip, 0)
     own = summed(on_strip, strip, OPEN)[0]
     foretold = dot(OPEN.at(np.append(1, _PROBES)).astype(values.dtype), zeroed(on_strip))
