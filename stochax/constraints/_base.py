@@ -12,15 +12,15 @@ SLACK = 1e-4
 
 
 class Constraint(abc.ABC):
-    """The type of all constraints: a smooth bijection from free real numbers onto a set."""
+    """The type of all constraints: a smooth bijection from unconstrained numbers onto a set."""
 
     _wraps: ClassVar[bool] = False
     """Whether values are angles, to be summarised on the circle."""
     _has_radius: ClassVar[bool] = False
-    """Whether the free numbers also hold a radius, which the value does not show."""
+    """Whether the unconstrained (free) numbers include an auxiliary radius that the value lacks."""
 
     _needs_jax: ClassVar[bool] = False
-    """Whether it runs the user's code, and so takes only one value, and only under a trace."""
+    """Whether it runs the user's code. Its maps then take one value at a time, under a trace."""
 
     def _given(self, point: PyTree) -> "Constraint":
         """The constraint that holds when the other parameters have these values."""
@@ -46,7 +46,7 @@ class Constraint(abc.ABC):
         return True
 
     def _constants(self, shape: Shape) -> np.ndarray:
-        """Which entries have the same value all over the set, or repeat another."""
+        """Which entries are constant over the whole set, or are copies of another entry."""
         return np.zeros(shape, bool)
 
     def _pinned(self, value: np.ndarray) -> np.ndarray:
@@ -54,11 +54,11 @@ class Constraint(abc.ABC):
         return np.zeros(value.shape, bool)
 
     def _has_two_limits(self) -> AnyArray:
-        """Where the set is a finite interval, which a change of the free number's sign mirrors."""
+        """Which entries lie in a finite interval. Negating the free number mirrors such a value."""
         return False
 
     def _completed(self, free: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Free numbers for the same value, with a draw of whatever that leaves open."""
+        """Free numbers for the same value, with any auxiliary radius drawn at random."""
         return free
 
 

@@ -35,7 +35,11 @@ class _Positive(Constraint):
 
 @record
 class _Interval(Constraint):
-    """x = low + (high − low)·sigmoid(u), low + exp(u), high − exp(u) or u, as limits are finite."""
+    """Two limits, either of which may be infinite.
+
+    With both finite, x = low + (high − low)·sigmoid(u). With one, x = low + exp(u) or x = high −
+    exp(u). With neither, x = u.
+    """
 
     low: AnyArray
     high: AnyArray
@@ -101,7 +105,7 @@ class _Interval(Constraint):
 
 @record
 class _Between(_Interval):
-    """Limits that move, and may leave no room. The density is then zero."""
+    """Limits that depend on other parameters. Where they cross, the density is zero."""
 
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
         room = jnp.less(self.low, self.high)

@@ -42,7 +42,7 @@ class Custom(Constraint):
 
 @record
 class Dependent(Constraint):
-    """``rule(point)`` is the constraint that holds there."""
+    """A constraint that depends on other parameters. ``rule(point)`` gives it at a point."""
 
     rule: Callable[[PyTree], Constraint] = static()
     name: str = static()
@@ -76,11 +76,12 @@ def custom(
     """A constraint of your own, from a smooth one-to-one map onto its set.
 
     Args:
-        constrain: A JAX function from free real numbers to a value of the parameter.
-        unconstrain: Its inverse.
-        log_jacobian: log |det ∂x/∂u| as a function of the free numbers, or terms that sum to it.
-            By default autodiff forms the whole Jacobian, which is slow for hundreds of entries.
-            If the free numbers are fewer, the default gives a density by area on the set.
+        constrain: A JAX function from unconstrained numbers u to a value x of the parameter.
+        unconstrain: The inverse of ``constrain``.
+        log_jacobian: log |det ∂x/∂u| as a function of u, or terms that sum to it. By default
+            autodiff forms the whole Jacobian, which is slow for hundreds of entries. If u has fewer
+            entries than x, the default takes your density to be per unit of surface area on the
+            set.
 
     >>> above_one = sx.constraints.custom(lambda u: 1 + jnp.exp(u), lambda x: jnp.log(x - 1))
     >>> fit = sx.sample(lambda x: -x, 2.0, constraints=above_one, key=0)

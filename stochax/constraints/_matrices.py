@@ -43,7 +43,10 @@ class _CholeskyCovariance(Constraint):
 
 @record
 class _CholeskyCorrelation(Constraint):
-    """Each entry of a row takes the share tanh(u) of the length left; the diagonal, the rest."""
+    """Rows of length one, built entry by entry.
+
+    Each entry is tanh(u) times the length that its row has left. The diagonal takes the rest.
+    """
 
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp = namespace(free)
@@ -129,7 +132,10 @@ class _Product(Constraint):
 
 
 def _cholesky(matrices: AnyArray) -> AnyArray:
-    """NaN where there is none. NumPy would raise for all, if one draw is singular by rounding."""
+    """Cholesky factors, with NaN for a matrix that has none.
+
+    NumPy's own function would raise for the whole batch if rounding made one draw singular.
+    """
     xp, side = namespace(matrices), matrices.shape[-1]
     if xp is not np:
         return xp.linalg.cholesky(matrices)
@@ -157,13 +163,19 @@ def _fill_triangle(entries: AnyArray, offset: int) -> tuple[AnyArray, np.ndarray
 
 
 cholesky_covariance: Constraint = _CholeskyCovariance()
-"""Lower-triangular L with a positive diagonal. The density is that of L, not of L·Lᵀ."""
+"""Cholesky factors of covariance matrices: lower-triangular L with a positive diagonal.
+
+Write the density of L itself, not that of L·Lᵀ.
+"""
 
 cholesky_correlation: Constraint = _CholeskyCorrelation()
-"""Cholesky factors L of correlation matrices. The density is that of L below its diagonal."""
+"""Cholesky factors L of correlation matrices.
+
+Write the density of the entries of L below its diagonal.
+"""
 
 covariance: Constraint = _Product(cholesky_covariance)
 """Symmetric positive definite matrices. Write the density as you would for a Wishart."""
 
 correlation: Constraint = _Product(cholesky_correlation)
-"""Correlation matrices. Write the density as you would for an LKJ law."""
+"""Correlation matrices. Write the density as you would for an LKJ distribution."""

@@ -1,4 +1,4 @@
-"""NumPyro's constraints, as ours. It is imported only when one is met."""
+"""Convert NumPyro's constraints to ours. NumPyro is imported only when one of them is met."""
 
 from typing import Any
 

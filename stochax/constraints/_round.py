@@ -1,4 +1,8 @@
-"""Sets that close on themselves. No line covers one smoothly, so they get a radius as well."""
+"""Constraints onto the circle and the sphere.
+
+No smooth bijection maps unconstrained numbers onto these sets. So the sampler moves a vector u,
+whose direction is the value and whose length is an auxiliary radius.
+"""
 
 from typing import ClassVar
 
@@ -9,7 +13,7 @@ from stochax._core.trees.records import record
 from stochax.constraints._base import SLACK, Constraint
 
 _SPREAD = 0.1
-"""Of the log of the radius. A thinner ring needs shorter steps, and a wider one has a neck."""
+"""The standard deviation of log radius. Less needs shorter steps, and more makes a funnel."""
 
 
 @record
@@ -77,7 +81,8 @@ unit_vector: Constraint = _UnitVector()
 """Vectors of length one: directions. A constant density is uniform on the sphere."""
 
 circular: Constraint = _Circular()
-"""An angle in radians. Draws lie between −π and π, and chains pass freely from one to the other.
+"""An angle in radians. Draws lie between −π and π, and chains wrap round from one to the other.
 
-Its summary is taken on the circle: about the mean direction, so an interval may reach beyond π.
+The summary is computed on the circle, about the mean direction. So an interval may extend beyond
+±π.
 """

@@ -95,7 +95,7 @@ class _PositiveOrdered(Constraint):
 
 @record
 class _SumToZero(Constraint):
-    """x is (u, 0), reflected so that the last axis falls on (1, …, 1). That keeps all lengths."""
+    """x is a reflection of (u, 0) that takes the last axis to (1, …, 1). It preserves lengths."""
 
     def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
         xp, root = namespace(free), math.sqrt(free.shape[-1] + 1)
@@ -124,7 +124,11 @@ ordered: Constraint = _Ordered()
 """Vectors that increase strictly."""
 
 simplex: Constraint = _Simplex()
-"""Vectors of positive weights that sum to one. The density is that of all weights but the last."""
+"""Vectors of positive weights that sum to one.
+
+Write the density as you would for a Dirichlet, as that of all weights but the last. stochax adds
+the Jacobian.
+"""
 
 positive_ordered: Constraint = _PositiveOrdered()
 """Positive vectors that increase strictly."""

@@ -24,14 +24,14 @@ def map_blocks(estimator: Estimator, draws: np.ndarray) -> np.ndarray:
         block = np.moveaxis(draws[:, :, first : first + width], 2, 0)
         return estimator(np.ascontiguousarray(block, np.float64))
 
-    # A long series needs a dozen copies of itself. Those of all threads stay below the draws' size.
+    # An estimator makes a dozen copies of a series. If series are long, fewer threads save memory.
     long = draws.size > count * _BLOCK_SIZES[1]
     workers = int(np.clip(count // 24, 1, core_count())) if long else core_count()
     return _joined(estimate, range(0, count, width), workers)
 
 
 def map_chains(estimator: Estimator, draws: np.ndarray) -> np.ndarray:
-    """The same a few chains at a time. The draws stay as they lie, which is far faster."""
+    """Estimate a few chains at a time. That is far faster, since the draws are not transposed."""
     width = _width(draws.size, len(draws))
     firsts = range(0, len(draws), width)
     return _joined(lambda first: estimator(draws[first : first + width]), firsts, core_count())

@@ -1,24 +1,26 @@
-"""How heavy a tail is: the shape k of a generalised Pareto law fitted to the largest values.
+"""Measure how heavy a tail is: the shape k of a generalised Pareto fit to the largest values.
 
 Moments of order 1/k and above are infinite, so from k = 1/2 there is no variance (Vehtari and
-others, arXiv 1507.02646). The fit is Zhang and Stephens's (2009).
+others, arXiv 1507.02646). The fit is that of Zhang and Stephens (2009).
 """
 
 import numpy as np
 
 HEAVY = 0.6
-"""One half, and about one standard error of the estimate."""
+"""A tail counts as heavy above this k: one half, plus about one standard error of the fit."""
 _FEWEST = 20
 
 
 def tail_length(count: float) -> int:
+    """How many of the largest among ``count`` values the fit uses."""
     return int(min(count / 5, 3 * np.sqrt(count)))
 
 
 def pareto_shape(log_values: np.ndarray, count: float) -> float:
-    """k for ``count`` positive values, from the logarithms of at least their largest.
+    """k for a sample of ``count`` positive values. ``log_values`` need hold only the largest.
 
-    It is −inf if the largest are tied, as a bounded law's may be, and NaN if they are too few.
+    It is −inf if the largest values are tied, as they may be for a bounded distribution. It is NaN
+    if there are too few.
     """
     log_values = np.sort(log_values[np.isfinite(log_values)].astype(float))
     top = log_values[-(tail_length(count) + 1) :]
@@ -28,10 +30,10 @@ def pareto_shape(log_values: np.ndarray, count: float) -> float:
 
 
 def smoothed_tails(top: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto smoothing of log-weights: the quantiles of the fitted law in their place, and its k.
+    """Pareto smoothing: replace the largest log-weights by quantiles of the fit. Also returns k.
 
-    The last axis of ``top`` has the largest log-weights in rising order, after one more that is
-    the threshold. A tail that cannot be fitted stays as it is.
+    Along its last axis, ``top`` has the threshold and then the largest log-weights, in rising
+    order. A tail that cannot be fitted stays as it is.
     """
     length, largest = top.shape[-1] - 1, top[..., -1:]
     if length < 5:

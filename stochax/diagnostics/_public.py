@@ -18,10 +18,11 @@ def ess(draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk") -> Any:
     """The effective sample size: how many independent draws would be as informative.
 
     Args:
-        draws: Axes (chain, draw, ...). Fewer than four draws, or any that is not finite, give NaN.
-        kind: ``"bulk"`` is computed on ranks, and speaks for the centre of the distribution.
-            ``"tail"`` is the smaller of those for the 5% and 95% quantiles. ``"mean"`` is computed
-            on the values themselves.
+        draws: With axes (chain, draw, ...). The result is NaN if a chain has fewer than four draws,
+            or if any draw is not finite.
+        kind: ``"bulk"`` is computed on ranks, and describes the centre of the distribution.
+            ``"tail"`` is the smaller of the sizes for the 5% and the 95% quantile. ``"mean"`` is
+            computed on the values themselves.
 
     >>> independent = np.random.default_rng(0).normal(size=(4, 1000))
     >>> bool(3500 < sx.diagnostics.ess(independent) < 4500)
@@ -48,12 +49,14 @@ def rhat(draws: PyTree) -> Any:
 
 
 def nested_rhat(draws: PyTree, superchains: int) -> Any:
-    """R-hat for many short chains, after Margossian and others (2024). It is rank-normalised.
+    """Nested R-hat, for many short chains (Margossian and others, 2024). It is rank-normalised.
+
+    It compares superchains: groups of chains that all had the same start.
 
     Args:
-        draws: Axes (chain, draw, ...). One draw a chain is enough.
-        superchains: The chains form this many equal runs, and those of a run had the same start.
-            It is the runs that are compared.
+        draws: With axes (chain, draw, ...). One draw for each chain is enough.
+        superchains: The number of groups. They are of equal size, and each consists of consecutive
+            chains.
     """
     superchains = check_count("superchains", superchains, minimum=2)
 
@@ -61,7 +64,7 @@ def nested_rhat(draws: PyTree, superchains: int) -> Any:
         if block.shape[1] % superchains or block.shape[1] == superchains:
             raise ValueError(
                 f"superchains={superchains} must divide the {block.shape[1]} chains into equal "
-                "runs of two or more."
+                "groups of two or more."
             )
         return Series(block).nested_rhat(superchains)
 
@@ -77,9 +80,9 @@ def autocorrelation(draws: PyTree, *, corrected: bool = False) -> Any:
     """The autocorrelation of each chain, with axes (chain, lag, ...).
 
     Args:
-        draws: Axes (chain, draw, ...).
-        corrected: Multiply by N/(N − lag). This removes the pull toward zero, and adds noise at
-            long lags.
+        draws: With axes (chain, draw, ...).
+        corrected: Whether to multiply by N/(N − lag), for chains of N draws. This removes the bias
+            toward zero, and adds noise at long lags.
     """
 
     def estimator(block: np.ndarray) -> np.ndarray:
@@ -95,7 +98,8 @@ def autocorrelation(draws: PyTree, *, corrected: bool = False) -> Any:
 def bfmi(energy: PyTree) -> Any:
     """Each chain's energy Bayesian fraction of missing information, from ``stats["energy"]``.
 
-    Below about 0.3, new momenta change the energy too little for the chain to cross its range.
+    A value below about 0.3 means that new momenta change the energy too little, so the chain
+    explores the range of energies slowly.
     """
 
     def estimator(block: np.ndarray) -> np.ndarray:
@@ -117,7 +121,9 @@ def _estimate(
     def on_leaf(path: tuple[Any, ...], leaf: Any) -> Any:
         array = np.asarray(leaf)
         if np.iscomplexobj(array):
-            raise TypeError(f"{describe_path(name, path)} is complex. Pass its parts one by one.")
+            raise TypeError(
+                f"{describe_path(name, path)} is complex. Pass .real and .imag in turn."
+            )
         if array.ndim < 2 or 0 in array.shape[:2]:
             raise ValueError(
                 f"{describe_path(name, path)} must have axes (chain, draw, ...), neither of them "

@@ -28,7 +28,7 @@ class Sorted:
         return _scores(self._places, self._rising).reshape(self._shape)
 
     def folded_scores(self) -> np.ndarray:
-        """The same of each draw's distance from the median."""
+        """The normal scores of the draws' distances from the median."""
         size = self._rising.shape[1]
         median = self._rising[:, [(size - 1) // 2, size // 2]].mean(1, keepdims=True)
         # The distances fall and then rise, and a stable sort merely merges those two runs.

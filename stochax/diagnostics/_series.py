@@ -10,7 +10,7 @@ from stochax.diagnostics._ranks import Sorted
 
 MIN_DRAWS = 4
 _FIRST_LAGS = 16
-"""Most series have forgotten their past by this lag, and then need no Fourier transform."""
+"""Most series have no autocorrelation left at this lag, and then need no Fourier transform."""
 _UNTHREADED = 8192
 """For a longer inner product BLAS starts threads, which would compete with ours."""
 
@@ -24,11 +24,11 @@ class Series:
         self._usable = self._finite & (values.shape[2] >= MIN_DRAWS)
 
     def rhat(self) -> np.ndarray:
-        """The larger of the split R-hats of the ranks, and of the distance from the median."""
+        """The larger split R-hat: that of the ranks, or of the distances from the median."""
         return self._larger(_rhat) if self._usable.any() else self._unknown()
 
     def nested_rhat(self, superchains: int) -> np.ndarray:
-        """The same for runs of consecutive chains that share a start. One draw a chain will do."""
+        """`rhat` between groups of consecutive chains. One draw for each chain is enough."""
 
         def estimator(series: np.ndarray) -> np.ndarray:
             count, length = len(series), series.shape[2]
@@ -112,9 +112,10 @@ class Series:
 
 
 def stillness_is_suspect(moves: np.ndarray, length: int) -> np.ndarray:
-    """Whether a chain that stood still is beyond chance, given all chains' shares of moves.
+    """Whether a chain that never moved is more than bad luck.
 
-    Among many short chains, some stand still by chance.
+    Among many short chains, some never move by chance. ``moves`` has each chain's fraction of steps
+    that moved.
     """
     rate = moves.mean(-1)
     return (rate == 0) | (moves.shape[-1] * (1 - rate) ** (length / 2) < 0.01)
@@ -149,7 +150,7 @@ def _rhat(series: np.ndarray) -> np.ndarray:
 
 
 def _ess(series: np.ndarray) -> np.ndarray:
-    """Draws over autocorrelation time."""
+    """The number of draws, divided by the autocorrelation time."""
     _, chains, length = series.shape
     means = _mean(series)
     between = means.var(1, ddof=1, keepdims=True)
@@ -163,7 +164,7 @@ def _ess(series: np.ndarray) -> np.ndarray:
 
 
 def _first_autocovariances(series: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Those of the first lags, on average over the chains."""
+    """The autocovariances at the first few lags, averaged over the chains."""
     count, chains, length = series.shape
     # With the chains side by side, each lag is one long inner product.
     size, lags = chains * length, min(length, _FIRST_LAGS)
@@ -180,7 +181,10 @@ def _first_autocovariances(series: np.ndarray, means: np.ndarray) -> np.ndarray:
 def _autocorrelation_time(
     covariance: np.ndarray, between: np.ndarray, length: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By Geyer's initial monotone sequence; and whether that ended within the lags given."""
+    """The autocorrelation time by Geyer's initial monotone sequence.
+
+    Also returns whether that sequence ended within the lags given.
+    """
     within = covariance[:, :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[:, :1] + between)
     correlation[:, 0] = 1

@@ -1,4 +1,4 @@
-"""What laws of single numbers share."""
+"""The base classes of univariate distributions."""
 
 import abc
 import dataclasses
@@ -19,15 +19,15 @@ from stochax._core.trees.settings import usual_settings
 from stochax.distributions._unit import Unit
 
 _BLOCK = 2**20
-"""More draws than this are made in turns, which reuse their working memory."""
+"""More draws than this are made in blocks, which reuse their working memory."""
 
 
 class Univariate(abc.ABC):
-    """A law of single numbers. Arrays as parameters give an independent law for each entry."""
+    """A distribution of single numbers. With array parameters, the entries are independent."""
 
     @usual_settings()
     def sample(self, key: Key | int, shape: Shape | int = ()) -> jax.Array:
-        """Draws, with ``shape`` before the parameters' own."""
+        """Independent draws. Their shape is ``shape``, followed by the shape of the parameters."""
         return _sample(self, as_key(key), (*as_shape(shape), *self._shape))
 
     @usual_settings()
@@ -55,16 +55,19 @@ class Univariate(abc.ABC):
 
 
 class Invertible(Univariate):
-    """A law that is drawn as F⁻(u) = inf{x : F(x) ≥ u}, for a uniform u."""
+    """A distribution that is drawn by inversion: F⁻(u) = inf{x : F(x) ≥ u}, for a uniform u."""
 
     @usual_settings()
     def cdf(self, x: Any) -> jax.Array:
-        """F(x), the probability of x or less."""
+        """The cumulative distribution function F(x): the probability of x or less."""
         return _apply(self, "_cdf", self._as_floats(x))
 
     @usual_settings()
     def quantile(self, u: Any) -> jax.Array:
-        """F⁻(u), which is NaN for u outside [0, 1], or for a law of integers its nearest end."""
+        """The inverse of the CDF: the least x with F(x) ≥ u.
+
+        For u outside [0, 1] it is NaN. A distribution of integers gives its nearest end instead.
+        """
         u = u if isinstance(u, jax.Array) else np.asarray(u, float)
         return _apply(self, "_quantile", self._as_floats(u), self._as_floats(1 - u))
 
@@ -108,10 +111,10 @@ def _apply(law: Univariate, name: str, *arguments: jax.Array) -> jax.Array:
 
 
 def set_parameters(law: Any, positive: tuple[str, ...] = (), limits: bool = False) -> None:
-    """Turn a law's fields into float arrays of one dtype, and check those that are not traced.
+    """Turn a distribution's fields into float arrays of one dtype, and check those not traced.
 
     Args:
-        positive: The names that must be above zero.
+        positive: The names of the fields that must be above zero.
         limits: Whether ``low`` and ``high`` may be infinite.
     """
     given = {field.name: getattr(law, field.name) for field in dataclasses.fields(law)}
@@ -147,7 +150,7 @@ def _has_floats(value: Any) -> bool:
 
 
 def describe(law: Any) -> str:
-    """A law as a user would write it."""
+    """The ``repr`` of a distribution: the call that would construct it."""
     fields = [(field.name, getattr(law, field.name)) for field in dataclasses.fields(law)]
     shown = [f"{name}={abridged(x) if isinstance(x, np.ndarray) else x}" for name, x in fields]
     return f"{type(law).__name__}({', '.join(shown)})"

@@ -1,4 +1,4 @@
-"""Any user's distribution, in the one form that samplers and integrators work with."""
+"""`Law`, which wraps any user's distribution in the one form that the library works with."""
 
 import contextlib
 from typing import Any
@@ -17,9 +17,10 @@ from stochax.distributions._unit import Unit
 
 @record
 class Law:
-    """A distribution, or a dict, list or tuple of independent ones. Its log-density is a total.
+    """A distribution, or a dict, list or tuple of independent ones, which are its parts.
 
-    A part that can be inverted maps ``_dimension`` uniform numbers to a point, by ``_at``.
+    Its log-density is summed over all parts and entries. A part can be inverted if it has
+    ``_dimension`` and ``_at``: the method ``_at`` maps that many uniform numbers to a point.
     """
 
     parts: PyTree
@@ -32,7 +33,10 @@ class Law:
         needs: tuple[str, ...] = ("sample", "log_prob"),
         like: PyTree = None,
     ) -> "Law":
-        """``like`` is a point, for a law that need not be able to draw one."""
+        """Wrap a distribution, and check that each part has the methods that ``needs`` names.
+
+        ``like`` is an example of a point, for a distribution that cannot draw one itself.
+        """
 
         def is_part(node: Any) -> bool:
             return type(node) not in (dict, list, tuple) or not node
@@ -43,8 +47,8 @@ class Law:
                 methods = {"sample": "sample(key, shape)", "log_prob": "log_prob(x)"}
                 raise TypeError(
                     f"{name} must have {' and '.join(methods[need] for need in needs)}, as "
-                    "sx.distributions.Normal(0, 1) and NumPyro's laws do; got "
-                    f"{type(part).__name__}. sx.exact.from_density makes such a law from a JAX "
+                    "sx.distributions.Normal(0, 1) and NumPyro's distributions do; got "
+                    f"{type(part).__name__}. sx.exact.from_density makes a distribution from a JAX "
                     "function."
                 )
             return Sealed.of(part, _used, point)
@@ -73,7 +77,7 @@ class Law:
         return sum(terms, start=next(terms))
 
     def edges(self) -> list[Any]:
-        """The limits of those parts that name theirs."""
+        """The limits of the support, for those parts that have a ``low`` or a ``high``."""
         limits = [
             getattr(part, side, None) for part in self._opened()[0] for side in ("low", "high")
         ]
@@ -85,12 +89,12 @@ class Law:
 
     @property
     def dimension(self) -> int | None:
-        """How many uniform numbers make a point, or ``None`` if the law cannot be inverted."""
+        """How many uniform numbers make a point, or ``None`` if a part cannot be inverted."""
         sizes: list[Any] = [getattr(part, "_dimension", None) for part in self._opened()[0]]
         return None if None in sizes else sum(sizes)
 
     def at(self, unit: Unit) -> PyTree:
-        """The point that these uniform numbers stand for."""
+        """The point that inversion gives for these uniform numbers."""
         parts, structure = self._opened()
         edges = np.cumsum([0, *(part._dimension for part in parts)])
         own = [take(unit, slice(*edges[k : k + 2])) for k in range(len(parts))]
@@ -105,7 +109,7 @@ class Law:
 
 
 def as_law(given: Any) -> Any:
-    """An approximation stands for its distribution."""
+    """The fitted distribution of a result of `stochax.approximate`. Anything else is unchanged."""
     return given._as_law() if hasattr(type(given), "_as_law") else given
 
 
@@ -115,7 +119,7 @@ def _one(law: Law) -> PyTree:
 
 
 def _used(part: Any, point: PyTree) -> PyTree:
-    """All that is ever asked of a user's law."""
+    """Run every method of a user's distribution that will be needed, for `Sealed` to trace."""
     if hasattr(part, "sample"):
         point = take(part.sample(jax.random.key(0), (2,)), 0)
     return point, _total(part, point) if hasattr(part, "log_prob") else None
@@ -123,7 +127,7 @@ def _used(part: Any, point: PyTree) -> PyTree:
 
 def _total(part: Any, point: PyTree) -> jax.Array:
     total = jnp.sum(part.log_prob(point))
-    support: Any = getattr(part, "support", None)  # NumPyro's log_prob does not heed its own
+    support: Any = getattr(part, "support", None)  # NumPyro's log_prob ignores the support
     return (
         jnp.where(jnp.all(support(point)), total, -jnp.inf) if hasattr(support, "check") else total
     )

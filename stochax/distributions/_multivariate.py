@@ -1,4 +1,4 @@
-"""The normal law over all the numbers of a pytree."""
+"""The multivariate normal distribution, over all the numbers of a pytree."""
 
 import contextlib
 import math
@@ -21,11 +21,14 @@ from stochax.distributions._unit import Unit
 
 @record
 class MultivariateNormal:
-    """A normal law whose draws have the structure of ``loc``. It is a pytree.
+    """A multivariate normal distribution whose draws have the structure of ``loc``.
+
+    It is itself a pytree.
 
     Args:
         loc: The mean: an array, or any pytree of them.
-        covariance: A positive definite matrix over its entries, in the order of ``ravel_pytree``.
+        covariance: A positive definite matrix with a row for each number in ``loc``, in the order
+            of ``ravel_pytree``.
 
     >>> law = sx.distributions.MultivariateNormal({"a": 0.0, "b": 5.0}, [[1.0, 0.5], [0.5, 2.0]])
     >>> draws = law.sample(0, (100,))
@@ -54,7 +57,7 @@ class MultivariateNormal:
 
     @usual_settings()
     def sample(self, key: Key | int, shape: Shape = ()) -> PyTree:
-        """Draws, with ``shape`` before each leaf's own."""
+        """Independent draws. Each leaf has the axes of ``shape``, followed by its own."""
         shape = (*as_shape(shape), self._layout.size)
         return self._at(Unit.draw(as_key(key), shape, self._layout.dtype))
 

@@ -1,7 +1,7 @@
-"""The truncated normal law, which keeps its digits however far out or narrow its interval is.
+"""The truncated normal distribution, accurate however far out or narrow its interval is.
 
-All is measured from the mode, in units of the scale. If the mode lies at a distance d from ``loc``,
-the density at t is then proportional to exp(−|t|·(d + |t|/2)), and no large terms cancel.
+Positions t are measured from the mode, in units of the scale. If the mode lies at a distance d from
+``loc``, the density is proportional to exp(−|t|·(d + |t|/2)), in which no large terms cancel.
 """
 
 import math
@@ -24,7 +24,9 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(7)
 
 @record
 class TruncatedNormal(Invertible):
-    """The normal law given that ``low`` ≤ x ≤ ``high``. The limits are in the units of x.
+    """A normal distribution, restricted to ``low`` ≤ x ≤ ``high``.
+
+    The limits are in the units of x, not in standard deviations.
 
     >>> round(float(sx.distributions.TruncatedNormal(0, 1, low=100).quantile(0.5)), 4)
     100.0069
@@ -84,6 +86,8 @@ class TruncatedNormal(Invertible):
 
 
 class _Standard(NamedTuple):
+    """The distance d from ``loc`` to the mode, and the limits as positions t."""
+
     distance: jax.Array
     low: jax.Array
     high: jax.Array
@@ -92,14 +96,14 @@ class _Standard(NamedTuple):
         return -jnp.abs(t) * (self.distance + jnp.abs(t) / 2)
 
     def mass(self, start: jax.Array, end: jax.Array) -> jax.Array:
-        """The integral of the height, as the sum of its parts on each side of the mode."""
+        """The integral of the unnormalised density, summed over the two sides of the mode."""
         start, end, _ = jnp.broadcast_arrays(start, end, self.distance)
         nears, fars = jnp.stack([start, -end]), jnp.stack([end, -start])
         parts = self._outward(jnp.where(nears >= 0, nears, 0), jnp.where(fars > 0, fars, 0))
         return jnp.where(fars > 0, parts, 0).sum(0)
 
     def _outward(self, near: jax.Array, far: jax.Array) -> jax.Array:
-        """By Mills's ratio, or by quadrature where its two terms would cancel."""
+        """The mass on one side of the mode: by Mills's ratio, or quadrature where that cancels."""
         z, width = self.distance + near, far - near
         fall = width * (z + width / 2)
         inner, outer = math.sqrt(math.pi / 2) * erfcx(jnp.stack([z, z + width]) / math.sqrt(2))
@@ -110,7 +114,11 @@ class _Standard(NamedTuple):
         return jnp.exp(self.log_height(near)) * mass
 
     def guess(self, unit: Unit) -> jax.Array:
-        """The plain formula near ``loc``, Rayleigh's law far from it, or a flat one if narrow."""
+        """A first guess at the quantile, for Newton's method.
+
+        It is the textbook formula near ``loc``, a Rayleigh quantile far from ``loc``, and a uniform
+        one if the interval is narrow.
+        """
         flip = self.high <= 0
         low, high = jnp.where(flip, -self.high, self.low), jnp.where(flip, -self.low, self.high)
         inner, outer = jnp.where(flip, unit.above, unit.below), jnp.where(flip, *unit)

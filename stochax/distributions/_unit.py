@@ -1,7 +1,8 @@
-"""Uniform numbers that are as fine near one as near zero.
+"""Uniform numbers that are as precise near one as near zero.
 
-A float32 from ``jax.random.uniform`` is a multiple of 2⁻²³, so inversion would give each tail
-beyond 1e-7 either nothing or far too much. Here u and 1 − u are kept apart, and have 64 bits.
+A float32 from ``jax.random.uniform`` is a multiple of 2⁻²³. Inversion would then give a tail of
+probability below 1e-7 either no draws or far too many. Here u and 1 − u are stored separately, and
+are made from 64 random bits.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from stochax._core.trees.arrays import AnyArray, Key, Shape
 
 
 class Unit(NamedTuple):
-    """A probability u and its complement. The smaller of the two has full relative precision."""
+    """A probability u (``below``) and 1 − u (``above``). The smaller one has full precision."""
 
     below: AnyArray
     above: AnyArray
@@ -27,7 +28,7 @@ class Unit(NamedTuple):
 
     @classmethod
     def of_words(cls, high: jax.Array, low: jax.Array, dtype: np.dtype) -> "Unit":
-        """From the first 64 binary digits. Neither part is ever 0 or 1."""
+        """From two 32-bit words, the first 64 binary digits of u. Neither part is ever 0 or 1."""
 
         def fraction(high: jax.Array, low: jax.Array) -> jax.Array:
             return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-32
@@ -60,7 +61,7 @@ class Unit(NamedTuple):
         return Unit(jnp.where(where, self.above, self.below), jnp.where(where, *self))
 
     def interior(self) -> "Unit":
-        """The same, where rounding has led to neither 0 nor 1."""
+        """Clip both parts, so that rounding has made neither of them 0 or 1."""
         info = np.finfo(self.below.dtype)
         return Unit(*(jnp.clip(part, info.tiny, 1 - info.epsneg) for part in self))
 
@@ -69,7 +70,7 @@ class Unit(NamedTuple):
 
 
 def strictly_inside(x: jax.Array, low: AnyArray, high: AnyArray) -> jax.Array:
-    """``x``, moved off a limit onto which it was rounded. A function may have a pole there."""
+    """Move ``x`` off a limit onto which it was rounded, since a function may have a pole there."""
     value, low, high = jax.lax.stop_gradient((x, low, high))
     inner = jnp.nextafter(low, high), jnp.nextafter(high, low)
     return x + (jnp.clip(value, jnp.minimum(*inner), jnp.maximum(*inner)) - value)

@@ -1,4 +1,4 @@
-"""The named laws of single numbers."""
+"""The named univariate distributions."""
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from stochax.distributions._unit import Unit, strictly_inside
 
 @record
 class Normal(Invertible):
-    """The normal law. Its draws reach nine standard deviations, in float32 too.
+    """The normal distribution. Its draws reach nine standard deviations, in float32 too.
 
     >>> round(float(sx.distributions.Normal(10, 2).quantile(0.975)), 2)
     13.92
@@ -37,7 +37,7 @@ class Normal(Invertible):
 
 @record
 class Laplace(Invertible):
-    """The density exp(−|x − loc| / scale) / 2·scale."""
+    """The Laplace distribution, with the density exp(−|x − loc| / scale) / (2·scale)."""
 
     loc: AnyArray = 0.0
     scale: AnyArray = 1.0
@@ -59,7 +59,10 @@ class Laplace(Invertible):
 
 @record
 class Exponential(Invertible):
-    """The density rate·exp(−rate·x) for x ≥ 0, drawn as −log(1 − u)/rate."""
+    """The exponential distribution, with the density rate·exp(−rate·x) for x ≥ 0.
+
+    It is drawn as −log(1 − u)/rate.
+    """
 
     rate: AnyArray = 1.0
     __repr__ = describe
@@ -79,7 +82,7 @@ class Exponential(Invertible):
 
 @record
 class Uniform(Invertible):
-    """The uniform law between two finite limits."""
+    """The uniform distribution between two finite limits."""
 
     low: AnyArray = 0.0
     high: AnyArray = 1.0
@@ -101,9 +104,10 @@ class Uniform(Invertible):
 
 @record
 class StudentT(Univariate):
-    """Student's law, whose heavy tails make a safe proposal. With ``df=1`` it is Cauchy's.
+    """Student's t distribution, whose heavy tails make it a safe proposal.
 
-    It has no ``cdf`` or ``quantile``. `stochax.exact.from_density` makes both from ``log_prob``.
+    With ``df=1`` it is the Cauchy distribution. It has no ``cdf`` or ``quantile``, but
+    `stochax.exact.from_density` makes both from ``log_prob``.
     """
 
     df: AnyArray

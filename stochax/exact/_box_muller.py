@@ -14,9 +14,10 @@ from stochax.distributions._unit import Unit
 
 @usual_settings()
 def box_muller(key: Key | int, shape: Shape | int = ()) -> jax.Array:
-    """Independent standard normal draws, from a Rayleigh radius and a uniform angle.
+    """Independent standard normal draws, by the Box-Muller transform.
 
-    Each two neighbours are the coordinates (r·cos θ, r·sin θ) of one point.
+    Each consecutive pair of draws is (r·cos θ, r·sin θ), for a Rayleigh radius r and a uniform
+    angle θ.
 
     >>> sx.exact.box_muller(0, (1000, 2)).shape
     (1000, 2)

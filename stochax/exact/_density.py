@@ -37,16 +37,20 @@ def from_density(
     args: tuple[Any, ...] = (),
     tolerance: float | None = None,
 ) -> "DensityLaw":
-    """The law of one number whose density is proportional to exp(``logdensity(x, *args)``).
+    """The univariate distribution with a density proportional to exp(``logdensity(x, *args)``).
 
-    It has ``sample``, ``log_prob``, ``cdf`` and ``quantile``; ``log_evidence``, the log of the
-    integral; and ``error``, the estimated largest |F(quantile(u)) − u|. Its table is built outside
-    ``jit`` and ``vmap``, and the law then works inside. Under ``grad``, all four methods have
-    derivatives in ``args`` and the limits.
+    It is drawn by numerical inversion, from a table of its quantile function. The result has the
+    methods ``sample``, ``log_prob``, ``cdf`` and ``quantile``, and two attributes. ``log_evidence``
+    is the log of the density's integral. ``error`` estimates the largest |F(quantile(u)) − u|,
+    which is called the error in u.
+
+    Call this function outside ``jit`` and ``vmap``. The distribution then works inside them. Under
+    ``grad``, all four methods have derivatives in ``args`` and in the limits.
 
     Args:
-        lower, upper: The range, which may be infinite.
-        tolerance: The error in u above which it warns. The default is 1e-10, or 1e-5 in float32.
+        lower, upper: The limits of the support, which may be infinite.
+        tolerance: The error in u to aim for. A larger error gives a warning. The default is 1e-10,
+            or 1e-5 in float32.
 
     >>> gamma = sx.exact.from_density(lambda x: 2 * jnp.log(x) - x, 0, np.inf)
     >>> round(float(gamma.quantile(0.5)), 8), bool(gamma.error < 1e-10)
@@ -75,7 +79,7 @@ def _concrete(leaf: AnyArray) -> np.ndarray:
     except jax.errors.ConcretizationTypeError:
         raise TypeError(
             "from_density builds its table from actual numbers, so it cannot run under jit or "
-            "vmap. Build the law outside and use it inside, or use sx.exact.from_cdf."
+            "vmap. Build the distribution outside and use it inside, or use sx.exact.from_cdf."
         ) from None
 
 
@@ -110,7 +114,7 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
     if rough.invalid is not None:
         message = (
             f"logdensity is NaN at x = {rough.invalid:g}, and the density is taken as zero there. "
-            "If that is right, say so with lower and upper, or return -inf."
+            "If that is right, exclude the region with lower and upper, or return -inf there."
         )
         notices.append(Notice("invalid_density", message))
     issue(notices)
@@ -123,7 +127,7 @@ def _tabulate(function: Bound, lower: np.ndarray, upper: np.ndarray, tolerance: 
 
 
 class _Sums(NamedTuple):
-    """The edges of the panels, and the mass below and above each."""
+    """The edges of the panels, and the mass below and above each edge."""
 
     edges: AnyArray
     below: AnyArray
@@ -146,9 +150,8 @@ class DensityLaw(Functional):
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:
-        return (
-            f"The law of a density on [{self._lower}, {self._upper}]; error in u {self.error:.1g}."
-        )
+        limits = f"[{self._lower}, {self._upper}]"
+        return f"A distribution from a density on {limits}; error in u {self.error:.1g}."
 
     def _printable(self) -> bool:
         return not is_traced(self)
@@ -192,7 +195,10 @@ class DensityLaw(Functional):
         return jnp.where(below == 0, self._lower, jnp.where(above == 0, self._upper, x))
 
     def _following(self, function: Bound, lower: AnyArray, upper: AnyArray) -> "DensityLaw":
-        """The same law, summed anew from traced parameters. The panels move with the limits."""
+        """The same distribution with derivatives: its masses are summed from traced parameters.
+
+        The panels move with the limits.
+        """
         edges, (low, high) = self._sums.edges, np.isfinite([self._lower, self._upper])
         share = (edges - self._lower) / (self._upper - self._lower) if low and high else float(high)
         edges = edges + ((1 - share) * (lower - self._lower) if low else 0)

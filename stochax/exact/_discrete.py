@@ -1,4 +1,4 @@
-"""Inversion for discrete laws: a search in the cumulative sums."""
+"""Inversion for discrete distributions: a binary search in the cumulative sums."""
 
 from collections.abc import Callable
 from typing import Any
@@ -26,9 +26,10 @@ _NEGLIGIBLE = 1e-20
 
 @usual_settings()
 def from_weights(weights: Any, values: Any = None) -> "DiscreteLaw":
-    """The law that takes each of ``values``, by default 0 to n − 1, in proportion to its weight.
+    """The discrete distribution that takes each of ``values`` in proportion to its weight.
 
-    It has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit``.
+    The values are 0 to n − 1 by default. The result has ``sample``, ``quantile``, ``cdf`` and
+    ``log_prob``, and works under ``jit``.
 
     >>> sx.exact.from_weights([2, 5, 3], values=[10, 20, 30]).quantile([0.2, 0.21, 1]).tolist()
     [10, 20, 30]
@@ -52,10 +53,13 @@ def from_weights(weights: Any, values: Any = None) -> "DiscreteLaw":
 def from_pmf(
     logpmf: Callable[..., Any], lower: int = 0, upper: Any = np.inf, *, args: tuple[Any, ...] = ()
 ) -> "DiscreteLaw":
-    """The law on the integers from ``lower`` to ``upper`` with mass ∝ exp(``logpmf(k, *args)``).
+    """The distribution on the integers with mass proportional to exp(``logpmf(k, *args)``).
 
-    Without an upper limit, the table doubles until it falls, and its last half holds under 1e-20 of
-    the mass. It is built outside ``jit``, and the law then works inside.
+    It tabulates k from ``lower`` to ``upper``, both included. Without an upper limit, the table
+    doubles in length until the mass is falling at its end, and its last half holds less than 1e-20
+    of the total.
+
+    Call this function outside ``jit``. The distribution then works inside.
 
     >>> poisson = sx.exact.from_pmf(jax.scipy.stats.poisson.logpmf, args=(4.0,))
     >>> poisson.quantile([0.05, 0.5, 0.95]).tolist()
@@ -93,8 +97,9 @@ def from_pmf(
         notices = (Notice(CODE, message),)
     if (endless or len(logs) < total) and share > 1e-10:
         message = (
-            f"The law is cut off after {len(logs):,} values, the last half of which hold "
-            f"{share:.2g} of its mass. If it is proper, invert its CDF with sx.exact.from_cdf."
+            f"The distribution is cut off after {len(logs):,} values, the last half of which hold "
+            f"{share:.2g} of its mass. If its total mass is finite, invert its CDF with "
+            "sx.exact.from_cdf."
         )
         notices += (Notice("mass_outside", message),)
     issue(notices)
@@ -116,7 +121,11 @@ def _tabulate(
 
 @record
 class DiscreteLaw(Functional):
-    """Sorted values, and the mass before and after each gap between them or beyond them."""
+    """What `from_weights` and `from_pmf` return.
+
+    ``_values`` is sorted. ``_lower[k]`` is the mass of the first k values, and ``_upper[k]`` is the
+    mass of the rest.
+    """
 
     _values: AnyArray
     _lower: AnyArray
@@ -125,7 +134,7 @@ class DiscreteLaw(Functional):
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:
-        return f"A discrete law on {counted(len(self._values), 'value')}."
+        return f"A discrete distribution on {counted(len(self._values), 'value')}."
 
     def _invert(self, unit: Unit) -> jax.Array:
         tiny = np.finfo(self._dtype).tiny

@@ -1,4 +1,4 @@
-"""The envelope c·g of accept-reject: the least c for a proposal, and the best of a family."""
+"""Find the envelope c·g of accept-reject: the least bound c, and the best proposal of a family."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,17 +25,17 @@ from stochax.search import CMAES
 _PILOT, _STRETCHED = 2048, 256
 _ROUNDS = 12
 _DEPTH = 60.0
-"""Where the log-density is this far below its peak, and 3 more for each dimension, is no mass."""
+"""Points this far below the largest log-density, plus 3 for each dimension, are ignored."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """Proposals to choose from. `accept_reject` takes the one with the lowest bound.
+    """A parametric family of proposals. `accept_reject` picks the one with the lowest bound.
 
     Args:
         build: ``build(parameters)`` returns a distribution.
         init: The parameters to start from: any pytree of numbers.
-        bounds: On the parameters, as for `stochax.minimize`.
+        bounds: Bounds on the parameters, as for `stochax.minimize`.
 
     >>> laplaces = sx.exact.Family(lambda scale: sx.distributions.Laplace(0, scale), 3.0)
     >>> result = sx.exact.accept_reject(jax.scipy.stats.norm.logpdf, laplaces, key=0, n=100)
@@ -72,7 +72,10 @@ class Envelope:
         self._points, self._logs = self._scout(law)
 
     def _scout(self, law: Law) -> tuple[PyTree, np.ndarray]:
-        """Draws, and some pushed outward, where too light a tail shows; and log f at each."""
+        """Pilot points, and log f at each.
+
+        They are draws of the proposal. Half are pushed outward, to reveal too light a tail.
+        """
         points = jax.device_get(propose(law, draw_key_words(self._rng, 1)[0], _PILOT)[0])
         if self._real:
             centre = jax.tree.map(lambda x: np.median(x, axis=0), points)
@@ -86,11 +89,12 @@ class Envelope:
         return points, logs
 
     def _heed(self, logs: np.ndarray) -> None:
+        """Raise the floor, the log-density below which the target counts as having no mass."""
         top = np.max(logs, initial=-np.inf, where=np.isfinite(logs))
         self._floor = max(self._floor, top - _DEPTH - 3 * self._layout.size)
 
     def highest(self, law: Law) -> Peak:
-        """Climb from the best point of the pilot, and from the best one that is far from that."""
+        """Climb from the best pilot point, and from the best of those that lie far from it."""
         ratios = self._ratios(law)
         flat = self._layout.ravel(self._points)
         distances = np.linalg.norm((flat - flat[ratios.argmax()]) / self._spread(), axis=1)
@@ -119,13 +123,13 @@ class Envelope:
         """CMA-ES, since the largest ratio often lies on a kink or an edge."""
         method, size = CMAES(scale, restarts=0, polish=False), Layout.of(start).size
         budget, key = 1000 + 1000 * size, int(self._rng.integers(2**31))
-        with silenced():  # a poor search only makes a bound that a proposal corrects
+        with silenced():  # if the bound is too low, a later proposal exceeds it and it is raised
             return verb(
                 f, start, method=method, key=key, max_evaluations=budget, progress=False, **rest
             )
 
     def bound(self, law: Law) -> Peak:
-        """The highest peak. A ratio that still rises where the target's mass ends is refused."""
+        """The highest peak. Raises if the ratio is still rising where the target's mass ends."""
         peak = self.highest(law)
         if not (self._real and np.isfinite(peak.ratio)):
             return peak
@@ -143,7 +147,11 @@ class Envelope:
         return _masked(self._logs, np.asarray(log_probs(law, self._points)), self._floor, np)
 
     def tuned(self, family: Family) -> PyTree:
-        """Minimise the largest ratio over a set of points, and add each new peak to the set."""
+        """The parameters of the family's best proposal.
+
+        Each round minimises the largest ratio over a set of points. It then searches for that
+        proposal's true peak, and adds the peak to the set.
+        """
 
         def worst(parameters: PyTree, points: PyTree, logs: jax.Array) -> jax.Array:
             proposed = log_probs(family._law(parameters), points)

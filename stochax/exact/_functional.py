@@ -1,4 +1,4 @@
-"""What the laws that are made from a user's function share."""
+"""What the distributions that are built from a user's function share."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from stochax.exact._ratio import Counted
 
 
 class Functional(Shown, Invertible):
-    """A law of one number, whose ``_lower`` has the dtype that it works in."""
+    """A distribution of one number. It works in the dtype of ``_lower``."""
 
     _lower: AnyArray
 
@@ -28,7 +28,7 @@ class Functional(Shown, Invertible):
 
 
 def as_range(lower: Any, upper: Any) -> tuple[AnyArray, AnyArray]:
-    """Two limits as floats of one dtype. Traced ones pass unseen."""
+    """Two limits as floats of one dtype. Their order is checked unless they are traced."""
     for name, limit in [("lower", lower), ("upper", upper)]:
         if limit is None or np.ndim(limit):
             raise TypeError(
@@ -58,7 +58,7 @@ def tail_masses(masses: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def spread_over(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Points strictly inside a range, at all distances from its limits and from zero.
+    """Points strictly inside a range, at every scale of distance from its limits and from zero.
 
     They stop short of where a square would overflow.
     """

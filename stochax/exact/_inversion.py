@@ -19,17 +19,18 @@ from stochax.exact._functional import Functional, as_range, on_host, spread_over
 from stochax.exact._roots import as_root_of, each, infimum
 
 _SLACK = 1e-5
-"""How far a CDF may stray from its laws by rounding, or fall short of its limits."""
+"""How far rounding may make a CDF decrease, or fall short of 0 and 1 at its limits."""
 
 
 @usual_settings()
 def from_quantile(quantile: Callable[..., Any], *, args: tuple[Any, ...] = ()) -> "QuantileLaw":
-    """The law of ``quantile(u, *args)`` for a uniform u, which is never 0 or 1.
+    """The distribution of ``quantile(u, *args)`` for a uniform u, which is never 0 or 1.
 
-    It has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit`` and ``grad``.
-    u is as fine as its dtype, which is far finer near 0 than near 1. A function that returns
-    integers or Booleans gives a discrete law. One that falls can be sampled, but its ``cdf`` and
-    ``log_prob`` are NaN.
+    The result has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit`` and
+    ``grad``. u has the full precision of its dtype, which is far finer near 0 than near 1.
+
+    A function that returns integers or Booleans gives a discrete distribution. A decreasing
+    function can be sampled, but ``cdf`` and ``log_prob`` are then NaN.
 
     >>> law = sx.exact.from_quantile(lambda u, rate: -jnp.log1p(-u) / rate, args=(2.0,))
     >>> round(float(law.cdf(1.0)), 4), law.sample(0, 5).shape
@@ -56,13 +57,12 @@ class QuantileLaw(Functional):
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:
-        return "The law of a quantile function."
+        return "A distribution from a quantile function."
 
     def _value(self, u: jax.Array) -> jax.Array:
         x = self._function(u)
-        return (
-            x if getattr(x, "dtype", None) == np.bool_ and not x.shape else self._function.scalar(u)
-        )
+        is_boolean = getattr(x, "dtype", None) == np.bool_ and not x.shape
+        return x if is_boolean else self._function.scalar(u)
 
     def _invert(self, unit: Unit) -> jax.Array:
         return each(self._value, unit.below)
@@ -71,7 +71,7 @@ class QuantileLaw(Functional):
         return each(self._level, x)
 
     def _level(self, x: jax.Array) -> jax.Array:
-        """The u from which the quantile exceeds x."""
+        """The CDF at one x: the least u at which the quantile exceeds x."""
         fixed, at = jax.lax.stop_gradient((self, x))
 
         def exceeds(u: jax.Array) -> jax.Array:
@@ -80,9 +80,8 @@ class QuantileLaw(Functional):
         u, _ = infimum(exceeds, jnp.ones_like(x), 0, 1, newton=False)
         inside = (u > np.finfo(x.dtype).tiny) & (u < 1)
         root = as_root_of(lambda u: self._value(u).astype(x.dtype) - x, jnp.where(inside, u, 0.5))
-        rising = fixed._value(jnp.asarray(0.001, x.dtype)) <= fixed._value(
-            jnp.asarray(0.999, x.dtype)
-        )
+        first, last = (fixed._value(jnp.asarray(end, x.dtype)) for end in (0.001, 0.999))
+        rising = first <= last
         return jnp.where(rising & ~jnp.isnan(x), jnp.where(inside, root, jnp.round(u)), jnp.nan)
 
     def _log_prob(self, x: jax.Array) -> jax.Array:
@@ -103,15 +102,17 @@ def from_cdf(
     args: tuple[Any, ...] = (),
     solver: str = "newton",
 ) -> "CDFLaw":
-    """The law with this CDF, drawn as F⁻(u) = inf{x : F(x) ≥ u}. F may have jumps and flat parts.
+    """The distribution with the CDF F, drawn by solving for F⁻(u) = inf{x : F(x) ≥ u}.
 
-    It has ``sample``, ``quantile``, ``cdf`` and ``log_prob``, and works under ``jit`` and ``grad``.
-    ``log_prob`` is the logarithm of F′, so it does not see a jump.
+    F may have jumps and flat parts. The result has ``sample``, ``quantile``, ``cdf`` and
+    ``log_prob``, and works under ``jit`` and ``grad``. ``log_prob`` is the logarithm of F′, so it
+    leaves out the mass of a jump.
 
     Args:
         cdf: ``cdf(x, *args)``, for one number x.
         lower, upper: Limits that hold all the mass. They may be infinite.
-        solver: ``"newton"``, with F′ from autodiff and safeguards, or ``"bisection"``.
+        solver: ``"newton"`` for a safeguarded Newton's method, with F′ from autodiff, or
+            ``"bisection"``.
 
     >>> def median(rate):
     ...     return sx.exact.from_cdf(lambda x: -jnp.expm1(-rate * x), 0, np.inf).quantile(0.5)
@@ -145,7 +146,7 @@ class CDFLaw(Functional):
     __repr__ = Functional.__repr__
 
     def _headline(self) -> str:
-        return f"The law of a CDF on [{self._lower}, {self._upper}]."
+        return f"A distribution from a CDF on [{self._lower}, {self._upper}]."
 
     def _value(self, x: jax.Array) -> jax.Array:
         return self._function.scalar(x).astype(x.dtype)
@@ -180,7 +181,7 @@ def _check_cdf(function: Bound, lower: np.ndarray, upper: np.ndarray) -> tuple[N
         got = f"it goes from {values[0]:.4g} to {values[-1]:.4g}" if len(x) else "it is NaN"
         raise ValueError(
             f"cdf must rise from 0 to 1 between lower and upper, but {got}. Correct the limits. "
-            "For a density, or to truncate a law, use sx.exact.from_density."
+            "For a density, or to truncate a distribution, use sx.exact.from_density."
         )
     for index in np.flatnonzero(np.maximum.accumulate(values) - values > _SLACK)[:1]:
         raise ValueError(
@@ -191,6 +192,6 @@ def _check_cdf(function: Bound, lower: np.ndarray, upper: np.ndarray) -> tuple[N
         return ()
     message = (
         f"A mass of {lost:.2g} lies beyond a limit, and is drawn at that limit. Widen lower and "
-        "upper. To truncate the law, use sx.exact.from_density."
+        "upper. To truncate the distribution, use sx.exact.from_density."
     )
     return (Notice("mass_outside", message),)

@@ -1,4 +1,4 @@
-"""Evaluate a table of panels at u, with no loop and a few loads for each draw."""
+"""Evaluate a tabulated quantile function, with no loop and few memory reads for each draw."""
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,15 @@ _CELLS = _OCTAVES << _CELL_BITS
 
 @record
 class Lookup:
-    """Panels sorted by a key: u in the lower half of the law, and u − 1 in the upper half.
+    """Panels sorted by a key, which is u below the median and u − 1 above it.
 
     Attributes:
-        keys: The key at the start of each panel. The one that holds the median is there twice.
+        keys: The key at the start of each panel. The panel that holds the median is listed twice.
         columns: Each panel's reciprocal mass, start and coefficients.
-        guide: For each cell of keys, a panel that starts before it (Chen and Asau, 1974). Cells
-            follow the bits of a float, so they are as fine as the panels far into both tails.
-        steps: How many binary steps lead from the guide to the right panel.
+        guide: A guide table (Chen and Asau, 1974): for each cell of keys, a panel that starts
+            before the cell. Cells follow the bits of a float, so they are as fine as the panels far
+            into both tails.
+        steps: How many steps of binary search lead from the guide to the right panel.
     """
 
     keys: AnyArray

@@ -1,7 +1,8 @@
-"""Fit the quantile function by a polynomial on each of many panels, splitting those that err.
+"""Approximate the quantile function by a polynomial on each of many panels (subintervals).
 
-The idea is that of Derflinger, Hörmann and Leydold (2010). Here one set of Chebyshev points on a
-panel gives its mass, the nodes of the interpolation, and the test of both.
+Panels are split until their error is small, as in Derflinger, Hörmann and Leydold (2010). Here one
+set of Chebyshev points on a panel gives its mass, the nodes of the interpolation, and the error of
+both.
 """
 
 import functools
@@ -19,11 +20,13 @@ DEGREE = 5
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 3 * DEGREE + 1))) / 2
 _ROUNDS, _MOST_PANELS = 200, 2**15
 _TAIL_ACCURACY = 1e-5
-"""Far out, the error in u is also kept below this share of the tail."""
+"""Far out in a tail, the error in u is also kept below this fraction of the tail's mass."""
 
 
 class Panels(NamedTuple):
-    """Panels on which x = start + Σₖ coefficients[k]·zᵏ⁺¹, where z is the share of the mass.
+    """Panels on which x = start + Σₖ coefficients[k]·zᵏ⁺¹.
+
+    z is the fraction of the panel's mass that lies below x.
 
     Attributes:
         misfit: The error in u from the polynomial.
@@ -84,7 +87,7 @@ def _fit(
     mass = np.maximum(integrals[:, -1], 0)
     shares = integrals / mass[:, None]
 
-    # Where a polynomial fails, as beside a pole or a zero, a line has a small mass to misplace.
+    # Next to a pole or a zero the polynomial fails. A line is used there, and splits shrink it.
     curve = _interpolate(shares[:, ::3], _NODES[::3])
     fitted = np.polynomial.polynomial.polyval(shares.T, curve.T, tensor=False).T * shares
     sound = (np.diff(fitted) > 0).all(1) & (np.abs(curve).sum(1) < 30)

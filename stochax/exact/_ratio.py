@@ -1,4 +1,4 @@
-"""A target beside a proposal: what rejection and resampling both evaluate."""
+"""Evaluate a target and a proposal from the host, for rejection and for resampling."""
 
 import functools
 from typing import Any
@@ -30,7 +30,7 @@ def log_probs(law: Law, points: PyTree) -> jax.Array:
 
 
 class Counted:
-    """A scalar function for points on the host, which counts its evaluations."""
+    """A scalar function that is called on batches of points, and counts its evaluations."""
 
     def __init__(self, function: Bound, example: PyTree, most: int) -> None:
         self.function, self.count, self._suspect = function, 0, False
@@ -46,7 +46,7 @@ class Counted:
         return values
 
     def notices(self, proposal: Law) -> tuple[Notice, ...]:
-        """The function's, with one more if it has proved a density and not its logarithm."""
+        """The function's warnings, with one more if it returns a density and not its logarithm."""
         function = self.function
         if not self._suspect or proposal.dimension is None:
             return function.notices
@@ -56,7 +56,7 @@ class Counted:
 
 @jax.jit
 def _across(law: Law) -> PyTree:
-    """Points from the lowest corner of a law's support to the highest."""
+    """Points from the lowest corner of a distribution's support to the highest."""
     below = np.concatenate([[1e-30, 1e-6, 1e-3], np.linspace(0.02, 0.98, 25), np.ones(3)])
     rows = [
         np.tile(u[:, None], law.dimension or 1).astype(widest_float()) for u in (below, below[::-1])

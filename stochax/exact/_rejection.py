@@ -1,4 +1,4 @@
-"""Accept-reject: propose x from g, and keep it with probability f(x) / c·g(x)."""
+"""Accept-reject: propose x from g, and keep it with probability f(x) / (c·g(x))."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
@@ -30,7 +30,12 @@ _MOST_RAISES, _DARTS = 20, 1500
 
 
 class _Darts(NamedTuple):
-    """The first proposals, for a plot. All heights are logarithms; NaN where a squeeze decided."""
+    """The first proposals, for `stochax.plot.envelope`. All heights are logarithms.
+
+    Attributes:
+        level: The random height of each proposal under the envelope.
+        target: log f, or NaN where a squeeze decided without it.
+    """
 
     points: PyTree
     level: np.ndarray
@@ -45,12 +50,13 @@ class Accepted(Shown):
 
     Attributes:
         draws: n independent draws along a leading axis, or fewer with a warning.
-        acceptance_rate: The share of proposals that passed.
-        log_bound: log c.
-        num_proposals: How many proposals were judged under that bound.
-        num_evaluations: The calls of the log-density, those in search of the bound included.
+        acceptance_rate: The fraction of proposals that were accepted.
+        log_bound: log c, for the envelope c·g.
+        num_proposals: How many proposals were made under that bound.
+        num_evaluations: The number of calls of the log-density, with those of the search for the
+            bound.
         proposal: The distribution that was used.
-        parameters: Those of that proposal, if it was chosen from a `Family`.
+        parameters: The parameters of that proposal, if it was chosen from a `Family`.
     """
 
     draws: PyTree
@@ -84,19 +90,21 @@ def accept_reject(
     max_proposals: int | None = None,
     progress: bool | None = None,
 ) -> Accepted:
-    """Draw ``n`` independent points from f = exp(``logdensity(x, *args)``), where f ≤ c·g.
+    """Draw ``n`` independent points by rejection sampling from f = exp(``logdensity(x, *args)``).
 
-    The draws lie where the proposal g has support, so f may be left undefined elsewhere.
+    It needs a proposal density g and a bound c with f ≤ c·g. The draws lie in the support of g, so
+    f may be left undefined elsewhere.
 
     Args:
         logdensity: log f, up to a constant.
         proposal: A distribution, a dict of independent ones, or a `Family` to choose from.
-        log_bound: log c. ``None`` finds the least, by optimisation. Every proposal checks it: a
-            bound of yours that fails gives a warning, and one that was found is raised, and the
-            draws begin again.
+        log_bound: log c. With ``None``, an optimiser finds the least bound. Every proposal is
+            checked against the bound. If one exceeds a bound that you gave, the result warns. If
+            one exceeds a bound that was found, the bound is raised and sampling starts again.
         squeeze: Cheap functions ``(below, above)`` of ``(x, *args)``, with below ≤ log f ≤ above.
             Either may be ``None``. log f is evaluated only where they cannot decide.
-        max_proposals: The budget. The default is 1,000n, and at least ten million.
+        max_proposals: The largest number of proposals. The default is 1,000n, and at least ten
+            million.
         progress: As for `stochax.minimize`.
 
     >>> def logdensity(x):
@@ -175,7 +183,7 @@ class _Trials:
             self._interrupted = True
 
     def _judge(self, count: int) -> int:
-        """Judge one batch, and say how many passed."""
+        """Accept or reject one batch of proposals, and return how many were accepted."""
         drawn = propose(self._law, draw_key_words(self._rng, 1)[0], self._batch)
         points, proposed = take(jax.device_get(drawn), slice(count))
         level = self.bound + proposed.astype(float) - self._rng.standard_exponential(count)
@@ -219,7 +227,7 @@ class _Trials:
             yield Notice(
                 "squeeze_crossed",
                 f"The draws are biased: logdensity lay outside its squeezes at {self._crossed:,} "
-                "proposals. They are logarithms, with the same constant as logdensity.",
+                "proposals. The squeezes must be logarithms, with the same constant as logdensity.",
             )
         if self._invalid:
             yield Notice(
@@ -228,7 +236,7 @@ class _Trials:
                 "rejected. Look for NaN in the data, and return -inf where the density is zero.",
             )
         if self._interrupted:
-            yield Notice("interrupted", "The run was interrupted. The draws so far are sound.")
+            yield Notice("interrupted", "The run was interrupted. The draws so far are valid.")
         elif self.accepted < n:
             yield Notice(
                 "budget_spent",

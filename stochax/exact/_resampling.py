@@ -25,7 +25,7 @@ from stochax.exact._ratio import Counted, propose
 
 @usual_settings()
 def normalize_weights(log_weights: Any) -> AnyArray:
-    """Weights that sum to one, from a vector of logarithms of any size.
+    """Weights that sum to one, from a vector of log-weights, however large or small those are.
 
     >>> sx.exact.normalize_weights([-1000, -1001]).round(3).tolist()
     [0.731, 0.269]
@@ -35,7 +35,9 @@ def normalize_weights(log_weights: Any) -> AnyArray:
 
 @usual_settings()
 def resample(key: Key | int, log_weights: Any, n: int) -> jax.Array:
-    """``n`` indices in random order, each as often as its weight says, by systematic resampling.
+    """Pick ``n`` indices by systematic resampling, and return them in random order.
+
+    An index with the normalised weight w appears n·w times, rounded up or down at random.
 
     >>> np.bincount(sx.exact.resample(0, np.log([1, 3]), 100)).tolist()
     [25, 75]
@@ -64,9 +66,11 @@ class Resampled(Shown):
 
     Attributes:
         draws: n draws along a leading axis, in which a proposal may appear more than once.
-        ess: The effective number of the proposals.
-        pareto_k: How heavy the tail of their weights is. From 1/2, they have no variance.
+        ess: The effective sample size of the proposals' weights.
+        pareto_k: The Pareto shape of the largest weights. From 1/2, the weights have no finite
+            variance.
         log_evidence: The logarithm of the mean weight, which estimates the target's integral.
+        num_evaluations: The number of calls of the log-density, one for each proposal.
     """
 
     draws: PyTree
@@ -94,9 +98,11 @@ def importance_resample(
     args: tuple[Any, ...] = (),
     num_proposals: int | None = None,
 ) -> Resampled:
-    """Pick ``n`` of many proposals, so that they follow exp(``logdensity(x, *args)``).
+    """Draw ``n`` points from exp(``logdensity(x, *args)``), by sampling-importance-resampling.
 
-    It needs no bound, but is exact only in the limit of ``num_proposals``, by default 20n.
+    It draws many proposals, and picks among them in proportion to their weights. Unlike
+    `accept_reject` it needs no bound, but it is exact only as ``num_proposals`` goes to infinity.
+    The default is 20n proposals, and at least 4,096.
 
     >>> wide = sx.distributions.Normal(0, 3)
     >>> result = sx.exact.importance_resample(lambda x: -((x - 1) ** 2), wide, key=0, n=5000)

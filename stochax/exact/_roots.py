@@ -14,7 +14,13 @@ _NEWTON_TURNS = 24
 
 
 class _Bracket(NamedTuple):
-    """F(low) < u ≤ F(high), with F at both, the next point to try, and how close is enough."""
+    """A bracket with F(low) < u ≤ F(high).
+
+    Attributes:
+        at_low, at_high: F at the two ends.
+        trial: The next point to try.
+        enough: The width at which to stop.
+    """
 
     low: jax.Array
     high: jax.Array
@@ -28,10 +34,11 @@ class _Bracket(NamedTuple):
 def infimum(
     function: Scalar, u: jax.Array, lower: AnyArray, upper: AnyArray, *, newton: bool
 ) -> tuple[jax.Array, jax.Array]:
-    """The least x in [lower, upper] with function(x) ≥ u, or else ``upper``; and the jump there.
+    """The least x in [lower, upper] with function(x) ≥ u, and the function's jump at that x.
 
-    Bisection halves the count of floats in the bracket, so it ends within 64 turns on any range. A
-    Newton step replaces it where that stays inside, and aims just past the root to close in.
+    If there is no such x, it returns ``upper``. Bisection halves the number of floats in the
+    bracket, so it ends within 64 steps on any range. A Newton step is taken instead where that
+    stays inside the bracket. It aims just past the root, so that both ends close in.
     """
     eps = np.finfo(u.dtype).eps
 
@@ -80,7 +87,7 @@ def _middle(low: jax.Array, high: jax.Array) -> jax.Array:
 
 
 def as_root_of(residual: Scalar, x: jax.Array) -> jax.Array:
-    """``x``, with the derivatives that keep residual(x) = 0: dx = −∂θF / f."""
+    """``x``, with the implicit derivatives that keep residual(x) = 0: dx = −∂θF / f."""
 
     def divide(linear: Scalar, change: jax.Array) -> Any:
         slope = linear(jnp.ones_like(change))

@@ -1,7 +1,7 @@
-"""Find where a one-dimensional density has its mass, knowing nothing of its place or scale.
+"""Find where a one-dimensional density has its mass, knowing nothing of its location or scale.
 
-A log-density points toward its modes from far away. So a coarse look at all scales, with a closer
-one round each peak, finds even a narrow law that lies far from zero.
+A log-density rises toward its modes even from far away. So a coarse grid over all scales, refined
+round each peak, finds even a narrow distribution that lies far from zero.
 """
 
 from collections.abc import Callable
@@ -17,13 +17,13 @@ _ZOOMS, _PEAKS, _FINE = 30, 64, 2**13
 
 
 class Survey(NamedTuple):
-    """A first division of the mass.
+    """A first division of the range into panels.
 
     Attributes:
-        edges: Of panels with modest shares of the mass. Each peak is among them.
+        edges: The edges of panels that each hold a modest part of the mass. Each peak is an edge.
         log_mass: The logarithm of a rough integral.
-        beyond: The share of the mass that lies between a limit and the nearest float tried.
-        invalid: A place that matters at which the log-density is NaN, if there is one.
+        beyond: The fraction of the mass that lies between a limit and the nearest point tried.
+        invalid: A point in or next to the mass at which the log-density is NaN, if there is one.
     """
 
     edges: np.ndarray
@@ -65,7 +65,7 @@ class _Scan:
                 return
 
     def shares(self) -> tuple[float, np.ndarray, np.ndarray]:
-        """By trapezia: the log of the whole mass, and the shares below and above each point."""
+        """The log of the mass by the trapezoidal rule, and its fractions below and above each x."""
         logs = np.logaddexp(self.logs[1:], self.logs[:-1]) + np.log(np.diff(self.x) / 2)
         total = np.logaddexp.reduce(logs)
         return total, *tail_masses(np.exp(logs - total))

@@ -26,12 +26,12 @@ def transform(
     *,
     args: tuple[Any, ...] = (),
 ) -> "Transformed":
-    """The law of y = ``forward(x, *args)``, whose density is p(x) / |det ∂y/∂x|.
+    """The distribution of y = ``forward(x, *args)``, whose density is p(x) / |det ∂y/∂x|.
 
     The Jacobian comes from autodiff. The result can be transformed again, which makes a flow.
 
     Args:
-        distribution: The law of x. For ``log_prob`` it must be continuous.
+        distribution: The distribution of x. For ``log_prob`` it must be continuous.
         forward: A function of one point.
         inverse: ``inverse(y, *args)``. Only ``log_prob`` needs it.
 
@@ -68,11 +68,11 @@ class Transformed:
 
     def __repr__(self) -> str:
         shapes = self._layout.structure.unflatten(self._layout.shapes)
-        return f"A transformed law, of points with shapes {shapes}."
+        return f"A transformed distribution, of points with shapes {shapes}."
 
     @usual_settings()
     def sample(self, key: Key | int, shape: Shape | int = ()) -> PyTree:
-        """Draws, with ``shape`` before each leaf's own."""
+        """Independent draws. Each leaf has the axes of ``shape``, followed by its own."""
         shape = as_shape(shape)
         draws = jax.vmap(self._forward)(self._base.sample(as_key(key), (int(np.prod(shape)),)))
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
@@ -118,6 +118,8 @@ def _agree(a: jax.Array, b: jax.Array, slack: Any = 0) -> jax.Array:
 
 @jax.jit
 def _share_undone(law: Transformed) -> jax.Array:
+    """The fraction of some draws x for which ``inverse(forward(x))`` gives x back."""
+
     def undone(x: PyTree) -> jax.Array:
         assert law._inverse is not None
         return _agree(_flat(law._inverse(law._forward(x))), _flat(x))

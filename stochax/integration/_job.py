@@ -59,8 +59,8 @@ class Job(NamedTuple):
         width = max(problem.source.dimension or 1, self.layout.size)
         division, blocks = divide(n, self.spent, method, self.batch, width, bool(self.tolerance))
         execution = Execution.plan(division.streams, False, self.devices, () if traced else problem)
-        # The method is a static argument of the compiled programs. The problem already holds the
-        # user's functions, so they are taken out of the method, and new ones compile nothing more.
+        # The method is a static argument of the compiled programs, so only its kind is kept. The
+        # user's functions and numbers in it are already part of the problem.
         kind = replace(method, control=method.control and True, control_mean=None)
         kind = replace(kind, conditional=None) if isinstance(kind, TwoStage) else kind
         about = About(kind, self.layout, self.level, self.spent, self.notices, title)
@@ -70,7 +70,13 @@ class Job(NamedTuple):
         return in_chunks(plan, problem, self.words, self.tolerance, self.bar)
 
     def by_quadrature(self, budget: int, deep: bool = False) -> Estimate:
-        """An estimate by quadrature, with up to ``budget`` more evaluations."""
+        """An estimate by quadrature, with up to ``budget`` more evaluations.
+
+        For each output, its findings say whether f was ``undefined`` (not finite) or ``blank``
+        (zero at every node), and whether the bound is ``short`` of the tolerance or so large that
+        the integral is ``unresolved``. ``doubt`` is the bound, as a fraction of the integral of
+        |f|.
+        """
         traced, region = is_transforming(), self.problem.source
         goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
         scheme = scheme_for(region, budget, traced, deep)

@@ -114,8 +114,8 @@ class _Standardised:
         layout = law.layout()
         if jax.eval_shape(function, law.example()).dtype == np.bool_:
             raise TypeError(
-                "score is a Boolean, which cannot guide a search to the event. Return the number that "
-                "you compare, and pass the limit as threshold."
+                "score is a Boolean, which cannot guide a search to the event. Return the number "
+                "that you compare, and pass the limit as threshold."
             )
         if law.dimension is not None:
             return cls(function, law, np.zeros(law.dimension, layout.dtype), None)

@@ -225,7 +225,7 @@ def _laws(
         if given != wanted:
             raise ValueError(
                 f"proposal draws points of shape {given}, and the target's have shape {wanted}. "
-                "Give the proposal parameters of the target's shape, as in Normal(jnp.zeros(shape), 1)."
+                "Give the proposal parameters of that shape, as in Normal(jnp.zeros(shape), 1)."
             )
     return source, target, conditional, example
 

@@ -1,4 +1,4 @@
-"""How chains moved: their traces, their ranks and their memory."""
+"""Plots of how chains mixed: their traces, ranks and autocorrelations."""
 
 from typing import Any
 
@@ -14,16 +14,17 @@ _MOST_POINTS, _BINS = 5000, 20
 
 
 def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
-    """Each chain against the number of its draw, with a red tick at each divergence.
+    """A trace plot: each chain against the number of its draw, with a red tick at each divergence.
 
-    Healthy chains overlap and look like noise. Of many chains it shows eight, among them those with
-    the lowest and the highest mean.
+    Healthy chains overlap and look like noise. If there are more than eight chains, it shows eight,
+    including those with the lowest and the highest mean.
 
     Args:
-        result: That of `stochax.sample`.
+        result: The result of `stochax.sample`.
         names: A parameter such as ``"beta"``, an entry such as ``"beta[2]"``, or a list of them.
-            By default all, or of many the first of each array and those that mix worst.
-        axes: matplotlib axes, one for each entry. By default those of a new figure.
+            The default is all entries. If those are too many, it shows the first entries of each
+            array and the entries that mix worst.
+        axes: matplotlib axes, one for each entry. By default it makes a new figure.
 
     >>> fit = sx.sample(lambda x: -0.5 * x @ x, np.zeros(2), key=0)
     >>> len(sx.plot.trace(fit, "x[0]").axes)
@@ -51,10 +52,10 @@ def trace(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
 
 
 def ranks(result: Fit, names: Names = None, *, axes: Any = None) -> Figure:
-    """For each chain, a histogram of its draws' ranks among those of all chains.
+    """A rank plot: for each chain, a histogram of its draws' ranks among the draws of all chains.
 
-    Chains that agree give flat histograms, level with the dashed lines. Many chains are pooled in
-    eight runs. The arguments are those of `trace`.
+    Chains that agree give flat histograms, level with the dashed lines. More than eight chains are
+    pooled into eight groups. The arguments are those of `trace`.
     """
     from scipy.stats import rankdata
 
@@ -91,7 +92,7 @@ def autocorrelation(
     lags, shown = check_count("lags", lags), select_chains(result, names, most=9)
     figure, panels = canvas(axes, len(shown.labels), 3, (3.0, 2.0), shown.note)
     for panel, label, draws in zip(panels, shown.labels, shown.draws, strict=True):
-        # A chain that never moved has no variance, and a perfect memory.
+        # A chain that never moved has no variance. Its autocorrelation is drawn as 1.
         each = np.nan_to_num(diagnostics.autocorrelation(draws)[:, : lags + 1], nan=1)
         panel.axhline(0, color="0.5", linewidth=0.6)
         panel.plot(each[:MOST_CHAINS].T, linewidth=0.7, alpha=0.6)

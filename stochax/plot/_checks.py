@@ -24,16 +24,16 @@ def predictive(
     statistic: Callable[[np.ndarray], Any] | None = None,
     axes: Any = None,
 ) -> Figure:
-    """A predictive check: the histogram of the data, over the range of those of simulated data.
+    """A predictive check: the histogram of the data, over bands for histograms of simulated data.
 
     Where the data leave the bands, the model does not describe them.
 
     Args:
-        result: What ``fit.derive`` or ``fit.map`` simulated. Each array gets a panel.
-        observed: The real data, shaped as one simulation. With several arrays, a dict or a data
-            frame that has their names. Leave it out to look at a prior.
-        statistic: A NumPy function of one data set, such as ``np.std``. The plot is then of its
-            simulated values, beside the observed one.
+        result: Data simulated by ``fit.derive`` or ``fit.map``. Each array gets a panel.
+        observed: The real data, shaped like one simulation. With several arrays, pass a dict or a
+            data frame that has their names. Leave it out for a prior predictive check.
+        statistic: A NumPy function of one data set, such as ``np.std``. The plot then shows a
+            histogram of its simulated values, with a line at the observed value.
         axes: As for `trace`.
 
     >>> fit = sx.sample(lambda mean: -0.5 * mean**2, 0.0, key=0)
@@ -115,11 +115,11 @@ def _statistic(panel: Any, simulated: np.ndarray, data: Any, statistic: Callable
 
 
 def loo(result: Any, *, axes: Any = None) -> Figure:
-    """Each observation's Pareto k, or each model's elpd.
+    """Plot leave-one-out cross-validation: each observation's Pareto k, or each model's elpd.
 
     Args:
-        result: That of ``fit.loo()`` or of `stochax.compare`.
-        axes: One matplotlib axes. By default that of a new figure.
+        result: The result of ``fit.loo()``, or of `stochax.compare`.
+        axes: One matplotlib axes. By default it makes a new figure.
     """
     if isinstance(result, Comparison):
         return _ranking(result, axes)
@@ -127,13 +127,9 @@ def loo(result: Any, *, axes: Any = None) -> Figure:
         raise wrong_result(result, "fit.loo() or sx.compare")
     figure, (panel,) = canvas(axes, 1, size=(6.0, 3.2))
     shapes = np.clip(result.pareto_k, -1, 3)
-    high, some = (
-        np.flatnonzero(shapes > result._limit),
-        slice(0, None, -(-len(shapes) // _MOST_POINTS)),
-    )
-    panel.plot(
-        np.arange(len(shapes))[some], shapes[some], ".", markersize=4, alpha=0.6, rasterized=True
-    )
+    high = np.flatnonzero(shapes > result._limit)
+    some = np.arange(0, len(shapes), -(-len(shapes) // _MOST_POINTS))
+    panel.plot(some, shapes[some], ".", markersize=4, alpha=0.6, rasterized=True)
     panel.plot(high, shapes[high], ".", color=ALARM, rasterized=True)
     panel.axhline(result._limit, color=ALARM, linestyle="--", linewidth=0.8)
     for row in high[np.argsort(-shapes[high])][:5]:

@@ -14,12 +14,13 @@ _MOST_PANELS, _LENGTHS = 6, 16
 
 
 def convergence(result: Any, names: Names = None, *, truth: Any = None, axes: Any = None) -> Figure:
-    """An estimate with its interval, as the evaluations or the draws grow.
+    """An estimate with its interval, against the number of evaluations or draws.
 
     Args:
-        result: That of `stochax.integrate` or `stochax.expectation`, which remembers itself at each
-            doubling from some thousands of evaluations on; a list of those, for sizes of your own;
-            or that of `stochax.sample`, whose means are shown with 95% intervals.
+        result: The result of `stochax.integrate` or `stochax.expectation`, which records its value
+            at each doubling from a few thousand evaluations on. For sizes of your own, pass a list
+            of such results. It may also be the result of `stochax.sample`, whose means are shown
+            with 95% intervals.
         names: As for `trace`.
         truth: A known value to draw as a line, or one for each panel.
         axes: As for `trace`.

@@ -24,12 +24,12 @@ def curve(
     """The data, the fitted curve with its confidence band, and below them the residuals.
 
     Args:
-        result: That of `stochax.least_squares`, or of a likelihood with ``stderr=True``.
-        model: ``model(p, x)``, the curve at a vector of places for the parameters ``p``.
+        result: The result of `stochax.least_squares`, or of a likelihood with ``stderr=True``.
+        model: ``model(p, x)``, the curve at a vector ``x`` for the parameters ``p``.
         x, y: The data, as two vectors.
         errors: The error bar of each point, or one for all.
-        level: The probability that the band holds the true curve at any one place.
-        axes: Two, for the curve and for the residuals.
+        level: The probability that the band contains the true curve at any one x.
+        axes: Two matplotlib axes, for the curve and for the residuals.
 
     >>> x, y = np.arange(5.0), np.array([0.1, 0.9, 2.2, 2.9, 4.0])
     >>> fit = sx.least_squares(lambda slope: slope * x - y, 0.0)

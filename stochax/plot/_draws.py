@@ -17,7 +17,7 @@ def marginals(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
     Each chain has an outline of its own, so that one that differs stands out.
 
     Args:
-        result: That of `stochax.sample`, ``accept_reject``, ``importance_resample`` or
+        result: The result of `stochax.sample`, ``accept_reject``, ``importance_resample`` or
             ``tempered_smc``.
         names: As for `trace`.
         axes: As for `trace`.
@@ -38,10 +38,11 @@ def marginals(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
 
 
 def pairs(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
-    """Each quantity against each other, with divergences in red and histograms on the diagonal.
+    """Scatter plots of each pair of quantities, with divergences in red.
 
-    Divergences that gather in one place show where the sampler cannot go. The arguments are those
-    of `marginals`. n quantities take n × n axes, or two take a single one.
+    Divergences that gather in one place show where the sampler cannot go. The diagonal has
+    histograms. The arguments are those of `marginals`. For n quantities, ``axes`` must hold n × n
+    axes. For two, a single one is enough.
     """
     shown = select(result, names, most=5)
     count, flat = len(shown.labels), shown.draws.reshape(len(shown.labels), -1)
@@ -87,7 +88,7 @@ def pairs(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
 
 
 def histogram(panel: Any, draws: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
-    """Draw one, and return its edges. The furthest tails are left out."""
+    """Draw a histogram without the furthest tails, and return the edges of its bins."""
     low, high = quantiles(draws, weights, [0.002, 0.998])
     edges = bin_edges(draws, low, high, draws.size)
     panel.stairs(density(draws, weights, edges), edges, fill=True, color="C0", alpha=0.35)
@@ -95,7 +96,7 @@ def histogram(panel: Any, draws: np.ndarray, weights: np.ndarray | None) -> np.n
 
 
 def bin_edges(values: np.ndarray, low: float, high: float, count: int) -> np.ndarray:
-    """Bins for a histogram of ``count`` values. Whole numbers fall in the middle of theirs."""
+    """Bins for a histogram of ``count`` values. For whole numbers, edges lie at the halves."""
     bins = int(np.clip(count**0.45, 8, 60))
     if not np.array_equal(values, np.round(values)):
         return np.histogram_bin_edges([], bins, (low, high))

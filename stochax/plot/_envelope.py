@@ -1,4 +1,4 @@
-"""Accept-reject as a picture: darts under an envelope."""
+"""Accept-reject as a picture: the proposals under their envelope."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from stochax.plot._canvas import Figure, canvas, wrong_result
 def envelope(result: Accepted, *, axes: Any = None) -> Figure:
     """The target f under its envelope c·g, with the first proposals at their random heights.
 
-    Those under f were accepted. The less room between the curves, the fewer are wasted. In two
-    dimensions it shows where proposals were accepted, as seen from above.
+    The proposals below f were accepted. The less room there is between the curves, the fewer are
+    wasted. In two dimensions, the plot shows the accepted and the rejected points in the plane.
 
     Args:
-        result: That of `stochax.exact.accept_reject` or `stochax.exact.uniform_on`.
-        axes: One matplotlib axes. By default that of a new figure.
+        result: The result of `stochax.exact.accept_reject` or `stochax.exact.uniform_on`.
+        axes: One matplotlib axes. By default it makes a new figure.
     """
     if not isinstance(result, Accepted):
         raise wrong_result(result, "sx.exact.accept_reject")

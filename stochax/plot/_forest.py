@@ -13,12 +13,12 @@ _MOST_ROWS = 120
 
 
 def forest(result: Any, names: Names = None, *, axes: Any = None) -> Figure:
-    """The median of each quantity, with its central 50% and 90% intervals.
+    """A forest plot: the median of each quantity, with its central 50% and 90% intervals.
 
     Args:
         result: As for `marginals`, or a dict of such results, which are drawn side by side.
         names: As for `trace`.
-        axes: One matplotlib axes. By default that of a new figure.
+        axes: One matplotlib axes. By default it makes a new figure.
 
     >>> fit = sx.sample(lambda x: -0.5 * x @ x, np.zeros(2), key=0, dims="side",
     ...                 coords={"side": ["left", "right"]})

@@ -26,17 +26,19 @@ def path(
     args: tuple[Any, ...] = (),
     axes: Any = None,
 ) -> Figure:
-    """The iterates of a solve, from a circle at the start to a star at the end.
+    """An optimiser's iterates, from a circle at the start to a star at the end.
 
     Args:
-        result: That of `stochax.minimize`, `stochax.maximize` or `stochax.least_squares`, called
-            with ``path=True``.
-        f: The function that was solved, for contours. Those of residuals are of ½Σr². They cover
-            what the axes hold already, so of several paths give it with the last.
-        names: The two entries to show; by default the first two. The contours hold all others at
-            the solution. One entry is shown against the function's value.
+        result: The result of `stochax.minimize`, `stochax.maximize` or `stochax.least_squares`,
+            called with ``path=True``.
+        f: The function that was optimised, to draw its contours. For residuals r, the contours are
+            those of ½Σr². They also cover whatever is already on the axes, so with several paths,
+            pass ``f`` with the last one.
+        names: The two entries to show, by default the first two. For the contours, all other
+            entries are held at the solution. A single entry is plotted against the function's
+            value.
         args: The function's data.
-        axes: One matplotlib axes. By default that of a new figure.
+        axes: One matplotlib axes. By default it makes a new figure.
 
     >>> def bowl(x):
     ...     return x[0] ** 2 + 9 * x[1] ** 2

@@ -36,7 +36,7 @@ def matching(labels: list[str], names: Names) -> list[int]:
 
 
 def too_many(chosen: list[int], names: Names, most: int) -> bool:
-    """Whether to show only ``most``. What the user has named gets far more room."""
+    """Whether to cut the selection to ``most``. The limit is far higher if the user gave names."""
     return len(chosen) > (most if names is None else max(most, _MOST_NAMED))
 
 
@@ -62,7 +62,10 @@ def select_chains(fit: Any, names: Names, most: int) -> Selection:
 
 
 def select(result: Any, names: Names, most: int) -> Selection:
-    """The quantities that are named. Of too many, the first of each array and the worst mixed."""
+    """The quantities that are named.
+
+    If they are too many, it keeps the first entries of each array and those that mix worst.
+    """
     if isinstance(result, Drawn):
         table: Draws = result._shown
     elif isinstance(result, Accepted | Resampled | Evidence):
@@ -92,7 +95,7 @@ def _interleaved(labels: list[str], chosen: list[int]) -> list[int]:
 
 
 def chain_groups(count: int) -> dict[str, np.ndarray]:
-    """Each chain with its name, or of many chains a few runs of consecutive ones."""
+    """Each chain under its name. Many chains are pooled into a few groups of consecutive ones."""
     runs = np.array_split(np.arange(count), min(count, MOST_CHAINS))
     return {
         f"chain {run[0]}" if len(run) == 1 else f"chains {run[0]}–{run[-1]}": run for run in runs

@@ -44,7 +44,7 @@ class Cubes(NamedTuple):
 
 
 class Boxes(NamedTuple):
-    """The static settings of a run in two or three dimensions. It has the methods of `Line`."""
+    """The static settings of a run in two or three dimensions. The fields are as in `Line`."""
 
     budget: int
     dimension: int
