@@ -5,12 +5,15 @@ error there is subtracted. So the noise falls to zero as a position nears the an
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import call_users
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot
 from stochax._model.model import Model
@@ -42,8 +45,22 @@ def estimated(target: Target, key: Key, size: int, anchor: Point) -> Target:
 
 
 def check_rows(target: Target, size: int, position: np.ndarray) -> None:
-    """Require that some rows alone give the terms that they have among all. This is not traced."""
-    model, count = _model_of(target, size)
+    """Raise unless a minibatch gives the same log-likelihood terms as its rows have in the data.
+
+    This runs on the host. The target's function must be `Frozen`, as it is inside a verb.
+    """
+    _, count = _model_of(target, size)
+    frozen, inputs = target._function.func, (target._space.point(position), target._args)
+    both = compile_once(_both_ways, frozen, None, inputs, count=count, size=size)
+    for whole, alone in zip(*jax.device_get(both(*inputs)), strict=True):
+        scale = 1e-3 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).mean()
+        if not np.allclose(alone, whole, 1e-3, scale, equal_nan=True):
+            raise ValueError(f"A minibatch gives other terms than the whole data. {_OWN_ROWS}")
+
+
+def _both_ways(logdensity: Frozen, *_: Any, count: int, size: int) -> Callable[..., Any]:
+    """A program for the terms of some rows: from the whole data, and from those rows alone."""
+    model: Any = logdensity.source
     rows = np.random.default_rng(0).integers(count, size=max(size, 16))
 
     @jax.jit
@@ -51,10 +68,7 @@ def check_rows(target: Target, size: int, position: np.ndarray) -> None:
         whole = [terms[rows] for terms in _terms(model, p, args)]
         return whole, _terms(model, p, rows_of(args, count, rows))
 
-    for whole, alone in zip(*both(target._space.point(position), target._args), strict=True):
-        scale = 1e-3 * np.abs(np.nan_to_num(whole, posinf=0, neginf=0)).mean()
-        if not np.allclose(alone, whole, 1e-3, scale, equal_nan=True):
-            raise ValueError(f"A minibatch gives other terms than the whole data. {_OWN_ROWS}")
+    return both
 
 
 def rows_of(args: PyTree, count: int, rows: AnyArray) -> PyTree:

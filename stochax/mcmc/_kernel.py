@@ -148,6 +148,13 @@ class Kernel(abc.ABC):
         """More entries for a result's ``stats``, from states with leading axes (chain, draw)."""
         return {}
 
+    def _check_target(self, target: Target, position: np.ndarray) -> None:  # noqa: B027
+        """Raise if the target does not suit this kernel. It runs once on the host, before a run."""
+
+    def _exact_points(self, states: Any) -> Any:
+        """A position in each state, with its exact log-density, by which to check a checkpoint."""
+        return states
+
 
 class Composite(Kernel):
     """A kernel that runs others."""

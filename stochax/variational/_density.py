@@ -16,10 +16,6 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray
-from stochax._geometry.bijection import Composed
-from stochax._geometry.probing import Probe
-from stochax._model.minibatch import check_rows
-from stochax._model.target import Target
 from stochax.mcmc import MALA
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Compiler, Model
@@ -51,11 +47,6 @@ class Density(Evaluator):
         self.trial_length = 256 if self.costly else 2048
         self.progress, self.batch_size = progress, batch_size
 
-    def check_minibatches(self, position: np.ndarray) -> None:
-        if self.batch_size:
-            target = Target._on(self.space, self.logdensity, self.model.args)
-            check_rows(target, self.batch_size, position)
-
     def count_gradients(self, count: int) -> None:
         """Those that another program has evaluated."""
         self.num_gradients += count
@@ -71,15 +62,11 @@ class Density(Evaluator):
         at = functools.partial(program.result(), self.model)
         return in_batches(at, positions.astype(self.space.free.dtype), batch).astype(float)
 
-    def probe(self, coordinates: Composed) -> Probe:
-        """The target in other coordinates."""
-        return Probe(self.evaluate, coordinates, float(np.finfo(self.space.free.dtype).eps))
-
 
 def _values(logdensity: Callable[..., Any], _: None, model: Model) -> tuple[Future[Any], int]:
     @jax.jit
     def value(model: Model, position: AnyArray) -> jax.Array:
-        return Target._on(model.space, logdensity, model.args).at(position).logdensity
+        return model.target(logdensity).at(position).logdensity
 
     position = np.zeros(model.space.free.size, model.space.free.dtype)
     batch = batch_size(value, model, position, most=_MOST_AT_ONCE)

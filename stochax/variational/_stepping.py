@@ -118,7 +118,7 @@ def _build(
         def step(index: jax.Array, carry: Any) -> Any:
             law, state, tally = carry
             draw_key, rows_key = split(nth_key(from_words(words), index))
-            target = Target._on(model.space, logdensity, model.args)
+            target = model.target(logdensity)
             target = estimated(target, rows_key, size, steering.anchor) if size else target
             loss, slope = jax.value_and_grad(_loss)(law, draw_key, target, steering)
             sound = jnp.isfinite(loss) & jnp.isfinite(sum(x.sum() for x in slope))

@@ -5,12 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.auditing.audit import audit
-from stochax._core.auditing.binding import Bound
-from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.keys import seed_from
-from stochax._core.inputs.labels import read_labels
 from stochax._core.inputs.values import as_args
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.reporting.words import counted
@@ -20,16 +16,15 @@ from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
 from stochax._geometry.bijection import Composed
 from stochax._geometry.wording import clauses
-from stochax._model.model import Subject, start_of
+from stochax._model.minibatch import check_rows
+from stochax._model.model import start_of
 from stochax._model.space import Space
-from stochax._model.target import checked_logdensity
 from stochax._results.draws import Draws
-from stochax.mcmc import NUTS
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.starts import survey
 from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.precision import check_draws_precision
-from stochax.mcmc._starts import PerChain, read_starts
+from stochax.mcmc._problem import Problem
 from stochax.variational._density import Density
 from stochax.variational._law import FittedLaw
 from stochax.variational._methods import ELBO, Method, chosen_method
@@ -89,30 +84,28 @@ def approximate(
     method, rng = chosen_method(method, batch_size), np.random.default_rng(seed_from(key))
     if logdensity is None:
         raise TypeError("logdensity must be a function of (x, *args); got None.")
-    logdensity, subject = checked_logdensity(logdensity, args), Subject.of(logdensity, args)
-    space, starts = read_starts(init, constraints, NUTS(), args)
-    shapes = subject.shapes() | space.layout.shapes_by_name
-    space = space.labelled(read_labels(dims, coords, shapes, subject.labels))
+    problem = Problem.of(logdensity, init, args, constraints, dims, coords)
+    space, subject = problem.space, problem.subject
     each = (space.layout.size + 4 * subject.determined_size) * space.layout.dtype.itemsize
     check_memory(
         draws * each, f"draws={draws:,} of {space.layout.size:,} numbers", "Ask for fewer."
     )
 
-    frozen, exact = Frozen(logdensity, space.layout.zeros(), *args), isinstance(init, PerChain)
-    slips = audit("logdensity", frozen, space.layout.zeros(), args)
+    function = problem.audited(args)
     with Progress(progress) as bar, np.errstate(all="ignore"):
         with collecting_later():
-            density = Density(frozen, Model(space, args), bar, batch_size)
-        given, probes = survey(density, starts, exact, _SCATTERED, rng)
-        slips = check_scale(density, Bound("logdensity", frozen, args, slips), probes)
-        density.check_minibatches(probes.position[0])
+            density = Density(problem.logdensity, Model(space, args), bar, batch_size)
+        given, probes = survey(density, problem.starts, problem.exact, _SCATTERED, rng)
+        slips = check_scale(density, function, probes)
+        if batch_size:
+            check_rows(density.target, batch_size, probes.position[0])
         usable = np.isfinite(given.gradient).all(1)
-        starts = np.vstack([starts[usable], probes.position, -starts[:1]])
+        starts = np.vstack([problem.starts[usable], probes.position, -problem.starts[:1]])
         outcome = _run(method, density, starts, draws, rng)
 
     pool, verdict, modes, found = outcome
     with uninterrupted(), np.errstate(all="ignore"):
-        table = _table(space, init.positions if exact else init, pool, verdict, draws, rng)
+        table = _table(problem, pool, verdict, draws, rng)
         if verdict.resampled or not verdict.doubt:  # else the draws may be anywhere
             found += check_draws_precision(density, table, pool.values)
         result = Approximation(
@@ -141,6 +134,8 @@ def _run(
             for law in method._laws(density, starts, rng):  # noqa: B007 (the latest is kept)
                 pass
             assert law is not None
+            # The search may have weighed this law already, but it then chose the law for those
+            # weights. Reusing them would bias the evidence upward.
             pool = Pool(density, law, density.trial_length, rng)
             if isinstance(method, ELBO) and is_hopeless(pool):  # as for a network, all modes
                 break
@@ -158,20 +153,16 @@ def _run(
 
 
 def _table(
-    space: Space,
-    written: PyTree,
-    pool: Pool,
-    verdict: Verdict,
-    draws: int,
-    rng: np.random.Generator,
+    problem: Problem, pool: Pool, verdict: Verdict, draws: int, rng: np.random.Generator
 ) -> Draws:
-    layout, first = space.layout, 0
+    space, layout, first = problem.space, problem.space.layout, 0
     flat = np.empty((draws, layout.size), layout.dtype)
     for z in verdict.noise(pool, draws, rng):
         flat[first : first + len(z)] = _flat(space, pool.law.forward(z)[0])
         first += len(z)
     flat.flags.writeable = False
-    return Draws(layout, layout.order_in(written), space.varying(), flat, angles=space.angles())
+    order = layout.order_in(problem.written)
+    return Draws(layout, order, space.varying(), flat, angles=space.angles())
 
 
 def _flat(space: Space, positions: np.ndarray) -> np.ndarray:

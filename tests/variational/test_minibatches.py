@@ -62,6 +62,14 @@ def test_sgld_has_the_bias_of_ula_and_hardly_more(x64):
     assert_moments(fit.draws.astype(float), MEAN, 1 / PRECISION / (1 - 0.2))
 
 
+@pytest.mark.parametrize("call", CALLS)
+def test_new_data_compile_nothing(call, compilations):
+    quietly(CALLS[call], LINE, X, Y)
+    compilations.clear()
+    quietly(CALLS[call], LINE, X, -Y)
+    assert not compilations
+
+
 def flat(_):
     return 0.0
 

@@ -16,7 +16,6 @@ from stochax._results.summary import Summary
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until
-from stochax.mcmc._kernels.langevin import ULA
 from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call, another_run, check_values
 from stochax.mcmc._saving.stored import Stored
@@ -98,9 +97,7 @@ class Job:
         except KeyError as missing:
             raise another_run(path, f"the state of its `method`: it has no {missing}") from None
         # Two models may agree near the start and differ where the chains have since gone.
-        last = take(snapshot.held.on_host, slice(4))
-        if isinstance(snapshot.method, ULA) and snapshot.method.batch_size:
-            last = last.memory.anchor  # since the chain's own log-density is only an estimate
+        last = snapshot.method._exact_points(take(snapshot.held.on_host, slice(4)))
         positions, log_det = snapshot.coordinates.forward(last.position)
         again = run.chains.states_at(positions).logdensity + log_det
         check_values(path, last.logdensity, again, dtype, loosely=True)

@@ -18,7 +18,9 @@ from stochax.mcmc._driver.batch import Batch
 from stochax.mcmc._driver.plan import DEFAULT_CHAINS, Lengths, Plan
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._judging.until import Until, check_draws
-from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._kernel import Kernel, check_kernel
+from stochax.mcmc._kernels.own_code import needs_density
+from stochax.mcmc._problem import Problem
 from stochax.mcmc._starts import Approximated, Prepared
 from stochax.mcmc._warmup.schedule import Warmup
 
@@ -116,10 +118,19 @@ def sample(
     seed, bar = seed_from(key), Progress(progress)
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
-    settings: Any = {"method": method, "constraints": constraints, "devices": devices}
-    settings["labels"] = dims, coords, known
+    if method is not None:
+        check_kernel("method", method)
+    if logdensity is None and (method is None or needs_density(method)):
+        raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
+    problem = Problem.of(logdensity, init, args, constraints, dims, coords, method, known)
     plan = Plan.of(
-        logdensity, init, args, chains=chains, lengths=lengths, repeated=bool(sets), **settings
+        problem,
+        args,
+        method=method,
+        chains=chains,
+        lengths=lengths,
+        devices=devices,
+        repeated=bool(sets),
     )
     if sets is None:
         path = None if checkpoint is None else as_path("checkpoint", checkpoint)

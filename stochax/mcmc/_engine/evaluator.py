@@ -9,6 +9,9 @@ import numpy as np
 
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.running.machine import Threads, core_count
+from stochax._geometry.bijection import Composed
+from stochax._geometry.probing import Probe
+from stochax._model.target import Target
 from stochax.mcmc._engine.programs import Compiler, Model, Start
 from stochax.mcmc._kernel import Kernel, point_of
 from stochax.mcmc._kernels.langevin import MALA
@@ -42,6 +45,11 @@ class Evaluator:
         self._plain = kernel, compiler.start(kernel, model)
 
     @property
+    def target(self) -> Target:
+        """The target, with no learned coordinates."""
+        return Target._on(self.space, self.logdensity, self.model.args)
+
+    @property
     def _threads(self) -> int:
         return core_count()
 
@@ -72,6 +80,10 @@ class Evaluator:
             start = self._compiler.start(kernel := Adaptive(MALA(1.0)), self.model)
         points = point_of(self._started(kernel, start, positions))
         return points.logdensity, points.gradient
+
+    def probe(self, coordinates: Composed) -> Probe:
+        """`evaluate`, as a function of positions in these coordinates."""
+        return Probe(self.evaluate, coordinates, float(np.finfo(self.space.free.dtype).eps))
 
     def _started(self, kernel: Adaptive, start: Start, positions: np.ndarray) -> Any:
         program, leaves = start.program.result(), jax.tree.leaves(kernel)

@@ -37,6 +37,9 @@ class Model(NamedTuple):
     space: Space
     args: tuple[PyTree, ...]
 
+    def target(self, logdensity: Callable[..., Any]) -> Target:
+        return Target._on(self.space, logdensity, self.args)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Start:
@@ -99,8 +102,7 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
 
     @jax.jit
     def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
-        target = Target._on(model.space, logdensity, model.args)
-        return jax.tree.unflatten(structure, leaves).init(position, target)
+        return jax.tree.unflatten(structure, leaves).init(position, model.target(logdensity))
 
     free = model.space.free
     traced = init.trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
@@ -160,7 +162,7 @@ def chunk_program(
     def chunk(shared: PyTree, own: PyTree) -> tuple[Any, jax.Array]:
         (leaves, model, (first, count, thin, width)), (state, words) = shared, own
         kernel = jax.tree.unflatten(structure, leaves)
-        target = Target._on(model.space, logdensity, model.args)
+        target = model.target(logdensity)
         key, thin = from_words(words), thin if thins else 1
 
         def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:

@@ -6,7 +6,6 @@ import numpy as np
 
 from stochax._core.trees.arrays import take
 from stochax._geometry.bijection import Composed
-from stochax._geometry.probing import Probe
 from stochax._geometry.strain import strain
 from stochax._model.target import Point
 from stochax.mcmc._engine.chains import Chains
@@ -46,7 +45,7 @@ def reparameterise(chains: Chains, states: Any, before: float) -> bool:
     earlier = draws.reshape(-1, draws.shape[-1])
     earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
     positions = new.inverse(np.vstack([old.forward(chains.state.position)[0], earlier]))
-    values, gradients = Probe(chains.evaluate, new, 0)(positions)
+    values, gradients = chains.probe(new)(positions)
     if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
         return False
     points = Point(positions, values.astype(chains.state.logdensity.dtype), gradients.astype(dtype))
@@ -77,5 +76,5 @@ def coordinates_for(chains: Chains, draws: np.ndarray) -> Composed:
 
 def _strain_under(coordinates: Composed, chains: Chains, draws: np.ndarray) -> float:
     z = coordinates.inverse(draws.astype(float))
-    values, gradients = Probe(chains.evaluate, coordinates, 0)(z.reshape(-1, z.shape[-1]))
+    values, gradients = chains.probe(coordinates)(z.reshape(-1, z.shape[-1]))
     return strain(z, values.reshape(z.shape[:2]), gradients.reshape(z.shape))

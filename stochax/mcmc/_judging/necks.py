@@ -11,7 +11,6 @@ import numpy as np
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._geometry.bijection import Composed
-from stochax._geometry.probing import Probe
 from stochax._geometry.strain import strain
 from stochax._geometry.tails import Tails, main_scales, profiles
 from stochax._geometry.wording import names
@@ -55,7 +54,7 @@ def _missed(chains: Chains, samples: Samples, draws: np.ndarray) -> Iterator[Not
     every = slice(None, None, -(-chains.count * samples.filled // 8000))
     seen, free = samples.positions(slice(None), every), chains.space.free
     for scale in main_scales(coordinates):
-        grid, below = profiles(Probe(chains.evaluate, coordinates, 0), points, scale)
+        grid, below = profiles(chains.probe(coordinates), points, scale)
         ends = np.quantile(seen[..., scale], [_TAIL, 1 - _TAIL])
         low, high = np.interp(ends, grid, np.median(below, axis=0))
         share, side = max((low, "lower"), (1 - high, "higher"))

@@ -12,7 +12,7 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.running.noise import normal_like, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import as_pytree, method, static
-from stochax._model.minibatch import estimated
+from stochax._model.minibatch import check_rows, estimated
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, diffusion_traits, metropolis
 
@@ -97,6 +97,14 @@ class ULA(Kernel):
         sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
         info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1)
         return State(select(sound, there, here.point), Clock(count + 1, gamma.mean(), anchor)), info
+
+    def _check_target(self, target: Target, position: np.ndarray) -> None:
+        if self.batch_size:
+            check_rows(target, self.batch_size, position)
+
+    def _exact_points(self, states: State) -> Point:
+        """With minibatches, the chain's own log-density is only an estimate."""
+        return states.memory.anchor if self.batch_size else states.point
 
     def stats_of(self, states: State) -> dict[str, np.ndarray]:
         return {"step_size": states.memory.step_size}

@@ -1,0 +1,72 @@
+"""Read the arguments that `sample` and `approximate` share: a log-density, a start and labels."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochax._core.auditing.audit import audit
+from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.labels import read_labels
+from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.labels import Labels
+from stochax._model.model import Subject
+from stochax._model.space import Space
+from stochax._model.target import checked_logdensity
+from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._starts import PerChain, read_starts
+
+
+class Problem(NamedTuple):
+    """A checked log-density, the space of its parameters, and where to start.
+
+    Attributes:
+        logdensity: The user's function, traced.
+        subject: What else is known of the model, such as its likelihood and its data.
+        space: The parameters' constraints and labels.
+        init: The start, as the user gave it.
+        starts: The unconstrained position of each point in ``init``, as rows.
+    """
+
+    logdensity: Frozen
+    subject: Subject
+    space: Space
+    init: PyTree
+    starts: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        logdensity: Callable[..., Any] | None,
+        init: PyTree,
+        args: tuple[Any, ...],
+        constraints: PyTree,
+        dims: Any,
+        coords: Any,
+        method: Kernel | None = None,
+        labels: Labels | None = None,
+    ) -> "Problem":
+        """``method`` decides which integers stay discrete. ``labels`` replace the model's own."""
+        logdensity = checked_logdensity(logdensity, args)
+        space, starts = read_starts(init, constraints, method or NUTS(), args)
+        subject = Subject.of(logdensity, args)
+        shapes = subject.shapes() | space.layout.shapes_by_name
+        space = space.labelled(read_labels(dims, coords, shapes, labels or subject.labels))
+        return cls(Frozen(logdensity, space.layout.zeros(), *args), subject, space, init, starts)
+
+    def audited(self, args: tuple[Any, ...]) -> Bound:
+        """The log-density bound to one data set, with the warnings from checking it on those."""
+        notices = audit("logdensity", self.logdensity, self.space.layout.zeros(), args)
+        return Bound("logdensity", self.logdensity, args, notices)
+
+    @property
+    def exact(self) -> bool:
+        """Whether each chain has a start of its own, which is not jittered."""
+        return isinstance(self.init, PerChain)
+
+    @property
+    def written(self) -> PyTree:
+        """The start's pytree. Tables list the parameters in the order in which it has them."""
+        return self.init.positions if self.exact else self.init
