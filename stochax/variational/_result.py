@@ -10,17 +10,15 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import to_precision
 from stochax._core.trees.arrays import PyTree
 from stochax._model.model import Subject
-from stochax._results.drawn import Drawn
 from stochax._results.draws import Draws
-from stochax._results.export import to_arviz
-from stochax._results.loo import Loo, cross_validate
 from stochax._results.mapping import map_draws
+from stochax._results.posterior import Posterior
 from stochax.mcmc._starts import Prepared
 from stochax.variational._law import FittedLaw
 from stochax.variational._pool import Weights
 
 
-class Approximation(Drawn, Prepared):
+class Approximation(Posterior, Prepared):
     """Draws from a fitted law, which are corrected unless a warning says otherwise. Print it.
 
     It also serves as the ``init`` of `stochax.sample`, and as any ``proposal``.
@@ -36,6 +34,8 @@ class Approximation(Drawn, Prepared):
             Student's tails, as a proposal should.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
     """
+
+    _NO_MODEL = "An unpickled approximation has no model. Call loo() before you pickle it."
 
     def __init__(
         self,
@@ -58,16 +58,6 @@ class Approximation(Drawn, Prepared):
         self.stderr = weights.stderr
         self._own, self._account = table, account
         self._constraints, self._labels, self._modes = constraints, table.layout.labels, modes
-
-    def loo(self) -> Loo:
-        """Leave-one-out cross-validation, as for a fit of `stochax.sample`."""
-        return cross_validate(
-            self._shown, self._subject or Subject(), self.summary(), self.warnings
-        )
-
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """As for a fit of `stochax.sample`, with the draws as one chain."""
-        return to_arviz({"posterior": self._shown}, self._shown, self._subject, log_likelihood)
 
     def _as_law(self) -> FittedLaw:
         return self.distribution

@@ -82,6 +82,8 @@ def test_it_crosses_between_processes(result):
     copy = pickle.loads(pickle.dumps(result))
     assert repr(copy) == repr(result)
     assert copy.distribution.sample(0, 5)["rate"].shape == (5, 2)
+    with pytest.raises(ValueError, match="unpickled approximation has no model"):
+        copy.loo()
 
 
 def test_its_distribution_is_normalised_on_the_constrained_values():

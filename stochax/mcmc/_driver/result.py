@@ -11,9 +11,7 @@ from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax._results import archive
-from stochax._results.drawn import Drawn
-from stochax._results.export import to_arviz
-from stochax._results.loo import Loo, cross_validate
+from stochax._results.posterior import Posterior
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._judging.report import Report
@@ -21,13 +19,8 @@ from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.stored import Stored
 
-_NO_MODEL = (
-    "A loaded result has no model. Repeat its call of sx.sample with checkpoint= its file, and use "
-    "the result of that."
-)
 
-
-class Fit(Drawn):
+class Fit(Posterior):
     """Draws from a distribution, with the evidence on whether to trust them. Print it.
 
     Attributes:
@@ -40,6 +33,11 @@ class Fit(Drawn):
         num_warmup: The steps that each chain took before its first draw.
         num_gradients: The gradients evaluated for all chains, warm-up included.
     """
+
+    _NO_MODEL = (
+        "A loaded result has no model. Repeat the call of sx.sample that made it, with checkpoint= "
+        "the saved file, and use the result of that call."
+    )
 
     def __init__(
         self, source: Job | Stored, report: Report, summary: Summary | None = None
@@ -59,20 +57,6 @@ class Fit(Drawn):
         self.partial = report.partial
         self.num_warmup = report.num_warmup
         self.num_gradients = report.num_gradients
-
-    def loo(self) -> Loo:
-        """Leave-one-out cross-validation, by Pareto-smoothed importance sampling.
-
-        The log-density must be a `stochax.Model`, or come from NumPyro or PyMC.
-
-        >>> model = sx.Model(lambda mu: -0.5 * mu**2, lambda mu, y: -0.5 * (y - mu) ** 2)
-        >>> fit = sx.sample(model, 0.0, args=(np.linspace(-1, 1, 20),), key=0)
-        >>> round(fit.loo().elpd)
-        -4
-        """
-        if self._subject is None:
-            raise ValueError(_NO_MODEL)
-        return cross_validate(self._shown, self._subject, self.summary(), self.warnings)
 
     def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
         """A new result with more draws, and no new warm-up. This one stays as it is.
@@ -115,7 +99,7 @@ class Fit(Drawn):
         (4, 100)
         """
         if not isinstance(self._source, Job) or self._end is None:
-            raise ValueError(_NO_MODEL)
+            raise ValueError(self._NO_MODEL)
         if not self._end.warmup.done:
             raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
         call = self._source.call
@@ -127,15 +111,8 @@ class Fit(Drawn):
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
         archive.write(archive.as_path("path", path), self._stored().records())
 
-    def to_arviz(self, *, log_likelihood: bool = True) -> Any:
-        """An ``InferenceData``, or a ``DataTree`` under ArviZ 1, with the labels and the data.
-
-        Args:
-            log_likelihood: Whether to add that of every observation at every draw, if the model
-                has one. On long data it is very large.
-        """
-        groups = {"posterior": self._shown, "sample_stats": self.stats}
-        return to_arviz(groups, self._shown, self._subject, log_likelihood)
+    def _groups(self) -> dict[str, Any]:
+        return super()._groups() | {"sample_stats": self.stats}
 
     @usual_settings()
     def _stored(self) -> Stored:
