@@ -1,14 +1,11 @@
 """Climb to a mode by L-BFGS. This runs on the host, so it needs no program but the gradient's."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from stochax._geometry.linear import Linear
-
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""Gives the log-densities and gradients at rows of positions."""
+from stochax._geometry.probing import Evaluate
 
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS, _MEMORY = 100, 600, 30
 _AT_TOP = 0.01

@@ -6,9 +6,9 @@ few dozen of them, where chains would take thousands to arrive and to find their
 
 import numpy as np
 
-from stochax._geometry.climbing import Evaluate, Peak, climb
+from stochax._geometry.climbing import Peak, climb
 from stochax._geometry.linear import Dense, Linear
-from stochax._geometry.probing import Probe
+from stochax._geometry.probing import Evaluate, Probe
 
 _MOST_ROUNDS, _TRIALS = 6, 16
 _NEARLY_NORMAL = 0.5

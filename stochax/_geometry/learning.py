@@ -7,7 +7,6 @@ a random walk, are first given a `Rotation`.
 """
 
 import contextlib
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +20,7 @@ from stochax._geometry.coupling import Coupling, Rotation
 from stochax._geometry.linear import Dense
 from stochax._geometry.probing import (
     Conditionals,
+    Evaluate,
     Probe,
     colours,
     conditionals,
@@ -52,7 +52,7 @@ class Layer(NamedTuple):
 
 
 def learn(
-    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    evaluate: Evaluate,
     draws: np.ndarray,
     seed: int,
     bar: float = 1.0,

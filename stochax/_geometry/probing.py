@@ -14,6 +14,9 @@ import numpy as np
 from stochax._core.trees.arrays import concatenate
 from stochax._geometry.bijection import Composed, Coordinates
 
+Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+"""A function from rows of positions to their log-densities and gradients."""
+
 NEIGHBOURS = 24
 _MOST_COLUMNS, _MOST_HUBS = 1024, 128
 _BUCKETS, _HASHINGS = 64, 3
@@ -31,7 +34,7 @@ class Probe:
         eps: The precision in which it does.
     """
 
-    evaluate: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    evaluate: Evaluate
     coordinates: Composed
     eps: float
 

@@ -44,7 +44,6 @@ class TracedRule(Constraint):
 
     @classmethod
     def of(cls, rule: Constraint, layout: Layout, leaf: int) -> "TracedRule":
-
         point, shape, dtype = layout.zeros(), layout.shapes[leaf], layout.dtypes[leaf]
 
         def inverse(value: jax.Array, point: PyTree) -> jax.Array:

@@ -61,6 +61,7 @@ def map_draws(
     check_memory(chains * length * each, *too_large)
     outputs = [np.empty((chains * length, *leaf.shape), leaf.dtype) for leaf in leaves]
 
+    # Unlike `in_batches`, this writes in place, so the result is never in memory twice.
     args, total = jax.device_put(args), chains * length
     for first in range(0, total, batch):
         chain, draw = np.divmod(np.minimum(np.arange(first, first + batch), total - 1), length)

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from stochax._core.trees.records import replace
-from stochax._geometry.climbing import Evaluate, climb
+from stochax._geometry.climbing import climb
 from stochax._geometry.fisher import Scatter
 from stochax._geometry.linear import Dense, Metric
+from stochax._geometry.probing import Evaluate
 from stochax._geometry.strain import strain
 
 _MOST_STEPS, _PATIENCE, _CLIMBING_PAIRS = 40, 3, 4

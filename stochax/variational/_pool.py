@@ -125,7 +125,7 @@ class Pool:
 def log_proposal(z: np.ndarray) -> np.ndarray:
     """The log-density of a pool's noise."""
     gains = z * z * (1 - _REACH**-2) / 2
-    top = gains.max(-1)
+    top = gains.max(-1)  # SciPy's logsumexp is slower, and its import outlasts a small fit
     wide = top + np.log(np.exp(gains - top[:, None]).mean(-1) / _REACH) + _log_normal(z)
     return np.logaddexp(np.log1p(-_SCOUTS) + log_student(z), np.log(_SCOUTS) + wide)
 

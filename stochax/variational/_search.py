@@ -90,14 +90,14 @@ def _fitted(
 def _weighted(law: Dense, pool: Pool) -> Dense:
     """The law with the weighted draws' moments, where those differ from its own beyond chance."""
     z, shares = np.concatenate([*pool.noise(np.arange(len(pool)))]), normalized(pool.weights.logs)
-    mean, identity = shares @ z, np.eye(pool.size)
-    excess = (z - mean).T * shares @ (z - mean) - identity
+    mean, eye = shares @ z, np.eye(pool.size)
+    excess = (z - mean).T * shares @ (z - mean) - eye
     chance = np.sqrt(2 * np.log(2 * pool.size) / pool.weights.ess)
     squares = (z - mean) ** 2 * shares[:, None]
     by_pair = np.sqrt(2 * np.log(pool.size**2) * (squares.T @ squares))
     mean = mean * (np.abs(mean) > chance)
-    excess *= np.abs(excess) > np.where(identity, 1.5 * chance, by_pair)
-    values, vectors = np.linalg.eigh(identity + excess)
+    excess *= np.abs(excess) > np.where(eye, 1.5 * chance, by_pair)
+    values, vectors = np.linalg.eigh(eye + excess)
     change = vectors * np.sqrt(np.maximum(values, 0.5)) @ vectors.T
     return Dense.of(law.centre + law.times(mean), law.matrix @ change)
 

@@ -125,9 +125,8 @@ class Run:
             if isinstance(requested, Until) and not partial:
                 notices += short_of(requested, length, summary, certain)
 
-        later = self.samples.stats.get("num_gradients", np.zeros((0, 0)))[
-            :, length : snapshot.filled
-        ]
+        gradients = self.samples.stats.get("num_gradients", np.zeros((0, 0)))
+        later = gradients[:, length : snapshot.filled]  # those of draws that this result leaves out
         return Report(
             draws=length,
             requested=dataclasses.asdict(requested) if isinstance(requested, Until) else requested,

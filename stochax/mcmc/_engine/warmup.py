@@ -94,7 +94,7 @@ class Adaptation:
 
     def run_window(self, chains: Chains, progress: Progress) -> None:
         """Run the next window and learn from it, or end warm-up if none is left."""
-        stage = self.schedule.next(self.settled) or self._last_stage(chains)
+        stage = self.schedule.next(self.settled) or self._last_stage()
         chains.kernel = chains.kernel._entered(stage._replace(refine=self.refine))
         self.done = not stage.steps
         if self.done:
@@ -131,7 +131,7 @@ class Adaptation:
         needed = stride * slowness(np.concatenate(pieces, axis=1)).max()
         return int(np.clip(np.ceil(needed**1.5), 1, _MOST_SPACING))
 
-    def _last_stage(self, chains: Chains) -> Stage:
+    def _last_stage(self) -> Stage:
         """The end of warm-up, or first a trial of the final kernel to see how well it mixes."""
         steps = _TRIAL_LENGTH * self.schedule.stride * self.slow
         self.schedule.steps += steps

@@ -51,6 +51,13 @@ class SetLength(Hamiltonian):
         if self.num_steps is not None:
             vars(self)["num_steps"] = check_count("num_steps", self.num_steps)
 
+    def _tuned_length(self) -> AnyArray:
+        if self._length is None:
+            raise ValueError(
+                "num_steps is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
+            )
+        return self._length
+
 
 class Particle(NamedTuple):
     """A point with a momentum."""

@@ -74,11 +74,7 @@ class HMC(SetLength):
         return State(there, Move(there.position - here.position, step_size.mean(), share)), info
 
     def _tuned_count(self, limits: Limits) -> Any:
-        if self._length is None:
-            raise ValueError(
-                "num_steps is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
-            )
-        return jnp.minimum(jnp.round(self._length).astype(jnp.int32), limits.gradients)
+        return jnp.minimum(jnp.round(self._tuned_length()).astype(jnp.int32), limits.gradients)
 
     def traits_for(self, size: int) -> Traits:
         step = usual_step_size(size)

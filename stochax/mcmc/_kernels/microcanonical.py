@@ -69,11 +69,7 @@ class Microcanonical(SetLength):
         """The size and the count of this trajectory's steps, and whether it is cut short."""
         if self.num_steps is not None:
             return longest * (1 if self._limits is None else (1 + phase) / 2), self.num_steps, False
-        if self._length is None:
-            raise ValueError(
-                "num_steps is None, and only sx.sample tunes it. Give it a value, or use sx.sample."
-            )
-        exact = jnp.maximum(self._length / longest.mean(), 1) * (0.5 + phase)
+        exact = jnp.maximum(self._tuned_length() / longest.mean(), 1) * (0.5 + phase)
         count = jnp.ceil(exact)
         most = jnp.minimum((self._limits or Limits()).gradients, MAX_STEPS) // 2
         return longest * (exact / count), jnp.minimum(count, most).astype(jnp.int32), count > most

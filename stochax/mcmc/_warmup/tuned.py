@@ -161,7 +161,8 @@ class Tuned(Adaptive):
         return replace(self, gain=gain, max_gradients=cap, refine=refine)
 
     def _adapted(self, window: Window, state: State) -> Adapted:
-        seen, traits = take(window.states, window.trusted), self._own_traits(state)
+        seen = take(window.states, window.trusted)
+        traits = self.kernel.traits_for(state.position.shape[-1])
         if window.phase is Phase.POLISH:
             adapted = self._polish(window.states.memory, state, traits)
         else:
@@ -181,9 +182,6 @@ class Tuned(Adaptive):
         return Adapted(
             replace(adapted.kernel, kernel=kernel), adapted.state, adapted.settled and settled
         )
-
-    def _own_traits(self, state: State) -> Traits:
-        return self.kernel.traits_for(state.position.shape[-1])
 
     def _refit(self, window: Window, seen: Point, state: State, traits: Traits) -> Adapted:
         if window.phase is Phase.START and seen.gradient is None:
