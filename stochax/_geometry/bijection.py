@@ -26,11 +26,11 @@ class Bijection(abc.ABC):
 
 
 class Coordinates(Bijection):
-    """A bijection between vectors. It carries gradients too, so learning one compiles nothing."""
+    """A bijection between vectors that also transforms gradients, so the host needs no autodiff."""
 
     @abc.abstractmethod
     def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
-        """The gradient of the log-density of z, from that of x at T(z)."""
+        """The gradient of the log-density of z, given the ``gradient`` of that of x at x = T(z)."""
 
 
 @record

@@ -1,4 +1,4 @@
-"""Describe the conditionals of some entries by their parents, and make a `Coupling` of that."""
+"""Fit the conditional distributions of entries by their parents, and build a `Coupling` of them."""
 
 import itertools
 from typing import Any, NamedTuple
@@ -15,7 +15,10 @@ _BLOCK = 2**22
 
 
 def _shapes(count: int) -> np.ndarray:
-    """The curves on offer in the first few parents, as (parent, slope, offset) for each line."""
+    """The basis functions for a mean that is nonlinear in the first ``count`` parents.
+
+    Each is five linear factors, as in `Curves`, and each factor is (parent, slope, offset).
+    """
     one, zero = (0, 0.0, 1.0), (0, 0.0, 0.0)
     u = [(parent, 1.0, 0.0) for parent in range(count)]
     shapes = [[a, b, one, zero, zero] for a, b in itertools.combinations_with_replacement(u, 2)]
@@ -39,20 +42,25 @@ class Frame(NamedTuple):
 
 
 class Children(NamedTuple):
-    """Some entries, and the laws that fit their conditionals. The first axis is the child.
+    """Some entries, with the regressions that fit their conditionals. The first axis is the child.
+
+    P is a child's conditional precision, and its two terms are those of `Coupling`.
 
     Attributes:
-        table: The candidates for its parents.
-        constants, slopes: The five lines of a `Coupling`, in standardised candidates.
+        table: The indices of each child's candidate parents, padded with −1.
+        constants, slopes: The five linear functions of a `Coupling`, in standardised candidates.
         bends: The coefficient of each curve in the three parts of the mean.
-        by_scale: For each candidate, half the variance that it gives to log P. That is about how
-            much steeper it is, over its range, than its own marginal.
-        by_mean: For each candidate, the mean square of its part in the mean, in units of the
-            child's width: through the first term, and through all else.
+        by_scale: For each candidate, half the variance that it contributes to log P. That is about
+            how much steeper this child makes the density in the candidate than the candidate's own
+            marginal is.
+        by_mean: For each candidate, the mean square of its contribution to the mean, in units of
+            the child's variance. There are two values: through the first term (the data), and
+            through the rest (the prior).
         by_curve: The mean square by which the mean departs from a plane, in the same units.
-        misfit: The mean square that is left.
-        doubt: What the fit misses of the law: in log P, and in the mean where the second term
-            rules. A miss in the first term is the same all the way down a neck, and harmless.
+        misfit: The mean squared residual of the fitted mean, in the same units.
+        doubt: The error of the fit that matters: in log P, and in the mean where the second term
+            dominates. An error in the first term is harmless, since it stays the same all the way
+            down a funnel.
     """
 
     entries: np.ndarray
@@ -88,7 +96,7 @@ class Children(NamedTuple):
         )
 
     def without(self, parents: np.ndarray) -> "Children":
-        """With these entries held at their means, wherever they are parents."""
+        """The fit with these entries removed as parents, by holding them at their means."""
         kept = ~np.isin(self.table, parents) & (self.table >= 0)
         whole = ~(~kept @ _involved(self.table.shape[1]).T)
         slopes, bends = self.slopes * kept[:, None], self.bends * whole[:, None]
@@ -108,7 +116,7 @@ class Children(NamedTuple):
         slopes = np.concatenate([self.slopes / frame.unit[self.table][:, None], bends], axis=2)
         parents = np.concatenate([self.table, size + numbers], axis=1)
         used = slopes.any(1)
-        # Widths come in few sizes, so that another run is likely to find its program compiled.
+        # The number of parents is rounded up, so that another run can reuse the compiled program.
         order = np.argsort(~used, axis=1, kind="stable")[:, : _rounded_up(used.sum(1).max())]
         parents = np.take_along_axis(np.where(used, parents, 0), order, 1)
 
@@ -173,7 +181,7 @@ def _fit(candidates: np.ndarray, laws: Conditionals) -> tuple[np.ndarray, ...]:
 
     shapes = _shapes(min(width, _CURVED_PARENTS))
     bends = np.zeros((count, 3, len(shapes)))
-    # A curve extrapolates wildly, so it must earn its place, and polynomials have the first turn.
+    # A curve extrapolates wildly, so it must halve the error. Polynomials are tried first.
     for allowed in [~shapes[:, 3, 1].astype(bool), np.ones(len(shapes), bool)][: 2 * bool(width)]:
         if not (rows := np.flatnonzero(misfit > 0.02)).size:
             break

@@ -1,4 +1,4 @@
-"""Choose the children of one layer: the leaves of the hierarchy, none of which needs another."""
+"""Choose the children of one layer: the lowest level of the hierarchy, with no child a parent."""
 
 from typing import NamedTuple
 
@@ -21,7 +21,7 @@ class Choice(NamedTuple):
     Attributes:
         leader: The parent that most rescales it, or −1.
         chosen: Whether it is a child.
-        waiting: Whether it is a level up: the parent of a child that has another leader.
+        waiting: Whether it belongs to a later layer, as the parent of a child with another leader.
     """
 
     leader: np.ndarray
@@ -35,11 +35,15 @@ def steepening(fitted: Children, size: int) -> np.ndarray:
 
 
 def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
-    """An effect and its mean both narrow with their scale. The effect is the one that few need.
+    """Decide which entries are children in this layer.
 
-    An entry needs the parents of its scale, and those that its prior or a curve ties it to. A tie
-    through its data alone is left to the metric. ``scales`` marks the entries that rescale others
-    in earlier layers. Such a one may be a child only if its own law is nearly normal.
+    The conditionals of an effect and of its prior mean both narrow as their scale shrinks, so both
+    look like children. The true child is the one that few other entries need as a parent.
+
+    An entry needs the parents that set its scale, and those that set its mean through its prior or
+    through a curve. A dependence through the data alone is left to the mass matrix. ``scales``
+    marks the entries that rescale others in earlier layers. One of those may be a child only if its
+    own conditional is nearly normal.
     """
     table, rows, size = fitted.table, np.arange(len(fitted.table)), len(scales)
     strain = laws.strain.mean(1)
@@ -52,14 +56,16 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     rescaled = counted.any(1) & (fitted.by_scale.sum(1) > 0.3 * spread)
     curved = fitted.by_curve > np.maximum(4 * fitted.misfit, _NOTABLE)
     candidate = (rescaled | curved) & usable
-    # On a ridge, the law of a parent narrows with its child too. That is a symptom, and can wait.
+    # On a curved ridge, a parent's conditional also narrows with its child. Straightening the ridge
+    # cures that, so the curve goes first.
     if (candidate & ~rescaled & (strain < 0.01)).any():
         candidate &= ~rescaled | (fitted.by_scale.sum(1) < steep[table].max(1) / 2)
     leader = np.where(candidate & rescaled, table[rows, counted.argmax(1)], -1)
 
     by_data, by_prior = fitted.by_mean[:, 0], fitted.by_mean[:, 1]
     tied = by_prior > np.maximum(0.1 * by_data, 0.01 * by_prior.max(1, keepdims=True) + 1e-12)
-    # The noise of a regression ties all coefficients, but must not hold up a far steeper scale.
+    # A regression's noise scale links all its coefficients. Those links must not delay the children
+    # of a far steeper scale.
     tied &= steep[leader][:, None] > min(1.5, 0.1 * steep.max())
     needs = (counted > 0) | (tied & rescaled[:, None])
     needs |= (fitted.bent_by() | (by_prior > 0.1)) & curved[:, None]
@@ -67,7 +73,7 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
     faint = _faint(counted.max(1), leader) & ~curved
     needed_by = np.bincount(table[needs & ~faint[:, None]], minlength=size)[fitted.entries]
 
-    # Of two that need each other, as on a ridge, the one with the more normal law goes first.
+    # Of two entries that need each other, as on a ridge, the more nearly normal is the child.
     order = np.lexsort(((1 + needed_by) * (0.2 + strain), faint))
     is_child, is_parent = np.zeros(size, bool), np.zeros(size, bool)
     for row in order[candidate[order]]:
@@ -81,9 +87,10 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
 
 
 def _faint(by_scale: np.ndarray, leader: np.ndarray) -> np.ndarray:
-    """Which entries their leader rescales far less than most of those that it leads.
+    """Which entries are rescaled by their leader far less than its typical child is.
 
-    A coefficient is so through its data alone. Taken first, it would keep true effects out.
+    An example is a regression coefficient, which the scale affects only through the data. If it
+    were chosen first, it would keep the true effects from being children.
     """
     led = leader >= 0
     logs = np.log(by_scale, out=np.zeros(len(leader)), where=led)
@@ -92,9 +99,10 @@ def _faint(by_scale: np.ndarray, leader: np.ndarray) -> np.ndarray:
 
 
 def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | None:
-    """Entries with one scale of which many need each other, and that scale.
+    """Find entries that share a scale and also depend on each other. Returns them and the scale.
 
-    In a hierarchy nearly all are leaves. In a random walk every other one is, at most.
+    In a plain hierarchy, nearly all entries with one scale can be children at once. In a random
+    walk, at most every other one can.
     """
     led = (choice.leader >= 0) & ~choice.waiting
     members = np.bincount(choice.leader[led], minlength=1)

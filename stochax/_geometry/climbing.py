@@ -1,4 +1,10 @@
-"""Climb to a mode by L-BFGS. This runs on the host, so it needs no program but the gradient's."""
+"""Find a mode by L-BFGS, on the host.
+
+`stochax.optim` is not used, since it would compile a second program, and the gradient is compiled
+already. SciPy's L-BFGS takes no preconditioner, and judges convergence by the gradient's size or by
+changes in the value, which float32 rounds away. This one starts from a given covariance, stops when
+little log-density is left to gain, and backs away from points that are not finite.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +15,22 @@ from stochax._geometry.probing import Evaluate
 
 _FEWEST_EVALUATIONS, _MOST_EVALUATIONS, _MEMORY = 100, 600, 30
 _AT_TOP = 0.01
-"""The rise in log-density that may remain at a mode."""
+"""The search has converged when the predicted gain in log-density is below this."""
 
 
 class Guide(NamedTuple):
-    """An estimate of the inverse of minus the Hessian: a law's covariance, corrected by secants."""
+    """The L-BFGS estimate of the inverse of minus the Hessian.
+
+    It is ``gain`` times the covariance of ``law``, or times the identity, corrected by the
+    ``secants``: pairs of a step and the fall in the gradient over it.
+    """
 
     law: Linear | None
     gain: float = 1.0
     secants: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     def times(self, vector: np.ndarray) -> np.ndarray:
+        """The product with a vector, by the two-loop recursion."""
         shares = []
         for move, bend in reversed(self.secants):
             shares.append(vector @ move)
@@ -33,7 +44,10 @@ class Guide(NamedTuple):
         return self.law.times(self.law.pull(None, vector)) if self.law else vector
 
     def after(self, move: np.ndarray, bend: np.ndarray) -> "Guide":
-        """Having seen the gradient fall by ``bend`` over a move. If it rose, moves grow."""
+        """The estimate after a step ``move`` over which the gradient fell by ``bend``.
+
+        If the curvature has the wrong sign, the pair is skipped and later steps are longer.
+        """
         if not (product := move @ bend) > 0:
             return Guide(self.law, 4 * self.gain, self.secants[1:])
         secants = (*self.secants[1 - _MEMORY :], (move / product**0.5, bend / product**0.5))
@@ -41,7 +55,7 @@ class Guide(NamedTuple):
 
 
 class Peak(NamedTuple):
-    """Where a climb ended, and whether it ``arrived`` at a top."""
+    """Where a search ended. ``arrived`` says whether it converged to a mode."""
 
     position: np.ndarray
     value: float
@@ -51,10 +65,10 @@ class Peak(NamedTuple):
 
 
 def climb(evaluate: Evaluate, start: np.ndarray, law: Linear | None) -> Peak:
-    """Go up for a bounded number of steps. The first are guided by the ``law``, if there is one.
+    """Maximise the log-density in a bounded number of steps, preconditioned by any ``law``.
 
-    Moves stay within a radius that grows with success. A full step down the wall of a log-scale
-    would land far out on its plateau, and the way back is long.
+    Steps stay within a trust radius that grows with success. A full step down the steep side of a
+    log-scale parameter would land far out on its flat side, and the way back is long.
     """
 
     def at(position: np.ndarray, guide: Guide) -> Peak:
@@ -73,7 +87,7 @@ def climb(evaluate: Evaluate, start: np.ndarray, law: Linear | None) -> Peak:
             return here._replace(arrived=True)
         move *= min(1, radius / np.abs(move).max())
         there, reach = at(here.position + move, here.guide), np.abs(move).max()
-        # Near the top, float32 rounds the rise away. The slopes at both ends still show it.
+        # Near the mode, float32 rounds the rise away. The slopes at both ends still show it.
         slopes = move @ (here.gradient + there.gradient) / 2
         rose = there.value > here.value or (slopes > 0 and there.value > here.value - 1)
         if rose and np.isfinite(there.gradient).all():

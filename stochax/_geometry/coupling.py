@@ -62,13 +62,15 @@ class Coupling(Coordinates):
     An entry that is no child has P = 1 and μ = 0.
 
     Attributes:
-        curves: More that a child may depend on. They are numbered after the entries.
-        parents: What each entry depends on. Only what is no child has a slope.
+        curves: Nonlinear functions of the entries, which can also be parents. Their indices follow
+            those of the entries.
+        parents: The indices of what each entry depends on. A child is never a parent with a nonzero
+            slope.
         origins: What is subtracted from each parent.
-        constants: Five lines in the parents start from these: log w₀, log w₁, and the three
-            parts of μ − centre, whose weights are w₀/P, w₁/P and √(w₀w₁)/P. The last serves an
-            effect that was written in non-centred form.
-        slopes: Those of the five lines, with axes (line, parent, entry).
+        constants: The intercepts of five linear functions of the parents: log w₀, log w₁, and the
+            three parts of μ − centre. Those parts have the weights w₀/P, w₁/P and √(w₀w₁)/P. The
+            last is for an effect that the user wrote in non-centred form.
+        slopes: The slopes of the five functions, with axes (function, parent, entry).
     """
 
     curves: Curves

@@ -1,7 +1,8 @@
-"""A normal law for a target, from its mode and its curvature there. This runs on the host.
+"""The Laplace approximation of a target, from its mode and its Hessian. This runs on the host.
 
-A posterior of long data is nearly normal, and its gradients are dear. Climbing to the mode takes a
-few dozen of them, where chains would take thousands to arrive and to find their metric.
+A posterior with many observations is nearly normal, and its gradients are expensive. Finding the
+mode takes a few dozen of them, where chains would take thousands to converge and to estimate their
+mass matrix.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ _NEARLY_NORMAL = 0.5
 
 
 def normal_law(evaluate: Evaluate, starts: np.ndarray, rng: np.random.Generator) -> Dense | None:
-    """The map from a standard normal, if the target is near one and all starts reach its mode."""
+    """The Laplace approximation, if it fits closely and all starts lead to the same mode."""
     with np.errstate(all="ignore"):
         law = law_above(evaluate, starts[0])
         if law is None or not misfit(evaluate, law, rng) < _NEARLY_NORMAL:
@@ -27,10 +28,11 @@ def normal_law(evaluate: Evaluate, starts: np.ndarray, rng: np.random.Generator)
 
 
 def law_above(evaluate: Evaluate, start: np.ndarray, reach: float = 1.0) -> Dense | None:
-    """Climb and measure the Hessian in turn, until the two agree. ``None`` if they never do.
+    """The Laplace approximation at the mode that ``start`` leads to, or ``None`` if there is none.
 
-    A climb alone stops short where the parameters' scales are far apart. The Hessian comes from
-    moves of ``reach`` standard deviations.
+    It optimises and measures the Hessian in turn, until the Hessian agrees with the optimiser's own
+    estimate. Optimising alone stops short where the parameters' scales are far apart. The Hessian
+    comes from finite differences over ``reach`` standard deviations.
     """
     law = None
     for _ in range(_MOST_ROUNDS):
@@ -53,7 +55,7 @@ def law_above(evaluate: Evaluate, start: np.ndarray, reach: float = 1.0) -> Dens
 
 
 def polished(probe: Probe, law: Dense) -> Dense:
-    """The law at the very mode, by Newton's method with central differences of the gradient."""
+    """Refine a Laplace approximation by Newton steps, with central differences of gradients."""
     for _ in range(_MOST_ROUNDS):
         root, old = law.matrix, law
         rounding = probe.eps * (1 + np.max(np.abs(law.centre) / np.linalg.norm(root, axis=1)))
@@ -73,9 +75,9 @@ def polished(probe: Probe, law: Dense) -> Dense:
 def _curved(
     position: np.ndarray, gradient: np.ndarray, root: np.ndarray, bends: np.ndarray
 ) -> tuple[Dense, np.ndarray]:
-    """The law after a Newton step, and the eigenvalues of ``bends``.
+    """The normal approximation after a Newton step, and the eigenvalues of ``bends``.
 
-    That is minus the Hessian in the basis of the columns of ``root``.
+    ``bends`` is minus the Hessian, in the basis of the columns of ``root``.
     """
     values, vectors = np.linalg.eigh((bends + bends.T) / 2)
     root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-6))
@@ -83,9 +85,10 @@ def _curved(
 
 
 def other_top(evaluate: Evaluate, law: Linear, start: np.ndarray) -> Peak | None:
-    """Where a start climbs to, or ``None`` if that is near the centre of the law.
+    """Optimise from ``start``. Returns where that ends, or ``None`` if near the centre of ``law``.
 
-    The law's curvature is the quickest guide, but far out it may make every slope look flat.
+    ``law`` is the fastest preconditioner, but far from its centre it can make every slope look
+    flat. So runs with it and without it take turns.
     """
     for guide in [law, None] * (_MOST_ROUNDS // 2):
         peak = climb(evaluate, start, guide)
@@ -97,6 +100,6 @@ def other_top(evaluate: Evaluate, law: Linear, start: np.ndarray) -> Peak | None
 
 
 def misfit(evaluate: Evaluate, law: Linear, rng: np.random.Generator) -> float:
-    """The standard deviation of log(target / law), from a few draws."""
+    """The standard deviation of log(target / approximation), from a few draws of ``law``."""
     z = rng.normal(size=(_TRIALS, len(law.centre)))
     return float(np.std(evaluate(law.forward(z)[0])[0] + np.sum(z**2, 1) / 2))

@@ -63,7 +63,7 @@ class Scatter(NamedTuple):
         return Scatter(times(self.draws, axes), gradients)
 
     def balanced(self) -> "Scatter":
-        """With equal say for all chains, though some still fall from far away."""
+        """Scale down chains of unusually large spread, such as those still far from the mass."""
         if self.gradients is None:
             return self
         size = np.sqrt(_spread(self.draws, (0, 2)) * _spread(self.gradients, (0, 2)))
@@ -93,7 +93,7 @@ class Stretches(NamedTuple):
 
 
 def fit_stretches(scatter: Scatter, max_rank: int | None = None) -> Stretches:
-    """What remains to be done to draws that are already scaled coordinate by coordinate.
+    """Fit the correlations that remain in draws whose coordinates are already scaled.
 
     From few draws, the directions that look widest and narrowest do so partly by chance. Their
     factors are therefore measured on held-out draws, where chance directions come out near 1.
@@ -142,7 +142,7 @@ def _leading_subspace(scatter: Scatter, rank: int) -> np.ndarray:
 
 
 def _covariance(array: np.ndarray) -> np.ndarray:
-    """Up to a factor, and kept from being singular."""
+    """The covariance up to a factor, with a small ridge that keeps it from being singular."""
     rows = _rows(array / (np.abs(array).max() or 1))
     covariance = rows.T @ rows
     return covariance + _RIDGE * (covariance.diagonal().mean() or 1) * np.eye(len(covariance))

@@ -1,9 +1,10 @@
-"""Learn nonlinear coordinates from a log-density and some draws, however poorly those mix.
+"""Learn a nonlinear reparameterisation from a log-density and some draws, even poorly mixed ones.
 
-Each round measures the conditional of every entry at a few dozen draws, fits it by its parents, and
-turns the leaves of the hierarchy into a `Coupling`. The next round sees the target in those
-coordinates, where the level above has become the leaves. Effects that are tied to each other, as in
-a random walk, are first given a `Rotation`.
+Each round measures the conditional distribution of every entry at a few dozen draws, and regresses
+its mean and precision on its parents. The lowest level of the hierarchy is then non-centred by a
+`Coupling`, which is called a layer. The next round sees the target in those coordinates, where the
+next level up has become the lowest. Effects that depend on each other, as in a random walk, are
+first decorrelated by a `Rotation`.
 """
 
 import contextlib
@@ -30,21 +31,25 @@ from stochax._geometry.probing import (
 from stochax._geometry.tails import evened, main_scales
 
 _POINTS, _OUTPOSTS = 48, 24
+"""How many draws the conditionals are measured at, and how many outposts are added in a pass. An
+outpost is a point beyond the draws, such as far down a funnel, that checks and extends the fit."""
 _MOST_ROUNDS, _MOST_ROTATED = 6, 1500
 _TANGLED, _FEW_TANGLED, _MOST_TANGLED = 4, 200, 1000
-"""Where most entries need this many colours, each depends on many others, as the shocks of a
-non-centred series do. Probing them is slow, and a layer could take off only a few."""
+"""If most entries need ``_TANGLED`` colours (see `colours`), each depends on many others, as the
+innovations of a non-centred time series do. Probing them is slow, and a layer could reparameterise
+only a few, so the search gives up if there are too many."""
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
-"""A layer pays if a parent is made that much steeper, or if a log-precision has that range."""
+"""A layer is worthwhile if its children make a parent steeper by ``_WORTHWHILE`` (see
+`Children.by_scale`), or if a child's log-precision ranges over ``_WIDE_RANGE``."""
 _NEGLIGIBLE = 0.4
-"""With less than this, the first layer is not pursued: the target is merely skewed."""
+"""If no parent is made steeper by this much, the target is merely skewed and gets no layer."""
 _MOST_EXPEDITIONS, _NOTCH = 3, 1.5
 _DROP = 7.0
 """How far the log-density may fall on the way to an outpost."""
 
 
 class Layer(NamedTuple):
-    """A coupling, and how many times over it reaches what would make it worthwhile."""
+    """A coupling with its children. ``worth`` is its benefit, which is 1 where it just pays."""
 
     coupling: Coupling
     children: np.ndarray
@@ -157,7 +162,7 @@ def _layer(
     frame: Frame,
     rng: np.random.Generator,
 ) -> Layer | None:
-    """Fit the children again, also where no draw has been, and cut their ties to each other."""
+    """Build a layer: refit the children with outposts added, and with no child as a parent."""
     entries, colour = children.entries, colours(children.entries, children.table)
     table = with_common(entries, children.table, np.any(children.slopes[:, :2], axis=1))
     fit = children.without(entries)
@@ -169,7 +174,8 @@ def _layer(
         reach = _reach(probe.then(coupling), z, moves * frame.unit, np.abs(moves).sum(1))
         if turn == _MOST_EXPEDITIONS or (turn and np.mean(reach > reached) < 0.1):
             break
-        # A fall may be the fit's own fault, so a scale is also measured just beyond it.
+        # A fall in density may come from an error of the fit, so a scale is also measured just
+        # beyond it.
         beyond, reached = reach * np.where(scaling, _NOTCH, 1), np.maximum(reach, reached)
         outposts = coupling.forward(z + beyond[:, None] * moves * frame.unit)[0]
         widths = np.exp(-coupling.conditional(outposts)[1][:, entries] / 2)
@@ -177,7 +183,8 @@ def _layer(
         laws, points = concatenate([laws, found], axis=1), np.vstack([points, outposts])
         fit = Children.fit(entries, table, points, laws, frame).without(entries)
 
-    # One effect left behind would keep the funnel, so a sound group carries its weaker members.
+    # One effect left centred would keep the funnel. So if most of a group fits well, its other
+    # members may fit less well.
     carried = len(entries) > 3 and np.median(fit.doubt) < DOUBTFUL
     if not (sound := fit.doubt < DOUBTFUL * (5 if carried else 1)).any():
         return None
@@ -188,7 +195,7 @@ def _layer(
 
 
 def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """For each outpost, a step of some parents in their own units, and whether they are scales."""
+    """The direction of each outpost, in standardised parents, and whether it moves a scale."""
     scales = children.slopes[:, :2].any(1) & (children.table >= 0)
     parents = np.unique(children.table[scales | children.bent_by() & (children.table >= 0)])
     rows, moves = np.arange(_OUTPOSTS), np.zeros((_OUTPOSTS, len(frame.unit)))
@@ -207,10 +214,11 @@ def _outward(children: Children, frame: Frame) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reach(probe: Probe, starts: np.ndarray, moves: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """How many times each move can be made before the density has fallen far.
+    """How many times each move can be made before the log-density has fallen by about ``_DROP``.
 
-    The children follow in their new coordinates, so the density shows the parents' own marginal,
-    even down a neck that no chain has entered. ``counts`` says how many parents each move has.
+    The children stay fixed in their new coordinates, so the density along a move is the parents'
+    own marginal, even down a funnel that no chain has entered. ``counts`` says how many parents
+    each move changes.
     """
     floor = probe(starts)[0] - _DROP * np.sqrt(counts)
     reach, left = np.full(len(starts), 24.0), np.arange(len(starts))
@@ -229,9 +237,10 @@ def _rotation(
     steps: np.ndarray,
     frame: Frame,
 ) -> Rotation:
-    """The basis that diagonalises the precision A + w·K of these entries for every w.
+    """The basis that diagonalises these entries' precision matrix A + w·K, for every w.
 
-    It is the one that does so for two values of w, which are taken at the parent's extremes.
+    A basis that does so for two values of w does so for all. The two are taken at the extremes of
+    the ``parent``, which sets w.
     """
     order, repeats = np.argsort(points[:, parent]), 1 + 2 * (len(entries) < 40)
 

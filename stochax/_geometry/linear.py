@@ -77,7 +77,7 @@ class Dense(Linear):
         return scatter.projected(_inverse(matrix).T, dual=matrix)
 
     def refitted(self, scatter: Scatter, correlations: bool) -> tuple["Dense", float]:
-        """The metric that these draws call for, and the largest factor by which it has changed."""
+        """The metric estimated from these draws, and the largest factor by which it has changed."""
         scatter = self.whiten(scatter).balanced()
         scale = scatter.scales()
         correction = np.diag(scale)
@@ -189,10 +189,11 @@ def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:
 
 
 def _widening(widths: np.ndarray) -> np.ndarray:
-    """Factors that bring the few widest coordinates in line, such as the scales of a hierarchy.
+    """Factors that rescale the few widest coordinates, such as the scales of a hierarchy.
 
-    A coordinate that the Fisher fit leaves w times too wide is also w times too steep. The width
-    sets the length of every trajectory, but steepness costs little until it reaches d^¼.
+    If the Fisher fit leaves a coordinate w times too wide, it is also w times too steep. Width sets
+    the length of every trajectory, whereas steepness costs little until it reaches d^¼. So it pays
+    to trade width for steepness.
     """
     usual = np.partition(widths, -_MOST_WIDENED)[-_MOST_WIDENED]
     factors = np.minimum(widths / usual, len(widths) ** 0.25 / widths)

@@ -1,7 +1,7 @@
-"""Measure a log-density by its gradients: who depends on whom, and each entry's conditional.
+"""Probe a log-density's gradients, to find its dependency graph and each entry's conditional.
 
-The count of gradients grows at most with the logarithm of the dimension, since entries that do not
-depend on each other are moved at once. All of this runs on the host.
+Entries that do not depend on each other are moved at once, so the number of gradients grows at most
+with the logarithm of the dimension. All of this runs on the host.
 """
 
 import collections
@@ -31,7 +31,7 @@ class Probe:
 
     Attributes:
         evaluate: Gives log-densities and gradients at rows of plain positions.
-        eps: The precision in which it does.
+        eps: The machine epsilon of those evaluations.
     """
 
     evaluate: Evaluate
@@ -59,9 +59,10 @@ class Probe:
     def columns(
         self, point: np.ndarray, entries: np.ndarray, steps: np.ndarray, length: float = 0.25
     ) -> np.ndarray:
-        """Those rows of the Hessian, in units of ``steps``, from moves of that ``length``.
+        """These entries' rows of the Hessian, by finite differences, in units of ``steps``.
 
-        The moves go uphill, where a kink is: its link shows only to a move that crosses it.
+        Each move is ``length`` steps long. It goes uphill, toward any kink, because a dependence
+        through a kink shows only if the move crosses it.
         """
         lengths = np.where(self(point[None])[1][0, entries] < 0, -length, length)
         moves = np.zeros((len(entries), len(point)))
@@ -76,9 +77,10 @@ def neighbours(
     steps: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """For each active entry, the others that most sway its gradient, and then −1.
+    """A table with a row for each active entry: the entries that most affect its gradient.
 
-    A link counts for more if it differs between the two ``points``, as only nonlinear ones do.
+    Rows are padded with −1. A dependence counts for more if it differs between the two ``points``,
+    as only a nonlinear one does.
     """
     hubs, links = active, []
     if len(active) > _MOST_COLUMNS:
@@ -108,9 +110,10 @@ def neighbours(
 
 
 def with_common(entries: np.ndarray, table: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Add to each row that has any neighbour those few that are ``counted`` in many other rows.
+    """Add to each non-empty row the few neighbours that are ``counted`` in many other rows.
 
-    A global scale sways each child so little, and a kink shows so seldom, that some rows miss it.
+    Some rows miss such a neighbour, because a global scale affects each child only slightly, and a
+    kink is seldom crossed.
     """
     counts = np.bincount(table[counted & (table >= 0)], minlength=1)
     common = np.argsort(-counts)[: min(4, np.sum(counts > max(2, len(table) / 10)))]
@@ -142,10 +145,10 @@ def _busiest(
 def _hashed(
     probe: Probe, point: np.ndarray, entries: np.ndarray, steps: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Links among many entries, as (row, other, strength).
+    """Find sparse dependencies among many entries by group testing, as (row, other, strength).
 
     If a row depends on one entry of a bucket, moving half of the bucket gives all of its response
-    or none. Halving by each bit of the entries' numbers thus spells out which it is.
+    or none. Choosing the halves by each bit of the entries' indices thus identifies that entry.
     """
     moves = _bucket_moves(entries, steps)
     whole = (probe.responses(point, moves) * steps)[:, entries]
@@ -164,7 +167,7 @@ def _hashed(
 
 
 def colours(entries: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """A number for each entry that its neighbours do not have, as far as the numbers last."""
+    """A greedy graph colouring: neighbours get different numbers, until the numbers run out."""
     linked: dict[int, list[int]] = collections.defaultdict(list)
     for entry, row in zip(entries.tolist(), table.tolist(), strict=True):
         for other in row:
@@ -178,11 +181,12 @@ def colours(entries: np.ndarray, table: np.ndarray) -> np.ndarray:
 
 
 class Conditionals(NamedTuple):
-    """A normal law for some entries at some points, each given all else. Axes are (entry, point).
+    """Normal approximations to some entries' full conditionals. The axes are (entry, point).
 
     Attributes:
         valid: False where none was found.
-        strain: How far the first estimate was from the last. It is zero if the law is normal.
+        strain: How far the first estimate of the log-precision was from the last. It is zero if the
+            conditional is normal.
     """
 
     mean: np.ndarray
@@ -199,7 +203,7 @@ def conditionals(
     widths: np.ndarray,
     rng: np.random.Generator,
 ) -> Conditionals:
-    """The laws of these entries. ``widths`` are guesses at their standard deviations."""
+    """The conditionals of these entries. ``widths`` are guesses at their standard deviations."""
     found = Conditionals(*(np.zeros((len(entries), len(points)), kind) for kind in "dd?d"))
     widths = np.broadcast_to(widths, (len(points), len(entries)))
     for own in (colour == number for number in np.unique(colour)):
@@ -217,10 +221,10 @@ def _match(
     width: np.ndarray,
     rng: np.random.Generator,
 ) -> Conditionals:
-    """Find m and h such that the gradient is ∓1/h at m ± h, as it is for a normal law N(m, h²).
+    """Find m and h such that the gradient is ∓1/h at m ± h, as it is for the normal N(m, h²).
 
-    One secant is exact for a normal law. Unlike a second derivative, the fixed point also exists
-    at a kink and in heavy tails, and it loses no digits in float32.
+    For a normal conditional, one secant is exact. Unlike a second derivative, this fixed point also
+    exists at a kink and in heavy tails, and it loses no digits in float32.
     """
     centre, width = points[:, entries], width.copy()
     mean, log_precision, change = (np.full(centre.shape, np.nan) for _ in range(3))

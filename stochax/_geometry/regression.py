@@ -1,7 +1,7 @@
-"""Fit the precision and the mean of many conditionals at once, each by a few greedy terms.
+"""Regress the precisions and means of many conditionals on their parents, by forward selection.
 
-Arrays have the axes (entry, candidate, point). The candidates are standardised parents, and are
-zero where an entry has fewer than the others.
+Arrays have the axes (entry, candidate, point). The candidates are standardised values of possible
+parents. An entry with fewer candidates than the others is padded with zeros.
 """
 
 from typing import NamedTuple
@@ -13,9 +13,10 @@ from stochax._geometry.coupling import mixed
 _MOST_SCALE_TERMS, _MOST_MEAN_TERMS = 5, 16
 _ITERATIONS = 20
 _FAINT = 10.0
-"""A term that is not seen is put this far below the other. A non-centred mean still needs it."""
+"""A term of the precision that the fit does not detect is set this far below the other, in logs. It
+is not dropped, since the mean of a non-centred effect still needs it."""
 _EXACT = 1e-8
-"""A mean square, in units of the entry's own width, that needs no more terms."""
+"""A fit needs no more terms below this mean squared error, in units of the entry's variance."""
 
 
 class Precisions(NamedTuple):
@@ -124,7 +125,7 @@ def _most_helpful(offers: np.ndarray, held: np.ndarray, residual: np.ndarray) ->
 
 
 def _chance(choices: int, length: int) -> float:
-    """The best of so many useless terms seldom cuts a sum of squares by more than this factor."""
+    """The factor by which the best of ``choices`` useless terms may cut a sum of squares."""
     return float(np.exp(-(2 * np.log(choices) + 8) / length))
 
 
@@ -156,7 +157,7 @@ def fit_means(
     """
     count, width, length = columns.shape
     most = min(len(first) + _MOST_MEAN_TERMS, width, length // 3)
-    # Against a coefficient so large that it would matter only beyond the points seen.
+    # The ridge guards against a huge coefficient on a column that is tiny at the points seen.
     ridge = 1e-7 * length * np.median(columns[:, 0] ** 2, axis=1)[:, None] + 1e-300
     picks, losses = np.zeros((count, most), int), np.full((count, most), np.inf)
     rows, left, residual = np.arange(count), columns, target

@@ -1,4 +1,4 @@
-"""How far from normal a target looks, from draws that are at hand anyway."""
+"""Measure how far from normal a target is, from draws and gradients that warm-up already has."""
 
 import numpy as np
 
@@ -6,12 +6,13 @@ from stochax._geometry.fisher import Scatter
 
 
 def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None) -> float:
-    """1 for a normal target, whatever its covariance, and several for a funnel or a curved ridge.
+    """A measure of non-normality: 1 for any normal target, and several for a funnel or a banana.
 
-    With gradients, let r be the part of them that is not linear in x. The strain is 1 plus the
-    largest var(x)·var(r) along any direction: how much steeper the target is than its width
-    implies. That shows long before a chain enters a neck. With few draws for the dimension only the
-    axes are tried, and correlation counts too.
+    Let r be the residual of a linear regression of the gradient on x. The strain is 1 plus the
+    largest var(x)·var(r) along any direction, which says how much steeper the target is than its
+    width implies. It is high long before a chain enters the neck of a funnel. With few draws for
+    the dimension, only the coordinate axes are tried, and correlation then raises it too. Without
+    gradients, it comes from the variance of the log-density.
 
     The axes are (chain, draw, ...). Each chain is centred, so separate modes do not count.
     """

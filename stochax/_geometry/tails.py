@@ -1,8 +1,8 @@
-"""Even out the tails of a scale, once its children no longer pin it.
+"""Make the tails of a scale parameter nearly normal, once its children are non-centred.
 
-The logarithm of a scale that may be near zero has a long tail below and a wall above. Chains visit
-the tail seldom and for long, and the wall forces short steps. A smooth power on each side brings
-both near to a normal law's.
+The logarithm of a scale that may be near zero has a long lower tail and a steep wall above. Chains
+enter the tail seldom and then stay long, and the wall forces short steps. A smooth power transform
+on each side brings both tails close to normal.
 """
 
 import statistics
@@ -72,9 +72,9 @@ def main_scales(coordinates: Composed) -> np.ndarray:
 
 
 def profiles(probe: Probe, points: np.ndarray, entry: int) -> tuple[np.ndarray, np.ndarray]:
-    """A grid of values of one entry, and its distribution function there given each point's rest.
+    """A grid of values of one entry, and its conditional CDF on that grid at each of the points.
 
-    Under good coordinates these conditionals are all close to its marginal.
+    In good coordinates these conditionals are all close to the entry's marginal.
     """
     centre, unit = np.median(points[:, entry]), points[:, entry].std()
     for _ in range(3):  # chains that mix poorly show too little of its spread

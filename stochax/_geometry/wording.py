@@ -11,7 +11,7 @@ from stochax._geometry.coupling import Coupling
 
 
 def clauses(coordinates: Composed, layout: Layout) -> list[str]:
-    """One for each leaf that was changed. Leaves with the same parents share theirs."""
+    """A clause for each leaf that was changed. Leaves with the same parents share a clause."""
     changes: dict[str, list[np.ndarray]] = {}
     for layer in coordinates.parts:
         if not isinstance(layer, Coupling):
@@ -28,7 +28,7 @@ def clauses(coordinates: Composed, layout: Layout) -> list[str]:
 
 
 def _links(layer: Coupling, size: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    """Pairs of a child and a parent: of its scale, or of the curve of a child that has no such."""
+    """Pairs of a child and a parent: one that sets its scale, or else one that curves its mean."""
     slots, scaled = np.nonzero(np.abs(layer.slopes[1]) > 0.2 * np.abs(layer.slopes[1]).max(0))
     yield "rescaled by", scaled, layer.parents[slots, scaled]
     slots, bent = np.nonzero(

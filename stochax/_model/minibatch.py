@@ -1,7 +1,8 @@
-"""Estimate a `Model` from a few of its rows, with a control variate (Baker and others, 2019).
+"""Estimate a `Model` from a minibatch, with a control variate (Baker and others, 2019).
 
-The same rows are evaluated at an anchor, where the true value and gradient are known, and their
-error there is subtracted. So the noise falls to zero as a position nears the anchor.
+The anchor is a point where the exact log-density and gradient are known. The minibatch is evaluated
+there too, and its error there is subtracted from the estimate. So the noise falls to zero as a
+position nears the anchor.
 """
 
 import dataclasses

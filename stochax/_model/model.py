@@ -1,4 +1,4 @@
-"""A log-density that says more about itself: its likelihood, or all that another library knows."""
+"""Log-densities with structure: a prior with a likelihood, or a model from another library."""
 
 import dataclasses
 import inspect
@@ -20,14 +20,15 @@ from stochax._core.trees.layout import distinct, short_name
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """A prior and a likelihood. It is a log-density, ``model(p, *args)``, for any verb.
+    """A log-density given as a prior and a likelihood.
 
-    Since it keeps the observations apart, its fits have ``loo`` and can be compared.
+    It can be used wherever a log-density can, and is called as ``model(p, *args)``. Since it keeps
+    the log-likelihood of each observation, its fits have ``loo`` and work with `stochax.compare`.
 
     Args:
         logprior: ``logprior(p)``, a number.
-        loglikelihood: ``loglikelihood(p, *args)``, an array with one value for each observation,
-            or a dict of such arrays. To compare models, keep its constants.
+        loglikelihood: ``loglikelihood(p, *args)``, an array with one value for each observation, or
+            a dict of such arrays. To compare models, include the normalising constants.
 
     >>> model = sx.Model(lambda mu: -0.5 * mu**2, lambda mu, y: -0.5 * (y - mu) ** 2)
     >>> float(model(1.0, np.array([1.0, 3.0])))
@@ -103,9 +104,11 @@ class Subject(NamedTuple):
 
     Attributes:
         loglikelihood: ``(p, *args)`` to an array, or to a dict of them, if the model has one.
-        names: Those of the ``args``.
-        deterministic: From a point to a dict of values that are shown beside it.
-        observed: Data that the model holds itself, by name; and ``constant`` likewise.
+        names: The name of each of the ``args``.
+        deterministic: A function from a point to a dict of derived values, which results show
+            beside the parameters.
+        observed: The observations that an imported model holds, by name. Its other data are in
+            ``constant``.
     """
 
     loglikelihood: Callable[..., Any] | None = None
@@ -129,7 +132,7 @@ class Subject(NamedTuple):
         return sum(map(math.prod, self.determined_shapes.values()))
 
     def data(self) -> dict[str, Any]:
-        """The arrays in ``args`` by name. Those in a frame or a dict go by their own."""
+        """The data arrays by name. A column of a frame or an entry of a dict keeps its own name."""
         names, arrays = [], []
         for name, given in zip(self.names, self.args, strict=True):
             for path, leaf in jax.tree.leaves_with_path(given):
@@ -143,12 +146,12 @@ class Subject(NamedTuple):
         return dict(zip(distinct(names), arrays, strict=True)) | self.observed
 
     def shapes(self) -> dict[str, Shape]:
-        """Those of all that ``dims`` may name, besides the parameters."""
+        """The shapes of the data and the deterministic values, which ``dims`` may also name."""
         return {name: np.shape(x) for name, x in self.data().items()} | self.determined_shapes
 
 
 def argument_names(function: Any, count: int, skipped: int) -> tuple[str, ...]:
-    """The names of ``count`` positional parameters, after the first few."""
+    """The names of ``count`` positional parameters of a function, after the first ``skipped``."""
     try:
         given = list(inspect.signature(function).parameters.values())[skipped:]
     except (TypeError, ValueError):

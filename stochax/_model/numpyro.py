@@ -21,11 +21,11 @@ Site = dict[str, Any]
 
 
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imported:
-    """A NumPyro model with its arguments, for `sample`. It brings its start and its constraints.
+    """Convert a NumPyro model and its arguments into a log-density for `sample`.
 
-    The result has the constrained values and the deterministic sites under their own names. Plates
-    name the axes, and the observed sites give the log-likelihood. All latent sites must be
-    continuous.
+    It needs no ``init`` or ``constraints``. A fit has the latent sites, on their constrained scale,
+    and the deterministic sites, under their own names. Plates name the axes, and the observed sites
+    give the log-likelihood. All latent sites must be continuous.
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(counts):
@@ -97,7 +97,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imp
 
 
 def _as_given(argument: Any) -> Any:
-    """Arguments are constants, so that sizes may follow from them. A series becomes an array."""
+    """Turn a series into an array. Other arguments stay as they are, since they may set shapes."""
     is_series = getattr(argument, "ndim", len(getattr(argument, "shape", ()))) == 1
     return read_table("A series", argument, lambda *_: "") if is_series else argument
 

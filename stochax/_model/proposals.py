@@ -1,4 +1,4 @@
-"""Take in the points that a user's own proposals and Gibbs updates return."""
+"""Check and convert the points that a user's own proposals and Gibbs updates return."""
 
 import contextlib
 from collections.abc import Callable
@@ -14,7 +14,10 @@ from stochax._model.space import Space
 
 
 def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.Array, jax.Array]:
-    """A returned value as a point in the space's dtypes, its position, and whether it is inside."""
+    """Convert a value that the user's code returned. ``source`` names that code in errors.
+
+    Returns the point in the space's dtypes, its position, and whether it meets the constraints.
+    """
     layout = space.layout
     try:
         leaves = [jnp.asarray(leaf) for leaf in layout.structure.flatten_up_to(value)]
@@ -44,7 +47,7 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
 def stay_integers(
     function: Callable[..., PyTree], point: PyTree, *args: Any, count: int
 ) -> list[bool]:
-    """For each of the ``count`` leaves of ``function(key, point, *args)``: is it no float?"""
+    """Which of the ``count`` leaves of ``function(key, point, *args)`` are discrete."""
     for given in (point, jax.tree.map(lambda leaf: leaf * 1.0, point)):  # it may need floats
         with contextlib.suppress(TypeError, ValueError):
             returned = jax.eval_shape(
@@ -53,4 +56,4 @@ def stay_integers(
             kinds = [leaf.dtype.kind != "f" for leaf in jax.tree.leaves(returned)]
             if len(kinds) == count:
                 return kinds
-    return [True] * count  # it is at fault, and its trace will say how
+    return [True] * count  # the function is faulty, and a later trace will raise the error

@@ -25,11 +25,14 @@ _OURS = {
 
 
 def from_pymc(model: Any) -> Imported:
-    """A PyMC model, for `sample`. It brings its start, its constraints and its labels.
+    """Convert a PyMC model into a log-density for `sample`.
 
-    The result has the constrained values and the deterministics under their own names, and the
-    observed variables give the log-likelihood. All free variables must be continuous. The data are
-    taken as they are now. PyTensor turns on JAX's float64, unless its ``floatX`` is float32.
+    It needs no ``init`` or ``constraints``, and keeps the model's ``dims`` and ``coords``. A fit
+    has the free variables, on their constrained scale, and the deterministics, under their own
+    names. The observed variables give the log-likelihood. All free variables must be continuous.
+
+    The data are read now, so later changes to them have no effect. PyTensor turns on JAX's float64,
+    unless its ``floatX`` is float32.
     """
     pymc = optional("pymc", "sx.from_pymc")
     if not isinstance(model, pymc.Model):
@@ -73,7 +76,10 @@ def from_pymc(model: Any) -> Imported:
 
 
 def _supply_erfcx() -> None:
-    """Truncated and censored normals need it, and PyTensor would ask for TensorFlow Probability."""
+    """Give PyTensor JAX's ``erfcx``, which truncated and censored normals need.
+
+    PyTensor would otherwise ask for TensorFlow Probability.
+    """
     from pytensor.link.jax.dispatch import jax_funcify
     from pytensor.scalar.math import Erfcx
 
@@ -86,13 +92,13 @@ def _value(graph: Any) -> np.ndarray:
 
 
 def _labels(axis: str, values: Any) -> np.ndarray:
-    """PyMC lets labels repeat. Such an axis goes by index."""
+    """The labels of an axis, or its indices if labels repeat, which PyMC allows."""
     values = values if len(set(values)) == len(values) else range(len(values))
     return as_coordinate(axis, values)
 
 
 def _without_first_values(model: Any, convert: Callable[[Any], Any]) -> Any:
-    """PyMC converts no model that has ``initval``, so those are hidden for a moment."""
+    """``convert(model)`` with each ``initval`` hidden, since PyMC refuses a model that has one."""
     given = dict(model.rvs_to_initial_values)
     model.rvs_to_initial_values.update(dict.fromkeys(given))
     try:

@@ -19,18 +19,19 @@ from stochax.constraints._custom import Dependent
 from stochax.constraints._numpyro import from_numpyros, is_numpyros
 
 _TIED: Dependent = Dependent(lambda _: _TIED, "tied to another block")
-"""In a part of a space, the rule of a leaf that sets another's limits, or has them set."""
+"""A placeholder constraint in `Space.part`, for a leaf whose limits depend on another leaf, or
+which sets another's limits."""
 
 
 @record
 class Space(Bijection):
-    """A set of points, and flat coordinates that cover it: a bijection from vectors onto leaves.
+    """The set of valid points, as a bijection from unconstrained vectors onto their leaves.
 
     Attributes:
         constraints: One for each leaf, or ``None`` where it is free.
         layout: The layout of the user's points.
         free: The layout of the unconstrained vector, which is called a position.
-        learned: A further change of that vector, such as warm-up finds.
+        learned: A reparameterisation of that vector, such as warm-up learns.
     """
 
     constraints: tuple[Constraint | None, ...]
@@ -78,7 +79,7 @@ class Space(Bijection):
         return {k: self.constraints[k] for k in in_order(self.constraints, self.layout.names)}
 
     def part(self, leaves: PyTree) -> "Space":
-        """The space of some leaves, which are given as a pytree of their numbers."""
+        """The space of some leaves, which are given as a pytree of their indices."""
 
         def layout_of(whole: Layout) -> Layout:
             def describe(leaf: int) -> jax.ShapeDtypeStruct:
@@ -145,7 +146,7 @@ class Space(Bijection):
         return self.inverse(leaves)
 
     def _strays(self, leaves: list[np.ndarray]) -> list[int]:
-        """The leaves that their traced rules do not lead back to."""
+        """The leaves that violate a traced constraint, and so change when mapped there and back."""
         if not (traced := self._traced):
             return []
         plain = self._plain()
@@ -159,7 +160,7 @@ class Space(Bijection):
         ]
 
     def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
-        """The same for points along a leading axis. An error names the first chain at fault."""
+        """`checked_position` along a leading axis. An error names the first chain at fault."""
         leaves = jax.tree.leaves(points)
         try:
             for leaf, rule in zip(leaves, self.constraints, strict=True):
@@ -192,13 +193,16 @@ class Space(Bijection):
         return tuple(k for k, rule in enumerate(self.constraints) if rule and rule._wraps)
 
     def log_radii(self, position: AnyArray) -> list[AnyArray]:
-        """Those of the leaves on a circle or a sphere. The point does not depend on them."""
+        """The log-radii of the leaves on a circle or a sphere. They do not affect the point."""
         pairs = zip(self.constraints, self.free.split(position), strict=True)
         round_ = [free for rule, free in pairs if rule and rule._has_radius]
         return [namespace(free).log((free**2).sum(-1)).ravel() / 2 for free in round_]
 
     def completed(self, positions: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """The positions of exact draws, made exact in what their points leave open."""
+        """Make the positions of exact draws exact too, by drawing what a point does not determine.
+
+        An example is the radius of a unit vector's unconstrained coordinates.
+        """
         pairs = zip(self.constraints, self.free.split(positions), strict=True)
         return self.free.join(
             [rule._completed(free, rng) if rule else free for rule, free in pairs]
@@ -219,7 +223,7 @@ def _traced_inverse(space: Space, leaves: list[jax.Array]) -> list[jax.Array]:
 
 
 def exact_integers() -> int:
-    """The integers in a position are exact below this."""
+    """The bound below which a position, being floats, holds integers exactly."""
     return 2 ** (np.finfo(widest_float()).nmant + 1)
 
 

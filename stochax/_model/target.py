@@ -46,7 +46,8 @@ class Target:
         like: Any point. It gives the structure, shapes and dtypes.
         args: A tuple of data.
         constraints: As for `stochax.sample`.
-        discrete: Whether the integers and Booleans of ``like`` stay so. Otherwise they are floats.
+        discrete: Whether integer and Boolean leaves of ``like`` keep their types. Otherwise they
+            become floats.
 
     >>> target = sx.mcmc.Target(lambda p: -p["rate"], {"rate": 1.0},
     ...                         constraints={"rate": sx.constraints.positive})
@@ -90,11 +91,11 @@ class Target:
         return target
 
     def _view(self, density: Callable[..., Any], space: Space | None = None) -> "Target":
-        """Another log-density with the same data: a tempered one, a conditional, or a whitened."""
+        """Another log-density with the same data, such as a tempered or a conditional one."""
         return Target._of(density, space or self._space, self._args)
 
     def _knowing(self, point: Point) -> "Target":
-        """The same target, which need not be evaluated again at this very position."""
+        """The same target with one evaluation cached, which `at` reuses for that very array."""
         return replace(self, _known=point)
 
     @usual_settings()
@@ -145,7 +146,7 @@ class Target:
 
 
 def checked_logdensity(logdensity: Any, args: tuple[Any, ...]) -> Callable[..., Any]:
-    """The user's function. ``None``, for Gibbs sampling from conditionals alone, is flat."""
+    """The user's function, checked. ``None`` is a flat density, for Gibbs with updates alone."""
     if logdensity is None:
         return _flat
     check_signature("logdensity", logdensity, "x", args=args, advice=ONE_PYTREE)

@@ -1,4 +1,4 @@
-"""Constraints that run the user's code: frozen, put in order, and run on the host in batches."""
+"""Constraints that run the user's code: how they are traced, ordered and applied in batches."""
 
 import functools
 import graphlib
@@ -24,13 +24,13 @@ _BATCH_SIZE, _MAX_BATCH = 2**16, 256
 
 @record
 class TracedRule(Constraint):
-    """A constraint on one leaf, as what it traces to. Two that trace alike share their programs.
+    """A constraint on one leaf, held as its JAX trace. Equal traces share compiled programs.
 
     Attributes:
         forward: ``(free, point) -> (value, log-Jacobian)``.
         inverse: ``(value, point) -> free``.
-        parents: The leaves of the point that they read.
-        layout: That of the point.
+        parents: The indices of the leaves of the point that these two functions read.
+        layout: The layout of the point.
     """
 
     forward: Frozen = static()

@@ -13,19 +13,20 @@ from stochax._core.reporting.words import counted, listing
 from stochax._results.loo import Loo, stderr_of_sum
 
 _CLEAR_GAP = 4
-"""Below this difference in elpd, two models predict alike (Sivula and others, arXiv 2008.10296)."""
+"""Below this difference in elpd, two models predict about equally well (Sivula and others, arXiv
+2008.10296)."""
 
 
 class Comparison(Shown):
-    """Models from best to worst. Print it, or read a column, as in ``comparison["weight"]``.
+    """Models ranked from best to worst. Print it, or read a column, as in ``result["weight"]``.
 
-    The columns are ``elpd``, ``stderr`` and ``effective_parameters``, as in `Loo`; ``difference``,
-    the shortfall from the best, with its ``difference_stderr``; and ``weight``, the model's share
-    in the mixture that predicts best (stacking).
+    The columns ``elpd``, ``stderr`` and ``effective_parameters`` are as in `Loo`. ``difference`` is
+    how far a model's elpd is below the best, and ``difference_stderr`` is its standard error.
+    ``weight`` is the stacking weight: the model's share in the mixture that predicts best.
 
     Attributes:
         names: The models' names, best first.
-        warnings: Those of all models, each with the model's name.
+        warnings: The warnings of all the models, each with the model's name.
     """
 
     def __init__(self, loos: dict[str, Loo]) -> None:
@@ -77,7 +78,7 @@ class Comparison(Shown):
 
 
 def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
-    """Rank models of the same observations by how well they predict those left out.
+    """Rank models of the same observations by leave-one-out cross-validation.
 
     Args:
         fits: A dict from names to fits, or to the results of their ``loo``. A list will do too.
@@ -115,7 +116,7 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
 
 
 def _different_data(loos: dict[str, Loo]) -> Iterator[Notice]:
-    """Only the models of other libraries say which of their data are the observations."""
+    """Warn if models observe different values. Only imported models say what they observe."""
     known = [(name, loo._observed) for name, loo in loos.items() if loo._observed.size]
     for (first, ours), (second, theirs) in itertools.pairwise(known):
         if ours.shape == theirs.shape and not np.allclose(ours, theirs, equal_nan=True):

@@ -31,7 +31,10 @@ class Drawn(Shown):
         self._summary: Summary | None = None
 
     def summary(self, level: float = 0.9) -> Summary:
-        """Each entry's mean, spread, central interval of probability ``level``, and mixing."""
+        """A table of each scalar's mean, standard deviation, interval and convergence diagnostics.
+
+        The interval is the central one with probability ``level``.
+        """
         if level != 0.9:
             return self._shown.summary(level)
         self._summary = self._summary or self._shown.summary()
@@ -69,11 +72,15 @@ class Drawn(Shown):
         dims: Any = None,
         coords: Any = None,
     ) -> "Derived":
-        """What `map` computes, as a result that prints, plots and exports as this one does.
+        """Apply a function to every draw, as `map` does, and return a result like this one.
 
-        Return a dict, to give the quantities names. With a ``key``, the function can simulate data
-        for a predictive check. ``dims`` and ``coords`` are as for `stochax.sample`, and this
-        result's ``coords`` still hold. A quantity with a parameter's name and shape has its axes.
+        The new result prints, plots and exports as a fit does. Have the function return a dict, to
+        give the quantities names. With a ``key``, it can simulate data for a posterior predictive
+        check.
+
+        ``dims`` and ``coords`` are as for `stochax.sample`, and this result's ``coords`` still
+        apply. A quantity with the same name and shape as a parameter gets that parameter's
+        ``dims``.
 
         >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0)
         >>> round(fit.derive(lambda x: {"square": x**2}).summary().row("square")["mean"])
@@ -117,7 +124,7 @@ class Derived(Drawn):
     Attributes:
         draws: Read-only NumPy arrays in the structure that the function returned, with the
             leading axes of the fit's own.
-        warnings: Those of the fit, and one if a quantity is NaN or infinite.
+        warnings: The fit's warnings, and one more if a quantity is NaN or infinite.
     """
 
     def __init__(
@@ -127,7 +134,10 @@ class Derived(Drawn):
         self._simulated = simulated
 
     def to_arviz(self) -> Any:
-        """As for a fit. What was simulated with a key is also in ``posterior_predictive``."""
+        """Export to ArviZ, as a fit does.
+
+        Values that were simulated with a key are also in the group ``posterior_predictive``.
+        """
         names = ["posterior", *["posterior_predictive"] * self._simulated]
         return to_arviz(dict.fromkeys(names, self._shown), self._shown, self._subject, False)
 
@@ -138,7 +148,7 @@ class Derived(Drawn):
         return f"{verb} from {of}{counted(length, 'draw')}."
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It crosses between processes without its data."""
+        """The function's data are left out of a pickle."""
         table = self._shown
         parts = table.points(), table.draws.ndim - 1, table.superchains, table.layout.labels
         return _unpickled, (*parts, self._notices, self._simulated)

@@ -23,7 +23,8 @@ class Draws:
         varying: Which entries no constraint holds constant.
         draws: With axes (chain, draw, entry), or (draw, entry).
         angles: The leaves that lie on a circle.
-        superchains: How many runs of chains share a start, or zero.
+        superchains: For nested R-hat, how many groups of consecutive chains each share a start; or
+            zero.
     """
 
     layout: Layout
@@ -35,7 +36,7 @@ class Draws:
 
     @classmethod
     def of(cls, points: PyTree, axes: int = 1) -> "Draws":
-        """The table of points along so many leading axes."""
+        """The table of points whose leaves have ``axes`` leading axes."""
         layout = Layout.of(jax.tree.map(lambda x: np.empty(x.shape[axes:], x.dtype), points))
         if not layout.continuous:  # float32 would round large counts
             layout = dataclasses.replace(layout, dtype=np.dtype(float))
@@ -47,7 +48,7 @@ class Draws:
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, labels=labels))
 
     def beside(self, more: dict[str, np.ndarray]) -> "Draws":
-        """These draws, which are of a dict, and more arrays with the same leading axes."""
+        """This table of dicts, with ``more`` arrays added as further variables."""
         table = Draws.of(self.points() | more, self.draws.ndim - 1).labelled(self.layout.labels)
         places = [table.layout.names.index(name) for name in self.layout.names]
         table.varying[table.layout.entries(places)] = self.varying

@@ -24,7 +24,10 @@ _SAMPLE_AXES = ["chain", "draw"]
 def to_arviz(
     drawn: dict[str, Any], table: Draws, subject: Subject | None, log_likelihood: bool
 ) -> Any:
-    """The groups that are ``drawn``, each a table or a dict of statistics, and the model's own."""
+    """Build ArviZ's groups: those in ``drawn``, and the model's log-likelihood and data.
+
+    Each value of ``drawn`` is a table of draws or a dict of statistics.
+    """
     arviz, subject = optional("arviz", "to_arviz"), subject or Subject()
     tree, labels = not arviz.__version__.startswith("0."), table.layout.labels
     groups = {name: _dataset(_named(x), _SAMPLE_AXES, labels, tree) for name, x in drawn.items()}
@@ -61,9 +64,9 @@ def _log_likelihood(table: Draws, subject: Subject) -> dict[str, np.ndarray]:
 
 
 def _dataset(arrays: dict[str, np.ndarray], leading: list[str], labels: Labels, tree: bool) -> Any:
-    """Axes are named here, since ArviZ's own converters doubt more chains than draws."""
+    """An xarray ``Dataset``. ArviZ's own converters would warn of more chains than draws."""
     shapes = {name: array.shape[len(leading) :] for name, array in arrays.items()}
-    # A variable may not be called as an axis is, nor in a tree as a path is.
+    # A variable may not share its name with an axis, nor hold a "/" in a DataTree.
     taken = {f"{name}_dim_{k}" for name, shape in shapes.items() for k in range(len(shape))}
     taken |= {axis for name in arrays for axis in labels.dims.get(name, ()) if axis}
     names = distinct([x.replace("/", ".") if tree else x for x in arrays], {*_SAMPLE_AXES, *taken})

@@ -1,7 +1,8 @@
 """Leave-one-out cross-validation from one fit (Vehtari, Gelman and Gabry, arXiv 1507.04544).
 
-Weights of 1/p(yᵢ | θ) turn the posterior into the one without observation i. Their largest are
-smoothed by a Pareto law, whose shape k says whether that can be trusted.
+Importance weights of 1/p(yᵢ | θ) turn the posterior into the one without observation i. The largest
+weights are smoothed by a generalised Pareto distribution, whose shape k says whether the estimate
+can be trusted.
 """
 
 import functools
@@ -32,11 +33,12 @@ class Loo(Shown):
     Attributes:
         elpd: The expected log predictive density, summed over the observations. Higher is better.
         stderr: Its standard error.
-        effective_parameters: How much better the observations are predicted when they are seen,
-            which ArviZ calls ``p_loo``.
-        pointwise: The share of each observation in ``elpd``, as one vector.
-        pareto_k: For each, the shape of its weights' tail. Above 0.7 its share is unreliable.
-        warnings: Those of the fit, and one if any ``pareto_k`` is high.
+        effective_parameters: The effective number of parameters, which ArviZ calls ``p_loo``. It is
+            the log predictive density of the fitted observations, minus ``elpd``.
+        pointwise: Each observation's contribution to ``elpd``, as one vector.
+        pareto_k: For each observation, the Pareto shape of its importance weights. Above 0.7, its
+            contribution is unreliable.
+        warnings: The fit's warnings, and one more if any ``pareto_k`` is high.
     """
 
     def __init__(
@@ -117,7 +119,7 @@ def cross_validate(
 
 
 def _left_out(block: np.ndarray, tail: int) -> np.ndarray:
-    """For each observation: its log predictive density when left out, k, and that when seen."""
+    """For each observation: its elpd, its Pareto k, and its in-sample log predictive density."""
     logs = np.partition(block.reshape(len(block), -1), tail, axis=1)
     count, top = logs.shape[1], -np.sort(logs[:, : tail + 1], axis=1)[:, ::-1]
     largest, (smoothed, shape) = top[:, -1:], smoothed_tails(top)

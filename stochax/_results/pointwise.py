@@ -42,8 +42,9 @@ def pointwise(table: Draws, function: Callable[..., Any], args: PyTree) -> Itera
             start = min(first, count - width)  # the last block overlaps, to keep the shape
             rows = slice(start, start + width)
             given = (np.int32(0), *rows_of(args, count, rows))
-            # Cutting the data spares the work on all other rows. That is right only if a term
-            # reads no row but its own, so it must give what is known from the whole data.
+            # Slicing the data saves the work on all other rows, but is right only if each term
+            # reads its own row alone. So the slice must reproduce the whole data's terms at two
+            # draws; if it does not, the whole data are used.
             if width == count or not _agrees(evaluate, ends, on_rows, given, known[:, rows]):
                 given = (np.int32(start), *args)
             block = evaluate(table, on_rows, given).reshape(chains, length, width * each)

@@ -12,7 +12,7 @@ from stochax.diagnostics._series import Series
 
 _COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
 _MANY = 2**16
-"""With superchains and more draws than this, mixing is estimated from a part of them."""
+"""With superchains and more draws than this, ESS and R-hat are estimated from a subset."""
 _FOR_ESS, _FOR_RHAT = 2**15, 2**14
 _FEWEST_DRAWS = 8
 
@@ -43,9 +43,10 @@ def summarise(
 def _from_parts(
     draws: np.ndarray, rows: np.ndarray, shares: list[float], superchains: int
 ) -> tuple[list[Any], float]:
-    """The columns, with the ESS from every draw of some chains, and R-hat from some of every chain.
+    """The columns for a very large run, and the `Summary`'s ``thinning_variance``.
 
-    The intervals take a sort of every draw, so they wait until they are read.
+    The ESS comes from every draw of some chains, and R-hat from some draws of every chain. The
+    intervals need a sort of all draws, so they are computed only when they are read.
     """
     chains, length, _ = draws.shape
     each = chains // superchains
@@ -77,7 +78,7 @@ def _from_parts(
 
 
 def _rhats(series: Series, superchains: int) -> list[np.ndarray]:
-    """R-hat, and with superchains the nested one, which leaves out chains that fill none."""
+    """R-hat, and with superchains also nested R-hat, which ignores any chains left over."""
     if not superchains:
         return [series.rhat()]
     spare = series.values.shape[1] % superchains

@@ -14,10 +14,12 @@ _MAX_ROWS = 30
 class Summary(Mapping[str, np.ndarray]):
     """Statistics of each scalar parameter: a mapping from column name to array.
 
-    The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse``, ``ess_bulk``, ``ess_tail`` and
-    ``rhat``; a run of many chains also has ``nested_rhat``, and shows it in place of ``rhat``.
-    Of a single chain, ``rhat`` compares its halves, where `stochax.diagnostics.rhat` gives NaN.
-    ``print`` shows every row.
+    The columns are ``mean``, ``sd``, ``low``, ``high``, ``mcse`` (the Monte Carlo standard error of
+    the mean), ``ess_bulk``, ``ess_tail`` and ``rhat``. A run of many chains also has
+    ``nested_rhat``, and shows it in place of ``rhat``.
+
+    For a single chain, ``rhat`` compares its two halves, whereas `stochax.diagnostics.rhat` gives
+    NaN. The ``repr`` of a long table is abridged, and ``print`` shows every row.
 
     Attributes:
         names: The name of each row, such as ``"beta[2]"``.
@@ -33,8 +35,8 @@ class Summary(Mapping[str, np.ndarray]):
     ) -> None:
         """A column may be a function, to be called when it is read.
 
-        ``thinning_variance`` is what a mean of standardised draws gains in variance, if R-hat has
-        left some draws out.
+        If R-hat was computed from thinned draws, ``thinning_variance`` is the variance that
+        thinning adds to a mean of standardised draws.
         """
         self.names = names
         self.level = level
@@ -96,7 +98,7 @@ class Summary(Mapping[str, np.ndarray]):
         return [self.names[index], *located, *(judged if sd != 0 else "––––")]
 
     def _digest(self) -> Rows:
-        """The table, or of a long one the first rows of each array and the rows that mix worst."""
+        """The rows to show: all, or in a long table each array's first and the worst mixing."""
         count = len(self.names)
         shown = set(range(count))
         if count > _MAX_ROWS:

@@ -1,4 +1,4 @@
-"""A statistical test that a kernel keeps its target."""
+"""A statistical test that a kernel leaves its target distribution invariant."""
 
 import dataclasses
 from collections.abc import Callable
@@ -27,7 +27,7 @@ _LEVELS = [0.01, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99]
 
 @dataclasses.dataclass(frozen=True)
 class KernelCheck(Shown):
-    """The verdict of `check_invariance`. It is true if the kernel passed.
+    """The result of `check_invariance`. It is true if the kernel passed.
 
     Attributes:
         p_value: For a correct kernel, it is below any α with probability at most α.
@@ -59,11 +59,14 @@ def check_invariance(
     constraints: PyTree = None,
     steps: int = 5,
 ) -> KernelCheck:
-    """Test a kernel: exact draws from a target must still follow it after a few steps.
+    """Test that a kernel leaves its target distribution invariant.
 
-    If they do, as many draws cross any threshold upward as downward. That is tested at nine
-    quantiles of each coordinate, of the sum of each two neighbours, and of the log-density. A
-    correct kernel fails once in 10,000 times. Use a skewed target, and tens of thousands of draws.
+    The kernel takes a few steps from exact draws of the target. If it is correct, as many draws
+    cross any threshold upward as downward. This is tested at nine quantiles of each coordinate, of
+    the sum of each two neighbouring coordinates, and of the log-density.
+
+    A correct kernel fails about once in 10,000 tests. For a sensitive test, use a skewed target and
+    tens of thousands of draws.
 
     Args:
         kernel: A kernel with all its settings given.

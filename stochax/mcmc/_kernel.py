@@ -28,7 +28,7 @@ class StepInfo:
         diverging: Whether a trajectory blew up, or a proposal's log-density was NaN or +inf.
         at_limit: Whether a loop stopped at its bound, such as the depth limit of NUTS.
         num_gradients: How many gradients were evaluated.
-        energy: The Hamiltonian of the last step, or NaN for a kernel without one.
+        energy: The Hamiltonian at the last step, or NaN for a kernel without one.
     """
 
     acceptance: AnyArray = 1.0
@@ -58,30 +58,32 @@ class State(NamedTuple):
 
     @property
     def position(self) -> AnyArray:
-        """That of the point."""
+        """The position of ``point``."""
         return self.point.position
 
     @property
     def logdensity(self) -> AnyArray:
-        """That of the point."""
+        """The log-density at ``point``."""
         return self.point.logdensity
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What warm-up and the engine should know of a kernel, on a target of some dimension.
+    """What warm-up needs to know about a kernel. `Kernel.traits_for` returns it.
 
     Attributes:
-        step: The field that warm-up tunes toward ``acceptance``, if it is ``None``.
-        guesses: Where tuning starts, for each field that may be ``None``: its best value on a
-            standard normal. `Kernel.learn_from` tunes those other than ``step``.
-        acceptance: The mean acceptance to aim at. ``None`` starts at 0.8, and rises if the target
-            needs it.
-        avoid: A range of steps that waste effort. One tuned into it goes to its lower end.
+        step: The name of the kernel's step-size field. If that field is ``None``, warm-up tunes it
+            toward ``acceptance``.
+        guesses: The initial value of each field that may be ``None``. Give its best value on a
+            standard normal. Fields other than ``step`` are then tuned by `Kernel.learn_from`.
+        acceptance: The target acceptance rate. ``None`` starts at 0.8, and rises if the
+            distribution needs it.
+        avoid: A range of step sizes that are inefficient. A step size that is tuned into this range
+            is lowered to its lower end.
         stride: About how many steps it takes to cross a standard normal. Warm-up's length is in
             proportion to it.
         max_evaluations: The most evaluations of the density that one step can take.
-        lockstep: Whether a step costs all chains the same, so that none waits under ``vmap``.
+        lockstep: Whether a step costs the same in all chains, so that none waits under ``vmap``.
         caveat: A warning that every result of this kernel carries.
     """
 
@@ -96,11 +98,14 @@ class Traits:
 
 
 class Kernel(abc.ABC):
-    """A Markov transition that keeps its target.
+    """A Markov transition that leaves its target distribution invariant.
 
-    A subclass, decorated with `method`, needs only ``step``. If it has a field ``step_size`` that
-    is ``None``, warm-up tunes that and the coordinates, toward its ``target_acceptance`` if it has
-    one. Its state is a `Point`, a `State`, or any pytree with ``position`` and ``logdensity``.
+    A subclass is decorated with `method`, and needs only ``step``. Its state is a `Point`, a
+    `State`, or any pytree with ``position`` and ``logdensity``.
+
+    If the subclass has a field ``step_size`` that is ``None``, warm-up tunes the step size and
+    learns the coordinates in which the kernel runs. It aims at the field ``target_acceptance``, if
+    there is one.
     """
 
     uses_gradient: ClassVar[bool] = False
@@ -117,7 +122,8 @@ class Kernel(abc.ABC):
     def resume_at(self, state: Any, position: AnyArray, target: Target) -> Any:
         """The state to go on from, after something else has changed the position or the target.
 
-        By default, what ``init`` computes from either is computed again, and the rest is kept.
+        Gibbs sampling and tempering do that. By default, the parts of the state that ``init``
+        computes from the position or the target are computed again, and the rest is kept.
         """
         fresh = self.init(position, target)
         if isinstance(state, Point | State):
@@ -126,10 +132,10 @@ class Kernel(abc.ABC):
         return jax.tree.map(lambda flag, new, old: new if flag else old, derived, fresh, state)
 
     def traits_for(self, size: int) -> Traits:
-        """What to know of this kernel in ``size`` dimensions.
+        """The kernel's `Traits` on a target of ``size`` dimensions.
 
-        By default, one with a step to tune is taken to be like MALA if it uses the gradient, and
-        otherwise like a random walk.
+        By default, a kernel whose ``step_size`` is ``None`` is tuned like MALA if it uses the
+        gradient, and otherwise like a random walk.
         """
         if getattr(self, "step_size", 0) is not None:
             return Traits()
@@ -138,9 +144,10 @@ class Kernel(abc.ABC):
         return like if acceptance is None else dataclasses.replace(like, acceptance=acceptance)
 
     def learn_from(self, states: Any) -> "Kernel":
-        """This kernel with better settings, of the same shapes and dtypes.
+        """A copy of this kernel with better settings, of the same shapes and dtypes.
 
-        Warm-up calls it on the host, with a window of states whose leading axes are (chain, draw).
+        Warm-up calls it outside ``jit``, with a window of states whose leading axes are (chain,
+        draw).
         """
         return self
 
@@ -161,7 +168,10 @@ class Composite(Kernel):
 
 
 def walk_traits(size: int, step: str = "step_size") -> Traits:
-    """On a normal target the best rate falls from 0.44 in one dimension to 0.234 in many."""
+    """The traits of a random walk.
+
+    On a normal target its best acceptance rate falls from 0.44 in one dimension to 0.234 in many.
+    """
     guesses, stride = {step: 2.38 / math.sqrt(size)}, min(4 + 3 * size, 200)
     return Traits(step=step, guesses=guesses, acceptance=0.234 + 0.206 / size, stride=stride)
 
@@ -173,7 +183,7 @@ def diffusion_traits(size: int) -> Traits:
 
 
 def unset_guesses(kernel: Kernel, size: int) -> dict[str, float]:
-    """The guesses for those fields that were left at ``None``, and can be traced."""
+    """The initial values of the fields that were left at ``None`` and are not static."""
     fields: Any = getattr(kernel, "__dataclass_fields__", {})
     return {
         name: guess
@@ -200,8 +210,8 @@ def resumed(old: Any, new: Any) -> Any:
 def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tuple[Point, StepInfo]:
     """Move to ``there`` with probability min(1, exp(``log_ratio``)), or else stay ``here``.
 
-    A proposal whose log-density is NaN or +inf, or whose ratio is NaN, is refused and reported as
-    diverging. From a point of zero density, every other proposal is accepted.
+    A proposal whose log-density is NaN or +inf, or whose ratio is NaN, is rejected and reported as
+    diverging. If the density is zero at ``here``, any proposal that is not so rejected is accepted.
     """
     if (here.gradient is None) != (there.gradient is None):
         raise TypeError(
@@ -218,7 +228,7 @@ def metropolis(key: Key, here: Point, there: Point, log_ratio: AnyArray) -> tupl
 
 
 def check_kernel(name: str, kernel: Any) -> None:
-    """Require an instance of a kernel class that JAX can see into."""
+    """Require an instance of a kernel class that is registered as a pytree."""
     check_instance(name, kernel)
     if not isinstance(kernel, Kernel):
         raise TypeError(

@@ -1,4 +1,4 @@
-"""Tell what a kernel remembers from what it computes, in a state of the user's own making."""
+"""In a user-defined kernel state, tell what is computed from the point from what persists."""
 
 from collections.abc import Callable
 from typing import Any

@@ -19,7 +19,9 @@ from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
 def scan(
     kernel: Kernel, key: Key | int, state: Any, target: Target, draws: int, *, thin: int = 1
 ) -> tuple[Any, PyTree, StepInfo]:
-    """Run one chain. This is pure: it tunes nothing, judges nothing, and works under ``jit``.
+    """Run one chain, as a pure function that works under ``jit`` and ``vmap``.
+
+    Unlike `stochax.sample`, it has no warm-up and no diagnostics.
 
     Args:
         kernel: A kernel with all its settings given.
@@ -27,7 +29,7 @@ def scan(
         state: From ``kernel.init``, or from an earlier scan.
         target: The distribution to sample.
         draws: How many draws to keep.
-        thin: How many steps to take for each.
+        thin: How many steps to take for each draw that is kept.
 
     Returns:
         The last state, the draws as constrained points, and each draw's `StepInfo`.
@@ -96,7 +98,7 @@ def no_steps() -> StepInfo:
 
 
 def merged(steps: StepInfo) -> StepInfo:
-    """What `merge` makes of the steps along a last axis, on the host."""
+    """`merge` over the steps along a last axis, in NumPy."""
     counts = (x.sum(-1, dtype=x.dtype) for x in (steps.num_gradients, steps._evaluations))
     flags = steps.diverging.any(-1), steps.at_limit.any(-1)
     return StepInfo(steps.acceptance.mean(-1), *flags, next(counts), steps.energy[..., -1], *counts)

@@ -31,18 +31,18 @@ class PerChain:
 
 
 class Approximated(PerChain):
-    """Starts that are draws of an approximation. Warm-up may move them, as it does its own."""
+    """Starts that are draws of an approximation. Unlike a user's, warm-up may relocate them."""
 
 
 class Prepared(abc.ABC):
-    """A result that serves as a start. It brings the constraints and the labels that it had."""
+    """A result that can be the ``init`` of `sample`, and supplies its constraints and labels."""
 
     _constraints: PyTree
     _labels: Labels
 
     @abc.abstractmethod
     def _points(self, count: int) -> PyTree:
-        """So many points, along a leading axis."""
+        """``count`` starting points, along a leading axis."""
 
 
 def read_starts(

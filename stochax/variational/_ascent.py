@@ -1,4 +1,4 @@
-"""Raise the ELBO in rounds of stochastic steps, between which the host steers."""
+"""Maximise the ELBO in rounds of compiled stochastic steps, adjusting the rate between rounds."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -16,14 +16,15 @@ from stochax.variational._stepping import Steering, Stepper
 _FIRST_SCALE, _FIRST_RATE, _FIRST_LENGTH = 0.1, 0.1, 100
 _LEVELS, _MOST_STEPS = 6, 100_000
 _HELD_LEVELS = 3
-"""For so long the scales may only shrink. Otherwise a network's would grow to its prior's before it
-had learned anything, and stay there."""
+"""During this many levels of the learning rate, the scales may only shrink. Otherwise the scales of
+a neural network's weights would grow to the prior's before it had learned anything, and stay there.
+"""
 _SETTLED = 0.02
-"""A round ends the ascent if it changes no mean or scale by more than this, in the law's units."""
+"""The ascent ends when a round changes no mean or scale by this many standard deviations."""
 
 
 class Round(NamedTuple):
-    """The mean law of a round's second half, and the ELBO there."""
+    """The approximation averaged over a round's second half, and the mean ELBO of those steps."""
 
     law: Normal
     elbo: float
@@ -40,9 +41,11 @@ class Round(NamedTuple):
 
 
 class Ascent:
-    """Without an ``optimizer``, each round starts Adam anew, in the units of the law so far.
+    """One run of ELBO ascent.
 
-    So one rate suits parameters of any scale. A mean that has far to go gets longer strides.
+    Without an ``optimizer``, each round restarts Adam on parameters that are standardised by the
+    fit so far. One learning rate then suits parameters of any scale. A mean that has far to go gets
+    longer steps.
     """
 
     def __init__(
@@ -58,7 +61,10 @@ class Ascent:
             self._rebase(self._law, self._law, 1, _FIRST_RATE)
 
     def laws(self, steps: int | None) -> Iterator[Composed]:
-        """The law after each round. Once the ELBO is level, rounds get longer and steps shorter."""
+        """Yield the fit after each round.
+
+        Whenever the ELBO stops rising, the level goes up: rounds get longer and steps shorter.
+        """
         last, level, left = None, 0, steps or _MOST_STEPS
         while left:
             length = _FIRST_LENGTH * 2**level
@@ -84,14 +90,17 @@ class Ascent:
             steering = Steering(self._frame, self._law, self._strides, anchor, ceiling)
             self._law, tally = self._stepper.advance(steering, count, words)
         law = jax.tree.map(lambda first, total: first + total / count, steering.first, tally.change)
-        if tally.sound < count / 2:  # it reaches where the density is zero or NaN
+        if tally.sound < count / 2:  # most draws fell where the density is zero or NaN
             self._law = law = law._replace(log_scale=law.log_scale - 1, factor=law.factor / np.e)
         mean, square = np.array([tally.elbo, tally.squares]) / max(tally.sound, 1)
         elbo = float(anchor.logdensity) + mean + self._frame.log_det()
         return Round(law, elbo, np.sqrt(max(square - mean**2, 0) / count))
 
     def _rebase(self, law: Normal, before: Normal, length: int, rate: float) -> None:
-        """Go on from this law, in its own units. A steady move may be three times as long next."""
+        """Restart from ``law``, in coordinates standardised by it, and set the step sizes.
+
+        A parameter that moved steadily in the last round may move three times as far in the next.
+        """
         origin = self._frame.position(before.mean)
         self._law, self._frame = law.rebased(self._frame)
         root, shift = self._frame.root, self._frame.centre - origin

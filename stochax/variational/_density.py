@@ -1,4 +1,4 @@
-"""The target as the methods see it: gradients at a few positions, and values at many."""
+"""The target as variational methods evaluate it: gradients at a few points, values at many."""
 
 import functools
 from collections.abc import Callable
@@ -22,16 +22,16 @@ from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 _LONG, _MANY = 2**17, 2**12
-"""With an array of so many numbers, or with so many parameters, each evaluation counts."""
+"""A model is costly if it has an array of ``_LONG`` numbers, or over ``_MANY`` parameters."""
 _MOST_AT_ONCE = 256
 
 
 class Density(Evaluator):
-    """Both programs compile at once.
+    """An `Evaluator` with a second program, for batches of values. The two compile in parallel.
 
     Attributes:
-        costly: Whether the data are long, or the parameters very many.
-        trial_length: How many proposals give a first idea of a law.
+        costly: Whether evaluations are expensive, because of large data or very many parameters.
+        trial_length: How many importance draws make a first check of an approximation.
         batch_size: The rows of a minibatch, if the user asked for those.
     """
 
@@ -48,7 +48,7 @@ class Density(Evaluator):
         self.progress, self.batch_size = progress, batch_size
 
     def count_gradients(self, count: int) -> None:
-        """Those that another program has evaluated."""
+        """Record gradients that another program has evaluated."""
         self.num_gradients += count
         self.progress.advance(count)
 

@@ -1,4 +1,4 @@
-"""The normal laws over which the ELBO is raised."""
+"""The variational families of `ELBO`: normal, with a full, low-rank or diagonal covariance."""
 
 import math
 from typing import NamedTuple
@@ -14,7 +14,10 @@ from stochax._geometry.linear import Dense, LowRank, Metric
 
 
 class Frame(NamedTuple):
-    """The units in which a law is written: x = centre + root·y. ``root`` may be a diagonal."""
+    """The affine map x = centre + root·y, from a family's standardised y to a position x.
+
+    ``root`` is a matrix, or a vector that stands for a diagonal one.
+    """
 
     centre: AnyArray
     root: AnyArray
@@ -42,12 +45,12 @@ class Full(NamedTuple):
         return dot(self._triangle(), normals(key, self.mean.shape, self.mean.dtype))
 
     def log_prob(self, y: jax.Array) -> jax.Array:
-        """Without the constant."""
+        """The log-density, up to a constant."""
         z = solve_triangular(self._triangle(), y - self.mean, lower=True)
         return -dot(z, z) / 2 - self.log_scale.sum()
 
     def rebased(self, frame: Frame) -> tuple["Full", Frame]:
-        """The same law in its own units."""
+        """The same distribution as a standard normal, in a new frame."""
         own = Frame(frame.position(self.mean), frame.root @ self._triangle())
         return jax.tree.map(np.zeros_like, self), own
 
@@ -96,7 +99,7 @@ Normal = Full | Factored
 def first_law(
     start: np.ndarray, rank: int | None, scale: float, rng: np.random.Generator
 ) -> tuple[Normal, Frame]:
-    """A law at the start, in the parameters' own units. With no ``rank`` it is full."""
+    """The initial approximation, centred at the start. ``rank=None`` gives a full covariance."""
     size = len(start)
     located = start.astype(float), np.full(size, math.log(scale))
     if rank is None:

@@ -18,10 +18,10 @@ from stochax._model.space import Space
 
 
 def freedom(size: int) -> float:
-    """The degrees of freedom of the Student noise that proposals have.
+    """The degrees of freedom of the Student t from which proposals are drawn.
 
     Its tails keep importance weights bounded where the target's are a little heavier than normal.
-    In many dimensions a low number would put most draws at the wrong radius.
+    The number grows with the dimension, since a low one would put most draws at the wrong radius.
     """
     return 12 + size / 2
 
@@ -35,7 +35,7 @@ def log_student(z: AnyArray) -> AnyArray:
 
 @record
 class FittedLaw:
-    """The fitted law with Student's tails, on points like the start. It is a pytree."""
+    """The fitted distribution, with Student t tails, on points like the start. It is a pytree."""
 
     _space: Space
 

@@ -1,7 +1,8 @@
-"""Fit a normal law by matching its score to the target's (Cai and others, arXiv 2402.14758).
+"""Fit a normal distribution by score matching (Cai and others, arXiv 2402.14758).
 
-Each step evaluates gradients at draws of the law, and takes the covariance that minimises the
-Fisher divergence on them, as warm-up does for its metric. That is exact for a normal target.
+Each step evaluates the target's gradient at draws from the current fit, and takes the covariance
+that minimises the Fisher divergence on them, as warm-up does for the mass matrix. For a normal
+target that covariance is exact.
 """
 
 from typing import Any
@@ -18,15 +19,18 @@ from stochax._geometry.strain import strain
 _MOST_STEPS, _PATIENCE, _CLIMBING_PAIRS = 40, 3, 4
 _FEWEST_PAIRS, _PAIRS_PER_DIMENSION, _LOW_RANK_PAIRS = 32, 5, 100
 _SETTLED = 0.05
-"""A step ends the fit if it moves the draws by less than so many standard deviations."""
+"""The fit ends when a step moves the draws by less than this many standard deviations."""
 _MOST_WIDENING = 8.0
-"""Far from the mass the target may look flat, so the law widens by no more than this in a step."""
+"""The most that one step may widen the fit. Far from its mass, a target can look flat."""
 
 
 def matched(
     evaluate: Evaluate, law: Metric, rng: np.random.Generator, rough: bool = True
 ) -> Metric:
-    """The fitted law. A ``rough`` one first gets its scales alone, which take few gradients."""
+    """Fit by score matching, starting from ``law``.
+
+    If that start is ``rough``, the scales alone are fitted first, which takes few gradients.
+    """
     size = len(law.centre)
     pairs = _PAIRS_PER_DIMENSION * size if isinstance(law, Dense) else _LOW_RANK_PAIRS
     if rough and pairs > 2 * _FEWEST_PAIRS:
@@ -36,9 +40,9 @@ def matched(
 
 
 def _iterated(evaluate: Evaluate, law: Metric, z: np.ndarray, correlations: bool) -> Metric:
-    """Improve a law until it settles, or its ELBO has stopped rising.
+    """Take score-matching steps until the fit converges, or its ELBO stops rising.
 
-    All steps use the same noise, so that chance does not keep them from settling.
+    All steps use the same noise ``z``, so that Monte Carlo error does not prevent convergence.
     """
     best, highest, idle, slack = law, -np.inf, 0, 0.02 + 0.002 * z.shape[1]
     for _ in range(_MOST_STEPS):
@@ -68,7 +72,7 @@ def _iterated(evaluate: Evaluate, law: Metric, z: np.ndarray, correlations: bool
 
 
 def _mirrored(rng: np.random.Generator, pairs: int, size: int) -> np.ndarray:
-    """Pairs z and −z, which cancel the odd part of the gradient's error."""
+    """Antithetic pairs z and −z, which cancel the odd part of the gradient's error."""
     half = rng.standard_normal((pairs, size))
     return np.stack([half, -half], axis=1).reshape(-1, size)
 
@@ -76,10 +80,10 @@ def _mirrored(rng: np.random.Generator, pairs: int, size: int) -> np.ndarray:
 def _reshaped(
     law: Metric, z: np.ndarray, values: np.ndarray, gradients: np.ndarray, correlations: bool
 ) -> Metric:
-    """The law with the covariance that these gradients call for.
+    """Update the covariance from these gradients.
 
-    A full step overshoots on a target that is not normal: on exp(−x⁴) it takes σ to 1/σ. So there
-    the law goes only half of the way.
+    A full step overshoots on a target that is not normal: on exp(−x⁴) it takes σ to 1/σ. So the
+    step is damped, by up to half, as the target departs from normal.
     """
     new, _ = law.refitted(Scatter.of(law.times(z)[None], gradients[None]), correlations)
     strained = strain(z[None], values[None], law.pull(None, gradients)[None])
@@ -87,10 +91,11 @@ def _reshaped(
 
 
 def _moved(evaluate: Evaluate, law: Metric, z: np.ndarray, slope: np.ndarray) -> Metric:
-    """The law about a better mean, given the mean gradient ``slope`` about its present one.
+    """Update the mean. ``slope`` is the target's gradient, averaged over all the draws.
 
-    It climbs the mean of the density over a few draws, which does not rise down a funnel. Near the
-    top, that is tilted to agree with the slope of all draws.
+    The new mean maximises the log-density averaged over a few draws. Unlike the log-density itself,
+    that average does not keep rising down a funnel. Near the optimum, a linear term corrects its
+    gradient to agree with ``slope``.
     """
     offsets, tilt = law.times(z[: 2 * _CLIMBING_PAIRS]), np.zeros_like(slope)
 
@@ -114,7 +119,7 @@ def _moved(evaluate: Evaluate, law: Metric, z: np.ndarray, slope: np.ndarray) ->
 
 
 def _toward(old: Any, new: Any, share: float) -> Metric:
-    """That share of the way from one law to another, with widths on a logarithmic scale."""
+    """Interpolate from ``old`` to ``new``: linearly in the mean, geometrically in the scales."""
     centre = old.centre + share * (new.centre - old.centre)
     if isinstance(old, Dense):
         vectors, factors, _ = np.linalg.svd(old.undo @ new.matrix)

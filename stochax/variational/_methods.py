@@ -1,4 +1,4 @@
-"""The ways to fit a normal law to a target."""
+"""The ways to fit a normal approximation to a target."""
 
 import abc
 from collections.abc import Iterator
@@ -29,20 +29,23 @@ class Method(abc.ABC):
     def _laws(
         self, density: Density, starts: np.ndarray, rng: np.random.Generator
     ) -> Iterator[Composed]:
-        """Ever better maps from a standard normal, each of which ends in a linear one.
+        """Yield successively better approximations, each as a map from a standard normal.
 
-        The first of the ``starts`` is the one to use, unless it leads nowhere.
+        The last part of each map is linear. The fit begins at ``starts[0]``; the other rows are
+        fallbacks.
         """
 
 
 @method
 class ScoreMatching(Method):
-    """The default: the normal law whose gradient best matches the target's.
+    """The default method: the normal distribution whose score best matches the target's.
 
-    It needs a few hundred gradients on an ordinary posterior. If the law fits poorly, it learns
-    the coordinates that the warm-up of `stochax.sample` would, and fits again in those. The
-    covariance is full up to 256 parameters, or 1,000 if the density has a mode. Beyond that it has
-    only the strongest correlations.
+    The score is the gradient of the log-density. An ordinary posterior takes a few hundred
+    gradients. If the fit is poor, the method reparameterises the target as the warm-up of
+    `stochax.sample` would, and fits again.
+
+    The covariance is a full matrix up to 256 parameters, or up to 1,000 if the density has a mode.
+    With more parameters it keeps the scales and only the strongest correlations.
     """
 
     _title: ClassVar[str] = "Score matching"
@@ -55,10 +58,11 @@ class ScoreMatching(Method):
 
 @method
 class Laplace(Method):
-    """The normal law at the mode, whose covariance is the inverse of minus the Hessian there.
+    """The Laplace approximation: a normal distribution centred at the mode.
 
-    Both are those of the unconstrained parameters, with the constraints' Jacobian. A density with
-    no mode, such as a hierarchy in centred form, raises an error.
+    Its covariance is the inverse of minus the Hessian there. The mode and the Hessian are those of
+    the unconstrained parameters, and include the constraints' Jacobian. A density with no mode,
+    such as a hierarchical model in centred form, raises an error.
     """
 
     _title: ClassVar[str] = "Laplace's approximation"
@@ -85,10 +89,10 @@ class ELBO(Method):
         covariance: ``"diagonal"``, ``"low_rank"`` or ``"full"``. ``None`` is full up to 256
             parameters, and diagonal beyond.
         rank: How many directions a low-rank covariance adds to its diagonal: 8 by default.
-        optimizer: Any optax optimiser, which then acts on the mean, the log-scales and the
-            correlations as they are. ``None`` is Adam in the law's own units, with a rate that
-            falls whenever the bound has stopped rising.
-        steps: How many steps to take. ``None`` goes on until the law has settled.
+        optimizer: Any optax optimiser. It acts directly on the mean, the log-scales and the
+            correlations. ``None`` uses Adam on parameters that are standardised by the current fit,
+            and lowers the learning rate whenever the bound stops rising.
+        steps: How many steps to take. ``None`` goes on until the fit has converged.
 
     >>> method = sx.variational.ELBO("diagonal")
     >>> result = sx.approximate(lambda x: -0.5 * (x - 3) ** 2, 0.0, key=0, method=method)

@@ -1,4 +1,4 @@
-"""Look for mass that a fitted law does not reach, by climbing from other starts."""
+"""Look for mass that an approximation misses, by optimising from other starts."""
 
 from typing import Any, NamedTuple
 
@@ -15,19 +15,22 @@ from stochax.variational._pool import Pool, log_proposal
 
 _DRAWS, _ROUND, _MOST_RIVALS = 256, 0.25, 3
 _MOST_ENDLESS = 2
-"""So many climbs that reach no top show a neck, down which the others would go too."""
+"""The search ends after this many optimisations fail to converge. That is a sign of a funnel, which
+the other starts would run down too."""
 _UNSEEN = 100.0
-"""Where the target is so many times the proposal, a pool has too few draws to correct it."""
+"""Mass counts as missed where the target's density is this many times the proposal's, since too few
+draws fall there for importance sampling to correct it."""
 
 
 class Mode(NamedTuple):
-    """What another start has found.
+    """A region of mass that was found from another start.
 
     Attributes:
-        log_mass: The mass about it that the fitted law does not reach, over that which it does.
-        entry: The coordinate in which it lies farthest from the law.
-        distance: How many standard deviations that is.
-        distinct: Whether it is a mode of its own, and not just a tail that the law misses.
+        log_mass: The log of a ratio: the mass there that the approximation misses, over the mass
+            that it covers.
+        entry: The coordinate in which the region lies farthest from the approximation.
+        distance: That distance, in standard deviations.
+        distinct: Whether it is a separate mode, and not just a tail that the approximation misses.
     """
 
     position: np.ndarray
@@ -45,7 +48,10 @@ class Mode(NamedTuple):
 def other_modes(
     density: Density, pool: Pool, starts: np.ndarray, rng: np.random.Generator
 ) -> list[Mode]:
-    """Those that matter, the heaviest first. The climbs are in the law's learned coordinates."""
+    """The missed regions that matter, the heaviest first.
+
+    The optimisations run in the approximation's learned coordinates.
+    """
     linear: Any = pool.law.parts[-1]
     coordinates = Composed(pool.law.parts[:-1])
     probe = density.probe(coordinates)
@@ -69,7 +75,8 @@ def other_modes(
         law = replace(identity(pool.size, np.dtype(float)), centre=top.position).scaled(scales / 4)
         law = matched(probe, law, rng)
         rival = Pool(density, coordinates.then(law), _DRAWS, rng)
-        # Climbs also stop along a curved ridge or a neck. A law that is fitted there drifts away.
+        # The optimiser also stops on a curved ridge or in a funnel, which is no mode. A normal
+        # approximation that starts at such a point drifts away from it.
         stays = np.mean(law.inverse(top.position) ** 2) < 1 and rival.weights.efficiency > _ROUND
         apart = np.sum(linear.inverse(law.centre) ** 2) > 9
         modes.append(_weighed(rival, pool, coordinates.forward(law.centre)[0], stays and apart))
@@ -77,6 +84,7 @@ def other_modes(
 
 
 def _weighed(rival: Pool, pool: Pool, position: np.ndarray, distinct: bool) -> Mode:
+    """Estimate, from draws about another mode, how much mass ``pool`` misses there."""
     z = pool.law.inverse(rival.positions(_DRAWS))
     logs = rival.values + pool.law.forward(z)[1] - log_proposal(z) - pool.weights.log_mean
     unseen = np.where(logs < np.log(_UNSEEN), -np.inf, rival.weights.logs)

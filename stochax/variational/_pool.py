@@ -1,4 +1,4 @@
-"""Proposals from a fitted law, with their Pareto-smoothed importance weights (arXiv 1507.02646)."""
+"""Draws from an approximation, with Pareto-smoothed importance weights (arXiv 1507.02646)."""
 
 import functools
 from collections.abc import Iterator
@@ -14,7 +14,8 @@ from stochax.variational._law import freedom, log_student
 
 _BLOCK_SIZE, _MOST_IN_BLOCK = 2**21, 4096
 _SCOUTS, _REACH = 0.1, 4.0
-"""This share of the proposals is so many times as wide along one axis, to find a long tail."""
+"""The share ``_SCOUTS`` of the proposals is stretched ``_REACH`` times along one random axis, to
+find a long tail in a single parameter."""
 
 
 class Weights(NamedTuple):
@@ -46,16 +47,19 @@ class Weights(NamedTuple):
 
     @property
     def stderr(self) -> float:
-        """That of ``log_mean``."""
+        """The standard error of ``log_mean``."""
         return float(np.std(normalized(self.logs), ddof=1) * np.sqrt(len(self.logs)))
 
 
 class Pool:
-    """It keeps only the weights. The noise is drawn again from its seeds, so memory stays small.
+    """A growing importance sample from one approximation.
+
+    It stores the weights but not the points, which are drawn again from their seeds when they are
+    needed. So its memory stays small.
 
     Attributes:
-        law: Takes standard noise to positions.
-        logs: The raw log-weights, which are NaN where the density is.
+        law: The approximation, as a map from standard noise to positions.
+        logs: The raw log-weights. They are NaN where the log-density is NaN.
         values: The log-densities.
     """
 
@@ -72,7 +76,7 @@ class Pool:
         return len(self.logs)
 
     def grow(self, total: int) -> None:
-        """Draw more, to have so many in all."""
+        """Draw more proposals, until there are ``total``."""
         for count in block_lengths(total - len(self), self.size):
             block = self._rng.integers(2**63), count
             z = self._noise(*block)
@@ -91,22 +95,22 @@ class Pool:
 
     @property
     def misfit(self) -> float:
-        """The standard deviation of log(target / law) under the normal law itself."""
+        """The standard deviation of log(target / approximation), under the normal approximation."""
         shares, errors = normalized(self._as_normal), self.logs - self._as_normal
         shares, errors = shares[shares > 1e-9], errors[shares > 1e-9]
         return float(np.sqrt(shares @ (errors - shares @ errors / shares.sum()) ** 2))
 
     @property
     def invalid_share(self) -> float:
-        """How much of the normal law lies where the density is NaN or +inf."""
+        """The share of the normal approximation where the log-density is NaN or +inf."""
         return float(normalized(self._as_normal) @ ~(self.values < np.inf))
 
     def positions(self, count: int) -> np.ndarray:
-        """Those of the first proposals."""
+        """The positions of the first ``count`` proposals."""
         return self.law.forward(np.concatenate([*self.noise(np.arange(count))]))[0]
 
     def noise(self, picks: np.ndarray) -> Iterator[np.ndarray]:
-        """The noise of the proposals with these sorted numbers, a block at a time."""
+        """The noise of the proposals with these sorted indices, a block at a time."""
         first = 0
         for seed, count in self._blocks:
             own = picks[(first <= picks) & (picks < first + count)] - first
@@ -135,6 +139,6 @@ def _log_normal(z: np.ndarray) -> np.ndarray:
 
 
 def block_lengths(count: int, size: int) -> list[int]:
-    """``count`` points of ``size`` numbers, in blocks of modest memory."""
+    """Split ``count`` points of ``size`` numbers each into blocks that take modest memory."""
     most = int(np.clip(_BLOCK_SIZE // size, 1, _MOST_IN_BLOCK))
     return [min(most, count - first) for first in range(0, count, most)]

@@ -19,19 +19,22 @@ from stochax.variational._pool import Weights
 
 
 class Approximation(Posterior, Prepared):
-    """Draws from a fitted law, which are corrected unless a warning says otherwise. Print it.
+    """The result of `stochax.approximate`: draws from a fitted distribution. Print it.
 
-    It also serves as the ``init`` of `stochax.sample`, and as any ``proposal``.
+    The draws are corrected by importance sampling, unless a warning says otherwise. The result can
+    also be the ``init`` of `stochax.sample`, or any ``proposal``.
 
     Attributes:
-        draws: Read-only NumPy arrays in the start's structure, with one leading axis. A proposal
-            of high weight appears several times in a row.
-        pareto_k: How heavy the tail of the importance weights is. Below 0.7 they can be trusted.
-        log_evidence: The log of the density's integral.
-        stderr: Its standard error. If the draws are only an approximation, it is too small.
-        num_gradients: How many gradients were evaluated. One on a minibatch counts as one.
-        distribution: The fitted law, with ``sample(key, shape)`` and ``log_prob(x)``. It has
-            Student's tails, as a proposal should.
+        draws: Read-only NumPy arrays in the start's structure, with one leading axis. They are
+            resampled by weight, so a point of high weight appears several times in a row.
+        pareto_k: The Pareto shape of the importance weights' tail. Below 0.7 the weights can be
+            trusted.
+        log_evidence: The log of the density's integral, or log marginal likelihood.
+        stderr: The standard error of ``log_evidence``. It is too small if the result warns that its
+            draws are only an approximation.
+        num_gradients: How many gradients were evaluated. A gradient on a minibatch counts as one.
+        distribution: The fitted distribution, with ``sample(key, shape)`` and ``log_prob(x)``. It
+            has the heavier tails of a Student t, which make it a safer proposal.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
     """
 
@@ -63,7 +66,7 @@ class Approximation(Posterior, Prepared):
         return self.distribution
 
     def _points(self, count: int) -> PyTree:
-        """Other modes get chains too, so that those disagree if they cannot cross."""
+        """Starts for chains. Some are in the other modes, so R-hat shows if chains cannot cross."""
         draws, modes = self._own.draws, self._modes[: count // 2]
         spread = draws[np.linspace(0, len(draws) - 1, count - len(modes)).astype(int)]
         return dataclasses.replace(self._own, draws=np.vstack([spread, modes])).points()
@@ -74,5 +77,5 @@ class Approximation(Posterior, Prepared):
         return "\n".join([*self._account, judged])
 
     def __getstate__(self) -> dict[str, Any]:
-        """It crosses between processes without its model."""
+        """The model is left out of a pickle."""
         return vars(self) | {"_subject": None}

@@ -1,4 +1,4 @@
-"""The default fit: the best normal law that can be found, in coordinates that suit the target."""
+"""The default method's search: the best normal approximation, reparameterising if that helps."""
 
 from collections.abc import Iterator
 
@@ -15,21 +15,22 @@ from stochax.variational._matching import matched
 from stochax.variational._pool import Pool
 
 _MOST_CURVED = 1000
-"""Up to so many parameters, the Hessian at the mode is tried first."""
+"""Up to this many parameters, the Laplace approximation is tried first."""
 _EXACT = 0.2
-"""With a `misfit` below this, the curvature at the mode is as good as any fit."""
+"""With a `misfit` below this, the Laplace approximation is as good as any fit."""
 _GOOD, _FAIR = 0.6, 0.25
-"""Proposals that are worth the first share of independent draws need no better law. Once the
-coordinates are the best that can be learned, the second will do."""
+"""Thresholds on the effective sample size per proposal. Above ``_GOOD`` the search ends. ``_FAIR``
+is enough once no better coordinates can be learned."""
 _LOW_BAR = 0.1
-"""Chains cope with a mild funnel, but importance weights multiply over all its entries."""
+"""The threshold for reparameterising, as a share of the sampler's. Markov chains cope with a mild
+funnel, but importance weights multiply the errors of all its coordinates."""
 _MOST_LOOKS, _MOST_WIDENINGS, _DRAWS = 3, 4, 48
 
 
 def improving_laws(
     density: Density, start: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Composed]:
-    """Ever better laws. Each attempt is made only if those before it have left much to gain."""
+    """Yield successively better approximations, until one is good enough."""
     size = len(start)
     plain: Metric = replace(identity(size, np.dtype(float)), centre=start.astype(float))
     at_mode = law_above(density.evaluate, start) if size <= _MOST_CURVED else None
@@ -58,7 +59,8 @@ def improving_laws(
                 return
             bar = _LOW_BAR
             continue
-        # A plain law is far too narrow in a hierarchy's scales. Its draws show only part of it.
+        # In the original coordinates the fit is far too narrow in a hierarchy's scale parameters,
+        # so coordinates learned from its draws may need a second attempt.
         informed, z = len(latest.law.parts) > 1, coordinates.inverse(draws)
         law = replace(plain, centre=np.median(z, axis=0)).scaled(np.minimum(z.std(0), 1))
         latest = _fitted(density, coordinates, law, rng, rough=True)
@@ -71,9 +73,9 @@ def improving_laws(
 def _fitted(
     density: Density, coordinates: Composed, law: Metric, rng: np.random.Generator, rough: bool
 ) -> Pool:
-    """Match scores, and then the moments of the weighted draws while that helps.
+    """Fit by score matching, then match the moments of the weighted draws while that helps.
 
-    On a skewed target, score matching comes out too narrow for a proposal.
+    On a skewed target, score matching alone comes out too narrow for a proposal.
     """
     law, count = matched(density.probe(coordinates), law, rng, rough), density.trial_length
     pool = Pool(density, coordinates.then(law), count, rng)
@@ -88,7 +90,7 @@ def _fitted(
 
 
 def _weighted(law: Dense, pool: Pool) -> Dense:
-    """The law with the weighted draws' moments, where those differ from its own beyond chance."""
+    """Adopt the weighted draws' mean and covariance, in the entries that differ beyond chance."""
     z, shares = np.concatenate([*pool.noise(np.arange(len(pool)))]), normalized(pool.weights.logs)
     mean, eye = shares @ z, np.eye(pool.size)
     excess = (z - mean).T * shares @ (z - mean) - eye
@@ -103,7 +105,10 @@ def _weighted(law: Dense, pool: Pool) -> Dense:
 
 
 def _better(first: Pool | None, second: Pool) -> Pool:
-    """A law that is too narrow can look efficient, but it then finds less of the mass."""
+    """The better of two fits, judged by the evidence as well as by the effective sample size.
+
+    A fit that is too narrow can look efficient, but it then finds less of the mass.
+    """
 
     def merit(pool: Pool) -> float:
         return pool.weights.log_mean + np.log(pool.weights.efficiency + 1e-300) / 4

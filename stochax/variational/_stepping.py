@@ -1,7 +1,8 @@
 """The compiled steps of ELBO ascent.
 
-Each takes one mirrored pair of draws. The law's own density is held constant in the gradient, which
-then has no noise where the law is exact (Roeder and others, arXiv 1703.09194).
+Each step uses one antithetic pair of draws. The gradient does not pass through the parameters of
+the approximation's own density ("sticking the landing"), so it has no noise where the approximation
+is exact (Roeder and others, arXiv 1703.09194).
 """
 
 from collections.abc import Callable
@@ -29,10 +30,11 @@ class Steering(NamedTuple):
     """What stays fixed over a stretch of steps.
 
     Attributes:
-        first: The law that they start from.
-        strides: Each update is multiplied by these.
-        anchor: The target near the mean: a zero for the ELBO, and minibatches' control variate.
-        ceiling: The highest log-scale.
+        first: The approximation that the steps start from.
+        strides: The step size of each variational parameter, which multiplies its update.
+        anchor: The target evaluated near the mean. Its log-density is subtracted from the ELBO, and
+            it is the reference point of the minibatches' control variate.
+        ceiling: An upper bound on the log-scales.
     """
 
     frame: Frame
@@ -43,7 +45,7 @@ class Steering(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Sums over steps: of the law's change, of the ELBO and its square, and of sound steps."""
+    """Sums over steps: the parameters' change, the ELBO, its square, and the finite steps."""
 
     change: Normal
     elbo: AnyArray
@@ -52,7 +54,7 @@ class Tally(NamedTuple):
 
 
 class Stepper:
-    """Takes steps with an optax optimiser, whose ``state`` it keeps. ``None`` starts that anew."""
+    """Takes steps with an optax optimiser. Set ``state`` to ``None`` to restart the optimiser."""
 
     def __init__(self, density: Density, optimizer: Any) -> None:
         self.state: Any = None
@@ -60,7 +62,10 @@ class Stepper:
         self._pace, self._programs = Pace(), None
 
     def advance(self, steering: Steering, count: int, words: np.ndarray) -> tuple[Normal, Tally]:
-        """The last law and the sums. Each call is short enough for a bar and for Ctrl-C."""
+        """Take ``count`` steps, and return the last approximation and the sums.
+
+        Each compiled call is kept short, so that the progress bar and Ctrl-C respond.
+        """
         density = self._density
         steering = _as_type(steering, density.space.free.dtype)
         program, blank = self._programs = self._programs or self._compiled(steering)

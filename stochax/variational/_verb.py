@@ -1,4 +1,4 @@
-"""`approximate`: check the input, fit a law, and judge it."""
+"""`approximate`: check the input, fit a normal approximation, and run its diagnostics."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -34,6 +34,7 @@ from stochax.variational._result import Approximation
 from stochax.variational._verdict import HIGHEST_K, Verdict, is_hopeless, judge, notices
 
 _SCATTERED = 6
+"""How many jittered starts the search for other modes tries."""
 _INTERRUPTED = Notice(
     "interrupted", "The fit stopped early, and its draws are not corrected. Run it again."
 )
@@ -54,21 +55,23 @@ def approximate(
     batch_size: int | None = None,
     progress: bool | None = None,
 ) -> Approximation:
-    """Fit a normal law to a distribution, and correct its draws by importance sampling.
+    """Fit a normal approximation to a distribution, and correct its draws by importance sampling.
 
-    This is variational inference that needs no tuning, and that judges itself. If the draws cannot
-    be corrected, or the starts lead to several modes, the result warns.
+    This is variational inference that needs no tuning and checks its own accuracy. The result warns
+    if importance sampling cannot correct the draws, or if the distribution has several modes.
 
     Args:
         logdensity, init, key, args, constraints, dims, coords, progress: As for `stochax.sample`.
-            `PerChain` gives several starts, from which to look for modes.
-        method: From `stochax.variational`. The default is `ScoreMatching`, or with ``batch_size``
-            `ELBO`.
+            With `PerChain` as ``init``, each of its points is a start in the search for other
+            modes.
+        method: A method from `stochax.variational`. The default is `ScoreMatching`, or `ELBO` if
+            ``batch_size`` is given.
         draws: How many draws the result has.
-        batch_size: With a `stochax.Model`, how many rows of the data each step of `ELBO` reads.
+        batch_size: The size of a minibatch: how many rows of the data each step of `ELBO` reads.
+            The log-density must be a `stochax.Model`.
 
     Returns:
-        An `Approximation`. Ctrl-C returns the law so far.
+        An `Approximation`. After Ctrl-C it holds the fit so far, with uncorrected draws.
 
     >>> def logdensity(rate, counts):
     ...     return jax.scipy.stats.poisson.logpmf(counts, rate).sum()
@@ -126,7 +129,7 @@ def approximate(
 def _run(
     method: Method, density: Density, starts: np.ndarray, draws: int, rng: np.random.Generator
 ) -> tuple[Pool, Verdict, list[Mode], list[Notice]]:
-    """Fit from the first start, and once more if another leads to a heavier mode."""
+    """Fit from the first start. If another start finds a mode with more mass, fit again there."""
     law, modes = None, []
     try:
         for _ in range(2):
@@ -137,7 +140,8 @@ def _run(
             # The search may have weighed this law already, but it then chose the law for those
             # weights. Reusing them would bias the evidence upward.
             pool = Pool(density, law, density.trial_length, rng)
-            if isinstance(method, ELBO) and is_hopeless(pool):  # as for a network, all modes
+            # No use seeking modes, as in a neural network.
+            if isinstance(method, ELBO) and is_hopeless(pool):
                 break
             modes = other_modes(density, pool, starts, rng)
             if not (modes and modes[0].distinct and modes[0].log_mass > 0.2):
@@ -173,6 +177,7 @@ def _flat(space: Space, positions: np.ndarray) -> np.ndarray:
 def _account(
     method: Method, density: Density, pool: Pool, verdict: Verdict, draws: int
 ) -> Iterator[str]:
+    """The sentences that a printed result shows above its table."""
     how = "picked from" if verdict.resampled else "judged by"
     yield (
         f"{method._title}: {counted(draws, 'draw')}, {how} {len(pool):,} weighted proposals; "

@@ -1,4 +1,4 @@
-"""Correct a fitted law's draws by importance sampling, or say that they cannot be."""
+"""Diagnose an importance sample: whether it can correct an approximation, and what to warn of."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,19 +15,21 @@ from stochax.variational._pool import Pool, Weights, block_lengths
 
 HIGHEST_K, _FEWEST = 0.7, 400
 _NO_VARIANCE, _WASTEFUL = 0.5, 0.1
-"""From this k, weights have no variance. If most proposals are wasted too, a neck may be lost."""
+"""From a Pareto k of ``_NO_VARIANCE`` the weights have infinite variance. If the effective sample
+size per proposal is also under ``_WASTEFUL``, the neck of a funnel may be missing."""
 _HARMLESS = 10.0
-"""Weights that are at most so many times their mean have no tail to fear, whatever its shape."""
+"""If no weight is this many times the mean weight, a high Pareto k does no harm."""
 _ABSURD = 1e15
 _PROPOSALS, _MOST_PROPOSALS = 16_000, 64_000
 _EXACT = 0.15
-"""On long data, a law needs no correction if its log-weights vary by less than this."""
+"""A costly model's approximation needs no correction if its `Pool.misfit` is below this."""
 _EDGE, _BEYOND_EDGE = 8.0, 0.15
-"""Proposals thin out at so many standard deviations. Little of a variance may come from there."""
+"""Proposals are rare beyond ``_EDGE`` standard deviations, so at most the share ``_BEYOND_EDGE`` of
+a coordinate's variance may come from there."""
 
 
 class Verdict(NamedTuple):
-    """What to do with a pool. If it is not ``resampled``, draws come from the law as it is.
+    """How to get draws from a pool, and whether they can be trusted.
 
     Attributes:
         doubt: Why they are only an approximation, if they are.
@@ -37,7 +39,10 @@ class Verdict(NamedTuple):
     doubt: str = ""
 
     def noise(self, pool: Pool, draws: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-        """Copies of one proposal stay side by side, so that a table's ESS counts them once."""
+        """The standard noise of the final draws, in blocks.
+
+        Copies of one proposal stay side by side, so that the summary's ESS counts them once.
+        """
         if self.resampled:
             return pool.noise(systematic(pool.weights.logs, draws, rng.random()))
         return (
@@ -46,7 +51,7 @@ class Verdict(NamedTuple):
 
 
 def is_hopeless(pool: Pool) -> bool:
-    """Whether a few weights so outweigh the rest that no affordable number would serve."""
+    """Whether a few weights dominate so much that no affordable number of proposals would help."""
     return pool.weights.ess < 5 and not pool.misfit < 4
 
 
@@ -69,6 +74,7 @@ def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdic
 
 
 def _doubt(weights: Weights) -> str:
+    """Why these weights cannot be trusted, or an empty string."""
     if weights.log_mean > _ABSURD:
         return "the density rises without limit (check its sign, and that every prior is proper)"
     harmless = weights.logs.max() - weights.log_mean < np.log(_HARMLESS)
@@ -82,7 +88,10 @@ def _doubt(weights: Weights) -> str:
 
 
 def _open_tails(pool: Pool, layout: Layout) -> str:
-    """The weights of a very heavy tail look sound, up to where the proposals end."""
+    """Name the coordinates whose tails reach beyond the proposals, or return an empty string.
+
+    Pareto k can miss a very heavy tail, since the weights look fine as far as the proposals go.
+    """
     shares, first = normalized(pool.weights.logs), 0
     variance, beyond = np.zeros((2, pool.size))
     for z in pool.noise(np.arange(len(pool))):

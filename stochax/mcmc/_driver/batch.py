@@ -1,7 +1,7 @@
 """Run one plan on many data sets, side by side on the cores.
 
-Each is an ordinary run with its own warm-up and verdict. They share the compiled programs, and a
-core that is free takes the next, so a slow data set holds up no other.
+Each is an ordinary run with its own warm-up and diagnostics. The runs share the compiled programs.
+A core that is free takes the next data set, so a slow one holds up no other.
 """
 
 import contextlib
@@ -68,7 +68,7 @@ class Batch:
         return fits
 
     def _prepare(self) -> None:
-        """Compile once, and raise what no data could cure."""
+        """Compile the programs once, and raise the errors that do not depend on the data set."""
         if self.reduce is None:
             check_memory(
                 2 * self.sets.count * self.plan.storage().bytes_reserved(),
@@ -114,7 +114,8 @@ class Batch:
     def _record(self, fits: Fits, index: int, outcome: Future[Fit]) -> None:
         """Add a run to the result, or else why it failed.
 
-        A ``reduce`` that fails on the first sound fit is faulty, and raises at once.
+        If ``reduce`` raises on a fit with no warnings before it has ever succeeded, the fault is in
+        ``reduce``, and the error is raised at once.
         """
         fit = None
         try:

@@ -18,14 +18,14 @@ from stochax.mcmc._driver.result import Fit
 class Fits(Shown):
     """A `Fit` for each data set of an `Each`: ``fits[i]``, or ``for fit in fits``.
 
-    The fit of a data set that failed has no draws, and a warning that says why. In the arrays
-    here, whatever a data set lacks is NaN, or zero among integers.
+    The fit of a data set that failed has no draws, and a warning that says why. In the stacked
+    arrays below, missing values are NaN, or zero in arrays of integers.
 
     Attributes:
         draws: Arrays in the start's structure, with leading axes (data set, chain, draw).
         stats: Arrays with axes (data set, chain, draw).
         reduced: What ``reduce`` returned, with a leading axis for the data sets.
-        warnings: One for each code that any fit has, which names the data sets.
+        warnings: One warning for each code that any fit has. Its message names the data sets.
         flagged: For each of those codes, the indices of the data sets.
     """
 
@@ -111,7 +111,7 @@ def _check_alike(stacked: PyTree, reduced: PyTree) -> None:
 
 
 def _placed(stacked: PyTree, count: int, index: int, value: PyTree) -> PyTree:
-    """Put one data set's arrays into those of all, which the first to come gives their shapes."""
+    """Write one data set's arrays into the stacked ones, which are allocated on the first call."""
 
     def blank(leaf: Any) -> np.ndarray:
         leaf = np.asarray(leaf)

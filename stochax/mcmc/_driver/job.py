@@ -21,7 +21,7 @@ from stochax.mcmc._saving.identity import Call, another_run, check_values
 from stochax.mcmc._saving.stored import Stored
 
 _QUICKLY_JUDGED = 10**6
-"""After Ctrl-C, more numbers than this are handed over without the wait for diagnostics."""
+"""After Ctrl-C, a result with more numbers than this is returned without diagnostics."""
 
 
 @dataclasses.dataclass
@@ -85,7 +85,7 @@ class Job:
         return report, summary
 
     def _resume(self, checkpoint: Checkpoint, stored: Stored) -> None:
-        """Take the run to where the file is, if that is further on and of the same model."""
+        """Check that the file is of this run, and skip ahead to its state if that is further on."""
         run, path = self.run, checkpoint.path
         dtype = run.samples.space.layout.narrowest
         stored.check_settings(path, self.call)

@@ -21,7 +21,7 @@ from stochax.mcmc._saving.stored import Stored
 
 
 class Fit(Posterior):
-    """Draws from a distribution, with the evidence on whether to trust them. Print it.
+    """The result of `stochax.sample`: draws, with their diagnostics and warnings. Print it.
 
     Attributes:
         draws: Read-only NumPy arrays in the start's structure, with leading axes (chain, draw).
@@ -87,9 +87,9 @@ class Fit(Posterior):
             return Fit(job, *job.advance(goal, have, bar))
 
     def tuned(self) -> tuple[Kernel, Any, Target]:
-        """The tuned kernel, the chains' last states and their target, for the pure layer.
+        """The tuned kernel, the chains' last states and their target, to use with `scan`.
 
-        The states have a leading chain axis. The kernel tunes nothing further.
+        The states have a leading chain axis. The kernel's tuning is frozen.
 
         >>> kernel, states, target = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0).tuned()
         >>> def go_on(key, state):
@@ -120,7 +120,7 @@ class Fit(Posterior):
         return source.stored(self._report, self._determined) if isinstance(source, Job) else source
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A result crosses between processes as a loaded one, without its compiled model."""
+        """A pickle holds what a saved file does, so the model is left out."""
         return _unpickled, ([(archive.VERSION, each) for each in self._stored().records()],)
 
     def _headline(self) -> str:
@@ -134,7 +134,10 @@ def _unpickled(records: list[tuple[int, archive.Record]]) -> Fit:
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a saved result or a checkpoint, even one that a run is still writing. No code is run."""
+    """Read a saved result or a checkpoint, even one that a run is still writing.
+
+    The file holds no pickles, so reading it runs no code.
+    """
     stored = Stored.read(archive.as_path("path", path))
     if stored is None:
         raise ValueError(f"{path} holds no run yet. Wait until its warm-up has begun.")

@@ -26,10 +26,10 @@ from stochax.mcmc._judging.verdict import judge, smallest_ess
 
 
 class Run:
-    """Chains, their warm-up and their draws. Results are views of its first draws.
+    """Chains, their warm-up and their draws. A result is a view of the first draws of a run.
 
-    Ctrl-C can strike between any two statements. Only ``snapshot``, which is replaced in one
-    assignment, is always consistent, so each stretch of work starts from it.
+    Ctrl-C can strike between any two statements. Only ``snapshot`` is always consistent, because it
+    is replaced in one assignment. So each call of `advance` starts from it.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class Run:
         thin: int,
         slips: tuple[Notice, ...],
     ) -> None:
-        """``slips`` are what the audit of the log-density found."""
+        """``slips`` are the warnings from the audit of the log-density."""
         self.chains = chains
         self.samples = samples
         self.thin = thin
@@ -50,7 +50,10 @@ class Run:
     def advance(
         self, draws: int | Until, least: int, progress: Progress, on_commit: Callable[[], None]
     ) -> tuple[int, Summary | None]:
-        """Go on until there are enough draws, and ``least``. Returns how many, and any summary."""
+        """Finish warm-up, then draw until ``draws`` is met. An `Until` takes at least ``least``.
+
+        Returns the number of draws in a chain, and their summary if one was computed.
+        """
         warmup = self._rewind()
         if not warmup.done:
             progress.start("warm-up", warmup.schedule.total, "steps", done=warmup.schedule.steps)
@@ -93,7 +96,7 @@ class Run:
             ess = np.nan_to_num(smallest_ess(summary, certain).min())
             if ess >= goal.ess or length >= goal.max_draws:
                 return length, summary
-            # An estimate from few draws is noisy, so a long way is not gone in one leap.
+            # An ESS from few draws is noisy, so a large shortfall is made up in several rounds.
             shortfall = goal.ess / max(ess, 1)
             growth = max(1.03 * shortfall, 1.06) if shortfall < 1.5 else min(0.8 * shortfall, 4)
             longer = min(math.ceil(growth * length), goal.max_draws)
@@ -106,7 +109,7 @@ class Run:
     def report(
         self, length: int, requested: int | Until, summary: Summary | None, partial: bool
     ) -> Report:
-        """The account of the first ``length`` draws. They are judged if there is a ``summary``."""
+        """The report on the first ``length`` draws, with diagnostics if there is a ``summary``."""
         snapshot, samples = self.snapshot, self.samples.first(length)
         said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]

@@ -52,43 +52,47 @@ def sample(
     devices: Any = None,
     reduce: Callable[[Fit, int], Any] | None = None,
 ) -> Any:
-    """Draw from a distribution by Markov chain Monte Carlo, and judge the draws.
+    """Draw from a distribution by Markov chain Monte Carlo, and check the draws' convergence.
 
     Args:
         logdensity: ``logdensity(x, *args)``: a pure JAX function of one point that returns the log
-            of the density, up to a constant. A `Model` keeps the likelihood apart, for ``loo``.
-            `from_numpyro` and `from_pymc` give one that needs no ``init`` or ``constraints``.
+            of the density, up to a constant. Pass a `Model` if you want ``fit.loo()``. A model from
+            `from_numpyro` or `from_pymc` needs no ``init`` or ``constraints``.
         init: A point where the density is positive: a number, an array, or any pytree of them. The
-            chains start scattered about it. `PerChain` gives each its own start. A result of
-            `approximate` starts them at its draws, and brings its constraints and labels.
+            chains start at random points around it. `PerChain` gives each chain its own start. A
+            result of `approximate` starts the chains at its draws, and supplies its constraints and
+            labels.
         key: An integer or a JAX key. The same key gives the same draws.
         args: A tuple of data: arrays, pytrees of them, or data frames. New data of the same shapes
-            compile nothing. `Each` marks the parts that hold many data sets, to get a fit of each.
+            need no recompilation. To fit many data sets, wrap the parts that differ in `Each`.
         method: A kernel from `stochax.mcmc`. Settings left at ``None`` are tuned in warm-up. The
-            default is `NUTS`; `Microcanonical` for large models, long data and many data sets,
-            unless warm-up finds the target hard; and `HMC` from 128 chains on.
+            default is `NUTS`, with two exceptions. From 128 chains on it is `HMC`. For many
+            parameters, large data or many data sets it is `Microcanonical`, and warm-up changes
+            back to `NUTS` if the target proves hard.
         constraints: A member of `stochax.constraints`, or a pytree of them that names parts of
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
         dims: Names for the axes of parameters, as in ``{"effect": "county"}``, with a list for
             several axes.
         coords: Labels along those axes, as in ``{"county": names}``. They name the entries in
             tables, warnings, plots, saved files and ArviZ.
-        chains: How many chains: 4, or as many as `PerChain` has starts.
-        warmup: The steps that each chain takes before its first draw. ``None`` goes on until the
-            tuning has settled, within a bound. Warm-up also reparameterises funnels and curved
-            ridges, which a `Warmup` can turn off.
-        draws: How many draws each chain keeps, or an `Until`.
-        thin: How many steps it takes for each. If neither this nor ``warmup`` is given, a target
-            that stays hard after warm-up gets up to 16.
+        chains: How many chains to run. The default is 4, or as many as `PerChain` has starts.
+        warmup: How many steps each chain takes before its first draw. ``None`` goes on until the
+            tuning has settled, up to a limit. Warm-up also reparameterises funnels and curved
+            ridges; pass a `Warmup` to turn that off.
+        draws: How many draws each chain keeps, or an `Until` to reach an effective sample size.
+        thin: How many steps a chain takes for each draw that it keeps. If neither ``thin`` nor
+            ``warmup`` is given and the chains still mix slowly after warm-up, it rises to at most
+            16.
         progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
             also writes a few lines to a log. ``False`` shows nothing.
-        checkpoint: A file to save to as the run goes. If it exists, the run resumes from it, and
-            gives the draws that it would have given unbroken. With `Each` it is a folder.
+        checkpoint: A file to save to as the run goes. If the file exists, the run resumes from it,
+            and gives the same draws as an uninterrupted run. With `Each` it is a folder.
         devices: The JAX devices to share the chains between, or how many local ones. The default
             is all local accelerators, or else all cores. With ``jax.distributed``, pass
             ``jax.devices()`` in every process.
-        reduce: With `Each`, ``reduce(fit, index)`` is called as each data set is done. The arrays
-            that it returns are kept in place of the fit, so that memory stays small.
+        reduce: With `Each`, a function ``reduce(fit, index)`` that is called as each data set is
+            done. The arrays that it returns are kept in place of the fit, so that memory stays
+            small.
 
     Returns:
         A `Fit`, or with `Each` a `Fits`. Its ``warnings`` are also issued as `StochaxWarning`.

@@ -27,8 +27,9 @@ class Chains(Evaluator):
     Step n of a chain always has the same key, so how a run is cut into chunks changes no draw.
 
     Attributes:
-        coordinates: What warm-up has learned on top of the space. The states are in these.
-        held: The chains' states, wherever they are.
+        coordinates: The reparameterisation that warm-up has learned. The states are in these
+            coordinates.
+        held: The chains' states, on the host or on the devices.
         steps: How many steps each chain has taken.
     """
 
@@ -69,7 +70,7 @@ class Chains(Evaluator):
         return min(self.execution.threads, core_count())
 
     def _rounds(self) -> Rounds:
-        """For the kernel and the coordinates as they are now."""
+        """The runner for the current kernel and coordinates. It is rebuilt when those change."""
         refines = [getattr(leaf, "refine", False) for leaf in self.kernel._leaves()]
         wanted = id(self.coordinates), type(self.method), refines
         if self._ready is None or self._ready[0] != wanted:
@@ -89,7 +90,7 @@ class Chains(Evaluator):
             self.trial_step()
 
     def trial_step(self, states: Any = None) -> Any:
-        """The states after one step, from these or from the chains' own. It is then undone."""
+        """The states after one step from ``states`` or the chains' own. The step is then undone."""
         before = self.held, self.steps, self.num_gradients
         self.held = self.held if states is None else Held.of(states)
         (trace,) = self.run(1, 1)
@@ -103,7 +104,7 @@ class Chains(Evaluator):
         """
         if not draws:
             return
-        if thin > 1 and not self._thins:  # warm-up has chosen to, and a new program would cost more
+        if thin > 1 and not self._thins:  # warm-up chose to thin: cheaper here than recompiling
             yield from _thinned(self.run(draws * thin, 1, brief), thin)
             return
         rounds = self._rounds().run(self.kernel, self.held, self.steps, draws, thin, brief)

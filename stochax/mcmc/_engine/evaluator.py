@@ -1,4 +1,4 @@
-"""A target that the host can evaluate anywhere, through the program that starts chains."""
+"""Evaluate a target from the host, through the compiled program that starts chains."""
 
 import functools
 from concurrent.futures import wait
@@ -31,8 +31,8 @@ class Evaluator:
 
     Attributes:
         method: The kernel as the user gave it.
-        kernel: The one that runs, which warm-up replaces as it learns.
-        space: The user's, with no learned coordinates.
+        kernel: The wrapped kernel that actually runs, which warm-up replaces as it learns.
+        space: The user's space, with no learned coordinates.
         num_gradients: How many gradients have been evaluated.
     """
 
@@ -60,7 +60,7 @@ class Evaluator:
 
     @functools.cached_property
     def holds_gradient(self) -> bool:
-        """Whether a state has the whole gradient at its point, which that of `Gibbs` has not."""
+        """Whether a state holds the whole gradient at its point. A state of `Gibbs` does not."""
         return point_of(self._plain[1].row.zeros()).gradient is not None
 
     def gradient(self, states: Any) -> np.ndarray | None:

@@ -1,7 +1,7 @@
-"""The two compiled programs behind `sample`: start a chain, and run a chunk of it.
+"""The two compiled programs behind `sample`: one starts chains, and one runs a chunk of steps.
 
-Compiling is most of the wait on small models. So one chunk program serves all of warm-up and
-sampling: how many draws, the metric and the step size are all its arguments.
+On small models, compiling takes most of the time. So one chunk program serves all of warm-up and
+sampling: the number of draws, the mass matrix and the step size are all its arguments.
 """
 
 import dataclasses
@@ -32,7 +32,7 @@ _MAX_CAPACITY, _MAX_STARTS = 1024, 128
 
 
 class Model(NamedTuple):
-    """All of a target but its function."""
+    """The arrays of a target, which compiled programs take as an argument: its space and data."""
 
     space: Space
     args: tuple[PyTree, ...]
@@ -74,7 +74,7 @@ class Chunk(NamedTuple):
     room: int
 
     def capacity(self, width: int) -> int:
-        """How many rows fit, at that distance."""
+        """How many rows fit in the buffer, if they start ``width`` apart."""
         return 1 + (self.room - self.row.whole.size) // width
 
 
@@ -149,9 +149,10 @@ def chunk_program(
     thins: bool = True,
     built_in: bool = False,
 ) -> tuple[Any, PyTree, Row, int]:
-    """The jitted chunk for states like ``state``, inputs to lower it with, its row and its room.
+    """The jitted chunk for states like ``state``, example inputs, its `Row` and its ``room``.
 
-    The loop for ``thins`` is a tenth of the time to compile.
+    Without ``thins``, the inner loop for thinning is left out, which saves a tenth of the time to
+    compile.
     """
     leaves, structure = jax.tree.flatten(kernel)
     row = Row.of(Trace(state, no_steps()), built_in)

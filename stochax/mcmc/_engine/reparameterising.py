@@ -17,7 +17,7 @@ _RESTART_DRAWS, _FEW = 32, 4
 
 
 def strain_of(chains: Chains, states: Any) -> float:
-    """The `strain` of a window. Where it can, it whitens, so that correlations do not count."""
+    """The `strain` of a window, whitened by any mass matrix so that correlations do not count."""
     positions, gradients = states.position, None
     if len(chains.kernel._leaves()) == 1:  # Gibbs has each block's gradient at another point
         gradients = chains.gradient(states)
@@ -30,8 +30,8 @@ def strain_of(chains: Chains, states: Any) -> float:
 def reparameterise(chains: Chains, states: Any, before: float) -> bool:
     """Learn coordinates from a window, and restart the chains in them. Returns whether it did.
 
-    ``before`` is the window's `strain`, which coordinates must clearly lower if they are a
-    second set, or change only a few entries.
+    ``before`` is the window's `strain`. If the new coordinates replace earlier ones, or change only
+    a few entries, they are adopted only if they clearly lower it.
     """
     old, dtype = chains.coordinates, chains.space.free.dtype
     draws = old.forward(states.position)[0].astype(dtype)
@@ -62,7 +62,7 @@ def reparameterise(chains: Chains, states: Any, before: float) -> bool:
 
 
 def coordinates_for(chains: Chains, draws: np.ndarray) -> Composed:
-    """What `learn` makes of plain positions. A density with no gradient keeps its coordinates."""
+    """Learn coordinates from unconstrained draws. Without a gradient, they are the identity."""
     if draws.shape[-1] < 2:
         return Composed()
     try:

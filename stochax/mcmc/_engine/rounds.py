@@ -1,7 +1,7 @@
 """Call the compiled chunk round after round, so that neither the host nor the device waits.
 
-States stay on the device from one round to the next. A round is started before the draws of the
-last are fetched and stored.
+States stay on the device from one round to the next. Each round is started before the previous
+round's draws are fetched and stored.
 """
 
 import functools
@@ -25,7 +25,7 @@ _ROUND_SIZE = 2**22
 
 
 class Held:
-    """The states of ``count`` chains, in batches that stay where they are until they are read."""
+    """The states of ``count`` chains, in batches that stay on their devices until they are read."""
 
     def __init__(self, batches: list[PyTree], count: int) -> None:
         self._batches, self.count = batches, count
@@ -45,7 +45,7 @@ class Held:
 
 
 def _in_batches(tree: PyTree, count: int, size: int) -> list[PyTree]:
-    """A batch that is not full repeats its last chain, and the copies are dropped afterwards."""
+    """Split the chains into batches. The last is padded with copies of the last chain."""
     members = np.minimum(np.arange(count + -count % size), count - 1)
     return [take(tree, own) for own in members.reshape(-1, size)]
 

@@ -22,15 +22,16 @@ class Trace(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Row:
-    """A `Trace` as one vector, which ends with what only warm-up needs.
+    """A `Trace` as one vector, with the fields that only warm-up needs at its end.
 
-    Rows are written one after another. After warm-up they overlap, so that each overwrites the end
-    of the one before. One program thus serves both, and no more goes to the host than is kept.
+    Rows are written into the buffer one after another. After warm-up they overlap, so that each
+    overwrites those last fields of the row before. One program thus serves both phases, and only
+    what is kept goes to the host.
 
     Attributes:
         order: The leaves of the trace, in their order in the row.
-        whole: The layout of those.
-        brief: The layout of the first of them, which are needed after warm-up.
+        whole: The layout of all the leaves.
+        brief: The layout of the leading leaves, which are still needed after warm-up.
     """
 
     structure: Any

@@ -19,7 +19,7 @@ _WORKING_BYTES = 96
 
 @dataclasses.dataclass
 class Samples(Draws):
-    """Storage that is filled chunk by chunk. What is filled never changes, so views of it last.
+    """Storage that is filled chunk by chunk. Filled draws never change, so views stay valid.
 
     Attributes:
         space: The constraints on the draws.
@@ -95,7 +95,7 @@ class Samples(Draws):
         self.filled = span.stop
 
     def first(self, length: int) -> "Samples":
-        """A read-only view of the first draws, without an energy that the kernel lacks."""
+        """A read-only view of the first draws. It omits ``energy`` if the kernel has none."""
 
         def view(array: np.ndarray) -> np.ndarray:
             array = array[:, :length]

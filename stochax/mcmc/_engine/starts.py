@@ -1,4 +1,4 @@
-"""Where chains start: scattered about the user's point, and always where the density is finite."""
+"""Where chains start: jittered about the user's point, and always where the density is finite."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -40,13 +40,16 @@ def place_chains(
 def survey(
     target: Evaluator, starts: np.ndarray, exact: bool, count: int, rng: np.random.Generator
 ) -> tuple[Any, Any]:
-    """The states at the user's starts, which are checked, and ``count`` more about the first."""
+    """Check the user's starts. Return their states, and ``count`` more jittered about the first."""
     given = _check_starts(target, starts, exact)
     return given, _scatter_about(target, take(given, 0), count, rng)
 
 
 def place_at_mode(chains: Chains, rng: np.random.Generator) -> bool:
-    """If the target is nearly normal, give the chains draws of that law, and its metric."""
+    """If the target is nearly normal, start the chains from its Laplace approximation.
+
+    That gives their positions and their mass matrix. Returns whether it did so.
+    """
     kernel, starts = chains.kernel, chains.state.position
     dense = isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense)
     if not (dense and chains.holds_gradient and chains.count < MANY_CHAINS):
@@ -60,7 +63,7 @@ def place_at_mode(chains: Chains, rng: np.random.Generator) -> bool:
 
 
 def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: bool) -> int:
-    """How many runs of consecutive chains share a start, for nested R-hat; zero if none do."""
+    """How many groups of consecutive chains share a start, for nested R-hat; zero if none do."""
     if chains < MANY_CHAINS:
         return 0
     if not exact:  # superchains with one and the same start would share its bias, and agree
@@ -93,8 +96,8 @@ def _scatter_about(target: Evaluator, centre: Any, count: int, rng: np.random.Ge
     """``count`` states, each up to 2 away from ``centre`` in every unconstrained coordinate.
 
     They come in mirrored pairs, so that modes on both sides are found. An offset shrinks until the
-    density is finite and not absurdly small. The first stays within the centre's own basin, so
-    that a start chosen with care cannot be lost by all chains at once.
+    density is finite and not absurdly small. The first state must have nearly the density of the
+    centre, so that at least one chain stays in a mode that the user chose with care.
     """
     size = len(centre.position)
     half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))

@@ -19,39 +19,44 @@ from stochax.mcmc._warmup.stranded import find_stranded
 from stochax.mcmc._warmup.tuned import Tuned
 
 _WINDOW_SIZE = 2**21
-"""Coordinates that a window may keep. Longer ones are thinned, so memory does not follow steps."""
+"""How many numbers a window may keep. Longer windows are thinned, to bound the memory."""
 _MIN_KEPT, _MAX_KEPT = 12, 400
 _ENOUGH_DRAWS = 6400
-"""More draws than this, of all chains together, would teach a fit no more."""
+"""More draws than this, over all chains, would not improve the mass matrix."""
 STRAINED, _PLAINLY_STRAINED = 2.1, 6.0
-"""The `strain` at which to look for coordinates: in a long window, and already in a short one."""
+"""The `strain` above which to try reparameterising: after a long window, and after a short one."""
 _MOST_LOOKS = 3
 _MOST_FORETOLD = 1000
-"""In more dimensions healthy targets are strained too, so refined steps wait for a divergence."""
+"""Up to this dimension, a high `strain` alone turns on refined steps. In more dimensions healthy
+targets have a high strain too, so warm-up waits for a divergence."""
 _TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
 
 
 @dataclasses.dataclass
 class Adaptation:
-    """Warm-up in progress, and afterwards its report.
+    """The state of warm-up while it runs, and afterwards the record of what it did.
+
+    A "fit" here is a window that estimates the mass matrix.
 
     Attributes:
-        movable: Whether a stranded chain may be moved, which it may not if the user placed it.
+        movable: Whether a chain in a negligible mode may be moved. One that the user placed may
+            not.
         levels: Each chain's mean log-density in the last window.
         moved: Which chains were taken out of a negligible mode.
-        learns: Whether it may change the coordinates and refine steps.
-        spaces: Whether it may choose ``spacing``.
+        learns: Whether warm-up may reparameterise and refine steps.
+        spaces: Whether warm-up may choose ``spacing``.
         provisional: Whether the method gives way to NUTS once steps need refining.
         settled: Whether the last window ended its phase.
-        converged: Whether the last fit found the chains level and the metric steady.
-        strain: That of the last fit's window, or ``None`` before there is one.
-        looks: How often it has looked for coordinates.
-        looked_at: The strain when it last did so in a long window.
+        converged: Whether, in the last fit, the log-density had stopped rising and the mass matrix
+            had stopped changing.
+        strain: The `strain` of the last fit's window, or ``None`` before there is one.
+        looks: How often warm-up has tried to reparameterise.
+        looked_at: The strain when it last tried after a long window.
         refine: Whether steps that are too long are split.
         slow: Whether the last fit's window mixed so slowly that a longer trial is due.
-        spacing: The steps between kept draws.
-        done: Whether it is over.
+        spacing: The thinning that warm-up chose: the steps between kept draws.
+        done: Whether warm-up is over.
     """
 
     schedule: Schedule
@@ -81,7 +86,7 @@ class Adaptation:
         thinned: bool,
         provisional: bool,
     ) -> "Adaptation":
-        """Take a first metric from the states ``probes``, which lie about the start."""
+        """Estimate a first mass matrix from ``probes``, the states jittered about the start."""
         with np.errstate(all="ignore"):
             window = Window(Phase.START, take(probes, None), np.zeros(1, int))
             chains.kernel, chains.state, _ = chains.kernel._adapted(window, chains.state)
@@ -116,11 +121,11 @@ class Adaptation:
             self.schedule.restart()
 
     def _try_out(self, chains: Chains, stage: Stage, progress: Progress) -> int:
-        """The spacing that the final kernel needs.
+        """Run the final kernel for a while, and return the thinning that it needs.
 
-        The slowest of many coordinates looks so partly by chance. So the first steps only name
-        some suspects, and the others measure those. The slower a chain is, the more so short a
-        trial flatters it, so the spacing grows faster than what is measured.
+        The slowest of many coordinates looks slow partly by chance. So the first third of the steps
+        only picks some suspects, and the rest measure them. A short trial overestimates the ESS of
+        a slow chain, so the thinning grows faster than the measured slowness.
         """
         stride, first = self.schedule.stride, stage.steps // 3
         states, _ = self._record(chains, stage._replace(steps=first), progress)
@@ -169,7 +174,7 @@ class Adaptation:
         window = Window(phase, states, sound[:: 1 + states.logdensity.size // (2 * _ENOUGH_DRAWS)])
         chains.kernel, chains.state, steady = chains.kernel._adapted(window, chains.state)
 
-        # A chain that still climbs may be on its way to a mode that no other has found.
+        # A chain whose log-density still rises may be on its way to a mode that no other has found.
         lost = stranded & ~climbing & self.movable
         if lost.any():
             self._rescue(chains, lost, sound)
@@ -183,7 +188,8 @@ class Adaptation:
             if self.learns:
                 self._examine(chains, take(states, window.trusted), level)
         if phase is Phase.POLISH and steady and divergences and self.learns and not self.refine:
-            self.refine, self.settled = True, False  # shorter steps everywhere were no cure
+            # A smaller step size did not stop the divergences.
+            self.refine, self.settled = True, False
         if phase is Phase.POLISH and all_climb and local:
             self.converged = False
             if self.schedule.can_restart:
@@ -211,7 +217,7 @@ class Adaptation:
         self.slow = due and bool(slowness(states.position).max() * self.schedule.stride > 1)
 
     def _rescue(self, chains: Chains, lost: np.ndarray, hosts: np.ndarray) -> None:
-        """Put each lost chain where a sound one is. Their own keys soon part them again."""
+        """Give each lost chain the state of a healthy one. Their own keys soon part them."""
         source = np.arange(chains.count)
         source[lost] = np.resize(hosts, lost.sum())
         chains.state, self.levels = take(chains.state, source), self.levels[source]

@@ -1,1 +1,1 @@
-"""The verdict on a run: its warnings and its report."""
+"""The diagnostics of a run: its warnings and its report."""

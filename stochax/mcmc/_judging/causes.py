@@ -18,7 +18,7 @@ _EXPLAINS = {
     "unsettled_warmup": ("low_precision", "divergences", "low_bfmi", "low_ess"),
     "low_precision": (*_SYMPTOMS, "unsettled_warmup"),
 }
-"""The first of these that is found stands for its symptoms."""
+"""Each cause, with the warnings that it explains. The first cause that is found replaces them."""
 
 
 def by_cause(notices: list[Notice], samples: Samples) -> list[Notice]:
@@ -37,7 +37,7 @@ def by_cause(notices: list[Notice], samples: Samples) -> list[Notice]:
 
 
 def _runs_off(samples: Samples) -> bool:
-    """Whether the draws are absurd, or their log-density ranges wider than in any equilibrium."""
+    """Whether the draws are huge, or their log-density ranges wider than at equilibrium."""
     logs = samples.stats["logdensity"]
     usual = samples.layout.size + np.spacing(np.abs(logs).max())
     return bool(np.ptp(logs) > 100 * usual or np.abs(samples.draws[:, -1]).max() > 1e12)

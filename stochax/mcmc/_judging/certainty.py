@@ -13,9 +13,10 @@ _EXPECTED_VISITS = 10
 
 
 def certain_rows(chains: Chains, samples: Samples, summary: Summary) -> np.ndarray:
-    """The discrete rows of the summary that never change, and are right not to.
+    """Which rows of the summary are discrete, never change, and are right not to.
 
-    One is trusted if other entries of its array move, since the kernel is seen to work there.
+    A constant entry is trusted if other entries of its array move, since that shows the kernel to
+    work. Otherwise its neighbouring values are tried.
     """
     layout = samples.layout
     leaves = layout.leaf_at(samples.rows)
@@ -25,7 +26,8 @@ def certain_rows(chains: Chains, samples: Samples, summary: Summary) -> np.ndarr
         position = samples.positions(0, -1)
         places = chains.space.free.offsets[leaf] + np.arange(min(layout.sizes[leaf], _MOST_ENTRIES))
         values = position[places][:, None]
-        # The support is not known. Most likely 0 and 1 are all of theirs, and −1 goes with +1.
+        # The support is not known, so guess the other values: 0 for 1, 1 for 0 or −1, and otherwise
+        # the two neighbouring integers.
         rivals = np.where(np.abs(values) <= 1, values < 1, values + np.array([-1, 1]))
         if needs_density(chains.method):
             total = len(samples.draws) * samples.filled
@@ -38,19 +40,19 @@ def certain_rows(chains: Chains, samples: Samples, summary: Summary) -> np.ndarr
 def _are_unlikely(
     chains: Chains, position: np.ndarray, places: np.ndarray, rivals: np.ndarray, draws: int
 ) -> bool:
-    """Whether a sound chain might have gone to none of the neighbouring values."""
+    """Whether the neighbouring values are so improbable that a correct chain might visit none."""
     trials = np.tile(position, (1 + rivals.size, 1))
     trials[1 + np.arange(rivals.size), places.repeat(2)] = rivals.ravel()
     logs = chains.states_at(trials).logdensity
     gains = (logs[1:] - logs[0]).reshape(rivals.shape)
-    clamped = (gains == 0) & (gains != 0).any(1, keepdims=True)  # as an index past the end is
+    clamped = (gains == 0) & (gains != 0).any(1, keepdims=True)  # JAX clamps an index past the end
     return not np.any((gains > np.log(_EXPECTED_VISITS / draws)) & ~clamped)
 
 
 def _are_undone(
     chains: Chains, position: np.ndarray, places: np.ndarray, rivals: np.ndarray
 ) -> bool:
-    """Whether Gibbs updates, which have no density to ask, lead back from other values."""
+    """Whether Gibbs updates lead back from other values. This is for runs with no log-density."""
     trial = position.copy()
     trial[places] = rivals
     states = take(chains.states_at(trial[None]), np.zeros(chains.count, int))

@@ -1,4 +1,4 @@
-"""What the density shows at the limits of its constraints, where the chains may never go."""
+"""Checks of the density near the limits of its constraints, where chains may never go."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -16,12 +16,12 @@ from stochax.mcmc._engine.samples import Samples
 
 _WAY = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 30])
 _NEAR, _MOST_ENTRIES, _MIRRORED = 3.0, 16, 12
-"""An interval's free coordinate is beyond 3 within 5% of a limit."""
+"""Within 5% of an interval's limit, the unconstrained coordinate is beyond ``_NEAR``."""
 _MISSED = 0.01
 
 
 def check_scale(target: Evaluator, function: Bound, probes: Any) -> tuple[Notice, ...]:
-    """The function's notices, with one more if it is a density and not its logarithm."""
+    """The function's warnings, with one more if it returns a density instead of a log-density."""
     space = target.space
 
     def may_be_density(states: Any) -> bool:
@@ -36,16 +36,17 @@ def check_scale(target: Evaluator, function: Bound, probes: Any) -> tuple[Notice
     positions = centre + np.where(free, way**3 * (1 + np.abs(centre)), way)
     if not may_be_density(states := target.states_at(positions)):
         return function.notices
-    path = space.point(states.position)  # beside the Jacobian, a faint density is lost in rounding
+    path = space.point(states.position)  # without the Jacobian, which would swamp a tiny density
     return check_logarithm(
         function.name, path, np.asarray(scalars(function, path)), function.notices
     )
 
 
 def check_other_limit(target: Evaluator, samples: Samples) -> Iterator[Notice]:
-    """Chains that keep to one end of an interval, when the other has mass too, as an angle's has.
+    """Warn if the chains keep to one end of an interval, though the other end has mass too.
 
-    That mass is weighed at the mirror images of the draws.
+    That happens to an angle that is declared as an interval. The missed mass is estimated at the
+    mirror images of the draws.
     """
     entries = _between_limits(target.space)
     if not (entries.size and target.scattered and samples.filled >= 50):
@@ -76,7 +77,10 @@ def _between_limits(space: Space) -> np.ndarray:
 
 
 def _mirrored_mass(target: Evaluator, points: np.ndarray, entry: int) -> float:
-    """As a share of the mass seen. The draws nearest the limit are sampled most densely."""
+    """The mass at the other end of an interval, as a share of the mass that the chains have seen.
+
+    It is estimated from a few draws, most of them near the limit.
+    """
     edges = np.unique(np.geomspace(1, len(points), _MIRRORED + 1).astype(int))
     chosen = points[np.argsort(-np.abs(points[:, entry]))[(edges[:-1] + edges[1:]) // 2]]
     images = np.where(np.arange(points.shape[1]) == entry, -chosen, chosen)

@@ -1,7 +1,8 @@
-"""Notice a funnel whose neck the chains have missed, where warm-up has not removed it.
+"""Detect a funnel that warm-up has not removed, and whose narrow end the chains have missed.
 
-Such chains need not diverge, least of all with short steps. But in the right coordinates the law of
-the scale can be read off along a line, and compared with the draws.
+Such chains need not diverge, least of all with short steps. But in non-centred coordinates the
+marginal distribution of the scale parameter can be evaluated along a line, and compared with the
+draws.
 """
 
 from collections.abc import Iterator

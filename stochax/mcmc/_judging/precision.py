@@ -63,7 +63,7 @@ def check_precision(target: Evaluator, samples: Samples, summary: Summary) -> It
 def check_draws_precision(
     target: Evaluator, table: Draws, logdensities: np.ndarray
 ) -> Iterator[Notice]:
-    """The same for draws that come from no chain, given the log-density at points like them."""
+    """`check_precision` for draws from no chain, given log-densities at similar points."""
     draws = table.draws[None, :: -(-len(table.draws) // 256)]
     samples = Samples.empty(target.space, None, 1, 0)
     typical = np.nanmedian(logdensities).astype(widest_float())
@@ -103,7 +103,7 @@ def _pinned_parameters(samples: Samples) -> list[str]:
 def _measured_error(target: Evaluator, samples: Samples) -> float:
     """The rounding error of the log-density, measured on short lines from one draw toward another.
 
-    This finds what cancels inside the function, of which the size of the result shows nothing.
+    This detects cancellation inside the function, which the size of its result would not show.
     """
     errors = []
     for line in range(_LINES):
@@ -126,7 +126,7 @@ def _noise(values: np.ndarray) -> float:
 
 
 def _mismatch(values: np.ndarray, positions: np.ndarray, gradients: np.ndarray | None) -> float:
-    """How much of the change that the gradient predicts is lost, if the values stand still."""
+    """The change that the gradient predicts and rounding loses, if the values stay constant."""
     if gradients is None:
         return 0
     moves = np.diff(positions.astype(np.float64), axis=0)

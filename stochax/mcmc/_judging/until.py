@@ -14,7 +14,9 @@ from stochax.mcmc._judging.verdict import smallest_ess
 
 @dataclasses.dataclass(frozen=True)
 class Until:
-    """As ``draws``: go on until every parameter has this bulk and tail ESS, and not far past it.
+    """Pass as ``draws`` to sample until every parameter reaches an effective sample size (ESS).
+
+    Both the bulk and the tail ESS must reach it. The run stops soon after they do.
 
     Args:
         ess: The effective sample size to reach, over all chains.

@@ -1,4 +1,4 @@
-"""Judge a run. Each check gives a warning that names the parameter or chain, and the remedy."""
+"""Convergence diagnostics. Each gives a warning that names the parameter or chain, and a remedy."""
 
 import statistics
 from collections.abc import Iterator
@@ -18,7 +18,7 @@ from stochax.mcmc._warmup.stranded import find_stranded
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
 _LONGEST_MEMORY = 20
-"""Among many chains, R-hat is let pass while it shows an autocorrelation time below this."""
+"""With many short chains, a high R-hat passes if it implies an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
 _STILL = 0.05
@@ -31,7 +31,7 @@ _NEGLIGIBLE_SHARE = 2e-5
 def judge(
     samples: Samples, summary: Summary, warmup_converged: bool, wanted: float, certain: np.ndarray
 ) -> list[Notice]:
-    """All that the draws and their statistics reveal, causes before symptoms.
+    """The warnings that the draws and their statistics call for, with causes before symptoms.
 
     Args:
         wanted: The ESS that the user asked for.
@@ -144,7 +144,8 @@ def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) ->
         return np.stack([shift, typical.ravel()], axis=1)
 
     shift, typical = map_blocks(locate, samples.draws)[samples.rows].T
-    # A few flagged draws lie in some tail of any parameter. One that rules the density is likelier.
+    # By chance, a few flagged draws lie in a tail of some parameter. So prefer a parameter that is
+    # also correlated with the log-density, as a funnel's scale is.
     suspicion = np.abs(shift) * (1 + 2 * _ties_to_density(samples))
     strongest = np.argsort(-suspicion)[:3]
     return listing(
@@ -189,7 +190,7 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
 
 
 def _ties_to_density(samples: Samples) -> np.ndarray:
-    """How closely each parameter follows the log-density, from 0 to 1, whatever its tails."""
+    """A robust correlation of each parameter with the log-density, from 0 to 1."""
 
     def side(block: np.ndarray) -> np.ndarray:
         return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))

@@ -33,10 +33,11 @@ class Gibbs(Composite):
     """Sweep over blocks of parameters, and move each given the rest.
 
     Args:
-        blocks: Maps a name in the start, or a tuple of names, to what moves that block. That is a
-            kernel, which gets its own warm-up, or ``update(key, position, *args)``, which draws
-            from the block's conditional and returns its new value, or a tuple of them. Where every
-            block has an update, the log-density may be ``None``.
+        blocks: A dict from a name in the start, or a tuple of names, to what moves that block: a
+            kernel or an update. A kernel gets its own warm-up. An update is a function
+            ``update(key, position, *args)`` that draws from the block's full conditional, and
+            returns the new value, or a tuple of values for a tuple of names. If every block has an
+            update, the log-density may be ``None``.
         order: ``"systematic"`` follows the order written. ``"random"`` shuffles it in each sweep.
 
     A block's statistics carry its name, as in ``stats["step_size_mu"]``.
@@ -137,7 +138,7 @@ class Gibbs(Composite):
         return name, call_traced(name, update, key, (target.unflatten(position), *target._args))
 
     def _leaves(self, layout: Layout) -> list[PyTree]:
-        """Each block as a pytree of the numbers of its leaves."""
+        """Each block as a pytree of the indices of its leaves."""
         whole = layout.placeholder()
         fields = jax.tree.leaves_with_path(whole, is_leaf=lambda node: node is not whole)
         attributes = {path[0].name: x for path, x in fields if path and hasattr(path[0], "name")}

@@ -1,4 +1,4 @@
-"""Hamiltonian dynamics with unit mass. A metric enters as a change of the target's coordinates."""
+"""Hamiltonian dynamics with unit mass. A mass matrix enters as a change of the coordinates."""
 
 import dataclasses
 from typing import Any, ClassVar, NamedTuple
@@ -18,11 +18,11 @@ UNLIMITED = 2**30
 _TOLERANCE = 2.0
 """A step that changes the energy by more than this is taken again in halves."""
 _MOST_HALVINGS = 4
-"""More would only hide a region that chains all but never enter. It is left to diverge."""
+"""More would only hide a region that chains almost never enter, so there they diverge."""
 
 
 class Limits(NamedTuple):
-    """Where warm-up wants a trajectory to end, and whether it wants steps refined."""
+    """Set by warm-up: a cap on gradients, the divergence threshold, and whether to refine."""
 
     gradients: AnyArray = UNLIMITED
     energy_error: AnyArray = DIVERGENCE
@@ -38,7 +38,7 @@ class Hamiltonian(Kernel):
 
 @dataclasses.dataclass(frozen=True)
 class SetLength(Hamiltonian):
-    """One that sets a trajectory's length beforehand: ``num_steps``, or a tuned ``_length``."""
+    """A kernel that fixes a trajectory's length in advance, by ``num_steps`` or ``_length``."""
 
     step_size: PyTree = None
     num_steps: int | None = static(default=None)
@@ -92,9 +92,10 @@ class Step(NamedTuple):
 def integrate(particle: Particle, target: Target, step_size: jax.Array, refine: bool) -> Step:
     """One leapfrog step, or with ``refine`` as many shorter ones as conserve the energy.
 
-    That is the deterministic rule of WALNUTS (Bou-Rabee and others, arXiv 2506.18746): take the
-    first of 1, 2, 4, ... substeps that will do. It is reversible only if, from the far end, no
-    smaller count would do. A kernel must refuse a step that is not, and then stays exact.
+    Refinement is the deterministic rule of WALNUTS (Bou-Rabee and others, arXiv 2506.18746): try 1,
+    2, 4, ... substeps, and take the first count whose energy error is tolerable. The step is
+    reversible only if, going back from its end, no smaller count is tolerable. A kernel stays exact
+    by rejecting steps that are not reversible.
     """
     if not refine:
         return Step(leapfrog(particle, target, step_size))

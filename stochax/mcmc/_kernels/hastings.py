@@ -46,8 +46,8 @@ class Hastings(Kernel):
 class MetropolisHastings(Hastings):
     """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x)).
 
-    Both functions see points as the log-density does. Integers stay integers, unless ``propose``
-    returns floats for them. A proposal outside a constraint is refused.
+    Both functions take points in the same form as the log-density does. Integers stay integers,
+    unless ``propose`` returns floats for them. A proposal outside a constraint is rejected.
 
     Args:
         propose: ``propose(key, x)`` returns y.
@@ -79,8 +79,8 @@ class Independence(Hastings):
     give q heavier tails than the target.
 
     Args:
-        proposal: Anything with ``sample(key, shape)`` and ``log_prob(x)``. A law of single numbers
-            serves for each entry of an array.
+        proposal: Anything with ``sample(key, shape)`` and ``log_prob(x)``. A scalar distribution is
+            applied independently to each entry of an array.
     """
 
     proposal: Any

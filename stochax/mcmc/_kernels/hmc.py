@@ -31,7 +31,7 @@ class HMC(SetLength):
     so that no length resonates with the target.
 
     Args:
-        step_size: The leapfrog step. ``None`` tunes it, and a metric.
+        step_size: The leapfrog step size. ``None`` tunes it, and the mass matrix.
         num_steps: The leapfrog steps in a trajectory. ``None`` tunes it across the chains, by the
             ChEES criterion of Hoffman, Radul and Sountsov (2021).
         target_acceptance: As for `NUTS`.
@@ -94,7 +94,7 @@ class HMC(SetLength):
 
 
 class Move(NamedTuple):
-    """How the last trajectory moved the chain, the full step size, and the share that it used."""
+    """The last trajectory's displacement, its full step size, and the fraction of that it used."""
 
     jump: AnyArray
     step_size: AnyArray

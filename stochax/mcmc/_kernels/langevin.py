@@ -22,7 +22,8 @@ class MALA(Kernel):
     """Metropolis-adjusted Langevin: propose y = x + γ∇log π(x) + √(2γ)·ξ, then accept or not.
 
     Args:
-        step_size: γ: one number, or a pytree like the start. ``None`` tunes it, and a metric.
+        step_size: γ: one number, or a pytree like the start. ``None`` tunes it, together with a
+            preconditioner for the scales and correlations of the parameters.
     """
 
     step_size: PyTree = None
@@ -49,19 +50,20 @@ class MALA(Kernel):
 
 @method
 class ULA(Kernel):
-    """Unadjusted Langevin: move to x + γ∇log π(x) + √(2γ)·ξ, always.
+    """Unadjusted Langevin: move to x + γ∇log π(x) + √(2γ)·ξ, with no Metropolis correction.
 
-    Its draws are biased, and a result says so. On a standard normal, their variance is
-    1/(1 − γ/2).
+    Its draws are biased, and a result warns of that. On a standard normal, their variance is 1/(1 −
+    γ/2).
 
     Args:
         step_size: γ: one number, a pytree like the start, or a function of the step's number n,
-            such as ``lambda n: 0.5 / (1 + n) ** (1 / 3)``. Warm-up steps count toward n. Steps that
-            fall to zero with an infinite sum remove the bias, if each draw is weighted by its
-            ``stats["step_size"]``.
-        batch_size: With a `stochax.Model`, each step reads only so many rows of the data. This is
-            stochastic-gradient Langevin dynamics (SGLD). A control variate keeps its noise small;
-            for that, the whole data are read at steps 0, 8, 16, 32 and so on.
+            such as ``lambda n: 0.5 / (1 + n) ** (1 / 3)``. Warm-up steps count toward n. The bias
+            vanishes if the step sizes fall to zero but have an infinite sum, and you weight each
+            draw by its ``stats["step_size"]``.
+        batch_size: How many rows of the data each step reads, which gives stochastic-gradient
+            Langevin dynamics (SGLD). The log-density must be a `stochax.Model`. A control variate
+            keeps the gradient's noise small, and is refreshed from the whole data at steps 0, 8,
+            16, 32 and so on.
     """
 
     step_size: PyTree

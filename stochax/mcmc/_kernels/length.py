@@ -6,16 +6,19 @@ MAX_STEPS = 1024
 _WORTHWHILE = 0.3
 """Trajectories grow while the criterion grows faster than this power of their duration."""
 USUAL_ANGLE = 2.1
-"""A third of an orbit. On a normal target it suits means best, at little cost to the tails."""
+"""A third of an orbit, in radians. On a normal target this length is best for estimating means, and
+costs little in the tails."""
 _SLOWEST_ANGLE = 1.8
 
 
 def next_distance(distance: np.ndarray, positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
-    """The next mean length of a path: enough to take the slowest coordinate past a quarter orbit.
+    """The next mean trajectory length: enough to take the slowest coordinate past a quarter orbit.
 
-    A coordinate that turns through an angle has its cosine as autocorrelation. Among thousands of
-    effects the slowest is often their one scale, which a criterion on all coordinates together,
-    such as a U-turn or ChEES, does not see. The axes are (chain, draw, coordinate).
+    A coordinate that turns through an angle in each trajectory has the cosine of that angle as its
+    autocorrelation. Among thousands of effects, the slowest coordinate is often their common scale.
+    A criterion on all coordinates together, such as a U-turn or ChEES, would miss it.
+
+    The axes are (chain, draw, coordinate).
     """
     moved = jumps.any(-1)  # refusals speak of the step size, and not of the length
     if moved.sum() < 20:
@@ -38,10 +41,10 @@ def next_length(
 ) -> np.ndarray:
     """The next number of leapfrog steps, as a real number, by the ChEES criterion.
 
-    That is the mean square change of ‖x − E x‖² in one step (Hoffman, Radul and Sountsov, 2021). It
-    is ruled by the widest directions, and peaks where those move a quarter of an orbit. Each
-    trajectory has a random duration, so a window shows directly how the criterion grows with
-    duration. That replaces the paper's gradient steps.
+    ChEES is the mean square change of ‖x − E x‖² in one step (Hoffman, Radul and Sountsov, 2021).
+    The widest directions dominate it, and it peaks where those move a quarter of an orbit. Each
+    trajectory has a random duration, so a regression within the window shows how the criterion
+    grows with duration. That replaces the paper's gradient steps.
 
     Args:
         length: The number so far.

@@ -26,16 +26,19 @@ _ACCEPTANCE = 0.9
 
 @method
 class Microcanonical(SetLength):
-    """Draw a direction, follow it at unit speed while the gradient bends it, and accept or not.
+    """The Metropolis-adjusted microcanonical sampler of Robnik, Cohn-Gordon and Seljak (2025).
 
-    This is the sampler of Robnik, Cohn-Gordon and Seljak (2025). In many dimensions it needs about
-    half the gradients of `NUTS`, and it keeps no tree. While either setting is tuned, the length of
-    a trajectory varies from step to step. It does so alike in all chains, so none waits for another
-    under ``vmap``. The ``energy`` that it reports is minus the log-density.
+    It draws a direction, follows it at unit speed while the gradient bends it, and accepts or
+    rejects the end point. In many dimensions it needs about half the gradients of `NUTS`, and it
+    builds no tree.
+
+    If either setting is tuned, the length of a trajectory varies from step to step. It is the same
+    in all chains, so none waits for another under ``vmap``. The ``energy`` that this kernel reports
+    is minus the log-density.
 
     Args:
-        step_size: The distance covered in one step, which takes two gradients. On a standard
-            normal in d dimensions, about 3·d^¼ suits. ``None`` tunes it, and a metric.
+        step_size: The distance covered in one step, which takes two gradients. About 3·d^¼ suits a
+            standard normal in d dimensions. ``None`` tunes it, and the mass matrix.
         num_steps: The steps in a trajectory. ``None`` takes enough to move the slowest parameter.
         target_acceptance: The mean acceptance that tuning aims at. ``None`` is 0.9.
 

@@ -41,7 +41,7 @@ class NUTS(Hamiltonian):
     and Stan's checks for U-turns that straddle two subtrees.
 
     Args:
-        step_size: The leapfrog step. ``None`` tunes it, and a metric.
+        step_size: The leapfrog step size. ``None`` tunes it, and the mass matrix.
         max_depth: A trajectory has at most 2 ** max_depth points.
         target_acceptance: The mean acceptance that tuning aims at. A higher one gives shorter
             steps and fewer divergences. ``None`` starts at 0.8, and rises if the target needs it.
@@ -85,7 +85,8 @@ class NUTS(Hamiltonian):
                 add_point,
                 (path.between(back, front), _Choice(here, jnp.full_like(energy, -jnp.inf))),
             )
-            # The new half counts unless it failed within itself. Favouring it moves the chain far.
+            # The new half is valid unless it diverged or made a U-turn within itself. The choice is
+            # biased toward it, which moves the chain further.
             sound = ~path.diverging & ((path.turned == 0) | (path.turned == 2 * size))
             take = sound & uniforms.below(3 * size + 2, new.log_weight - old.log_weight)
             total = jnp.logaddexp(old.log_weight, new.log_weight)
@@ -101,8 +102,9 @@ class NUTS(Hamiltonian):
         return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
 
     def traits_for(self, size: int) -> Traits:
-        # Every orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass its
-        # half and stop. Seven of 0.85 come nearly home: the same cost, for two thirds of the ESS.
+        # An orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass the half
+        # orbit and stop. Seven of 0.85 nearly return to the start, which costs the same and gives
+        # two thirds of the ESS.
         return Traits(
             guesses={"step_size": usual_step_size(size)},
             acceptance=self.target_acceptance,

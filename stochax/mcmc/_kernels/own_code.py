@@ -1,4 +1,4 @@
-"""What follows from the user's own code in a kernel: proposals, updates, or a whole class."""
+"""Inspect kernels that hold the user's own code: proposals, Gibbs updates, or a whole class."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ def integer_leaves(kernel: Kernel, point: PyTree, args: tuple[Any, ...]) -> list
 
 
 def jittered(kernel: Kernel, space: Space) -> np.ndarray:
-    """Which coordinates of a start may be scattered: those that the density alone moves."""
+    """Which coordinates of a start may be jittered: those that no user's proposal moves."""
     if isinstance(kernel, ParallelTempering):
         return jittered(kernel.kernel, space)
     allowed = np.full(space.free.size, not isinstance(kernel, Hastings))
@@ -61,10 +61,10 @@ def needs_density(kernel: Kernel) -> bool:
 
 
 def exercise(kernel: Kernel, position: AnyArray, target: Target) -> PyTree:
-    """Run each piece of the user's code once, with as little of ours round it as can be.
+    """Run each piece of the user's code in a kernel once, with as little of stochax as possible.
 
-    Its trace decides whether a compiled program still serves, and its values whether a checkpoint
-    is of the same run.
+    The trace of this function decides whether a compiled program can be reused, and its values
+    decide whether a checkpoint is of the same run.
     """
     key = jax.random.key(0)
     if not type(kernel).__module__.startswith("stochax."):

@@ -23,7 +23,7 @@ class RandomWalk(Kernel):
     Args:
         scale: One number, or a pytree like the start. ``None`` tunes it, and shapes the steps to
             the target's covariance.
-        noise: The law of ξ: ``"normal"``, ``"uniform"`` on [−1, 1], or a function
+        noise: The distribution of ξ: ``"normal"``, ``"uniform"`` on [−1, 1], or a function
             ``noise(key, shape)`` such as ``jax.random.cauchy``. A function's draws get a random
             sign, so the steps are symmetric whatever it returns.
     """

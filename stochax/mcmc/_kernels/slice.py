@@ -14,15 +14,16 @@ from stochax.mcmc._kernel import Kernel, StepInfo, Traits
 
 @method
 class Slice(Kernel):
-    """For each coordinate in turn: draw a level under the density, then a point above that level.
+    """Slice sampling, one coordinate at a time.
 
-    It needs no gradient, refuses no move, and is forgiving of its width.
+    It draws a level under the density, then a point where the density is above that level. It needs
+    no gradient, rejects no move, and is not sensitive to its ``width``.
 
     Args:
         width: The first guess at a slice's width: one number, or a pytree like the start. ``None``
             tunes it to three standard deviations, along axes in which the target is uncorrelated.
-        max_steps: The bound on stepping out, and that on shrinking. Reaching either keeps the
-            sampler exact, and is reported.
+        max_steps: The most steps of stepping out, and also of shrinking. The sampler stays exact if
+            it reaches either limit, and reports it in ``stats["at_limit"]``.
     """
 
     width: PyTree = None
@@ -51,7 +52,11 @@ class Slice(Kernel):
     def _along(
         self, direction: jax.Array, uniforms: Uniforms, here: Point, target: Target
     ) -> tuple[Point, jax.Array]:
-        """One update on the line x + t·direction. Also the NaNs, bounds and evaluations met."""
+        """One update on the line x + t·direction.
+
+        Returns the point and three counts: whether it met a NaN, whether it reached ``max_steps``,
+        and its evaluations.
+        """
         level = here.logdensity + jnp.log(uniforms.at(0))
 
         def at(t: jax.Array) -> Point:
@@ -92,7 +97,7 @@ class Slice(Kernel):
         return Traits(
             step="width",
             guesses={"width": 3.0},
-            acceptance=1.0,  # which it always has, so that the metric alone sets the width
+            acceptance=1.0,  # always met, so the mass matrix alone sets the width
             stride=2,
             max_evaluations=size * (2 * self.max_steps + 1),
             lockstep=False,

@@ -26,7 +26,8 @@ from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
 
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
-"""Where a replica is on its trip: not yet cold, last at the cold end, or since then at the hot."""
+"""A replica's progress on a round trip: it has not yet been at the cold end; it was last at the
+cold end; or it has since reached the hot end."""
 
 
 @method
@@ -40,9 +41,11 @@ class ParallelTempering(Composite):
     Args:
         kernel: Moves each replica. Its settings left at ``None`` are tuned for each temperature.
         temperatures: An increasing array that starts at 1. ``None`` tunes the ladder, so that
-            neighbours swap half of the time. A step is then one sweep of moves and swaps for each
-            rung, up to 16, so that a replica can cross the ladder between two draws.
-        rungs: How many temperatures to tune. More reach higher. The default is 6 + 3√d.
+            neighbours swap half of the time. With a tuned ladder, each step repeats the moves and
+            swaps once for each temperature, up to 16 times, so that a replica can cross the ladder
+            between two draws.
+        rungs: How many temperatures a tuned ladder has. More reach a higher temperature. The
+            default is 6 + 3√d in d dimensions.
     """
 
     kernel: Kernel = dataclasses.field(default_factory=NUTS)
@@ -132,7 +135,7 @@ class ParallelTempering(Composite):
         return jax.vmap(on_rung, axes)(self.kernel, self._betas(widest_float()), *per_rung)
 
     def _reordered(self, replicas: Any, source: jax.Array, target: Target) -> Any:
-        """Give each rung the point of the rung ``source``. What it remembers stays with it."""
+        """Give each rung the point of the rung ``source``. A kernel's memory stays on its rung."""
         betas = self._betas(replicas.logdensity.dtype)
         points = reheated(take(point_of(replicas), source), betas / betas[source])
 

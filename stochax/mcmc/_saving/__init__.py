@@ -1,1 +1,1 @@
-"""A run in a file: the schema, older formats, and whose run it is."""
+"""Saving a run: the file's schema, older formats, and the check that a file is of this run."""

@@ -51,7 +51,7 @@ class Checkpoint:
             self.stored, self._header = Stored.read(self.path) if exists else None, header
 
     def save_if_due(self, contents: Callable[[], Stored]) -> None:
-        """Save often at first, and then so that a crash loses 5% of the run, or a minute."""
+        """Save often at first, and later so that a crash loses 5% of the run or a minute."""
         began = time.monotonic()
         if began >= self._next_save:
             self.save(contents())

@@ -32,7 +32,7 @@ _LINEAR_WARMUP = dict.fromkeys(["learns", "spaces", "refine", "slow"], False) | 
     "looked_at": 0.0,
     "spacing": 1,
 }
-"""Its runs go on as they began, with a metric and a step size alone."""
+"""A run of format 1 resumes as it began: warm-up tunes only the mass matrix and the step size."""
 
 
 def migrate(meta: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -68,9 +68,10 @@ def settings_of(call: Call) -> dict[str, Any]:
 
 
 def check_behaviour(path: Path, identity: dict[str, Any], call: Call, chains: Chains) -> None:
-    """Format 1 has log-densities at points that it does not give, and the size of a first step.
+    """Check that a file of format 1 is of this model, where that is possible.
 
-    Those can be compared where the points are the user's own start, and the step is theirs too.
+    Format 1 stores some log-densities without their points, and the size of a first step. These can
+    be reproduced only if the start is not jittered and the user's own code makes the step.
     """
     stored, count = identity["behaviour"], min(call.chains, 4)
     if chains.steps or jittered(chains.method, call.model.space).any():

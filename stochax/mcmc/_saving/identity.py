@@ -1,7 +1,8 @@
-"""What a run is of, in a form that another process can compare: so that no other resumes it.
+"""Identify a run, so that a checkpoint is resumed only with the same model and settings.
 
-Nothing here depends on how the sampler works. The model is known by its values at stored points,
-and the method by the settings that the user gave.
+The identity does not depend on how the sampler works, and can be compared in another process. The
+model is identified by its values at stored points, and the method by the settings that the user
+gave.
 """
 
 import dataclasses
@@ -24,7 +25,7 @@ from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._warmup.schedule import Warmup
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
-"""How far two machines' rounding may part the same computation."""
+"""The relative difference that rounding may cause between two machines."""
 _VISIBLE = 0.01
 """Values identify a model only if they would show a change of this size in its log-density."""
 MODEL = "what its model computes: the code, or data that it captures"
@@ -94,7 +95,10 @@ class Call:
 
 
 def _once(data: Any) -> Any:
-    """A frame of numbers holds them twice. Earlier releases knew it by its matrix alone."""
+    """The part of a data frame to hash: its matrix, if it has one, as in earlier releases.
+
+    A frame of numbers holds them twice, as columns and as a matrix.
+    """
     return data._matrix if is_frame(data) and data._matrix is not None else data
 
 
@@ -111,7 +115,10 @@ def digest(tree: PyTree) -> str:
 
 
 def _given(value: Any) -> Any:
-    """A kernel by its name and its settings that are not defaults, so that it may gain others."""
+    """Describe a kernel by its name and its non-default settings.
+
+    Defaults are left out so that files stay valid when a kernel gains a new setting.
+    """
     if isinstance(value, Gibbs):
         return [
             "Gibbs",
@@ -150,7 +157,10 @@ def check_settings(path: Path, stored: dict[str, Any], given: dict[str, Any]) ->
 def check_model(
     path: Path, identity: dict[str, Any], arrays: dict[str, np.ndarray], call: Call, chains: Chains
 ) -> None:
-    """Require the values that were stored. Where they are too coarse to tell, require the trace."""
+    """Raise unless the model reproduces the stored values.
+
+    If rounding makes those too coarse to tell two models apart, the trace must match too.
+    """
     dtype, stored = call.model.space.layout.narrowest, arrays["model/logdensity"]
     check_values(path, stored, chains.states_at(arrays["model/positions"]).logdensity, dtype)
     # Random numbers may have the resolution of float32, whatever the dtype.

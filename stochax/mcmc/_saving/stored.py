@@ -44,9 +44,9 @@ class Stored:
     Attributes:
         samples: Every draw so far.
         report: The account of the result, which may cover only the first of them.
-        identity: What the run was of, so that no other resumes it.
+        identity: The model and the settings of the run, so that no other run resumes it.
         progress: The counters of a `Snapshot`.
-        arrays: Its arrays, by name.
+        arrays: The arrays of that snapshot, by name.
         determined: The model's deterministic values at the result's draws, if it has any.
     """
 

@@ -38,7 +38,7 @@ class Stage(NamedTuple):
     """The plan for one window.
 
     Attributes:
-        max_gradients: A cap on trajectories, while the metric is poor.
+        max_gradients: A cap on the length of trajectories, while the mass matrix is poor.
         refine: Whether a trajectory's steps are split where they are too long.
     """
 
@@ -56,7 +56,8 @@ class Window:
         phase: What the stretch was for.
         states: The kernel's states, with leading axes (chain, draw).
         trusted: The indices of the chains from which to learn what all chains share.
-        alone: Whether only this kernel moved the log-density, so that its spread means something.
+        alone: Whether this kernel moves the whole target, and is not a block or a rung. Only then
+            does the variance of the log-density say anything about it.
     """
 
     phase: Phase
@@ -79,9 +80,9 @@ class Adapted(NamedTuple):
 
 @method
 class Adaptive(Kernel):
-    """Runs ``kernel`` as it is, but for what that learns by itself. Subclasses tune more.
+    """The base of warm-up's wrappers. It adapts ``kernel`` only through `Kernel.learn_from`.
 
-    The methods that `Kernel` lacks run on the host, between windows.
+    Subclasses tune more. The methods that it adds to `Kernel` run on the host, between windows.
     """
 
     kernel: Any
@@ -106,7 +107,7 @@ class Adaptive(Kernel):
         return [self]
 
     def _placed(self, states: State, points: Point, space: Space) -> State:
-        """States at other points, which have gradients, with the memory of these."""
+        """These states moved to ``points``, which must have gradients. Their memory is kept."""
         gradient = None if states.point.gradient is None else points.gradient
         return State(replace(points, gradient=gradient), states.memory)
 
@@ -120,14 +121,15 @@ class Adaptive(Kernel):
         return Adapted(replace(self, kernel=kernel), state, settled)
 
     def _learned(self, phase: Phase, states: Callable[[], Any]) -> tuple[Kernel, bool]:
-        """What the inner kernel makes of a window. It has settled if no setting grew by half."""
+        """The inner kernel after its ``learn_from``, and whether no setting grew by over half."""
         learns = type(self.kernel).learn_from is not Kernel.learn_from
         if not learns or phase not in (Phase.FIT, Phase.POLISH):
             return self.kernel, True
         kernel = jax.tree.map(cast_like, self.kernel, self.kernel.learn_from(states()))
         pairs = zip(jax.tree.leaves(kernel), jax.tree.leaves(self.kernel), strict=True)
         settled = not any(np.any(np.abs(new) > 1.5 * np.abs(old)) for new, old in pairs)
-        # Once polished, the step size suits the other settings as they are.
+        # In the last phase small changes are dropped, since the step size is tuned to the old
+        # settings.
         return self.kernel if settled and phase is Phase.POLISH else kernel, settled
 
     def _gradient(self, states: PyTree, space: Space) -> np.ndarray | None:

@@ -1,4 +1,4 @@
-"""The default kernel, and the way back to NUTS where another was chosen and the target is hard."""
+"""Choose the default kernel, and fall back to NUTS if the target proves hard."""
 
 import numpy as np
 
@@ -14,15 +14,17 @@ from stochax.mcmc._warmup.schedule import Warmup
 from stochax.mcmc._warmup.tuned import Tuned
 
 MANY_CHAINS = 128
-"""From this many on, chains are short, HMC is the default, and nested R-hat is the judge."""
+"""From this many chains on, each is short, HMC is the default, and nested R-hat checks them."""
 _MANY_PARAMETERS = 100
 
 
 def default_kernel(size: int, chains: int, costly: bool, warmup: Warmup) -> Kernel:
-    """NUTS, unless the gradients are the wait: because of the ``size``, or being ``costly``.
+    """NUTS, unless there are many chains, or gradients dominate the time.
 
-    `Microcanonical` then needs fewer. But it cannot refine its steps or find its length alone, so
-    it is chosen only with a warm-up that would see a hard target, and go back to NUTS.
+    Gradients dominate if the dimension ``size`` is high or they are ``costly``, and
+    `Microcanonical` then needs fewer. But it cannot refine its steps or adapt each trajectory's
+    length. So it is chosen only with a warm-up that is able to detect a hard target and change to
+    NUTS.
     """
     if chains >= MANY_CHAINS:
         return HMC()
@@ -30,7 +32,7 @@ def default_kernel(size: int, chains: int, costly: bool, warmup: Warmup) -> Kern
 
 
 def with_nuts(kernel: Adaptive, states: State, space: Space) -> tuple[Kernel, Adaptive, State]:
-    """The method, the tuned kernel and the states of chains that go on under the same metric."""
+    """The method, the tuned kernel and the states for going on with NUTS under the same metric."""
     nuts = prepare(NUTS(), space)
     assert isinstance(kernel, Tuned)
     assert isinstance(nuts, Tuned)

@@ -1,9 +1,11 @@
-"""How careful a Hamiltonian kernel should be, judged from warm-up's draws.
+"""Choose a Hamiltonian kernel's target acceptance rate from warm-up's draws.
 
-A mean acceptance of 0.8 is efficient on targets that are close to normal. Many sound targets have a
-steep wall, such as that of a half-normal on the log scale, where steps of that length now and then
-diverge. Shorter ones cure it. In a funnel no step is short enough: shorter ones would only hide the
-divergences that reveal it, so there the steps stay long and divergences are flagged sooner.
+A rate of 0.8 is efficient on targets that are close to normal. Many well-behaved targets have a
+steep wall, such as that of a half-normal on the log scale, where steps of that size sometimes
+diverge. A higher rate, and so a shorter step, cures that.
+
+In a funnel no step is short enough, and shorter steps would only hide the divergences that reveal
+it. So there the rate stays at 0.8, and the threshold for a divergence is lowered.
 """
 
 from typing import NamedTuple

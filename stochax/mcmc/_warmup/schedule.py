@@ -15,18 +15,20 @@ _MAX_RESTARTS, _LEAST_TO_RESTART = 4, 80
 
 _SEARCH_GRADIENTS = 16
 _FIT_GRADIENTS = (64, 256)
-"""Caps on early trajectories. Under a poor metric, long ones cost much and teach little more."""
+"""Caps on the trajectories of early windows. Under a poor mass matrix, long trajectories cost much
+and improve the estimate little."""
 
 
 @dataclasses.dataclass(frozen=True)
 class Warmup:
-    """As the ``warmup`` of `sample`: how long it is, and what it may do.
+    """Pass as the ``warmup`` of `sample`, to set its length and what it may adapt.
 
     Args:
         steps: The steps that each chain takes before its first draw. ``None`` goes on until the
             tuning has settled, within a bound.
-        reparameterize: Whether it may learn nonlinear coordinates, split steps that are too long,
-            and take several steps for each draw. If not, it learns only a metric and a step size.
+        reparameterize: Whether warm-up may reparameterise funnels and curved ridges, split leapfrog
+            steps that are too long, and thin slow chains. If not, it tunes only the mass matrix and
+            the step size.
 
     >>> plain = sx.Warmup(500, reparameterize=False)
     >>> sx.sample(lambda x: -0.5 * x**2, 0.0, key=0, warmup=plain).num_warmup
@@ -49,14 +51,17 @@ class Warmup:
 
 @dataclasses.dataclass
 class Schedule:
-    """Short windows until the chains stop climbing, doubling ones to fit, and last the step size.
+    """The sequence of warm-up windows, in three phases.
 
-    A phase goes on while its last window has not settled, within a bound.
+    Short windows run until the log-density stops rising (search). Windows of doubling length then
+    estimate the mass matrix (fit). The last ones tune the step size alone (polish). A phase goes on
+    while its last window has not settled, up to a limit.
 
     Attributes:
         total: The exact number of steps to take, or ``None`` for as many as it needs.
         stride: The kernel's steps in one unit of length.
-        informed: Whether the chains began in the mass with a good metric, which one fit can check.
+        informed: Whether the chains began from a Laplace approximation, so that one window is
+            enough to check the mass matrix.
     """
 
     total: int | None

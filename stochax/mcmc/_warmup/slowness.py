@@ -1,4 +1,4 @@
-"""How slowly chains mix, in the terms in which warm-up decides on the steps between draws."""
+"""Measure how slowly chains mix, so that warm-up can choose their thinning."""
 
 import numpy as np
 
@@ -6,14 +6,14 @@ from stochax.diagnostics._blocks import map_blocks
 from stochax.diagnostics._series import Series
 
 _WANTED_ESS = 1.2
-"""The effective draws that one draw of four or more chains should be worth."""
+"""The total ESS wanted for each kept draw of a chain, with four chains or more."""
 
 
 def slowness(positions: np.ndarray) -> np.ndarray:
-    """For each coordinate, how many of these draws should make one that is kept.
+    """For each coordinate, the thinning that would give the wanted ESS.
 
-    The axes are (chain, draw, coordinate). Each chain is centred, since more steps would not carry
-    it to another mode.
+    The axes are (chain, draw, coordinate). Each chain is centred, since thinning would not carry it
+    to another mode.
     """
     chains, length, _ = positions.shape
 

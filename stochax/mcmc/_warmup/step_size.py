@@ -24,7 +24,7 @@ class StepSize(NamedTuple):
 
     @classmethod
     def start(cls, log_size: AnyArray, reversals: float = 0) -> "StepSize":
-        """Begin to tune. Counting some reversals already makes for a gentle start."""
+        """Begin to tune. Starting with some ``reversals`` makes the first changes smaller."""
         return cls(log_size, 0 * log_size, 0 * log_size + reversals)
 
     def updated(self, acceptance: AnyArray, goal: AnyArray, gain: AnyArray) -> "StepSize":

@@ -1,4 +1,4 @@
-"""The wrapper that gives a kernel a metric and a step size, and learns both in warm-up."""
+"""The wrapper that gives a kernel a mass matrix (a metric) and a step size, and tunes both."""
 
 import dataclasses
 from collections.abc import Callable
@@ -27,9 +27,10 @@ _SETTLED_CHANGE = 2.5
 
 
 class Tuning(NamedTuple):
-    """A chain's step size, its divergences in this window, and what the inner kernel remembers.
+    """A chain's step size, its divergences in this window, and the inner kernel's memory.
 
-    ``inner`` is the memory of a `State`. A state of the user's own making is kept ``whole``.
+    If the inner state is a `State`, its memory is in ``inner``. A state of a user-defined type is
+    kept in ``whole``.
     """
 
     step_size: StepSize
@@ -112,7 +113,8 @@ class Tuned(Adaptive):
             info = replace(info, num_gradients=info.num_gradients + 1)
         elif start.gradient is not None:
             gradient = self.metric.times(end.gradient, inverse=True, transposed=True)
-            stayed = jnp.all(end.position == start.position)  # and must gather no rounding
+            # Then keep the old gradient, free of rounding.
+            stayed = jnp.all(end.position == start.position)
             there = replace(there, gradient=select(stayed, here.point.gradient, gradient))
 
         step_size = tuning.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
@@ -126,10 +128,10 @@ class Tuned(Adaptive):
         return replace(self.kernel, **settings)
 
     def _whitened(self, point: Point, target: Target) -> tuple[Point, Target, Callable[..., Any]]:
-        """The point and the target in the metric's coordinates, and the way back to the target's.
+        """The point and the target in whitened coordinates, and the map back to the target's.
 
-        That way goes by the move from this point, so a rounded inverse shifts no chain. Its
-        Jacobian is constant, and left out.
+        The map back adds the displacement to the original point, so that rounding in the metric's
+        inverse cannot shift a chain. Its Jacobian is constant, and left out.
         """
         metric, space = self.metric, target._space
         z = metric.inverse(jnp.asarray(point.position))

@@ -22,7 +22,7 @@ from stochax.mcmc._warmup.ladder import CEILING, first_ladder, next_ladder
 _ENOUGH_ROUND_TRIPS = 20
 _MAX_SWEEPS = 16
 _HOT_GRADIENTS = 16
-"""A cap on hot trajectories, for which all other rungs wait."""
+"""A cap on the trajectories of the hot rungs, since all rungs wait for the longest."""
 
 
 @method
@@ -30,9 +30,9 @@ class TunedLadder(Adaptive):
     """Runs a `ParallelTempering` whose ``kernel`` holds one prepared kernel for each rung.
 
     Attributes:
-        sweeps: How many of its steps make one, once swaps are on.
+        sweeps: How many steps of the tempering kernel make one step, once swaps are on.
         ceiling: The most that the log of a temperature may be.
-        peak: The highest log-density at which a chain dwelt before swaps began.
+        peak: The highest median log-density of any chain before swaps began.
         tunes_ladder: Whether the temperatures were left to warm-up.
     """
 
@@ -84,7 +84,7 @@ class TunedLadder(Adaptive):
             kernel, replicas, intact = kernel._respaced(seen, replicas)
 
         memory = state.memory._replace(states=replicas, round_trips=0 * state.memory.round_trips)
-        # The modes' weights settle only once swaps are on, so take all the polishing there is.
+        # The modes' weights converge only once swaps are on, so use every window of the last phase.
         settled = rungs[0].settled and intact and window.phase is not Phase.POLISH
         return Adapted(kernel, State(state.point, memory), settled)
 
