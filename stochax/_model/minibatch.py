@@ -88,7 +88,7 @@ def _model_of(target: Target, size: int) -> tuple[Model, int]:
     if not isinstance(model := getattr(function, "source", function), Model):
         raise TypeError(
             "batch_size needs the likelihood of each row. Pass sx.Model(logprior, loglikelihood) "
-            "with the data in args, and use no other kernel round this one."
+            "with the data in args, and do not wrap ULA in another kernel."
         )
 
     point = target._space.layout.zeros()

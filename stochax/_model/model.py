@@ -89,7 +89,10 @@ def start_of(
     if constraints is not None and constraints is not logdensity.constraints:
         raise ValueError("This model has its own constraints. Leave `constraints` out.")
     if not (isinstance(args, tuple) and not args):
-        raise ValueError("This model holds its data. Give them to it, and leave `args` out.")
+        raise ValueError(
+            "This model holds its data. Pass the data to the NumPyro or PyMC model, and leave "
+            "`args` out."
+        )
     if isinstance(init, dict | None):
         if unknown := set(init or {}) - set(logdensity.init):
             raise ValueError(

@@ -141,8 +141,8 @@ def _first_value(site: Site) -> Any:
     if site["fn"].support.is_discrete:
         raise TypeError(
             f"The latent site {site['name']!r} is discrete, and this sampler moves real numbers. "
-            "If it is data, pass its `obs`. Else sum it out, as dist.MixtureSameFamily does, or "
-            "write the log-density yourself and use sx.mcmc.Gibbs."
+            "If it is data, pass its `obs`. Otherwise marginalise it out, as "
+            "dist.MixtureSameFamily does, or write the log-density yourself and use sx.mcmc.Gibbs."
         )
     from numpyro.distributions import biject_to
 

@@ -33,8 +33,8 @@ def position_of(source: str, value: PyTree, space: Space) -> tuple[PyTree, jax.A
         roomy = dtype.kind == "i" and dtype.itemsize >= 4 and leaf.dtype.kind in "iub"
         if not (dtype.kind == "f" or roomy or np.can_cast(leaf.dtype, dtype)):
             raise TypeError(
-                f"{source} holds {leaf.dtype}, which the state's {dtype} cannot. Start from "
-                f"{leaf.dtype}, or return {dtype}."
+                f"{source} holds {leaf.dtype}, which the state's {dtype} cannot represent. Start "
+                f"from {leaf.dtype}, or return {dtype}."
             )
     leaves = [leaf.astype(dtype) for leaf, dtype in zip(leaves, layout.dtypes, strict=True)]
     position = space.inverse(leaves)

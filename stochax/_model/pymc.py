@@ -42,8 +42,8 @@ def from_pymc(model: Any) -> Imported:
     if discrete := [repr(rv.name) for rv in model.free_RVs if not rv.dtype.startswith("float")]:
         raise TypeError(
             f"The free variable {listing(discrete)} is discrete, and this sampler moves real "
-            "numbers. Sum it out, as pm.Mixture does, or write the log-density yourself and use "
-            "sx.mcmc.Gibbs."
+            "numbers. Marginalise it out, as pm.Mixture does, or write the log-density yourself "
+            "and use sx.mcmc.Gibbs."
         )
     from pymc.initial_point import make_initial_point_fn
     from pymc.model.transform.conditioning import remove_value_transforms

@@ -71,9 +71,9 @@ class Loo(Shown):
             yield Notice(
                 "high_pareto_k",
                 f"Pareto k is above {self._limit:.2g} for {len(rows):,} of "
-                f"{counted(count, 'observation')}: {values}. The fit hangs on these, and the elpd "
-                "may be too high. Check them for errors, use a likelihood with heavier tails, or "
-                "fit again without each of them.",
+                f"{counted(count, 'observation')}: {values}. These observations strongly "
+                "influence the fit, and the elpd may be too high. Check them for errors, use a "
+                "likelihood with heavier tails, or fit again without each of them.",
             )
 
     def _headline(self) -> str:

@@ -84,7 +84,8 @@ def check_invariance(
     check_kernel("kernel", kernel)
     if isinstance(kernel, ParallelTempering):
         raise TypeError(
-            "kernel has replicas, which draws of one target cannot start. Check its inner kernel."
+            "ParallelTempering has replicas at other temperatures, which draws of the target "
+            "cannot start. Check its inner kernel instead."
         )
     args, steps = as_args(args), check_count("steps", steps)
     space, before = read_starts(PerChain(draws), constraints, kernel, args, name="draws")

@@ -58,13 +58,14 @@ class FittedLaw:
         rules = zip(space.layout.names, space.constraints, strict=True)
         if round_ := [name for name, rule in rules if rule and rule._has_radius]:
             raise ValueError(
-                f"The approximation has no density for {listing(round_)}, which it fits in the "
-                "plane or the space round its circle or sphere. Use its draws instead."
+                f"The approximation has no density for {listing(round_)}, because it fits an "
+                "angle or a unit vector in the space around the circle or sphere. Use its draws "
+                "instead."
             )
         return _log_prob(space, space.layout.flatten("x", x))
 
     def __repr__(self) -> str:
-        return f"The fitted law of {listing(self._space.layout.names)}."
+        return f"The fitted distribution of {listing(self._space.layout.names)}."
 
 
 @functools.partial(jax.jit, static_argnums=2)

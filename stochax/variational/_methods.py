@@ -75,8 +75,9 @@ class Laplace(Method):
         law = next(filter(None, found), None)
         if law is None:
             raise ValueError(
-                "Laplace found no mode with a curvature in every direction. A hierarchy in centred "
-                "form has none, nor has an improper density. Leave `method` out."
+                "Laplace found no mode with a curvature in every direction. A hierarchical model "
+                "in centred form has no mode, nor has an improper density. Leave `method` out to "
+                "use the default, which needs none."
             )
         yield Composed((polished(density.probe(Composed()), law),))
 

@@ -184,6 +184,6 @@ def _account(
         f"{counted(density.num_gradients, 'gradient')}."
     )
     if pool.weights.pareto_k > HIGHEST_K and not verdict.doubt:
-        yield "The weights are all so near their mean that the shape of their tail does not matter."
+        yield ("The high Pareto k is harmless here, since no weight is far above the mean weight.")
     if done := clauses(Composed(pool.law.parts[:-1]), density.space.free):
         yield f"For the fit, {'; '.join(done)}."

@@ -107,8 +107,9 @@ def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -
     if (share := pool.invalid_share) > 0.01:
         yield Notice(
             "invalid_density",
-            f"The log-density was NaN or +inf at {share:.0%} of the proposals, which were dropped. "
-            "If it is zero there, return -jnp.inf or declare the limit in `constraints`.",
+            f"The log-density was NaN or +inf at {share:.0%} of the proposals, which were "
+            "dropped. If the density is zero there, return -jnp.inf or declare the limit in "
+            "`constraints`.",
         )
     if modes := [mode for mode in modes if mode.distinct]:
         names = listing(dict.fromkeys(density.space.free.label(mode.entry) for mode in modes))
@@ -124,6 +125,6 @@ def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -
         yield Notice(
             "approximate_only",
             f"These draws are only an approximation: {verdict.doubt}, so importance sampling "
-            "cannot be trusted to correct them. Means and spreads may be far off, and the evidence "
-            "too low. Run sx.sample, which takes this result as its start.",
+            "cannot be trusted to correct them. Means and spreads may be far off, and the "
+            "evidence too low. Run sx.sample instead, with this result as its `init`.",
         )

@@ -55,7 +55,7 @@ def test_a_result_saves_loads_and_continues(path):
     assert_same(sample(path, draws=30), sample(None, draws=30))
     assert sx.load(path).draws["mu"].shape == (4, 50)
     assert_same(sample(path, draws=sx.Until(500)), sample(None, draws=sx.Until(500)))
-    with pytest.raises(ValueError, match="checkpoint= its file"):
+    with pytest.raises(ValueError, match="checkpoint= the saved file"):
         sx.load(path).extend(10)
 
 

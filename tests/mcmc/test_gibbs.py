@@ -172,7 +172,11 @@ def keep(key, p):
             r"update of 'scale' is called with \(key, position\)",
         ),
         (lambda: Gibbs({("x", "scale"): keep}), ValueError, "structure and shapes"),
-        (lambda: Gibbs({"x": sx.mcmc.ParallelTempering()}), TypeError, "tempering round it"),
+        (
+            lambda: Gibbs({"x": sx.mcmc.ParallelTempering()}),
+            TypeError,
+            "wrap that Gibbs in ParallelTempering",
+        ),
     ],
 )
 def test_bad_blocks(make, error, message):

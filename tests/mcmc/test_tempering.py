@@ -111,7 +111,7 @@ def test_a_ladder_with_too_wide_a_gap_warns():
     [
         ({"temperatures": [1, 0.5]}, ValueError, "start at 1 and increase"),
         ({"temperatures": 8}, ValueError, "pass rungs"),
-        ({"temperatures": [1, 2], "rungs": 2}, ValueError, "Leave it or temperatures out"),
+        ({"temperatures": [1, 2], "rungs": 2}, ValueError, "only one of rungs and temperatures"),
         ({"kernel": Gibbs({"x": lambda key, p: 0})}, TypeError, "in place of an update"),
     ],
 )

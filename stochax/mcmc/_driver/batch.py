@@ -26,7 +26,9 @@ from stochax.mcmc._judging.report import Report, describe
 from stochax.mcmc._saving.stored import Stored
 
 _NOT_BEGUN = Notice(
-    "interrupted", "The run stopped before this data set. A checkpoint lets a new call go on."
+    "interrupted",
+    "The run stopped before this data set. Call sx.sample again; with a checkpoint, it resumes "
+    "where it stopped.",
 )
 
 

@@ -80,8 +80,8 @@ class Fits(Shown):
     def _kept(self) -> list[Fit]:
         if self._fits is None:
             raise ValueError(
-                "With `reduce`, the fits are not kept, and .reduced has what it returned. Have it "
-                "return more, or leave it out."
+                "With `reduce`, the fits are not kept, and .reduced has what `reduce` returned. "
+                "Have that function return more, or leave it out."
             )
         return self._fits
 

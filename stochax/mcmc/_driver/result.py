@@ -72,8 +72,8 @@ class Fit(Posterior):
         job, have, asked = self._source, self._report.draws, self._report.requested
         if not isinstance(job, Job):
             raise ValueError(
-                "A loaded result has no model to draw from. Repeat its call of sx.sample, with "
-                "checkpoint= its file and a larger `draws`."
+                "A loaded result has no model to draw from. Repeat the call of sx.sample that "
+                "made it, with checkpoint= the saved file and a larger `draws`."
             )
         if draws is None and not self.partial:
             raise ValueError("This run is complete. Say how many more draws, as in extend(1000).")

@@ -165,7 +165,7 @@ class Run:
 
 def _interrupted(length: int, judged: bool) -> Notice:
     when = f"after {counted(length, 'draw')} a chain" if length else "before its first draw"
-    unjudged = " Its draws are not judged yet." if length and not judged else ""
+    unjudged = " Its draws have not been checked for convergence." if length and not judged else ""
     return Notice(
         "interrupted",
         f"The run stopped {when}.{unjudged} Finish it with fit.extend(), or call sample again with "

@@ -61,9 +61,10 @@ def check_other_limit(target: Evaluator, samples: Samples) -> Iterator[Notice]:
         names = listing(map(target.space.free.label, missed))
         yield Notice(
             "other_limit",
-            f"The chains stay near one limit of {names}, but the density is as high at the other, "
-            "and none has crossed. If it is an angle, declare it sx.constraints.circular. If not, "
-            "the target has two modes, and needs sx.mcmc.ParallelTempering.",
+            f"The chains stay near one limit of {names}, but there is also mass near the other "
+            "limit, which no chain has reached. If the parameter is an angle, declare it "
+            "sx.constraints.circular. If not, the target has two modes, and needs "
+            "sx.mcmc.ParallelTempering.",
         )
 
 

@@ -67,6 +67,7 @@ def _missed(chains: Chains, samples: Samples, draws: np.ndarray) -> Iterator[Not
                 f"{name} sets the scale of other parameters, which forms a funnel, and about "
                 f"{share:.0%} of its mass lies {side} than the chains have been. Shorter steps or "
                 "more draws will not cure that. Leave `warmup` and the method's step at their "
-                "defaults, so that warm-up can reparameterise, or write it in non-centred form.",
+                "defaults, so that warm-up can reparameterise, or write the model in non-centred "
+                "form.",
             )
             return

@@ -50,12 +50,13 @@ def check_precision(target: Evaluator, samples: Samples, summary: Summary) -> It
     cause = f"The precision of {narrowest} is too low for this target: {'; '.join(signs)}."
     if not (summary["rhat"] < 1.1).all():
         remedy += (
-            " But if the draws are absurd, the chains have run off: look for a missing constraint, "
-            "a wrong sign, or a discrete parameter under a continuous method."
+            " But if the draws are implausibly large, the chains have drifted away: look for a "
+            "missing constraint, a wrong sign, or a discrete parameter under a continuous method."
         )
     elif pinned:
         remedy += (
-            " If that fails, the density may be improper at the limit: check the data's coding."
+            " If that fails, the density may be improper at the limit: check how the data are "
+            "coded."
         )
     yield Notice("low_precision", f"{cause} {remedy}")
 

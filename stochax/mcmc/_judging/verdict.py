@@ -54,10 +54,10 @@ def judge(
 
 _UNSETTLED = Notice(
     "unsettled_warmup",
-    "Warm-up ended while the chains were still climbing or spreading. Start nearer the mass, or "
-    "give `warmup` more steps. If it never settles, the density may be improper: check that the "
-    "function returns its logarithm, with the right sign, and that every parameter has a proper "
-    "prior and its `constraints`.",
+    "Warm-up ended while the log-density was still rising or the chains were still spreading out. "
+    "Start nearer the bulk of the distribution, or give `warmup` more steps. If warm-up never "
+    "settles, the density may be improper: check that the function returns its logarithm, with "
+    "the right sign, and that every parameter has a proper prior and its `constraints`.",
 )
 
 
@@ -86,9 +86,9 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
     if stuck.any() and stillness_is_suspect(moves, samples.filled):
         yield Notice(
             "stuck_chain",
-            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave the "
-            "method's step at None so that it is tuned, and allow a warm-up. If it was tuned, look "
-            "for a spike or an edge of the density at that chain's draws.",
+            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave "
+            "the method's step at None so that it is tuned, and allow a warm-up. If it was tuned, "
+            "look for a spike or a discontinuity in the density at that chain's draws.",
         )
 
 
@@ -120,14 +120,14 @@ def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
             "divergences",
             f"{share} diverged, mostly where {place}. The chains may be missing that region. "
             "Declare any hard limit in `constraints`, and leave `warmup` and the method's step at "
-            "their defaults. If they are, reparameterise there: a non-centred form cures a funnel. "
-            "Shorter steps can hide this warning and leave the bias.",
+            "their defaults. If you already do, reparameterise the model there: a non-centred "
+            "form cures a funnel. Shorter steps can hide this warning and leave the bias.",
         )
     else:
         yield Notice(
             "invalid_density",
             f"For {share}, a move met a NaN or an infinity, mostly where {place}, and was "
-            "refused. If the density is zero there, return -jnp.inf or declare the limit in "
+            "rejected. If the density is zero there, return -jnp.inf or declare the limit in "
             "`constraints`. If not, shorten the method's steps, and check any Gibbs updates.",
         )
 
@@ -161,15 +161,16 @@ def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
     if share > _AT_LIMIT_SHARE and "energy" not in samples.stats:
         yield Notice(
             "loop_limit",
-            f"For {share:.0%} of the draws a loop of the method hit its bound, and {slowest} mixes "
-            "slowest. Check that the density is proper in it; then raise the width or max_steps.",
+            f"For {share:.0%} of the draws a loop of the method hit its bound, and {slowest} "
+            "mixes slowest. Check that the density is proper in that parameter; then raise the "
+            "width or max_steps.",
         )
     elif share > _AT_LIMIT_SHARE:
         yield Notice(
             "depth_limit",
-            f"{share:.0%} of the draws hit the limit on a trajectory's length, and "
-            f"{slowest} mixes slowest. Check that the "
-            "density is proper in it; then reparameterise, or raise NUTS's max_depth.",
+            f"{share:.0%} of the draws hit the limit on a trajectory's length, and {slowest} "
+            "mixes slowest. Check that the density is proper in that parameter; then "
+            "reparameterise, or raise NUTS's max_depth.",
         )
 
 
@@ -183,9 +184,10 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     closest = np.argmax(_ties_to_density(samples))
     yield Notice(
         "low_bfmi",
-        f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so the "
-        f"tails may be unexplored. The energy follows {summary.names[closest]}. If that sets the "
-        "scale of other parameters, it forms a funnel: write those in non-centred form.",
+        f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so "
+        f"the tails may be unexplored. The energy follows {summary.names[closest]}. If that "
+        "parameter sets the scale of others, they form a funnel: write the others in non-centred "
+        "form.",
     )
 
 
@@ -247,7 +249,10 @@ def _too_few(
     needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws), wanted)
     ess = smallest_ess(summary, certain)
     if samples.filled < MIN_DRAWS and not (samples.superchains and len(samples.draws) >= needed):
-        yield Notice("low_ess", f"Under {MIN_DRAWS} draws a chain cannot be judged. Raise `draws`.")
+        yield Notice(
+            "low_ess",
+            f"With under {MIN_DRAWS} draws a chain, convergence cannot be judged. Raise `draws`.",
+        )
     elif (rows := np.flatnonzero(ess < needed)).size:
         worst = rows[np.argsort(ess[rows])]
         values = listing(f"{ess[row]:.0f} for {summary.names[row]}" for row in worst)

@@ -59,8 +59,8 @@ class Gibbs(Composite):
                 check_kernel(f"blocks[{name!r}]", move)
                 if isinstance(move, Composite):
                     raise TypeError(
-                        f"blocks[{name!r}] cannot be {type(move).__name__}. List all blocks in one "
-                        "Gibbs, and put any tempering round it."
+                        f"blocks[{name!r}] cannot be {type(move).__name__}. List all blocks in "
+                        "one Gibbs, and to temper it, wrap that Gibbs in ParallelTempering."
                     )
         moves = tuple(
             move if isinstance(move, Kernel) else as_pytree(move) for move in blocks.values()

@@ -119,8 +119,9 @@ class ULA(Kernel):
         if self.batch_size:
             message = (
                 "SGLD has no Metropolis correction and a noisy gradient, so its draws are biased "
-                "by an amount that grows with step_size and falls with batch_size. Halve the step "
-                "to see how much, or use sx.approximate, which judges itself."
+                "by an amount that grows with step_size and falls with batch_size. Halve "
+                "step_size to see how large the bias is, or use sx.approximate, which checks its "
+                "own accuracy."
             )
         return Traits(caveat=Notice("biased_method", message))
 

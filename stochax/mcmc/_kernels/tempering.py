@@ -58,14 +58,15 @@ class ParallelTempering(Composite):
         check_kernel("kernel", self.kernel)
         if not is_temperable(self.kernel):
             raise TypeError(
-                "kernel must draw on the log-density alone, since that is what is tempered. Give "
-                "each Gibbs block a kernel in place of an update, and temper only once."
+                "kernel must use the log-density alone, since that is what is tempered. Give each "
+                "Gibbs block a kernel in place of an update, and do not nest ParallelTempering."
             )
         if self.rungs is not None:
             vars(self)["rungs"] = check_count("rungs", self.rungs, minimum=2, maximum=1000)
             if self.temperatures is not None:
                 raise ValueError(
-                    "rungs is the length of a tuned ladder. Leave it or temperatures out."
+                    "rungs is the length of a tuned ladder. Give only one of rungs and "
+                    "temperatures."
                 )
         if self.temperatures is not None and not is_traced(self.temperatures):
             ladder = vars(self)["temperatures"] = np.array(self.temperatures, float)

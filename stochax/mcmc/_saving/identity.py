@@ -186,6 +186,7 @@ def check_values(
 
 def another_run(path: Path, difference: str) -> ValueError:
     return ValueError(
-        f"The checkpoint {path} is of another run, which differs in {difference}. It has been left "
-        "as it is, and sx.load reads it. Give this run another path, or restore the settings."
+        f"The checkpoint {path} is of another run, which differs in {difference}. The file has "
+        "been left as it is, and sx.load can read it. Give this run another path, or restore the "
+        "settings."
     )

@@ -130,14 +130,16 @@ class TunedLadder(Adaptive):
         trips = counted(count, "round trip")
         remarks = self._cold()._remarks(stats, space)
         if count < _ENOUGH_ROUND_TRIPS:
-            advice = "Raise `thin`, or give a ladder with closer temperatures."
-            message = f"The replicas made only {trips}, too few to weigh the modes. {advice}"
+            message = (
+                f"The replicas made only {trips}, too few to estimate the weights of the modes. "
+                "Raise `thin`, or give a ladder with closer temperatures."
+            )
             remarks.append(Notice("few_round_trips", message))
         elif stats["logdensity"].max() < self.peak - 0.1:
             message = (
                 "Warm-up found a mode of higher density than any draw, and the swaps lost it. "
-                "Tempering rarely enters a mode much narrower than the others. Raise `thin` many "
-                "times over, or sample each mode from its own start."
+                "Tempering rarely enters a mode much narrower than the others. Raise `thin` by a "
+                "large factor, or sample each mode from its own start."
             )
             remarks.append(Notice("lost_mode", message))
         return [f"{len(ladder)} temperatures up to {ladder[-1]:.3g} made {trips}.", *remarks]
