@@ -41,8 +41,9 @@ only a few, so the search gives up if there are too many."""
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 """A layer is worthwhile if its children make a parent steeper by ``_WORTHWHILE`` (see
 `Children.by_scale`), or if a child's log-precision ranges over ``_WIDE_RANGE``."""
-_NEGLIGIBLE = 0.4
-"""If no parent is made steeper by this much, the target is merely skewed and gets no layer."""
+_NEGLIGIBLE = 0.15
+"""If no parent is made steeper by this much, the target is merely skewed and gets no layer. The
+draws of a funnel with few effects can show little more, so the rest is left to the outposts."""
 _MOST_EXPEDITIONS, _NOTCH = 3, 1.5
 _DROP = 7.0
 """How far the log-density may fall on the way to an outpost."""

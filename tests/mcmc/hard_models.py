@@ -65,6 +65,23 @@ def flat_funnel():
     )
 
 
+def random_intercepts(groups, size, spread):
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(groups), size)
+    y = spread * rng.normal(size=groups)[group] + rng.normal(size=len(group))
+
+    def logdensity(p):
+        total = norm.logpdf(p["mu"], 0, 5) + norm.logpdf(p["spread"]) + norm.logpdf(p["noise"])
+        total += norm.logpdf(p["effect"], p["mu"], p["spread"]).sum()
+        return total + norm.logpdf(y, p["effect"][group], p["noise"]).sum()
+
+    def standardised(p):
+        return score(p["spread"], p["noise"])[:1]
+
+    score = scale_scores(y, 25, together(group), np.eye(len(y)))
+    init = {"mu": 0, "spread": 1, "noise": 1, "effect": np.zeros(groups)}
+    return Hard(logdensity, init, dict.fromkeys(["spread", "noise"], positive), standardised)
+
+
 def nested():
     rng, school = np.random.default_rng(0), np.arange(40) // 5
     y = 0.4 * rng.normal(size=8)[school] + 0.4 * rng.normal(size=40) + rng.normal(size=40)

@@ -40,8 +40,9 @@ def sample_schools(key=0, **settings):
     return sx.sample(schools, init, args=SCHOOLS, constraints=constraints, key=key, **settings)
 
 
-def check(model, **settings):
-    fit = sx.sample(model.logdensity, model.init, constraints=model.constraints, key=0, **settings)
+def check(model, key=0, **settings):
+    settings |= {"constraints": model.constraints, "key": key}
+    fit = sx.sample(model.logdensity, model.init, **settings)
     assert_moments(np.stack(model.standardised(fit.draws), -1), 0, 1)
     return fit
 
@@ -64,6 +65,14 @@ def test_centred_schools_are_right_and_say_what_was_done(x64):
 def test_each_kind_is_right_and_quiet(make, x64):
     with jax.enable_x64(x64):
         assert "In warm-up" in str(check(make()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("groups", "size", "spread"), [(12, 5, 0.3), (8, 10, 0.5)])
+def test_a_funnel_with_little_mass_in_its_neck_is_found_on_every_key(groups, size, spread):
+    model = hard_models.random_intercepts(groups, size, spread)
+    for key in range(8):
+        assert "effect was rescaled by spread" in str(check(model, key))
 
 
 @pytest.mark.slow

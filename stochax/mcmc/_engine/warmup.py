@@ -23,8 +23,14 @@ _WINDOW_SIZE = 2**21
 _MIN_KEPT, _MAX_KEPT = 12, 400
 _ENOUGH_DRAWS = 6400
 """More draws than this, over all chains, would not improve the mass matrix."""
-STRAINED, _PLAINLY_STRAINED = 2.1, 6.0
-"""The `strain` above which to try reparameterising: after a long window, and after a short one."""
+STRAINED = 1.5
+"""The `strain` of a long window above which to try reparameterising. A nearly normal posterior
+stays below 1.4. A funnel with 1% of its mass in the neck shows as little as 1.6, because the
+chains have not been there."""
+_STILL_STRAINED = 4.2
+"""The `strain` above which to try again, once the model has been reparameterised."""
+_PLAINLY_STRAINED = 6.0
+"""The `strain` above which even a short window is reason enough to try."""
 _MOST_LOOKS = 3
 _MOST_FORETOLD = 1000
 """Up to this dimension, a high `strain` alone turns on refined steps. In more dimensions healthy
@@ -200,7 +206,8 @@ class Adaptation:
         self.strain = found = strain_of(chains, states)
         long = self.schedule.has_fitted
         if long:
-            due = found > max(STRAINED * (2 if chains.coordinates.parts else 1), 2 * self.looked_at)
+            least = _STILL_STRAINED if chains.coordinates.parts else STRAINED
+            due = found > max(least, 2 * self.looked_at)
         else:
             due = found > _PLAINLY_STRAINED and not self.looks and level
         if due and self.looks < _MOST_LOOKS and self.schedule.can_restart:
