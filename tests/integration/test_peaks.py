@@ -55,6 +55,17 @@ def test_a_tilted_peak_that_is_not_normal_far_out_on_an_endless_range():
     assert_estimates(sx.integrate(f, [-np.inf] * 4, np.inf, key=0), truth, within=truth / 300)
 
 
+@pytest.mark.parametrize("width", [1e-9, 1e-10, 1e-13])
+def test_a_ridge_too_thin_for_its_covariance_is_right_or_warns(width):
+    def ridge(x, width):
+        across, along = (x[0] + 0.7 * x[1] - 0.1) / width, (x[0] - x[1]) / 0.1
+        return jnp.exp(-(across**2 + along**2) / 2)
+
+    estimate = quietly(sx.integrate, ridge, [-1, -1], 1, args=(width,), key=0)
+    if width >= 1e-9 or not estimate.warnings:
+        assert_estimates(estimate, 2 * np.pi * width * 0.1 / 1.7, within=width / 100)
+
+
 def test_an_integrand_with_no_derivative_gets_the_usual_points():
     def f(x):
         return jax.pure_callback(

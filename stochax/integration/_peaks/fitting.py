@@ -100,15 +100,15 @@ def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fit
 
 def _lies_along_axes(peaks: Peaks) -> bool:
     """Whether there is a single peak, aligned with the axes. VEGAS fits that in any shape."""
-    scales = np.sqrt(np.diagonal(peaks.covariances[0]))
-    tilt = -np.linalg.slogdet(peaks.covariances[0] / scales / scales[:, None])[1]
+    factor = peaks.factors[0]
+    tilt = -2 * np.log(np.diagonal(factor) / np.linalg.norm(factor, axis=1)).sum()
     return bool(normalized(peaks.log_masses)[0] > 0.999 and tilt < 0.01)
 
 
 def _candidates(peaks: Peaks, region: Region) -> Mixture:
     """A trial mixture: each peak at each width, and last a broad background component."""
     low, high = region.low.astype(float), region.high.astype(float)
-    bounded, roots = np.isfinite(high - low), np.linalg.cholesky(peaks.covariances)
+    bounded, roots = np.isfinite(high - low), peaks.factors
     spread = np.ptp(peaks.centres, axis=0) + np.linalg.norm(roots, axis=2).max(0)
     middle = np.where(bounded, (low + high) / 2, np.clip(peaks.centres.mean(0), low, high))
     background = np.diag(np.where(bounded, 2 * (high - low), 5 * spread))

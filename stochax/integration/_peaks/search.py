@@ -20,11 +20,12 @@ class Peaks(NamedTuple):
     """Normal approximations to |f|, or to one of its terms, at its maxima, heaviest first.
 
     Attributes:
+        factors: The lower Cholesky factors of their covariances.
         hits: How many climbs ended at each peak.
     """
 
     centres: np.ndarray
-    covariances: np.ndarray
+    factors: np.ndarray
     log_masses: np.ndarray
     hits: np.ndarray
 
@@ -121,6 +122,8 @@ def _distinct(
         else:
             if len(kept) < 4 * _MOST_PEAKS and log_masses[k] > log_masses.max() + _NEGLIGIBLE:
                 kept, hits = [*kept, k], [*hits, 1]
-    covariances = roots[kept] @ roots[kept].swapaxes(1, 2)
-    peaks = Peaks(centres[kept], covariances, log_masses[kept], np.array(hits))
+    # QR needs no covariance, in which a thin ridge's width would be lost to rounding.
+    factors = np.linalg.qr(roots[kept].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    factors *= np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]
+    peaks = Peaks(centres[kept], factors, log_masses[kept], np.array(hits))
     return take(peaks, np.argsort(-peaks.log_masses)[:_MOST_PEAKS])
