@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.inputs.values import as_arrays
-from stochax._core.trees.arrays import AnyArray, Shape, is_traced, namespace
+from stochax._core.trees.arrays import AnyArray, Shape, is_traced, namespace, no_gradient
 from stochax._core.trees.records import record
 from stochax.constraints._base import Constraint, log_sigmoid
 from stochax.constraints._custom import Dependent
@@ -74,7 +74,7 @@ class _Interval(Constraint):
 
     def _innermost(self, xp: Any, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
         """The numbers closest to the limits that are strictly inside, and not subnormal."""
-        limits = jax.lax.stop_gradient(self) if is_traced(self) else self
+        limits = no_gradient(self)
         low, high = xp.asarray(limits.low, dtype), xp.asarray(limits.high, dtype)
         tiny = np.finfo(dtype).tiny
         return (

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
-from stochax._core.trees.arrays import AnyArray, is_traced, namespace
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace, no_gradient
 from stochax._core.trees.layout import Layout
 from stochax.integration._methods import LeaveOneOut, Method
-from stochax.integration._moments import Moments, no_gradient, root_mean_square
+from stochax.integration._moments import Moments, root_mean_square
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
 from stochax.integration._stream import Tally

@@ -8,14 +8,13 @@ import numpy as np
 from stochax._core.reporting.notices import Notice
 from stochax._core.running.execution import Execution
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import AnyArray, is_transforming, namespace, take
+from stochax._core.trees.arrays import AnyArray, is_transforming, namespace, no_gradient, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax.integration._budget import divide
 from stochax.integration._conclusion import About
 from stochax.integration._estimate import Estimate
 from stochax.integration._methods import Method, Quadrature, TwoStage
-from stochax.integration._moments import no_gradient
 from stochax.integration._problem import Problem
 from stochax.integration._quadrature.rule import Goal, Sums
 from stochax.integration._quadrature.run import scheme_for, solve

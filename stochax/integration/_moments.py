@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, is_traced, namespace
+from stochax._core.trees.arrays import AnyArray, namespace, no_gradient
 
 
 class Moments(NamedTuple):
@@ -74,8 +73,3 @@ def root_mean_square(values: AnyArray, shares: AnyArray) -> AnyArray:
     xp = namespace(values, shares)
     size = xp.maximum(xp.abs(values).max(-1, keepdims=True), np.finfo(values.dtype).tiny)
     return size[..., 0] * xp.sqrt((shares * (values / size) ** 2).sum(-1))
-
-
-def no_gradient(tree: AnyArray) -> AnyArray:
-    """``stop_gradient``, which leaves NumPy arrays on the host as they are."""
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

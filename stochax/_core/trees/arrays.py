@@ -30,6 +30,11 @@ def is_numeric(tree: PyTree) -> bool:
     return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
 
 
+def no_gradient(tree: PyTree) -> PyTree:
+    """``stop_gradient``, which leaves NumPy arrays on the host as they are."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def namespace(*trees: PyTree) -> Any:
     """``jax.numpy`` if any leaf is traced, and NumPy otherwise."""
     return jnp if is_traced(trees) else np
