@@ -7,6 +7,8 @@ import re
 import runpy
 import subprocess
 import sys
+import textwrap
+import tomllib
 import zipfile
 
 import jax
@@ -101,9 +103,31 @@ def test_the_demo_agrees_with_the_published_posterior(capsys):
         assert abs(row["mean"] - mean) < 4.5 * np.hypot(row["mcse"], 0.033)
 
 
+WITHOUT_EXTRAS = """
+    import stochax as sx
+    from stochax import *
+
+    fit = sx.sample(lambda x: -x * x, 0.0, key=0)
+    print(sx.__file__, fit)
+    for feature in [
+        lambda: sx.plot.trace(fit),
+        fit.to_arviz,
+        fit.to_pandas,
+        fit.summary().to_pandas,
+        sx.minimize(lambda x: x * x, 1.0).to_pandas,
+        lambda: sx.from_numpyro(lambda: None),
+        lambda: sx.from_pymc(None),
+    ]:
+        try:
+            feature()
+        except ImportError as error:
+            print(error)
+"""
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_samples(source, tmp_path):
+def test_an_installed_copy_samples_and_names_each_missing_extra(source, tmp_path):
     def run(*command):
         return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)
 
@@ -116,7 +140,10 @@ def test_an_installed_copy_samples(source, tmp_path):
         (requirement,) = tmp_path.glob("stochax-*.whl")
         assert "stochax/py.typed" in zipfile.ZipFile(requirement).namelist()
     run(python, "-m", "pip", "install", "--quiet", requirement)
-    program = "import stochax as sx; print(sx.__file__, sx.sample(lambda x: -x * x, 0.0, key=0))"
-    printed = run(python, "-I", "-c", program).stdout
+    printed = run(python, "-I", "-c", textwrap.dedent(WITHOUT_EXTRAS)).stdout
     assert printed.startswith(str(tmp_path))
     assert "ess_bulk" in printed
+    extras = re.findall(r"which is the extra \[(\w+)\]", printed)
+    assert extras == ["plot", "arviz", "pandas", "pandas", "pandas", "numpyro", "pymc"]
+    declared = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    assert set(extras) <= set(declared["optional-dependencies"])
