@@ -5,7 +5,7 @@ theme:
   name: readthedocs
   highlightjs: false
   navigation_depth: 2
-hooks: [docs/reference/links.py]
+hooks: [docs/reference/hooks.py]
 extra_css: [reference/style.css]
 exclude_docs: |
   *.py
@@ -25,12 +25,18 @@ plugins:
         python:
           options:
             extensions: [docs/reference/docstrings.py]
-            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            docstring_options:
+              warn_unknown_params: false
+              warn_missing_types: false
+              returns_multiple_items: false
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
             show_bases: false
-            show_root_toc_entry: true
+            show_root_heading: true
+            heading_level: 1
+            group_by_category: false
+            show_labels: false
             show_signature: false
             show_source: false
 nav:
@@ -62,17 +68,17 @@ nav:
       - devices.md
       - pure-layer.md
   - Reference:
-      - reference/verbs.md
-      - reference/mcmc.md
-      - reference/variational.md
-      - reference/constraints.md
-      - reference/diagnostics.md
-      - reference/exact.md
-      - reference/distributions.md
-      - reference/integration.md
-      - reference/optim.md
-      - reference/search.md
-      - reference/plot.md
+      - Main functions: reference/verbs.md
+      - sx.mcmc: reference/mcmc.md
+      - sx.variational: reference/variational.md
+      - sx.constraints: reference/constraints.md
+      - sx.diagnostics: reference/diagnostics.md
+      - sx.exact: reference/exact.md
+      - sx.distributions: reference/distributions.md
+      - sx.integration: reference/integration.md
+      - sx.optim: reference/optim.md
+      - sx.search: reference/search.md
+      - sx.plot: reference/plot.md
       - warnings.md
       - saved-format.md
   - The project:
