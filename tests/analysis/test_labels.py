@@ -97,7 +97,7 @@ def test_a_label_is_text_in_plots(fit, plot):
         ({"effect": "k", "grid": [None, "k"]}, None, ValueError, "another name"),
         ({"effect": "k"}, {"k": ["a", "a", "b"]}, ValueError, "repeats a"),
         ({"effect": "k"}, {"k": "abc"}, TypeError, "list of labels"),
-        ({"effect": "chain"}, None, ValueError, "taken"),
+        ({"effect": "chain"}, None, ValueError, "reserved"),
         ({"effect": "county"}, {"conty": COUNTIES}, ValueError, "nothing has such an axis"),
         (["county"], None, TypeError, "dims must be a dict"),
     ],
