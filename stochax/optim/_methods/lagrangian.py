@@ -167,13 +167,16 @@ class Lagrangian(Optimiser):
         later = select(anew, first, later)
 
         steps, done = state.tally.steps + 1, done & ~ran_off
+        stalled = (later.idle >= _MOST_IDLE) & ~later.violated.any()
+        # Far enough out, rounding in the penalties stops a descent that would go on for ever.
+        far = jnp.abs(x).max() * task.objective.eps > 1 + jnp.abs(task.start).max()
+        far &= (state.first.value - at.value) * task.objective.eps > state.strength
         status = first_of(
             (done, Status.SMALL_STEP),
-            (ran_off & (again.idle >= _MOST_IDLE), Status.UNBOUNDED),
+            ((ran_off & (again.idle >= _MOST_IDLE)) | (stalled & far), Status.UNBOUNDED),
             (ran_off | strayed.any(), RUNNING),
             (infeasible, Status.INFEASIBLE),
-            ((later.idle >= _MOST_IDLE) & ~later.violated.any(), Status.STALLED),
-            (steps >= _MOST_ROUNDS, Status.STALLED),
+            (stalled | (steps >= _MOST_ROUNDS), Status.STALLED),
         )
         solved = later._replace(here=here, multipliers=refined, violated=later.violated & False)
         state = select(done, solved, select(ran_off | strayed.any(), again, later))
