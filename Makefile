@@ -8,11 +8,15 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.core
 	@$(BIN)/python examples/eight_schools.py
 
+# Most of a test's time is compilation, so the workers and both suites share what they compile.
+PYTEST := JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" \
+	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 $(BIN)/python -m pytest -n auto --dist worksteal
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.test
-	$(BIN)/python -m pytest -n auto -m slow
+	$(PYTEST) -m slow
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

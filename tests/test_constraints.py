@@ -107,6 +107,7 @@ def test_every_position_maps_inside_and_back(name, seed):
     np.testing.assert_allclose(target.flatten(point), position, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_the_jacobian_is_that_of_autodiff(name):
     target, size = flat_target(name)
@@ -128,6 +129,7 @@ def test_the_jacobian_is_that_of_autodiff(name):
         assert 2 * nudge @ here.gradient == pytest.approx(float(change), abs=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_an_interval_holds_far_out_in_float32():
     low, high = np.array([0, -1, 5]), np.array([1, 0, 6])
@@ -142,6 +144,7 @@ def test_an_interval_holds_far_out_in_float32():
     )
 
 
+@pytest.mark.slow
 def test_draws_follow_closed_forms_under_every_constraint():
     def logdensity(p):
         gamma = 2 * jnp.log(p["gamma"]) - p["gamma"]
@@ -171,6 +174,7 @@ def test_draws_follow_closed_forms_under_every_constraint():
     assert "correlation[0,0]" not in fit.summary().names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_vectors_and_whole_matrices_follow_known_laws(x64):
     def logdensity(p):

@@ -20,6 +20,7 @@ STICKS = {
 START = {"a": 0.2, "b": 0.2, "c": 0.2}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_flat_density_under_moving_limits_is_dirichlets(x64):
     with jax.enable_x64(x64):
@@ -28,6 +29,7 @@ def test_a_flat_density_under_moving_limits_is_dirichlets(x64):
     assert_moments(np.stack(list(draws.values()), -1), 1 / 4, 3 / 80)
 
 
+@pytest.mark.slow
 def test_moving_limits_hold_in_gibbs_and_through_a_checkpoint(tmp_path):
     method = sx.mcmc.Gibbs({("a", "b"): sx.mcmc.NUTS(), "c": sx.mcmc.Slice()})
     settings = {"constraints": STICKS, "method": method, "key": 0, "checkpoint": tmp_path / "run"}
@@ -37,6 +39,7 @@ def test_moving_limits_hold_in_gibbs_and_through_a_checkpoint(tmp_path):
     assert_moments(np.stack(list(longer.draws.values()), -1), 1 / 4, 3 / 80)
 
 
+@pytest.mark.slow
 def test_a_limit_that_reads_new_values_is_not_answered_from_the_cache():
     for gap in (1.0, 5.0):
         rules = {"high": greater_than(lambda p, gap=gap: p["low"] + gap)}
@@ -62,6 +65,7 @@ def test_bad_rules(rules, message):
         sx.sample(lambda p: 0.0, START, constraints=rules, key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_numpyros_constraints_serve_as_they_are(x64):
     def logdensity(p):
@@ -87,6 +91,7 @@ def test_a_discrete_constraint_is_refused():
         sx.sample(normal, 1.0, constraints=constraints.nonnegative_integer, key=0)
 
 
+@pytest.mark.slow
 def test_a_constraint_of_ones_own_gets_its_jacobian():
     disc = custom(lambda u: u / jnp.sqrt(1 + u @ u), lambda x: x / jnp.sqrt(1 - x @ x))
     soft = custom(jax.nn.softplus, lambda x: jnp.log(jnp.expm1(x)), jax.nn.log_sigmoid)

@@ -39,6 +39,7 @@ def each_of(laws):
     return pytest.mark.parametrize(("kind", "parameters", "truth"), laws, ids=names)
 
 
+@pytest.mark.slow
 @dtypes
 @each_of(LAWS)
 def test_draws_and_densities_are_scipys(kind, parameters, truth, dtype):
@@ -52,6 +53,7 @@ def test_draws_and_densities_are_scipys(kind, parameters, truth, dtype):
     assert law.log_prob(truth.support()[0] - 1) == -np.inf
 
 
+@pytest.mark.slow
 @dtypes
 @each_of(INVERTIBLE)
 def test_quantiles_keep_their_digits_in_both_tails(kind, parameters, truth, dtype):
@@ -64,6 +66,7 @@ def test_quantiles_keep_their_digits_in_both_tails(kind, parameters, truth, dtyp
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_far_truncated_normal_has_its_mean_in_float32(sign):
@@ -73,6 +76,7 @@ def test_a_far_truncated_normal_has_its_mean_in_float32(sign):
     assert abs(draws.mean() - sign * 5.6714) < SIGMAS * draws.std() / 10**2.5 + 5e-5
 
 
+@pytest.mark.slow
 def test_the_extreme_uniforms_reach_far_and_stay_inside():
     words = np.array([0, 2**32 - 1], np.uint32)
     unit = Unit.of_words(jnp.asarray(words), jnp.asarray(words), np.dtype(np.float32))
@@ -82,6 +86,7 @@ def test_the_extreme_uniforms_reach_far_and_stay_inside():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters", [(0.5, 2, -1, 3), (0, 1, 0, np.inf), (0, 1, -np.inf, -9), (0, 1, 2, 3)]
 )

@@ -25,12 +25,13 @@ from tests.support import ROOT, run_python
 
 MODULES = [module.name for module in pkgutil.walk_packages(sx.__path__, "stochax.")]
 PAGES = [
-    page
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
 
 
+@pytest.mark.slow
 def test_importing_changes_nothing_and_starts_no_backend():
     program = """
         import os, sys, jax
@@ -46,6 +47,7 @@ def test_importing_changes_nothing_and_starts_no_backend():
     assert run_python(program).split() == ["3", "set()", "False"]
 
 
+@pytest.mark.slow
 def test_docstring_examples():
     names = {"sx": sx, "jax": jax, "jnp": jnp, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
@@ -53,7 +55,7 @@ def test_docstring_examples():
     assert sum(result.failed for result in results) == 0
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, in one namespace. A warning from stochax fails them."""
     monkeypatch.chdir(tmp_path)
@@ -95,6 +97,7 @@ def test_each_benchmark_has_a_part_of_the_performance_page():
     assert runner.rewritten(small, "x", "new\n") == small.replace("old\n", "\nnew\n\n")
 
 
+@pytest.mark.slow
 def test_the_demo_agrees_with_the_published_posterior(capsys):
     summary = runpy.run_path(str(ROOT / "examples/eight_schools.py"))["fit"].summary()
     assert "ess_bulk" in capsys.readouterr().out

@@ -55,6 +55,7 @@ def bowl(x):
     return x[0] ** 2 + 9 * x[1] ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", OF_CHAINS)
 def test_many_parameters_and_chains_make_a_modest_figure_that_says_so(draw, crowd):
     figure = draw(crowd)
@@ -80,6 +81,7 @@ def test_a_trace_shows_each_chain_and_each_divergence(funnel):
     assert set(ticks.get_xdata()) == set(np.nonzero(funnel.stats["diverging"])[1])
 
 
+@pytest.mark.slow
 def test_pairs_mark_the_divergent_draws(funnel):
     everything, marked = plot.pairs(funnel, "z").axes[0].collections
     assert len(everything.get_offsets()) == 1200
@@ -144,6 +146,7 @@ def test_a_path_lies_on_contours_that_cover_the_paths_before_it():
     assert points[:, 0].min() < -20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -40,6 +40,7 @@ def by_group(mean, data):
     return normal(data["y"], mean[data["group"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_columns_go_by_name_and_a_categorical_by_its_codes(table, x64):
     frame = table()
@@ -50,6 +51,7 @@ def test_columns_go_by_name_and_a_categorical_by_its_codes(table, x64):
     assert fit.summary().names == ["x[west]", "x[east]", "x[north]"]
 
 
+@pytest.mark.slow
 def test_every_verb_takes_frames_and_series(table):
     frame = table()
     np.testing.assert_allclose(sx.maximize(by_group, np.zeros(3), args=(frame,)).x, MEANS)
@@ -72,6 +74,7 @@ def test_a_new_frame_compiles_nothing(table, compilations):
     assert_mean(fit.draws, MEANS + 5)
 
 
+@pytest.mark.slow
 def test_each_takes_a_list_of_frames(table):
     fits = sx.sample(by_group, np.zeros(3), args=(sx.Each([table(), table(y=-Y)]),), key=0)
     assert_mean(np.moveaxis(fits.draws, 0, 2), [MEANS, -MEANS])
@@ -119,6 +122,7 @@ def test_a_polars_categorical_agrees_with_its_labels():
     assert (abs(rows["mean"] - MEANS) < 4.5 * rows["mcse"]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
 def test_a_frame_of_numbers_still_serves_as_a_matrix(make):
     frame = make({"one": np.ones(12), "code": 1.0 * CODES})
@@ -167,6 +171,7 @@ def test_an_object_serves_as_a_start(kind, gibbs, tmp_path):
         np.testing.assert_array_equal(copy.summary()["mean"], fit.summary()["mean"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [Plain, Module])
 def test_an_object_is_optimised_and_constrained_by_name(kind):
     best = sx.maximize(hierarchy, kind(0.0, np.zeros(1))).x
@@ -178,6 +183,7 @@ def test_an_object_is_optimised_and_constrained_by_name(kind):
     assert jax.tree.leaves(plain := Plain(0.0, 0.0)) == [plain]  # the user's class is left alone
 
 
+@pytest.mark.slow
 def test_an_equinox_network_is_sampled_with_its_activation():
     def prior(network):
         return sum(normal(x) for x in jax.tree.leaves(eqx.filter(network, eqx.is_array)))

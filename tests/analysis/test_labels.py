@@ -107,6 +107,7 @@ def test_bad_labels(dims, coords, error, message):
         sx.sample(logdensity, START, key=0, dims=dims, coords=coords)
 
 
+@pytest.mark.slow
 def test_derived_quantities_are_summarised_plotted_and_exported(fit):
     twice = fit.derive(
         lambda p, by: {"twice": by * p["effect"], "high": p["effect"][0] > 2},

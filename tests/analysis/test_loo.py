@@ -40,6 +40,7 @@ def exact_loo():
         yield stats.norm.logpdf(y, at @ mean, np.sqrt(1 + at @ covariance @ at))
 
 
+@pytest.mark.slow
 def test_a_model_is_a_log_density_for_any_verb():
     mean, covariance = posterior(DATA)
     assert_moments(sample().draws, mean, np.diag(covariance))
@@ -47,6 +48,7 @@ def test_a_model_is_a_log_density_for_any_verb():
     np.testing.assert_allclose(sx.maximize(LINE, np.zeros(2), args=(DATA,)).x, mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_loo_is_that_of_refitting_without_each_row(x64):
     with jax.enable_x64(x64):
@@ -102,11 +104,13 @@ def test_an_observation_that_rules_the_fit_is_named():
     assert "In line: " in warned(both)["high_pareto_k"]
 
 
+@pytest.mark.slow
 def test_models_of_different_data_are_not_compared():
     with pytest.raises(ValueError, match="differ in their number of observations"):
         sx.compare([sample(), sample(data=DATA[:30])])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "loglikelihood",
     [

@@ -76,6 +76,7 @@ def test_sites_keep_their_names_plates_and_likelihood(fit, tmp_path):
     np.testing.assert_allclose(fit.derive(lambda p: 2 * p["theta"]).draws, 2 * fit.draws["theta"])
 
 
+@pytest.mark.slow
 def test_models_that_observe_different_values_are_not_quietly_compared(fit):
     halved = sx.sample(sx.from_numpyro(schools, 8, SIGMA, Y / 2), key=0)
     assert "different_data" in warned(quietly(sx.compare, [fit, halved]))
@@ -94,6 +95,7 @@ def test_numpyro_simulates_from_the_draws(fit):
     assert_moments(simulated - fit.draws["theta"], 0, SIGMA**2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_moving_limits_and_an_angle_in_float32():
     def model():

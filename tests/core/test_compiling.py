@@ -165,6 +165,7 @@ def hidden(request, tmp_path, monkeypatch):
     return rename, lambda: frame["y"].to_numpy()[0]
 
 
+@pytest.mark.slow
 def test_each_verb_follows_a_value_that_the_function_reads(hidden):
     write, read = hidden
 
@@ -181,6 +182,7 @@ def test_each_verb_follows_a_value_that_the_function_reads(hidden):
         assert_estimates(sx.integrate(lambda x: 2 * x * read(), 0, 1, key=0, method=plain), loc)
 
 
+@pytest.mark.slow
 def test_code_in_a_method_or_a_law_is_followed_too(monkeypatch, compilations):
     class Shifted:
         def sample(self, key, shape):
@@ -203,6 +205,7 @@ def test_code_in_a_method_or_a_law_is_followed_too(monkeypatch, compilations):
     check()
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_spares_a_new_process_its_compilation(tmp_path):
     program = """
         import sys, jax, stochax as sx

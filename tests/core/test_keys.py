@@ -37,6 +37,7 @@ def test_cheap_uniforms_are_independent_within_and_between_keys(table, down, acr
     assert smallest > 1e-4 / table.shape[1]
 
 
+@pytest.mark.slow
 def test_cheap_normals_have_the_right_tails():
     draws = np.asarray(normal_like(jax.random.key(0), jnp.zeros(5_000_000)))
     edges = np.array([-np.inf, -4, -3, -2, -1, 0, 1, 2, 3, 4, np.inf])

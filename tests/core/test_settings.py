@@ -45,6 +45,7 @@ EVERY_VERB = """
 """
 
 
+@pytest.mark.slow
 def test_every_verb_runs():
     assert float(run_python(EVERY_VERB)) < 0.1  # 4.5 standard errors of the noisiest, the scan
 

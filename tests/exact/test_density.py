@@ -76,6 +76,7 @@ def test_the_error_in_u_is_within_what_is_stated(name):
     assert np.abs(law.cdf(x[::50]) - cdf(x[::50])).max() < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", ["gamma 0.5", "gamma 3", "student 1", "beta (2, 30)", "gap"])
 def test_float32_does_as_well_as_it_can(name):
@@ -112,6 +113,7 @@ def test_nan_where_there_could_be_mass_warns():
     assert follows(law.sample(0, 5000), stats.truncnorm(-INF, 1).cdf)
 
 
+@pytest.mark.slow
 def test_derivatives_reach_limits_and_captured_values():
     def quantile(p):
         return from_density(lambda x: gamma(x - p[1], p[0]), p[1], INF).quantile(0.8)

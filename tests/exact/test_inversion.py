@@ -38,6 +38,7 @@ EXPONENTIALS = {
 exponentials = pytest.mark.parametrize("build", EXPONENTIALS.values(), ids=EXPONENTIALS)
 
 
+@pytest.mark.slow
 @exponentials
 def test_every_form_gives_the_exponential_law(build):
     law, truth = build(2.0), stats.expon(0, 0.5)
@@ -48,6 +49,7 @@ def test_every_form_gives_the_exponential_law(build):
     assert follows(jax.jit(lambda law: law.sample(0, 20_000))(law), truth.cdf)
 
 
+@pytest.mark.slow
 @exponentials
 def test_draws_have_derivatives_in_the_rate(build):
     draws, slopes = jax.jvp(lambda rate: build(rate).sample(0, 50), (2.0,), (1.0,))
@@ -56,6 +58,7 @@ def test_draws_have_derivatives_in_the_rate(build):
     assert float(curvature) == pytest.approx(np.log(2) / 4)
 
 
+@pytest.mark.slow
 @exponentials
 def test_new_parameters_compile_nothing(build, compilations):
     build(2.0).sample(0, 10)
@@ -98,6 +101,7 @@ def test_an_event_of_1e_10_is_as_rare_in_float32():
         assert sum(int(law.sample(key, 10**7).sum()) for key in range(10)) <= 1
 
 
+@pytest.mark.slow
 def test_discrete_laws_are_scipys():
     law, truth, k = (
         from_pmf(poisson.logpmf, args=(9000.0,)),
@@ -137,6 +141,7 @@ def test_a_tail_too_long_for_a_table_warns():
     assert "mass_outside" in warned(quietly(from_pmf, lambda k: -1.5 * jnp.log(k), 1))
 
 
+@pytest.mark.slow
 def test_box_muller_gives_independent_standard_normals():
     x, y = np.asarray(sx.exact.box_muller(0, (50_000, 2))).T
     assert all(follows(z, stats.norm.cdf) for z in (x, y, (x + y) / 2**0.5))
@@ -144,6 +149,7 @@ def test_box_muller_gives_independent_standard_normals():
     assert sx.exact.box_muller(0, (3, 1)).shape == (3, 1)
 
 
+@pytest.mark.slow
 def test_maps_compose_into_a_flow():
     lognormal = transform(Normal(0, 0.5), jnp.exp, jnp.log)
     flow = transform(lognormal, lambda x, c: c * x + 1, lambda y, c: (y - 1) / c, args=(3.0,))
@@ -152,6 +158,7 @@ def test_maps_compose_into_a_flow():
     assert follows(flow.sample(0, 10_000), truth.cdf)
 
 
+@pytest.mark.slow
 def test_a_linear_map_of_normals_is_multivariate_normal():
     matrix, y = np.array([[2.0, 1], [0, -3]]), np.arange(6.0).reshape(3, 2)
     law = transform(Normal([0, 0], 1), lambda x: matrix @ x, lambda y: np.linalg.inv(matrix) @ y)

@@ -20,6 +20,7 @@ def hump(x, n):
     return n * (jnp.log(x) + jnp.log1p(-x))
 
 
+@pytest.mark.slow
 def test_trials_are_geometric_with_the_bound_as_their_mean():
     result = accept_reject(norm.logpdf, Laplace(), key=0, n=50_001)
     assert result.draws.shape == (50_001,)
@@ -38,6 +39,7 @@ def test_a_bound_that_is_too_low_warns_and_fails_that_test():
     assert not follows(result.draws, stats.norm.cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 40])
 def test_the_bound_of_a_hump_under_a_uniform(n):
     result = accept_reject(hump, Uniform(), key=0, n=5000, args=(float(n),))
@@ -45,6 +47,7 @@ def test_the_bound_of_a_hump_under_a_uniform(n):
     assert follows(result.draws, stats.beta(n + 1, n + 1).cdf)
 
 
+@pytest.mark.slow
 def test_a_bound_on_the_edge_of_a_foreign_proposal():
     result = accept_reject(
         lambda x: 3 * jnp.log(x), numpyro.distributions.Uniform(0, 1), key=0, n=5000
@@ -53,6 +56,7 @@ def test_a_bound_on_the_edge_of_a_foreign_proposal():
     assert follows(result.draws, stats.beta(4, 1).cdf)
 
 
+@pytest.mark.slow
 def test_a_peak_that_the_search_missed_raises_the_bound():
     def spiked(x):
         return jnp.where(jnp.abs(x - 0.6) < 2e-5, np.log(20), 0)
@@ -70,6 +74,7 @@ def test_the_best_of_a_family_is_found():
     assert follows(result.draws, stats.norm.cdf)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_pytree_of_several_dimensions():
     def logdensity(p):
@@ -82,6 +87,7 @@ def test_a_pytree_of_several_dimensions():
     assert follows(result.draws["a"][:, 1], stats.norm(1).cdf)
 
 
+@pytest.mark.slow
 def test_a_discrete_target():
     result = accept_reject(
         binom.logpmf, sx.exact.from_weights(np.ones(11)), key=0, n=20_000, args=(10, 0.3)
@@ -89,6 +95,7 @@ def test_a_discrete_target():
     assert_share(result.draws == 3, stats.binom.pmf(3, 10, 0.3))
 
 
+@pytest.mark.slow
 def test_squeezes_save_real_evaluations():
     calls = []
 

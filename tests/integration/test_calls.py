@@ -19,6 +19,7 @@ def decay(x, rate):
     return jnp.exp(-rate * x)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_give_the_same_estimate():
     def integral(rate):
         return sx.integrate(decay, 0, 2, key=0, args=(rate,), method=Sobol())
@@ -29,6 +30,7 @@ def test_jit_and_vmap_give_the_same_estimate():
     assert warned(batch)["not_finite"].startswith("In 1 of 3 estimates, first at [2]")
 
 
+@pytest.mark.slow
 def test_new_data_and_keys_compile_nothing_and_edits_are_seen(compilations):
     factor = [1.0]
 
@@ -43,6 +45,7 @@ def test_new_data_and_keys_compile_nothing_and_edits_are_seen(compilations):
     assert_estimates(sx.integrate(f, 0, 1, key=0, args=(1.0,), method=Sobol()), -2 * np.expm1(-1))
 
 
+@pytest.mark.slow
 def test_derivatives_in_args_limits_and_captured_values():
     def integral(rate, upper, height):
         return sx.integrate(
@@ -53,6 +56,7 @@ def test_derivatives_in_args_limits_and_captured_values():
     np.testing.assert_allclose(slopes, [3 * np.exp(-2) - 1, np.exp(-2), -np.expm1(-2)], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_derivatives_in_a_laws_parameters():
     def moment(scale):
         return sx.expectation(jnp.square, Normal(0, scale), key=0, method=Sobol()).value
@@ -86,6 +90,7 @@ def test_a_derivative_that_would_be_a_false_zero_is_refused(estimate):
         jax.grad(lambda t: jax.tree.leaves(estimate(t).value)[0])(0.5)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_is_refused_across_a_kink_only():
     def curvature(power):
         def mean(t):
@@ -100,6 +105,7 @@ def test_a_second_derivative_is_refused_across_a_kink_only():
         curvature(1)
 
 
+@pytest.mark.slow
 def test_integrals_and_draws_lower_for_a_gpu():
     law = sx.exact.from_density(jnp.negative, 0, 1)
 
@@ -109,11 +115,13 @@ def test_integrals_and_draws_lower_for_a_gpu():
     assert jax.export.export(jax.jit(work), platforms=["cuda"])(1.0).platforms == ("cuda",)
 
 
+@pytest.mark.slow
 def test_no_miss_gives_the_binomial_interval():
     estimate = sx.expectation(lambda x: x < 9, Normal(), key=0, n=1000)
     np.testing.assert_allclose(estimate.interval, [1 - 0.00368, 1], atol=5e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "dimension"), [(None, 1), (Sobol(), 3)], ids=["default", "Sobol"]
 )
@@ -134,6 +142,7 @@ def test_a_jump_on_a_slope_is_covered(method, dimension):
     assert np.mean((low <= truth) & (truth <= high)) > 0.95 - SIGMAS * np.sqrt(0.0475 / 400)
 
 
+@pytest.mark.slow
 def test_no_hit_gives_the_binomial_interval():
     for method in (None, PLAIN):
         estimate = quietly(sx.expectation, lambda x: x > 9, Normal(), key=0, n=1000, method=method)
@@ -158,6 +167,7 @@ def test_nets_that_agree_on_a_step_by_chance_claim_no_false_precision():
         assert_estimates(step, height + 0.5 + 1e-6, within=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "code"),
     [
@@ -187,6 +197,7 @@ def test_ctrl_c_returns_the_estimate_so_far(monkeypatch):
     assert_estimates(estimate, np.expm1(1))
 
 
+@pytest.mark.slow
 def test_devices_share_the_work_and_change_nothing():
     program = """
         import jax, jax.numpy as jnp, stochax as sx
@@ -200,6 +211,7 @@ def test_devices_share_the_work_and_change_nothing():
     np.testing.assert_allclose(shared, alone, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_n():
     def needed(n):
         program = jax.jit(lambda key: sx.integrate(jnp.exp, 0, 1, key=key, n=n, method=PLAIN).value)
@@ -208,6 +220,7 @@ def test_memory_does_not_grow_with_n():
     assert needed(2**32) == needed(2**20)
 
 
+@pytest.mark.slow
 def test_an_estimate_prints_a_row_for_each_output():
     estimate = sx.integrate(
         lambda x: {"area": x, "powers": x ** np.arange(30)}, 0, 1, key=0, method=Sobol()

@@ -39,6 +39,7 @@ def coverage(estimates, truth):
     return np.mean((estimates.interval[0] <= truth) & (truth <= estimates.interval[1]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS.values(), MonteCarlo(True), Sobol(True)], ids=repr)
 def test_intervals_have_their_stated_coverage(method):
     estimates = over_keys(
@@ -49,6 +50,7 @@ def test_intervals_have_their_stated_coverage(method):
     assert not estimates.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 30])
 def test_the_plain_error_is_sigma_over_root_n(dimension):
     estimate = sx.integrate(jnp.sum, np.zeros(dimension), 1, key=0, n=10**5, method=MonteCarlo())
@@ -57,6 +59,7 @@ def test_the_plain_error_is_sigma_over_root_n(dimension):
     assert_estimates(estimate, dimension / 2)
 
 
+@pytest.mark.slow
 def test_hit_or_miss_finds_the_area_between_two_curves():
     def between(p):
         return jnp.abs(p[1] - 2 * jnp.sin(p[0])) <= 3 * jnp.abs(jnp.cos(p[0]))
@@ -66,6 +69,7 @@ def test_hit_or_miss_finds_the_area_between_two_curves():
         assert_estimates(area, 6 * (2 - np.sin(3)), within=0.07)
 
 
+@pytest.mark.slow
 @methods
 def test_infinite_boxes_and_pytrees(method):
     def f(p):
@@ -79,6 +83,7 @@ def test_infinite_boxes_and_pytrees(method):
     assert stderr.max() < (0.02 if isinstance(method, MonteCarlo) else 5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("law", "h", "truth", "within"),
     [
@@ -93,6 +98,7 @@ def test_expectations_under_any_law(law, h, truth, within):
     assert_estimates(sx.expectation(h, law, key=0), truth, within)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "gain"),
     [
@@ -116,6 +122,7 @@ def test_the_nets_are_scipys():
     )
 
 
+@pytest.mark.slow
 def test_the_default_finds_a_narrow_peak_far_away():
     def estimate(key):
         return sx.integrate(
@@ -127,6 +134,7 @@ def test_the_default_finds_a_narrow_peak_far_away():
     assert_estimates(jax.jit(estimate)(0), 1, within=1e-3)
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("n", [2048, 9999])
 def test_evaluations_are_counted_and_within_n(method, n):
@@ -135,6 +143,7 @@ def test_evaluations_are_counted_and_within_n(method, n):
     assert (0.88 * n if method else 0) < sum(CALLS) == estimate.num_evaluations <= n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, MonteCarlo()], ids=["default", "plain"])
 def test_a_tolerance_is_met_and_not_far_passed(method):
     tolerance = 3e-3 if method else 1e-6
@@ -143,6 +152,7 @@ def test_a_tolerance_is_met_and_not_far_passed(method):
     assert_estimates(estimate, np.expm1(1) ** 4)
 
 
+@pytest.mark.slow
 def test_an_integrand_alone_and_as_one_of_200():
     rates = np.linspace(-20, 20, 200)
     truth = (np.expm1(rates) / rates) ** 2
@@ -152,6 +162,7 @@ def test_an_integrand_alone_and_as_one_of_200():
     assert_estimates(sx.integrate(lambda x: jnp.exp(-20 * x.sum()), [0, 0], 1, key=0), truth[0])
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_float32_values_of_any_size(size):
@@ -160,6 +171,7 @@ def test_float32_values_of_any_size(size):
     assert_estimates(estimate, size * np.expm1(1) ** 3, size * 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_no_float32_sobol_point_is_zero_or_one():
     def edges(u):

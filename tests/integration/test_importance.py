@@ -23,6 +23,7 @@ FORMS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FORMS, ids=lambda method: type(method).__name__)
 def test_each_form_covers_the_truth(method):
     def second_moment(key):
@@ -33,6 +34,7 @@ def test_each_form_covers_the_truth(method):
     assert abs(coverage(over_keys(400, second_moment), 2) - 0.95) < SIGMAS * np.sqrt(0.0475 / 400)
 
 
+@pytest.mark.slow
 def test_each_form_is_its_formula():
     seen = []
 
@@ -53,12 +55,14 @@ def test_each_form_is_its_formula():
         assert estimate.ess == pytest.approx(w.sum() ** 2 / (w @ w))
 
 
+@pytest.mark.slow
 def test_a_far_tail_from_a_shifted_proposal():
     tail = sx.expectation(lambda z: z >= 5.5, Normal(), proposal=Normal(5), key=0, n=10**6)
     assert_estimates(tail, 1.8990e-8)
     assert tail.interval[1] / tail.value - 1 == pytest.approx(0.0055, rel=0.1)
 
 
+@pytest.mark.slow
 def test_tail_intervals_cover_over_500_keys():
     tails = over_keys(
         500,
@@ -68,6 +72,7 @@ def test_tail_intervals_cover_over_500_keys():
     assert not tails.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_an_unnormalised_target_with_a_huge_constant():
     estimate = sx.expectation(
@@ -80,12 +85,14 @@ def test_an_unnormalised_target_with_a_huge_constant():
     assert_estimates(estimate, 1001, within=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, SelfNormalized()], ids=["unbiased", "known volume"])
 def test_an_integral_from_a_proposal_stays_in_its_box(method):
     estimate = sx.integrate(jnp.sqrt, 0, 4, proposal=Normal(2, 2), method=method, key=0)
     assert_estimates(estimate, 16 / 3, within=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", FORMS[:2], ids=lambda method: type(method).__name__)
 @pytest.mark.parametrize("scale", [0.3, 1])
 def test_heavy_tailed_weights_warn(method, scale):
@@ -95,6 +102,7 @@ def test_heavy_tailed_weights_warn(method, scale):
     assert ("heavy_tails" in warned(estimate)) == bool(estimate.warnings) == (scale < 1)
 
 
+@pytest.mark.slow
 def test_tails_are_judged_on_what_is_averaged():
     inside = sx.expectation(lambda x: jnp.abs(x) < 0.5, Normal(), proposal=Normal(0, 0.3), key=0)
     assert_estimates(inside, 2 * stats.norm.cdf(0.5) - 1)

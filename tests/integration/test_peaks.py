@@ -13,6 +13,7 @@ from stochax.integration._peaks.logs import LogEvaluator
 from tests.support import SIGMAS, assert_estimates, quietly
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "log"),
     [
@@ -29,6 +30,7 @@ def test_the_logarithm_of_what_underflows(f, log):
     assert float(LogEvaluator(jnp.uint32(0))(jax.make_jaxpr(f)(x), x)) == pytest.approx(log)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_four_narrow_tilted_bumps(x64):
     args, truth = bumps.instance(8, 103)
@@ -45,6 +47,7 @@ def test_peaks_that_the_walls_cut():
     assert_estimates(estimate, two_peaks_exact(*shape), within=1e-3 * two_peaks_exact(*shape))
 
 
+@pytest.mark.slow
 def test_a_tilted_peak_that_is_not_normal_far_out_on_an_endless_range():
     root = np.triu(np.ones((4, 4))) * 5
 
@@ -55,6 +58,7 @@ def test_a_tilted_peak_that_is_not_normal_far_out_on_an_endless_range():
     assert_estimates(sx.integrate(f, [-np.inf] * 4, np.inf, key=0), truth, within=truth / 300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1e-9, 1e-10, 1e-13])
 def test_a_ridge_too_thin_for_its_covariance_is_right_or_warns(width):
     def ridge(x, width):
@@ -66,6 +70,7 @@ def test_a_ridge_too_thin_for_its_covariance_is_right_or_warns(width):
         assert_estimates(estimate, 2 * np.pi * width * 0.1 / 1.7, within=width / 100)
 
 
+@pytest.mark.slow
 def test_an_integrand_with_no_derivative_gets_the_usual_points():
     def f(x):
         return jax.pure_callback(

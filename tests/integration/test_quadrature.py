@@ -49,6 +49,7 @@ def all_of(problems):
         yield quietly(sx.integrate, chosen, low, high, args=(index,), key=0), truth
 
 
+@pytest.mark.slow
 def test_the_classics_have_ten_digits_or_warn():
     problems = [(functools.partial(f, jnp), *rest) for f, *rest in CLASSICS.values()]
     *solved, (endless, _) = all_of(problems)
@@ -58,6 +59,7 @@ def test_the_classics_have_ten_digits_or_warn():
     assert endless.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_hard_integrals(x64):
     with jax.enable_x64(x64):
@@ -66,11 +68,13 @@ def test_hard_integrals(x64):
             assert_bounded(estimate, truth, 1e-9 if x64 else 3e-4)
 
 
+@pytest.mark.slow
 def test_a_formula_that_cancels_at_its_limit_keeps_its_digits():
     estimate = sx.integrate(lambda x: (1 - jnp.cos(x)) / x**2, 0, 1)
     assert_bounded(estimate, special.sici(1)[0] + np.cos(1) - 1, 1e-9)
 
 
+@pytest.mark.slow
 def test_no_jump_or_kink_hides_wherever_it_lies():
     def f(x, place):
         return jnp.sin(x) + jnp.array([x < place, 1e-6 * (x < place), abs(x - place)])
@@ -82,6 +86,7 @@ def test_no_jump_or_kink_hides_wherever_it_lies():
     assert np.median(batch.stderr) < 1e-11
 
 
+@pytest.mark.slow
 def test_a_narrow_peak_on_a_background_is_found_under_jit_too():
     def total(place):
         return sx.integrate(lambda x: 1 + norm.pdf(x, place, 5e-5), 0, 1)
@@ -89,11 +94,13 @@ def test_a_narrow_peak_on_a_background_is_found_under_jit_too():
     assert_bounded(jax.lax.map(total, np.random.default_rng(0).uniform(0.1, 0.9, 50)), 2, 1e-10)
 
 
+@pytest.mark.slow
 def test_many_waves_fit_the_small_table_of_a_trace():
     waves = jax.jit(lambda k: sx.integrate(lambda x: jnp.sin(k * x) ** 2, 0, np.pi))(500.0)
     assert_bounded(waves, np.pi / 2, 1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "low", "high", "code"),
     [
@@ -109,6 +116,7 @@ def test_what_it_cannot_do_warns(f, low, high, code):
     assert list(warned(quietly(sx.integrate, f, low, high))) == [code]
 
 
+@pytest.mark.slow
 def test_a_tolerance_and_a_budget_are_kept():
     def step(**settings):
         return quietly(sx.integrate, lambda x: x < 0.3, 0, 1, **settings)
@@ -121,6 +129,7 @@ def test_a_tolerance_and_a_budget_are_kept():
     assert repr(full).startswith("Quadrature: ")
 
 
+@pytest.mark.slow
 def test_derivatives_of_any_order_in_args_and_limits():
     def gamma(a):
         return sx.integrate(lambda x: x ** (a - 1) * jnp.exp(-x), 0, INF).value
@@ -141,6 +150,7 @@ def test_derivatives_of_any_order_in_args_and_limits():
     assert float(jax.grad(lambda t: sx.integrate(jnp.exp, 1, t).value)(1.0)) == pytest.approx(np.e)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "low", "high", "truth", "rtol"),
     [
@@ -166,6 +176,7 @@ def test_a_box_has_derivatives_too():
     )
 
 
+@pytest.mark.slow
 def test_the_default_takes_the_rule_only_where_it_is_better():
     def f(x, disc, bump):
         return (

@@ -42,6 +42,7 @@ def test_one_in_a_billion_to_five_percent(score, law, threshold):
     assert abs(estimate.value - P) < min(SIGMAS * estimate.stderr, 0.05 * P)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("threshold", [-1.0, 8.0])
 def test_common_and_very_rare_events_on_a_small_budget(threshold):
@@ -63,12 +64,14 @@ def test_a_narrow_event_in_float32():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_an_event_of_a_few_floats_warns():
     law = numpyro.distributions.Uniform(0.0, 1.0)
     assert quietly(rare_event, jnp.negative, -1e-8, law, key=0, n=200_000).warnings
 
 
+@pytest.mark.slow
 def test_an_impossible_event_ends_and_warns():
     estimate = quietly(rare_event, jnp.tanh, 2.0, Normal(), key=0, n=20_000)
     assert estimate.value == 0

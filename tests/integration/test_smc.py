@@ -48,6 +48,7 @@ def test_two_far_modes_get_their_weights_and_evidence(kernel):
     assert "log evidence" in str(result)
 
 
+@pytest.mark.slow
 def test_a_broken_acceptance_ratio_fails_that_test():
     @sx.mcmc.method
     class Greedy(sx.mcmc.Kernel):
@@ -59,6 +60,7 @@ def test_a_broken_acceptance_ratio_fails_that_test():
     assert abs(result.log_evidence - np.log(MASSES.sum())) > LIMIT * result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_constrained_parameters_in_float32():
     def loglikelihood(p):
@@ -104,6 +106,7 @@ def test_the_standard_error_of_a_regressions_evidence_holds():
     assert 0.4 < np.sqrt(np.mean(scores**2)) < 2
 
 
+@pytest.mark.slow
 def test_a_kernel_that_does_not_move_warns():
     assert "stuck_chain" in warned(
         quietly(tempered_smc, two_modes, PRIOR, key=0, method=RandomWalk(100.0))

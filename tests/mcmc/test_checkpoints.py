@@ -80,6 +80,7 @@ def update(key, p, y):
     return y.mean() + p["sigma"] * jax.random.normal(key) / jnp.sqrt(y.size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -129,6 +130,7 @@ KILLED = """
 """
 
 
+@pytest.mark.slow
 def test_killed_processes_resume_to_the_unbroken_run(path):
     """The first dies in warm-up, and the second while sampling, each halfway through a write."""
     for fatal, has_draws in [('"fits": 2', False), ('"draws": 3000', True)]:
@@ -181,6 +183,7 @@ def test_a_bad_file_is_refused_and_left_alone(spoil, message, path):
     assert path.read_bytes() == spoiled
 
 
+@pytest.mark.slow
 def test_a_full_disk_loses_neither_the_file_nor_the_draws(path):
     sample(path)
     program = """
@@ -230,6 +233,7 @@ def test_a_file_keeps_its_mode_and_a_pipe_is_refused(path):
     assert pipe.is_fifo()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_a_change_below_the_rounding_of_long_data_is_seen(path):
     y = np.random.default_rng(0).normal(size=100_000).astype(np.float32)

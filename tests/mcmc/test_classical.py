@@ -68,6 +68,7 @@ def test_the_start_of_a_users_proposal_is_not_jittered():
     assert "stuck_chain" in warned(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1.0, 2.0, 5.0])
 def test_independence_sampler_meets_its_bounds(scale):
     """N(0, 1) ≤ M·N(0, σ²) with M = σ."""
@@ -86,6 +87,7 @@ def test_independence_sampler_with_light_tails_sticks_and_warns():
     assert warned(fit)["stuck_chain"].startswith("Chain 3")
 
 
+@pytest.mark.slow
 def test_a_proposal_may_be_any_object_and_is_read_afresh():
     class Wide:
         loc = 0.0
@@ -180,6 +182,7 @@ def test_a_setting_may_be_a_list():
     assert_moments(fit.draws, 0, [1, 2500])
 
 
+@pytest.mark.slow
 def test_a_users_kernel_gets_chains_constraints_and_diagnostics():
     def logdensity(p):
         return 2 * jnp.log(p["rate"]) - 3 * p["rate"]

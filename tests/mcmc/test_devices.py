@@ -18,6 +18,7 @@ from stochax.mcmc._warmup.prepare import prepare
 from tests.support import Normal, assert_moments, normal, python, run_python
 
 
+@pytest.mark.slow
 def test_chains_and_data_shard_over_local_devices(tmp_path):
     program = """
         import sys, warnings, jax, numpy as np
@@ -47,6 +48,7 @@ def test_chains_and_data_shard_over_local_devices(tmp_path):
         assert_moments(fit.draws, 1, 1 / 400)
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
     program = """
         import sys, jax
@@ -132,6 +134,7 @@ def lowered_for_cuda(program, *inputs):
     return module, products
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", PATHS)
 def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name):

@@ -28,6 +28,7 @@ def sample(ys=YS, scales=SCALES, **settings):
     return sx.sample(logdensity, 0.0, args=(sx.Each(ys), sx.Each(scales)), key=0, **settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_each_data_set_is_tuned_for_itself_by_the_same_programs(x64, compilations):
     with jax.enable_x64(x64):
@@ -82,6 +83,7 @@ def test_runs_of_unlike_lengths_are_padded():
     assert np.isfinite(fits.draws[:, 0]).sum(1).tolist() == lengths
 
 
+@pytest.mark.slow
 def test_reduced_fits_are_not_kept():
     seen, alive = [], []
 

@@ -41,6 +41,7 @@ def test_every_run_has_a_file_of_each_format():
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     _, facts, arrays = raw(file)

@@ -32,6 +32,7 @@ def composed():
     return Composed((rotation, coupling, tails))
 
 
+@pytest.mark.slow
 def test_the_inverse_the_jacobian_and_the_gradient_agree_with_autodiff():
     coordinates, z = composed(), RNG(1).normal(size=(5, 6))
     x, log_det = coordinates.forward(z)

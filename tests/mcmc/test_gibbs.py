@@ -80,6 +80,7 @@ def test_a_discrete_block_runs_beside_a_continuous_one(values, kernel, order, ex
     assert_moments(fit.draws["x"], 70, 200**2 + 0.21 * 100**2)
 
 
+@pytest.mark.slow
 def test_each_block_gets_its_own_warmup_and_constraints():
     def logdensity(p):
         gammas = sum(2 * jnp.log(p[name]) - p[name] for name in "cd")
@@ -99,6 +100,7 @@ def test_each_block_gets_its_own_warmup_and_constraints():
         assert_moments(draws, mean, variance)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["systematic", "random"])
 @pytest.mark.parametrize("rho", [0.8, 0.7])
 def test_gibbs_keeps_its_target_unless_a_conditional_is_wrong(order, rho):
@@ -148,6 +150,7 @@ def test_an_empty_block_is_refused():
         sx.sample(normal, {"x": 0, "none": []}, method=Gibbs({"x": NUTS(), "none": NUTS()}), key=0)
 
 
+@pytest.mark.slow
 def test_many_chains_from_one_start_cannot_vouch_for_each_other():
     settings = {"args": (0.999,), "method": Gibbs(BIVARIATE), "key": 0, "chains": 512, "draws": 3}
     assert quietly(sx.sample, None, {"x": 5.0, "y": 5.0}, **settings).warnings

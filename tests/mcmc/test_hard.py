@@ -95,6 +95,7 @@ def test_the_hard_posteriors_are_right_and_quiet(name):
     assert score["ess"] > 400
 
 
+@pytest.mark.slow
 def test_a_ridge_is_straightened():
     assert "x[2] was shifted along a curve in x[0] and x[1]" in str(
         check(hard_models.product_ridge())
@@ -125,6 +126,7 @@ def test_every_tuned_kernel_and_layout_gets_the_coordinates(settings):
     assert fit.num_warmup == settings.get("warmup", fit.num_warmup)
 
 
+@pytest.mark.slow
 def test_a_hard_run_resumes_extends_and_goes_on_in_the_pure_layer(tmp_path, monkeypatch):
     path, moments, save = tmp_path / "run.stochax", [], checkpoint.Checkpoint.save
 
@@ -147,6 +149,7 @@ def test_a_hard_run_resumes_extends_and_goes_on_in_the_pure_layer(tmp_path, monk
     assert_moments(np.log(go_on(jax.random.split(jax.random.key(0), 4), states)["tau"]), *LOG_TAU)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -163,6 +166,7 @@ def test_a_neck_that_is_left_as_it_is_gets_a_warning(settings):
     assert fit.warnings
 
 
+@pytest.mark.slow
 def test_a_funnel_that_is_sampled_well_as_it_is_gets_none():
     def mild(x):
         return normal(x[0]) + normal(x[1:], 0, jnp.exp(0.6 * x[0])) - 6 * 0.6 * x[0]
@@ -175,6 +179,7 @@ def ring(x):
     return normal(jnp.linalg.norm(x), 3, 0.04)
 
 
+@pytest.mark.slow
 def test_what_no_coordinates_cure_gets_more_steps_unless_thin_is_given():
     fit = sx.sample(ring, [3, 0], key=0)
     assert fit.draws.shape == (4, 1000, 2)
@@ -196,6 +201,7 @@ def invariance(kernel):
     return quietly(sx.mcmc.check_invariance, refining(kernel), steep_wall, exact, key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [NUTS(2.5, max_depth=4), HMC(2.5, 2)], ids=repr)
 def test_refined_steps_keep_the_target_only_with_their_check_of_reversibility(kernel, monkeypatch):
     assert invariance(kernel)

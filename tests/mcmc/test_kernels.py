@@ -113,6 +113,7 @@ def broken_ratios(monkeypatch):
     monkeypatch.setattr(Slice, "_along", low_level)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("broken_ratios")
 @pytest.mark.parametrize("name", MAIN_KERNELS)
 def test_that_test_fails_when_the_acceptance_ratio_is_broken(name):
@@ -121,6 +122,7 @@ def test_that_test_fails_when_the_acceptance_ratio_is_broken(name):
     assert law.p_value(np.asarray(after)) < 1e-4
 
 
+@pytest.mark.slow
 def test_the_public_check_passes_exact_kernels_and_fails_others():
     law = LAWS["skewed"]
 
@@ -135,6 +137,7 @@ def test_the_public_check_passes_exact_kernels_and_fails_others():
         sx.mcmc.check_invariance(DRIFTING, law.joint, law.sample()[:10], key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.5, 1, 4])
 def test_random_walk_on_exponential_power_laws(power):
     law = stats.gennorm(power)
@@ -168,6 +171,7 @@ def test_mala_with_a_large_step_accepts_by_the_formula():
     assert stats.kstest(after[:, 0], law.cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_nuts_stops_at_the_first_doubling_past_half_an_orbit():
     before = np.random.default_rng(0).normal(size=(200, 100))
     target = Target(normal, np.zeros(100))
@@ -179,6 +183,7 @@ def test_nuts_stops_at_the_first_doubling_past_half_an_orbit():
     assert info.at_limit.all()
 
 
+@pytest.mark.slow
 def test_nuts_sees_a_turn_when_a_subtree_spans_a_whole_orbit():
     """With only the check on a subtree's two ends, these trajectories run for many orbits."""
     before = np.random.default_rng(0).normal(size=(200, 200))
@@ -186,6 +191,7 @@ def test_nuts_sees_a_turn_when_a_subtree_spans_a_whole_orbit():
     assert info.num_gradients.max() <= 63
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAIN_KERNELS)
 def test_nan_and_infinite_densities_are_refused_and_flagged(name):
     kernel = EXACT_KERNELS[name]

@@ -60,6 +60,7 @@ def test_extending_gives_the_longer_run_and_leaves_the_first(compilations):
         first.extend()
 
 
+@pytest.mark.slow
 def test_later_edits_of_data_or_draws_cannot_reach_a_run():
     room = np.zeros(16)
     loc = room[-room.ctypes.data % 64 // 8 :][:2]  # aligned, so that JAX could share it
@@ -91,6 +92,7 @@ def test_an_interrupted_run_is_partial_and_resumes_exactly(stage, draws, monkeyp
     assert_same(fit.extend(), whole)
 
 
+@pytest.mark.slow
 def test_a_real_ctrl_c_hands_over_the_draws():
     program = """
         import signal, stochax as sx

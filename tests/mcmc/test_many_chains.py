@@ -26,6 +26,7 @@ def skewed(x, root):
 ROOT = np.random.default_rng(0).normal(size=(6, 6)) * np.geomspace(0.01, 100, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draws", [1, 30])
 def test_a_thousand_short_chains_run_vectorised_hmc_and_are_quiet(draws):
     fit = sx.sample(skewed, np.zeros(6), args=(ROOT,), key=0, chains=1001, draws=draws)
@@ -47,6 +48,7 @@ def test_nested_rhat_sees_chains_that_remember_their_start():
     assert "nested R-hat" in warned(fit)["high_rhat"]
 
 
+@pytest.mark.slow
 def test_many_chains_do_not_hide_two_modes():
     fit = quietly(sx.sample, two_modes, 0.0, args=(-1.0, 0.1), key=0, chains=256, draws=50)
     assert "ParallelTempering" in warned(fit)["high_rhat"]
@@ -64,6 +66,7 @@ def test_chees_finds_a_quarter_orbit_of_the_widest_direction(widest):
     assert_chains_agree(fit.draws**2, scales**2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [HMC(), HMC(num_steps=3)], ids=repr)
 def test_hmc_also_serves_four_chains(method):
     fit = sx.sample(

@@ -32,6 +32,7 @@ def test_a_turn_solves_its_differential_equation(strength):
     np.testing.assert_allclose(np.append(ray.direction, ray.work), end[:, -1], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("size", [1, 2, 30])
 def test_it_is_tuned_to_skewed_laws_of_unlike_scales(size, x64):
@@ -46,6 +47,7 @@ def test_it_is_tuned_to_skewed_laws_of_unlike_scales(size, x64):
     assert set(fit.stats) == set(sx.sample(normal, 0.0, key=0).stats)
 
 
+@pytest.mark.slow
 def test_it_needs_fewer_gradients_than_nuts_in_many_dimensions():
     def rate(method):
         fit = sx.sample(normal, np.zeros(200), method=method, key=0)
@@ -54,6 +56,7 @@ def test_it_needs_fewer_gradients_than_nuts_in_many_dimensions():
     assert rate(None) > 1.5 * rate(NUTS())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "settings", "kind"),
     [
@@ -74,6 +77,7 @@ def funnel(x):
     return normal(x[0], 0, 3) + normal(x[1:], 0, jnp.exp(x[0] / 2)) - x[0] * (len(x) - 1) / 2
 
 
+@pytest.mark.slow
 def test_a_hard_target_goes_back_to_nuts_and_resumes_from_any_moment(tmp_path, monkeypatch):
     path, moments, save = tmp_path / "run.stochax", [], checkpoint.Checkpoint.save
 
@@ -95,6 +99,7 @@ def test_a_hard_target_goes_back_to_nuts_and_resumes_from_any_moment(tmp_path, m
         assert_same(run(), whole)
 
 
+@pytest.mark.slow
 def test_given_by_name_it_gets_the_coordinates_or_a_warning():
     fit = sample_schools(method=Microcanonical())
     assert isinstance(fit.method, Microcanonical)
@@ -103,6 +108,7 @@ def test_given_by_name_it_gets_the_coordinates_or_a_warning():
     assert {"divergences", "missed_neck"} & set(warned(plain))
 
 
+@pytest.mark.slow
 def test_a_wall_and_an_improper_target_get_their_warnings():
     def walled(x):
         return jnp.where(x[0] > 0, normal(x), -jnp.inf)
@@ -145,6 +151,7 @@ def location_and_scale(p, y):
     return normal(y, p["mu"], p["sigma"]) - (y.size + 1) * jnp.log(p["sigma"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_long_data_start_from_the_curvature_at_the_mode(x64):
     settings = {"args": (LONG,), "constraints": {"sigma": sx.constraints.positive}, "key": 0}
@@ -164,6 +171,7 @@ def test_that_start_hides_no_second_mode():
     assert "high_rhat" in warned(quietly(sx.sample, logdensity, 0.0, args=(LONG,), key=0))
 
 
+@pytest.mark.slow
 def test_chains_that_share_a_large_matrix_are_evaluated_together():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2**16, 32)), rng.normal(size=2**16)

@@ -22,6 +22,7 @@ def barker_of_the_manual():
     return names["Barker"]
 
 
+@pytest.mark.slow
 def test_the_manuals_kernel_is_tuned_nearly_as_well_as_mala():
     def run(kernel):
         return sx.sample(normal, np.zeros(10), args=(0.0, SCALES), method=kernel, key=0, draws=5000)
@@ -104,6 +105,7 @@ NESTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kernel", "nest"),
     [
@@ -123,6 +125,7 @@ def test_memory_survives_nesting_and_tuning(kernel, nest):
     assert_moments(fit.draws["b"], 0, 2)
 
 
+@pytest.mark.slow
 def test_that_test_fails_if_the_memory_is_lost():
     @method
     class Forgetful(WithFlatState):
@@ -142,6 +145,7 @@ def test_memory_survives_the_stages_of_smc(kernel):
     assert result.weights @ result.draws**2 == pytest.approx(0.9, abs=4.5 * error)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_a_kernel_that_depends_on_the_origin_stays_exact_when_tuned(x64):
     @method
@@ -188,6 +192,7 @@ def test_a_kernel_can_learn_its_own_setting_and_report_it():
     assert fit.stats["reach"][0, 0] == pytest.approx(72, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel", [None, Gibbs({"a": MALA(), "b": sx.mcmc.HMC()}), ParallelTempering(MALA())], ids=str
 )

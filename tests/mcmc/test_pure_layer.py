@@ -36,6 +36,7 @@ def test_a_target_passes_through_jit_with_new_data(compilations):
     assert len(compilations) == before
 
 
+@pytest.mark.slow
 def test_thinning_keeps_every_nth_draw_and_merges_the_rest():
     target = Target(normal, np.zeros(2))
     _, all_draws, each = run(MALA(0.7), target, 12)

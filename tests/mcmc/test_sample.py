@@ -18,6 +18,7 @@ from tests.support import assert_moments, normal, quietly
 Pair = collections.namedtuple("Pair", "left right")
 
 
+@pytest.mark.slow
 def test_regression_agrees_with_its_closed_form():
     def logdensity(p, x, y):
         return norm.logpdf(y, p["intercept"] + p["slope"] * x, p["sigma"]).sum()
@@ -37,6 +38,7 @@ def test_regression_agrees_with_its_closed_form():
     assert fit.num_gradients > fit.stats["num_gradients"].sum() + 4 * fit.num_warmup
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sx.mcmc.MALA(), sx.mcmc.RandomWalk()], ids=repr)
 def test_tuned_metropolis_kernels_learn_scales_and_correlations(method):
     covariance = np.array([[1e-4, 0.95], [0.95, 1e4]])
@@ -61,6 +63,7 @@ def test_given_settings_are_used_as_they_are():
     assert "step_size" not in fit.stats
 
 
+@pytest.mark.slow
 def test_any_pytree_comes_back_in_its_structure_and_dtypes():
     init = {"pair": Pair(0, np.zeros((2, 3), np.float32)), "rest": ([0, 0], np.float64(0), None)}
 
@@ -78,12 +81,14 @@ def test_any_pytree_comes_back_in_its_structure_and_dtypes():
     assert fit.summary().names[:2] == ["pair.left", "pair.right[0,0]"]
 
 
+@pytest.mark.slow
 def test_a_float32_start_stays_float32_with_x64_on():
     fit = sx.sample(normal, np.zeros(2, np.float32), args=(np.ones(2),), key=0)
     assert fit.draws.dtype == np.float32
     assert_moments(fit.draws, 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.filterwarnings("error")
 def test_a_float64_start_becomes_float32_with_x64_off():
@@ -100,6 +105,7 @@ def test_integer_starts_give_the_draws_of_float_starts(integers, floats):
     np.testing.assert_array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_the_key_alone_decides_the_draws(monkeypatch):
     def draws(key=5, **settings):
         return sx.sample(normal, [0, 0], key=key, **settings).draws
@@ -116,6 +122,7 @@ def test_the_key_alone_decides_the_draws(monkeypatch):
     np.testing.assert_array_equal(draws(), expected)
 
 
+@pytest.mark.slow
 def test_fifty_data_sets_compile_once_and_hold_no_memory(compilations):
     traces = []
 

@@ -47,6 +47,7 @@ def test_the_weights_of_far_unequal_modes_are_right(method, size):
     assert f"{fit.stats['round_trips'][:, -1].sum():,} round trips" in str(fit)
 
 
+@pytest.mark.slow
 def test_heavy_tails_cut_the_ladder_short_of_its_improper_rungs():
     def logdensity(x):
         return jnp.log(0.8 * t.pdf(x, 5) + 0.2 * t.pdf(x, 5, 30))

@@ -83,6 +83,7 @@ def traffic(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_states_and_data_stay_on_the_device_and_only_draws_come_back(traffic):
     settings = {"method": sx.mcmc.MALA(0.2), "chains": CHAINS, "warmup": 0, "key": 0}
@@ -99,6 +100,7 @@ def test_states_and_data_stay_on_the_device_and_only_draws_come_back(traffic):
     assert traffic.events[: 2 * calls + 1] == ["call", *["call", "store"] * calls]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sx.mcmc.Microcanonical()], ids=["NUTS", "microcanonical"])
 def test_that_plan_gives_the_same_draws(method, monkeypatch):
     def draws():

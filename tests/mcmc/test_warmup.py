@@ -70,6 +70,7 @@ def test_chance_correlations_stay_out_of_a_low_rank_fit():
     assert 1 - 1e-7 < widened.min() <= widened.max() < 1.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("condition", "distance"), [(1e8, 0), (10, 1e5)])
 def test_hard_normals_cost_what_a_standard_one_does(condition, distance):
     scales = np.geomspace(condition**-0.5, condition**0.5, 10)
@@ -81,6 +82,7 @@ def test_hard_normals_cost_what_a_standard_one_does(condition, distance):
     assert fit.num_warmup > sx.sample(rotated, loc, args=(np.eye(10), loc), key=0).num_warmup
 
 
+@pytest.mark.slow
 def test_a_thousand_parameters_are_right_and_quiet():
     def logdensity(x, scales):
         z = x / scales
@@ -147,6 +149,7 @@ def test_starts_given_per_chain_are_not_moved():
     np.testing.assert_array_equal(first_positions(normal, sx.PerChain(starts)), starts)
 
 
+@pytest.mark.slow
 def test_a_kink_at_the_very_start_is_no_obstacle():
     fit = sx.sample(lambda x: -jnp.linalg.norm(x), np.zeros(3), key=0)
     assert_moments(np.linalg.norm(fit.draws, axis=-1), 3, 3)
@@ -166,6 +169,7 @@ def test_a_stranded_chain_that_the_user_placed_is_named():
     assert (fit.draws[2] > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "log_weight", "scale"), [(1, -4.0, 0.1), (30, 0.0, 0.105), (1, 0.0, 0.03)]
 )
@@ -176,6 +180,7 @@ def test_a_real_second_mode_is_never_hidden(size, log_weight, scale):
     assert "stranded_chain" not in warned(fit)
 
 
+@pytest.mark.slow
 def test_a_wide_low_mode_is_not_taken_for_a_negligible_one():
     """Its density is e⁻⁴⁸ of the other's, and its mass the same."""
     starts = sx.PerChain(np.array([-1.5, -1.5, 1.5, 1.5])[:, None] * np.ones(30))
@@ -184,6 +189,7 @@ def test_a_wide_low_mode_is_not_taken_for_a_negligible_one():
     assert "stranded_chain" not in warned(fit)
 
 
+@pytest.mark.slow
 def test_a_program_that_cannot_thin_warms_up_as_one_that_can():
     """Windows this long are thinned: on the host for the first run, and compiled for the second."""
     settings = {"key": 0, "warmup": 3000, "method": sx.mcmc.NUTS(step_size=0.7)}

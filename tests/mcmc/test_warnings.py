@@ -25,6 +25,7 @@ def funnel(p):
     return norm.logpdf(p["v"], 0, 3) + norm.logpdf(p["x"], 0, jnp.exp(p["v"] / 2)).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
 def test_centred_schools_diverge_where_tau_is_low(key):
     init = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}
@@ -33,6 +34,7 @@ def test_centred_schools_diverge_where_tau_is_low(key):
     assert "tau is low" in warned(fit)["divergences"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
 def test_a_funnel_diverges_in_its_neck(key):
     fit = quietly(sx.sample, funnel, {"v": 0.0, "x": np.zeros(9)}, key=key, warmup=LINEAR)
@@ -40,6 +42,7 @@ def test_a_funnel_diverges_in_its_neck(key):
     assert "follows v" in warned(fit)["low_bfmi"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
 def test_a_steep_wall_gets_shorter_steps_and_no_warning(key):
     fit = sx.sample(normal, np.ones(3), constraints=sx.constraints.positive, key=key)
@@ -47,6 +50,7 @@ def test_a_steep_wall_gets_shorter_steps_and_no_warning(key):
     assert_mean(fit.draws, np.sqrt(2 / np.pi))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_improper_target_ends_and_warns(x64):
     with jax.enable_x64(x64):

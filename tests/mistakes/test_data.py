@@ -25,6 +25,7 @@ def parabola(p, x):
     return p[0] + 1e-9 * p[1] * x**2 - (3 + 2e-9 * INCOME**2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.array, jnp.array])
 @pytest.mark.parametrize("captured", [False, True])
 def test_squared_integers_overflow(convert, captured):
@@ -35,11 +36,13 @@ def test_squared_integers_overflow(convert, captured):
     assert "1.44e+10" in warned(fit)["integer_overflow"]
 
 
+@pytest.mark.slow
 def test_the_advice_on_overflow_works():
     fit = sx.least_squares(parabola, [1, 1], args=(INCOME.astype(float),))
     np.testing.assert_allclose(fit.x, [3, 2], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "data"),
     [
@@ -68,6 +71,7 @@ def test_captured_timestamps_are_seen_to_blur():
     assert not found(lambda p: jnp.sin(p - (times - times[0])), 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
 def test_a_slip_is_issued_once_and_kept_by_every_verb(verb):
     with pytest.warns(sx.StochaxWarning) as issued:
@@ -77,6 +81,7 @@ def test_a_slip_is_issued_once_and_kept_by_every_verb(verb):
     assert issued[0].filename.endswith("verbs.py")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("args", [(X[:, None], Y), (X, Y[:, None])])
 def test_a_column_meets_a_vector(args):
     fit = quietly(sx.least_squares, line, [0, 0], args=args)
@@ -101,6 +106,7 @@ def test_pairs_made_on_purpose_are_quiet(on_purpose):
     assert not found(on_purpose, 1.0, X, Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mask", [jnp.multiply, lambda keep, r: jnp.where(keep, r, 0)])
 @pytest.mark.parametrize("loss", ["linear", "huber"])
 def test_rows_that_are_zeroed_do_not_count(mask, loss):
@@ -113,6 +119,7 @@ def test_rows_that_are_zeroed_do_not_count(mask, loss):
         np.testing.assert_allclose(fit.stderr, [truth.intercept_stderr, truth.stderr], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_an_error_bar_of_zero_is_named():
     bars = np.where(np.arange(40) == 7, 0, 0.1)
     with pytest.raises(ValueError, match=r"residuals\[7\] is -inf.*divides by zero.*args\[0\]"):
@@ -125,12 +132,14 @@ def test_a_captured_nan_is_named():
         sx.sample(lambda mean: norm.logpdf(y, mean).sum(), 0.0, key=0)
 
 
+@pytest.mark.slow
 def test_underflow_at_the_start_blames_precision():
     y = np.linspace(-2, 2, 200)
     with pytest.raises(ValueError, match="finite in float64"):
         sx.sample(lambda mean: jnp.log(norm.pdf(y, mean).prod()), 0.0, key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("law", "data"), [("poisson", [2, 3.5, 1]), ("bernoulli", [1, 2, 1])])
 def test_data_outside_the_support_are_named(law, data):
     def logdensity(p, data):
@@ -178,12 +187,14 @@ def test_years_that_float32_cannot_tell_apart():
     assert list(warned(fit)) == ["low_precision"]
 
 
+@pytest.mark.slow
 def test_precision_stands_for_its_symptoms():
     fit = quietly(sx.sample, lambda mean: norm.logpdf(1e7, mean, 0.01), 1e7, key=0)
     assert set(warned(fit)) <= {"low_precision", "stuck_chain"}
     assert "also explains" in warned(fit)["low_precision"]
 
 
+@pytest.mark.slow
 def test_a_wrong_sign_is_not_blamed_on_precision():
     fit = quietly(sx.sample, lambda mean: -norm.logpdf(Y, mean).sum(), 0.0, key=0)
     assert fit.warnings[0].code == "unsettled_warmup"

@@ -23,6 +23,7 @@ ON_UNIT = {
 Y = np.array([0.3, -0.2, 1.1, 0.7, 0.1, 0.9])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", ON_UNIT.values(), ids=ON_UNIT)
 @pytest.mark.parametrize(
     "density",
@@ -36,6 +37,7 @@ def test_a_density_in_place_of_its_logarithm(verb, density):
     assert list(warned(quietly(verb, density))) == ["not_a_logarithm"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", ON_UNIT.values(), ids=ON_UNIT)
 @pytest.mark.parametrize(
     "logdensity", [lambda x: 0 * x, lambda x: 2 * x, lambda x: 1 + 30 * x * (1 - x) ** 4]
@@ -58,6 +60,7 @@ def test_operations_can_show_it(slip):
     assert not found(slip, 0.0, name="f")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sound",
     [
@@ -72,6 +75,7 @@ def test_sound_uses_of_a_density_are_quiet(sound):
     assert not found(sound, 0.0, name="logdensity")
 
 
+@pytest.mark.slow
 def test_the_cause_replaces_the_symptoms_of_chains_that_run_off():
     fit = quietly(sx.sample, lambda x: x**2 * jnp.exp(-x), 2.0, constraints=positive, key=0)
     assert list(warned(fit)) == ["not_a_logarithm"]
@@ -93,6 +97,7 @@ def test_an_angle_on_an_interval_warns(low, mean):
     assert "circular" in warned(fit)["other_limit"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "logdensity",
     [
@@ -105,6 +110,7 @@ def test_mass_at_one_limit_alone_is_quiet(logdensity):
     assert not sx.sample(logdensity, 3.0, constraints=interval(-np.pi, np.pi), key=0).warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("concentration", [0.0, 1.0, 100.0, 1e4])
 def test_a_circular_angle_is_right(concentration, x64):
@@ -144,6 +150,7 @@ def switching(move, evidence, **settings):
     return quietly(sx.sample, switch, start, args=(evidence,), method=method, key=0, **settings)
 
 
+@pytest.mark.slow
 def test_a_certain_value_is_quiet_and_holds_up_no_run():
     assert not switching(lambda key, on: 1 - on, 40.0).warnings
     fit = switching(lambda key, on: 1 - on, 40.0, draws=sx.Until(ess=500))
@@ -151,6 +158,7 @@ def test_a_certain_value_is_quiet_and_holds_up_no_run():
     assert fit.draws["on"].shape[1] < 2000
 
 
+@pytest.mark.slow
 def test_a_value_that_the_method_cannot_move_warns():
     assert "No chain changed on" in warned(switching(lambda key, on: on, 1.0))["low_ess"]
 
@@ -160,6 +168,7 @@ def test_a_certain_value_alone_is_no_stuck_chain():
     assert not sx.sample(lambda k: -40.0 * (k - 7) ** 2, 7, method=walk, key=0).warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [sx.integration.MonteCarlo(), sx.integration.Sobol()])
 @pytest.mark.parametrize("n", [1024, 2**16])
 def test_quiet_intervals_cover_a_pole(method, n):

@@ -71,6 +71,7 @@ def noise(seed):
     return jax.random.gamma(jax.random.key(seed), 2.0) + jax.random.poisson(jax.random.key(1), 3.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("sound", SOUND.values(), ids=SOUND)
 def test_sound_functions_are_quiet_and_are_still_audited(sound, x64):

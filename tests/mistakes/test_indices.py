@@ -17,6 +17,7 @@ def misfit(means, group):
     return jnp.sum((means[group] - jnp.arange(3)) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", [np.array, jnp.array, list, np.uint8])
 def test_labels_counted_from_one_are_refused_also_as_new_data(convert):
     fine = sx.minimize(misfit, np.zeros(3), args=(convert([2, 0, 1]),))
@@ -25,6 +26,7 @@ def test_labels_counted_from_one_are_refused_also_as_new_data(convert):
         sx.minimize(misfit, np.zeros(3), args=(convert([1, 2, 3]),))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lookup", "index"),
     [
@@ -42,6 +44,7 @@ def test_sample_refuses_them_on_any_axis(lookup, index):
         sx.sample(logdensity, {"table": np.zeros((3, 4))}, args=({"label": [1, 2, 3]},), key=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "lookup",
     [
@@ -87,12 +90,14 @@ def test_by_any_route_from_args_or_captured(route):
         found(lambda x: route(x, LABELS), np.zeros(3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("verb", VERBS.values(), ids=VERBS)
 def test_in_every_verb(verb):
     with pytest.raises(ValueError, match=r"test_indices.py:\d+\) looks up index 3"):
         verb(lambda x: (x * jnp.arange(3.0))[LABELS].sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "masked",
     [
@@ -108,6 +113,7 @@ def test_masked_padding_and_neighbours_are_quiet(masked):
     assert not found(masked, np.zeros(3), LABELS)
 
 
+@pytest.mark.slow
 def test_minus_one_for_missing_warns():
     group, y = np.array([0, 0, 1, 1, 2, 2, -1, -1]), np.array([1.0, 1, 2, 2, 3, 3, 0, 0])
     fit = quietly(sx.least_squares, lambda x, k: x[k] - y, np.zeros(3), args=(group,))

@@ -27,6 +27,7 @@ def test_bounds_that_scipy_reads_otherwise_warn(bounds):
     np.testing.assert_allclose(result.x, [1, 5])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "bounds"),
     [
@@ -43,6 +44,7 @@ def test_bounds_with_one_reading_are_quiet(start, bounds):
     assert not sx.minimize(bowl, start, bounds=bounds).warnings
 
 
+@pytest.mark.slow
 @precisions
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "GaussNewton", "LBFGS", "Newton"])
 def test_woods_saddle_is_no_minimum(method, x64):
@@ -55,6 +57,7 @@ def test_woods_saddle_is_no_minimum(method, x64):
             assert fit.value < 1e-6
 
 
+@pytest.mark.slow
 @precisions
 def test_a_singular_jacobian_at_an_isolated_minimum(x64):
     with jax.enable_x64(x64):

@@ -110,6 +110,7 @@ def test_bad_input_gets_a_clear_error(message):
         BAD_CALLS[message]()
 
 
+@pytest.mark.slow
 def test_a_result_has_the_starts_structure_and_dtypes():
     def f(p):
         return 7 - bowl(p["w"]) - bowl(p["pair"][0]) - bowl(p["pair"][1])
@@ -125,6 +126,7 @@ def test_a_result_has_the_starts_structure_and_dtypes():
     assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing(compilations):
     def solve(seed):
         limits = {"bounds": (-seed - 1.0, 9.0), "max_evaluations": 500 + seed, "key": seed}
@@ -145,6 +147,7 @@ def test_a_fit_prints_its_errors_in_the_users_order():
     assert "<table" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_warnings_are_issued_once():
     with pytest.warns(sx.StochaxWarning, match="max_steps ran out") as record:
         sx.minimize(rosenbrock, [-1.2, 1.0], max_steps=3)
@@ -157,6 +160,7 @@ LONG = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LONG)
 def test_chunks_and_progress_change_nothing(kind, monkeypatch, capsys):
     whole = quietly(sx.minimize, rosenbrock, [-1.2, 1.0], path=True, **LONG[kind])
@@ -167,6 +171,7 @@ def test_chunks_and_progress_change_nothing(kind, monkeypatch, capsys):
     np.testing.assert_array_equal(cut.path, whole.path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", LONG)
 def test_ctrl_c_leaves_the_best_point_so_far(kind, monkeypatch):
     def interrupt(bar, count, note=""):
@@ -180,6 +185,7 @@ def test_ctrl_c_leaves_the_best_point_so_far(kind, monkeypatch):
     assert result.value < 24.2
 
 
+@pytest.mark.slow
 def test_x64_can_be_turned_on_after_a_run():
     """JAX by itself keeps a captured NumPy array at the precision of its first trace."""
     centre = np.array([0.1, 0.2])

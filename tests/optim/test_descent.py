@@ -27,6 +27,7 @@ def methods(*names):
     return pytest.mark.parametrize("method", [METHODS[name] for name in names], ids=names)
 
 
+@pytest.mark.slow
 @methods("LBFGS", "Newton")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rosenbrock(method, dtype):
@@ -42,6 +43,7 @@ def rescaled(x, units, factor, offset):
     return factor * rosenbrock(x / units) + offset
 
 
+@pytest.mark.slow
 @methods("LBFGS", "Newton")
 def test_units_change_no_answer(method):
     cases = [([1, 1], 1, 0), ([1e-6, 1e6], 1, 0), ([1e9, 1e9], 1e-20, 0), ([1e-9, 1], 1e20, 1e22)]
@@ -60,6 +62,7 @@ def saddle(x):
     return jnp.sum(x[:-1] ** 2) - x[-1] ** 2 + x[-1] ** 4
 
 
+@pytest.mark.slow
 @methods("LBFGS", "Newton")
 @pytest.mark.parametrize("size", [2, 300])
 def test_a_saddle_is_escaped(method, size):
@@ -69,12 +72,14 @@ def test_a_saddle_is_escaped(method, size):
         assert abs(result.x[-1]) == pytest.approx(0.5**0.5)
 
 
+@pytest.mark.slow
 def test_the_textbook_newton_stops_on_the_saddle_and_says_so():
     result = quietly(sx.minimize, saddle, [1, 0], method=Newton(step=1.0))
     assert result.status is Status.SADDLE
     assert list(warned(result)) == ["saddle"]
 
 
+@pytest.mark.slow
 def test_newton_forms_no_hessian_of_a_large_problem():
     """The matrix would take 320 GB."""
     weights = np.geomspace(1e-3, 1e3, 200_000)
@@ -88,6 +93,7 @@ def test_newton_forms_no_hessian_of_a_large_problem():
     np.testing.assert_allclose(result.x, 1, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("step", [None, 1.0])
 def test_lbfgs_stays_finite_past_the_minimum(step):
@@ -97,6 +103,7 @@ def test_lbfgs_stays_finite_past_the_minimum(step):
     np.testing.assert_allclose(result.x, CENTRE, rtol=1e-5)
 
 
+@pytest.mark.slow
 @methods()
 def test_bounds_give_scipys_solution_and_are_never_crossed(method):
     low, high = np.array([-np.inf, -1, 0.6]), np.array([0.5, 4, np.inf])
@@ -116,6 +123,7 @@ def test_bounds_give_scipys_solution_and_are_never_crossed(method):
         assert result.value == pytest.approx(float(quadratic(result.x)))
 
 
+@pytest.mark.slow
 @methods("LBFGS", "Newton", "GradientDescent")
 def test_a_minimum_on_the_edge_of_the_domain(method):
     result, points = Recorder(lambda x: x**1.5 + x).run(
@@ -125,6 +133,7 @@ def test_a_minimum_on_the_edge_of_the_domain(method):
     assert np.all((points >= 0) & (points <= 1))
 
 
+@pytest.mark.slow
 @methods("LBFGS", "Newton")
 def test_random_boxes_end_where_the_projected_gradient_is_zero(method):
     def f(x, matrix, centre):
@@ -139,6 +148,7 @@ def test_random_boxes_end_where_the_projected_gradient_is_zero(method):
         np.testing.assert_allclose(moved, result.x, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_bounds_by_name_and_fixed_parameters():
     def f(p):
         return (p["a"] - 5) ** 2 + jnp.sum((p["b"] - p["a"]) ** 2) + (p["c"] + 3) ** 2
@@ -149,6 +159,7 @@ def test_bounds_by_name_and_fixed_parameters():
     np.testing.assert_allclose([result.x["a"], *result.x["b"], result.x["c"]], [2, 2, 4, -3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("f", "start", "status"),
     [
@@ -170,11 +181,13 @@ def test_no_success_is_claimed_where_the_point_is_not_stationary(f, start, statu
         assert len(result.warnings) == 1
 
 
+@pytest.mark.slow
 def test_a_parameter_that_changes_nothing_is_named():
     result = quietly(sx.minimize, lambda p: (p["a"] - 1) ** 2, {"a": 0, "unused": 5})
     assert "flat in unused" in warned(result)["flat"]
 
 
+@pytest.mark.slow
 def test_functions_that_have_only_one_kind_of_derivative():
     def looped(x):
         return jax.lax.while_loop(lambda y: y > 1e9, jnp.sqrt, jnp.sum((x - 2) ** 2))
@@ -224,6 +237,7 @@ def test_optax_takes_its_own_steps_on_the_starts_structure():
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-10), result.x, point)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slope_without_measurable_curvature_is_no_minimum(seed):
@@ -238,6 +252,7 @@ def test_a_slope_without_measurable_curvature_is_no_minimum(seed):
     assert result.warnings or result.value < 1e-3
 
 
+@pytest.mark.slow
 def test_a_bound_that_bars_one_way_off_a_saddle_hides_no_other():
     def f(x):
         return x[0] ** 2 + x[1] ** 2 + 4 * x[0] * x[1] - x[2] ** 2 / 2

@@ -18,6 +18,7 @@ methods = pytest.mark.parametrize("method", [LevenbergMarquardt(), GaussNewton()
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_rosenbrock(method, dtype):
@@ -29,6 +30,7 @@ def test_rosenbrock(method, dtype):
             np.testing.assert_allclose(fit.x, 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 @methods
 def test_units_change_nothing(method):
     fit = sx.least_squares(lambda p: (p[0] - 1, p[1] / 1e6 - 1), [0, 0], method=method)
@@ -44,6 +46,7 @@ def test_units_change_nothing(method):
     np.testing.assert_allclose([other.x, other.stderr] / units, [plain.x, plain.stderr], rtol=1e-12)
 
 
+@pytest.mark.slow
 @methods
 def test_a_solution_a_hair_from_its_bound(method):
     for start in (1.1e-12, 0):
@@ -52,6 +55,7 @@ def test_a_solution_a_hair_from_its_bound(method):
         assert fit.x == pytest.approx(1e-12, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 @methods
 def test_a_step_into_nan_is_taken_back(method):
     fit = sx.least_squares(jnp.log, 10, method=method)
@@ -59,6 +63,7 @@ def test_a_step_into_nan_is_taken_back(method):
     assert fit.x == pytest.approx(1, rel=1e-10)
 
 
+@pytest.mark.slow
 @methods
 @pytest.mark.usefixtures("float32")
 def test_a_tolerance_beyond_float32_ends_promptly_and_says_why(method):
@@ -70,6 +75,7 @@ def test_a_tolerance_beyond_float32_ends_promptly_and_says_why(method):
     np.testing.assert_allclose(fit.x, truth.x, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, 0.05])
 def test_the_covariance_is_curve_fits(noise):
     t, y = decay_data()
@@ -82,6 +88,7 @@ def test_the_covariance_is_curve_fits(noise):
     assert fit.value == pytest.approx(np.sum(decay(x, t, y) ** 2) / 2)
 
 
+@pytest.mark.slow
 @methods
 def test_bounded_fits_are_scipys_and_keep_to_bounds_and_budget(method):
     args, bounds = decay_data(), ([0, 1.0, -1], [2.9, 5, 1])
@@ -97,6 +104,7 @@ def test_bounded_fits_are_scipys_and_keep_to_bounds_and_budget(method):
     assert (fit.status, len(points)) == (Status.MAX_EVALUATIONS, 3)
 
 
+@pytest.mark.slow
 def test_a_fixed_parameter_has_no_error_and_costs_no_freedom():
     args, bounds = decay_data(), ([None, None, 0.5], [None, None, 0.5])
     fixed = sx.least_squares(decay, [1, 1, 0.5], args=args, bounds=bounds)
@@ -104,6 +112,7 @@ def test_a_fixed_parameter_has_no_error_and_costs_no_freedom():
     np.testing.assert_allclose(fixed.stderr, [*without.stderr, 0], rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
 def test_robust_losses_are_scipys(loss):
     t, y = decay_data()
@@ -116,6 +125,7 @@ def test_robust_losses_are_scipys(loss):
     np.testing.assert_allclose([*fit.x, fit.value], [*truth.x, truth.cost], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_robust_standard_errors_match_the_spread_of_estimates():
     count, t = 2000, np.linspace(-1, 1, 400)
     data = np.random.default_rng(0).standard_t(3, (count, 400))
@@ -129,6 +139,7 @@ def test_robust_standard_errors_match_the_spread_of_estimates():
     np.testing.assert_allclose(squares, 1, atol=SIGMAS * np.sqrt(2 / count))
 
 
+@pytest.mark.slow
 @methods
 def test_parameters_that_the_data_cannot_tell_apart_are_named(method):
     def line(p, x, y):
@@ -146,6 +157,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(method):
         assert fit.stderr["a"] == fit.stderr["b"] == np.inf
 
 
+@pytest.mark.slow
 def test_a_fit_of_many_parameters_is_numpys():
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(200, 30)), rng.normal(size=200)
@@ -183,6 +195,7 @@ def test_data_that_float32_would_blur_are_refused():
         sx.least_squares(residuals, 80.0, args=(1.7e9 + np.arange(0, 600, 5.0),))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("unit", [1e-12, 1e-18, 1e-20])
 def test_residuals_whose_squares_underflow_warn(unit):
@@ -197,6 +210,7 @@ def test_a_loss_scale_far_below_the_noise_warns():
     assert list(warned(fit)) == ["small_loss_scale"]
 
 
+@pytest.mark.slow
 def test_a_fit_leaves_a_saddle_on_which_symmetry_holds_it():
     fit = sx.least_squares(lambda p: (p[0] + 1, 2 * p[0] ** 2 + p[0] - 1, p[1] - 1), [0, 0])
     assert fit.value < 0.98  # it is 1 on the saddle

@@ -19,6 +19,7 @@ def logdensity(p, height=0.0):
     return height - quadratic(jnp.append(p["a"], p["b"]))
 
 
+@pytest.mark.slow
 def test_it_is_exact_for_a_normal_density():
     mode = sx.maximize(logdensity, {"a": 0, "b": [0, 0]})
     law = laplace_approximation(logdensity, mode, args=(3.0,))
@@ -42,6 +43,7 @@ def test_it_is_a_proposal_for_a_chain():
     assert_moments(sx.sample(light_tailed, 0.0, method=method, key=0).draws, 0, variance)
 
 
+@pytest.mark.slow
 def test_its_evidence_is_differentiable():
     def log_evidence(rate):
         def gamma(x):

@@ -35,6 +35,7 @@ def peer():
     return model.fit(Y, parameters, t=T)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("constraints", [None, {"rate": positive, "height": interval(0, 9)}])
 def test_the_report_is_lmfit_s(constraints, peer):
     fit = fit_of(constraints=constraints)
@@ -51,6 +52,7 @@ def test_the_report_is_lmfit_s(constraints, peer):
     assert "rate with floor (+0.8" in repr(fit)
 
 
+@pytest.mark.slow
 def test_errors_propagate_as_in_lmfit(peer):
     fit = fit_of()
     derived = fit.derive(lambda p: {"half_life": jnp.log(2) / p["rate"]})
@@ -80,6 +82,7 @@ def test_a_noise_that_chi_square_contradicts_warns(noise, side):
     assert side in warned(quietly(fit_of, noise=noise))["noise_contradicted"]
 
 
+@pytest.mark.slow
 def test_a_right_noise_raises_no_alarm_even_in_a_large_batch():
     curves = decay({"rate": 0.8, "height": 5, "floor": 1}, T) + RNG.normal(0, 0.1, (3000, 30))
     fits = jax.jit(jax.vmap(lambda y: fit_of(y, noise=0.1)))(curves)
@@ -91,6 +94,7 @@ def loglikelihood(p, y):
     return norm.logpdf(y, p["mean"], p["sd"]).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_maximum_likelihood_has_no_jacobian_and_errors_on_the_constrained_values(x64):
     settings = {"args": (SAMPLE,), "constraints": {"sd": positive}, "stderr": True, "path": True}
@@ -103,6 +107,7 @@ def test_maximum_likelihood_has_no_jacobian_and_errors_on_the_constrained_values
     assert "stderr" in repr(best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "way",
     [
@@ -120,6 +125,7 @@ def test_shares_get_the_multinomial_covariance(way):
     )
 
 
+@pytest.mark.slow
 def test_an_angle_and_a_derivative_through_a_constraint():
     def best(goal):
         return sx.maximize(lambda x: 25 * jnp.cos(x - goal), 2.0, constraints=circular, stderr=True)
@@ -128,6 +134,7 @@ def test_an_angle_and_a_derivative_through_a_constraint():
     assert float(jax.grad(lambda goal: best(goal).x)(1.0)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_search_keeps_to_constraints():
     settings = {"constraints": simplex, "method": sx.search.CMAES(), "key": 0}
     result = sx.minimize(

@@ -25,6 +25,7 @@ def nearest(goal, radius, **settings):
     return sx.minimize(distance, jnp.zeros(2), **given | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_an_inequality_binds_or_not(x64):
     with jax.enable_x64(x64):
@@ -34,6 +35,7 @@ def test_an_inequality_binds_or_not(x64):
     np.testing.assert_allclose([*inside.x, *inside.multipliers], [3, 4, 0], **close)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_derivatives():
     def solved(radius):
         result = nearest(np.array([3.0, 4]), radius)
@@ -44,6 +46,7 @@ def test_jit_vmap_and_derivatives():
     assert float(jax.grad(jax.grad(lambda r: solved(r)[1]))(2.0)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_maximize_with_names_bounds_and_redundant_conditions():
     def budget(p):
         return {
@@ -65,6 +68,7 @@ def test_maximize_with_names_bounds_and_redundant_conditions():
     assert result.path["a"][-1] == result.x["a"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e8, 1e-6, 1e5), (1e-9, 1e7, 1e-4)])
 def test_units_change_nothing(units):
     def f(x, of_f, of_g, of_x):
@@ -77,6 +81,7 @@ def test_units_change_nothing(units):
     np.testing.assert_allclose(result.x, [-units[2], -1], 1e-9)
 
 
+@pytest.mark.slow
 def test_a_start_on_the_worst_point_is_left():
     result = sx.minimize(jnp.sum, [1.0, 1.0], subject_to=[Zero(lambda x: x @ x - 2)])
     np.testing.assert_allclose(result.x, [-1, -1], 1e-9)
@@ -93,6 +98,7 @@ def test_an_infeasible_problem_names_its_conditions():
     assert named in warned(result)["infeasible"]
 
 
+@pytest.mark.slow
 def test_failures_are_not_called_successes():
     def solve(f, g, **settings):
         return list(warned(quietly(sx.minimize, f, [1.0, 2.0], subject_to=[Zero(g)], **settings)))
@@ -102,6 +108,7 @@ def test_failures_are_not_called_successes():
     assert solve(jnp.sum, lambda x: x @ x - 1, max_evaluations=10) == ["budget_spent"]
 
 
+@pytest.mark.slow
 def test_a_fit_under_an_equality_has_the_errors_of_its_reduced_form():
     t = np.linspace(0, 1, 20)
     y = 0.3 + 0.7 * t + 0.05 * np.random.default_rng(0).normal(size=20)

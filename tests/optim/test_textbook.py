@@ -30,16 +30,19 @@ def walk(f, start, method, steps=None):
     return path, *map(np.asarray, jax.vmap(jax.value_and_grad(f))(path))
 
 
+@pytest.mark.slow
 def test_newton_solves_a_quadratic_in_one_step():
     np.testing.assert_allclose(walk(quadratic, START, Newton(1.0))[0][1], CENTRE, rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_newton_converges_quadratically():
     """On eˣ − x the error follows e ↦ e²/2."""
     errors = walk(lambda x: jnp.exp(x) - x, 1.0, Newton(1.0))[0]
     np.testing.assert_allclose(errors[3:6] / errors[2:5] ** 2, 0.5, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_gauss_newton_solves_a_linear_fit_in_one_step():
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(20, 3)), rng.normal(size=20)
@@ -47,11 +50,13 @@ def test_gauss_newton_solves_a_linear_fit_in_one_step():
     np.testing.assert_allclose(fit.path[1], np.linalg.lstsq(design, y)[0], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_fixed_step_follows_the_formula():
     path, _, gradients = walk(quadratic, START, GradientDescent(0.1), steps=20)
     np.testing.assert_allclose(path[1:], path[:-1] - 0.1 * gradients[:-1], rtol=1e-13)
 
 
+@pytest.mark.slow
 def test_a_fixed_step_converges_below_two_over_l_and_diverges_above():
     below, above = (
         quietly(sx.minimize, quadratic, START, method=GradientDescent(share / LIPSCHITZ))
@@ -72,6 +77,7 @@ def test_one_over_l_gains_what_the_bound_promises(constant):
     np.testing.assert_allclose(sizes, 1 / LIPSCHITZ, rtol=1e-9 if constant else 0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("f", "start"), [(quadratic, START), (rosenbrock, [-1.2, 1.0])])
 def test_exact_steps_make_successive_gradients_orthogonal(f, start):
     _, _, gradients = walk(f, start, GradientDescent(Exact()), steps=8)
@@ -80,6 +86,7 @@ def test_exact_steps_make_successive_gradients_orthogonal(f, start):
     assert np.abs(np.sum(units[1:] * units[:-1], axis=1)).max() < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("direction", [GradientDescent, LBFGS])
 def test_each_wolfe_step_meets_both_conditions(direction):
     path, values, gradients = walk(rosenbrock, [-1.2, 1.0], direction(Wolfe(0.1, 0.4)), 15)
@@ -89,6 +96,7 @@ def test_each_wolfe_step_meets_both_conditions(direction):
     assert np.all(after >= 0.4 * before)
 
 
+@pytest.mark.slow
 def test_armijo_takes_the_first_size_that_gains_enough():
     path, values, gradients = walk(rosenbrock, [-1.2, 1.0], GradientDescent(Armijo(1, 0.5, 0.3)), 9)
     for x, value, gradient, following in zip(path, values, gradients, path[1:], strict=False):
@@ -98,6 +106,7 @@ def test_armijo_takes_the_first_size_that_gains_enough():
         np.testing.assert_allclose(following, x - size * gradient, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [0.2, Lipschitz(), Exact(), Armijo(), Wolfe()], ids=str)
 @pytest.mark.parametrize("direction", [GradientDescent, Newton, GaussNewton, LBFGS])
 def test_any_direction_combines_with_any_rule(direction, rule):
@@ -107,6 +116,7 @@ def test_any_direction_combines_with_any_rule(direction, rule):
     np.testing.assert_allclose(fit.x, CENTRE, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "status"),
     [

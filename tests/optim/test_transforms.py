@@ -15,6 +15,7 @@ def quartic(x, theta):
     return x**4 / 4 - theta * x
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [LBFGS(), sx.search.CMAES()], ids=["LBFGS", "CMAES"])
 def test_first_and_second_derivatives_of_a_solution(method):
     def root(theta):
@@ -27,6 +28,7 @@ def test_first_and_second_derivatives_of_a_solution(method):
     np.testing.assert_allclose(orders(8.0), [2, 1 / 12, -1 / 144], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_value_follows_the_envelope_theorem_through_a_closure():
     def best(theta):
         return sx.maximize(lambda x: -quartic(x, theta), 1.0).value
@@ -34,6 +36,7 @@ def test_the_value_follows_the_envelope_theorem_through_a_closure():
     assert jax.jit(jax.grad(best))(8.0) == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_a_parameter_on_its_bound_moves_with_the_bound():
     def solution(theta, high):
         def f(x):
@@ -57,6 +60,7 @@ def test_derivatives_of_a_large_solution():
     np.testing.assert_allclose(jax.grad(middle)(y), truth, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_unfinished_solve_has_no_derivative():
     def root(theta):
         return sx.minimize(quartic, 9.0, args=(theta,), max_steps=2).x
@@ -86,6 +90,7 @@ def test_one_bad_fit_in_a_batch_spoils_no_other():
     assert gradients[0, 5] == pytest.approx(float(central), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_standard_errors_are_differentiable():
     t, y = decay_data()
 
@@ -96,6 +101,7 @@ def test_standard_errors_are_differentiable():
     assert slope == pytest.approx(-float(value))
 
 
+@pytest.mark.slow
 def test_vmap_sweeps_a_setting():
     def solve(size):
         return sx.minimize(quadratic, np.zeros(3), method=GradientDescent(size), max_steps=400)
@@ -107,6 +113,7 @@ def test_vmap_sweeps_a_setting():
     np.testing.assert_allclose(results.x[1], CENTRE, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_path_under_jit_is_the_eager_one():
     def solve(start):
         return sx.minimize(rosenbrock, start, method=Newton(), path=True, max_steps=40)
@@ -129,6 +136,7 @@ def test_a_solve_lowers_for_cuda(method):
     assert exported.platforms == ("cuda",)
 
 
+@pytest.mark.slow
 def test_a_solution_on_a_kink_has_no_derivative():
     def solve(c, slope):
         def f(x):
@@ -141,6 +149,7 @@ def test_a_solution_on_a_kink_has_no_derivative():
     assert np.isnan(kinked)
 
 
+@pytest.mark.slow
 def test_traced_bounds_that_cross_are_a_failure():
     solve = jax.vmap(lambda low: sx.minimize(lambda x: (x - 1) ** 2, 0.0, bounds=(low, 2.0)))
     assert solve(np.array([0.0, 3.0])).converged.tolist() == [True, False]

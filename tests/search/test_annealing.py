@@ -32,6 +32,7 @@ def fit_to_boltzmann(positions, temperature):
     return scipy.stats.kstest(positions, lambda x: np.interp(x, GRID, mass / mass[-1])).pvalue
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("settings", "temperature"),
     [
@@ -51,6 +52,7 @@ def test_chains_sample_the_law_of_their_temperature(settings, temperature):
     assert fit_to_boltzmann(positions, 2 * temperature) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_broken_acceptance_ratio_fails_that_test(monkeypatch):
     def broken(key, here, there, log_ratio):
         return sx.mcmc.metropolis(key, here, there, log_ratio / 4)
@@ -69,6 +71,7 @@ def two_wells(x):
     return wells(x[0]) + 10 * (x[1] - x[0]) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernel", [RandomWalk(), MALA(), HMC(), NUTS(), Slice()], ids=str)
 def test_any_kernel_anneals_within_the_budget(kernel):
     method, recorder = SimulatedAnnealing(kernel, polish=False, restarts=0), Recorder(two_wells)
@@ -78,6 +81,7 @@ def test_any_kernel_anneals_within_the_budget(kernel):
     np.testing.assert_allclose(result.x, GRID[wells(GRID).argmin()], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gibbs_sweep_anneals_integers_beside_reals():
     def f(p):
         return (p["n"] - 6.8) ** 2 + (p["x"] - p["n"] / 2) ** 2
@@ -89,6 +93,7 @@ def test_a_gibbs_sweep_anneals_integers_beside_reals():
     assert result.x["x"] == pytest.approx(3.5, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_shortest_tour():
     method = SimulatedAnnealing(reverse_segment)
     result = sx.minimize(tour_length, jnp.arange(36), args=(grid_tour(6, 6),), method=method, key=0)

@@ -14,6 +14,7 @@ from tests.optim.problems import Recorder, rosenbrock
 from tests.support import quietly, warned
 
 
+@pytest.mark.slow
 def test_the_best_member_never_worsens():
     def after(generations):
         method = Genetic(polish=False, restarts=0)
@@ -40,6 +41,7 @@ def test_a_knapsack_is_packed_as_by_trying_everything(start, genes):
     assert result.value == packed(np.array(list(itertools.product([0, 1], repeat=16)))).max()
 
 
+@pytest.mark.slow
 def test_the_shortest_tour():
     method = Genetic("permutation")
     settings = {"args": (grid_tour(6, 6),), "method": method, "key": 0}
@@ -49,6 +51,7 @@ def test_the_shortest_tour():
     assert result.value == pytest.approx(36)
 
 
+@pytest.mark.slow
 def test_every_child_of_permutations_is_one():
     recorder, settings = Recorder(tour_length), {"args": (grid_tour(2, 4),), "max_steps": 20}
     _, tours = recorder.run(
@@ -58,6 +61,7 @@ def test_every_child_of_permutations_is_one():
     assert np.all(np.sort(tours) == np.arange(8))
 
 
+@pytest.mark.slow
 def test_the_users_operators_are_the_only_ones():
     def mutate(key, x):
         return x + 2 * jax.random.randint(key, x.shape, -1, 2)

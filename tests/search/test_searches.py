@@ -31,6 +31,7 @@ def solve(search, *, offset=0.0, ripple=1.0, edge=np.inf, **settings):
     return quietly(sx.minimize, rippled, [4, 4, 4], method=search(), **settings)
 
 
+@pytest.mark.slow
 @searches
 def test_a_constant_added_to_f_changes_no_accuracy(search):
     for offset in (0.0, 100.0, -10.0):
@@ -39,6 +40,7 @@ def test_a_constant_added_to_f_changes_no_accuracy(search):
         np.testing.assert_allclose(result.x, CENTRE, atol=1e-7)
 
 
+@pytest.mark.slow
 @searches
 def test_the_key_decides_the_run(search):
     first, again, other = (solve(search, key=key, max_evaluations=500).x for key in (0, 0, 1))
@@ -55,6 +57,7 @@ def test_a_search_finds_its_way_round_nan(search):
     assert list(warned(nowhere)) == ["not_finite"]
 
 
+@pytest.mark.slow
 @searches
 def test_an_easy_search_ends_well_within_its_budget(search):
     result = sx.minimize(lambda x: x**2, 7.0, bounds=(-10, 10), method=search(), key=0)
@@ -63,6 +66,7 @@ def test_an_easy_search_ends_well_within_its_budget(search):
     assert abs(result.x) < 1e-8
 
 
+@pytest.mark.slow
 @searches
 def test_a_short_budget_is_no_success(search):
     result = solve(search, max_evaluations=300)
@@ -71,6 +75,7 @@ def test_a_short_budget_is_no_success(search):
     assert solve(search, max_steps=4).num_steps == 4
 
 
+@pytest.mark.slow
 @searches
 def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(search):
     low, high = np.array([1.3, -np.inf, 2]), np.array([5, 0, 2])
@@ -90,6 +95,7 @@ def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(searc
         assert result.value == pytest.approx(float(jax.vmap(rippled)(points).min()), rel=1e-13)
 
 
+@pytest.mark.slow
 @searches
 @pytest.mark.usefixtures("float32")
 def test_no_gradient_bounds_or_float64_is_needed(search):
@@ -106,6 +112,7 @@ def test_no_gradient_bounds_or_float64_is_needed(search):
     np.testing.assert_allclose([result.x["a"], *result.x["b"]], CENTRE, atol=1e-5)
 
 
+@pytest.mark.slow
 @searches
 def test_searches_run_under_vmap(search):
     def solve(key, shift):
@@ -117,6 +124,7 @@ def test_searches_run_under_vmap(search):
     np.testing.assert_allclose(results.x, [[0, 0], [1, 1], [2, 2]], atol=1e-6)
 
 
+@pytest.mark.slow
 @searches
 def test_huge_values_elsewhere_do_not_end_a_search_early(search):
     def walled(x):
@@ -130,6 +138,7 @@ def test_huge_values_elsewhere_do_not_end_a_search_early(search):
     np.testing.assert_allclose(result.x, CENTRE, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_function_without_a_minimum_is_no_success():
     def run(slope):
         return quietly(

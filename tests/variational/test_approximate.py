@@ -43,6 +43,7 @@ def assert_evidence(result, truth):
     assert abs(result.log_evidence - truth) < SIGMAS * result.stderr < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("method", [None, Laplace(), ELBO()], ids=["default", "Laplace", "ELBO"])
 def test_a_badly_scaled_normal_law_needs_no_settings(method, x64):
@@ -64,6 +65,7 @@ def test_the_weights_correct_a_skewed_law_and_the_test_sees_wrong_ones(monkeypat
         assert_moments(quietly(skewed, key=0, draws=20_000).draws[None], 2, 2)
 
 
+@pytest.mark.slow
 def test_the_evidence_s_error_is_honest():
     results = [skewed(key=key, draws=10) for key in range(40)]
     scores = np.array([each.log_evidence / each.stderr for each in results])
@@ -77,6 +79,7 @@ def test_laplace_is_the_textbook_s():
     np.testing.assert_allclose([law.centre[0], law.matrix.item() ** 2], [np.log(2), 0.5], 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, optax.sgd(optax.cosine_decay_schedule(0.01, 8000))])
 def test_the_diagonal_elbo_finds_the_conditional_variances(optimizer):
     precision = np.linalg.inv([[1, 0.8], [0.8, 1]])
@@ -90,6 +93,7 @@ def test_the_diagonal_elbo_finds_the_conditional_variances(optimizer):
     assert 16_000 < result.num_gradients < 17_000
 
 
+@pytest.mark.slow
 def test_a_low_rank_covariance_finds_a_common_factor_that_a_diagonal_misses():
     def one_factor(x):
         return -(x @ x - x.sum() ** 2 / (1 + len(x))) / 2  # the covariance is I + 11ᵀ
@@ -100,6 +104,7 @@ def test_a_low_rank_covariance_finds_a_common_factor_that_a_diagonal_misses():
     assert list(warned(poor)) == ["approximate_only"]
 
 
+@pytest.mark.slow
 def test_a_funnel_is_fitted_in_learned_coordinates_and_a_plain_law_says_that_it_fails():
     start = {"v": 0.0, "x": np.zeros(9)}
     result = sx.approximate(funnel, start, key=0)
@@ -121,6 +126,7 @@ def test_what_no_normal_law_covers_is_not_passed(logdensity):
     assert "approximate_only" in warned(quietly(sx.approximate, logdensity, [1.0, 1.0], key=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [None, Laplace(), ELBO()], ids=["default", "Laplace", "ELBO"])
 def test_two_modes_warn_and_the_heavier_is_kept(method):
     result = quietly(sx.approximate, two_modes, -1.5, args=(np.log(3), 0.1), key=0, method=method)

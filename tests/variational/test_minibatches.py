@@ -29,6 +29,7 @@ CALLS = {
 }
 
 
+@pytest.mark.slow
 def test_the_estimate_is_unbiased_and_reads_only_its_rows():
     target = Target(LINE, 0.0, args=(X, Y))
     anchor, position = target.at(jnp.zeros(1), gradient=True), jnp.ones(1)
@@ -44,6 +45,7 @@ def test_the_estimate_is_unbiased_and_reads_only_its_rows():
     assert largest_array(jax.make_jaxpr(estimate)(keys[0], target).jaxpr, inputs=False) < 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_the_stochastic_elbo_finds_the_posterior(x64):
     with jax.enable_x64(x64):
@@ -62,6 +64,7 @@ def test_sgld_has_the_bias_of_ula_and_hardly_more(x64):
     assert_moments(fit.draws.astype(float), MEAN, 1 / PRECISION / (1 - 0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", CALLS)
 def test_new_data_compile_nothing(call, compilations):
     quietly(CALLS[call], LINE, X, Y)

@@ -128,6 +128,7 @@ def test_a_model_of_numpyro_keeps_its_deterministic_values():
     assert_moments(sx.sample(sx.from_numpyro(model), result, key=0).draws["x"], 3, 3)
 
 
+@pytest.mark.slow
 def test_an_angle_has_draws_but_no_density():
     result = sx.approximate(
         lambda x: 20 * jnp.cos(x), 3.0, key=0, constraints=sx.constraints.circular
