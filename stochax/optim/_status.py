@@ -52,7 +52,7 @@ _WORDS = {
     Status.SMALL_STEP: "the step that is left is within the tolerance",
     Status.SMALL_CHANGE: "the change in value that is left is within the tolerance",
     Status.PRECISION: "the point is stationary to rounding level, so precision is the limit",
-    Status.SETTLED: "the search settled, and had no cause to restart",
+    Status.SETTLED: "the search settled, and needed no further restart",
     Status.SETTLED_THEN_SPENT: "the search settled, and spent the rest of its budget on restarts",
     Status.MAX_EVALUATIONS: "the budget of max_evaluations is spent",
     Status.MAX_STEPS: "the budget of max_steps is spent",
