@@ -149,7 +149,7 @@ class Estimate(Shown):
         yield (
             "few_hits",
             sound & few,
-            f"The integrand matters at only {peers.min():.0f} of the points, too few to judge the "
+            f"The integrand matters at {peers.min():.0f} of the points, too few to judge the "
             "error by. Narrow the limits to the region where it is large, pass a proposal for that "
             "region, or use sx.integration.rare_event.",
         )

@@ -123,7 +123,7 @@ def _distinct(
             if len(kept) < 4 * _MOST_PEAKS and log_masses[k] > log_masses.max() + _NEGLIGIBLE:
                 kept, hits = [*kept, k], [*hits, 1]
     # QR needs no covariance, in which a thin ridge's width would be lost to rounding.
-    factors = np.linalg.qr(roots[kept].swapaxes(1, 2), mode="r").swapaxes(1, 2)
+    factors = np.linalg.qr(roots[kept].swapaxes(1, 2)).R.swapaxes(1, 2)
     factors *= np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]
     peaks = Peaks(centres[kept], factors, log_masses[kept], np.array(hits))
     return take(peaks, np.argsort(-peaks.log_masses)[:_MOST_PEAKS])
