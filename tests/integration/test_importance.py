@@ -119,6 +119,7 @@ def test_the_pareto_shape_is_arvizs(shape):
     assert abs(pareto_shape(logs, len(logs)) - shape) < SIGMAS * (1 + shape) / 300**0.5
 
 
+@pytest.mark.slow
 def test_a_proposal_that_leaves_out_part_of_the_integral_warns():
     assert "uncovered" in warned(
         quietly(sx.expectation, jnp.square, Normal(), proposal=Uniform(-2, 2), key=0)

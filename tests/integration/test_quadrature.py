@@ -165,6 +165,7 @@ def test_two_and_three_dimensions(f, low, high, truth, rtol):
     assert_bounded(sx.integrate(f, low, high), truth, rtol)
 
 
+@pytest.mark.slow
 def test_a_box_has_derivatives_too():
     def mass(rate, high):
         return sx.integrate(lambda x: jnp.exp(-rate * x.sum()), [0, 0], high).value
@@ -196,6 +197,7 @@ def test_the_default_takes_the_rule_only_where_it_is_better():
     assert rough.value == pytest.approx(smooth + np.pi / 4, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_points_that_contradict_quadrature_win_though_they_spend_all_of_n():
     def strip_between_the_nodes(x):
         return 1.0 + (jnp.abs(x[1] - 0.545) < 0.025)

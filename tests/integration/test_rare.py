@@ -11,30 +11,22 @@ from stochax.integration import rare_event
 from tests.support import SIGMAS, quietly, warned
 
 NORMAL, P = Normal(np.zeros(20)), 1e-9
-slow = pytest.mark.slow
 EVENTS = [
     pytest.param(jnp.sum, NORMAL, stats.norm(0, 20**0.5).isf(P), id="half-space"),
     pytest.param(jnp.max, NORMAL, stats.norm.isf(P / 20), id="twenty regions"),
+    pytest.param(lambda x: jnp.abs(x.sum()), NORMAL, stats.norm(0, 20**0.5).isf(P / 2), id="two"),
+    pytest.param(lambda x: x @ x, NORMAL, stats.chi2(20).isf(P), id="shell"),
+    pytest.param(lambda x: x[:3] @ x[:3], NORMAL, stats.chi2(3).isf(P), id="cylinder"),
+    pytest.param(lambda x: -x @ x, NORMAL, -stats.chi2(20).ppf(P), id="ball"),
+    pytest.param(jnp.min, NORMAL, stats.norm.isf(P**0.05), id="corner"),
+    pytest.param(jnp.sum, Exponential(np.ones(20)), stats.gamma(20).isf(P), id="waiting"),
     pytest.param(
-        lambda x: jnp.abs(x.sum()), NORMAL, stats.norm(0, 20**0.5).isf(P / 2), id="two", marks=slow
-    ),
-    pytest.param(lambda x: x @ x, NORMAL, stats.chi2(20).isf(P), id="shell", marks=slow),
-    pytest.param(lambda x: x[:3] @ x[:3], NORMAL, stats.chi2(3).isf(P), id="cylinder", marks=slow),
-    pytest.param(lambda x: -x @ x, NORMAL, -stats.chi2(20).ppf(P), id="ball", marks=slow),
-    pytest.param(jnp.min, NORMAL, stats.norm.isf(P**0.05), id="corner", marks=slow),
-    pytest.param(
-        jnp.sum, Exponential(np.ones(20)), stats.gamma(20).isf(P), id="waiting", marks=slow
-    ),
-    pytest.param(
-        jnp.sum,
-        numpyro.distributions.Gamma(np.ones(20)),
-        stats.gamma(20).isf(P),
-        id="foreign",
-        marks=slow,
+        jnp.sum, numpyro.distributions.Gamma(np.ones(20)), stats.gamma(20).isf(P), id="foreign"
     ),
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("score", "law", "threshold"), EVENTS)
 def test_one_in_a_billion_to_five_percent(score, law, threshold):
     estimate = rare_event(score, threshold, law, key=0, n=10**6)

@@ -25,6 +25,7 @@ CAREFUL = HMC(target_acceptance=0.95)
 """At the default, a step that suits the wide mode diverges in the narrow one on half the keys."""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "size"),
     [
@@ -32,8 +33,8 @@ CAREFUL = HMC(target_acceptance=0.95)
         (ParallelTempering(RandomWalk()), 2),
         (ParallelTempering(MALA()), 2),
         (ParallelTempering(Slice(), temperatures=3.0 ** np.arange(8)), 1),
-        pytest.param(ParallelTempering(Gibbs({"x": CAREFUL})), 2, marks=pytest.mark.slow),
-        pytest.param(ParallelTempering(), 3, marks=pytest.mark.slow),
+        (ParallelTempering(Gibbs({"x": CAREFUL})), 2),
+        (ParallelTempering(), 3),
     ],
     ids=["NUTS", "random walk", "MALA", "slice", "Gibbs", "three dimensions"],
 )

@@ -131,6 +131,7 @@ def test_it_is_summarised_on_the_circle_and_saved_so(tmp_path):
     assert sx.load(tmp_path / "fit").summary() == fit.summary()
 
 
+@pytest.mark.slow
 def test_its_radius_changes_no_evidence_and_no_check_of_a_kernel():
     prior, args = sx.distributions.Uniform(-np.pi, np.pi), (3.1, 20.0)
     smc = sx.integration.tempered_smc(von_mises, prior, args=args, constraints=circular, key=0)

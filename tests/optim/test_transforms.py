@@ -48,6 +48,7 @@ def test_a_parameter_on_its_bound_moves_with_the_bound():
     np.testing.assert_allclose([by_theta, by_high], [[0, 0.125], [1, 1]], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_derivatives_of_a_large_solution():
     size = 400
     differences = np.diff(np.eye(size), axis=0)
@@ -68,6 +69,7 @@ def test_an_unfinished_solve_has_no_derivative():
     assert np.isnan(jax.grad(root)(8.0))
 
 
+@pytest.mark.slow
 def test_one_bad_fit_in_a_batch_spoils_no_other():
     def rate(y):
         fit = sx.least_squares(decay, [1, 1, 0], args=(decay_data()[0], y))

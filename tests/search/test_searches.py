@@ -47,6 +47,7 @@ def test_the_key_decides_the_run(search):
     assert first.tolist() == again.tolist() != other.tolist()
 
 
+@pytest.mark.slow
 @searches
 def test_a_search_finds_its_way_round_nan(search):
     result = solve(search, ripple=0.0, edge=0.0)

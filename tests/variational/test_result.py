@@ -97,6 +97,7 @@ def test_its_distribution_is_normalised_on_the_constrained_values():
     assert law.log_prob(2.0) == -np.inf
 
 
+@pytest.mark.slow
 def test_it_serves_as_a_proposal(result):
     mean = sx.expectation(lambda p, _: p["rate"], MODEL, args=(FRAME,), proposal=result, key=0)
     assert_estimates(mean, np.full(2, MEAN), within=0.01)
