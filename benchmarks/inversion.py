@@ -13,7 +13,7 @@ import stochax as sx
 from benchmarks.harness import measure, print_table, serve
 
 DRAWS = 10**6
-LAWS = {
+DISTRIBUTIONS = {
     "gamma(3)": (lambda xp, x: 2 * xp.log(x) - x, stats.gamma(3)),
     "Student(3)": (lambda xp, x: -2 * xp.log1p(x**2 / 3), stats.t(3)),
     "beta(2, 30)": (lambda xp, x: xp.log(x) + 29 * xp.log1p(-x), stats.beta(2, 30)),
@@ -30,7 +30,7 @@ def both(name):
     """The two take turns, so that they share the machine's moods."""
     from scipy.stats.sampling import NumericalInversePolynomial
 
-    logdensity, truth = LAWS[name]
+    logdensity, truth = DISTRIBUTIONS[name]
     density = types.SimpleNamespace(logpdf=functools.partial(logdensity, np))
     ours, our_setup = timed(
         lambda: sx.exact.from_density(functools.partial(logdensity, jnp), *truth.support())
@@ -58,7 +58,7 @@ def main():
             "inversion", "both", name
         )
         return {
-            "Law": name,
+            "Distribution": name,
             "Error in u": f"{ours:.0e}",
             "Stated": f"{stated:.0e}",
             "PINV's": f"{theirs:.0e}",
@@ -68,7 +68,7 @@ def main():
             "PINV's set-up": f"{their_setup:.2f} s",
         }
 
-    print_table([row(name) for name in LAWS])
+    print_table([row(name) for name in DISTRIBUTIONS])
 
 
 if __name__ == "__main__":
