@@ -93,10 +93,10 @@ def main():
         rows.append(
             {
                 "NIST, 54 starts": contender,
-                "solved": f"{np.sum((claimed > 0) & (digits >= 4))}",
-                "mean digits": f"{digits.mean():.1f}",
-                "false successes": f"{np.sum((claimed > 0) & (digits < 4))}",
-                "deviations to 4 digits": f"{np.sum(deviations >= 4)}",
+                "Solved": f"{np.sum((claimed > 0) & (digits >= 4))}",
+                "Mean digits": f"{digits.mean():.1f}",
+                "False successes": f"{np.sum((claimed > 0) & (digits < 4))}",
+                "Deviations to 4 digits": f"{np.sum(deviations >= 4)}",
             }
         )
     if rows:
@@ -109,12 +109,12 @@ def main():
         [
             {
                 f"{FITS:,} peak fits": name,
-                "seconds": f"{run['seconds']:.2f}",
-                "ratio": f"{run['seconds'] / runs['stochax']['seconds']:.1f}",
-                "first call": f"{run['first']:.1f}",
-                "converged": f"{run['converged']:,}",
-                "largest error": f"{run['error']:.0e}",
-                "worse than SciPy, of 200": f"{run['worse']}",
+                "Seconds": f"{run['seconds']:.2f}",
+                "Ratio": f"{run['seconds'] / runs['stochax']['seconds']:.1f}",
+                "First call": f"{run['first']:.1f}",
+                "Converged": f"{run['converged']:,}",
+                "Largest error": f"{run['error']:.0e}",
+                "Worse than SciPy, of 200": f"{run['worse']}",
             }
             for name, run in runs.items()
         ]

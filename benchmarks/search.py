@@ -90,24 +90,27 @@ def main():
     contenders = [name for pair in PAIRS.items() for name in pair]
     runs = {c: [measure("search", "landscape", c, name) for name in LANDSCAPES] for c in contenders}
 
-    def row(title, cell):
-        return {f"solved of {SEEDS}": title} | {name: cell(runs[name]) for name in contenders}
-
-    rows = [row(name, lambda own, k=k: f"{own[k]['solved']}") for k, name in enumerate(LANDSCAPES)]
-    print_table(
-        [
-            *rows,
-            row("all", lambda own: f"{sum(run['solved'] for run in own)}"),
-            row("seconds in all", lambda own: f"{np.sum([run['seconds'] for run in own]):.0f}"),
-            row("mean first run", lambda own: f"{np.mean([r['seconds'][0] for r in own]):.1f}"),
-            row("mean later run", lambda own: f"{np.mean([r['seconds'][1:] for r in own]):.2f}"),
+    def row(contender):
+        solved = np.array([run["solved"] for run in runs[contender]])
+        seconds = np.array([run["seconds"] for run in runs[contender]])
+        missed = [
+            f"{name} ({SEEDS - n})" for name, n in zip(LANDSCAPES, solved, strict=True) if n < SEEDS
         ]
-    )
+        return {
+            "Method": f"`{contender}`",
+            f"Solved of {seconds.size}": f"{solved.sum()}",
+            "First run": f"{seconds[:, 0].mean():.1f} s",
+            "Later run": f"{seconds[:, 1:].mean():.2f} s",
+            "All runs": f"{seconds.sum():.0f} s",
+            "Missed (instances)": ", ".join(missed) or "none",
+        }
+
+    print_table([row(contender) for contender in contenders])
     print_table(
         [
-            {f"shortest tour found, of {SEEDS}": f"{rows} × {columns} grid"}
+            {f"Shortest tour found, of {SEEDS} keys": f"{rows} × {columns} grid"}
             | {
-                name: f"{measure('search', 'tour', name, rows, columns)}"
+                f"`{name}`": f"{measure('search', 'tour', name, rows, columns)}"
                 for name in list(PAIRS)[1:]
             }
             for rows, columns in [(4, 5), (6, 6), (8, 8)]

@@ -10,7 +10,7 @@ from benchmarks.harness import measure, print_table, serve
 from benchmarks.smooth_problems import PROBLEMS
 
 TIGHT = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 20_000, "maxfun": 20_000}
-CONTENDERS = ["stochax", "L-BFGS-B", "tight"]
+CONTENDERS = ["stochax", "L-BFGS-B", "L-BFGS-B, tight"]
 
 
 def solve(contender):
@@ -20,7 +20,7 @@ def solve(contender):
         if contender == "stochax":
             result = sx.minimize(f, start)
             return float(result.value), result.num_evaluations, result.converged
-        options = TIGHT if contender == "tight" else {}
+        options = TIGHT if contender.endswith("tight") else {}
         result = minimize(with_gradient, start, jac=True, method="L-BFGS-B", options=options)
         return float(result.fun), result.nfev, bool(result.success)
 
@@ -41,25 +41,27 @@ def main():
     )
     solved = values - values.min(0) <= 1e-8 * np.maximum(np.abs(values.min(0)), 1)
 
-    def row(title, cell):
-        return {"Problem and size": title} | {name: cell(c) for c, name in enumerate(CONTENDERS)}
-
     def run(c, k):
-        return f"{1e3 * seconds[c, k]:,.1f} ms, {evaluations[c, k]:,.0f}" + " ✗" * int(
-            ~solved[c, k]
-        )
+        mark = "" if solved[c, k] else " ✗"
+        return f"{1e3 * seconds[c, k]:,.1f} ms ({evaluations[c, k]:,.0f}){mark}"
 
     print_table(
         [
-            *(row(name, lambda c, k=k: run(c, k)) for k, name in enumerate(PROBLEMS)),
-            row("solved", lambda c: f"{solved[c].sum()}"),
-            row("false successes", lambda c: f"{np.sum(~solved[c] & (claimed[c] > 0))}"),
-            row("solved, but not claimed", lambda c: f"{np.sum(solved[c] & (claimed[c] == 0))}"),
-            row(
-                "time, geometric mean",
-                lambda c: f"{np.exp(np.log(seconds[c] / seconds[0]).mean()):.1f}×",
-            ),
-            row("median first call", lambda c: f"{np.median(first[c]):.2f} s"),
+            {
+                "Method": name,
+                f"Solved of {len(PROBLEMS)}": f"{solved[c].sum()}",
+                "False successes": f"{np.sum(~solved[c] & (claimed[c] > 0))}",
+                "Solved, but not claimed": f"{np.sum(solved[c] & (claimed[c] == 0))}",
+                "Time over ours": f"{np.exp(np.log(seconds[c] / seconds[0]).mean()):.1f}×",
+                "Median first call": f"{np.median(first[c]):.2f} s",
+            }
+            for c, name in enumerate(CONTENDERS)
+        ]
+    )
+    print_table(
+        [
+            {"Problem and size": problem} | {name: run(c, k) for c, name in enumerate(CONTENDERS)}
+            for k, problem in enumerate(PROBLEMS)
         ]
     )
 
