@@ -117,7 +117,7 @@ class Children(NamedTuple):
         parents = np.concatenate([self.table, size + numbers], axis=1)
         used = slopes.any(1)
         # The number of parents is rounded up, so that another run can reuse the compiled program.
-        order = np.argsort(~used, axis=1, kind="stable")[:, : _rounded_up(used.sum(1).max())]
+        order = np.argsort(~used, axis=1, kind="stable")[:, : _rounded_up(int(used.sum(1).max()))]
         parents = np.take_along_axis(np.where(used, parents, 0), order, 1)
 
         def for_all(own: np.ndarray, others: Any) -> np.ndarray:

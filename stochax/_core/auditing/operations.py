@@ -10,7 +10,7 @@ Operation = Callable[..., np.ndarray]
 
 
 def _broadcast(x: np.ndarray, *_: Any, shape: Any, broadcast_dimensions: Any, **__: Any) -> Any:
-    added = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
+    added = tuple(axis for axis in range(len(shape)) if axis not in broadcast_dimensions)
     return np.broadcast_to(np.expand_dims(x, added), shape)
 
 
