@@ -10,7 +10,8 @@ from benchmarks.harness import measure, print_table, serve
 from benchmarks.smooth_problems import PROBLEMS
 
 TIGHT = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 20_000, "maxfun": 20_000}
-CONTENDERS = ["stochax", "L-BFGS-B", "L-BFGS-B, tight"]
+PEERS = {"L-BFGS-B": {}, "L-BFGS-B, tight": TIGHT}
+CONTENDERS = ["stochax", *PEERS]
 
 
 def solve(contender):
@@ -20,7 +21,7 @@ def solve(contender):
         if contender == "stochax":
             result = sx.minimize(f, start)
             return float(result.value), result.num_evaluations, result.converged
-        options = TIGHT if contender.endswith("tight") else {}
+        options = PEERS[contender]
         result = minimize(with_gradient, start, jac=True, method="L-BFGS-B", options=options)
         return float(result.fun), result.nfev, bool(result.success)
 
