@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs notebooks bench clean
+.PHONY: demo test test-slow audit lint docs notebooks bench clean
 
 demo: $(VENV)/.core
 	@$(BIN)/python examples/eight_schools.py
@@ -13,10 +13,13 @@ PYTEST := JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 $(BIN)/python -m pytest -n auto --dist worksteal
 
 test: $(VENV)/.test
-	$(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow and not audit"
 
 test-slow: $(VENV)/.test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not audit"
+
+audit: $(VENV)/.test
+	$(PYTEST) -m audit
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from stochax._core.compiling.tracing import forget_other_precision
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # for the constants that modules compute
 matplotlib.use("agg")
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
@@ -14,13 +14,33 @@ settings.load_profile("quick")
 pytest.register_assert_rewrite("tests.support")
 
 
+def in_float64(item):
+    """Tests run in float32, as users do, unless they have the mark or the parameter for float64."""
+    parameters = item.callspec.params if hasattr(item, "callspec") else {}
+    marked = item.get_closest_marker("float64") and "float32" not in item.fixturenames
+    return parameters.get("x64", bool(marked))
+
+
+def pytest_collection_modifyitems(items):
+    """A change of precision drops all that was compiled, so each precision runs in one stretch."""
+    items.sort(key=in_float64)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    jax.config.update("jax_enable_x64", in_float64(item))
+    forget_other_precision()
+
+
+@pytest.fixture(params=[False, True], ids=["float32", "float64"])
+def x64(request):
+    """Runs a test in both precisions, and says which this is."""
+    return request.param
+
+
 @pytest.fixture
 def float32():
-    """JAX as it is by default, with x64 off."""
-    with jax.enable_x64(False):
-        forget_other_precision()
-        yield
-    forget_other_precision()
+    """Overrides the mark ``float64`` of a module."""
 
 
 @pytest.fixture

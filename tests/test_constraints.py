@@ -24,6 +24,8 @@ from stochax.constraints import (
 )
 from tests.support import assert_mean, assert_moments, normal
 
+pytestmark = pytest.mark.float64
+
 LOW, HIGH = np.array([0, -np.inf, 2, -np.inf]), np.array([3, 1, np.inf, np.inf])
 
 

@@ -10,6 +10,8 @@ from stochax.distributions import Exponential, Laplace, Normal, StudentT, Trunca
 from stochax.distributions._unit import Unit
 from tests.support import SIGMAS, follows
 
+pytestmark = pytest.mark.float64
+
 INTERVALS = [
     (-1, 2),
     (0, np.inf),

@@ -23,6 +23,8 @@ import stochax as sx
 from benchmarks import __main__ as runner
 from tests.support import ROOT, run_python
 
+pytestmark = pytest.mark.float64
+
 MODULES = [module.name for module in pkgutil.walk_packages(sx.__path__, "stochax.")]
 PAGES = [
     pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)

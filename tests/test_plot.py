@@ -12,6 +12,8 @@ import stochax as sx
 from stochax import plot
 from tests.support import normal, quietly
 
+pytestmark = pytest.mark.float64
+
 OF_CHAINS = [
     plot.trace,
     plot.ranks,

@@ -10,6 +10,8 @@ import pytest
 import stochax as sx
 from tests.support import ROOT
 
+pytestmark = pytest.mark.float64
+
 PINNED = ROOT / "tests/surface.txt"
 LAYERS = {
     "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc

@@ -13,6 +13,7 @@ import numpy as np
 from stochax._core.inputs.calls import as_scalar, check_signature
 from stochax._core.inputs.frames import ColumnKey, with_frames
 from stochax._core.inputs.values import read_tables
+from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import PyTree, Shape
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import distinct, short_name
@@ -112,6 +113,7 @@ class Subject(NamedTuple):
             beside the parameters.
         observed: The observations that an imported model holds, by name. Its other data are in
             ``constant``.
+        notices: The warnings from importing the model.
     """
 
     loglikelihood: Callable[..., Any] | None = None
@@ -122,6 +124,7 @@ class Subject(NamedTuple):
     labels: Labels = Labels()
     observed: dict[str, np.ndarray] = {}  # noqa: RUF012
     constant: dict[str, np.ndarray] = {}  # noqa: RUF012
+    notices: tuple[Notice, ...] = ()
 
     @classmethod
     def of(cls, logdensity: Any, args: tuple[Any, ...]) -> "Subject":

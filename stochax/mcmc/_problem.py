@@ -59,7 +59,7 @@ class Problem(NamedTuple):
     def audited(self, args: tuple[Any, ...]) -> Bound:
         """The log-density bound to one data set, with the warnings from checking it on those."""
         notices = audit("logdensity", self.logdensity, self.space.layout.zeros(), args)
-        return Bound("logdensity", self.logdensity, args, notices)
+        return Bound("logdensity", self.logdensity, args, (*self.subject.notices, *notices))
 
     @property
     def exact(self) -> bool:

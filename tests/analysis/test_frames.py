@@ -15,6 +15,8 @@ import pytest
 import stochax as sx
 from tests.support import assert_estimates, assert_mean, assert_moments, normal
 
+pytestmark = pytest.mark.float64
+
 GROUPS = ["west", "east", "north"]
 CODES = np.arange(12) % 3
 Y = np.random.default_rng(0).normal(CODES, 1)

@@ -16,6 +16,8 @@ import stochax as sx
 from stochax._results import pointwise
 from tests.support import assert_moments, normal, quietly, run_python, warned
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=40)
 DATA = pd.DataFrame({"x": X, "y": RNG.normal(0.6 * X), "note": "text"})

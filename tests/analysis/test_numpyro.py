@@ -12,6 +12,8 @@ from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
 import stochax as sx
 from tests.support import ROOT, assert_mean, assert_moments, assert_same_law, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 Y, SIGMA = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 

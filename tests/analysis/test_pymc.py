@@ -10,6 +10,8 @@ import stochax as sx
 from tests.analysis.test_numpyro import SIGMA, Y
 from tests.support import assert_moments, assert_same_law
 
+pytestmark = pytest.mark.float64
+
 
 def schools():
     with pm.Model(coords={"school": list("ABCDEFGH")}) as model:

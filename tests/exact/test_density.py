@@ -11,6 +11,8 @@ import stochax as sx
 from stochax.exact import from_density
 from tests.support import assert_moments, follows, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 INF = np.inf
 TAILS = np.geomspace(1e-13, 0.5, 2000)
 U = np.concatenate([TAILS, np.linspace(0, 1, 30_001)[1:-1], 1 - TAILS])

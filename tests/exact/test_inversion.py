@@ -12,6 +12,8 @@ from stochax.distributions import Normal
 from stochax.exact import from_cdf, from_density, from_pmf, from_quantile, from_weights, transform
 from tests.support import assert_share, follows, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 U = np.array([1e-12, 0.01, 0.3, 0.5, 0.9, 0.9999])
 
 

@@ -13,6 +13,8 @@ from stochax.distributions import Laplace, Normal, StudentT, Uniform
 from stochax.exact import Family, accept_reject, importance_resample, uniform_on
 from tests.support import SIGMAS, assert_share, follows, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 BEST = np.sqrt(2 * np.e / np.pi)
 
 

@@ -12,6 +12,8 @@ from stochax.distributions import Normal, StudentT, Uniform
 from stochax.integration import HitOrMiss, Importance, MonteCarlo, SelfNormalized, Sobol, Vegas
 from tests.support import SIGMAS, assert_estimates, quietly, run_python, warned
 
+pytestmark = pytest.mark.float64
+
 PLAIN = MonteCarlo()
 
 

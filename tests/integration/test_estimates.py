@@ -16,6 +16,8 @@ from stochax.integration import HitOrMiss, MonteCarlo, Sobol, Vegas
 from stochax.integration._sobol import net
 from tests.support import SIGMAS, assert_estimates, quietly
 
+pytestmark = pytest.mark.float64
+
 METHODS = {"default": None, "plain": MonteCarlo(), "Sobol": Sobol(), "Vegas": Vegas()}
 methods = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 

@@ -14,6 +14,8 @@ from stochax.integration import Importance, LeaveOneOut, SelfNormalized, Sobol, 
 from tests.integration.test_estimates import coverage, over_keys
 from tests.support import SIGMAS, assert_estimates, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 FORMS = [
     Importance(),
     SelfNormalized(),

@@ -12,6 +12,8 @@ from benchmarks.integrands import two_peaks, two_peaks_exact
 from stochax.integration._peaks.logs import LogEvaluator
 from tests.support import SIGMAS, assert_estimates, quietly
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

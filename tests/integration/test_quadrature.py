@@ -14,6 +14,8 @@ from benchmarks.classic_integrals import CLASSICS
 from stochax.integration import Quadrature
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 INF = np.inf
 HARD = {
     "a strong pole": (lambda x: x**-0.9, 0, 1, 10),

@@ -10,6 +10,8 @@ from stochax.distributions import Exponential, Normal
 from stochax.integration import rare_event
 from tests.support import SIGMAS, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 NORMAL, P = Normal(np.zeros(20)), 1e-9
 EVENTS = [
     pytest.param(jnp.sum, NORMAL, stats.norm(0, 20**0.5).isf(P), id="half-space"),

@@ -12,6 +12,8 @@ from stochax.integration import tempered_smc
 from stochax.mcmc import RandomWalk
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 LIMIT = stats.t.isf(1e-4, 15)
 PRIOR = Normal(np.zeros(4), 3)
 

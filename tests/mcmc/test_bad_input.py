@@ -11,6 +11,8 @@ import stochax as sx
 from stochax.mcmc import MALA, NUTS, RandomWalk
 from tests.support import normal
 
+pytestmark = pytest.mark.float64
+
 POSITIVE = sx.constraints.positive
 START = {"mu": 0.0, "sigma": 1.0}
 

@@ -20,6 +20,8 @@ from stochax._results import archive
 from stochax.mcmc._saving import checkpoint
 from tests.support import ROOT, normal, python, quietly, run_python, warned
 
+pytestmark = pytest.mark.float64
+
 FIXTURE = ROOT / "tests/data/format-1/first.stochax"
 
 

@@ -12,6 +12,8 @@ import stochax as sx
 from stochax.mcmc import MALA, ULA, Independence, MetropolisHastings, RandomWalk, Slice, Target
 from tests.support import SIGMAS, Normal, advance, assert_moments, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 WEIGHTS = np.array([0.1, 0.2, 0.3, 0.4])
 PROPOSAL = np.array([[1, 5, 3, 1], [2, 1, 1, 6], [4, 4, 1, 1], [0, 3, 6, 1]]) / 10
 

@@ -17,6 +17,8 @@ from stochax.mcmc._engine.programs import Model, chunk_program
 from stochax.mcmc._warmup.prepare import prepare
 from tests.support import Normal, assert_moments, normal, python, run_python
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.slow
 def test_chains_and_data_shard_over_local_devices(tmp_path):

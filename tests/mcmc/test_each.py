@@ -16,6 +16,8 @@ import stochax as sx
 from stochax.mcmc._kernels import microcanonical
 from tests.support import assert_moments, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 SCALES = np.geomspace(1e-3, 1e3, 12)
 YS = np.random.default_rng(0).normal(size=(12, 9)) * SCALES[:, None]
 

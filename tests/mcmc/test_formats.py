@@ -12,6 +12,8 @@ import stochax as sx
 from tests.mcmc.released_runs import MEAN, RUNS, SINCE_FORMAT_2, SINCE_FORMAT_3, sample
 from tests.support import ROOT, assert_mean
 
+pytestmark = pytest.mark.float64
+
 FILES = [file for file in sorted(ROOT.glob("tests/data/format-*/*.stochax")) if file.stem in RUNS]
 
 

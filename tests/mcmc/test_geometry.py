@@ -13,6 +13,8 @@ from stochax._geometry.probing import Probe, conditionals, neighbours
 from stochax._geometry.strain import strain
 from stochax._geometry.tails import Tails
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng
 
 

@@ -10,6 +10,8 @@ import stochax as sx
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, MetropolisHastings, RandomWalk, Slice
 from tests.support import ROOT, assert_mean, assert_moments, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 def given(other):
     return lambda key, p, rho: rho * p[other] + jnp.sqrt(1 - rho**2) * jax.random.normal(key)

@@ -20,6 +20,8 @@ from tests.mcmc import hard_models
 from tests.mcmc.test_checkpoints import assert_same
 from tests.support import assert_moments, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 LOG_TAU = 0.8021392, 1.171226**2
 """The mean and variance of log tau, with the effects integrated out exactly."""

@@ -26,6 +26,8 @@ from stochax.mcmc import (
 from stochax.mcmc._kernels import hamiltonian, hastings, langevin, microcanonical, random_walk
 from tests.support import SIGMAS, Normal, advance, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 COUNT = 40_000
 DRIFTING = MetropolisHastings(
     lambda key, x: 0.7 * x + 0.3 + jax.random.normal(key, x.shape),

@@ -15,6 +15,8 @@ import stochax as sx
 from stochax._core.running.progress import Progress
 from tests.support import assert_moments, normal, python, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 def sample(**settings):
     return sx.sample(normal, [0, 0], key=0, **settings)

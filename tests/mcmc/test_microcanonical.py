@@ -15,6 +15,8 @@ from tests.mcmc.test_checkpoints import assert_same
 from tests.mcmc.test_hard import LOG_TAU, sample_schools
 from tests.support import assert_mean, assert_moments, normal, quietly, two_modes, warned
 
+pytestmark = pytest.mark.float64
+
 LONG = np.random.default_rng(0).normal(3, 2, 20_000)
 
 

@@ -9,7 +9,11 @@ import stochax as sx
 from benchmarks import posteriors
 from tests.support import quietly, warned
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("name", posteriors.MODELS)]
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.slow,
+    pytest.mark.parametrize("name", posteriors.MODELS),
+]
 
 
 @pytest.fixture(autouse=True)

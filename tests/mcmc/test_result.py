@@ -9,6 +9,8 @@ import stochax as sx
 from stochax._results.summarising import summarise
 from tests.support import mcse, normal, quietly
 
+pytestmark = pytest.mark.float64
+
 
 def logdensity(p):
     return normal(p["beta"], 5, 0.001) + normal(p["a<b"], 0, 1000)

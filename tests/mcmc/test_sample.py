@@ -15,6 +15,8 @@ import stochax as sx
 from stochax.mcmc._engine import rounds
 from tests.support import assert_moments, normal, quietly
 
+pytestmark = pytest.mark.float64
+
 Pair = collections.namedtuple("Pair", "left right")
 
 

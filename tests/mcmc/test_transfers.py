@@ -13,6 +13,8 @@ from stochax._core.running.progress import Pace
 from stochax.mcmc._engine import programs, rounds, samples
 from tests.support import normal, quietly
 
+pytestmark = pytest.mark.float64
+
 CHAINS, SIZE, DRAWS = 1024, 200, 300
 DRAW_BYTES = CHAINS * SIZE * 4
 

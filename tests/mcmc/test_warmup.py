@@ -11,6 +11,8 @@ from stochax._geometry.fisher import Scatter
 from stochax.mcmc._warmup.schedule import Schedule
 from tests.support import assert_moments, normal, quietly, two_modes, warned
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng
 
 

@@ -10,6 +10,8 @@ import stochax as sx
 from stochax.mcmc import NUTS, RandomWalk
 from tests.support import assert_mean, normal, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 LINEAR = sx.Warmup(reparameterize=False)

@@ -11,7 +11,6 @@ import stochax as sx
 from tests.mistakes.verbs import VERBS, found
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.usefixtures("float32")
 INCOME = np.arange(20_000, 120_001, 2_500)
 X = np.linspace(0, 1, 40)
 Y = 1 + 2 * X + 0.1 * np.random.default_rng(0).normal(size=40)

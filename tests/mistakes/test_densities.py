@@ -12,7 +12,6 @@ from stochax.constraints import circular, interval, positive
 from tests.mistakes.verbs import found
 from tests.support import assert_estimates, assert_mean, quietly, warned
 
-pytestmark = pytest.mark.usefixtures("float32")
 UNIFORM = sx.distributions.Uniform(0.0, 1.0)
 ON_UNIT = {
     "sample": lambda f: sx.sample(f, 0.3, constraints=interval(0, 1), key=0),

@@ -9,7 +9,6 @@ import stochax as sx
 from tests.mistakes.verbs import VERBS, found
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.usefixtures("float32")
 LABELS = np.array([1, 2, 3, 3, 1, 2, 2])
 
 

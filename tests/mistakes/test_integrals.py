@@ -10,6 +10,8 @@ import stochax as sx
 from benchmarks.integrands import ENTANGLED, GENZ
 from tests.support import SIGMAS, quietly
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float32")

@@ -13,6 +13,8 @@ from benchmarks import nist_problems as nist
 from tests.optim.classics import PROBLEMS, freudenstein_roth, wood
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 precisions = pytest.mark.parametrize("x64", [False, True])
 
 

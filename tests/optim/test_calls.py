@@ -25,6 +25,8 @@ from stochax.search import CMAES, Genetic, SimulatedAnnealing
 from tests.optim.problems import decay, decay_data, rosenbrock
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 def bowl(x):
     return jnp.sum((x - 1) ** 2)

@@ -12,6 +12,8 @@ from stochax.optim import LBFGS, GradientDescent, Newton, Optax, Status
 from tests.optim.problems import CENTRE, MATRIX, Recorder, quadratic, rosenbrock
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 ADAM = Optax(optax.adam(optax.cosine_decay_schedule(0.1, 5000, 0.01)))
 METHODS = {
     "LBFGS": LBFGS(),

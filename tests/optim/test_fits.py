@@ -14,6 +14,8 @@ from stochax.optim import GaussNewton, LevenbergMarquardt, Status
 from tests.optim.problems import Recorder, decay, decay_data, rosenbrock_residuals
 from tests.support import SIGMAS, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 methods = pytest.mark.parametrize("method", [LevenbergMarquardt(), GaussNewton()], ids=["LM", "GN"])
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 

@@ -12,6 +12,8 @@ from stochax.optim import laplace_approximation
 from tests.optim.problems import CENTRE, MATRIX, quadratic
 from tests.support import assert_mean, assert_moments
 
+pytestmark = pytest.mark.float64
+
 TRUTH = scipy.stats.multivariate_normal(CENTRE, np.linalg.inv(MATRIX))
 
 

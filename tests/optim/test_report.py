@@ -12,6 +12,8 @@ import stochax as sx
 from stochax.constraints import circular, interval, positive, simplex
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)
 Y = 5 * np.exp(-0.8 * T) + 1 + RNG.normal(0, 0.1, 30)

@@ -11,6 +11,8 @@ from benchmarks.hock_schittkowski import PROBLEMS
 from stochax.optim import LBFGS, NonNegative, Status, Zero
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 def distance(x, goal, radius):
     return jnp.sum((x - goal) ** 2) / 2

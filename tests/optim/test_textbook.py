@@ -21,6 +21,8 @@ from stochax.optim import (
 from tests.optim.problems import CENTRE, LIPSCHITZ, MATRIX, quadratic, rosenbrock
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 START = np.array([4.0, 3.0, -2.0])
 
 

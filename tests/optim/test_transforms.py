@@ -10,6 +10,8 @@ from stochax.optim import LBFGS, GradientDescent, Newton, Status
 from tests.optim.problems import CENTRE, decay, decay_data, quadratic, rosenbrock
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 def quartic(x, theta):
     return x**4 / 4 - theta * x

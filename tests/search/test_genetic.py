@@ -13,6 +13,8 @@ from stochax.search import Genetic
 from tests.optim.problems import Recorder, rosenbrock
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.mark.slow
 def test_the_best_member_never_worsens():

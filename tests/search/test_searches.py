@@ -12,6 +12,8 @@ from stochax.search import CMAES, Genetic, SimulatedAnnealing
 from tests.optim.problems import Recorder
 from tests.support import quietly, warned
 
+pytestmark = pytest.mark.float64
+
 searches = pytest.mark.parametrize("search", [CMAES, Genetic, SimulatedAnnealing])
 CENTRE = np.array([1.0, -2.0, 0.5])
 

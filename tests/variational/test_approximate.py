@@ -16,6 +16,8 @@ from benchmarks import approximations, hard_posteriors, posteriors
 from stochax.variational import ELBO, Laplace, _pool
 from tests.support import SIGMAS, assert_moments, quietly, two_modes, warned
 
+pytestmark = pytest.mark.float64
+
 MEAN = np.array([300.0, -2.0, 1e-3])
 ROOT = np.array([[50.0, 0, 0], [0.8, 0.6, 0], [-1e-4, 1e-4, 1e-4]])
 SD = np.linalg.norm(ROOT, axis=1)

@@ -13,6 +13,8 @@ from stochax._model.minibatch import estimated
 from stochax.mcmc import ULA, Target
 from tests.support import SIGMAS, assert_moments, quietly, warned
 
+pytestmark = pytest.mark.float64
+
 X = np.random.default_rng(0).normal(size=20_000)
 Y = 2 * X + np.random.default_rng(1).normal(size=len(X))
 PRECISION = X @ X + 100**2
