@@ -14,6 +14,8 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import polars as pl
 
 import stochax as sx
 from stochax import mcmc
@@ -99,6 +101,55 @@ def rows(p, y):
     return -0.5 * ((y - p["mu"]) / p["sigma"]) ** 2
 
 
+def by_column(p, data):
+    effects = p["effect"][data["group"]]
+    return model(p, data["y"]) - 0.5 * jnp.sum((effects - data["count"]) ** 2)
+
+
+def as_matrix(p, data):
+    return model(p, data @ jnp.array([1.0, 0.0]))
+
+
+def numpyro_model():
+    import numpyro
+    import numpyro.distributions as dist
+
+    def written(y):
+        mu = numpyro.sample("mu", dist.Normal(MEAN, 10))
+        sigma = numpyro.sample("sigma", dist.HalfNormal(10))
+        numpyro.sample("below", dist.Uniform(0, sigma))
+        numpyro.sample("shares", dist.Dirichlet(np.full(3, 2.0)))
+        numpyro.deterministic("variance", sigma**2)
+        with numpyro.plate("row", len(y)):
+            numpyro.sample("y", dist.Normal(mu, sigma), obs=y)
+
+    return {"logdensity": sx.from_numpyro(written, DATA)} | IMPORTED
+
+
+def pymc_model():
+    import pymc as pm
+
+    with pm.Model(coords={"kind": list("abc"), "day": pd.date_range("2020", periods=12)}) as model:
+        mu, sigma = pm.Normal("mu", MEAN, 10), pm.HalfNormal("sigma", 10)
+        pm.Uniform("below", 0, sigma)
+        pm.Uniform("between", 2, 3)
+        pm.Dirichlet("shares", np.full(3, 2.0), dims="kind")
+        pm.Deterministic("variance", sigma**2)
+        pm.Normal("y", mu, sigma, observed=DATA, dims="day")
+    return {"logdensity": sx.from_pymc(model)} | IMPORTED
+
+
+IMPORTED = {"init": None, "args": (), "constraints": None}
+GROUPS, COUNTS = ["b", "a", "c"] * 4, np.arange(12) % 2
+GROUPED = {
+    "logdensity": by_column,
+    "init": {"sigma": 1.0, "mu": 0.0, "effect": np.zeros(3)},
+    "dims": {"effect": "group"},
+    "coords": {"group": ["a", "b", "c"]},
+}
+COLUMNS = {"y": DATA, "count": COUNTS, "note": GROUPS, "odd": COUNTS == 1}
+TABLE = pd.DataFrame(COLUMNS | {"group": pd.Categorical(GROUPS)})
+UNUSUAL = TABLE.astype({"count": "Int8", "y": "Float32"}).assign(z=pd.arrays.SparseArray(DATA))
 SINCE_FORMAT_2 = {
     "coordinates": {
         "logdensity": with_a_walk,
@@ -116,7 +167,40 @@ SINCE_FORMAT_4 = {
         "logdensity": sx.Model(lambda p: model(p, DATA) - rows(p, DATA).sum(), rows),
         "init": sx.PerChain({"sigma": np.full(4, 2.0), "mu": np.full(4, 5.0)}),
         "method": mcmc.ULA(0.01, batch_size=4),
-    }
+    },
+    "frame": GROUPED | {"args": (TABLE,)},
+    "frame-of-other-dtypes": GROUPED
+    | {
+        "args": (
+            TABLE.astype({"count": "Int8", "y": "Float32"}).assign(z=pd.arrays.SparseArray(DATA)),
+        )
+    },
+    "frame-of-numbered-groups": GROUPED
+    | {"args": (TABLE.drop(columns=["note", "odd"]).assign(group=pd.Categorical([1, 0, 2] * 4)),)},
+    "frame-polars": GROUPED
+    | {
+        "args": (
+            pl.DataFrame(COLUMNS | {"group": GROUPS}).cast(
+                {"count": pl.UInt32, "group": pl.Enum(["a", "b", "c"])}
+            ),
+        )
+    },
+    "frame-as-matrix": {"logdensity": as_matrix, "args": (TABLE[["y", "count"]],)},
+    "series": {"args": (pl.Series(DATA).cast(pl.UInt32),)},
+    "numpyro": numpyro_model,
+    "pymc": pymc_model,
+    "learned-coordinates": SINCE_FORMAT_2["coordinates"],
+    "many-constraints": {
+        "logdensity": lambda p, y: model(p, y) - sum(jnp.sum(p[name] ** 2) for name in "abcd"),
+        "init": {"sigma": 1.0, "mu": 0.0, "a": 0.5, "b": 0.5, "c": 0.5, "d": np.arange(2.0)},
+        "constraints": {
+            "sigma": sx.constraints.positive,
+            "a": sx.constraints.interval(0, 1),
+            "b": sx.constraints.positive,
+            "c": sx.constraints.interval(0, 2),
+            "d": sx.constraints.ordered,
+        },
+    },
 }
 RUNS = {
     **SINCE_FORMAT_4,
@@ -159,7 +243,8 @@ def sample(name, path, **changes):
     settings |= {"args": (DATA,), "constraints": {"sigma": sx.constraints.positive}}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sx.StochaxWarning)
-        return sx.sample(**settings | RUNS[name] | changes, checkpoint=path)
+        own = RUNS[name]() if callable(RUNS[name]) else RUNS[name]
+        return sx.sample(**settings | own | changes, checkpoint=path)
 
 
 def interrupted(name):
