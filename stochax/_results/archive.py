@@ -21,7 +21,7 @@ import numpy as np
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 4
+VERSION = 5
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]
