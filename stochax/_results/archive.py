@@ -3,12 +3,14 @@
 The file is a sequence of ``.npy`` arrays. The first is a header that says how many bytes count and
 gives their checksum. Each later one holds the bytes of an ``.npz`` archive: one record. New records
 are flushed to disk before the header is rewritten to include them, so a crash at any moment leaves
-the last complete state.
+the last complete state. A writer holds a lock on the file, so of two writers one wins and the
+other gets a ``ValueError``.
 """
 
 import contextlib
-import io
+import errno
 import os
+import secrets
 import stat
 import sys
 import zlib
@@ -17,6 +19,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
+
+from stochax._results import npy
 
 if sys.platform != "win32":
     import fcntl
@@ -33,146 +37,174 @@ class Header(NamedTuple):
     version: int = VERSION
 
     def encoded(self) -> bytes:
-        return _npy(np.array([_MAGIC, self.version, self.end, self.checksum], "<u8"))
+        return npy.encoded(np.array([_MAGIC, self.version, self.end, self.checksum], "<u8"))
 
 
-def as_folder(name: str, path: Any) -> Path:
-    """A folder for many files, which is made if its parent exists."""
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f'{name} must be the path of a folder, such as "runs"; got {path!r:.60}.')
-    path = Path(path).expanduser().resolve()
-    if not (path.is_dir() if path.exists() else path.parent.is_dir()):
-        raise ValueError(
-            f"With sx.Each, {name} must name a folder, in one that exists; got {path}."
-        )
-    path.mkdir(exist_ok=True)
-    return path
-
-
-def as_path(name: str, path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(
-            f'{name} must be the path of a file, such as "run.stochax"; got {path!r:.60}.'
-        )
-    path = Path(path).expanduser().resolve()
-    if path.is_dir() or not path.parent.is_dir():
-        raise ValueError(f"{name} must name a file in a folder that exists; got {path}.")
-    if path.exists() and not path.is_file():
-        raise ValueError(
-            f"{name} must be a regular file, and {path} is a pipe, a socket or a device. Choose "
-            "another path."
-        )
-    return path
-
-
-def read(path: Path) -> Iterator[tuple[int, Record]]:
-    """Each record with the file's format version, once all of it is known to be intact."""
+def read(path: Path) -> list[tuple[int, Record]]:
+    """Each record with the file's format version."""
     with path.open("rb") as file:
         header = _read_header(file, path)
-        first, checksum = file.tell(), 0
+        first, checksum, records = file.tell(), 0, []
         while block := file.read(max(0, min(2**24, header.end - file.tell()))):
             checksum = zlib.crc32(block, checksum)
         if (file.tell(), checksum) != header[:2]:
-            raise ValueError(
-                f"{path} is damaged: it was cut short or changed. It has been left as it is. "
-                "Restore it from a copy, or choose another path to start again."
-            )
+            raise _damaged(path, "it was cut short or changed")
         file.seek(first)
-        while file.tell() < header.end:
-            with np.load(io.BytesIO(np.load(file).tobytes())) as record:
-                yield header.version, dict(record)
+        with refusing(path):
+            while file.tell() < header.end:
+                records.append((header.version, npy.unpacked(file, header.end)))
+    return records
+
+
+@contextlib.contextmanager
+def refusing(source: Path | str) -> Iterator[None]:
+    """Report any failure to make sense of a file's bytes as damage, with its cause attached."""
+    try:
+        yield
+    except (MemoryError, OSError):  # which are faults of the machine
+        raise
+    except Exception as error:
+        plain = type(error) is ValueError
+        why = f"{error!s:.200}".rstrip(".") if plain else "a part of it is missing or malformed"
+        raise _damaged(source, why) from error
 
 
 def write(path: Path, records: Iterable[Record]) -> None:
     """Replace a file as a whole, or leave it as it was."""
-    with contextlib.ExitStack() as held:
-        try:
-            if path.exists() and sys.platform != "win32":
-                _lock(held.enter_context(path.open("rb")), path)
-        except OSError as error:
-            raise _explained(error, path) from error
-        _replace(path, records).close()
+    with _explaining(path):
+        old = _held(path, "rb") if path.exists() else None
+    with old or contextlib.nullcontext():
+        _replace(path, old, records).close()
 
 
-def _replace(path: Path, records: Iterable[Record]) -> BinaryIO:
-    """Write a new file with the owner and mode of the old, and return it open and locked."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    with contextlib.ExitStack() as undo:
-        try:
-            old = path.stat() if path.exists() else None
-            draft.touch(0o600 if old else 0o666)
-            undo.callback(draft.unlink, missing_ok=True)
-            file = undo.enter_context(draft.open("w+b", buffering=0))
+class Appender:
+    """The file at a path, open for more records and locked against other writers.
+
+    Attributes:
+        written: The header as this writer last left it.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.written: Header | None = None
+        self._file: BinaryIO | None = None
+        self.header()
+
+    def header(self) -> Header:
+        """The header of the file that is at the path by now. If there is none, one is made."""
+        with _explaining(self.path):
+            if self._file is not None and not _is_at(self._file, self.path):
+                self.close()
+            if self._file is None and self.path.exists():
+                self._file = _held(self.path, "r+b")
+            if self._file is None or not _size(self._file):
+                self.rewrite([])
+            assert self._file is not None
+            try:
+                header = _read_header(self._file, self.path)
+                if _size(self._file) < header.end:
+                    raise _damaged(self.path, "it was cut short or changed")
+            except ValueError:
+                self.close()
+                raise
+        return header
+
+    def append(self, records: Iterable[Record]) -> None:
+        """Add all of the records, or none."""
+        assert self._file is not None
+        with _explaining(self.path):
+            try:
+                self.written = _append(self._file, self.path, records)
+            except OSError:
+                with contextlib.suppress(OSError):
+                    self._file.truncate(_read_header(self._file, self.path).end)
+                raise
+
+    def rewrite(self, records: Iterable[Record]) -> None:
+        """Replace all that the file holds, in the newest format, and keep it locked."""
+        new = _replace(self.path, self._file, records)
+        self.close()
+        self._file = _held(self.path, "r+b") if new.closed else new
+        self.written = _read_header(self._file, self.path)
+
+    def close(self) -> None:
+        if self._file is not None:
+            self._file.close()
+        self._file = None
+
+
+def _replace(path: Path, old: BinaryIO | None, records: Iterable[Record]) -> BinaryIO:
+    """Write a new file with the owner and mode of the old, and return it open and locked.
+
+    ``old`` is the locked file at the path, if there is one.
+    """
+    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.partial")
+    with _explaining(path), contextlib.ExitStack() as tidy, contextlib.ExitStack() as undo:
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
+        tidy.callback(draft.unlink, missing_ok=True)
+        file = undo.enter_context(_held(draft, "r+b"))
+        if old:
+            like = os.fstat(old.fileno())
+            with contextlib.suppress(AttributeError, OSError):
+                os.chown(draft, like.st_uid, like.st_gid)
+            draft.chmod(stat.S_IMODE(like.st_mode))
+        _write_all(file, Header(len(Header(0, 0).encoded()), 0).encoded())
+        _append(file, draft, records)
+        if sys.platform == "win32":  # which renames no open file
+            file.close()
             if old:
-                with contextlib.suppress(AttributeError, OSError):
-                    os.chown(draft, old.st_uid, old.st_gid)
-                draft.chmod(stat.S_IMODE(old.st_mode))
-            _lock(file, path)
-            _write_all(file, Header(len(Header(0, 0).encoded()), 0).encoded())
-            _append(file, draft, records)
-            if sys.platform == "win32":  # which renames no open file
-                file.close()
+                old.close()
+        if old:
             draft.replace(path)
-        except OSError as error:
-            raise _explained(error, path) from error
+        else:
+            _create(draft, path)
         undo.pop_all()
     return file
 
 
-class Appender:
-    """A file that is open for more records, and locked against other writers."""
-
-    def __init__(self, path: Path) -> None:
-        if not path.exists() or not path.stat().st_size:
-            write(path, [])
-        self.path = path
-        self._file: BinaryIO = path.open("r+b", buffering=0)
-        _lock(self._file, path)
-
-    def header(self) -> Header:
-        return _read_header(self._file, self.path)
-
-    def append(self, records: Iterable[Record]) -> None:
-        """Add all of the records, or none."""
-        try:
-            _append(self._file, self.path, records)
-        except OSError as error:
-            with contextlib.suppress(OSError):
-                self._file.truncate(self.header().end)
-            raise _explained(error, self.path) from error
-
-    def rewrite(self, records: Iterable[Record]) -> None:
-        """Replace all that the file holds, in the newest format, and keep it locked."""
-        old = self._file
-        if sys.platform == "win32":
-            old.close()
-        new = _replace(self.path, records)
-        self._file = self.path.open("r+b", buffering=0) if new.closed else new
-        old.close()
-
-    def close(self) -> None:
-        self._file.close()
+def _create(draft: Path, path: Path) -> None:
+    """Give a finished file its name, unless another writer has taken that since."""
+    try:
+        path.hardlink_to(draft)
+    except FileExistsError:
+        raise _taken(path) from None
+    except OSError:  # this file system has no links
+        draft.replace(path)
 
 
-def _lock(file: BinaryIO, path: Path) -> None:
-    """Hold the file until it is closed, where the system has such locks."""
+def _held(path: Path, mode: str) -> BinaryIO:
+    """The file at a path, locked until it is closed, where the system has such locks."""
+    file: Any = path.open(mode, buffering=0)
     try:
         if sys.platform != "win32":
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         file.close()
-        raise ValueError(f"Another run is writing to {path}. Give each its own file.") from None
     except OSError:  # this file system has no locks
         pass
+    if file.closed or not _is_at(file, path):  # the last holder may have just replaced it
+        file.close()
+        raise _taken(path)
+    return file
 
 
-def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> None:
+def _is_at(file: BinaryIO, path: Path) -> bool:
+    """Whether the path still leads to this open file."""
+    try:
+        return not file.closed and os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False
+
+
+def _size(file: BinaryIO) -> int:
+    return os.fstat(file.fileno()).st_size
+
+
+def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> Header:
     end, checksum, _ = _read_header(file, path)
     file.seek(end)
     for record in records:
-        archive, arrays = io.BytesIO(), {name: np.asarray(array) for name, array in record.items()}
-        np.savez(archive, **arrays)  # type: ignore[arg-type]
-        data = _npy(np.frombuffer(archive.getbuffer(), np.uint8))
+        data = npy.packed(record)
         _write_all(file, data)
         end, checksum = end + len(data), zlib.crc32(data, checksum)
     file.truncate()  # whatever an earlier crash left behind
@@ -180,6 +212,7 @@ def _append(file: BinaryIO, path: Path, records: Iterable[Record]) -> None:
     file.seek(0)
     _write_all(file, Header(end, checksum).encoded())
     os.fsync(file.fileno())
+    return Header(end, checksum)
 
 
 def _read_header(file: BinaryIO, path: Path) -> Header:
@@ -192,20 +225,14 @@ def _read_header(file: BinaryIO, path: Path) -> Header:
             "Choose another path."
         )
     version, end, checksum = np.frombuffer(found[-24:], "<u8").tolist()
-    if not 1 <= version <= VERSION:
+    if not version:
+        raise _damaged(path, "it has no version")
+    if version > VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this stochax reads none above {VERSION}. "
             "Upgrade to a newer stochax."
         )
     return Header(end, checksum, version)
-
-
-def _npy(array: np.ndarray) -> bytes:
-    """An array in version 1.0 of NumPy's format, with a fixed header that no NumPy can change."""
-    description = (
-        f"{{'descr': '{array.dtype.str}', 'fortran_order': False, 'shape': {array.shape}}}"
-    )
-    return b"\x93NUMPY\x01\x00\x76\x00" + f"{description:117}\n".encode() + array.tobytes()
 
 
 def _write_all(file: BinaryIO, data: bytes) -> None:
@@ -214,6 +241,27 @@ def _write_all(file: BinaryIO, data: bytes) -> None:
         left = left[file.write(left) :]
 
 
-def _explained(error: OSError, path: Path) -> OSError:
-    message = f"Could not write {path}: {error.strerror}. What it held before is intact"
-    return OSError(error.errno, f"{message}. Free some space, or choose another path.")
+def _damaged(source: Path | str, why: str) -> ValueError:
+    return ValueError(
+        f"{source} is damaged: {why}. It has been left as it is. Restore it from a copy, or choose "
+        "another path to start again."
+    )
+
+
+def _taken(path: Path) -> ValueError:
+    return ValueError(f"Another run is writing to {path}. Give each its own file.")
+
+
+@contextlib.contextmanager
+def _explaining(path: Path) -> Iterator[None]:
+    """Give an error of the system the path that the user knows, and a remedy."""
+    try:
+        yield
+    except OSError as error:
+        if isinstance(error.__cause__, OSError):  # it has been explained already
+            raise
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some space, or choose" if full else "Choose"
+        intact = " What it held before is intact." * os.path.exists(path)
+        message = f"Could not write {path}: {error.strerror}.{intact} {remedy} another path."
+        raise OSError(error.errno, message) from error

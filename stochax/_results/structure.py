@@ -1,12 +1,27 @@
 """The structure of a pytree as JSON, so that it can be stored without pickle."""
 
 import collections
+import contextlib
+import datetime
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
 from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.layout import distinct
+
+_JSON = (str, int, float, bool, type(None))
+_KEYS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda items: tuple(map(_rebuild_key, items)),
+    "numpy": lambda dtype, digits: np.frombuffer(bytes.fromhex(digits), dtype)[0],
+    "bytes": bytes.fromhex,
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+}
+"""How to rebuild each kind of key that JSON has no value for."""
 
 
 def describe(tree: PyTree) -> Any:
@@ -18,8 +33,6 @@ def describe(tree: PyTree) -> Any:
     children = [describe(child) for _, child in entries]
     if type(tree) in (list, tuple):
         return {"type": type(tree).__name__, "children": children}
-    if type(tree) is dict and all(type(key) in (str, int) for key in tree):
-        return {"type": "dict", "keys": sorted(tree), "children": children}
     if isinstance(tree, tuple) and hasattr(tree, "_fields"):
         return {
             "type": "namedtuple",
@@ -27,7 +40,12 @@ def describe(tree: PyTree) -> Any:
             "keys": names,
             "children": children,
         }
-    return {"type": "object", "keys": names, "children": children}
+    if isinstance(tree, dict):
+        with contextlib.suppress(TypeError, ValueError):
+            keys = [_describe_key(_plain(getattr(path[0], "key", path[0]))) for path, _ in entries]
+            kind = "dict" if type(tree) in (dict, collections.defaultdict) else "object"
+            return {"type": kind, "keys": keys, "children": children}
+    return {"type": "object", "keys": distinct(names), "children": children}
 
 
 def rebuild(description: Any) -> PyTree:
@@ -39,8 +57,40 @@ def rebuild(description: Any) -> PyTree:
         return children if kind == "list" else tuple(children)
     if kind == "namedtuple":
         return _named_tuple(description["name"], tuple(description["keys"]), tuple(children))
-    pairs = zip(description["keys"], children, strict=True)
-    return dict(pairs) if kind == "dict" else Fields(pairs)
+    pairs = zip(map(_rebuild_key, description["keys"]), children, strict=True)
+    return {"dict": dict, "object": Fields}[kind](pairs)
+
+
+def _plain(key: Any) -> Any:
+    """Python's own number or string in place of a key, if that is equal and prints the same."""
+    for kind in (str, bool, int, float) if type(key) not in _JSON else ():
+        with contextlib.suppress(TypeError, ValueError, OverflowError):
+            if (plain := kind(key)) in {key} and str(plain) == str(key):
+                return plain
+    return key
+
+
+def _describe_key(key: Any) -> Any:
+    """A JSON value for a key of a dict, or a TypeError if that would not bring the key back."""
+    if type(key) in _JSON:
+        return key
+    if isinstance(key, tuple):
+        described = ["tuple", [_describe_key(item) for item in key]]
+    elif isinstance(key, np.generic):
+        described = ["numpy", key.dtype.str, key.tobytes().hex()]
+    elif isinstance(key, bytes):
+        described = ["bytes", key.hex()]
+    elif isinstance(key, datetime.date):
+        described = ["datetime" if isinstance(key, datetime.datetime) else "date", key.isoformat()]
+    else:
+        raise TypeError(key)
+    if (again := _rebuild_key(described)) not in {key} or str(again) != str(key):
+        raise TypeError(key)
+    return described
+
+
+def _rebuild_key(described: Any) -> Any:
+    return _KEYS[described[0]](*described[1:]) if isinstance(described, list) else described
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -72,5 +122,5 @@ def _tuple_class(name: str, fields: tuple[str, ...]) -> Any:
     def reduced(values: Any) -> tuple[Any, ...]:
         return _named_tuple, (name, fields, tuple(values))
 
-    base = collections.namedtuple(name, fields)  # type: ignore[misc]
+    base = collections.namedtuple(name, fields, rename=True)  # type: ignore[misc]
     return type(name, (base,), {"__slots__": (), "__reduce__": reduced})

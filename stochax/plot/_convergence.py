@@ -7,7 +7,7 @@ import numpy as np
 from stochax import diagnostics
 from stochax.integration import Estimate
 from stochax.mcmc import Fit
-from stochax.plot._canvas import Figure, canvas, wrong_result
+from stochax.plot._canvas import Figure, canvas, literal, wrong_result
 from stochax.plot._selection import Names, matching, select, too_many
 
 _MOST_PANELS, _LENGTHS = 6, 16
@@ -74,4 +74,5 @@ def _of_estimates(result: Any, names: Names) -> tuple[list[str], np.ndarray, np.
     note = f"{_MOST_PANELS} of {len(found):,} outputs. Choose others with names."
     chosen = found[:_MOST_PANELS] if too_many(found, names, _MOST_PANELS) else found
     counts, curves = map(np.array, zip(*stages, strict=True))
-    return [labels[k] for k in chosen], counts, curves[:, :, chosen], note * (chosen != found)
+    shown = [literal(labels[k]) for k in chosen]
+    return shown, counts, curves[:, :, chosen], note * (chosen != found)

@@ -11,7 +11,7 @@ from stochax._core.auditing.binding import bind
 from stochax._core.compiling.batching import batch_size
 from stochax._core.trees.settings import usual_settings
 from stochax.optim import LeastSquaresSolution, Solution
-from stochax.plot._canvas import Figure, canvas, wrong_result
+from stochax.plot._canvas import Figure, canvas, literal, wrong_result
 from stochax.plot._selection import Names, matching
 
 _GRID, _LEVELS = 160, 16
@@ -73,10 +73,10 @@ def path(
         levels = np.quantile(values[np.isfinite(values)], 1 - shares if rising else shares)
         style = {"colors": "0.8", "linewidths": 0.7, "linestyles": "-", "zorder": 1}
         panel.contour(*grids, values, np.unique(levels), **style)
-    (line,) = panel.plot(*track, marker=".", linewidth=1, label=result._about.method)
+    (line,) = panel.plot(*track, marker=".", linewidth=1, label=literal(result._about.method))
     panel.plot(*track[:, 0], "o", color=line.get_color(), markerfacecolor="white")
     panel.plot(*track[:, -1], "*", color=line.get_color(), markersize=13)
-    labels = [*map(layout.label, shown), "value"]
+    labels = [*(literal(layout.label(entry)) for entry in shown), "value"]
     panel.set(xlabel=labels[0], ylabel=labels[1])
     panel.legend()
     return figure

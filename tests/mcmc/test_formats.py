@@ -43,6 +43,12 @@ def test_every_run_has_a_file_of_each_format():
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
 
+def test_every_released_file_passes_the_checks_of_its_contents(tmp_path):
+    for file in FILES:
+        sx.load(file).save(tmp_path / "again")
+        np.testing.assert_array_equal(flat(sx.load(tmp_path / "again")), flat(sx.load(file)))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("file", FILES, ids=lambda file: f"{file.parent.name}-{file.stem}")
 def test_a_released_file_opens_whole_and_resumes(file, tmp_path):

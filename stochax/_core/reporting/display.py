@@ -1,8 +1,9 @@
 """How a result shows itself: a headline, a table and its warnings."""
 
+import copy
 import html
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -37,6 +38,19 @@ class Shown:
 
     def _printable(self) -> bool:
         return True
+
+    def __copy__(self) -> Self:
+        """A copy keeps all, such as the model, even where a pickle does not."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """What a user can edit is copied. The model and other private parts are shared."""
+        twin = memo[id(self)] = copy.copy(self)
+        public = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        vars(twin).update(copy.deepcopy(public, memo))
+        return twin
 
     def __repr__(self) -> str:
         if not self._printable():

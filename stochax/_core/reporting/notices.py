@@ -1,6 +1,7 @@
 """Warnings: kept on the result as records, and issued once through Python's ``warnings``."""
 
 import contextlib
+import contextvars
 import copy
 import dataclasses
 import html
@@ -14,6 +15,7 @@ import numpy as np
 
 _INSIDE = ("stochax.", "contextlib")
 """The modules whose stack frames a warning skips. ``contextlib`` is there for decorators."""
+_silent = contextvars.ContextVar("silent", default=False)
 
 
 class StochaxWarning(UserWarning):
@@ -43,7 +45,7 @@ def issue(notices: Sequence[Notice]) -> None:
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     for notice in notices:
-        if "_issued" not in vars(notice):
+        if "_issued" not in vars(notice) and not _silent.get():
             warnings.warn(str(notice), StochaxWarning, stacklevel=level)
 
 
@@ -64,10 +66,15 @@ def extended(notice: Notice, sentence: str) -> Notice:
 
 @contextlib.contextmanager
 def silenced() -> Iterator[None]:
-    """Suppress stochax's warnings, where one verb calls another and checks the result itself."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", StochaxWarning)
+    """Issue no warnings in this thread, where one verb calls another and checks the result itself.
+
+    Python's filters would not do, since all threads share them.
+    """
+    token = _silent.set(True)
+    try:
         yield
+    finally:
+        _silent.reset(token)
 
 
 def for_batch(faults: Iterable[tuple[str, np.ndarray, str]], members: str) -> tuple[Notice, ...]:

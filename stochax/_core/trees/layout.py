@@ -92,7 +92,24 @@ class Layout:
         return np.searchsorted(self.offsets, index, side="right") - 1
 
     def label(self, index: int) -> str:
-        """The name of an entry of the vector, such as ``beta[2]``."""
+        """The name of an entry of the vector, such as ``beta[2]``. No two are the same."""
+        return self._distinct_labels[index] if self._distinct_labels else self._plain_label(index)
+
+    @functools.cached_property
+    def _distinct_labels(self) -> list[str]:
+        """All the names, if brackets or commas in the user's words could make two the same."""
+        words = [
+            text
+            for name, shape in self.shapes_by_name.items()
+            if len(shape) > 1
+            for axis in self.labels.axes(name, shape)
+            for text in self.labels.texts.get(axis or "", ())
+        ]
+        if any("[" in name for name in self.names) or any("," in text for text in words):
+            return distinct([self._plain_label(index) for index in range(self.size)])
+        return []
+
+    def _plain_label(self, index: int) -> str:
         leaf = self.leaf_at(index)
         if not self.shapes[leaf]:
             return self.names[leaf]

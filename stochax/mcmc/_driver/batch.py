@@ -7,7 +7,9 @@ A core that is free takes the next data set, so a slow one holds up no other.
 import contextlib
 import dataclasses
 import itertools
+import linecache
 import threading
+import traceback
 from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
@@ -90,6 +92,7 @@ class Batch:
         stop, cores, indices = threading.Event(), core_count(), iter(range(self.sets.count))
         running: dict[Future[Fit], int] = {}
 
+        @silenced()
         def fit(index: int) -> Fit:
             entropy: Any = self.seed.entropy
             seed = np.random.SeedSequence([*np.ravel(entropy).tolist(), index])
@@ -130,8 +133,26 @@ class Batch:
             if not self._first_error:
                 error.add_note(f"That is for data set {index}, and all the others failed too.")
                 self._first_error.append(error)
-            fits._add(index, self._without_draws(Notice("failed", f"{error}")))
+            cause = (
+                _cause(error) if fit is None else f"reduce failed{_line(error)}: {_cause(error)}"
+            )
+            fits._add(index, self._without_draws(Notice("failed", cause)))
 
     def _without_draws(self, notice: Notice) -> Fit:
         report = Report(0, 0, True, describe(self.plan.method), "not run", 0, 0, [], [notice])
         return Fit(Stored(self.plan.storage().first(0), report, {}, {}, {}), report)
+
+
+def _cause(error: Exception) -> str:
+    """An error in words. Ours explain themselves, and any other needs its type."""
+    ours = type(error) in (ValueError, TypeError) and str(error)
+    return ours or ": ".join(filter(None, [type(error).__name__, str(error)]))
+
+
+def _line(error: Exception) -> str:
+    """Where in the user's function an error arose, if it did so there."""
+    for frame, number in traceback.walk_tb(error.__traceback__):
+        if not frame.f_globals.get("__name__", "").startswith("stochax."):
+            text = linecache.getline(frame.f_code.co_filename, number).strip()
+            return f" at line {number}" + f", `{text}`" * bool(text)
+    return ""

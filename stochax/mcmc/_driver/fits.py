@@ -1,9 +1,10 @@
 """The result of `sample` on many data sets."""
 
 import collections
+import copy
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -84,6 +85,11 @@ class Fits(Shown):
                 "Have that function return more, or leave it out."
             )
         return self._fits
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = super().__deepcopy__(memo)
+        twin._fits = copy.deepcopy(self._fits, memo)
+        return twin
 
     def __len__(self) -> int:
         return self._count

@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import threading
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -37,13 +39,17 @@ class Job:
     checkpoint: Checkpoint | None
     subject: Subject
     determined: dict[str, np.ndarray] | None = None
+    _turn: threading.Lock = dataclasses.field(default_factory=threading.Lock)
 
     def stored(self, report: Report, determined: dict[str, np.ndarray] | None = None) -> Stored:
         stored = Stored.of(self.run.samples, report, self.call, self.run.snapshot)
         return dataclasses.replace(stored, determined=determined)
 
-    def opened(self) -> contextlib.AbstractContextManager[None]:
-        return self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext()
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Have the run and its file to oneself. Other threads wait for their turn."""
+        with self._turn, self.checkpoint.opened() if self.checkpoint else contextlib.nullcontext():
+            yield
 
     @usual_settings()
     def advance(
@@ -90,12 +96,14 @@ class Job:
         dtype = run.samples.space.layout.narrowest
         stored.check_settings(path, self.call)
         stored.check_model(path, self.call, run.chains)
-        if stored.progress["steps"] <= run.snapshot.steps:
+        if stored.progress.get("steps", 0) <= run.snapshot.steps:
             return
         try:
             snapshot = stored.snapshot(run.snapshot, run.chains.space)
         except KeyError as missing:
-            raise another_run(path, f"the state of its `method`: it has no {missing}") from None
+            raise another_run(
+                path, f"the state of its `method`: it has no {missing.args[0]}"
+            ) from None
         # Two models may agree near the start and differ where the chains have since gone.
         last = snapshot.method._exact_points(take(snapshot.held.on_host, slice(4)))
         positions, log_det = snapshot.coordinates.forward(last.position)

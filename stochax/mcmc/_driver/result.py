@@ -1,5 +1,6 @@
 """The result of `sample`."""
 
+import dataclasses
 import os
 from typing import Any
 
@@ -11,6 +12,7 @@ from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax._results import archive
+from stochax._results.paths import as_path
 from stochax._results.posterior import Posterior
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
@@ -45,6 +47,7 @@ class Fit(Posterior):
         samples = source.run.samples if isinstance(source, Job) else source.samples
         self._source, self._report = source, report
         self._samples = samples.first(report.draws)
+        self._so_far = dataclasses.replace(samples, stats=dict(samples.stats))  # the run may go on
         self._end = source.run.snapshot if isinstance(source, Job) else None
         self._determined = more = source.determined
         model = source.subject if isinstance(source, Job) else None
@@ -60,6 +63,8 @@ class Fit(Posterior):
 
     def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
         """A new result with more draws, and no new warm-up. This one stays as it is.
+
+        Calls from several threads take turns.
 
         Args:
             draws: How many more each chain keeps, or an `Until` for all draws together. ``None``
@@ -109,26 +114,31 @@ class Fit(Posterior):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
-        archive.write(archive.as_path("path", path), self._stored().records())
+        archive.write(as_path("path", path), self._stored().records())
 
     def _groups(self) -> dict[str, Any]:
         return super()._groups() | {"sample_stats": self.stats}
 
     @usual_settings()
     def _stored(self) -> Stored:
-        source = self._source
-        return source.stored(self._report, self._determined) if isinstance(source, Job) else source
+        """The run as it stood when this result was made, whatever has been drawn since."""
+        if not isinstance(self._source, Job):
+            return self._source
+        assert self._end is not None
+        stored = Stored.of(self._so_far, self._report, self._source.call, self._end)
+        return dataclasses.replace(stored, determined=self._determined)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds what a saved file does, so the model is left out."""
-        return _unpickled, ([(archive.VERSION, each) for each in self._stored().records()],)
+        """A pickle holds the records of a saved file, with no model and no later draws."""
+        records = self._stored().trimmed().records()
+        return _unpickled, ([(archive.VERSION, each) for each in records],)
 
     def _headline(self) -> str:
         return self._report.headline(chains=len(self._samples.draws))
 
 
 def _unpickled(records: list[tuple[int, archive.Record]]) -> Fit:
-    stored = Stored.from_records(records)
+    stored = Stored.from_records(records, "The pickle")
     assert stored is not None
     return Fit(stored, stored.report)
 
@@ -138,7 +148,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
 
     The file holds no pickles, so reading it runs no code.
     """
-    stored = Stored.read(archive.as_path("path", path))
+    stored = Stored.read(as_path("path", path))
     if stored is None:
         raise ValueError(f"{path} holds no run yet. Wait until its warm-up has begun.")
     return Fit(stored, stored.report)

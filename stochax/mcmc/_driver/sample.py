@@ -13,7 +13,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
 from stochax._model.model import Imported, start_of
-from stochax._results.archive import as_folder, as_path
+from stochax._results.paths import as_folder, as_path
 from stochax.mcmc._driver.batch import Batch
 from stochax.mcmc._driver.plan import DEFAULT_CHAINS, Lengths, Plan
 from stochax.mcmc._driver.result import Fit

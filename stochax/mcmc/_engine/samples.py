@@ -89,8 +89,9 @@ class Samples(Draws):
         span = slice(first, first + draws.shape[1])
         self.draws[:, span] = draws
         for name, values in stats.items():
-            if name not in self.stats:
+            if name not in self.stats:  # the earlier draws of an older file may lack it
                 self.stats[name] = np.empty(self.draws.shape[:2], values.dtype)
+                self.stats[name][:, :first] = np.nan if values.dtype.kind == "f" else 0
             self.stats[name][:, span] = values
         self.filled = span.stop
 

@@ -4,8 +4,10 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 
 from stochax._core.reporting.notices import Notice, issue
 from stochax._results import archive
@@ -60,25 +62,49 @@ class Checkpoint:
             self._next_save = now + max(interval, 10 * (now - began))
 
     def save(self, contents: Stored) -> None:
-        """Append what is new. If that fails the run goes on, since its draws are in memory."""
-        old = self.stored
-        nothing_new = (
-            old is not None
-            and old.progress == contents.progress
-            and (old.report == contents.report or old.report.draws > contents.report.draws)
-        )
-        if self._file is None or nothing_new:
+        """Bring the file up to date. If that fails the run goes on, with its draws in memory."""
+        if self._file is None:
             return
         try:
-            if old is None or old.is_old or self._file.header().version < archive.VERSION:
-                self._file.rewrite(contents.records())
-            else:
-                self._file.append(contents.records(since=old))
-        except OSError as error:
-            first, message = self.failure is None, f"{error.strerror} The run goes on in memory"
+            self._update(self._file, contents)
+        except (OSError, ValueError) as error:
+            first, cause = self.failure is None, getattr(error, "strerror", None) or error
             self.failure = Notice(
-                "checkpoint_failed", f"{message}, and fit.save(path) can store it."
+                "checkpoint_failed",
+                f"{cause} The run goes on in memory, and fit.save(path) can store it.",
             )
             issue([self.failure] * first)
         else:
-            self.stored, self._header, self.failure = contents, self._file.header(), None
+            self.failure = None
+
+    def _update(self, file: archive.Appender, contents: Stored) -> None:
+        """Add what is new to the file at the path, which may have been deleted or replaced."""
+        header, old = file.header(), self.stored
+        if header != self._header:
+            old = Stored.read(self.path)
+            if old and not any(ours and _same_run(old, ours) for ours in (contents, self.stored)):
+                raise ValueError(
+                    f"The checkpoint {self.path} was replaced by the file of another run, which "
+                    "has been left as it is."
+                )
+            self.stored, self._header = old, header
+        if old and _covers(old, contents):
+            return
+        if old and old.progress and not old.is_old and header.version == archive.VERSION:
+            file.append(contents.records(since=old))
+        else:
+            file.rewrite(contents.records())
+        self.stored, self._header = contents, file.written
+
+
+def _same_run(first: Stored, second: Stored) -> bool:
+    values: list[Any] = [each.arrays.get("model/logdensity") for each in (first, second)]
+    return first.identity == second.identity and np.array_equal(*values)
+
+
+def _covers(old: Stored, new: Stored) -> bool:
+    """Whether a file that holds ``old`` would gain nothing from ``new``."""
+    return old.samples.filled > new.samples.filled or (
+        old.progress == new.progress
+        and (old.report == new.report or old.report.draws > new.report.draws)
+    )

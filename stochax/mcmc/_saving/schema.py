@@ -106,11 +106,17 @@ def arrays_of(name: str, node: Any) -> dict[str, Any]:
 
 
 def restored(name: str, like: Any, arrays: dict[str, Any]) -> Any:
-    """``like``, with the stored arrays in place of its own. One that is missing is a KeyError."""
+    """``like``, with the stored arrays in place of its own.
+
+    One that is missing, or has another shape, is a KeyError.
+    """
 
     def stored(path: str, leaf: Any) -> Any:
-        given = "/own/" in path and path not in arrays  # format 1 left a user's kernel as it was
-        return leaf if given else cast_like(leaf, arrays[path])
+        if "/own/" in path and path not in arrays:  # format 1 left a user's kernel as it was
+            return leaf
+        if np.shape(arrays[path]) != np.shape(leaf):
+            raise KeyError(f"{path} of shape {np.shape(leaf)}")
+        return cast_like(leaf, arrays[path])
 
     return _mapped(stored, name, like)
 

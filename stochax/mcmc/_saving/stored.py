@@ -2,7 +2,7 @@
 
 import dataclasses
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._saving.format_1 import check_behaviour, migrate, settings_of
-from stochax.mcmc._saving.identity import Call, check_model, check_settings
+from stochax.mcmc._saving.identity import Call, another_run, check_model, check_settings
 from stochax.mcmc._saving.schema import (
     arrays_of,
     coordinates_from,
@@ -30,6 +30,7 @@ from stochax.mcmc._saving.schema import (
     kinds_of,
     restored,
 )
+from stochax.mcmc._saving.soundness import check_facts, contents_of, count_draws
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 from stochax.mcmc._warmup.default import with_nuts
 from stochax.mcmc._warmup.schedule import Schedule
@@ -44,8 +45,9 @@ class Stored:
     Attributes:
         samples: Every draw so far.
         report: The account of the result, which may cover only the first of them.
-        identity: The model and the settings of the run, so that no other run resumes it.
-        progress: The counters of a `Snapshot`.
+        identity: The model and the settings of the run, so that no other run resumes it. It is
+            empty for a data set that was never run.
+        progress: The counters of a `Snapshot`, or empty if the chains' states are not stored.
         arrays: The arrays of that snapshot, by name.
         determined: The model's deterministic values at the result's draws, if it has any.
     """
@@ -67,6 +69,14 @@ class Stored:
         progress["coordinates"] = kinds_of(at.coordinates)
         samples = dataclasses.replace(samples, filled=at.filled)
         return cls(samples, report, call.identity, progress, arrays)
+
+    def trimmed(self) -> "Stored":
+        """Only the result's own draws. If the chains have gone further, their states go too."""
+        if self.samples.filled == self.report.draws:
+            return self
+        samples = dataclasses.replace(self.samples, filled=self.report.draws)
+        arrays = {name: x for name, x in self.arrays.items() if name.startswith("model/")}
+        return dataclasses.replace(self, samples=samples, progress={}, arrays=arrays)
 
     def snapshot(self, like: Snapshot, space: Space) -> Snapshot:
         """The saved moment of a run whose kernel and states have the structure of ``like``'s."""
@@ -91,6 +101,8 @@ class Stored:
         )
 
     def check_settings(self, path: Path, call: Call) -> None:
+        if not self.identity:
+            raise another_run(path, "that it was never sampled")
         given = settings_of(call) if self.is_old else call.settings
         check_settings(path, self.identity["settings"], given)
 
@@ -103,7 +115,7 @@ class Stored:
     @property
     def is_provisional(self) -> bool:
         """Whether the run began with a default kernel that warm-up may replace."""
-        return self.identity["settings"]["method"] is None
+        return self.identity.get("settings", {}).get("method") is None
 
     @property
     def is_old(self) -> bool:
@@ -127,6 +139,7 @@ class Stored:
         warnings = list(map(facts_of, self.report.warnings))
         meta = {"report": facts_of(self.report) | {"warnings": warnings}, "progress": self.progress}
         meta["determined"] = list(self.determined or {})
+        meta["contents"] = contents_of(samples.filled, samples.stats, self.arrays)
         changed |= {f"determined/{k}": x for k, x in enumerate((self.determined or {}).values())}
         if since is None or since.samples.layout.labels is not samples.layout.labels:
             meta["labels"] = samples.layout.labels.described()
@@ -135,39 +148,50 @@ class Stored:
     @classmethod
     def read(cls, path: Path) -> "Stored | None":
         """The contents of a file, or ``None`` if no run has been written to it yet."""
-        return cls.from_records(archive.read(path))
+        return cls.from_records(archive.read(path), path)
 
     @classmethod
-    def from_records(cls, records: Iterable[tuple[int, archive.Record]]) -> "Stored | None":
-        """The inverse of `records`. Each comes with the version of its format."""
-        meta: dict[str, Any] = {}
-        arrays: archive.Record = {}
-        pieces, versions = [], set()
-        for version, record in records:
-            versions.add(version)
-            if "draws" in record:
-                pieces.append(record)
-            else:
-                meta |= json.loads(record.pop("meta").tobytes())
-                arrays |= record
-        if not meta:
+    def from_records(
+        cls, records: list[tuple[int, archive.Record]], source: Path | str
+    ) -> "Stored | None":
+        """The inverse of `records`, which it empties. Each comes with the version of its format."""
+        if not records:
             return None
-        if 1 in versions:
-            migrate(meta, arrays)
-        labels = Labels.from_description(**meta["labels"]) if "labels" in meta else Labels()
-        samples = _empty_samples(meta["layout"], arrays.pop("varying"), labels)
-        names = enumerate(meta.get("determined", ()))
-        determined = {name: arrays.pop(f"determined/{k}") for k, name in names}
-        samples.reserve(
-            max([0, *(int(piece["first"]) + piece["draws"].shape[1] for piece in pieces)])
-        )
-        while pieces:
-            piece = pieces.pop(0)
-            first, draws = int(piece.pop("first")), piece.pop("draws")
-            samples.put(first, draws, {name.removeprefix("stats/"): v for name, v in piece.items()})
+        version, pieces = records[0][0], [record for _, record in records if "draws" in record]
+        with archive.refusing(source):
+            meta, arrays = _merged([record for _, record in records])
+            if version == 1:
+                migrate(meta, arrays)
+            check_facts(version, meta, arrays)
+            labels = Labels.from_description(**meta["labels"]) if "labels" in meta else Labels()
+            samples = _empty_samples(meta["layout"], arrays.pop("varying"), labels)
+            names = enumerate(meta.get("determined", ()))
+            determined = {name: arrays.pop(f"determined/{k}") for k, name in names}
+            filled = count_draws(meta, samples.layout.size, pieces, determined)
+            if meta["progress"]:
+                coordinates_from(meta["progress"]["coordinates"], arrays)
+        samples.reserve(filled)
+        for piece in pieces:
+            stats = {name[6:]: x for name, x in piece.items() if name.startswith("stats/")}
+            samples.put(int(piece["first"]), piece["draws"], stats)
+            piece.clear()
+        samples.filled = filled
         warnings = [Notice(**fields_from(Notice, each)) for each in meta["report"]["warnings"]]
         report = Report(**fields_from(Report, meta["report"]), warnings=warnings)
         return cls(samples, report, meta["identity"], meta["progress"], arrays, determined)
+
+
+def _merged(records: list[archive.Record]) -> tuple[dict[str, Any], archive.Record]:
+    """The facts and the arrays of all records but those of draws. The last of each name counts."""
+    if "meta" not in records[-1]:
+        raise ValueError("its last save is incomplete")
+    meta: dict[str, Any] = {}
+    arrays: archive.Record = {}
+    for record in records:
+        if "draws" not in record:
+            meta |= json.loads(record.pop("meta").tobytes())
+            arrays |= record
+    return meta, arrays
 
 
 def _describe_layout(samples: Samples) -> dict[str, Any]:
@@ -187,11 +211,11 @@ def _describe_layout(samples: Samples) -> dict[str, Any]:
 
 
 def _empty_samples(described: dict[str, Any], varying: np.ndarray, labels: Labels) -> Samples:
-    def leaf(index: int) -> np.ndarray:
-        fields = described["leaves"][index]
-        return np.empty(fields["shape"], fields["dtype"])
-
-    layout = Layout.of(jax.tree.map(leaf, structure.rebuild(described["tree"])))
+    tree, leaves = structure.rebuild(described["tree"]), described["leaves"]
+    if jax.tree.leaves(tree) != [*range(len(leaves))]:
+        raise ValueError("its structure has other leaves than its point")
+    blanks = [np.empty(leaf["shape"], leaf["dtype"]) for leaf in leaves]
+    layout = Layout.of(jax.tree.map(blanks.__getitem__, tree))
     layout = dataclasses.replace(layout, dtype=np.dtype(described["dtype"]), labels=labels)
     space = Space.unconstrained(layout)
     draws = np.empty((described["chains"], 0, layout.size), layout.dtype)
