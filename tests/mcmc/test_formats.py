@@ -28,8 +28,11 @@ def raw(path):
     return version, facts, arrays
 
 
-def flat(fit):
-    leaves = jax.tree.leaves(fit.draws)
+def flat(fit, without=()):
+    kept = (
+        {name: x for name, x in fit.draws.items() if name not in without} if without else fit.draws
+    )
+    leaves = jax.tree.leaves(kept)
     return np.concatenate([x.reshape(*x.shape[:2], int(np.prod(x.shape[2:]))) for x in leaves], -1)
 
 
@@ -56,7 +59,12 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     old, path = sx.load(file), tmp_path / "run.stochax"
     length = facts["report"]["draws"]
     assert (length == 0) == file.stem.endswith("warming-up") == old.partial
-    np.testing.assert_array_equal(flat(old), arrays.get("draws", flat(old)[:, :0]))
+    determined = {
+        name: arrays[f"determined/{k}"] for k, name in enumerate(facts.get("determined", ()))
+    }
+    np.testing.assert_equal({name: old.draws[name] for name in determined}, determined)
+    own = flat(old, without=determined)
+    np.testing.assert_array_equal(own, arrays.get("draws", own[:, :0]))
     assert all(
         np.array_equal(values, arrays[f"stats/{name}"]) for name, values in old.stats.items()
     )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from stochax._results.archive import Record
+from stochax.mcmc._engine.samples import Samples
 
 _NONE = type(None)
 _SCHEDULE = dict.fromkeys(["stride", "steps", "searches", "fits", "polishes"], int) | {
@@ -41,6 +42,8 @@ _META = {
     },
     "identity": dict,
     "progress": dict,
+    "labels?": {"dims": dict, "coords": dict},
+    "determined?": [str],
     "report": {
         **dict.fromkeys(["draws", "num_warmup", "num_gradients"], int),
         **dict.fromkeys(["method", "execution"], str),
@@ -50,30 +53,31 @@ _META = {
         "warnings": [{"code": str, "message": str}],
     },
 }
-_SINCE = {
-    1: _META,
-    3: {"layout": {"angles": [int]}, "labels": {"dims": dict, "coords": dict}, "determined": [str]},
-    5: {"contents": {"draws": int, "stats": dict, "arrays": dict}},
+_SINCE_5 = {
+    "layout": {"angles": [int]},
+    "labels": dict,
+    "determined": list,
+    "contents": {"draws": int, "stats": dict, "arrays": dict, "labels": dict},
 }
-"""The form of the facts, by the version that added them. See `_check_form`."""
 _STATS = {"logdensity", "acceptance", "diverging", "energy", "num_gradients", "at_limit"}
 _WIDEST_LABEL = 2**14
 
 
-def contents_of(filled: int, stats: Record, arrays: Record) -> dict[str, Any]:
+def contents_of(samples: Samples, arrays: Record) -> dict[str, Any]:
     """A list of what all the records of a file add up to, so that a reader misses none."""
     return {
-        "draws": filled,
-        "stats": {name: values.dtype.name for name, values in stats.items() if filled},
+        "draws": samples.filled,
+        "stats": {name: x.dtype.name for name, x in samples.stats.items() if samples.filled},
+        "labels": {axis: len(values) for axis, values in samples.layout.labels.coords.items()},
         "arrays": {name: _mark(array) for name, array in arrays.items()},
     }
 
 
 def check_facts(version: int, meta: dict[str, Any], arrays: Record) -> None:
     """Check the JSON of a file, and the arrays that come with it."""
-    for since, form in _SINCE.items():
-        if since <= version:
-            _check_form("meta", meta, form)
+    _check_form("meta", meta, _META)
+    if version >= 5:
+        _check_form("meta", meta, _SINCE_5)
     if meta["progress"]:
         _check_form("progress", meta["progress"], _PROGRESS)
     if identity := meta["identity"]:
@@ -88,6 +92,9 @@ def check_facts(version: int, meta: dict[str, Any], arrays: Record) -> None:
         _check_form(f"coords/{axis}", labels, {"dtype": str, "values": [str]})
         widest = max([_WIDEST_LABEL, *(4 * len(text) for text in labels["values"])])
         _require(np.dtype(labels["dtype"]).itemsize <= widest, f"coords/{axis} is too wide")
+    for axis, length in meta.get("contents", {}).get("labels", {}).items():
+        found = meta["labels"]["coords"][axis]["values"]
+        _require(len(found) == length, f"coords/{axis} has {len(found):,} labels of {length}")
     for name, mark in meta.get("contents", {}).get("arrays", {}).items():
         _require(name in arrays and _mark(arrays[name]) == mark, f"{name} is missing or changed")
 

@@ -139,7 +139,7 @@ class Stored:
         warnings = list(map(facts_of, self.report.warnings))
         meta = {"report": facts_of(self.report) | {"warnings": warnings}, "progress": self.progress}
         meta["determined"] = list(self.determined or {})
-        meta["contents"] = contents_of(samples.filled, samples.stats, self.arrays)
+        meta["contents"] = contents_of(samples, self.arrays)
         changed |= {f"determined/{k}": x for k, x in enumerate((self.determined or {}).values())}
         if since is None or since.samples.layout.labels is not samples.layout.labels:
             meta["labels"] = samples.layout.labels.described()
@@ -183,7 +183,8 @@ class Stored:
 
 def _merged(records: list[archive.Record]) -> tuple[dict[str, Any], archive.Record]:
     """The facts and the arrays of all records but those of draws. The last of each name counts."""
-    if "meta" not in records[-1]:
+    last = json.loads(records[-1]["meta"].tobytes()) if "meta" in records[-1] else {}
+    if "report" not in last or "progress" not in last:
         raise ValueError("its last save is incomplete")
     meta: dict[str, Any] = {}
     arrays: archive.Record = {}
