@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import as_scalar, check_signature
 from stochax._core.inputs.frames import ColumnKey, with_frames
 from stochax._core.inputs.values import read_tables
 from stochax._core.reporting.notices import Notice
-from stochax._core.trees.arrays import PyTree, Shape
+from stochax._core.trees.arrays import PyTree, Shape, widest_float
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import distinct, short_name
 
@@ -53,6 +54,9 @@ class Model:
                 "out the .sum()."
             )
         return as_scalar("logprior", self.logprior(p)) + sum(map(jnp.sum, terms))
+
+    def _parts(self, p: PyTree, *args: Any) -> "Parts":
+        return Parts(self.loglikelihood(p, *args), self.logprior(p), {}, {})
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -103,35 +107,89 @@ def start_of(
     return init, logdensity.constraints
 
 
+class Parts(NamedTuple):
+    """A model's terms and derived values at a point. An imported model has a dict of each.
+
+    Attributes:
+        loglikelihood: A term for each observation. It is zero where nothing was observed.
+        logprior: The terms of the parameters.
+        potentials: The terms of no variable: NumPyro's ``factor`` and PyMC's ``Potential``.
+        deterministic: The values that results show beside the parameters.
+    """
+
+    loglikelihood: PyTree
+    logprior: PyTree
+    potentials: dict[str, Any]
+    deterministic: dict[str, Any]
+
+
 class Subject(NamedTuple):
     """What a result knows of its model, besides the density.
 
     Attributes:
-        loglikelihood: ``(p, *args)`` to an array, or to a dict of them, if the model has one.
+        parts: ``(p, *args)`` to `Parts`, if the model is more than one function.
         names: The name of each of the ``args``.
-        deterministic: A function from a point to a dict of derived values, which results show
-            beside the parameters.
+        coords: The labels as the model's own library holds them, where ours differ.
         observed: The observations that an imported model holds, by name. Its other data are in
             ``constant``.
+        draw_prior: ``(seed, count)`` to points along a leading axis. As in the model's library,
+            each variable comes from its distribution, whatever potentials or transforms it has.
         notices: The warnings from importing the model.
+        caveats: The warnings for whatever scores its likelihood.
+        x64: JAX's precision at the time of the fit.
     """
 
-    loglikelihood: Callable[..., Any] | None = None
+    parts: Callable[..., Parts] | None = None
     args: tuple[Any, ...] = ()
     names: tuple[str, ...] = ()
-    deterministic: Callable[..., Any] | None = None
+    has_likelihood: bool = False
     determined_shapes: dict[str, Shape] = {}  # noqa: RUF012
     labels: Labels = Labels()
+    coords: dict[str, Any] = {}  # noqa: RUF012
     observed: dict[str, np.ndarray] = {}  # noqa: RUF012
     constant: dict[str, np.ndarray] = {}  # noqa: RUF012
+    draw_prior: Callable[[int, int], dict[str, np.ndarray]] | None = None
     notices: tuple[Notice, ...] = ()
+    caveats: tuple[Notice, ...] = ()
+    x64: bool = False
 
     @classmethod
-    def of(cls, logdensity: Any, args: tuple[Any, ...]) -> "Subject":
+    def of(cls, logdensity: Any, like: PyTree, args: tuple[Any, ...]) -> "Subject":
+        """The model as it is now, whatever later becomes of the values that it captures."""
         if isinstance(logdensity, Imported):
-            return logdensity._subject
-        loglikelihood = logdensity.loglikelihood if isinstance(logdensity, Model) else None
-        return cls(loglikelihood, args, argument_names(loglikelihood or logdensity, len(args), 1))
+            subject = logdensity._subject
+        elif isinstance(logdensity, Model):
+            names = argument_names(logdensity.loglikelihood, len(args), 1)
+            subject = cls(logdensity._parts, args, names, has_likelihood=True)
+        else:
+            return cls(None, args, argument_names(logdensity, len(args), 1))
+        assert subject.parts is not None
+        return subject._replace(
+            parts=Frozen(subject.parts, like, *args),
+            observed={name: np.array(x) for name, x in subject.observed.items()},
+            constant={name: np.array(x) for name, x in subject.constant.items()},
+            x64=widest_float() == np.float64,
+        )
+
+    def at(self, p: PyTree, *args: PyTree) -> Parts:
+        """The parts at a draw, which may hold the deterministic values too."""
+        assert self.parts is not None
+        if self.determined_shapes:
+            p = {name: x for name, x in p.items() if name not in self.determined_shapes}
+        return self.parts(p, *args)
+
+    def loglikelihood(self, p: PyTree, *args: PyTree) -> PyTree:
+        return self.at(p, *args).loglikelihood
+
+    @property
+    def deterministic(self) -> Callable[[PyTree], dict[str, Any]] | None:
+        """A function from a point to the deterministic values, in the model's order."""
+
+        def in_order(p: PyTree) -> dict[str, Any]:
+            values = self.at(p).deterministic
+            return {name: values[name] for name in self.determined_shapes}
+
+        return in_order if self.determined_shapes else None
 
     @property
     def determined_size(self) -> int:

@@ -1,7 +1,7 @@
 """Rank models by leave-one-out cross-validation."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ class Comparison(Shown):
     def __init__(self, loos: dict[str, Loo]) -> None:
         self.names = sorted(loos, key=lambda name: -loos[name].elpd)
         ranked = [loos[name] for name in self.names]
-        terms = np.array([loo.pointwise for loo in ranked])
+        terms = _paired(ranked)
         own = ("elpd", "stderr", "effective_parameters")
         self._columns = {name: np.array([getattr(loo, name) for loo in ranked]) for name in own}
         self._columns["difference"] = (terms[0] - terms).sum(1)
@@ -102,7 +102,7 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
     with silenced():
         loos = {str(name): fit if isinstance(fit, Loo) else fit.loo() for name, fit in fits.items()}
     counts = {name: len(loo.pointwise) for name, loo in loos.items()}
-    if len(set(counts.values())) > 1:
+    if len(set(counts.values())) > 1 and not _have_same_rows(loos.values()):
         raise ValueError(
             f"The models differ in their number of observations: {counts}. Use the same rows."
         )
@@ -115,8 +115,31 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
     return comparison
 
 
+def _have_same_rows(loos: Iterable[Loo]) -> bool:
+    """Whether the likelihoods have as many terms as each other, masked ones included."""
+    return len({len(loo._scored) for loo in loos}) == 1
+
+
+def _paired(loos: list[Loo]) -> np.ndarray:
+    """Each model's terms, for the observations that any of them scores."""
+    if not _have_same_rows(loos):
+        return np.array([loo.pointwise for loo in loos])
+    scored = np.array([loo._scored for loo in loos])
+    terms = np.zeros(scored.shape)
+    terms[scored] = np.concatenate([loo.pointwise for loo in loos])
+    return terms[:, scored.any(0)]
+
+
 def _different_data(loos: dict[str, Loo]) -> Iterator[Notice]:
-    """Warn if models observe different values. Only imported models say what they observe."""
+    """Warn if models observe different rows or values. Only imported models know their values."""
+    for (first, one), (second, other) in itertools.pairwise(loos.items()):
+        if _have_same_rows([one, other]) and (one._scored != other._scored).any():
+            rows = listing(np.flatnonzero(one._scored != other._scored))
+            yield Notice(
+                "different_data",
+                f"Only one of {first} and {second} scores observation {rows}. The other masks "
+                "it, or takes it as certain. Give both the same data, with the same mask.",
+            )
     known = [(name, loo._observed) for name, loo in loos.items() if loo._observed.size]
     for (first, ours), (second, theirs) in itertools.pairwise(known):
         if ours.shape == theirs.shape and not np.allclose(ours, theirs, equal_nan=True):

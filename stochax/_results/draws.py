@@ -25,6 +25,7 @@ class Draws:
         angles: The leaves that lie on a circle.
         superchains: For nested R-hat, how many groups of consecutive chains each share a start; or
             zero.
+        constant: The entries of derived values that are the same at every draw, as data are.
     """
 
     layout: Layout
@@ -33,6 +34,7 @@ class Draws:
     draws: np.ndarray
     angles: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     superchains: int = dataclasses.field(default=0, kw_only=True)
+    constant: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
 
     @classmethod
     def of(cls, points: PyTree, axes: int = 1) -> "Draws":
@@ -53,11 +55,19 @@ class Draws:
         places = [table.layout.names.index(name) for name in self.layout.names]
         table.varying[table.layout.entries(places)] = self.varying
         table.angles, table.superchains = tuple(places[k] for k in self.angles), self.superchains
+        if table.by_chain[..., 0].size > 1:
+            same = (table.by_chain == table.by_chain[0, 0]).all((0, 1))
+            same[table.layout.entries(places)] = False
+            table.constant = tuple(np.flatnonzero(same & np.isfinite(table.by_chain[0, 0])))
         table.draws.flags.writeable = False
         return table
 
     def summary(self, level: float = 0.9) -> Summary:
-        return summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)
+        summary = summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)
+        if not self.constant:
+            return summary
+        values, count = self.by_chain[0, 0, self.rows], self.by_chain[..., 0].size
+        return summary._with_constants(np.isin(self.rows, self.constant), values, count)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:

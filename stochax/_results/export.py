@@ -29,9 +29,9 @@ def to_arviz(
     Each value of ``drawn`` is a table of draws or a dict of statistics.
     """
     arviz, subject = optional("arviz", "to_arviz"), subject or Subject()
-    tree, labels = not arviz.__version__.startswith("0."), table.layout.labels
+    tree, labels = not arviz.__version__.startswith("0."), _labels(table.layout.labels, subject)
     groups = {name: _dataset(_named(x), _SAMPLE_AXES, labels, tree) for name, x in drawn.items()}
-    if log_likelihood and subject.loglikelihood:
+    if log_likelihood and subject.has_likelihood:
         terms = _log_likelihood(table, subject)
         groups["log_likelihood"] = _dataset(terms, _SAMPLE_AXES, labels, tree)
     for name, data in [("observed_data", subject.data()), ("constant_data", subject.constant)]:
@@ -40,6 +40,12 @@ def to_arviz(
     if tree:
         return optional("xarray", "to_arviz").DataTree.from_dict(groups)
     return arviz.InferenceData(**groups)
+
+
+def _labels(labels: Labels, subject: Subject) -> Labels:
+    """With an imported model's own labels. PyMC draws a variable anew if it does not find them."""
+    own = {k: x for k, x in subject.coords.items() if labels.coords[k] is subject.labels.coords[k]}
+    return Labels(labels.dims, labels.coords | own)
 
 
 def _can_export(array: Any) -> bool:
@@ -55,9 +61,9 @@ def _named(group: Draws | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _log_likelihood(table: Draws, subject: Subject) -> dict[str, np.ndarray]:
-    assert subject.loglikelihood is not None
     too_large = "The log-likelihood", "Pass log_likelihood=False. fit.loo() needs little memory."
-    terms = map_draws(table, subject.loglikelihood, subject.args, None, False, too_large)
+    with jax.enable_x64(subject.x64):
+        terms = map_draws(table, subject.loglikelihood, subject.args, None, False, too_large)
     terms = terms if isinstance(terms, dict) else {"obs": terms}
     arrays = {short_name(path): x for path, x in jax.tree.leaves_with_path(terms)}
     return {name: x if table.draws.ndim == 3 else x[None] for name, x in arrays.items()}
@@ -78,6 +84,6 @@ def _dataset(arrays: dict[str, np.ndarray], leading: list[str], labels: Labels, 
         variables[name] = (axes, array)
         for axis, size in zip(axes, array.shape, strict=True):
             values = labels.coords.get(axis, labels.coords.get(axis.rstrip("_"), ()))
-            coordinates[axis] = values if len(values) == size else np.arange(size)
+            coordinates[axis] = values if len(values) == size > 0 else np.arange(size)
     dataset = optional("xarray", "to_arviz").Dataset
     return dataset(variables, coordinates, attrs={"inference_library": "stochax"})

@@ -29,6 +29,8 @@ def pointwise(table: Draws, function: Callable[..., Any], args: PyTree) -> Itera
     chains, length, _ = table.by_chain.shape
     ends = Draws(table.layout, table.order, table.varying, table.by_chain[[0, -1], [0, -1]])
     for leaf, known in enumerate(evaluate(ends, leaves, args)):
+        if not known.size:
+            continue
         count, each = known.shape[1], math.prod(known.shape[2:])
         width = int(np.clip(_BLOCK_SIZE // max(chains * length * each, 1), 1, max(count, 1)))
 
@@ -43,8 +45,8 @@ def pointwise(table: Draws, function: Callable[..., Any], args: PyTree) -> Itera
             rows = slice(start, start + width)
             given = (np.int32(0), *rows_of(args, count, rows))
             # Slicing the data saves the work on all other rows, but is right only if each term
-            # reads its own row alone. So the slice must reproduce the whole data's terms at two
-            # draws; if it does not, the whole data are used.
+            # reads its own row alone, and the user's function is still the one that was fitted. So
+            # the slice must reproduce the whole data's terms at two draws, or the whole are used.
             if width == count or not _agrees(evaluate, ends, on_rows, given, known[:, rows]):
                 given = (np.int32(start), *args)
             block = evaluate(table, on_rows, given).reshape(chains, length, width * each)
@@ -54,7 +56,7 @@ def pointwise(table: Draws, function: Callable[..., Any], args: PyTree) -> Itera
 def _agrees(evaluate: Any, ends: Draws, function: Any, args: PyTree, known: np.ndarray) -> bool:
     try:
         found = evaluate(ends, function, args)
-    except (TypeError, ValueError, IndexError):
+    except Exception:  # other shapes run the user's code again, as it is by now
         return False
     tolerance = 100 * np.finfo(np.result_type(known.dtype, np.float32)).eps
     return found.shape == known.shape and np.allclose(found, known, tolerance, tolerance)

@@ -18,6 +18,9 @@ class Summary(Mapping[str, np.ndarray]):
     the mean), ``ess_bulk``, ``ess_tail`` and ``rhat``. A run of many chains also has
     ``nested_rhat``, and shows it in place of ``rhat``.
 
+    A deterministic value that is the same at every draw has an ``mcse`` of 0, and prints as
+    constant.
+
     For a single chain, ``rhat`` compares its two halves, whereas `stochax.diagnostics.rhat` gives
     NaN. The ``repr`` of a long table is abridged, and ``print`` shows every row.
 
@@ -54,6 +57,13 @@ class Summary(Mapping[str, np.ndarray]):
     def to_pandas(self) -> Any:
         """The table as a ``DataFrame``, indexed by the parameters' names."""
         return as_pandas(self.names, self)
+
+    def _with_constants(self, constant: np.ndarray, values: np.ndarray, draws: int) -> "Summary":
+        """The table in which the ``constant`` rows are known exactly, and not stuck."""
+        exact = {"sd": 0, "mcse": 0, "ess_bulk": draws, "ess_tail": draws}
+        exact |= {"rhat": 1, "nested_rhat": 1}
+        columns: Any = {k: np.where(constant, exact.get(k, values), x) for k, x in self.items()}
+        return Summary(self.names, columns, self.level, self._thinning_variance)
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
@@ -95,7 +105,9 @@ class Summary(Mapping[str, np.ndarray]):
         mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
         located = [to_precision(value, sd) for value in (mean, sd, low, high)]
         judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
-        return [self.names[index], *located, *(judged if sd != 0 else "––––")]
+        if sd == 0:
+            judged = ["constant" if mcse == 0 else "–", *"–––"]
+        return [self.names[index], *located, *judged]
 
     def _digest(self) -> Rows:
         """The rows to show: all, or in a long table each array's first and the worst mixing."""
@@ -107,7 +119,8 @@ class Summary(Mapping[str, np.ndarray]):
             place = np.arange(count) - first[array]
             early = np.argsort(place, kind="stable")[: min(np.sum(place < 4), _MAX_ROWS - 9)]
             keys = (self["ess_bulk"], self["ess_tail"], -self[self._shown[-1]])
-            shown = {*early, *(index for key in keys for index in np.argsort(key)[:2])}
+            ranks = (np.argsort(np.where(self["mcse"] == 0, np.nan, key)) for key in keys)
+            shown = {*early, *(index for rank in ranks for index in rank[:2])}
         rows, gap = [self._header()], ["…", *[""] * len(self._shown)]
         for index in range(count):
             if index in shown:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.trees.arrays import AnyArray, PyTree, dot
@@ -66,6 +67,36 @@ class Dependent(Constraint):
 
     def __repr__(self) -> str:
         return self.name
+
+
+@record
+class Held(Constraint):
+    """Another constraint, or none, with some entries held where their free numbers are zero.
+
+    Attributes:
+        moves: Over the leading axes of the value, which entries are not held.
+    """
+
+    rule: Constraint | None = static()
+    moves: np.ndarray = static()
+
+    _needs_jax: ClassVar[bool] = True
+
+    def _given(self, point: PyTree) -> Constraint:
+        return Held(self.rule and self.rule._given(point), self.moves)
+
+    def _constrain(self, free: AnyArray) -> tuple[AnyArray, AnyArray]:
+        whole = jnp.zeros(self.moves.shape + free.shape[1:], free.dtype).at[self.moves].set(free)
+        return self.rule._constrain(whole) if self.rule else (whole, jnp.zeros(()))
+
+    def _unconstrain(self, value: AnyArray) -> AnyArray:
+        return (self.rule._unconstrain(value) if self.rule else value)[self.moves]
+
+    def _requirement(self) -> str:
+        return "lie in its support, with the masked entries as the model's own init has them"
+
+    def __repr__(self) -> str:
+        return f"{self.rule or 'real'}, with masked entries held"
 
 
 def custom(

@@ -1,5 +1,6 @@
 """Read the arguments that `sample` and `approximate` share: a log-density, a start and labels."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from stochax._core.auditing.audit import audit
 from stochax._core.auditing.binding import Bound
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.labels import read_labels
+from stochax._core.reporting.notices import issue_early
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.labels import Labels
 from stochax._model.model import Subject
@@ -51,7 +53,7 @@ class Problem(NamedTuple):
         """``method`` decides which integers stay discrete. ``labels`` replace the model's own."""
         logdensity = checked_logdensity(logdensity, args)
         space, starts = read_starts(init, constraints, method or NUTS(), args)
-        subject = Subject.of(logdensity, args)
+        subject = Subject.of(logdensity, space.layout.zeros(), args)
         shapes = subject.shapes() | space.layout.shapes_by_name
         space = space.labelled(read_labels(dims, coords, shapes, labels or subject.labels))
         return cls(Frozen(logdensity, space.layout.zeros(), *args), subject, space, init, starts)
@@ -59,7 +61,9 @@ class Problem(NamedTuple):
     def audited(self, args: tuple[Any, ...]) -> Bound:
         """The log-density bound to one data set, with the warnings from checking it on those."""
         notices = audit("logdensity", self.logdensity, self.space.layout.zeros(), args)
-        return Bound("logdensity", self.logdensity, args, (*self.subject.notices, *notices))
+        codes = {notice.code for notice in notices}
+        own = issue_early(copy.copy(x) for x in self.subject.notices if x.code not in codes)
+        return Bound("logdensity", self.logdensity, args, (*own, *notices))
 
     @property
     def exact(self) -> bool:

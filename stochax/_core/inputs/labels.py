@@ -1,6 +1,7 @@
 """Check the ``dims`` and ``coords`` that a user gives."""
 
 import collections
+import datetime
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -76,6 +77,8 @@ def as_coordinate(axis: str, given: Any) -> np.ndarray:
     values = np.array(given) if hasattr(given, "dtype") else np.array(list(given), object)
     if values.dtype == object and values.ndim == 1 and all(np.isscalar(x) for x in values):
         values = np.array(values.tolist())
+    elif values.dtype == object and values.ndim == 1 and all(map(_is_date, values)):
+        values = np.array([np.datetime64(getattr(x, "asm8", x)) for x in values])
     if values.ndim != 1 or values.dtype.kind not in "iufM":
         values = np.array([str(each) for each in given], str)
     if twice := [text for text, n in collections.Counter(as_texts(values)).items() if n > 1]:
@@ -84,3 +87,8 @@ def as_coordinate(axis: str, given: Any) -> np.ndarray:
             "the categories of a column."
         )
     return values
+
+
+def _is_date(label: Any) -> bool:
+    """Whether NumPy can hold a label as a date, which it cannot with a time zone."""
+    return isinstance(label, datetime.date) and getattr(label, "tzinfo", None) is None
