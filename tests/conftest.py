@@ -4,10 +4,12 @@ import numpyro  # noqa: F401 (before ArviZ 1, whose lazy copy of it loses submod
 import pytest
 from hypothesis import settings
 
-from stochax._core.compiling.tracing import forget_other_precision
+from stochax._core.auditing import forgiving
+from stochax._core.compiling.retained import forget_other_precision
 
 jax.config.update("jax_enable_x64", True)  # for the constants that modules compute
 matplotlib.use("agg")
+forgiving.strict = True
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")

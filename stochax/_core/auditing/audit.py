@@ -1,13 +1,11 @@
 """Audit a user's function with its data: raise on certain mistakes, and warn of likely ones."""
 
-import contextlib
-import warnings
-
 import jax
 import numpy as np
 
 from stochax._core.auditing import captures, meanings, rules
 from stochax._core.auditing.following import POINT, Finding, Rule, Source, Value, follow, on_host
+from stochax._core.auditing.forgiving import forgiving
 from stochax._core.auditing.widening import in_float64
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import faulty_data
@@ -47,10 +45,7 @@ def audit(name: str, function: Frozen, point: PyTree, args: PyTree) -> tuple[Not
             raise ValueError(_sentence(name, fault))
     first: dict[str, str] = {}
     for fault in found:
-        if fault.code in first:
-            continue
-        if not fault.side or _is_promoted(function, point, args, fault):
-            first[fault.code] = _sentence(name, fault)
+        first.setdefault(fault.code, _sentence(name, fault))
     return issue_early([Notice(code, message) for code, message in first.items()])
 
 
@@ -75,23 +70,15 @@ def _sentence(name: str, fault: Finding) -> str:
 
 def _follow(function: Frozen, point: PyTree, args: PyTree, chosen: list[Rule]) -> list[Value]:
     """The results of `follow`, or an empty list if there is no jaxpr or it cannot be followed."""
+    if function.jaxpr is None:
+        return []
     inputs = [Value(np.shape(leaf), None, frozenset([POINT])) for leaf in jax.tree.leaves(point)]
     for path, leaf in jax.tree.leaves_with_path(args):
         array = None if (entries := on_host(leaf)) is None else captures.narrowed(entries)
         source = Source(describe_path("args", path), array is not None and array.dtype.kind in "iu")
         inputs.append(Value(np.shape(leaf), array, frozenset([source])))
-    with contextlib.suppress(Exception):  # a sound function must run, whatever JAX makes of it
-        return follow(function.jaxpr, inputs, chosen)
+    with forgiving():
+        results = follow(function.jaxpr, inputs, chosen)
+        suspect = any(result.faults for result in results)
+        return follow(function.jaxpr, inputs, chosen, thorough=True) if suspect else results
     return []
-
-
-def _is_promoted(function: Frozen, point: PyTree, args: PyTree, fault: Finding) -> bool:
-    """Whether JAX's rank promotion made the (1, n) row, and not the user with ``v[None, :]``.
-
-    The jaxpr is the same either way, so this traces again and listens for JAX's warning.
-    """
-    with warnings.catch_warnings(record=True) as heard, jax.numpy_rank_promotion("warn"):
-        warnings.simplefilter("always")
-        function.retraced(point, *args)
-    shapes = str((fault.side, 1)), str((fault.side,))
-    return any(all(shape in str(each.message) for shape in shapes) for each in heard)

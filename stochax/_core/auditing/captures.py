@@ -1,6 +1,5 @@
 """Audit what a function captures, which JAX freezes and cuts to 32 bits as it traces."""
 
-import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from stochax._core.auditing.following import Finding, Value, on_host
+from stochax._core.auditing.forgiving import forgiving
 from stochax._core.auditing.widening import widened
 from stochax._core.compiling.jaxprs import constants
 from stochax._core.compiling.tracing import Frozen
@@ -29,7 +29,7 @@ def changing(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding]
     if function.digest in _steady:
         return
     unsteady = False
-    with jax.numpy_rank_promotion("allow"), contextlib.suppress(Exception):
+    with jax.numpy_rank_promotion("allow"), forgiving():
         quick = jax.make_jaxpr(lambda *given: function.original(*given))(point, *args)
         unsteady = differs(quick) and differs(function.retraced(point, *args))
     if not unsteady:
@@ -71,7 +71,7 @@ def cut_short(function: Frozen, point: PyTree, args: PyTree) -> Iterator[Finding
     if not cut:
         return
     arrays: list[Any] = []
-    with widened((point, *args)) as wide, contextlib.suppress(Exception):
+    with widened((point, *args)) as wide, forgiving():
         arrays = [*map(np.array, _arrays_in(function.retraced(*wide)))]
     for array in (array for array in arrays if narrowed(array).tobytes() in cut):
         if array.dtype == np.int64 and not fits_integers(array):

@@ -2,6 +2,9 @@
 
 Only what depends on the data alone is evaluated. A faulty entry counts only if it reaches the
 result. So padding that is masked, by ``jnp.where`` or by a weight of zero, raises no alarm.
+
+NumPy stands in for the simpler operations, and compiles nothing. The others are taken to hide their
+values and to spoil all their entries, unless the pass is *thorough* and has JAX run them.
 """
 
 import dataclasses
@@ -14,8 +17,16 @@ import numpy as np
 from jax.extend.core import Literal
 from jax.extend.source_info_util import summarize
 
-from stochax._core.auditing.operations import ENTRYWISE, LOOKUPS, MOVES, evaluate, per_lookup
-from stochax._core.compiling.tracing import is_from_jax
+from stochax._core.auditing.operations import (
+    ENTRYWISE,
+    LOOKUPS,
+    MOVES,
+    by_jax,
+    evaluate,
+    per_lookup,
+    reached,
+)
+from stochax._core.compiling.fingerprint import is_from_jax
 
 _MOST_FLOATS = 2**22
 """Arithmetic on more floats than this would take long, and seldom leads to an index."""
@@ -64,7 +75,7 @@ class Value:
         sources: The arrays of data that it is computed from, and `POINT` if it depends on that.
         faults: For each finding, which entries it has spoilt.
         made_by: The operation that gave it.
-        expanded: Whether the function itself gave it an axis of length one.
+        expanded: The source location where it was given an axis of length one, if it was.
         term: The source location where it was computed. For a sum, that of the last term.
     """
 
@@ -73,7 +84,7 @@ class Value:
     sources: frozenset[Source] = frozenset()
     faults: dict[Finding, np.ndarray] = dataclasses.field(default_factory=dict)
     made_by: str = ""
-    expanded: bool = False
+    expanded: Any = None
     term: Any = None
 
     @property
@@ -106,7 +117,9 @@ def on_host(array: Any) -> np.ndarray | None:
     return entries if entries.dtype.kind in "biuf" else None
 
 
-def follow(closed: Any, inputs: list[Value], rules: list[Rule], line: Any = None) -> list[Value]:
+def follow(
+    closed: Any, inputs: list[Value], rules: list[Rule], thorough: bool = False, line: Any = None
+) -> list[Value]:
     """Interpret a jaxpr, apply the rules to each equation, and return what is known of its results.
 
     Inside one of JAX's own functions, ``line`` is the place where the user called it.
@@ -120,7 +133,13 @@ def follow(closed: Any, inputs: list[Value], rules: list[Rule], line: Any = None
 
     for equation in jaxpr.eqns:
         given, here = [*map(read, equation.invars)], line or equation.source_info
-        results = _enter(equation, given, rules, here) or _apply(equation, given)
+        results = _enter(equation, given, rules, thorough, here)
+        results = results or _apply(equation, given, thorough)
+        if thorough and all(result.array is None and not result.faults for result in results):
+            arrays = by_jax(equation, [value.array for value in given])
+            results = [
+                dataclasses.replace(x, array=y) for x, y in zip(results, arrays, strict=True)
+            ]
         for fault, mask in (found for rule in rules for found in rule(equation, given)):
             place = os.path.basename(summarize(here)).partition(" ")[0].rpartition(":")[0]
             faults = {fault._replace(line=place): np.broadcast_to(mask, results[0].shape)}
@@ -135,7 +154,7 @@ def follow(closed: Any, inputs: list[Value], rules: list[Rule], line: Any = None
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(equation: Any, given: list[Value]) -> list[Value]:
+def _apply(equation: Any, given: list[Value], thorough: bool) -> list[Value]:
     kind, avals = equation.primitive.name, [variable.aval for variable in equation.outvars]
     arrays: list[Any] = [None] * len(avals)
     if _is_cheap(kind, avals) and (found := evaluate(equation, [x.array for x in given])):
@@ -144,13 +163,15 @@ def _apply(equation: Any, given: list[Value]) -> list[Value]:
     shapes = [getattr(aval, "shape", ()) for aval in avals]
     faults: list[dict[Finding, np.ndarray]] = [{} for _ in avals]
     for fault in dict.fromkeys(fault for value in given for fault in value.faults):
-        for own, shape, mask in zip(faults, shapes, _spread(equation, given, fault), strict=False):
+        masks = _spread(equation, given, fault, thorough)
+        for own, shape, mask in zip(faults, shapes, masks, strict=False):
             if np.any(mask):
                 own[fault] = np.broadcast_to(mask, shape)
     sources = frozenset[Source]().union(*(value.sources for value in given))
-    expanded = kind in ("broadcast_in_dim", "reshape", "iota") or (
-        kind in ENTRYWISE and not any(x.shape == shapes[0] and not x.expanded for x in given)
-    )
+    expanded = equation.source_info if kind in ("broadcast_in_dim", "reshape", "iota") else None
+    if kind in ENTRYWISE:
+        places = [x.expanded for x in given if x.shape == shapes[0]] or [equation.source_info]
+        expanded = places[0] if all(places) else None
     each = zip(shapes, arrays, faults, strict=True)
     return [Value(shape, array, sources, own, kind, expanded) for shape, array, own in each]
 
@@ -162,7 +183,7 @@ def _is_cheap(kind: str, avals: list[Any]) -> bool:
     return letter in "biuf"
 
 
-def _spread(equation: Any, given: list[Value], fault: Finding) -> list[Any]:
+def _spread(equation: Any, given: list[Value], fault: Finding, thorough: bool) -> list[Any]:
     """Which entries of each result the spoilt entries of the operands spoil in turn."""
     kind, arrays = equation.primitive.name, [value.array for value in given]
     masks: list[Any] = [
@@ -194,8 +215,8 @@ def _spread(equation: Any, given: list[Value], fault: Finding) -> list[Any]:
     if kind.startswith("reduce_") and "axes" in equation.params:
         return [masks[0].any(tuple(equation.params["axes"]))]
     if kind.startswith("scatter"):  # a faulty place does no harm if nothing is put there
-        return [masks[0] | masks[2].any() | (masks[1].any() and not _may_be_zero(given[2]))]
-    return everything
+        everything = [masks[0] | masks[2].any() | (masks[1].any() and not _may_be_zero(given[2]))]
+    return (thorough and reached(equation, arrays, masks)) or everything
 
 
 def _passes(kind: str, given: list[Value], fault: Finding) -> bool:
@@ -211,13 +232,15 @@ def _may_be_zero(value: Value) -> bool:
     return value.made_by in ("select_n", "mul") if value.array is None else not value.array.all()
 
 
-def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> list[Value] | None:
+def _enter(
+    equation: Any, given: list[Value], rules: list[Rule], thorough: bool, line: Any
+) -> list[Value] | None:
     """The results of a call, a branch or a scan, found by following its inner jaxpr."""
     kind, settings = equation.primitive.name, equation.params
     inner = settings.get("jaxpr", settings.get("call_jaxpr"))
 
     def run(part: Any, inputs: list[Value]) -> list[Value]:
-        return follow(part, inputs, rules, line if is_from_jax(part) else None)
+        return follow(part, inputs, rules, thorough, line if is_from_jax(part) else None)
 
     if kind == "cond":
         which, branches = given[0].array, settings["branches"]
@@ -225,7 +248,8 @@ def _enter(equation: Any, given: list[Value], rules: list[Rule], line: Any) -> l
             return run(branches[int(np.clip(which, 0, len(branches) - 1))], given[1:])
         return _any_of(equation, given, [run(branch, given[1:]) for branch in branches])
     if kind == "scan":
-        return _any_of(equation, given, [run(inner, own) for own in _iterations(equation, given)])
+        runs = {row: run(inner, own) for row, own in _iterations(equation, given)}
+        return _scanned(equation, given, runs)
     if inner is not None and kind.startswith(("jit", "custom_", "checkpoint", "remat", "closed")):
         idle = not any(value.data or value.faults for value in given) and is_from_jax(inner)
         return None if idle and len(inner.eqns) > _LONG else run(inner, given)
@@ -243,8 +267,28 @@ def _any_of(equation: Any, given: list[Value], runs: list[list[Value]]) -> list[
     ]
 
 
-def _iterations(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
-    """The inputs of a scan's body in a few iterations.
+def _scanned(equation: Any, given: list[Value], runs: dict[int, list[Value]]) -> list[Value]:
+    """A scan's results, from some of its iterations.
+
+    A faulty output spoils its own row. A faulty carry spoils all carries and all later rows.
+    """
+    results, rows = _any_of(equation, given, []), np.arange(equation.params["length"])
+    for row, outputs in runs.items():
+        stacked = [len(a.shape) > len(b.shape) for a, b in zip(results, outputs, strict=True)]
+        carried = [x for x, is_row in zip(outputs, stacked, strict=True) if not is_row]
+        later = rows < row if equation.params["reverse"] else rows > row
+        for result, output, is_row in zip(results, outputs, stacked, strict=True):
+            spoilt = [(f, later if is_row else ...) for each in carried for f in each.faults]
+            for fault, place in spoilt + [(fault, row) for fault in output.faults if is_row]:
+                mask = result.faults.get(fault, np.zeros(result.shape, bool))
+                mask[place] |= output.faults[fault] if place is row else True
+                if mask.any() and not fault.only_through:
+                    result.faults[fault] = mask
+    return results
+
+
+def _iterations(equation: Any, given: list[Value]) -> Iterator[tuple[int, list[Value]]]:
+    """The row and the inputs of a scan's body in a few iterations.
 
     These are the first, the last, and those in which an integer is extreme or an entry is faulty.
     """
@@ -274,7 +318,7 @@ def _iterations(equation: Any, given: list[Value]) -> Iterator[list[Value]]:
             array = np.asarray(value.array + done * step, value.array.dtype) if counts else None
             sources = value.sources if counts else value.sources | {POINT}
             carried.append(dataclasses.replace(value, array=array, sources=sources))
-        yield [*given[:fixed], *carried, *(value.row(row) for value in given[whole:])]
+        yield row, [*given[:fixed], *carried, *(value.row(row) for value in given[whole:])]
 
 
 def _increment(body: Any, before: Any, after: Any) -> Any:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.core import eval_context
 
 Operation = Callable[..., np.ndarray]
 
@@ -128,3 +129,29 @@ def evaluate(equation: Any, arrays: list[Any]) -> list[np.ndarray] | None:
         results = operation(*arrays, **equation.params)
     pairs = zip(results if isinstance(results, list) else [results], equation.outvars, strict=False)
     return [np.broadcast_to(result, variable.aval.shape) for result, variable in pairs]
+
+
+def by_jax(equation: Any, arrays: list[Any]) -> list[np.ndarray | None]:
+    """The results of any equation, by JAX itself. Each is ``None`` if it cannot be known."""
+    kind, types = equation.primitive.name, [atom.aval for atom in equation.invars]
+    numeric = all(isinstance(getattr(x.aval, "dtype", None), np.dtype) for x in equation.outvars)
+    pure = not (equation.effects or kind.startswith(("custom_", "ffi")) or "callback" in kind)
+    if not (numeric and pure and kind != "while") or any(array is None for array in arrays):
+        return [None] * len(equation.outvars)
+    with eval_context():
+        given = [np.asarray(array, aval.dtype) for array, aval in zip(arrays, types, strict=True)]
+        results = equation.primitive.bind(*given, **equation.params)
+    return [*map(np.asarray, results if equation.primitive.multiple_results else [results])]
+
+
+def reached(equation: Any, arrays: list[Any], masks: list[np.ndarray]) -> list[np.ndarray] | None:
+    """The entries of each result that the marked entries affect, found by putting NaN in those."""
+    probes = []
+    for atom, array, mask in zip(equation.invars, arrays, masks, strict=True):
+        if getattr(atom.aval.dtype, "kind", "") == "f":
+            array = np.where(mask, np.nan, 1 if array is None else array)
+        probes.append(None if mask.any() and np.asarray(array).dtype.kind != "f" else array)
+    results = by_jax(equation, probes)
+    if any(x is None or x.dtype.kind != "f" for x in results):
+        return None
+    return [np.isnan(x) for x in results]  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ from jax.lax import GatherScatterMode
 
 from stochax._core.auditing.following import POINT, Finding, Value
 from stochax._core.auditing.operations import ENTRYWISE, evaluate, per_lookup
+from stochax._core.compiling.fingerprint import JAX_FOLDER
 from stochax._core.reporting.words import listing
 
 Found = Iterator[tuple[Finding, Any]]
@@ -108,14 +109,18 @@ def missing_label(equation: Any, given: list[Value]) -> Found:
 
 
 def integer_overflow(equation: Any, given: list[Value]) -> Found:
-    """Find integers that overflow. Wide unsigned ones are exempt: hashes wrap them on purpose."""
+    """Find integers that overflow.
+
+    Hashes wrap wide unsigned ones on purpose, so those count only in a difference of data.
+    """
     kind = equation.primitive.name
     if kind not in _GROWING + _TOTALS or any(value.array is None for value in given):
         return
     dtype = equation.outvars[0].aval.dtype
-    if not (dtype.kind == "i" or (dtype.kind == "u" and dtype.itemsize < 4)):
-        return
-    if any(value.array.dtype.kind == "u" and value.array.itemsize >= 4 for value in given):
+    types = [dtype, *(value.array.dtype for value in given)]
+    wide = any(each.kind == "u" and each.itemsize >= 4 for each in types)
+    of_data = kind in ("sub", "neg") and any(value.data for value in given)
+    if dtype.kind not in "iu" or (wide and not of_data):
         return
     for exact in evaluate(equation, [value.array.astype(float) for value in given]) or ():
         limits = np.iinfo(dtype)
@@ -131,13 +136,16 @@ def integer_overflow(equation: Any, given: list[Value]) -> Found:
 def column_meets_vector(equation: Any, given: list[Value]) -> Found:
     """Find shapes (n, 1) and (n,) that broadcast to (n, n).
 
-    This is taken as meant if the function itself made the column, or pairs an array with itself.
+    This is taken as meant if the function itself made the column or the row, or pairs an array with
+    itself. JAX makes the row in the very call that combines the two.
     """
     if len(given) != 2 or equation.primitive.name not in ENTRYWISE:
         return
     row, column = sorted(given, key=lambda value: value.shape)
     count = column.shape[0] if column.shape else 0
     if count < 3 or (row.shape, column.shape) != ((1, count), (count, 1)) or column.expanded:
+        return
+    if not row.expanded or _callers(row.expanded) != _callers(equation.source_info):
         return
     if row.array is not None and column.array is not None:
         alike = np.array_equal(row.array.T, column.array)
@@ -150,6 +158,12 @@ def column_meets_vector(equation: Any, given: list[Value]) -> Found:
             ".ravel(). If you do want all pairs, write the vector as v[None, :]."
         )
         yield Finding("outer_broadcast", message, side=count), True
+
+
+def _callers(source: Any) -> list[tuple[Any, int]]:
+    """The instructions outside JAX that were running when an operation was traced."""
+    frames = zip(*source.traceback.raw_frames(), strict=True) if source.traceback else ()
+    return [(code, at) for code, at in frames if not code.co_filename.startswith(JAX_FOLDER)]
 
 
 def undefined_on_data(equation: Any, given: list[Value]) -> Found:

@@ -1,20 +1,19 @@
 """A cache of the programs that are built from a user's function."""
 
 import numbers
-import threading
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-from stochax._core.compiling.tracing import Frozen, programs
+from stochax._core.compiling.retained import lock, programs
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.trees.arrays import PyTree, is_traced
 
 T = TypeVar("T")
 
 _CAPACITY = 32
-_lock = threading.Lock()
 
 
 def compile_once(
@@ -35,11 +34,11 @@ def compile_once(
     key = (build, function, code, shape, *options.items(), _settings())
     if function.jaxpr is None or (code is not None and code.jaxpr is None):
         return build(function, method, data, **options)
-    with _lock:
+    with lock:
         built = programs.get(key)
     if built is None:
         built = build(function, method, data, **options)
-    with _lock:
+    with lock:
         programs.pop(key, None)
         programs[key] = built
         while len(programs) > _CAPACITY:
@@ -111,4 +110,4 @@ def _placement(leaf: Any) -> Hashable:
 
 def _settings() -> tuple[Hashable, ...]:
     names = ["jax_enable_x64", "jax_default_device", "jax_default_matmul_precision"]
-    return tuple(getattr(jax.config, name) for name in names)
+    return jax.sharding.get_abstract_mesh(), *(getattr(jax.config, name) for name in names)

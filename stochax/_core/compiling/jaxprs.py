@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 from jax.core import eval_jaxpr
-from jax.extend.core import Literal, jaxprs_in_params, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
 from jax.tree_util import Partial
 
 from stochax._core.trees.arrays import PyTree
@@ -38,8 +38,9 @@ def constants(closed: Any) -> Iterator[Any]:
     yield from getattr(closed, "consts", ())
     for equation in getattr(closed, "jaxpr", closed).eqns:
         yield from (atom.val for atom in equation.invars if isinstance(atom, Literal))
-        for part in jaxprs_in_params(equation.params):
-            yield from constants(part)
+        for setting in equation.params.values():
+            for part in setting if isinstance(setting, tuple) else [setting]:
+                yield from constants(part) if isinstance(part, ClosedJaxpr | Jaxpr) else ()
 
 
 def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:

@@ -6,28 +6,22 @@ two functions may share a compiled program exactly when their jaxprs are equal.
 
 import contextlib
 import functools
-import gc
-import hashlib
 import itertools
-import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax.core import eval_context, eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.core import eval_jaxpr
 
+from stochax._core.compiling.captured import detached, forget_conversions
+from stochax._core.compiling.fingerprint import Fingerprint
+from stochax._core.compiling.retained import forget_all, forget_other_precision, retain
 from stochax._core.inputs.calls import call_users
-from stochax._core.trees.arrays import PyTree, is_traced
+from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.settings import users_rank_promotion
 
-_JAX = os.path.dirname(jax.__file__) + os.sep
-_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 _attempts = itertools.count(1)
-_precisions: set[bool] = set()
-programs: dict[Any, Any] = {}
-"""The cache of `compile_once`, with the most recently used entry last."""
 
 
 class Frozen:
@@ -57,12 +51,13 @@ class Frozen:
         self.jaxpr: Any = None
         self.digest, self._objects, call = "", [object()], live
         with contextlib.suppress(Exception):
-            jaxpr, shapes, reading = _trace(live, example)
-            self.jaxpr = _detached(jaxpr)
-            self.digest, self._objects = reading.hash.hexdigest(), reading.objects
+            jaxpr, shapes, fingerprint, _ = _trace(live, example)
+            self.jaxpr = detached(jaxpr)
+            self.digest, self._objects = fingerprint.digest, fingerprint.objects
             self._objects += [jax.tree.structure(example), jax.tree.structure(shapes)]
             call = _replay(self.jaxpr, example, shapes, otherwise=live)
         self._call = jax.jit(call)
+        retain(self.digest, self.source, self.jaxpr)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self._call(*arguments)
@@ -80,117 +75,49 @@ class Frozen:
         return same and self._objects == other._objects  # type: ignore[attr-defined]
 
 
-class _Reading:
-    """A fingerprint of a jaxpr, made in one pass.
+class _Trace(NamedTuple):
+    """``converted`` says that JAX may have used an outdated copy of a captured array."""
 
-    Attributes:
-        hash: A hash of the operations, shapes and constants.
-        objects: The parameters that cannot go into the hash, such as callbacks.
-        reusable: Whether JAX may have taken a part from its own cache, as it does for a jitted
-            helper or a loop. Such a part could hold outdated data.
-        has_rules: Whether the user has written a derivative, which the jaxpr does not show.
-    """
-
-    def __init__(self, jaxpr: Any) -> None:
-        self.hash = hashlib.sha256()
-        self.objects: list[Any] = []
-        self.reusable = self.has_rules = False
-        self.read(jaxpr)
-
-    def read(self, value: Any) -> None:
-        if isinstance(value, ClosedJaxpr | Jaxpr):
-            self.read(list(getattr(value, "consts", ())))
-            self._read_equations(getattr(value, "jaxpr", value))
-        elif isinstance(value, tuple | list):
-            self._note(len(value))
-            for item in value:
-                self.read(item)
-        elif value is None or isinstance(value, int | float | complex | str | np.dtype):
-            self._note(value)
-        elif (
-            hasattr(value, "__array__") and hasattr(value, "shape") and not isinstance(value, type)
-        ):
-            self._read_array(value)
-        else:
-            self.objects.append(value)
-
-    def _read_equations(self, jaxpr: Any) -> None:
-        numbers: dict[Any, int] = {}
-
-        def use(atoms: Any) -> None:
-            self.read([x.val if isinstance(x, Literal) else str(numbers[x]) for x in atoms])
-
-        def define(variables: Any) -> None:
-            for variable in variables:
-                numbers.setdefault(variable, len(numbers))
-                self._note(variable.aval.str_short())
-
-        define([*jaxpr.constvars, *jaxpr.invars])
-        for equation in jaxpr.eqns:
-            kind = equation.primitive.name
-            self._note(kind)
-            use(equation.invars)
-            define(equation.outvars)
-            for name, value in equation.params.items():
-                is_rule = callable(value) or hasattr(value, "call_wrapped")
-                if not (name == "name" or (kind.startswith("custom_") and is_rule)):
-                    self.read(value)
-            inner = equation.params.get("jaxpr", equation.params.get("call_jaxpr"))
-            foreign = inner is not None and not is_from_jax(inner)
-            self.reusable |= foreign or kind in ("scan", "while", "cond")
-            self.has_rules |= foreign and kind in _CUSTOM_DERIVATIVES
-        use(jaxpr.outvars)
-
-    def _read_array(self, array: Any) -> None:
-        if isinstance(array, jax.Array) and not (is_traced(array) or array.is_fully_addressable):
-            self.objects.append(id(array))  # other processes hold its parts; the jaxpr keeps it
-            return
-        if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-            array = jax.random.key_data(array)
-        array = np.asarray(array)  # which refuses a tracer
-        self._note((array.shape, array.dtype))
-        self.hash.update(array.tobytes())
-
-    def _note(self, fact: Any) -> None:
-        self.hash.update(f"{fact!r};".encode())
+    jaxpr: Any
+    shapes: PyTree
+    fingerprint: Fingerprint
+    converted: bool
 
 
-def _trace(function: Callable[..., Any], example: PyTree) -> tuple[Any, PyTree, _Reading]:
-    """The jaxpr, the shapes of its results, and its fingerprint."""
+def _trace(function: Callable[..., Any], example: PyTree) -> _Trace:
+    """Trace a function as a new process would."""
 
-    def traced(function: Callable[..., Any]) -> Any:  # a new function is in no cache
-        return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*example)
+    def traced(function: Callable[..., Any], anew: bool = False) -> _Trace:
+        with _cache_key()(next(_attempts)) if anew else contextlib.nullcontext():
+            # The lambda is a new function, and so is in no cache.
+            jaxpr, shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*example)
+        return _Trace(jaxpr, shapes, Fingerprint(jaxpr), forget_conversions(jaxpr))
 
     def pullback(x: PyTree, *rest: PyTree) -> PyTree:
         value, pull = jax.vjp(lambda x: function(x, *rest), x)
         return pull(value)
 
-    jaxpr, shapes = traced(function)
-    if (reading := _Reading(jaxpr)).reusable:
-        with _cache_key()(next(_attempts)):
-            jaxpr, shapes = traced(function)
-            reading = _Reading(jaxpr)
-            if reading.has_rules:
-                with contextlib.suppress(Exception):  # the verb may need no derivative
-                    reading.read(traced(pullback)[0])
-    return jaxpr, shapes, reading
+    def batched(x: PyTree, *rest: PyTree) -> PyTree:
+        return jax.vmap(lambda x: function(x, *rest))(jax.tree.map(lambda leaf: leaf[None], x))
+
+    trace = traced(function)
+    if trace.fingerprint.reusable or trace.converted:
+        trace = traced(function, anew=trace.fingerprint.reusable)
+    for kinds, showing in [(_DERIVATIVES, pullback), ({"custom_vmap_call"}, batched)]:
+        if trace.fingerprint.rules & kinds:
+            with contextlib.suppress(Exception):  # the verb may never need that rule
+                cached, fresh = traced(showing), traced(showing, anew=True)
+                trace.fingerprint.read(fresh.jaxpr)
+                # JAX calls a rule later, and would then take its helpers from the cache.
+                if cached.fingerprint.digest != fresh.fingerprint.digest:
+                    forget_all()
+    return trace
 
 
 @functools.cache
 def _cache_key() -> Any:
     """A setting that is part of the key of JAX's caches. Under a new value, all is traced anew."""
     return jax.make_user_context(0)
-
-
-def is_from_jax(jaxpr: Any) -> bool:
-    return (getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_filename or "").startswith(_JAX)
-
-
-def _detached(closed: Any) -> Any:
-    """The jaxpr with its own copies of NumPy arrays, which the user may later edit in place."""
-    with eval_context():
-        consts = [c if isinstance(c, jax.Array) else np.array(c) for c in closed.consts]
-    return ClosedJaxpr(closed.jaxpr, consts)
 
 
 def _replay(
@@ -212,18 +139,3 @@ def _types(tree: PyTree) -> Any:
     leaves, structure = jax.tree.flatten(tree)
     avals = [x if isinstance(x, jax.ShapeDtypeStruct) else jax.typeof(x) for x in leaves]
     return structure, [(aval.shape, aval.dtype) for aval in avals]
-
-
-def forget_other_precision() -> None:
-    """Drop all traces if the x64 setting has changed, as it does when a user heeds a warning.
-
-    While a trace exists, JAX keeps the NumPy arrays that it captured at the precision of that time.
-    Tracing the same arrays at the other precision would fail.
-    """
-    x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
-    if _precisions - {x64}:
-        _precisions.clear()
-        programs.clear()
-        jax.clear_caches()
-        gc.collect()
-    _precisions.add(x64)

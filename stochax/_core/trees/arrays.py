@@ -30,6 +30,19 @@ def is_numeric(tree: PyTree) -> bool:
     return all(isinstance(leaf, kinds) for leaf in jax.tree.leaves(tree))
 
 
+def is_key(value: Any) -> bool:
+    """Whether a value is an array of JAX's typed random keys."""
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def plain_data(value: Any) -> Any:
+    """The integers behind typed keys, which NumPy cannot hold. Any other value stays as it is."""
+    if not is_key(value):
+        return value
+    with eval_context():
+        return jax.random.key_data(value)
+
+
 def no_gradient(tree: PyTree) -> PyTree:
     """``stop_gradient``, which leaves NumPy arrays on the host as they are."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
@@ -71,7 +84,11 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 def stack(trees: list[PyTree]) -> PyTree:
     """Pytrees of one structure as one on the host, with a new leading axis."""
-    return jax.tree.map(lambda *leaves: np.array([np.asarray(leaf) for leaf in leaves]), *trees)
+
+    def stacked(*leaves: Any) -> AnyArray:
+        return jnp.stack(leaves) if is_key(leaves[0]) else np.array([*map(np.asarray, leaves)])
+
+    return jax.tree.map(stacked, *trees)
 
 
 def concatenate(trees: list[PyTree], axis: int = 0) -> PyTree:
