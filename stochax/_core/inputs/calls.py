@@ -11,7 +11,7 @@ import numpy as np
 from stochax._core.inputs.frames import ColumnKey, with_frames
 from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import listing
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import PyTree, plain_data
 from stochax._core.trees.layout import describe_path
 
 T = TypeVar("T")
@@ -128,7 +128,7 @@ def faulty_data(args: Iterable[PyTree], used: Container[str] | None = None) -> s
     """
     faulty = []
     for path, leaf in jax.tree.leaves_with_path(args):
-        where, rows = describe_path("args", path), np.flatnonzero(~np.isfinite(leaf))
+        where, rows = describe_path("args", path), np.flatnonzero(~np.isfinite(plain_data(leaf)))
         if rows.size and not isinstance(path[-1], ColumnKey):
             faulty.append(where)
         elif rows.size and path[-1].name is not None:

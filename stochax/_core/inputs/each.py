@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.inputs.values import as_args, as_arrays, as_data
-from stochax._core.trees.arrays import PyTree, snapshot_of, stack, take
+from stochax._core.inputs.values import as_args, as_arrays, as_data, check_depth
+from stochax._core.trees.arrays import PyTree, is_key, snapshot_of, stack, take
 from stochax._core.trees.layout import describe_path
 
 
@@ -37,6 +37,7 @@ class Each:
 
 
 def holds_each(args: Any) -> bool:
+    check_depth("args", args)
     return isinstance(args, Each) or any(isinstance(x, Each) for x in jax.tree.leaves(args))
 
 
@@ -73,7 +74,7 @@ class DataSets:
 def _stacked(where: str, data: PyTree) -> PyTree:
     """On the host, with the data sets along a leading axis."""
     if not isinstance(data, list):
-        return jax.tree.map(np.asarray, as_arrays(where, data))
+        return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), as_arrays(where, data))
     sets = [as_data(f"{where}[{index}]", each) for index, each in enumerate(data)]
     try:
         return stack(sets) if sets else None

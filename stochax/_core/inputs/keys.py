@@ -7,13 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray, Key, is_traced
+from stochax._core.trees.arrays import AnyArray, Key, is_key, is_traced
 
 
 def as_key(key: Any) -> Key:
     """A typed JAX key, from an integer or a key of either style. It may be traced."""
     words = _words(key)
-    return key if _is_typed(key) else jax.random.wrap_key_data(words)
+    if is_key(key):
+        return key
+    return from_words(words) if len(words) == 2 else jax.random.wrap_key_data(words, impl="rbg")
 
 
 def seed_from(key: Any) -> np.random.SeedSequence:
@@ -30,7 +32,7 @@ def key_words(key: Any) -> AnyArray:
 
 def _words(key: Any) -> AnyArray:
     """The 32-bit words of a key, found without compiling anything."""
-    if _is_typed(key):
+    if is_key(key):
         key = jax.random.key_data(key)
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape in [(2,), (4,)]:
@@ -41,15 +43,11 @@ def _words(key: Any) -> AnyArray:
                 "key: it is split for you."
             )
         if is_traced(key):
-            return jax.random.key_data(jax.random.key(key))
+            return jax.random.key_data(jax.random.key(key, impl="threefry2x32"))
         key = key.item()
     if isinstance(key, bool) or not isinstance(key, numbers.Integral):
         raise TypeError(f"key must be an integer or a JAX key, such as key=0; got {key!r}.")
     return np.array(divmod(int(key) % 2**64, 2**32), np.uint32)
-
-
-def _is_typed(key: Any) -> bool:
-    return isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
 def draw_key_words(rng: np.random.Generator, count: int) -> np.ndarray:

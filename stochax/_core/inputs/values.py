@@ -6,12 +6,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, get_abstract_mesh
 
 from stochax._core.inputs.frames import read_table
 from stochax._core.inputs.objects import as_pytrees
 from stochax._core.reporting.words import X64
-from stochax._core.trees.arrays import AnyArray, PyTree, namespace, widest_float
+from stochax._core.trees.arrays import AnyArray, PyTree, is_key, is_traced, namespace, widest_float
 from stochax._core.trees.layout import describe_path
+
+_DEEPEST = 200
 
 
 def is_number_list(node: Any) -> bool:
@@ -43,13 +46,28 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
                 f"{where} must be a number or an array of numbers; got {leaf!r:.60}. Bind anything "
                 "else to the function, with a closure or functools.partial."
             )
-        return array
+        return array.view()  # JAX may hold an outdated 32-bit copy of the object itself
 
+    check_depth(name, tree)
     return jax.tree.map_with_path(convert, as_pytrees(tree), is_leaf=is_number_list)
+
+
+def check_depth(name: str, tree: PyTree) -> None:
+    """Python would run out of stack in much of the code that walks a pytree."""
+    level, children = [tree], lambda node: jax.tree.leaves(node, lambda child: child is not node)
+    for _ in range(_DEEPEST):
+        nested = [node for node in level if jax.tree_util.is_tree_node(type(node))]
+        if not (level := [child for node in nested for child in children(node)]):
+            return
+    raise ValueError(
+        f"{name} is nested more than {_DEEPEST} levels deep. Put its numbers in arrays, or in a "
+        "flat list or dict."
+    )
 
 
 def as_data(name: str, tree: PyTree) -> PyTree:
     """As `as_arrays`, but a data frame becomes a `Frame` of columns and not one matrix."""
+    check_depth(name, tree)
     return as_arrays(name, read_tables(name, as_pytrees(tree)))
 
 
@@ -75,7 +93,21 @@ def as_args(args: Any) -> tuple[PyTree, ...]:
             fault := _misfit(describe_path("args", path), leaf)
         ):
             raise ValueError(fault)
-    return args
+    return jax.tree.map(_automatic, args)
+
+
+def _automatic(leaf: Any) -> Any:
+    """The array with XLA left to shard what is computed from it.
+
+    ``jax.make_mesh`` gives explicit axes, which JAX can follow only under ``jax.set_mesh``.
+    """
+    if not isinstance(leaf, jax.Array) or is_traced(leaf) or not get_abstract_mesh().empty:
+        return leaf
+    if AxisType.Explicit not in jax.typeof(leaf).sharding.mesh.axis_types:
+        return leaf
+    sharding: Any = leaf.sharding
+    mesh = Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    return jax.device_put(leaf, NamedSharding(mesh, sharding.spec))
 
 
 def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> PyTree:
@@ -85,6 +117,7 @@ def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> P
     no dtype, so they take that of the float arrays in the point. Integers are converted to that
     dtype too, unless ``discrete`` keeps them. It is one flag for all leaves, or one for each.
     """
+    check_depth(name, point)
     point = as_pytrees(point)
     written = jax.tree.leaves(point, is_leaf=is_number_list)
     paths_and_leaves, structure = jax.tree.flatten_with_path(as_arrays(name, point))
@@ -106,6 +139,8 @@ def as_point(name: str, point: PyTree, discrete: bool | list[bool] = False) -> P
 
 
 def _own_dtype(where: str, leaf: AnyArray, original: Any, discrete: bool) -> np.dtype | None:
+    if is_key(leaf):
+        raise TypeError(f"{where} is a random key, which is no parameter. Pass it in `args`.")
     dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
     allowed = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
     if discrete and dtype.kind in "iub":

@@ -17,7 +17,7 @@ import numpy as np
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.frames import is_frame
 from stochax._core.reporting.words import listing
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import PyTree, plain_data
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._kernel import Kernel
@@ -108,7 +108,7 @@ def digest(tree: PyTree) -> str:
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.Array) and not leaf.is_fully_addressable:
             continue  # other processes hold parts of it; the model's values cover it
-        array = np.asarray(leaf)
+        array = np.asarray(plain_data(leaf))
         state.update(f"{array.shape}".encode())
         state.update(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)).tobytes())
     return state.hexdigest()[:32]
