@@ -91,6 +91,14 @@ def test_each_verb_follows_an_edit_and_is_not_misled_by_one(dtype):
     assert sx.maximize(lambda x, y: normal(y, x), 1.0, args=(y,)).x == pytest.approx(5)
 
 
+def test_a_result_keeps_the_data_that_it_was_made_from():
+    captured, given = np.ones(()), np.ones(1)
+    law = sx.exact.from_quantile(jax.jit(lambda u, y: u + y[0] + captured), args=(given,))
+    captured += 5
+    given += 5
+    assert_mean(law.sample(0, (1, 1000)), 2.5)
+
+
 def by_gradient(shift):
     return jax.custom_gradient(lambda x: (jnp.square(x), lambda g: g * 2 * (x - shift[0])))
 

@@ -9,7 +9,7 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import ONE_PYTREE, as_scalar, call_traced, check_signature
 from stochax._core.inputs.values import as_args
 from stochax._core.reporting.notices import Notice
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import PyTree, copy_of
 from stochax._core.trees.records import record, static
 
 
@@ -38,7 +38,7 @@ class Bound:
 
 def bind(name: str, function: Any, like: PyTree, args: Any = (), parameter: str = "x") -> Bound:
     """Freeze a function at a point like ``like``, and audit it with its data."""
-    args = as_args(args)
+    args = copy_of(as_args(args))  # a distribution goes on using them
     check_signature(name, function, parameter, args=args, advice=ONE_PYTREE)
     frozen = Frozen(function, like, *args)
     return Bound(name, frozen, args, audit(name, frozen, like, args))

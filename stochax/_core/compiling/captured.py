@@ -1,14 +1,16 @@
 """Part a trace from the NumPy arrays that it captured, which the user may later edit in place."""
 
-import weakref
 from typing import Any
+from weakref import getweakrefs
 
 import jax
 import numpy as np
 from jax.core import eval_context
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from stochax._core.compiling.fingerprint import is_from_jax, runs_users_code
 from stochax._core.compiling.jaxprs import constants
+from stochax._core.compiling.retained import lock
 
 
 def forget_conversions(closed: Any) -> bool:
@@ -18,40 +20,52 @@ def forget_conversions(closed: Any) -> bool:
     whatever the array has become. It drops the record when a weak reference says that the copy has
     died, so this tells it just that.
     """
-    copies = [
-        x for x in constants(closed) if isinstance(x, np.ndarray) and type(x) is not np.ndarray
-    ]
-    records = [each for x in copies for each in weakref.getweakrefs(x) if each.__callback__]
-    for record in dict(zip(map(id, records), records, strict=True)).values():
-        record.__callback__(record)
-    return bool(records)
+    copies = {id(x): x for x in constants(closed) if _is_jaxs_copy(x)}.values()
+    with lock:
+        return bool([r.__callback__(r) for x in copies for r in getweakrefs(x) if r.__callback__])
 
 
-def detached(part: Any) -> Any:
-    """A jaxpr, or a parameter of one of its operations, with its own copy of each array."""
-    if isinstance(part, tuple | list):
-        return _rebuilt(part, [*map(detached, part)])
-    if not isinstance(part, ClosedJaxpr | Jaxpr) or not any(map(_is_shared, constants(part))):
-        return part
-    jaxpr = getattr(part, "jaxpr", part)
+def _is_jaxs_copy(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and type(value).__module__.startswith("jax")
+
+
+def detached(closed: Any) -> Any:
+    """The jaxpr with its own copy of each array, at any depth."""
+    done: dict[int, Any] = {}
+
+    def once(part: Any) -> Any:  # so that what was one array or one function stays one
+        if id(part) not in done:
+            done[id(part)] = copied(part)
+        return done[id(part)]
 
     def atoms(given: Any) -> list[Any]:
-        return [Literal(_copy(x.val), x.aval) if isinstance(x, Literal) else x for x in given]
+        return [Literal(once(x.val), x.aval) if isinstance(x, Literal) else x for x in given]
 
-    equations = [
-        each.replace(
-            invars=atoms(each.invars), params={k: detached(x) for k, x in each.params.items()}
-        )
-        for each in jaxpr.eqns
-    ]
-    jaxpr = jaxpr.replace(eqns=equations, outvars=atoms(jaxpr.outvars))
-    return ClosedJaxpr(jaxpr, [*map(_copy, part.consts)]) if hasattr(part, "consts") else jaxpr
+    def copied(part: Any) -> Any:
+        if type(part) is tuple:
+            return tuple(map(once, part))
+        if _is_shared(part):
+            return part.copy() if isinstance(part, np.ndarray) else np.array(part)
+        if not isinstance(part, ClosedJaxpr | Jaxpr) or not _may_share(part):
+            return part
+        jaxpr = getattr(part, "jaxpr", part)
+        equations = [
+            each.replace(
+                invars=atoms(each.invars), params={k: once(x) for k, x in each.params.items()}
+            )
+            for each in jaxpr.eqns
+        ]
+        jaxpr = jaxpr.replace(eqns=equations, outvars=atoms(jaxpr.outvars))
+        return ClosedJaxpr(jaxpr, [*map(once, part.consts)]) if hasattr(part, "consts") else jaxpr
+
+    with eval_context():
+        return once(closed)
 
 
-def _rebuilt(old: Any, items: list[Any]) -> Any:
-    if all(new is each for new, each in zip(items, old, strict=True)):
-        return old
-    return getattr(old, "_make", type(old))(items)
+def _may_share(part: Any) -> bool:
+    """JAX's own functions are left as they are, since JAX has cached its work on them."""
+    own = is_from_jax(part) and not any(map(runs_users_code, getattr(part, "jaxpr", part).eqns))
+    return (not own or bool(getattr(part, "consts", ()))) and any(map(_is_shared, constants(part)))
 
 
 def _is_shared(value: Any) -> bool:
@@ -60,10 +74,3 @@ def _is_shared(value: Any) -> bool:
         plain = isinstance(value.dtype, np.dtype) and not (value.committed or value.weak_type)
         return plain and jax.default_backend() == "cpu"
     return isinstance(value, np.ndarray)
-
-
-def _copy(value: Any) -> Any:
-    if not _is_shared(value):
-        return value
-    with eval_context():
-        return value.copy() if isinstance(value, np.ndarray) else np.array(value)

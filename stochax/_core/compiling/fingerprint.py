@@ -74,7 +74,7 @@ class Fingerprint:
                 is_rule = callable(value) or hasattr(value, "call_wrapped")
                 if not (name == "name" or (kind.startswith("custom_") and is_rule)):
                     self.read(value)
-            if _runs_users_code(equation):
+            if runs_users_code(equation):
                 self.reusable = True
                 self.rules |= {kind} if kind.startswith("custom_") else set()
         use(jaxpr.outvars)
@@ -96,7 +96,7 @@ def is_from_jax(part: Any) -> bool:
     return _file_of(part).startswith(JAX_FOLDER)
 
 
-def _runs_users_code(equation: Any) -> bool:
+def runs_users_code(equation: Any) -> bool:
     """Whether an operation may hold code or data of the user's.
 
     Of the operations with rules of their own, JAX's library has only forward derivatives. A rule

@@ -105,11 +105,14 @@ def cast_like(like: Any, value: Any) -> Any:
     return type(like)(value) if type(like) in (bool, int, float) else np.asarray(value, like.dtype)
 
 
+def copy_of(tree: PyTree) -> PyTree:
+    """The tree with its own NumPy arrays, safe from later edits."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
+
+
 def snapshot_of(tree: PyTree) -> PyTree:
-    """A copy on the device, safe from later edits. Without one, JAX may share NumPy's buffer."""
-    return jax.device_put(
-        jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)
-    )
+    """A `copy_of` on the device. Without a copy, JAX may share NumPy's buffer."""
+    return jax.device_put(copy_of(tree))
 
 
 def value_and_slope(function: Callable[..., Any], x: jax.Array) -> tuple[jax.Array, jax.Array]:
