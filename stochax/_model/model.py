@@ -12,7 +12,8 @@ import numpy as np
 
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import as_scalar, check_signature
-from stochax._core.inputs.frames import ColumnKey, with_frames
+from stochax._core.inputs.frames import ColumnKey
+from stochax._core.inputs.passing import with_frames
 from stochax._core.inputs.values import read_tables
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import PyTree, Shape, widest_float
@@ -200,8 +201,9 @@ class Subject(NamedTuple):
         names, arrays = [], []
         for name, given in zip(self.names, self.args, strict=True):
             for path, leaf in jax.tree.leaves_with_path(given):
+                path = path[:-1] if path and getattr(path[-1], "alone", False) else path
                 if path and isinstance(path[-1], ColumnKey):
-                    own = path[-1].name
+                    own = None if path[-1].name is None else str(path[-1].name)
                 else:
                     own = short_name(path).replace("x", name, not path or hasattr(path[0], "idx"))
                 if own is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from stochax._core.inputs.frames import read_table
+from stochax._core.inputs.columns import read_column, recoded, split
 from stochax._core.reporting.extras import optional
 from stochax._model.model import Imported, argument_names
 
@@ -36,5 +36,10 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imp
 
 def _as_given(argument: Any) -> Any:
     """Turn a series into an array. Other arguments stay as they are, since they may set shapes."""
-    is_series = getattr(argument, "ndim", len(getattr(argument, "shape", ()))) == 1
-    return read_table("A series", argument, lambda *_: "") if is_series else argument
+    columns, is_series = split("An argument", argument) or ([], False)
+    if not is_series:
+        return argument
+    column = read_column(series := columns[0][1])
+    if column.values is None and column.fault:
+        raise type(column.fault)(f"A series {column.fault}")
+    return recoded(series, column, None).values  # NumPyro reads numbered categories as numbers

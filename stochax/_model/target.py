@@ -162,5 +162,5 @@ def _flat_logdensity(
 ) -> jax.Array:
     leaves, log_det = space.forward(position)
     point = space.layout.structure.unflatten(map(jnp.asarray, leaves))
-    value = as_scalar("logdensity", call_traced("logdensity", logdensity, point, args))
+    value = as_scalar("logdensity", call_traced("logdensity", logdensity, point, args, True))
     return value.astype(widest_float()) + log_det  # a float32 start may have float64 data

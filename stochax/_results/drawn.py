@@ -1,5 +1,6 @@
 """What any result made of draws can do, and the result of deriving quantities from one."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -51,7 +52,7 @@ class Drawn(Shown):
 
         Args:
             function: ``function(x, *args)``, or with a key ``function(key, x, *args)``.
-            args: A tuple of data.
+            args: A tuple of data. A data frame is read by the columns and categories of the fit's.
             key: An integer or a JAX key, from which each draw gets one of its own.
 
         Returns:
@@ -86,19 +87,21 @@ class Drawn(Shown):
         >>> round(fit.derive(lambda x: {"square": x**2}).summary().row("square")["mean"])
         1
         """
-        source, values = self._shown, self.map(function, args=args, key=key)
+        source, known = self._shown, self._shown.layout.labels
+        values = self.map(function, args=(args := as_args(args, known.schemas)), key=key)
         leaves = jax.tree.leaves(values)
         if not any(x.size for x in leaves) or any(x.dtype.kind not in "biuf" for x in leaves):
             raise ValueError(
                 "There is nothing to summarise. function must return real numbers, and the result "
                 "must have draws."
             )
-        table, known = Draws.of(values, source.draws.ndim - 1), source.layout.labels
+        table = Draws.of(values, source.draws.ndim - 1)
         table.draws.flags.writeable, table.superchains = False, source.superchains
-        args, shapes = as_args(args), table.layout.shapes_by_name
+        shapes = table.layout.shapes_by_name
         alike = shapes.items() & source.layout.shapes_by_name.items()
         kept = {name: known.dims[name] for name, _ in alike if name in known.dims and name != "x"}
-        table = table.labelled(read_labels(dims, coords, shapes, Labels(kept, known.coords)))
+        labels = read_labels(dims, coords, shapes, Labels(kept, known.coords))
+        table = table.labelled(dataclasses.replace(labels, schemas=known.schemas))
         names = argument_names(function, len(args), 1 + (key is not None))
         issue(own := list(_not_finite(table)))
         return Derived(table, [*self._notices, *own], Subject(None, args, names), key is not None)

@@ -36,7 +36,7 @@ def map_draws(
 
     A function that was part of the model is not ``audited`` again.
     """
-    args, keyed = as_args(args), key is not None
+    args, keyed = as_args(args, table.layout.labels.schemas), key is not None
     advice = "" if keyed else " For a function of (key, x), pass key=."
     check_signature("function", function, *["key"] * keyed, "x", args=args, advice=advice)
     chains, length, _ = table.by_chain.shape

@@ -1,15 +1,18 @@
 """Read the arguments that `sample` and `approximate` share: a log-density, a start and labels."""
 
 import copy
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochax._core.auditing.audit import audit
+from stochax._core.auditing.audit import audit, check_coords
 from stochax._core.auditing.binding import Bound
 from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.frames import schemas_of
 from stochax._core.inputs.labels import read_labels
+from stochax._core.inputs.values import check_depth
 from stochax._core.reporting.notices import issue_early
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.labels import Labels
@@ -52,11 +55,15 @@ class Problem(NamedTuple):
     ) -> "Problem":
         """``method`` decides which integers stay discrete. ``labels`` replace the model's own."""
         logdensity = checked_logdensity(logdensity, args)
+        check_depth("init", init)
         space, starts = read_starts(init, constraints, method or NUTS(), args)
         subject = Subject.of(logdensity, space.layout.zeros(), args)
         shapes = subject.shapes() | space.layout.shapes_by_name
-        space = space.labelled(read_labels(dims, coords, shapes, labels or subject.labels))
-        return cls(Frozen(logdensity, space.layout.zeros(), *args), subject, space, init, starts)
+        labels = read_labels(dims, coords, shapes, labels or subject.labels)
+        space = space.labelled(dataclasses.replace(labels, schemas=schemas_of("args", args)))
+        frozen = Frozen(logdensity, point := space.layout.zeros(), *args, scalar=True)
+        check_coords(frozen, point, args, labels)
+        return cls(frozen, subject, space, init, starts)
 
     def audited(self, args: tuple[Any, ...]) -> Bound:
         """The log-density bound to one data set, with the warnings from checking it on those."""

@@ -1,5 +1,6 @@
 """The body of `minimize`, `maximize` and `least_squares`: check, solve and build the result."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ from stochax._core.compiling.cache import compile_once, user_code
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import ONE_PYTREE, check_signature, gradient_fault
 from stochax._core.inputs.checks import check_count, check_number
+from stochax._core.inputs.frames import schemas_of
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.values import as_args, as_point
 from stochax._core.reporting.notices import issue
@@ -19,6 +21,7 @@ from stochax._core.reporting.words import abridged, listing
 from stochax._core.running.machine import check_memory
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, is_transforming
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
@@ -91,7 +94,7 @@ def solve(
         _check_kind(region.constraints)
         space = Space.of("init", point, region.constraints)
         start, box, free = space.checked_position("init", point), box.freed(space), space.free
-    function = Frozen(function, point, *args)
+    function = Frozen(function, point, *args, scalar=loss is None)
     conditions, found = read_conditions(region.subject_to, point, args)
     notices = (*audit(name, function, point, args), *found, *notices)
     if likelihood:
@@ -107,6 +110,7 @@ def solve(
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
     named = tuple((each.name, each.layout) for each in conditions)
+    layout = dataclasses.replace(layout, labels=Labels(schemas=schemas_of("args", args)))
     about = About(title, layout, tuple(layout.order_in(init)), notices, free, named)
     method = method._prepare(free, start, evaluations - last)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochax._core.auditing.binding import Bound, bind
 from stochax._core.inputs.checks import check_number
+from stochax._core.inputs.values import as_args
 from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import Rows, to_precision
@@ -103,6 +104,7 @@ def propagate(
     if np.ndim(solution._status):
         raise ValueError("This is a batch of fits. Call derive inside the function that vmap maps.")
     level, covariance = check_number("level", level, 0, 1), solution.covariance
+    args = as_args(args, solution._about.layout.labels.schemas)
     bound = bind("function", function, solution.x, args)
     found = _linearised(bound, solution.x, covariance)
     found = found if is_traced(found) else jax.tree.map(lambda x: np.asarray(x)[()], found)

@@ -12,6 +12,8 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import PyTree, copy_of
 from stochax._core.trees.records import record, static
 
+_SCALAR = ("logdensity", "loglikelihood", "distribution", "logpmf", "cdf", "score", "squeeze")
+
 
 @record
 class Bound:
@@ -40,7 +42,7 @@ def bind(name: str, function: Any, like: PyTree, args: Any = (), parameter: str 
     """Freeze a function at a point like ``like``, and audit it with its data."""
     args = copy_of(as_args(args))  # a distribution goes on using them
     check_signature(name, function, parameter, args=args, advice=ONE_PYTREE)
-    frozen = Frozen(function, like, *args)
+    frozen = Frozen(function, like, *args, scalar=name in _SCALAR)
     return Bound(name, frozen, args, audit(name, frozen, like, args))
 
 

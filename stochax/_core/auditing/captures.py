@@ -11,6 +11,7 @@ from stochax._core.auditing.forgiving import forgiving
 from stochax._core.auditing.widening import widened
 from stochax._core.compiling.jaxprs import constants
 from stochax._core.compiling.tracing import Frozen
+from stochax._core.inputs.frames import is_frame
 from stochax._core.inputs.values import blur_of, fits_integers
 from stochax._core.reporting.words import X64
 from stochax._core.trees.arrays import PyTree, widest_float
@@ -47,6 +48,7 @@ def in_place_of_args(function: Frozen, args: PyTree, results: list[Value]) -> It
     """Find an unused array in ``args``, where the function captures another of its shape."""
     used = {name for result in results for name in result.data}
     for index, given in enumerate(args):
+        given = given._matrix if is_frame(given) and not given._arrays else given
         array = on_host(given) if hasattr(given, "dtype") else None
         if f"args[{index}]" in used or array is None or array.size < 5:
             continue

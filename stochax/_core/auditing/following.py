@@ -56,11 +56,15 @@ class Finding(NamedTuple):
 
 
 class Source(NamedTuple):
-    """An array of data. Captured ones have no name, and are told apart by ``key``."""
+    """An array of data. Captured ones have no name, and are told apart by ``key``.
+
+    The codes of a categorical have ``categories``.
+    """
 
     name: str
     is_integer_argument: bool = False
     key: Hashable = None
+    categories: tuple[str, ...] = ()
 
 
 POINT = Source("the point")
@@ -221,7 +225,7 @@ def _spread(equation: Any, given: list[Value], fault: Finding, thorough: bool) -
 
 def _passes(kind: str, given: list[Value], fault: Finding) -> bool:
     """Whether an operation passes on a fault with ``only_through``. A factor must be positive."""
-    if kind not in ("mul", "div"):
+    if kind in fault.only_through or kind not in ("mul", "div"):
         return kind in fault.only_through
     others = [value.array for value in given if fault not in value.faults]
     positive = all(array is not None and (array > 0).all() for array in others)

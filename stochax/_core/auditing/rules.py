@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
+from stochax._core.auditing.categories import too_many
 from stochax._core.auditing.following import POINT, Finding, Value
 from stochax._core.auditing.operations import ENTRYWISE, evaluate, per_lookup
 from stochax._core.compiling.fingerprint import JAX_FOLDER
@@ -75,10 +76,16 @@ def _outside(table: Value, index: Value, column: int | None, size: int, lenient:
     from_one = low >= 1 and high == size and bool(index.data) and (of_point or places.size > size)
     are_labels = any(source.is_integer_argument for source in index.sources)
     may_be_meant = lenient or not (are_labels or (of_point and high > size))
+    cure = (
+        "Indices count from 0: if your labels count from 1, subtract 1. If it is padding, write "
+        'array.at[index].get(mode="fill", fill_value=0).'
+    )
+    for source in index.sources:
+        if size <= high < len(source.categories):
+            cure = too_many(source.categories, places, size)
     message = (
         f"looks up index {high if high >= size else low - size}{_origin(index)} along an axis of "
-        f"length {size}. Indices count from 0: if your labels count from 1, subtract 1. If it is "
-        'padding, write array.at[index].get(mode="fill", fill_value=0).'
+        f"length {size}. {cure}"
     )
     yield Finding("index_out_of_range", message, from_one or not may_be_meant), mask
 

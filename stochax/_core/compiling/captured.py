@@ -48,7 +48,7 @@ def detached(closed: Any) -> Any:
             return part.copy() if isinstance(part, np.ndarray) else np.array(part)
         if not isinstance(part, ClosedJaxpr | Jaxpr) or not _may_share(part):
             return part
-        jaxpr = getattr(part, "jaxpr", part)
+        jaxpr: Any = getattr(part, "jaxpr", part)
         equations = [
             each.replace(
                 invars=atoms(each.invars), params={k: once(x) for k, x in each.params.items()}

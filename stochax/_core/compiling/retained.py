@@ -11,7 +11,7 @@ import numpy as np
 
 from stochax._core.compiling.jaxprs import constants
 
-MOST_BYTES = 2**28
+MOST_BYTES = 2**27
 """The most that cached functions may hold, besides the one that holds most."""
 _COPIES = 4
 """A captured array is in the trace, in its lowered form and in each compiled program."""
@@ -48,7 +48,7 @@ def _arrays_behind(function: Any) -> Iterator[Any]:
     found, seen = [function], {id(function)}
     for each in found:
         if isinstance(each, np.ndarray | jax.Array):
-            yield each.base if isinstance(getattr(each, "base", None), np.ndarray) else each
+            yield base if isinstance(base := getattr(each, "base", None), np.ndarray) else each
         elif not isinstance(each, type | types.ModuleType | types.CodeType):
             seen |= {
                 id(getattr(each, name)) for name in _SCOPES if type(each) is types.FunctionType

@@ -17,6 +17,7 @@ from stochax._core.compiling.captured import detached, forget_conversions
 from stochax._core.compiling.fingerprint import Fingerprint
 from stochax._core.compiling.retained import forget_all, forget_other_precision, retain
 from stochax._core.inputs.calls import call_users
+from stochax._core.inputs.imitation import passed_on
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.settings import users_rank_promotion
 
@@ -38,10 +39,16 @@ class Frozen:
         digest: A hash of its operations and constants, which is the same in every process.
     """
 
-    def __init__(self, function: Callable[..., Any], *example: PyTree) -> None:
+    def __init__(
+        self, function: Callable[..., Any], *example: PyTree, scalar: bool = False
+    ) -> None:
+        """``scalar`` says that the function must return one number. See `with_frames`."""
         forget_other_precision()
         self.source = function
-        promotion, function = users_rank_promotion(), functools.partial(call_users, function)
+        promotion, function = (
+            users_rank_promotion(),
+            functools.partial(call_users, function, scalar=scalar),
+        )
 
         def live(*arguments: PyTree) -> PyTree:
             with jax.numpy_rank_promotion(promotion):
@@ -60,7 +67,7 @@ class Frozen:
         retain(self.digest, self.source, self.jaxpr)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
-        return self._call(*arguments)
+        return self._call(*passed_on(arguments))
 
     def retraced(self, *example: PyTree) -> Any:
         """A new jaxpr of the function, under JAX's settings as they are now."""

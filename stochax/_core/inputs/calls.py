@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.inputs.frames import ColumnKey, with_frames
+from stochax._core.inputs.frames import ColumnKey
 from stochax._core.inputs.objects import as_pytrees
+from stochax._core.inputs.passing import with_frames
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree, plain_data
 from stochax._core.trees.layout import describe_path
@@ -42,15 +43,21 @@ def check_signature(
         ) from None
 
 
-def call_users(function: Callable[..., T], *arguments: PyTree) -> T:
+def call_users(function: Callable[..., T], *arguments: PyTree, scalar: bool = False) -> T:
     """Call a user's function, which may take data frames and return plain dataclasses."""
-    return as_pytrees(with_frames(function, *arguments))
+    return as_pytrees(with_frames(function, *arguments, scalar=scalar))
 
 
-def call_traced(name: str, function: Callable[..., T], point: PyTree, args: tuple[Any, ...]) -> T:
+def call_traced(
+    name: str,
+    function: Callable[..., T],
+    point: PyTree,
+    args: tuple[Any, ...],
+    scalar: bool = False,
+) -> T:
     """Call a user's function, and explain the usual errors in the terms of this library."""
     try:
-        return call_users(function, point, *args)
+        return call_users(function, point, *args, scalar=scalar)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"JAX cannot trace {name}: {str(error).splitlines()[0]}\nThe point and args are "
@@ -129,7 +136,7 @@ def faulty_data(args: Iterable[PyTree], used: Container[str] | None = None) -> s
     faulty = []
     for path, leaf in jax.tree.leaves_with_path(args):
         where, rows = describe_path("args", path), np.flatnonzero(~np.isfinite(plain_data(leaf)))
-        if rows.size and not isinstance(path[-1], ColumnKey):
+        if rows.size and (not isinstance(path[-1], ColumnKey) or path[-1].alone):
             faulty.append(where)
         elif rows.size and path[-1].name is not None:
             wanted = used is None or where in used or describe_path("args", path[:-1]) in used

@@ -1,13 +1,16 @@
 """Arguments that hold many data sets."""
 
+import contextlib
 import dataclasses
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.inputs.values import as_args, as_arrays, as_data, check_depth
+from stochax._core.inputs.frames import is_frame, schemas_of
+from stochax._core.inputs.values import as_args, as_arrays, check_depth, with_tables
 from stochax._core.trees.arrays import PyTree, is_key, snapshot_of, stack, take
+from stochax._core.trees.labels import Schema
 from stochax._core.trees.layout import describe_path
 
 
@@ -75,7 +78,15 @@ def _stacked(where: str, data: PyTree) -> PyTree:
     """On the host, with the data sets along a leading axis."""
     if not isinstance(data, list):
         return jax.tree.map(lambda x: x if is_key(x) else np.asarray(x), as_arrays(where, data))
-    sets = [as_data(f"{where}[{index}]", each) for index, each in enumerate(data)]
+    sets = [with_tables(f"{where}[{index}]", each) for index, each in enumerate(data)]
+    schemas = [schemas_of("", each) for each in sets]
+    if not all(schemas):  # series among arrays
+        sets = [each._whole() if is_frame(each) else each for each in sets]
+    elif any(repr(each) != repr(schemas[0]) for each in schemas):
+        common = {place: _common([each.get(place, {}) for each in schemas]) for place in schemas[0]}
+        for index, each in enumerate(data):
+            name = f"{where}[{index}]"
+            sets[index] = with_tables(name, each, {name + k: x for k, x in common.items()})
     try:
         return stack(sets) if sets else None
     except ValueError:
@@ -83,3 +94,18 @@ def _stacked(where: str, data: PyTree) -> PyTree:
             f"The data sets in {where} differ in shape or in their columns. Pad them to one shape, "
             "and pass a mask for each in another sx.Each."
         ) from None
+
+
+def _common(schemas: list[Schema]) -> Schema:
+    """The first schema's columns, each with every category that it has in any data set."""
+
+    def union(name: str) -> list[str]:
+        each = [schema.get(name) or [] for schema in schemas]
+        labels = [*dict.fromkeys(label for own in each for label in own)]
+        for order in (float, str):
+            with contextlib.suppress(ValueError):
+                if all(own == sorted(own, key=order) for own in each):
+                    return sorted(labels, key=order)
+        return labels
+
+    return {name: union(name) or None for name in schemas[0]}

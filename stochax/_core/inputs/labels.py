@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochax._core.inputs.frames import categories_of
+from stochax._core.inputs.columns import categories_of
 from stochax._core.reporting.words import counted, listing, suggest
 from stochax._core.trees.arrays import Shape
 from stochax._core.trees.labels import Labels, as_texts

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, get_abstract_mesh
 
-from stochax._core.inputs.frames import read_table
+from stochax._core.inputs.frames import is_frame
 from stochax._core.inputs.objects import as_pytrees
+from stochax._core.inputs.tables import read_table
 from stochax._core.reporting.words import X64
 from stochax._core.trees.arrays import AnyArray, PyTree, is_key, is_traced, namespace, widest_float
+from stochax._core.trees.labels import Schema
 from stochax._core.trees.layout import describe_path
 
 _DEEPEST = 200
@@ -36,11 +38,13 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
                 f"{where} has masked entries, and JAX ignores masks. Drop or fill those entries."
             )
         try:
-            array = np.asarray(leaf)
+            array = np.asarray(leaf.toarray() if hasattr(leaf, "tocsr") else leaf)  # SciPy's sparse
         except ValueError:
             raise ValueError(
                 f"{where} has rows of different lengths. Pad them, or pass a tuple of arrays."
             ) from None
+        if array.dtype == object and is_frame(frame := read_table(where, leaf, lambda *_: "", {})):
+            array = frame._whole()
         if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
             raise TypeError(
                 f"{where} must be a number or an array of numbers; got {leaf!r:.60}. Bind anything "
@@ -66,28 +70,40 @@ def check_depth(name: str, tree: PyTree) -> None:
 
 
 def as_data(name: str, tree: PyTree) -> PyTree:
-    """As `as_arrays`, but a data frame becomes a `Frame` of columns and not one matrix."""
+    """As `as_arrays`, but a data frame with named columns becomes a `Frame`."""
+
+    def bare(node: Any) -> Any:
+        return node._whole() if is_frame(node) and not node._arrays else node
+
+    return jax.tree.map(bare, with_tables(name, tree), is_leaf=is_frame)
+
+
+def with_tables(name: str, tree: PyTree, known: dict[str, Schema] | None = None) -> PyTree:
+    """As `as_arrays`, but each data frame or series becomes a `Frame`."""
     check_depth(name, tree)
-    return as_arrays(name, read_tables(name, as_pytrees(tree)))
+    return as_arrays(name, read_tables(name, as_pytrees(tree), known))
 
 
-def read_tables(name: str, tree: PyTree) -> PyTree:
-    """The tree with each data frame as a `Frame`, and each series as an array."""
+def read_tables(name: str, tree: PyTree, known: dict[str, Schema] | None = None) -> PyTree:
+    """The tree with each data frame or series as a `Frame`, read by the ``known`` schemas."""
 
     def convert(path: tuple[Any, ...], leaf: Any) -> Any:
-        return read_table(describe_path(name, path), leaf, _misfit)
+        return read_table(describe_path(name, path), leaf, _misfit, known or {})
 
     return jax.tree.map_with_path(convert, tree, is_leaf=is_number_list)
 
 
-def as_args(args: Any) -> tuple[PyTree, ...]:
-    """The extra arguments of a user's function, ready to be traced."""
+def as_args(args: Any, known: dict[str, Schema] | None = None) -> tuple[PyTree, ...]:
+    """The extra arguments of a user's function, ready to be traced.
+
+    ``known`` has the schemas of a fit's own data, for data that come later.
+    """
     if not isinstance(args, tuple):
         raise TypeError(
             f"args must be a tuple; got {type(args).__name__}. For one argument, write "
             "args=(data,) with the comma."
         )
-    args = as_data("args", args)
+    args = with_tables("args", args, known)
     for path, leaf in jax.tree.leaves_with_path(args):
         if not isinstance(leaf, jax.Array) and (
             fault := _misfit(describe_path("args", path), leaf)

@@ -8,6 +8,9 @@ import numpy as np
 
 from stochax._core.trees.arrays import Shape
 
+Schema = dict[str, list[str] | None]
+"""The columns of a data frame in their order, each with its categories if it has any."""
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -16,10 +19,12 @@ class Labels:
     Attributes:
         dims: For an array's name, the names of its first axes. One without a name is ``None``.
         coords: For an axis's name, a value for each entry.
+        schemas: Those of the data frames and series in the fit's ``args``, by their place there.
     """
 
     dims: dict[str, tuple[str | None, ...]] = dataclasses.field(default_factory=dict)
     coords: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    schemas: dict[str, Schema] = dataclasses.field(default_factory=dict)
 
     @functools.cached_property
     def texts(self) -> dict[str, list[str]]:
@@ -46,14 +51,17 @@ class Labels:
             axis: {"dtype": str(values.dtype), "values": values.astype(str).tolist()}
             for axis, values in self.coords.items()
         }
-        return {"dims": {name: list(axes) for name, axes in self.dims.items()}, "coords": coords}
+        dims = {name: list(axes) for name, axes in self.dims.items()}
+        return {"dims": dims, "coords": coords, "schemas": self.schemas}
 
     @classmethod
-    def from_description(cls, dims: dict[str, Any], coords: dict[str, Any]) -> "Labels":
+    def from_description(
+        cls, dims: dict[str, Any], coords: dict[str, Any], schemas: dict[str, Schema] | None = None
+    ) -> "Labels":
         arrays = {
             axis: np.array(each["values"]).astype(each["dtype"]) for axis, each in coords.items()
         }
-        return cls({name: tuple(axes) for name, axes in dims.items()}, arrays)
+        return cls({name: tuple(axes) for name, axes in dims.items()}, arrays, schemas or {})
 
 
 def as_texts(values: np.ndarray) -> list[str]:

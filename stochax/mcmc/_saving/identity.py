@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from stochax._core.compiling.tracing import Frozen
-from stochax._core.inputs.frames import is_frame
+from stochax._core.inputs.frames import frames_in, is_frame
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree, plain_data
 from stochax.mcmc._engine.chains import Chains
@@ -26,6 +26,8 @@ from stochax.mcmc._warmup.schedule import Warmup
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 """The relative difference that rounding may cause between two machines."""
+_READING = 2
+"""Raise this when the same call comes to have another trace, or another hash of its data frames."""
 _VISIBLE = 0.01
 """Values identify a model only if they would show a change of this size in its log-density."""
 MODEL = "what its model computes: the code, or data that it captures"
@@ -54,7 +56,10 @@ class Call:
 
     @functools.cached_property
     def settings(self) -> dict[str, Any]:
-        """Each argument as a JSON value. Hashing takes time, so it waits until a file needs it."""
+        """Each argument as a JSON value. Hashing takes time, so it waits until a file needs it.
+
+        A setting that is added must be ``None`` at its default, which is how older files have it.
+        """
         space, layout = self.model.space, self.model.space.layout
         steps = self.warmup.steps
         rules = [str(rule).partition("(")[0] for rule in space.constraints]
@@ -72,7 +77,8 @@ class Call:
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {"settings": self.settings, "trace": self.logdensity.digest, "jax": jax.__version__}
+        trace = {"trace": self.logdensity.digest, "jax": jax.__version__, "reading": _READING}
+        return {"settings": self.settings, **trace}
 
     @functools.cached_property
     def arrays(self) -> dict[str, np.ndarray]:
@@ -148,8 +154,11 @@ def _numbers(value: Any) -> list[Any]:
     ]
 
 
-def check_settings(path: Path, stored: dict[str, Any], given: dict[str, Any]) -> None:
-    differing = [name for name, value in given.items() if stored[name] != value]
+def check_settings(path: Path, identity: dict[str, Any], given: dict[str, Any], call: Call) -> None:
+    """Raise unless the settings match. Frames in an earlier release are left to `check_model`."""
+    differing = [name for name, value in given.items() if identity["settings"].get(name) != value]
+    if identity.get("reading") != _READING and any(frames_in("args", call.model.args)):
+        differing = [name for name in differing if name != "args" or identity.get("format") == 1]
     if differing:
         raise another_run(path, listing((f"`{name}`" for name in differing), limit=8))
 
@@ -159,18 +168,22 @@ def check_model(
 ) -> None:
     """Raise unless the model reproduces the stored values.
 
-    If rounding makes those too coarse to tell two models apart, the trace must match too.
+    If rounding makes those too coarse to tell two models apart, the trace must match too. Where an
+    earlier release made the trace, the values may match to their last digits instead.
     """
     dtype, stored = call.model.space.layout.narrowest, arrays["model/logdensity"]
-    check_values(path, stored, chains.states_at(arrays["model/positions"]).logdensity, dtype)
+    found = chains.states_at(arrays["model/positions"]).logdensity
+    check_values(path, stored, found, dtype)
     # Random numbers may have the resolution of float32, whatever the dtype.
     check_values(path, arrays["model/moves"], call.arrays["model/moves"], np.dtype(np.float32))
     coarse = _ROUNDING[dtype] * np.abs(stored).min() > _VISIBLE
-    if (
-        coarse
-        and identity["jax"] == jax.__version__
-        and identity["trace"] != call.logdensity.digest
-    ):
+    hashes = identity["trace"], identity["settings"]["args"]
+    if not coarse or hashes == (call.logdensity.digest, call.settings["args"]):
+        return
+    excused = identity.get("reading") != _READING and np.allclose(
+        stored, found, rtol=8 * np.finfo(dtype).eps, atol=0
+    )
+    if identity["jax"] == jax.__version__ and not excused:
         raise another_run(path, MODEL)
 
 

@@ -104,7 +104,7 @@ class Stored:
         if not self.identity:
             raise another_run(path, "that it was never sampled")
         given = settings_of(call) if self.is_old else call.settings
-        check_settings(path, self.identity["settings"], given)
+        check_settings(path, self.identity, given, call)
 
     def check_model(self, path: Path, call: Call, chains: Chains) -> None:
         if self.is_old:
