@@ -1,8 +1,10 @@
 """What is public is a promise. After adding to it, run ``python -m tests.test_surface``."""
 
 import dataclasses
+import dis
 import enum
 import inspect
+import itertools
 import re
 
 import pytest
@@ -30,6 +32,15 @@ def signature(function):
     return str(inspect.Signature([each.replace(annotation=each.empty) for each in public]))
 
 
+def assigned(cls):
+    """The attributes that a class's methods give its instances."""
+    codes = [each.__code__ for each in vars(cls).values() if inspect.isfunction(each)]
+    for steps in map(dis.get_instructions, codes):
+        for before, step in itertools.pairwise(steps):
+            if step.opname == "STORE_ATTR" and "self" in str(before.argval):
+                yield step.argval
+
+
 def members(name, cls):
     if issubclass(cls, enum.Enum):
         yield from (f"{name}.{member.name}" for member in cls)
@@ -38,6 +49,7 @@ def members(name, cls):
     yield name if made else name + signature(cls)
     ours = [vars(base) for base in cls.__mro__ if base.__module__.startswith("stochax")]
     found = {attribute for own in ours for attribute in own}
+    found |= {name for base in cls.__mro__ if vars(base) in ours for name in assigned(base)}
     if dataclasses.is_dataclass(cls):
         found |= {field.name for field in dataclasses.fields(cls)}
     for attribute in sorted(each for each in found if each[0] != "_"):
@@ -66,6 +78,7 @@ def test_the_public_names_and_signatures_are_the_pinned_ones():
 
 
 def test_the_attributes_of_a_fit_are_pinned_too():
+    assert "sx.mcmc.Loo.elpd" in surface()
     fit = sx.sample(lambda x: -x * x, 0.0, key=0)
     own = [{name for name in vars(each) if name[0] != "_"} for each in (fit, fit.summary())]
     assert own[0] == {"draws", "stats", "method", "partial", "num_warmup", "num_gradients"}
