@@ -9,7 +9,7 @@ demo: $(VENV)/.core
 	@$(BIN)/python examples/eight_schools.py
 
 # Most of a test's time is compilation, so the workers and both suites share what they compile.
-PYTEST := JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" \
+PYTEST := OPENBLAS_NUM_THREADS=1 JAX_COMPILATION_CACHE_DIR="$(abspath $(VENV))/compiled" \
 	JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0 $(BIN)/python -m pytest -n auto --dist worksteal
 
 test: $(VENV)/.test

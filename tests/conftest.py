@@ -1,3 +1,6 @@
+import gc
+import os
+
 import jax
 import matplotlib
 import numpyro  # noqa: F401 (before ArviZ 1, whose lazy copy of it loses submodules)
@@ -6,6 +9,11 @@ from hypothesis import settings
 
 from stochax._core.auditing import forgiving
 from stochax._core.compiling.retained import forget_other_precision
+
+# Most of a test's time is compilation, and the other workers need the other cores.
+QUICK = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
+QUICK += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 
 jax.config.update("jax_enable_x64", True)  # for the constants that modules compute
 matplotlib.use("agg")
@@ -26,6 +34,7 @@ def in_float64(item):
 def pytest_collection_modifyitems(items):
     """A change of precision drops all that was compiled, so each precision runs in one stretch."""
     items.sort(key=in_float64)
+    gc.freeze()  # which spares every later collection the objects of all the imported libraries
 
 
 @pytest.hookimpl(tryfirst=True)
