@@ -73,6 +73,8 @@ class Imported:
     init: dict[str, np.ndarray]
     constraints: dict[str, Any]
     _subject: "Subject"
+    _declared: tuple[dict[str, np.ndarray], dict[str, Any]]
+    """The start and the constraints by the library's own account, which may exceed the support."""
 
     def __call__(self, p: dict[str, Any]) -> jax.Array:
         return self._logdensity(p)

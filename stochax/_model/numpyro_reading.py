@@ -56,7 +56,7 @@ class Reading:
             self._probe()
 
     def imported(self, arguments: dict[str, Any]) -> Imported:
-        constraints = {name: make() for name, make in self._rules.items()}
+        constraints, declared = ({k: make() for k, make in x.items()} for x in self._rules)
         try:
             init = sound_start(self.logdensity, self.init, constraints, self._draw_starts)
         except ValueError as error:
@@ -82,7 +82,7 @@ class Reading:
             notices=self._notices,
             caveats=tuple(self.caveats),
         )
-        return Imported(self.logdensity, init, constraints, subject)
+        return Imported(self.logdensity, init, constraints, subject, (self.init, declared))
 
     def logdensity(self, p: Point) -> Any:
         sites = self.program.at(p).values()
@@ -142,7 +142,10 @@ class Reading:
         }
         shown = [*self.init, *self._shapes, *self.observed]
         self._labels = Labels({name: axes_of(sites[name]) for name in shown})
-        self._rules = {name: rule_for(self.program, sites[name]) for name in self.init}
+        self._rules = [
+            {name: rule_for(self.program, sites[name], exact) for name in self.init}
+            for exact in (True, False)
+        ]
         self._looped = [name for name in self.init if sites[name].get("_control_flow_done")]
         self._computed = {
             name: sites[name]["fn"].event_dim

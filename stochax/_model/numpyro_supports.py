@@ -24,7 +24,7 @@ _BOUNDED = ("simplex", "sphere", "corr_cholesky", "corr_matrix", "l1_ball")
 
 
 def first_value(site: Site) -> Any:
-    """The middle of a latent site's support."""
+    """The middle of the support that a latent site declares."""
     law, name = site["fn"], site["name"]
     if law.support.is_discrete:
         raise TypeError(
@@ -38,17 +38,20 @@ def first_value(site: Site) -> Any:
     shape = law.shape(site["kwargs"].get("sample_shape", ()))
     if _declared(name, law.support) is unit_vector:
         return jnp.ones(shape) / np.sqrt(shape[-1])
-    onto = through_base(law) or biject_to(law.support)
+    onto = biject_to(law.support)
     return onto(jnp.zeros(onto.inverse_shape(shape)))
 
 
-def rule_for(program: Program, site: Site) -> Callable[[], Constraint | None]:
-    """A maker of the site's constraint. The site is traced, and the maker is called afterwards."""
+def rule_for(program: Program, site: Site, exact: bool) -> Callable[[], Constraint | None]:
+    """A maker of a traced site's constraint, to call after the trace.
+
+    Unless it is ``exact``, it is the support that the site declares.
+    """
     name, support = site["name"], site["fn"].support
-    if not (is_traced(support) or through_base(site["fn"])):
+    if not (is_traced(support) or (exact and through_base(site["fn"]))):
         return functools.partial(_declared, name, support)
     rule = _step_by_step if STEP in site["infer"] else _at_once
-    return lambda: Dependent(functools.partial(rule, program, name), _NAME)
+    return lambda: Dependent(functools.partial(rule, program, name, exact), _NAME)
 
 
 def is_unbounded(site: Site) -> bool:
@@ -96,17 +99,17 @@ def _declared(name: str, support: Any) -> Constraint | None:
     return from_numpyros(f"the support of {name!r}", support)
 
 
-def _rule(site: Site) -> Constraint:
-    if onto := through_base(site["fn"]):
+def _rule(site: Site, exact: bool) -> Constraint:
+    if onto := exact and through_base(site["fn"]):
         return from_transform(onto, _NAME)
     return _declared(site["name"], site["fn"].support) or interval(-np.inf, np.inf)
 
 
-def _at_once(program: Program, name: str, p: Point) -> Constraint:
-    return _rule(program.at(p)[name])
+def _at_once(program: Program, name: str, exact: bool, p: Point) -> Constraint:
+    return _rule(program.at(p)[name], exact)
 
 
-def _step_by_step(program: Program, name: str, p: Point) -> Constraint:
+def _step_by_step(program: Program, name: str, exact: bool, p: Point) -> Constraint:
     """The constraint of a site in a ``scan``, where each value may set the limits of the next."""
 
     def walk(given: Any, forward: bool) -> Any:
@@ -116,10 +119,10 @@ def _step_by_step(program: Program, name: str, p: Point) -> Constraint:
             entry = program.by_step(name, given)[site["infer"][STEP]]
             # A scan stacks the intermediates of its steps, so they carry the results out.
             if forward:
-                value, slopes = _rule(site)._constrain(entry)
+                value, slopes = _rule(site, exact)._constrain(entry)
                 site["intermediates"] = [value, jnp.sum(slopes)]
                 return value
-            site["intermediates"] = [_rule(site)._unconstrain(entry)]
+            site["intermediates"] = [_rule(site, exact)._unconstrain(entry)]
             return entry
 
         return program.run(value_of)[name]["intermediates"]

@@ -4,6 +4,7 @@ PyMC's conversion to JAX drops its checks of parameters, and its gradient is NaN
 branch not taken is. This one has neither fault.
 """
 
+import functools
 import importlib.util
 import os
 from collections.abc import Callable
@@ -12,12 +13,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from pymc.logprob.utils import CheckParameterValue
 from pytensor import scalar
 from pytensor.compile import SharedVariable, mode
 from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, graph_inputs
 from pytensor.link.jax.dispatch import jax_funcify, jax_typify
 from pytensor.link.utils import fgraph_to_python
-from pytensor.scalar.math import Erfcx
+from pytensor.scalar.math import BetaInc, Erfcx
 from pytensor.tensor import constant
 from pytensor.tensor.random.type import RandomType
 
@@ -31,25 +33,42 @@ if not importlib.util.find_spec("tensorflow_probability"):  # truncated normals 
 _BOUNDED_SLOPE = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Switch, scalar.Cast, scalar.Second)
 
 
-def to_jax(inputs: list[Any], outputs: list[Any], checked: bool) -> Callable[..., Any]:
-    """``function(*inputs)``, which gives a tuple. If ``checked``, a bad parameter gives −inf."""
+def to_jax(inputs: dict[Any, Any], outputs: list[Any], checked: bool) -> Callable[..., Any]:
+    """``function(*inputs)``, which gives a tuple. If ``checked``, a bad parameter gives −inf.
+
+    ``inputs`` has the shape of each. JAX needs to know all sizes, such as the length of a scan.
+    """
     shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
     if any(isinstance(x.type, RandomType) for x in shared):
         raise NotImplementedError("It draws random numbers")
-    outputs = clone_replace(outputs, {x: constant(x.get_value()) for x in shared})
-    graph = FunctionGraph(inputs, outputs, clone=True)
+    sized = {x: x.type.clone(shape=shape)() for x, shape in inputs.items()}
+    outputs = clone_replace(outputs, sized | {x: constant(x.get_value()) for x in shared})
+    graph = FunctionGraph(list(sized.values()), outputs, clone=True)
     checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
     mode.JAX.including(checks).excluding("fusion").optimizer.rewrite(graph)
     branches = [x for node in graph.apply_nodes if _may_drop(node) for x in node.inputs[1:]]
     droppable = {x.owner for x in ancestors(branches)}
 
     def convert(op: Any, node: Any, **settings: Any) -> Callable[..., Any]:
-        if node in droppable and _may_be_singular(node):
-            function = jax_funcify(op.scalar_op, node=node, **settings)
-            return lambda *operands: _guarded(function, node, *operands)
-        return jax_funcify(op, node=node, **settings)
+        if not _may_be_singular(node):
+            return jax_funcify(op, node=node, **settings)
+        is_beta = isinstance(op.scalar_op, BetaInc)
+        function = _betainc if is_beta else jax_funcify(op.scalar_op, node=node, **settings)
+        return (lambda *given: _guarded(function, node, *given)) if node in droppable else function
 
-    return fgraph_to_python(graph, convert, type_conversion_fn=jax_typify)
+    # The rewrite does not reach into a scan, whose graph PyTensor converts by itself.
+    usual = jax_funcify.dispatch(CheckParameterValue)
+    jax_funcify.register(CheckParameterValue)(_check if checked else usual)
+    try:
+        return fgraph_to_python(graph, convert, type_conversion_fn=jax_typify)
+    finally:
+        jax_funcify.register(CheckParameterValue)(usual)
+
+
+def _check(op: Any, **_: Any) -> Callable[..., Any]:
+    if not op.can_be_replaced_by_ninf:
+        return lambda value, *_: value
+    return lambda terms, *conditions: jnp.where(jnp.array(conditions).all(), terms, -np.inf)
 
 
 def _scalar_op(node: Any) -> Any:
@@ -86,3 +105,32 @@ def _guarded(function: Callable[..., Any], node: Any, *operands: Any) -> Any:
         return jnp.where(regular, operand, jax.lax.stop_gradient(operand))
 
     return function(*map(held, operands, node.inputs))
+
+
+def _betainc(a: Any, b: Any, x: Any) -> jax.Array:
+    """The CDF of a beta, and so of a Student t or a negative binomial, with all its derivatives.
+
+    JAX has only the one in x.
+    """
+    dtype = jnp.result_type(a, b, x, float)
+    return _incomplete_beta(*jnp.broadcast_arrays(*(jnp.asarray(v, dtype) for v in (a, b, x))))
+
+
+def _by_differences(place: int, tangent: jax.Array, _: Any, *given: jax.Array) -> jax.Array:
+    """The derivative in a or b. The function varies over about the square root of each."""
+    here = given[place]
+    step = jnp.finfo(here.dtype).eps ** 0.25 * jnp.minimum(here, jnp.sqrt(here))
+
+    def change(steps: int) -> jax.Array:
+        ends = ([*given[:place], here + k * step, *given[place + 1 :]] for k in (steps, -steps))
+        return jnp.subtract(*(_incomplete_beta(*end) for end in ends))
+
+    return tangent * ((8 * change(1) - change(2)) / (12 * step))
+
+
+_incomplete_beta = jax.custom_jvp(lambda a, b, x: jax.scipy.special.betainc(a, b, x))
+_incomplete_beta.defjvps(
+    functools.partial(_by_differences, 0),
+    functools.partial(_by_differences, 1),
+    lambda tangent, _, a, b, x: tangent * jax.scipy.stats.beta.pdf(x, a, b),
+)

@@ -11,10 +11,12 @@ import pandas as pd
 import pymc as pm
 from pymc.data import MinibatchOp
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.transforms import _default_transform
+from pymc.distributions.truncated import TruncatedRV
 from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph import ancestors
-from pytensor.tensor import as_tensor
+from pytensor.tensor import as_tensor, broadcast_to, maximum, minimum
 
 from stochax._core.inputs.labels import as_coordinate
 from stochax._core.trees.labels import Labels
@@ -29,6 +31,7 @@ _OURS = {
     "LogOddsTransform": interval(0, 1),
     "CircularTransform": circular,
 }
+_ENDS = {"LogTransform": (0, None), "LogOddsTransform": (0, 1)}
 _WITH_ATOMS = ("Censored", "Hurdle", "DiracDelta")
 
 
@@ -38,12 +41,14 @@ def imported(model: Any) -> Imported:
         usual = make_initial_point_fn(model=model, jitter_rvs=set(), return_transformed=False)(0)
     usual = {rv.name: usual[rv.name] for rv in model.free_RVs}
     plain = _without_first_values(model, remove_value_transforms)
-    graphs = _Graphs(plain, model.check_bounds)
+    graphs = _Graphs(plain, usual, model.check_bounds)
     imputed = {rv.name: rows for rv in plain.observed_RVs if (rows := _imputed(rv)) is not None}
-    parts, shapes = graphs.parts(usual, {name: rows.any(1) for name, rows in imputed.items()})
+    parts, shapes = graphs.parts({name: rows.any(1) for name, rows in imputed.items()})
     total = graphs.function([plain.logp()])
     transforms = {rv.name: model.rvs_to_transforms[rv] for rv in model.free_RVs}
-    constraints = {name: graphs.rule(name, each) for name, each in transforms.items() if each}
+    declared = {name: graphs.rule(name, each) for name, each in transforms.items() if each}
+    narrower = {name: graphs.narrower(name, each) for name, each in transforms.items()}
+    constraints = declared | {name: rule for name, rule in narrower.items() if rule}
 
     def logdensity(p: Point) -> jax.Array:
         return total(p)[0]
@@ -70,7 +75,7 @@ def imported(model: Any) -> Imported:
         caveats=tuple(partly_observed(name, count) for name, count in partly.items() if count),
     )
     init = sound_start(logdensity, usual, constraints, draw_prior)
-    return Imported(logdensity, init, constraints, subject)
+    return Imported(logdensity, init, constraints, subject, (usual, declared))
 
 
 def _check(model: Any) -> None:
@@ -94,6 +99,29 @@ def _imputed(rv: Any) -> np.ndarray | None:
         return None
     mask = _value(rv.owner.inputs[1])
     return mask.reshape(-1, np.prod(mask.shape[-op.ndim_supp :]))
+
+
+def _limits(op: Any, rv: Any, transform: Any = None) -> tuple[Any, Any]:
+    """The ends of a scalar distribution's support, with ``None`` where none is known."""
+    if isinstance(op, PartialObservedRV):
+        whole, mask = rv.owner.inputs[:2]
+        ends = (None, None) if op.ndim_supp else _limits(whole.owner.op, whole)
+        low, high = (x if x is None else broadcast_to(x, mask.shape)[mask] for x in ends)
+        return low, high
+    transform = transform or _default_transform(op, rv)
+    if not hasattr(transform, "args_fn"):
+        return (0, 1) if _is_logit_normal(op) else _ENDS.get(type(transform).__name__, (None, None))
+    low, high = transform.args_fn(*rv.owner.inputs)
+    if isinstance(op, TruncatedRV):
+        base = type(_default_transform(op.base_rv_op, rv)).__name__
+        lowest, highest = _ENDS.get(base, (None, None))
+        low = low if lowest is None else lowest if low is None else maximum(low, lowest)
+        high = high if highest is None else highest if high is None else minimum(high, highest)
+    return low, high
+
+
+def _is_logit_normal(op: Any) -> bool:
+    return "LogitNormal" in type(op).__name__
 
 
 def _draw_prior(model: Any, seed: int, count: int) -> Point:
@@ -128,16 +156,17 @@ def _without_first_values(model: Any, convert: Callable[[Any], Any]) -> Any:
 class _Graphs:
     """Turns the graphs of a model without transforms into JAX functions of a point."""
 
-    def __init__(self, model: Any, checked: bool) -> None:
-        self._model, self._checked = model, checked
+    def __init__(self, model: Any, like: Point, checked: bool) -> None:
+        self._model, self._like, self._checked = model, like, checked
         self._values = {rv.name: model.rvs_to_values[rv] for rv in model.free_RVs}
 
     def function(self, outputs: list[Any], *inputs: Any) -> Callable[..., Any]:
         """``function(p, *inputs)``, which gives a tuple."""
-        compiled = to_jax([*self._values.values(), *inputs], outputs, self._checked)
+        shapes = {x: np.shape(self._like[name]) for name, x in self._values.items()}
+        compiled = to_jax(shapes | {x: x.type.shape for x in inputs}, outputs, self._checked)
         return lambda p, *given: compiled(*(jnp.asarray(p[name]) for name in self._values), *given)
 
-    def parts(self, like: Point, unscored: dict[str, np.ndarray]) -> tuple[Any, dict[str, Any]]:
+    def parts(self, unscored: dict[str, np.ndarray]) -> tuple[Any, dict[str, Any]]:
         """A function from a point to `Parts`, and the shapes of the deterministic values."""
         model = self._model
         groups = model.observed_RVs, model.free_RVs, model.potentials, model.deterministics
@@ -146,7 +175,7 @@ class _Graphs:
         names = [x.name for group in groups for x in group]
 
         def converted(graphs: list[Any]) -> tuple[Callable[..., Any], Any]:
-            return (function := self.function(graphs)), jax.eval_shape(function, like)
+            return (function := self.function(graphs)), jax.eval_shape(function, self._like)
 
         try:
             function, results = converted(graphs)
@@ -185,6 +214,16 @@ class _Graphs:
             return Custom(*maps, lambda u: forward(p, u)[1], transform.name)
 
         return Dependent(at, f"PyMC's transform {transform.name}")
+
+    def narrower(self, name: str, transform: Any) -> Constraint | None:
+        """The support of a variable, where PyMC's transform is known to reach beyond it."""
+        rv = self._model[name]
+        is_plain = transform is None or hasattr(transform, "args_fn")
+        if is_plain and isinstance(rv.owner.op, TruncatedRV):
+            return self._interval(_limits(rv.owner.op, rv, transform))
+        is_bare = isinstance(rv.owner.op, PartialObservedRV) or _is_logit_normal(rv.owner.op)
+        limits = _limits(rv.owner.op, rv) if is_bare and transform is None else (None, None)
+        return None if all(x is None for x in limits) else self._interval(limits)
 
     def _interval(self, limits: tuple[Any, Any]) -> Constraint:
         def as_limit(limit: Any, default: float) -> Any:

@@ -16,7 +16,7 @@ from stochax._core.inputs.values import check_depth
 from stochax._core.reporting.notices import issue_early
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.labels import Labels
-from stochax._model.model import Subject
+from stochax._model.model import Imported, Subject
 from stochax._model.space import Space
 from stochax._model.target import checked_logdensity
 from stochax.mcmc._kernel import Kernel
@@ -64,6 +64,20 @@ class Problem(NamedTuple):
         frozen = Frozen(logdensity, point := space.layout.zeros(), *args, scalar=True)
         check_coords(frozen, point, args, labels)
         return cls(frozen, subject, space, init, starts)
+
+    def as_declared(self, method: Kernel) -> "Problem":
+        """The problem with the start and the constraints that an imported model's library gives.
+
+        Raises ``ValueError`` if that start is outside those constraints.
+        """
+        if not isinstance(model := self.logdensity.source, Imported):
+            return self
+        (usual, constraints), init = model._declared, self.init
+        if isinstance(init, dict):
+            init = {name: usual[name] if x is model.init[name] else x for name, x in init.items()}
+        space, starts = read_starts(init, constraints, method, ())
+        space = space.labelled(self.space.layout.labels)
+        return self._replace(space=space, init=init, starts=starts)
 
     def audited(self, args: tuple[Any, ...]) -> Bound:
         """The log-density bound to one data set, with the warnings from checking it on those."""

@@ -36,6 +36,7 @@ from stochax.mcmc._kernels.own_code import exercise, jittered
 from stochax.mcmc._problem import Problem
 from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call
+from stochax.mcmc._saving.stored import Stored
 from stochax.mcmc._starts import Approximated
 from stochax.mcmc._warmup.default import default_kernel
 from stochax.mcmc._warmup.prepare import prepare
@@ -132,19 +133,32 @@ class Plan:
         shared = self.execution(args, False).spans_processes
         file = None if path is None else Checkpoint(path, shared)
         with file.opened() if file else contextlib.nullcontext():
-            plan = self
-            if self.provisional and file and file.stored and not file.stored.is_provisional:
-                # Earlier releases had NUTS as the default here, and their runs go on with it.
-                plan = dataclasses.replace(self, method=NUTS(), provisional=False)
+            plan = self._as_begun(file.stored, function, seed) if file and file.stored else self
             job = plan._job(function, seed, file)
             return Fit(job, *job.advance(self.lengths.draws, 0, bar))
 
-    def _job(self, function: Bound, seed: np.random.SeedSequence, file: Checkpoint | None) -> Job:
-        lengths, samples, rng = self.lengths, self.storage(), np.random.default_rng(seed)
-        problem, method = self.problem, None if self.provisional else self.method
+    def _as_begun(self, stored: Stored, function: Bound, seed: np.random.SeedSequence) -> "Plan":
+        """A run of an earlier release goes on with its default kernel, start and constraints."""
+        plan = self
+        if self.provisional and not stored.is_provisional:
+            plan = dataclasses.replace(self, method=NUTS(), provisional=False)
+        with contextlib.suppress(ValueError):
+            if (problem := self.problem.as_declared(plan.method)) is not self.problem:
+                earlier = dataclasses.replace(plan, problem=problem)
+                if earlier._call(function, seed).settings == stored.identity.get("settings"):
+                    return earlier
+        return plan
+
+    def _call(self, function: Bound, seed: np.random.SeedSequence) -> Call:
+        problem, lengths = self.problem, self.lengths
+        method = None if self.provisional else self.method
         model = Model(problem.space, function.args)
         settings = problem.starts, seed.entropy, self.chains, lengths.warmup, lengths.thin
-        call = Call(problem.logdensity, model, method, self.code, *settings)
+        return Call(problem.logdensity, model, method, self.code, *settings)
+
+    def _job(self, function: Bound, seed: np.random.SeedSequence, file: Checkpoint | None) -> Job:
+        lengths, samples, rng = self.lengths, self.storage(), np.random.default_rng(seed)
+        problem, call = self.problem, self._call(function, seed)
         if file and file.stored:
             file.stored.check_settings(file.path, call)
 
