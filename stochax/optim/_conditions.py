@@ -12,8 +12,13 @@ from stochax._core.auditing.audit import audit
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import ONE_PYTREE, call_traced, check_signature
 from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import counted
+from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced
 from stochax._core.trees.layout import Layout
+
+_MOST_ROWS = 32_000
+"""For a larger matrix, the size of LAPACK's workspace overflows a 32-bit integer."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +87,7 @@ class Conditions(NamedTuple):
 
 
 def read_conditions(
-    subject_to: Any, point: PyTree, args: tuple[Any, ...]
+    subject_to: Any, point: PyTree, args: tuple[Any, ...], free: Layout
 ) -> tuple[tuple[Condition, ...], tuple[Notice, ...]]:
     """Check ``subject_to``. Return its conditions, and the warnings from auditing their code."""
     given = [subject_to] if isinstance(subject_to, Zero | NonNegative) else subject_to or []
@@ -93,8 +98,10 @@ def read_conditions(
             "subject_to must be a list such as [sx.optim.Zero(g), sx.optim.NonNegative(h)], for "
             f"g(x, *args) = 0 and h(x, *args) ≥ 0; got {subject_to!r:.60}."
         )
+    _check_size(free, len(given))
     conditions: list[Condition] = []
     notices: list[Notice] = []
+    count = 0
     for index, each in enumerate(given):
         own = getattr(each.function, "__name__", "<")
         name = f"subject_to[{index}]" + f" ({own})" * (not own.startswith("<"))
@@ -106,12 +113,28 @@ def read_conditions(
             raise TypeError(
                 f"{name} must return real numbers, not a comparison. For a ≤ b, return b - a."
             )
+        _check_size(free, count := count + sum(x.size for x in leaves))
         notices += audit(name, frozen, point, args)
         values = jax.tree.leaves(frozen(point, *args))
         if not (is_traced(values) or all(np.isfinite(x).all() for x in values)):
             raise ValueError(f"{name} is NaN or infinite at the start. Start where it is finite.")
         conditions.append(Condition(name, frozen, isinstance(each, Zero), Layout.of(shapes)))
     return tuple(conditions), tuple(notices)
+
+
+def _check_size(free: Layout, count: int) -> None:
+    """Refuse too large a system: its dense matrix has a row for each parameter and condition."""
+    if not count:
+        return
+    rows, what = free.size + count, f"subject_to with {counted(count, 'condition')}"
+    what += f" on {counted(free.size, 'parameter')}"
+    remedy = (
+        "Put limits on single parameters in `bounds` or `constraints`, and keep only the "
+        "conditions that can be active."
+    )
+    if rows > _MOST_ROWS:
+        raise ValueError(f"{what} is too large: it takes {_MOST_ROWS:,} of both at most. {remedy}")
+    check_memory(8 * rows**2 * free.dtype.itemsize, what, remedy)
 
 
 def entry_names(conditions: tuple[tuple[str, Layout], ...]) -> list[str]:

@@ -3,11 +3,8 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
-from stochax._core.auditing.widening import in_float64
-from stochax._core.compiling.tracing import Frozen
-from stochax._core.trees.arrays import AnyArray, PyTree, dot, positive_or_one, value_and_slope
+from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, value_and_slope
 from stochax.optim._objective import Objective
 from stochax.optim._squares import Squares, triangle
 
@@ -16,7 +13,13 @@ _SHORTFALL = 0.2
 
 
 def uncertainty(
-    objective: Squares, position: jax.Array, start: jax.Array, noise: AnyArray, normals: AnyArray
+    objective: Squares,
+    position: jax.Array,
+    start: jax.Array,
+    residuals: jax.Array,
+    rows: jax.Array,
+    noise: AnyArray,
+    normals: AnyArray,
 ) -> dict[str, jax.Array]:
     """The covariance σ²(JᵀJ)⁻¹ of a least-squares solution, and the diagnostics for its warnings.
 
@@ -24,11 +27,11 @@ def uncertainty(
     variances of the others come from the pseudo-inverse. A fixed parameter has zero variance.
 
     Args:
+        rows: Jᵀ.
         noise: σ if it is known, and otherwise ``None``.
         normals: The gradients of the active conditions of ``subject_to``, or ``None``. The variance
             along them is zero.
     """
-    residuals, rows = objective.linearised(position)
     varies, on_bound = objective.box.varies, objective.box.on_bound(position)
     rows = jnp.where(varies[:, None], rows, 0)
     singular = ~jnp.isfinite(rows).all(1)  # as on a bound where the model has a square root
@@ -37,31 +40,28 @@ def uncertainty(
     model = jnp.abs(rows).max(1) * jnp.maximum(jnp.abs(position), jnp.abs(start))
     largest, least = jnp.abs(residuals).max(), (jnp.finfo(rows.dtype).tiny / objective.eps) ** 0.5
     lengths = positive_or_one(jax.lax.stop_gradient(jnp.linalg.norm(rows, axis=1)))
-    inverse, loose, rank = _inverse_on(
+    root, loose, rank = _inverse_on(
         rows / lengths[:, None], lengths, varies, normals, objective.eps
     )
     confounded = varies & ~singular & loose
     counts = (residuals != 0) | (rows != 0).any(0)  # leaves out masked residuals
     variance = _variance(objective, residuals, counts, rank, noise)
 
-    covariance = _marked(
-        variance * inverse / lengths / lengths[:, None], varies, confounded, singular
-    )
+    deviation = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
     # If J is so ill-conditioned that rounding hides the curvature, the fit may have stopped a good
     # part of a standard error from the minimum.
     pull = dot(rows, residuals * objective.loss.weights(residuals)) / lengths
     exact = jnp.linalg.norm(residuals) < 100 * objective.eps * jnp.linalg.norm(lengths * position)
-    hidden = (jnp.trace(inverse) * objective.eps > 0.1) & ~exact & ~on_bound.any()
+    hidden = (jnp.sum(root**2) * objective.eps > 0.1) & ~exact & ~on_bound.any()
     reach = jnp.inf if objective.loss.name == "linear" else objective.loss.scale
-    return {
-        "covariance": covariance.astype(objective.layout.dtype),
+    return _spread(objective, deviation * root / lengths[:, None], confounded, singular) | {
         "confounded": confounded,
         "underflows": (largest > 0) & (jnp.maximum(largest, model.max()) < least),
         "overflows": jnp.isinf(lengths).any(),
         "outlying": (jnp.abs(residuals) > reach).mean(where=counts),
         "on_bound": on_bound,
-        "unfinished": hidden & (dot(pull, dot(inverse, pull)) > _SHORTFALL**2 * variance),
+        "unfinished": hidden & (jnp.sum(dot(pull, root) ** 2) > _SHORTFALL**2 * variance),
         "chi_square": jnp.sum(residuals**2) / (1 if noise is None else noise**2),
         "count": counts.sum(dtype=np.int32),
         "freedom": (counts.sum(dtype=rank.dtype) - rank).astype(np.int32),
@@ -82,10 +82,9 @@ def from_curvature(
         dot(dot(allowed, hessian / lengths / lengths[:, None]), allowed)
     )
     rows = vectors * jnp.sqrt(jnp.where(values > 32 * eps * values.max(), values, 0))
-    inverse, loose, _ = _inverse_on(rows, lengths, free, normals, eps)
-    covariance = _marked(inverse / lengths / lengths[:, None], varies, free & loose, on_bound)
-    found = {"covariance": covariance.astype(objective.layout.dtype), "on_bound": on_bound}
-    return found | {"undetermined": free & loose}
+    root, loose, _ = _inverse_on(rows, lengths, free, normals, eps)
+    found = _spread(objective, root / lengths[:, None], free & loose, on_bound)
+    return found | {"on_bound": on_bound, "undetermined": free & loose}
 
 
 def _projector(lengths: jax.Array, varies: jax.Array, normals: AnyArray) -> jax.Array:
@@ -103,65 +102,60 @@ def _inverse_on(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Invert rows·rowsᵀ on the moves that keep the active conditions.
 
-    Returns the pseudo-inverse, which parameters take part in the null space, and the rank.
+    Returns a root R of the pseudo-inverse R·Rᵀ, which parameters take part in the null space, and
+    the rank.
     """
     if normals is None:
-        inverse, null = _inverse_gram(rows, eps)
-        return inverse, jnp.diag(null) > eps**0.5, len(rows) - jnp.round(jnp.trace(null))
+        root, null = _inverse_gram(rows, eps)
+        return root, jnp.diag(null) > eps**0.5, len(rows) - jnp.round(jnp.trace(null))
     allowed = _projector(lengths, varies, normals)
     barred = jnp.eye(len(rows), dtype=rows.dtype) - allowed
-    inverse, loose, rank = _inverse_on(
+    root, loose, rank = _inverse_on(
         jnp.hstack([dot(allowed, rows), barred]), lengths, varies, None, eps
     )
-    return dot(dot(allowed, inverse), allowed), loose, rank - jnp.round(jnp.trace(barred))
+    return dot(allowed, root), loose, rank - jnp.round(jnp.trace(barred))
 
 
-def _marked(
-    covariance: jax.Array, varies: jax.Array, infinite: jax.Array, undefined: jax.Array
-) -> jax.Array:
-    """The covariance with NaN or ∞ where it is unknown, and zeros for fixed parameters."""
-    unknown = infinite | undefined
-    covariance = jnp.where(unknown | unknown[:, None], jnp.nan, covariance)
-    covariance = jnp.where(jnp.diag(infinite), jnp.inf, covariance)
-    return jnp.where(varies & varies[:, None], covariance, 0)
+def _spread(
+    objective: Objective, root: jax.Array, infinite: jax.Array, undefined: jax.Array
+) -> dict[str, jax.Array]:
+    """A covariance and its root, with zeros for fixed parameters.
 
-
-def is_determined_in_float64(function: Frozen, x: PyTree, args: PyTree, names: np.ndarray) -> bool:
-    """Whether the Jacobian's columns in the mask ``names`` are independent in float64.
-
-    If they are, float32 is to blame for confounding them, and not the model.
+    The root is kept because errors that nearly cancel, as those of an intercept and a slope far
+    from the origin do, lose twice as many digits through the covariance.
     """
+    varies = objective.box.varies
+    unknown = jnp.where(infinite, jnp.inf, jnp.where(undefined, jnp.nan, 0)).astype(root.dtype)
+    root = jnp.where(varies[:, None], root, 0)
+    covariance = jnp.where(varies & varies[:, None], marked(dot(root, root.T), unknown), 0)
+    return {"covariance": covariance.astype(objective.layout.dtype), "root": root}
 
-    def jacobian(x: PyTree, *args: PyTree) -> jax.Array:
-        position, unravel = ravel_pytree(x)
-        return jax.jacfwd(lambda z: ravel_pytree(function.original(unravel(z), *args))[0])(position)
 
-    if (entries := in_float64(jacobian, x, *args)) is None:
-        return False
-    columns = entries.reshape(-1, len(names))[:, names]
-    lengths = np.linalg.norm(columns, axis=0)
-    if not (np.isfinite(lengths).all() and lengths.all()):
-        return False
-    return np.linalg.matrix_rank(columns / lengths, tol=1e-11) == names.sum()
+def marked(covariance: jax.Array, unknown: jax.Array) -> jax.Array:
+    """The covariance, with the variances that are NaN or ∞ in ``unknown``, and NaN beside them."""
+    lost = ~jnp.isfinite(unknown)
+    covariance = jnp.where(lost | lost[:, None], jnp.nan, covariance)
+    return jnp.where(jnp.diag(lost), unknown, covariance)
 
 
 def _inverse_gram(rows: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
-    """The pseudo-inverse of rows·rowsᵀ for unit rows, and the projector on its null space."""
+    """A root of the pseudo-inverse of rows·rowsᵀ for unit rows, and its null space's projector."""
 
     @jax.custom_jvp
     def invert(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
         factor = triangle(rows, jnp.zeros_like(rows[0]))[:, :-1]
         _, values, vectors = jnp.linalg.svd(jnp.nan_to_num(factor))
         kept = values > eps**0.75
-        roots = jnp.where(kept, 1 / values, 0)[:, None] * vectors
-        return dot(roots.T, roots), dot(vectors.T, jnp.where(kept[:, None], 0, vectors))
+        root = vectors.T * jnp.where(kept, 1 / values, 0)
+        return root, dot(vectors.T, jnp.where(kept[:, None], 0, vectors))
 
     @invert.defjvp
     def _(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[AnyArray, AnyArray]:
-        # The derivative of an SVD fails where two singular values are equal.
-        inverse, null = invert(*primals)
-        half = dot(dot(inverse, tangents[0]), dot(inverse, primals[0]).T)
-        return (inverse, null), (-half - half.T, jnp.zeros_like(null))
+        # The derivative of an SVD fails where two singular values are equal. This is that of
+        # another root, which serves as well since only R·Rᵀ is ever used.
+        root, null = invert(*primals)
+        change = dot(dot(root.T, primals[0]), dot(root.T, tangents[0]).T)
+        return (root, null), (-dot(root, change + change.T) / 2, jnp.zeros_like(null))
 
     return invert(rows)
 

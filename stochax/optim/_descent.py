@@ -19,6 +19,7 @@ from stochax._core.compiling.batching import when
 from stochax._core.trees.arrays import AnyArray, PyTree, positive_or_one, select
 from stochax._core.trees.layout import Layout
 from stochax.optim._curvature import survey
+from stochax.optim._limits import CREEP
 from stochax.optim._objective import Objective, Point
 from stochax.optim._optimiser import Effort, Optimiser, Tally, Task
 from stochax.optim._status import IN_DOUBT, RUNNING, Status, first_of
@@ -70,6 +71,7 @@ class Check(NamedTuple):
         due: The step from which a passed stopping test may trigger the next check.
         loose: Which parameters had no curvature, and so are undetermined.
         strict: Whether the point was an isolated minimum.
+        creeping: Which parameters had far to go by Newton's step, or no curvature.
     """
 
     value: AnyArray
@@ -77,6 +79,7 @@ class Check(NamedTuple):
     due: AnyArray
     loose: AnyArray
     strict: AnyArray
+    creeping: AnyArray
 
 
 class State(NamedTuple):
@@ -136,7 +139,7 @@ class Descent(Optimiser):
         task.objective.require_gradient()
         here = task.objective.nowhere(task.start)
         loose = jnp.zeros_like(here.free)
-        check = Check(here.value, here.value, jnp.int32(0), loose, jnp.array(False))
+        check = Check(here.value, here.value, jnp.int32(0), loose, jnp.array(False), loose)
         plan = self._first(task.objective, here)
         return State(here, plan, Watch.start(here), check, Tally.start(task))
 
@@ -168,7 +171,8 @@ class Descent(Optimiser):
 
     def _findings(self, task: Task, state: State) -> dict[str, AnyArray]:
         check = state.check
-        return {"gradient": state.here.gradient, "loose": check.loose, "strict": check.strict}
+        found = {"gradient": state.here.gradient, "loose": check.loose, "strict": check.strict}
+        return found | {"creeping": check.creeping & (check.value == state.here.value)}
 
 
 def iterate(method: Descent, task: Task, state: State) -> tuple[State, Point]:
@@ -241,7 +245,7 @@ def check_convergence(method: Descent, task: Task, state: State) -> State:
         here,
         method._detour(plan, detour) if rescues else plan,
         watch._replace(idle=jnp.where(waited, 0, watch.idle)),
-        Check(here.value, gap, due, loose, jnp.asarray(strict)),
+        Check(here.value, gap, due, loose, jnp.asarray(strict), loose | (jnp.abs(left) > CREEP)),
         tally._replace(status=status, evaluations=tally.evaluations + cost),
     )
 

@@ -25,9 +25,9 @@ from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
+from stochax.optim._blame import is_determined_in_float64
 from stochax.optim._box import Box, check_reading
 from stochax.optim._conditions import NonNegative, Zero, read_conditions
-from stochax.optim._covariance import is_determined_in_float64
 from stochax.optim._descent import Descent
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lagrangian import Lagrangian
@@ -95,30 +95,32 @@ def solve(
         space = Space.of("init", point, region.constraints)
         start, box, free = space.checked_position("init", point), box.freed(space), space.free
     function = Frozen(function, point, *args, scalar=loss is None)
-    conditions, found = read_conditions(region.subject_to, point, args)
+    conditions, found = read_conditions(region.subject_to, point, args, free)
     notices = (*audit(name, function, point, args), *found, *notices)
     if likelihood:
         check_memory(
             64 * free.size**2, f"The covariance of {free.size:,} parameters", "Leave stderr out."
         )
 
-    last = likelihood or loss is not None  # the covariance takes an evaluation
+    traced = is_transforming()
+    form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
+    form = form._replace(
+        limits=bool(space) and (form.has_covariance or isinstance(method, Descent))
+    )
     if max_evaluations is None:
         max_evaluations = method._default_budget(free.size)
-    evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + last)
+    evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + form.closing)
     steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
     named = tuple((each.name, each.layout) for each in conditions)
     layout = dataclasses.replace(layout, labels=Labels(schemas=schemas_of("args", args)))
     about = About(title, layout, tuple(layout.order_in(init)), notices, free, named)
-    method = method._prepare(free, start, evaluations - last)
+    method = method._prepare(free, start, evaluations - form.closing)
 
     budget = Effort(np.int32(evaluations), np.int32(steps))
     words = key_words(0 if key is None else key)
     inputs = Inputs(start, box, args, words, budget, tolerance, loss, noise, space)
-    traced = is_transforming()
-    form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
     code = user_code(method, functools.partial(whole_run, function, form), inputs)
     solver = compile_once(Solver, function, method, inputs, code, form=form, traced=traced)
     if traced:
@@ -129,16 +131,30 @@ def solve(
 
     with bar:
         outcome, trail = solver.in_chunks(jax.tree.leaves(method), inputs, bar)
-    confounded = np.asarray(outcome.findings.get("confounded", False))
-    if confounded.sum() > 1 and not (outcome.findings.get("strict") or space or conditions):
-        outcome.findings["blurred"] = is_determined_in_float64(
-            function, outcome.x, args, confounded
-        )
+    if form.has_covariance and not conditions and _is_blurred(function, outcome, inputs):
+        outcome.findings["blurred"] = True
     result = _result(outcome, trail, form, space, about)
     if result.status is Status.NOT_FINITE and "gradient" in outcome.findings:
         raise ValueError(_start_fault(function, outcome, form, args))
     issue(result.warnings)
     return result
+
+
+def _is_blurred(function: Frozen, outcome: Outcome, inputs: Inputs) -> bool:
+    """Whether float32 is the reason why some parameters have infinite errors."""
+    findings, squares = outcome.findings, inputs.loss is not None
+    confounded = np.asarray(findings["confounded" if squares else "undetermined"])
+    if confounded.sum() < 2 or findings.get("strict"):
+        return False
+    errors = np.diag(findings["covariance"])
+    free = errors > 0  # leaves out what is fixed, or has no error because of a bound or a limit
+    if space := inputs.space:
+        # The entries of a simplex, for example, cannot move one by one.
+        untied = np.repeat(np.equal(space.layout.sizes, space.free.sizes), space.layout.sizes)
+        if np.isinf(errors[~untied]).any():
+            return False
+        free &= untied
+    return is_determined_in_float64(function.original, outcome.x, inputs.args, free, squares)
 
 
 def _check_kind(constraints: PyTree) -> None:
@@ -192,6 +208,7 @@ def _result(
     if space and population is not None:
         population = points(form.layout.ravel(population))
     findings.pop("gradient", None)
+    findings.pop("creeping", None)
     return (LeastSquaresSolution if "chi_square" in findings else Solution)(
         outcome.x,
         outcome.value,

@@ -12,13 +12,14 @@ from jax.scipy.linalg import solve_triangular
 from stochax._core.auditing.binding import Bound, bind
 from stochax._core.compiling.cache import compile_once
 from stochax._core.inputs.values import as_point
-from stochax._core.reporting.words import listing
+from stochax._core.reporting.words import listing, or_float64
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree, dot, is_traced
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions import MultivariateNormal
+from stochax.optim._blame import is_determined_in_float64
 from stochax.optim._box import Box
 from stochax.optim._curvature import matrix_of
 from stochax.optim._problem import Form, objective_of
@@ -63,8 +64,15 @@ def laplace_approximation(
     >>> round(float(law.loc), 6), law.covariance.round(6).tolist()
     (3.0, [[1.0]])
     """
+    limited = mode._findings.get("on_limit", False) if isinstance(mode, Solution) else False
     mode = as_point("mode", mode.x if isinstance(mode, Solution) else mode)
     layout = Layout.of(mode)
+    if not is_traced(limited) and np.any(limited):
+        names = listing(map(layout.label, np.flatnonzero(limited).tolist()))
+        raise ValueError(
+            f"mode is on a limit of the constraint of {names}, so no normal distribution about it "
+            "fits. Use sx.approximate or sx.sample, which keep to constraints."
+        )
     needed = 4 * layout.size**2 * layout.dtype.itemsize
     check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
 
@@ -74,6 +82,10 @@ def laplace_approximation(
     factor, log_evidence, *checks = program(*inputs)
     if not is_traced(checks):
         _check_mode(function, mode, *map(np.asarray, checks))
+    if is_traced(limited):
+        factor, log_evidence = (
+            jnp.where(limited.any(), jnp.nan, x) for x in (factor, log_evidence)
+        )
     law = object.__new__(LaplaceApproximation)
     vars(law).update(loc=mode, _factor=factor, _layout=layout, log_evidence=log_evidence)
     return law
@@ -93,7 +105,7 @@ def _expand(logdensity: Any, layout: Layout, position: jax.Array, args: PyTree) 
     upper = jnp.linalg.cholesky(precision[::-1, ::-1])[::-1, ::-1]
     factor = solve_triangular(upper, jnp.eye(layout.size, dtype=upper.dtype)).T
     distance = jnp.linalg.norm(dot(here.gradient, factor))
-    definite = jnp.all(jnp.diag(upper) ** 2 > 8 * objective.eps * jnp.diag(precision))
+    definite = jnp.all(jnp.diag(upper) ** 2 > 32 * objective.eps * jnp.diag(precision))
     distance = jnp.where(definite, distance, jnp.nan)
     factor = jnp.where(distance <= _FARTHEST, factor, jnp.nan)
     volume = jnp.log(jnp.diag(factor)).sum() + layout.size * float(np.log(2 * np.pi)) / 2
@@ -115,6 +127,12 @@ def _check_mode(
         scale[scale == 0] = 1
         weakest = np.abs(np.linalg.eigh(precision / scale / scale[:, None])[1][:, 0])
         names = listing(map(layout.label, np.flatnonzero(weakest > weakest.max() / 3).tolist()))
+        given = function.function.original, mode, function.args, np.ones(layout.size, bool)
+        if np.trace(precision) > 0 and is_determined_in_float64(*given, squares=False):
+            raise ValueError(
+                f"The precision of float32 is too low to tell {names} apart at mode. Centre and "
+                f"rescale the data{or_float64()}."
+            )
         raise ValueError(
             f"mode is no strict maximum: logdensity does not curve down along {names}. Find the "
             "mode with sx.maximize, and give each parameter a proper prior."
@@ -122,6 +140,6 @@ def _check_mode(
     if distance > _FARTHEST:
         raise ValueError(
             f"mode is {distance:.2g} standard deviations from where the gradient is zero. Find it "
-            "with sx.maximize. If it lies on a bound, transform that parameter, for example to "
-            "its logarithm."
+            "with sx.maximize. If it lies on a bound or a limit, transform that parameter, for "
+            "example to its logarithm."
         )

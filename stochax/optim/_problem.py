@@ -31,6 +31,7 @@ class Form(NamedTuple):
         sign: −1 to maximise.
         room: As in `Task`.
         likelihood: Whether to find standard errors from the Hessian.
+        limits: Whether to find the parameters that end on a limit of their constraints.
     """
 
     name: str
@@ -39,6 +40,16 @@ class Form(NamedTuple):
     room: int = 0
     conditions: tuple[Condition, ...] = ()
     likelihood: bool = False
+    limits: bool = False
+
+    @property
+    def has_covariance(self) -> bool:
+        return self.likelihood or self.name == "residuals"
+
+    @property
+    def closing(self) -> int:
+        """The evaluations that follow the solve: one for the covariance, and one for the limits."""
+        return self.has_covariance + self.limits
 
 
 class Inputs(NamedTuple):
@@ -107,9 +118,7 @@ def task_of(function: Callable[..., Any], method: Optimiser, form: Form, inputs:
     start = objective.box.clip(jnp.asarray(inputs.start, objective.dtype))
     tolerance = inputs.tolerance or Tolerance(step=method._default_tolerance(objective.eps))
     tolerance = jax.tree.map(lambda share: jnp.asarray(share, objective.dtype), tolerance)
-    budget = inputs.budget
-    if inputs.loss is not None or form.likelihood:  # the covariance takes the last evaluation
-        budget = budget._replace(evaluations=budget.evaluations - 1)
+    budget = inputs.budget._replace(evaluations=inputs.budget.evaluations - form.closing)
     point = functools.partial(point_at, form.layout, inputs.space)
     conditions = Conditions.of(form.conditions, point, inputs.args) if form.conditions else None
     return Task(

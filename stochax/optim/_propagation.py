@@ -18,16 +18,12 @@ from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
 
 
-def carried(jacobian: jax.Array, covariance: jax.Array, diagonal: bool = False) -> jax.Array:
-    """J·C·Jᵀ, or its diagonal. An output inherits an infinite or NaN variance from its inputs."""
+def carried(jacobian: jax.Array, root: jax.Array, covariance: jax.Array) -> tuple[Any, Any]:
+    """A root of J·C·Jᵀ, from one of C. Also the ∞ or NaN variance that an output inherits, or 0."""
     variances = jnp.diag(covariance)
-    own = jnp.where(jacobian != 0, jnp.where(jnp.isfinite(variances), 0, variances), 0).sum(1)
-    half = dot(jacobian, jnp.where(jnp.isfinite(covariance), covariance, 0))
-    if diagonal:
-        return jnp.maximum((half * jacobian).sum(1), 0) + own
-    unknown = ~jnp.isfinite(own)
-    result = jnp.where(unknown | unknown[:, None], jnp.nan, dot(half, jacobian.T))
-    return jnp.where(jnp.diag(unknown), own, result)
+    known = jnp.isfinite(variances)
+    inherited = jnp.where((jacobian != 0) & ~known, jax.lax.stop_gradient(variances), 0).sum(1)
+    return dot(jacobian, jnp.where(known[:, None], root, 0)), inherited
 
 
 @record
@@ -106,17 +102,20 @@ def propagate(
     level, covariance = check_number("level", level, 0, 1), solution.covariance
     args = as_args(args, solution._about.layout.labels.schemas)
     bound = bind("function", function, solution.x, args)
-    found = _linearised(bound, solution.x, covariance)
+    found = _linearised(bound, solution.x, solution._findings["root"], covariance)
     found = found if is_traced(found) else jax.tree.map(lambda x: np.asarray(x)[()], found)
     return Propagated(found[0], found[1], freedom, level, (*solution._notices, *bound.notices))
 
 
 @jax.jit
-def _linearised(function: Bound, x: PyTree, covariance: jax.Array) -> tuple[PyTree, PyTree]:
+def _linearised(
+    function: Bound, x: PyTree, root: jax.Array, covariance: jax.Array
+) -> tuple[PyTree, PyTree]:
     value, layout = function(x), Layout.of(x)
     leaves = jax.tree.leaves(value)
     if not leaves or any(jnp.result_type(leaf).kind != "f" for leaf in leaves):
         raise TypeError("function must return real numbers, or a pytree of them.")
     output = Layout.of(value)
     jacobian = jax.jacfwd(lambda z: output.ravel(function(layout.unravel(z))))(layout.ravel(x))
-    return value, output.unravel(jnp.sqrt(carried(jacobian, covariance, diagonal=True)))
+    root, inherited = carried(jacobian, root, covariance)
+    return value, output.unravel(jnp.sqrt(jnp.sum(root**2, axis=1) + inherited))

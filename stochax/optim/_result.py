@@ -88,7 +88,10 @@ class Solution(Shown):
             return ()
         status, findings = jax.tree.map(np.asarray, (self._status, self._findings))
         about = self._about
-        return (*about.notices, *judge(status, findings, about.free, about.conditions))
+        return (
+            *about.notices,
+            *judge(status, findings, about.layout, about.free, about.conditions),
+        )
 
     @property
     def multipliers(self) -> list[PyTree]:
@@ -119,7 +122,11 @@ class Solution(Shown):
 
     @property
     def stderr(self) -> PyTree:
-        """Standard errors in the start's structure: infinite if not identifiable, 0 if fixed."""
+        """Standard errors in the start's structure.
+
+        An error is infinite if the parameter is not identifiable, 0 if it is fixed, and NaN if it
+        is on a limit of its constraint.
+        """
         xp, layout = namespace(self.covariance), self._about.layout
         variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
         errors = xp.where(variances <= 0, 0, xp.sqrt(xp.where(variances <= 0, 1, variances)))
@@ -201,12 +208,15 @@ class Solution(Shown):
 
     def _columns(self, entries: np.ndarray) -> dict[str, list[str]]:
         values = self._flat(self.x)[entries]
+        words = np.full(len(entries), "", object)
+        for finding, word in [("on_bound", "on a bound"), ("on_limit", "on its limit")]:
+            if finding in self._findings:
+                words[np.asarray(self._findings[finding])[entries]] = word
+        notes = {"note": words.tolist()} if any(words) else {}
         if not hasattr(self, "covariance"):
-            return {"x": [f"{value:z.7g}" for value in values]}
+            return {"x": [f"{value:z.7g}" for value in values], **notes}
         errors = self._flat(self.stderr)[entries]
         floors = np.maximum(errors, 1e-6 * np.abs(values))
-        held = np.asarray(self._findings["on_bound"])[entries]
-        notes = {"note": ["on a bound" * int(flag) for flag in held]} if held.any() else {}
         return {
             "x": [to_precision(*pair) for pair in zip(values, floors, strict=True)],
             "stderr": [to_precision(error, error) for error in errors],

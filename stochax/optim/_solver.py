@@ -19,14 +19,11 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Pace, Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
-from stochax.optim._covariance import from_curvature, uncertainty
-from stochax.optim._curvature import matrix_of
+from stochax.optim._errors import closing_findings
 from stochax.optim._implicit import differentiable
 from stochax.optim._kkt import System
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._problem import Form, Inputs, point_at, task_of
-from stochax.optim._propagation import carried
-from stochax.optim._squares import Squares
 from stochax.optim._status import Status, first_of, succeeded
 
 _BEGIN, _GO_ON, _STOP = range(3)
@@ -69,7 +66,7 @@ class Solver:
 
         frozen = jax.lax.stop_gradient((hoisted(solve, leaves, inputs), leaves, inputs))
         position, value, tally, findings = in_groups(lambda solve, *rest: solve(*rest))(*frozen)
-        _, task = self._unpack(leaves, inputs)
+        method, task = self._unpack(leaves, inputs)
         empty = ~jnp.all(task.objective.box.low <= task.objective.box.high)
         tally = tally._replace(status=first_of((empty, Status.NOT_FINITE), otherwise=tally.status))
         if task.conditions is None:
@@ -80,7 +77,7 @@ class Solver:
                 position, findings["multipliers"], succeeded(tally.status)
             )
             value = task.objective.value(position)
-        return self._outcome(task, inputs, position, value, tally, findings)
+        return self._outcome(method, task, inputs, position, value, tally, findings)
 
     def _advance(self, leaves: list[Any], inputs: Inputs, state: Any, order: jax.Array) -> Any:
         method, task = self._unpack(leaves, inputs)
@@ -92,20 +89,31 @@ class Solver:
             status=jnp.where(stopped, np.int32(Status.INTERRUPTED), tally.status)
         )
         findings = method._findings(task, state)
-        return state, self._outcome(task, inputs, here.position, here.value, tally, findings)
+        return state, self._outcome(
+            method, task, inputs, here.position, here.value, tally, findings
+        )
 
     def _unpack(self, leaves: list[Any], inputs: Inputs) -> tuple[Optimiser, Task]:
         method = jax.tree.unflatten(self._structure, leaves)
         return method, task_of(self._function, method, self._form, inputs)
 
     def _outcome(
-        self, task: Task, inputs: Inputs, position: Any, value: Any, tally: Tally, findings: Any
+        self,
+        method: Optimiser,
+        task: Task,
+        inputs: Inputs,
+        position: Any,
+        value: Any,
+        tally: Tally,
+        findings: Any,
     ) -> Outcome:
-        objective, layout = task.objective, self._form.layout
-        if isinstance(objective, Squares) or self._form.likelihood:
-            fit = task, inputs, position, findings.get("multipliers")
-            findings = findings | _if_ended(tally, _errors, *fit)
-            tally = tally._replace(evaluations=tally.evaluations + jnp.int32(tally.status >= 0))
+        form, objective, layout = self._form, task.objective, self._form.layout
+        if form.closing:
+            anew = functools.partial(task_of, self._function, method, form)
+            fit = anew, task, form, inputs, (position, value, tally.status), findings
+            findings = findings | _if_ended(tally, closing_findings, *fit)
+            spent = form.closing * jnp.int32(tally.status >= 0)
+            tally = tally._replace(evaluations=tally.evaluations + spent)
         x = point_at(layout, inputs.space, position)
         return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)
 
@@ -165,30 +173,6 @@ class _Stage(NamedTuple):
     outcome: Any
     counts: np.ndarray
     trail: list[np.ndarray]
-
-
-def _errors(
-    task: Task, inputs: Inputs, position: jax.Array, multipliers: AnyArray
-) -> dict[str, Any]:
-    """The covariance of the user's own (constrained) parameters, and its diagnostics."""
-    objective, space, normals, hessian = task.objective, inputs.space, None, None
-    if task.conditions is not None:
-        at = System(objective, task.conditions).expanded(position, multipliers)
-        active = task.conditions.active(multipliers)
-        normals, hessian = jnp.where(active[:, None], at.jacobian, 0), at.hessian
-    if isinstance(objective, Squares):
-        found = uncertainty(objective, position, task.start, inputs.noise, normals)
-        found["count"] -= sum(map(len, space.log_radii(position))) if space else 0
-    else:
-        objective.require_hessian("stderr=True")
-        if hessian is None:
-            hessian = matrix_of(objective.hessian(objective.nowhere(position)), position)
-        found = from_curvature(objective, position, hessian, normals)
-    if space:
-        jacobian = jax.jacfwd(lambda z: space.layout.join(space.forward(z)[0]))(position)
-        found["covariance"] = carried(jacobian, found["covariance"]).astype(space.layout.dtype)
-        found["on_bound"] = ((jacobian != 0) & found["on_bound"]).any(1)
-    return found
 
 
 def _if_ended(tally: Tally, function: Callable[..., Any], *arguments: Any) -> Any:

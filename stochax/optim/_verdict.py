@@ -65,9 +65,11 @@ _CHANCE = 1e-3
 
 
 def judge(
-    status: np.ndarray, findings: dict[str, Any], layout: Layout, conditions: Any
+    status: np.ndarray, findings: dict[str, Any], layout: Layout, free: Layout, conditions: Any
 ) -> tuple[Notice, ...]:
-    faults = [*_faults(status, findings, layout), *_against_noise(status, findings)]
+    """``layout`` is that of the user's point, and ``free`` that of a position."""
+    faults = [*_faults(status, findings, free), *_on_limits(findings, layout)]
+    faults += _against_noise(status, findings)
     if (infeasible := np.asarray(status == Status.INFEASIBLE.value)).any():
         violated = (findings["violated"] & infeasible[..., None]).any(tuple(range(status.ndim)))
         names = listing(np.array(entry_names(conditions))[violated], limit=6)
@@ -78,6 +80,28 @@ def judge(
         )
         faults.insert(0, ("infeasible", infeasible, message))
     return for_batch(faults, "solves")
+
+
+def _on_limits(findings: dict[str, Any], layout: Layout) -> Iterator[tuple[str, np.ndarray, str]]:
+    if "on_limit" not in findings:
+        return
+    entries, overshot = findings["on_limit"], findings["overshot"]
+    yield (
+        "stalled",
+        overshot,
+        f"The solve overshot onto a limit of the constraint of "
+        f"{_names(layout, entries & overshot[..., None])}, where no slope is left, though the "
+        "optimum lies inside. Start nearer to it, or declare the limit in `bounds` instead.",
+    )
+    if "covariance" in findings:
+        yield (
+            "on_limit",
+            np.asarray(entries.any(-1) & ~overshot),
+            f"The fit is on a limit of the constraint of "
+            f"{_names(layout, entries & ~overshot[..., None])}, and would be better beyond it. A "
+            "parameter on its limit has no standard error, and the errors of the others take it as "
+            "fixed there. Widen the constraint, or take the parameter out and fix it at the limit.",
+        )
 
 
 def _against_noise(
@@ -114,7 +138,7 @@ def _faults(
     status: np.ndarray, findings: dict[str, Any], layout: Layout
 ) -> Iterator[tuple[str, np.ndarray, str]]:
     if findings.get("blurred") and (succeeded(status) or status == Status.STALLED):
-        names = _names(layout, findings["confounded"])
+        names = _names(layout, findings.get("confounded", findings.get("undetermined")))
         yield (
             "low_precision",
             np.array(True),
@@ -182,8 +206,8 @@ def _faults(
             "not_identifiable",
             affected,
             f"The likelihood does not determine {names}, so the standard errors are infinite. "
-            "Remove a parameter, or fix it with equal bounds. If a parameter tends to a limit of "
-            "its constraint, fix it at that limit.",
+            "Remove a parameter, or fix it with equal bounds. If the model is sound, centre and "
+            f"rescale the data{or_float64()}.",
         )
     elif "loose" in findings:
         affected, names = named("loose")

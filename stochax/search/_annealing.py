@@ -22,6 +22,7 @@ from stochax.mcmc._kernels.own_code import integer_leaves, jittered
 from stochax.mcmc._kernels.tempering import is_temperable
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 from stochax.mcmc._warmup.prepare import prepare
+from stochax.mcmc._warmup.tuned import Tuned
 from stochax.optim._optimiser import Task
 from stochax.search._ensemble import (
     Heat,
@@ -42,7 +43,7 @@ _SCOUTS = 16
 _MAX_GRADIENTS = 8
 """The longest trajectory of a Hamiltonian kernel, in gradients."""
 _LEAPS = 3
-"""Leaps between basins for each ten steps of the default kernel."""
+"""Leaps between basins for each ten steps of the kernel."""
 _SPAN = 20.0
 """How far log T is expected to fall before chains on real numbers settle, at the usual cooling."""
 
@@ -77,7 +78,8 @@ class SimulatedAnnealing(Search):
         kernel: Any kernel of `stochax.mcmc`, whose settings left at ``None`` adapt as the
             temperature falls. It may also be a symmetric proposal ``propose(key, x)``, with which
             integer parameters stay integers. ``None`` is a random walk that follows the covariance
-            of the chains, with occasional long jumps between basins.
+            of the chains, with occasional long jumps between basins. A kernel with a tuned step
+            size gets those jumps too, unless you set the temperatures, ``steps`` or ``resample``.
         temperature: T at stage 0. ``None`` chooses it from the range of f at some trial points.
         schedule: ``"geometric"`` is T·coolingᵏ at stage k, and ``"logarithmic"`` T·ln 2/ln(k + 2).
             A function ``schedule(k)`` gives the temperature itself.
@@ -165,7 +167,8 @@ class SimulatedAnnealing(Search):
             chains=chains,
             polish=self.polish and scatters,
             _scatters=scatters,
-            _leaps=self.kernel is None,
+            _leaps=self.kernel is None
+            or (scatters and isinstance(kernel, Tuned) and self._is_tuned),
             _init_cost=1 + len(blocks),
             _step_cost=traits.max_evaluations,
             _stride=traits.stride,
@@ -175,6 +178,12 @@ class SimulatedAnnealing(Search):
     @property
     def _count(self) -> int:
         return self.chains or 0
+
+    @property
+    def _is_tuned(self) -> bool:
+        """Whether the user has left the whole course of the annealing to the defaults."""
+        given = self.temperature, self.cooling, self.steps
+        return self.resample and self.schedule == "geometric" and all(x is None for x in given)
 
     @property
     def _scouting(self) -> int:

@@ -173,7 +173,11 @@ class CMAES(Search):
         return self._block << normal.doublings
 
     def _patience(self, task: Task, normal: _Normal) -> AnyArray:
-        return 120 + 30 * len(normal.mean) ** 2 // self._cost(task, normal)
+        """Long enough to learn a new shape, unless rounding has begun to swallow the steps."""
+        size, widths = len(normal.mean), normal.sigma * jnp.linalg.norm(normal.factor, axis=1)
+        rounded = widths < 4 * task.objective.eps * jnp.abs(normal.mean)
+        work = jnp.where(rounded.any(where=task.objective.box.varies), size, size**2)
+        return 120 + 30 * work // self._cost(task, normal)
 
     def _population(self, task: Task, normal: _Normal) -> jax.Array:
         return normal.last

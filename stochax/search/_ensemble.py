@@ -98,7 +98,8 @@ def leapt(task: Task, key: Key, walk: Walk, target: Target) -> Walk:
     def step(chain: jax.Array, here: Point) -> Point:
         (move_key, accept_key), u = split(nth_key(key, chain)), uniforms(nth_key(key, chain), 3)
         a, b = positions[index_below(len(positions), u[:2])]
-        there = target.at(here.position + jnp.where(u[2] < 0.5, leap(task, move_key), a - b))
+        move = jnp.where(u[2] < 0.5, leap(task, move_key), a - b)
+        there = target.at(here.position + move, gradient=here.gradient is not None)
         return metropolis(accept_key, here, there, there.logdensity - here.logdensity)[0]
 
     points = jax.vmap(step)(jnp.arange(len(positions)), point_of(walk.states))

@@ -18,7 +18,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._status import RUNNING, Status, first_of
 from stochax.search._polish import Polish
-from stochax.search._settling import Course, Found, Votes
+from stochax.search._settling import TOLERANCE, Course, Found, Votes
 
 _EVOLVING, _POLISHING, _OVER = map(np.int32, range(3))
 
@@ -95,7 +95,7 @@ class Search(Optimiser):
         return min(20_000 * max(size, 5), 10**9)
 
     def _default_tolerance(self, eps: float) -> float:
-        return 1e-8
+        return TOLERANCE
 
     def _polishes(self, task: Task) -> bool:
         return self.polish and task.objective.has_gradient
@@ -150,7 +150,9 @@ class Search(Optimiser):
         key, budget = subkey(split(task.key)[1], tally.steps), self._budget_left(task, tally)
         members, (found, worst, cost) = self._generation(task, key, run.members, budget)
         population = self._population(task, members)
-        course = run.course.after(task, found, worst, population, votes.best.value)
+        course = run.course.after(
+            task, found, worst, population, votes.best.value, self._polishes(task)
+        )
         here, run = here.or_better(found), run._replace(members=members, course=course)
         tally = select(tally.steps == 0, tally.noted(*here), tally)
         tally = tally._replace(evaluations=tally.evaluations + cost, steps=tally.steps + 1)

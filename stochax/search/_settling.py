@@ -1,6 +1,6 @@
 """When a run of a search has settled, and when its runs agree.
 
-Only differences of values count, so adding a constant to f changes nothing.
+Only differences of values count, so a constant added to f matters only by the digits it rounds off.
 """
 
 from typing import NamedTuple
@@ -12,10 +12,14 @@ from stochax._core.trees.arrays import AnyArray, select
 from stochax.optim._optimiser import Task
 from stochax.search._region import spread
 
+TOLERANCE = 1e-8
+"""The default, as a share of the region."""
 _WIDE = 1e-2
 """A population is wide while it spans this share of the region along every axis."""
 _HOPELESS = 1e-4
 """A run that is worse than an earlier one settles once it varies by this share of the gap."""
+_LEFT_TO_POLISH = 100
+"""By this factor the values of a run may be less exact, if L-BFGS goes on from its best point."""
 _AGREEMENT = 3
 """A search ends once this many more runs have found the best point than have missed it."""
 
@@ -55,9 +59,18 @@ class Course(NamedTuple):
         return cls(nothing, nothing.value, nothing.value, jnp.int32(0), jnp.int32(0))
 
     def after(
-        self, task: Task, found: Found, worst: jax.Array, population: jax.Array, record: AnyArray
+        self,
+        task: Task,
+        found: Found,
+        worst: jax.Array,
+        population: jax.Array,
+        record: AnyArray,
+        polished: bool,
     ) -> "Course":
-        """The course after a generation. ``record`` is the best value of all earlier runs."""
+        """The course after a generation. ``record`` is the best value of all earlier runs.
+
+        A run that will be ``polished`` leaves more of the last digits to that.
+        """
         best, box = self.best.or_better(found), task.objective.box
         span = jnp.ptp(jnp.vstack([population, self.best.position, found.position]), axis=0)
         wide = jnp.all((span > _WIDE * spread(task)) | (box.low == box.high))
@@ -65,7 +78,10 @@ class Course(NamedTuple):
         margin = _WIDE * jnp.minimum(jnp.nan_to_num(worst - best.value, posinf=0), _WIDE)
         top = jnp.where(wide | (self.top == jnp.inf), best.value + margin, self.top)
 
-        slack = 4 * task.objective.eps * jnp.abs(worst) + _share(task) ** 2 * (top - best.value)
+        # Near a minimum of zero, values have digits without end, and none is worth its cost.
+        basin = (top - best.value) * (_LEFT_TO_POLISH if polished else 1)
+        size = jnp.abs(worst) + jnp.where(_pinpointed(task, best, span), basin, 0)
+        slack = 4 * task.objective.eps * size + _share(task) ** 2 * (top - best.value)
         slack = jnp.maximum(slack, _HOPELESS * (best.value - record))
         band = jnp.maximum(worst, self.level) - jnp.minimum(found.value, self.level)
         level = (band <= slack) & (worst < jnp.inf)
@@ -114,6 +130,16 @@ class Votes(NamedTuple):
         A stray counts as half a hit, since a symmetric function has many equal local minima.
         """
         return 2 * (2 * self.hits - self.runs) - self.strays >= 2 * _AGREEMENT
+
+
+def _pinpointed(task: Task, best: Found, span: jax.Array) -> jax.Array:
+    """Whether a population agrees on half the digits of each parameter, and no more are wanted.
+
+    A parameter that tends to zero is measured against the distance that it has moved.
+    """
+    share, moved = task.objective.eps**0.5, jnp.abs(best.position - task.start)
+    size = jnp.maximum(jnp.abs(best.position), share**0.5 * moved)
+    return jnp.all(span <= share * size) & (task.tolerance.step >= TOLERANCE)
 
 
 def _share(task: Task) -> AnyArray:

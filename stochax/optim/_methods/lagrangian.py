@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, select
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import method, replace
@@ -62,8 +61,6 @@ class Lagrangian(Optimiser):
     inner: Descent
 
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Optimiser:
-        needed = 64 * layout.size**2
-        check_memory(needed, f"subject_to with {layout.size:,} parameters", "Use `constraints`.")
         return replace(self, inner=self.inner._prepare(layout, start, budget))
 
     def _start(self, task: Task) -> _State:
