@@ -13,6 +13,7 @@ from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout, describe_path
 from stochax._core.trees.records import record, replace, static
 from stochax._geometry.bijection import Bijection, Composed
+from stochax._model.alike import constrain_group, groups, map_group
 from stochax._model.traced_rules import TracedRule, for_each_point, in_order
 from stochax.constraints._base import SLACK, Constraint
 from stochax.constraints._custom import Dependent
@@ -97,13 +98,13 @@ class Space(Bijection):
         """The leaves at a position, and the log-Jacobian."""
         with np.errstate(all="ignore"):
             position, log_det = self.learned.forward(z)
-            leaves = self.free.split(position)
-            for index, rule in enumerate(self.constraints):
-                if rule is not None and not isinstance(rule, TracedRule):
-                    leaves[index], slopes = rule._constrain(leaves[index])
-                    own = tuple(range(position.ndim - 1, slopes.ndim))
-                    log_det = log_det + slopes.sum(own, dtype=widest_float())
-        if not self._traced:
+            leaves, traced = self.free.split(position), self._traced
+            fixed = (k for k, rule in enumerate(self.constraints) if rule and k not in traced)
+            for group in groups(self.constraints, self.free, fixed):
+                slopes = constrain_group(self.constraints, self.free, group, position, leaves)
+                own = tuple(range(position.ndim - 1, slopes.ndim))
+                log_det = log_det + slopes.sum(own, dtype=widest_float())
+        if not traced:
             return leaves, log_det
         leaves, more = for_each_point(_traced_forward, self._plain(), leaves, position.shape[:-1])
         return leaves, log_det + more
@@ -210,16 +211,18 @@ class Space(Bijection):
 
 
 def _traced_forward(space: Space, leaves: list[jax.Array]) -> tuple[list[jax.Array], AnyArray]:
-    leaves, log_det = list(leaves), 0.0
-    for index, rule in space._traced.items():
-        leaves[index], own = rule._constrain(leaves[index], leaves)
-        log_det = log_det + own
+    leaves, log_det, rules = list(leaves), 0.0, space._traced
+    for group in groups(space.constraints, space.free, rules):
+        log_det = log_det + map_group(rules[group[0]]._constrain, group, leaves, leaves)
     return leaves, log_det
 
 
 def _traced_inverse(space: Space, leaves: list[jax.Array]) -> list[jax.Array]:
-    traced = space._traced
-    return [traced[k]._unconstrain(x, leaves) if k in traced else x for k, x in enumerate(leaves)]
+    free, rules = list(leaves), space._traced
+    for group in groups(space.constraints, space.free, rules):
+        undo = rules[group[0]]._unconstrain
+        map_group(lambda *given, undo=undo: (undo(*given), 0), group, leaves, free)
+    return free
 
 
 def exact_integers() -> int:

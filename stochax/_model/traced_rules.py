@@ -27,8 +27,8 @@ class TracedRule(Constraint):
     """A constraint on one leaf, held as its JAX trace. Equal traces share compiled programs.
 
     Attributes:
-        forward: ``(free, point) -> (value, log-Jacobian)``.
-        inverse: ``(value, point) -> free``.
+        forward: ``(free, the parents by index) -> (value, log-Jacobian)``.
+        inverse: ``(value, the parents by index) -> free``.
         parents: The indices of the leaves of the point that these two functions read.
         layout: The layout of the point.
     """
@@ -44,17 +44,25 @@ class TracedRule(Constraint):
 
     @classmethod
     def of(cls, rule: Constraint, layout: Layout, leaf: int) -> "TracedRule":
-        point, shape, dtype = layout.zeros(), layout.shapes[leaf], layout.dtypes[leaf]
+        shape, dtype = layout.shapes[leaf], layout.dtypes[leaf]
+        kinds = list(zip(layout.shapes, layout.dtypes, strict=True))
 
-        def inverse(value: jax.Array, point: PyTree) -> jax.Array:
-            return rule._given(point)._unconstrain(value).astype(dtype)
+        def given(known: dict[int, jax.Array]) -> Constraint:
+            blank = {kind: jnp.zeros(*kind) for kind in dict.fromkeys(kinds)}
+            leaves = (known[k] if k in known else blank[kind] for k, kind in enumerate(kinds))
+            return rule._given(layout.structure.unflatten(leaves))
 
-        def forward(free: jax.Array, point: PyTree) -> tuple[jax.Array, jax.Array]:
-            value, slopes = rule._given(point)._constrain(free)
+        def inverse(value: jax.Array, known: dict[int, jax.Array]) -> jax.Array:
+            return given(known)._unconstrain(value).astype(dtype)
+
+        def forward(free: jax.Array, known: dict[int, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            value, slopes = given(known)._constrain(free)
             return value.astype(dtype), jnp.sum(slopes, dtype=widest_float())
 
         value = np.zeros(shape, dtype)
-        free = np.zeros(jax.eval_shape(inverse, value, point).shape, dtype)
+        free = np.zeros(jax.eval_shape(inverse, value, {}).shape, dtype)
+        reads = type(rule)._given is not Constraint._given
+        point = {k: np.zeros(*kind) for k, kind in enumerate(kinds) if reads}
         traced, (made, _) = jax.make_jaxpr(forward, return_shape=True)(free, point)
         if made.shape != shape or free.size > value.size:
             raise ValueError(
@@ -63,20 +71,18 @@ class TracedRule(Constraint):
                 "its maps must keep the parameter's shape."
             )
         parents = tuple(np.flatnonzero(dce_jaxpr(traced.jaxpr, [True] * 2)[1][1:]).tolist())
-        maps = Frozen(forward, free, point), Frozen(inverse, value, point)
+        known = {k: point[k] for k in parents}
+        maps = Frozen(forward, free, known), Frozen(inverse, value, known)
         return cls(*maps, parents, layout, free.shape, (str(rule), rule._requirement()))
 
     def _constrain(self, free: AnyArray, leaves: Any = ()) -> tuple[AnyArray, AnyArray]:
-        return self.forward(free, self._point(leaves))
+        return self.forward(free, self._known(leaves))
 
     def _unconstrain(self, value: AnyArray, leaves: Any = ()) -> AnyArray:
-        return self.inverse(value, self._point(leaves))
+        return self.inverse(value, self._known(leaves))
 
-    def _point(self, leaves: list[AnyArray]) -> PyTree:
-        blank = enumerate(jax.tree.leaves(self.layout.zeros()))
-        return self.layout.structure.unflatten(
-            jnp.asarray(leaves[k], zero.dtype) if k in self.parents else zero for k, zero in blank
-        )
+    def _known(self, leaves: list[AnyArray]) -> dict[int, jax.Array]:
+        return {k: jnp.asarray(leaves[k], self.layout.dtypes[k]) for k in self.parents}
 
     def _free_shape(self, shape: Shape) -> Shape:
         return self.free_shape

@@ -29,6 +29,7 @@ from stochax.mcmc._scan import advance, no_steps
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 2**24
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
 _MAX_CAPACITY, _MAX_STARTS = 1024, 128
+_MANY_LEAVES = 32
 
 
 class Model(NamedTuple):
@@ -106,7 +107,7 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
 
     free = model.space.free
     traced = init.trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    row, light = Layout.of(traced.out_info), is_light(traced.jaxpr)
+    row, light = Layout.of(traced.out_info), is_light(traced.jaxpr) or _is_long(logdensity, model)
     capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_STARTS))
 
     def each(leaves: list[Any], model: Model, positions: jax.Array, count: jax.Array) -> jax.Array:
@@ -136,8 +137,14 @@ def _chunk(
     jitted, inputs, row, room = chunk_program(
         logdensity, kernel, model, state.zeros(), execution, **options
     )
-    program = compile_soon(jitted, inputs, light and execution.batch == 1)
-    return Chunk(program, row, room)
+    light = (light and execution.batch == 1) or _is_long(logdensity, model)
+    return Chunk(compile_soon(jitted, inputs, light), row, room)
+
+
+def _is_long(logdensity: Frozen, model: Model) -> bool:
+    """Whether a target is many small operations, so that compiling them is most of its cost."""
+    many = len(model.space.free.shapes) >= _MANY_LEAVES
+    return many and logdensity.jaxpr is not None and is_light(logdensity.jaxpr)
 
 
 def chunk_program(
