@@ -92,11 +92,16 @@ def _along(
     lines = np.repeat(points[:, None], len(grid), axis=1)
     lines[..., entry] = grid
     logs = probe(lines.reshape(-1, points.shape[1]))[0].reshape(len(points), -1)
+    return grid[1:], cumulative(logs, grid)
+
+
+def cumulative(logs: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """The CDF at each node but the first, for each row of log-densities on a grid."""
     logs = np.maximum(np.nan_to_num(logs - np.nanmax(logs, axis=1, keepdims=True), nan=-50), -50)
     # Between two nodes, the density is taken to be an exponential.
     rise = np.diff(logs) + 1e-9
     mass = np.cumsum(np.diff(grid) * np.exp(logs[:, :-1]) * np.expm1(rise) / rise, axis=1)
-    return grid[1:], mass / mass[:, -1:]
+    return mass / mass[:, -1:]
 
 
 def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:

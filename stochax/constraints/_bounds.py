@@ -26,6 +26,9 @@ class _Positive(Constraint):
     def _unconstrain(self, value: AnyArray) -> AnyArray:
         return namespace(value).log(value)
 
+    def _pinned(self, value: np.ndarray) -> np.ndarray:
+        return (value < np.finfo(value.dtype).tiny) | np.isposinf(value)
+
     def _requirement(self) -> str:
         return "be positive"
 

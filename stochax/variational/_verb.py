@@ -22,6 +22,7 @@ from stochax._model.space import Space
 from stochax._results.draws import Draws
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.starts import survey
+from stochax.mcmc._judging.causes import by_precision
 from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.precision import check_draws_precision
 from stochax.mcmc._problem import Problem
@@ -35,6 +36,7 @@ from stochax.variational._verdict import HIGHEST_K, Verdict, is_hopeless, judge,
 
 _SCATTERED = 6
 """How many jittered starts the search for other modes tries."""
+_EXAMINED = 512
 _INTERRUPTED = Notice(
     "interrupted", "The fit stopped early, and its draws are not corrected. Run it again."
 )
@@ -109,8 +111,7 @@ def approximate(
     pool, verdict, modes, found = outcome
     with uninterrupted(), np.errstate(all="ignore"):
         table = _table(problem, pool, verdict, draws, rng)
-        if verdict.resampled or not verdict.doubt:  # else the draws may be anywhere
-            found += check_draws_precision(density, table, pool.values)
+        found = _with_precision(problem, density, pool, verdict, found)
         result = Approximation(
             table,
             [*slips, *found],
@@ -154,6 +155,25 @@ def _run(
             raise
         return Pool(density, law, 32, rng), Verdict(False, "interrupted"), [], [_INTERRUPTED]
     return pool, verdict, modes, list(notices(density, pool, verdict, modes))
+
+
+def _with_precision(
+    problem: Problem, density: Density, pool: Pool, verdict: Verdict, found: list[Notice]
+) -> list[Notice]:
+    """The warnings, led by one of too little precision if there is a sign of that."""
+    if _INTERRUPTED in found:
+        return found
+    trusted = verdict.resampled or not verdict.doubt
+    symptoms = {notice.code for notice in found}
+    if np.isneginf(pool.values).any():
+        symptoms.add("zero_density")
+    # Draws that cannot be corrected may be anywhere, but the weights still point to the mass.
+    weighted = verdict if trusted or not pool.weights.ess else verdict._replace(resampled=True)
+    table = _table(problem, pool, weighted, _EXAMINED, np.random.default_rng(0))
+    precision = check_draws_precision(density, table, pool.values, symptoms)
+    if precision.proved:
+        return by_precision([*precision.notices, *found])
+    return [*precision.notices, *found] if trusted else found
 
 
 def _table(

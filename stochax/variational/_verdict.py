@@ -1,5 +1,6 @@
 """Diagnose an importance sample: whether it can correct an approximation, and what to warn of."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._core.running.weights import normalized, systematic
 from stochax._core.trees.layout import Layout
+from stochax.mcmc._judging.advice import Advice
 from stochax.variational._density import Density
 from stochax.variational._modes import Mode
 from stochax.variational._pool import Pool, Weights, block_lengths
+from stochax.variational._tails import Bends, missed_tail
 
 HIGHEST_K, _FEWEST = 0.7, 400
 _NO_VARIANCE, _WASTEFUL = 0.5, 0.1
@@ -22,7 +25,8 @@ _HARMLESS = 10.0
 _ABSURD = 1e15
 _PROPOSALS, _MOST_PROPOSALS = 16_000, 64_000
 _EXACT = 0.15
-"""A costly model's approximation needs no correction if its `Pool.misfit` is below this."""
+"""A costly model's approximation needs no correction if its `Pool.misfit` is below this, and
+its `Bends` are slight."""
 _EDGE, _BEYOND_EDGE = 8.0, 0.15
 """Proposals are rare beyond ``_EDGE`` standard deviations, so at most the share ``_BEYOND_EDGE`` of
 a coordinate's variance may come from there."""
@@ -58,7 +62,8 @@ def is_hopeless(pool: Pool) -> bool:
 def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdict:
     """Add proposals until their weights can be trusted, or plainly cannot."""
     missed = not all(mode.distinct for mode in modes)
-    if density.costly and pool.misfit < _EXACT and not missed:
+    bends = functools.cache(lambda: Bends.of(density, pool))
+    if density.costly and pool.misfit < _EXACT and not missed and bends().slight:
         return Verdict(resampled=False)
     count = max(draws, _PROPOSALS // 8) if density.costly else max(4 * draws, _PROPOSALS)
     most = max(4 * draws, _MOST_PROPOSALS // (8 if density.costly else 1))
@@ -69,6 +74,7 @@ def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdic
         if not hopeful or (not _doubt(weights) and weights.ess > draws / 2):
             break
     doubt = _doubt(pool.weights) or _open_tails(pool, density.space.free)
+    doubt = doubt or missed_tail(density, pool, bends())
     doubt = doubt or "another start led to mass that the proposals miss" * missed
     return Verdict(not doubt or pool.weights.ess > _FEWEST / 2, doubt)
 
@@ -104,12 +110,12 @@ def _open_tails(pool: Pool, layout: Layout) -> str:
 
 
 def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -> Iterator[Notice]:
+    advice = Advice.of(density)
     if (share := pool.invalid_share) > 0.01:
         yield Notice(
             "invalid_density",
             f"The log-density was NaN or +inf at {share:.0%} of the proposals, which were "
-            "dropped. If the density is zero there, return -jnp.inf or declare the limit in "
-            "`constraints`.",
+            f"dropped. {advice.zero_density}",
         )
     if modes := [mode for mode in modes if mode.distinct]:
         names = listing(dict.fromkeys(density.space.free.label(mode.entry) for mode in modes))
@@ -118,7 +124,7 @@ def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -
             "multiple_modes",
             f"The starts led to {len(modes) + 1} modes, which differ most in {names}. The draws "
             f"and the evidence leave out about {100 / (1 + np.exp(-total)):.2g}% of the mass that "
-            "was found. Remove any symmetry, as with sx.constraints.ordered, or run sx.sample with "
+            f"was found. Remove any symmetry, as {advice.symmetry}, or run sx.sample with "
             "sx.mcmc.ParallelTempering.",
         )
     if verdict.doubt:

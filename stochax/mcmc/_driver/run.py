@@ -14,15 +14,20 @@ from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._engine.warmup import Adaptation, is_tuned
+from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._judging.causes import by_cause
 from stochax.mcmc._judging.certainty import certain_rows
 from stochax.mcmc._judging.limits import check_other_limit
 from stochax.mcmc._judging.necks import check_necks
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
+from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge, smallest_ess
+
+_SHORT = 100
+"""With fewer draws in a chain, poor mixing needs no other explanation."""
 
 
 class Run:
@@ -117,16 +122,9 @@ class Run:
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_interrupted(length, judged=summary is not None))
+        found, proved = [], False
         if summary is not None:
-            wanted = requested.ess if isinstance(requested, Until) else np.inf
-            notices += check_precision(self.chains, samples, summary)
-            if not partial:  # after Ctrl-C there is no time to probe
-                notices += check_necks(self.chains, samples, snapshot.warmup)
-                notices += check_other_limit(self.chains, samples)
-            certain = certain_rows(self.chains, samples, summary)
-            notices += judge(samples, summary, snapshot.warmup.converged, wanted, certain)
-            if isinstance(requested, Until) and not partial:
-                notices += short_of(requested, length, summary, certain)
+            found, proved = self._judged(samples, summary, requested, partial)
 
         gradients = self.samples.stats.get("num_gradients", np.zeros((0, 0)))
         later = gradients[:, length : snapshot.filled]  # those of draws that this result leaves out
@@ -139,8 +137,35 @@ class Run:
             num_warmup=snapshot.warmup.schedule.steps,
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
-            warnings=by_cause(notices, samples),
+            warnings=by_cause([*notices, *found], samples, proved),
         )
+
+    def _judged(
+        self, samples: Samples, summary: Summary, requested: int | Until, partial: bool
+    ) -> tuple[list[Notice], bool]:
+        """The draws' warnings, and whether too little precision is proved to be their cause."""
+        chains, warmup = self.chains, self.snapshot.warmup
+        untouched = warmup.schedule.total is None and warmup.learns == is_tuned(chains.kernel)
+        advice = Advice.of(chains, full_warmup=untouched, placed=not warmup.movable)
+        wanted = requested.ess if isinstance(requested, Until) else np.inf
+        certain = certain_rows(chains, samples, summary)
+        found = judge(samples, summary, warmup.converged, wanted, certain, advice)
+        if partial:  # after Ctrl-C there is no time to probe
+            return [*check_precision(chains, samples, summary, None).notices, *found], False
+        found[:0] = [
+            *check_necks(chains, samples, warmup, advice),
+            *check_other_limit(chains, samples, advice),
+        ]
+        if not found:
+            with np.errstate(all="ignore"):
+                found += check_tails(chains, samples, smallest_ess(summary, certain).min(), advice)
+        symptoms = {notice.code for notice in found}
+        if samples.filled < _SHORT:
+            symptoms -= {"low_ess", "high_rhat"}
+        precision = check_precision(chains, samples, summary, symptoms)
+        if isinstance(requested, Until):
+            found += short_of(requested, samples.filled, summary, certain)
+        return [*precision.notices, *found], precision.proved
 
     def _commit(self, warmup: Adaptation) -> None:
         chains, kept = self.chains, warmup if warmup.done else copy.deepcopy(warmup)
@@ -168,6 +193,6 @@ def _interrupted(length: int, judged: bool) -> Notice:
     unjudged = " Its draws have not been checked for convergence." if length and not judged else ""
     return Notice(
         "interrupted",
-        f"The run stopped {when}.{unjudged} Finish it with fit.extend(), or call sample again with "
-        "its checkpoint.",
+        f"The run stopped {when}.{unjudged} Its own fit.extend() finishes it, and so does the same "
+        "call again if it has a `checkpoint`.",
     )

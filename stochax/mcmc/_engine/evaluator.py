@@ -22,7 +22,7 @@ _PATIENCE = 30.0
 _SLOW = Notice(
     "slow_density",
     f"A few evaluations of the log-density have run for {_PATIENCE:.0f} seconds. If it "
-    "has a loop, such as an ODE solver, bound its steps and declare the parameters' `constraints`.",
+    "has a loop, such as an ODE solver, bound its steps and keep its parameters in a sound range.",
 )
 
 

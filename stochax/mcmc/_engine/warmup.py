@@ -11,7 +11,7 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.reparameterising import reparameterise, strain_of
 from stochax.mcmc._kernels.microcanonical import Microcanonical
 from stochax.mcmc._kernels.tempering import ParallelTempering
-from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.adaptive import Adaptive, Phase, Stage, Window
 from stochax.mcmc._warmup.default import with_nuts
 from stochax.mcmc._warmup.schedule import Schedule, Warmup
 from stochax.mcmc._warmup.slowness import slowness
@@ -37,6 +37,11 @@ _MOST_FORETOLD = 1000
 targets have a high strain too, so warm-up waits for a divergence."""
 _TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
+
+
+def is_tuned(kernel: Adaptive) -> bool:
+    """Whether warm-up tunes every move, which it must in order to reparameterise."""
+    return all(type(each) is Tuned for each in kernel._leaves())
 
 
 @dataclasses.dataclass
@@ -97,8 +102,7 @@ class Adaptation:
             window = Window(Phase.START, take(probes, None), np.zeros(1, int))
             chains.kernel, chains.state, _ = chains.kernel._adapted(window, chains.state)
         schedule = Schedule(plan.steps, chains.kernel._traits(chains.space).stride)
-        tuned = all(type(each) is Tuned for each in chains.kernel._leaves())
-        learns = plan.reparameterize and tuned
+        learns = plan.reparameterize and is_tuned(chains.kernel)
         spaces = learns and plan.steps is None and not thinned
         levels, moved = chains.state.logdensity, np.zeros(chains.count, bool)
         return cls(schedule, movable, levels, moved, learns, spaces, provisional)

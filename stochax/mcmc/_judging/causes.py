@@ -19,21 +19,36 @@ _EXPLAINS = {
     "low_precision": (*_SYMPTOMS, "unsettled_warmup"),
 }
 """Each cause, with the warnings that it explains. The first cause that is found replaces them."""
+_PROVED = (
+    *_EXPLAINS["low_precision"],
+    *("invalid_density", "stuck_chain", "stranded_chain", "loop_limit"),
+    *("missed_neck", "missed_tail", "not_finite", "approximate_only"),
+)
+"""What too little precision explains, once a comparison with float64 has proved it the cause."""
 
 
-def by_cause(notices: list[Notice], samples: Samples) -> list[Notice]:
+def by_cause(notices: list[Notice], samples: Samples, proved: bool) -> list[Notice]:
     """The cause first, with the codes of its symptoms in place of their messages."""
-    found = {notice.code: notice for notice in notices}
+    found = {notice.code for notice in notices}
+    if proved and "not_a_logarithm" not in found:
+        return by_precision(notices)
     if "unsettled_warmup" in found and not _runs_off(samples):
-        del found["unsettled_warmup"]
+        found.remove("unsettled_warmup")
     for code in (code for code in _EXPLAINS if code in found):
-        cause = found[code]
-        symptoms = [notice.code for notice in notices if notice.code in _EXPLAINS[code]]
-        rest = [notice for notice in notices if notice.code not in (code, *symptoms)]
-        if symptoms:
-            cause = extended(cause, f"This also explains {listing(symptoms, limit=9)}.")
-        return [cause, *rest]
+        return _explained(notices, code, _EXPLAINS[code])
     return notices
+
+
+def by_precision(notices: list[Notice]) -> list[Notice]:
+    """`by_cause`, where the cause is proved to be the precision."""
+    return _explained(notices, "low_precision", _PROVED)
+
+
+def _explained(notices: list[Notice], code: str, explains: tuple[str, ...]) -> list[Notice]:
+    cause = [notice for notice in notices if notice.code == code][-1]
+    if symptoms := [notice.code for notice in notices if notice.code in explains]:
+        cause = extended(cause, f"This also explains {listing(symptoms, limit=12)}.")
+    return [cause, *(notice for notice in notices if notice.code not in (code, *symptoms))]
 
 
 def _runs_off(samples: Samples) -> bool:

@@ -13,6 +13,7 @@ from stochax._core.reporting.words import listing
 from stochax._model.space import Space
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._judging.advice import Advice
 
 _WAY = np.array([0.25, 0.5, 1, 2, 4, 8, 16, 30])
 _NEAR, _MOST_ENTRIES, _MIRRORED = 3.0, 16, 12
@@ -42,7 +43,7 @@ def check_scale(target: Evaluator, function: Bound, probes: Any) -> tuple[Notice
     )
 
 
-def check_other_limit(target: Evaluator, samples: Samples) -> Iterator[Notice]:
+def check_other_limit(target: Evaluator, samples: Samples, advice: Advice) -> Iterator[Notice]:
     """Warn if the chains keep to one end of an interval, though the other end has mass too.
 
     That happens to an angle that is declared as an interval. The missed mass is estimated at the
@@ -62,9 +63,8 @@ def check_other_limit(target: Evaluator, samples: Samples) -> Iterator[Notice]:
         yield Notice(
             "other_limit",
             f"The chains stay near one limit of {names}, but there is also mass near the other "
-            "limit, which no chain has reached. If the parameter is an angle, declare it "
-            "sx.constraints.circular. If not, the target has two modes, and needs "
-            "sx.mcmc.ParallelTempering.",
+            f"limit, which no chain has reached. If the parameter is an angle, {advice.angle}. If "
+            f"not, the target has two modes, and needs {advice.modes}.",
         )
 
 

@@ -20,13 +20,16 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.reparameterising import coordinates_for
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.warmup import STRAINED, Adaptation
+from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._kernel import point_of
 
 _DRAWS, _PROFILES = 400, 15
 _TAIL = 0.005
 
 
-def check_necks(chains: Chains, samples: Samples, warmup: Adaptation) -> Iterator[Notice]:
+def check_necks(
+    chains: Chains, samples: Samples, warmup: Adaptation, advice: Advice
+) -> Iterator[Notice]:
     """At most one warning, which names the scale."""
     examined = chains.coordinates.parts or warmup.looked_at or (warmup.strain or np.inf) < STRAINED
     if examined or not chains.scattered or chains.space.free.size < 2 or samples.filled < 25:
@@ -35,7 +38,7 @@ def check_necks(chains: Chains, samples: Samples, warmup: Adaptation) -> Iterato
     draws = samples.positions(some, slice(None, None, -(-samples.filled // length)))
     with np.errstate(all="ignore"):
         if np.isfinite(draws).all() and _is_strained(chains, draws):
-            yield from _missed(chains, samples, draws)
+            yield from _missed(chains, samples, draws, advice)
 
 
 def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
@@ -45,7 +48,9 @@ def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
     return found > STRAINED
 
 
-def _missed(chains: Chains, samples: Samples, draws: np.ndarray) -> Iterator[Notice]:
+def _missed(
+    chains: Chains, samples: Samples, draws: np.ndarray, advice: Advice
+) -> Iterator[Notice]:
     parts = coordinates_for(chains, draws).parts
     coordinates = Composed(tuple(part for part in parts if not isinstance(part, Tails)))
     if not coordinates.parts:
@@ -66,8 +71,7 @@ def _missed(chains: Chains, samples: Samples, draws: np.ndarray) -> Iterator[Not
                 "missed_neck",
                 f"{name} sets the scale of other parameters, which forms a funnel, and about "
                 f"{share:.0%} of its mass lies {side} than the chains have been. Shorter steps or "
-                "more draws will not cure that. Leave `warmup` and the method's step at their "
-                "defaults, so that warm-up can reparameterise, or write the model in non-centred "
-                "form.",
+                f"more draws will not cure that. {advice.tuning}A non-centred form of the model "
+                "has no funnel.",
             )
             return

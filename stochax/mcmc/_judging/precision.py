@@ -1,12 +1,14 @@
 """Notice when floating point is too coarse for a target.
 
-It can fail in two places: the parameters may have too few representable values across their range,
-or rounding in the log-density may be as large as the differences that the sampler acts on.
+It can fail in three ways: the parameters may have too few representable values across their range,
+rounding in the log-density may be as large as the differences that the sampler acts on, or the
+log-density or its gradient may underflow or overflow in a region that has mass.
 """
 
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import functools
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,62 +20,122 @@ from stochax._results.draws import Draws
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._judging.advice import Advice
+from stochax.mcmc._judging.rounding import (
+    DRIFTED,
+    TOLERABLE_ERROR,
+    Comparison,
+    Values,
+    spread_positions,
+)
+from stochax.mcmc._kernels.hamiltonian import Hamiltonian
+from stochax.mcmc._kernels.own_code import needs_density
 
-_TOLERABLE_ERROR = 0.1
-"""An error of this size in the log-density changes the density by a tenth."""
 _MIN_VALUES_PER_SD = 4
 _PINNED_SHARE = 0.002
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
+_DRAWS = 4000
+_FAILURES = {"divergences", "invalid_density"}
 
 
-def check_precision(target: Evaluator, samples: Samples, summary: Summary) -> Iterator[Notice]:
-    """At most one warning, which lists every sign of too little precision."""
-    narrowest = samples.space.layout.narrowest
-    signs = []
+class Precision(NamedTuple):
+    """At most one warning, and whether a comparison with float64 has proved it the cause."""
+
+    notices: list[Notice]
+    proved: bool = False
+
+
+def check_precision(
+    target: Evaluator, samples: Samples, summary: Summary, symptoms: Collection[str] | None
+) -> Precision:
+    """List every sign of too little precision.
+
+    Args:
+        symptoms: The codes of the run's other warnings. With ``None`` there is no time to compare.
+    """
+    narrowest, signs, fault = samples.space.layout.narrowest, [], ""
     with np.errstate(all="ignore"):
         if coarse := _coarse_parameters(samples, summary):
             signs.append(f"it has too few distinct values for {listing(coarse)}")
         if pinned := _pinned_parameters(samples):
             signs.append(f"draws of {listing(pinned)} are rounded onto a limit")
         error = float(np.spacing(np.median(np.abs(samples.stats["logdensity"])))) / 2
-        if narrowest == np.float32 and target.scattered:
-            error = max(error, _measured_error(target, samples))
-    if error > _TOLERABLE_ERROR:
+        if narrowest == np.float32 and needs_density(target.method):
+            if (rounding := _rounding(target, samples, symptoms)) is not None:
+                error, fault = max(error, rounding[0]), rounding[1]
+            elif not pinned:
+                return Precision([])
+        unmixed = not (summary["rhat"] < 1.1).all() or "approximate_only" in (symptoms or ())
+        drifted = unmixed and not (fault and _range(samples) < DRIFTED)
+    if fault:  # draws that are stuck on a rounding error have few values anyway
+        signs = [f"in the region that was explored, {fault}", *signs * (not unmixed)]
+    elif error > TOLERABLE_ERROR:
         signs.append(f"rounding changes the log-density by about {error:.2g}")
     if not signs:
-        return
+        return Precision([])
     remedy = "Centre and rescale the parameters, and drop large constants from the log-density."
     if widest_float() == np.float32:
         remedy = 'Call jax.config.update("jax_enable_x64", True) first, and start from float64.'
     elif narrowest == np.float32:
         remedy = "Start from float64 values."
     cause = f"The precision of {narrowest} is too low for this target: {'; '.join(signs)}."
-    if not (summary["rhat"] < 1.1).all():
+    if drifted:
         remedy += (
-            " But if the draws are implausibly large, the chains have drifted away: look for a "
-            "missing constraint, a wrong sign, or a discrete parameter under a continuous method."
+            " But if the draws are implausibly large, the chains have drifted away: "
+            f"{Advice.of(target).improper}."
         )
     elif pinned:
         remedy += (
             " If that fails, the density may be improper at the limit: check how the data are "
             "coded."
         )
-    yield Notice("low_precision", f"{cause} {remedy}")
+    return Precision([Notice("low_precision", f"{cause} {remedy}")], bool(fault) and not drifted)
 
 
 def check_draws_precision(
-    target: Evaluator, table: Draws, logdensities: np.ndarray
-) -> Iterator[Notice]:
+    target: Evaluator, table: Draws, logdensities: np.ndarray, symptoms: Collection[str]
+) -> Precision:
     """`check_precision` for draws from no chain, given log-densities at similar points."""
-    draws = table.draws[None, :: -(-len(table.draws) // 256)]
+    draws = table.draws[None]
     samples = Samples.empty(target.space, None, 1, 0)
     typical = np.nanmedian(logdensities).astype(widest_float())
     stats = {"logdensity": np.full(draws.shape[:2], typical), "acceptance": np.ones(1)}
     samples = dataclasses.replace(samples, draws=draws, stats=stats, filled=draws.shape[1])
     rows = draws[0][:, samples.rows].astype(float)
     columns: Any = {"mean": rows.mean(0), "sd": rows.std(0), "rhat": np.ones(1)}
-    if samples.filled >= 20:
-        yield from check_precision(target, samples, Summary(samples.labels, columns, 0.9))
+    return check_precision(target, samples, Summary(samples.labels, columns, 0.9), symptoms)
+
+
+def _rounding(
+    target: Evaluator, samples: Samples, symptoms: Collection[str] | None
+) -> tuple[float, str] | None:
+    """The typical noise in a float32 log-density, and any fault that float64 does not have.
+
+    ``None`` says that the symptoms are those of an improper density.
+    """
+    lines = _lines(samples) if target.scattered else []
+    errors = [_error_on(line, functools.partial(Values.at, target)) for line in lines] or [0.0]
+    error = float(np.median(errors))
+    silent = "diverging" in samples.stats and not isinstance(target.method, Hamiltonian)
+    suspect = bool(symptoms) or max(errors) > TOLERABLE_ERROR
+    if symptoms is None or not (suspect or silent):
+        return error, ""
+    if not len(positions := spread_positions(samples, _DRAWS)):
+        return error, ""
+    comparison = Comparison(target, positions)
+    if not (suspect or comparison.meets_a_wall()):
+        return error, ""
+    if symptoms and comparison.has_no_end():
+        return None
+    if error > TOLERABLE_ERROR:
+        rough = np.median([_error_on(line, comparison.in_float64) for line in lines])
+        error = 0.0 if rough > error / 2 else error  # then the density itself is rough
+    return error, comparison.fault(diverged=bool(_FAILURES & set(symptoms)))
+
+
+def _range(samples: Samples) -> float:
+    positions = spread_positions(samples, _DRAWS)
+    return float(np.ptp(positions, axis=0).max())
 
 
 def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
@@ -101,22 +163,26 @@ def _pinned_parameters(samples: Samples) -> list[str]:
     ]
 
 
-def _measured_error(target: Evaluator, samples: Samples) -> float:
-    """The rounding error of the log-density, measured on short lines from one draw toward another.
-
-    This detects cancellation inside the function, which the size of its result would not show.
-    """
-    errors = []
+def _lines(samples: Samples) -> list[np.ndarray]:
+    """Positions on short lines, each from one draw toward another."""
+    lines = []
     for line in range(_LINES):
         first = line * samples.filled // _LINES
         ends = [first, (first + samples.filled // 2) % samples.filled]
         start, end = samples.positions(line % len(samples.draws), ends).astype(np.float64)
         stride = (end - start) * _SPACING / np.sqrt(len(start))
-        states = target.states_at(start + np.arange(_POINTS)[:, None] * stride)
-        values = states.logdensity.astype(np.float64)
-        error = max(_noise(values), _mismatch(values, states.position, target.gradient(states)))
-        errors.append(error if np.isfinite(error) else 0)
-    return float(np.median(errors))
+        lines.append(start + np.arange(_POINTS)[:, None] * stride)
+    return lines
+
+
+def _error_on(line: np.ndarray, evaluate: Callable[[np.ndarray], Values]) -> float:
+    """The rounding error of the log-density on a line.
+
+    This detects cancellation inside the function, which the size of its result would not show.
+    """
+    values, gradients, positions = evaluate(line)
+    error = max(_noise(values), _mismatch(values, positions, gradients))
+    return error if np.isfinite(error) else 0
 
 
 def _noise(values: np.ndarray) -> float:
@@ -126,9 +192,9 @@ def _noise(values: np.ndarray) -> float:
     return fine / (0.674 * np.sqrt(20)) if wide < 3 * fine else 0
 
 
-def _mismatch(values: np.ndarray, positions: np.ndarray, gradients: np.ndarray | None) -> float:
+def _mismatch(values: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
     """The change that the gradient predicts and rounding loses, if the values stay constant."""
-    if gradients is None:
+    if not gradients.size:
         return 0
     moves = np.diff(positions.astype(np.float64), axis=0)
     predicted = np.sum(moves * (gradients[1:] + gradients[:-1]) / 2, axis=1)

@@ -46,10 +46,12 @@ def short_of(goal: Until, length: int, summary: Summary, certain: np.ndarray) ->
     ess = smallest_ess(summary, certain)
     if ess.min() >= goal.ess:
         return
-    cause = "max_draws" if length >= goal.max_draws else "the limit of memory"
+    cause, cure = "the limit of memory", "`thin`"
+    if length >= goal.max_draws:
+        cause, cure = "max_draws", "max_draws or `thin`"
     yield Notice(
         "ess_not_reached",
         f"The run stopped at {cause}, {length:,} draws a chain, with an ESS of {ess.min():.0f} for "
-        f"{summary.names[ess.argmin()]} where {goal.ess:,} was asked. Raise max_draws or `thin`, "
-        "or reparameterise.",
+        f"{summary.names[ess.argmin()]} where {goal.ess:,} was asked. Raise {cure}, or "
+        "reparameterise.",
     )

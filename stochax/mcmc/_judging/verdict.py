@@ -10,9 +10,11 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted, listing
 from stochax._results.summary import Summary
 from stochax.diagnostics import bfmi
-from stochax.diagnostics._blocks import map_blocks, map_chains
+from stochax.diagnostics._blocks import map_chains
 from stochax.diagnostics._series import MIN_DRAWS, stillness_is_suspect
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._judging.advice import Advice
+from stochax.mcmc._judging.places import FEWEST_FOR_A_PATTERN, gathering_place, ties_to_density
 from stochax.mcmc._warmup.stranded import find_stranded
 
 _RHAT_LIMIT = 1.01
@@ -29,7 +31,12 @@ _NEGLIGIBLE_SHARE = 2e-5
 
 
 def judge(
-    samples: Samples, summary: Summary, warmup_converged: bool, wanted: float, certain: np.ndarray
+    samples: Samples,
+    summary: Summary,
+    warmup_converged: bool,
+    wanted: float,
+    certain: np.ndarray,
+    advice: Advice,
 ) -> list[Notice]:
     """The warnings that the draws and their statistics call for, with causes before symptoms.
 
@@ -38,27 +45,28 @@ def judge(
         certain: The rows that are right never to change.
     """
     with np.errstate(all="ignore"):
-        mixing = [*_disagreement(samples, summary), *_too_few(samples, summary, wanted, certain)]
+        mixing = list(_disagreement(samples, summary, advice))
+        mixing += _too_few(samples, summary, wanted, certain)
         funnel = list(_low_energy_mixing(samples, summary))
         return [
             *_not_finite(summary),
-            *(() if certain.all() else _stuck(samples)),
-            *(_stranded(samples) if mixing and not funnel else ()),
-            *_divergences(samples, summary),
-            *_at_limit(samples, summary),
+            *(() if certain.all() else _stuck(samples, advice)),
+            *(_stranded(samples, advice) if mixing and not funnel else ()),
+            *_divergences(samples, summary, advice),
+            *_at_limit(samples, summary, advice),
             *funnel,
-            *([_UNSETTLED] if mixing and not warmup_converged else ()),
+            *([_unsettled(advice)] if mixing and not warmup_converged else ()),
             *mixing,
         ]
 
 
-_UNSETTLED = Notice(
-    "unsettled_warmup",
-    "Warm-up ended while the log-density was still rising or the chains were still spreading out. "
-    "Start nearer the bulk of the distribution, or give `warmup` more steps. If warm-up never "
-    "settles, the density may be improper: check that the function returns its logarithm, with "
-    "the right sign, and that every parameter has a proper prior and its `constraints`.",
-)
+def _unsettled(advice: Advice) -> Notice:
+    return Notice(
+        "unsettled_warmup",
+        "Warm-up ended while the log-density was still rising or the chains were still spreading "
+        "out. Start nearer the bulk of the distribution, or give `warmup` more steps. If warm-up "
+        f"never settles, the density may be improper: {advice.improper}.",
+    )
 
 
 def _not_finite(summary: Summary) -> Iterator[Notice]:
@@ -70,7 +78,7 @@ def _not_finite(summary: Summary) -> Iterator[Notice]:
         )
 
 
-def _stuck(samples: Samples) -> Iterator[Notice]:
+def _stuck(samples: Samples, advice: Advice) -> Iterator[Notice]:
     draws = samples.draws
     if draws.shape[1] < 10:
         return
@@ -86,13 +94,13 @@ def _stuck(samples: Samples) -> Iterator[Notice]:
     if stuck.any() and stillness_is_suspect(moves, samples.filled):
         yield Notice(
             "stuck_chain",
-            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. Leave "
-            "the method's step at None so that it is tuned, and allow a warm-up. If it was tuned, "
-            "look for a spike or a discontinuity in the density at that chain's draws.",
+            f"{_chains(stuck)} {'hardly ever' if moves[stuck].any() else 'never'} moved. "
+            f"{advice.tuning}{advice.own_moves}Look for a spike or a discontinuity in the density "
+            "at that chain's draws.",
         )
 
 
-def _stranded(samples: Samples) -> Iterator[Notice]:
+def _stranded(samples: Samples, advice: Advice) -> Iterator[Notice]:
     kept = np.clip(_STRANDED_DRAWS // len(samples.draws), 20, 100)
     every = slice(None, None, -(-samples.filled // kept))
     if samples.filled < 10 or not samples.space.layout.continuous:
@@ -101,77 +109,53 @@ def _stranded(samples: Samples) -> Iterator[Notice]:
     stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
     stranded &= samples.stats["acceptance"].mean(1) > 0.1  # a stuck chain shows no mode's width
     if stranded.any():
+        cure = ", or pass one start for all so that warm-up may move a chain" * advice.placed
         yield Notice(
             "stranded_chain",
             f"{_chains(stranded)} stayed in a mode with a negligible share of the mass, which "
-            "distorts every estimate. Start nearer the other chains, or pass one start for all so "
-            "that warm-up may move a chain.",
+            f"distorts every estimate. Start nearer the other chains{cure}.",
         )
 
 
-def _divergences(samples: Samples, summary: Summary) -> Iterator[Notice]:
+def _divergences(samples: Samples, summary: Summary, advice: Advice) -> Iterator[Notice]:
     diverging = samples.stats["diverging"]
     if diverging.mean() <= _NEGLIGIBLE_SHARE:
         return
     share = f"{diverging.sum():,} of {counted(diverging.size, 'draw')}"
-    place = _gathering_place(samples, summary, diverging)
-    if "energy" in samples.stats:
-        yield Notice(
-            "divergences",
-            f"{share} diverged, mostly where {place}. The chains may be missing that region. "
-            "Declare any hard limit in `constraints`, and leave `warmup` and the method's step at "
-            "their defaults. If you already do, reparameterise the model there: a non-centred "
-            "form cures a funnel. Shorter steps can hide this warning and leave the bias.",
-        )
+    place = gathering_place(samples, summary, diverging)
+    where = place and f", mostly where {place}"
+    if "energy" not in samples.stats:
+        met = f"For {share}, a move met a NaN or an infinity{where}, and was rejected."
+        yield Notice("invalid_density", f"{met} {advice.invalid}".strip())
+        return
+    if place:
+        cure = "Otherwise reparameterise the model there"
+        cure += ": a non-centred form cures a funnel." if samples.space.free.size > 1 else "."
+    elif diverging.sum() < FEWEST_FOR_A_PATTERN:
+        cure = "So few do not show where the trouble lies: take more draws to find out."
     else:
-        yield Notice(
-            "invalid_density",
-            f"For {share}, a move met a NaN or an infinity, mostly where {place}, and was "
-            "rejected. If the density is zero there, return -jnp.inf or declare the limit in "
-            "`constraints`. If not, shorten the method's steps, and check any Gibbs updates.",
-        )
-
-
-def _gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) -> str:
-    """The parameters in whose tails the flagged draws lie, as ``tau is low (near 0.5)``."""
-    # A chain that is stuck flags one point many times. It counts once.
-    _, distinct = np.unique(samples.stats["logdensity"][flagged], return_index=True)
-    chains, draws = (index[distinct] for index in np.nonzero(flagged))
-
-    def locate(block: np.ndarray) -> np.ndarray:
-        typical = np.median(block[:, chains, draws], axis=1)[:, None, None]
-        shift = (block < typical).mean((1, 2)) - (block > typical).mean((1, 2))
-        return np.stack([shift, typical.ravel()], axis=1)
-
-    shift, typical = map_blocks(locate, samples.draws)[samples.rows].T
-    # By chance, a few flagged draws lie in a tail of some parameter. So prefer a parameter that is
-    # also correlated with the log-density, as a funnel's scale is.
-    suspicion = np.abs(shift) * (1 + 2 * _ties_to_density(samples))
-    strongest = np.argsort(-suspicion)[:3]
-    return listing(
-        f"{summary.names[row]} is {'low' if shift[row] < 0 else 'high'} (near {typical[row]:.3g})"
-        for row in strongest
-        if suspicion[row] >= 0.6 * suspicion[strongest[0]]
+        cure = "They gather in no parameter's tail, so look for a jump or a steep wall."
+    yield Notice(
+        "divergences",
+        f"{share} diverged{where}. The chains may be missing a region. {advice.tuning}"
+        f"{advice.own_moves}If the density ends at a hard limit, {advice.limits}. {cure} Shorter "
+        "steps can hide this warning and leave the bias.",
     )
 
 
-def _at_limit(samples: Samples, summary: Summary) -> Iterator[Notice]:
-    share = samples.stats["at_limit"].mean()
+def _at_limit(samples: Samples, summary: Summary, advice: Advice) -> Iterator[Notice]:
+    if not (share := samples.stats["at_limit"].mean()) > _AT_LIMIT_SHARE:
+        return
     slowest = summary.names[np.argmin(summary["ess_bulk"])]
-    if share > _AT_LIMIT_SHARE and "energy" not in samples.stats:
-        yield Notice(
-            "loop_limit",
-            f"For {share:.0%} of the draws a loop of the method hit its bound, and {slowest} "
-            "mixes slowest. Check that the density is proper in that parameter; then raise the "
-            "width or max_steps.",
-        )
-    elif share > _AT_LIMIT_SHARE:
-        yield Notice(
-            "depth_limit",
-            f"{share:.0%} of the draws hit the limit on a trajectory's length, and {slowest} "
-            "mixes slowest. Check that the density is proper in that parameter; then "
-            "reparameterise, or raise NUTS's max_depth.",
-        )
+    code, bound = "loop_limit", "a loop of the method hit its bound"
+    if "energy" in samples.stats:
+        code, bound = "depth_limit", "a trajectory hit the limit on its length"
+    yield Notice(
+        code,
+        f"For {share:.0%} of the draws {bound}, and {slowest} mixes slowest. "
+        f"{advice.tuning}Check that the density is proper in that parameter; then "
+        f"reparameterise, or {advice.longer_loops}.",
+    )
 
 
 def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
@@ -181,7 +165,7 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     if (low := fractions < _BFMI_LIMIT).mean() < 0.25:
         return
 
-    closest = np.argmax(_ties_to_density(samples))
+    closest = np.argmax(ties_to_density(samples))
     yield Notice(
         "low_bfmi",
         f"{_chains(low)} changed energy slowly (E-BFMI down to {np.nanmin(fractions):.2f}), so "
@@ -191,18 +175,7 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     )
 
 
-def _ties_to_density(samples: Samples) -> np.ndarray:
-    """A robust correlation of each parameter with the log-density, from 0 to 1."""
-
-    def side(block: np.ndarray) -> np.ndarray:
-        return np.sign(block - np.median(block, axis=(1, 2), keepdims=True))
-
-    density = side(samples.stats["logdensity"][None])
-    ties = map_blocks(lambda block: np.mean(side(block) * density, axis=(1, 2)), samples.draws)
-    return np.abs(ties[samples.rows])
-
-
-def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
+def _disagreement(samples: Samples, summary: Summary, advice: Advice) -> Iterator[Notice]:
     count, superchains = len(summary.names), samples.superchains
     # In a healthy run the variance between chains is a multiple of a χ² variable. The usual limit
     # of 1.01 widens, so that many parameters raise no more false alarms than one.
@@ -215,7 +188,6 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
         chance = superchains * (1 / ess + summary._thinning_variance)
         limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
         limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
-    needs = "more `thin`" if "round_trips" in samples.stats else "sx.mcmc.ParallelTempering"
     for column, limit in reversed(limits.items()):
         rhat = summary[column]
         if (rows := np.flatnonzero(rhat > limit)).size:
@@ -227,7 +199,7 @@ def _disagreement(samples: Samples, summary: Summary) -> Iterator[Notice]:
             yield Notice(
                 "high_rhat",
                 f"The chains disagree: {name} is {values}. Take more {cure}. If that fails, "
-                f"the target is improper, or has several modes and needs {needs}.",
+                f"the target is improper, or has several modes and needs {advice.modes}.",
             )
             return
 
