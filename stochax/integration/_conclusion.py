@@ -10,13 +10,15 @@ from stochax._core.trees.arrays import AnyArray, is_traced, namespace, no_gradie
 from stochax._core.trees.layout import Layout
 from stochax.integration._methods import LeaveOneOut, Method
 from stochax.integration._moments import Moments, root_mean_square
-from stochax.integration._problem import Problem
+from stochax.integration._problem import MOST_IN_BATCH, Problem
 from stochax.integration._region import Region
 from stochax.integration._stream import Tally
 
 _TAIL = 257
 _RARE = 100
 """With fewer hits or misses than this, an interval comes from the binomial distribution."""
+SPOILT = 0.01
+"""An estimate warns if underflow may have taken this share of the integral of |f|."""
 
 
 class About(NamedTuple):
@@ -41,6 +43,7 @@ class Conclusion(NamedTuple):
     Attributes:
         tails: The largest log |term| of each output, and in the last row the largest log-weights.
         ess: The effective sample size of the weights.
+        out_of_range: Whether underflow or overflow has spoilt the value.
     """
 
     value: AnyArray
@@ -51,6 +54,7 @@ class Conclusion(NamedTuple):
     invalid: AnyArray
     tails: AnyArray
     ess: AnyArray
+    out_of_range: AnyArray
 
 
 def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: float) -> Conclusion:
@@ -82,6 +86,22 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     rounding = eps * (2 + xp.abs(log_volume)) * xp.abs(value)
     rounding = rounding + (eps / 8 + grain**2) * plain.spread * (not method._normalizes)
     stderr = no_gradient(xp.hypot(stderr, rounding))
+
+    # A term is divided by the size of its block, and is lost if it then underflows.
+    info, top = np.finfo(dtype), tails[:-1, -1]
+    lost = xp.where(hits > 0, underflow(problem.measure, MOST_IN_BATCH, dtype), 0)
+    size = (
+        xp.abs(value) + stderr + (0 if method._normalizes else xp.exp(top - np.log(count).item()))
+    )
+    overflows = (
+        (top > np.log(info.max)) & (top < np.inf) & ~xp.isfinite(value) & (not method._normalizes)
+    )
+    out_of_range = (
+        (lost > SPOILT * size)
+        | overflows
+        | (invalid == 0) & (hits > 0) & ~xp.isfinite(value + stderr)
+    )
+    stderr = no_gradient(xp.maximum(stderr, lost / 2))
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
     if method._quasi:  # Student's standard deviation, so that ±2 errors cover with few streams too
@@ -101,7 +121,14 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     counted = (few | always | (hits == 0)) & (invalid == 0)
     low, high = xp.where(counted, ends.min(0), low), xp.where(counted, ends.max(0), high)
     high = xp.where((hits == 0) & (not equal_weights), xp.inf, high)
-    return Conclusion(value, stderr, low, high, hits, invalid, tails, ess)
+    return Conclusion(value, stderr, low, high, hits, invalid, tails, ess, out_of_range)
+
+
+def underflow(measure: Any, terms: AnyArray, dtype: np.dtype) -> AnyArray:
+    """How much a sum of this many terms can lose to underflow, in the terms and in f itself."""
+    tiny, xp = np.finfo(dtype).tiny, namespace(measure, terms)
+    log_volume = measure.volume()[0] if isinstance(measure, Region) else xp.zeros((), dtype)
+    return no_gradient(xp.asarray(terms, dtype) * tiny + xp.exp(log_volume + np.log(tiny)))
 
 
 def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tuple[Any, Any]:

@@ -20,7 +20,8 @@ from stochax.integration._methods import (
     SelfNormalized,
     Sobol,
 )
-from stochax.integration._peaks.fitting import fitted_mixture
+from stochax.integration._peaks.doubts import Doubt, with_doubts
+from stochax.integration._peaks.fitting import fitted_mixture, search_terms
 from stochax.integration._quadrature.run import MOST_DIMENSIONS, fewest_evaluations
 from stochax.integration._region import Region
 from stochax.integration._run import unmet_tolerance
@@ -31,8 +32,14 @@ _LEAST_TO_SEARCH, _MOST_TO_SEARCH = 2**14, 64
 _CHECK, _MOST_IN_BOXES = 2**14, 2**20
 
 
+def searched(job: Job, n: int) -> Job:
+    """The job with the peaks of f, if it is a sum of terms, for quadrature and points to share."""
+    found = _may_search(job, n) and search_terms(job.problem, job.words, n, job.batch)
+    return job.after(found.evaluations)._replace(search=found) if found else job
+
+
 def by_default(job: Job, n: int) -> Estimate:
-    region = job.problem.source
+    job, region = searched(job, n), job.problem.source
     small_box = isinstance(region, Region) and region.dimension <= MOST_DIMENSIONS
     if not small_box or n < 4 * fewest_evaluations(region.dimension):
         return _by_points(job, n)
@@ -71,8 +78,7 @@ def _in_boxes(job: Job, n: int) -> Estimate:
         return better
     if n - check.num_evaluations >= _CHECK:
         return _by_points(job._replace(spent=check.num_evaluations), n)
-    notices = check._about.notices + unmet_tolerance(check._stage()[1], *job.tolerance)
-    return replace(check, _about=check._about._replace(notices=notices))
+    return check._noting(*unmet_tolerance(check._stage()[1], *job.tolerance))
 
 
 def _compared(ruled: Estimate, sampled: Estimate, eps: float) -> tuple[AnyArray, ...]:
@@ -122,23 +128,26 @@ def _better_traced(ruled: Estimate, sampled: Estimate, eps: float) -> Estimate:
 def _by_points(job: Job, n: int) -> Estimate:
     """An estimate from random points, which come from a proposal at the peaks if one fits."""
     problem, method = job.problem, _random_method(job, n - job.spent)
-    if isinstance(method, Automatic) and _may_search(job, n - job.spent):
-        found = fitted_mixture(problem, job.words, n - job.spent, job.batch)
-        job = job.after(found.evaluations)
+    doubts: tuple[Doubt, ...] = ()
+    unsearched = problem.source.dimension != 1 and _may_search(job, n - job.spent)
+    if job.search or (isinstance(method, Automatic) and unsearched):
+        found = fitted_mixture(problem, job.words, n, job.batch, job.search)
+        job, doubts = job.after(found.evaluations), found.doubts
         if found.mixture is not None:
             source = Law.of("proposal", found.mixture)
             weighed = replace(problem, source=source, target=problem.source)
-            notices = job.notices + found.notices
-            job = job._replace(problem=weighed, batch=weighed.batch_size(), notices=notices)
-            return job.by_sampling(Sobol(), n, found.title)
-    return job.by_sampling(method, n)
+            job = job._replace(problem=weighed, batch=weighed.batch_size())
+            return with_doubts(job.by_sampling(Sobol(), n, found.title), doubts)
+    return with_doubts(job.by_sampling(method, n), doubts)
 
 
 def _may_search(job: Job, n: int) -> bool:
     """Whether to search for peaks. That needs one real output over a box, and no trace."""
     region, scalar = job.problem.source, job.layout.size == 1 and job.layout.continuous
-    suits = isinstance(region, Region) and scalar and 1 < region.dimension <= _MOST_TO_SEARCH
-    return suits and n >= _LEAST_TO_SEARCH and not is_transforming()
+    suits = isinstance(region, Region) and scalar and region.dimension <= _MOST_TO_SEARCH
+    if not suits or n < _LEAST_TO_SEARCH or is_transforming():
+        return False
+    return bool(np.all(np.asarray(region.low) < np.asarray(region.high)))
 
 
 def _random_method(job: Job, n: int) -> Method:

@@ -10,7 +10,7 @@ import numpy as np
 from stochax._core.reporting.display import Shown, first_rows, holds_numbers, table_for_pandas
 from stochax._core.reporting.notices import Notice, for_batch
 from stochax._core.reporting.table import Rows, to_precision
-from stochax._core.reporting.words import counted, listing
+from stochax._core.reporting.words import counted, listing, or_float64
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, replace, static
@@ -61,6 +61,10 @@ class Estimate(Shown):
         """The same estimate, with this many more evaluations in its count."""
         about = self._about
         return replace(self, _about=about._replace(evaluations=about.evaluations + evaluations))
+
+    def _noting(self, *notices: Notice) -> "Estimate":
+        """The same estimate, with these warnings too."""
+        return replace(self, _about=self._about._replace(notices=self._about.notices + notices))
 
     @property
     def num_evaluations(self) -> Any:
@@ -132,13 +136,14 @@ class Estimate(Shown):
 
     def _of_points(self, found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
         """The possible warnings of random points: a code, the outputs affected and a message."""
-        sound, (shapes, heavy) = found["invalid"] == 0, self._tails()
+        sound, (shapes, heavy) = (found["invalid"] == 0) & ~found["out_of_range"], self._tails()
+        yield _out_of_range(found["out_of_range"], found["ess"].dtype)
         yield (
             "not_finite",
-            ~sound,
+            ~sound & ~found["out_of_range"],
             f"The integrand or its weight was NaN or infinite at {found['invalid'].max():,.0f} "
             "points. Look for NaN in the data, narrow the limits, and rewrite any 0·∞ or overflow. "
-            "Both are common far out on an infinite range.",
+            "Both are common far out on an infinite range." + _if_beyond(found["ess"].dtype),
         )
         with np.errstate(invalid="ignore"):
             tops = found["tails"][..., :-1, :]
@@ -151,7 +156,9 @@ class Estimate(Shown):
             sound & few,
             f"The integrand matters at {peers.min():.0f} of the points, too few to judge the "
             "error by. Narrow the limits to the region where it is large, pass a proposal for that "
-            "region, or use sx.integration.rare_event.",
+            "region, or use sx.integration.rare_event."
+            + _if_beyond(found["ess"].dtype)
+            * bool(peers.min() == 0),
         )
         yield (
             "heavy_tails",
@@ -216,17 +223,19 @@ class Estimate(Shown):
 
 def _of_a_rule(found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
     """The possible warnings of quadrature: a code, the outputs affected and a message."""
+    dtype = found["ess"].dtype
+    yield _out_of_range(found["beyond"], dtype)
     yield (
         "not_finite",
         found["undefined"],
         "The integrand was NaN or infinite on part of the range. Look for NaN in the data, narrow "
-        "the limits, and rewrite any 0·∞ or overflow.",
+        "the limits, and rewrite any 0·∞ or overflow." + _if_beyond(dtype),
     )
     yield (
         "few_hits",
         found["blank"],
         "The integrand was zero at every point. If it has a narrow peak, narrow the limits round "
-        "it, or raise n.",
+        "it, or raise n." + _if_beyond(dtype),
     )
     yield (
         "inexact",
@@ -240,6 +249,19 @@ def _of_a_rule(found: dict[str, Any]) -> Iterator[tuple[str, np.ndarray, str]]:
         "The interval is still wider than rtol and atol allow. Raise n, or loosen them. A value "
         "near zero needs atol, and float32 allows no rtol below 1e-5.",
     )
+
+
+def _out_of_range(outputs: np.ndarray, dtype: np.dtype) -> tuple[str, np.ndarray, str]:
+    return (
+        "low_precision",
+        outputs,
+        f"The integral or its terms are too small or too large for {dtype}. Multiply the integrand "
+        f"by a constant, or change the units of the limits{or_float64()}.",
+    )
+
+
+def _if_beyond(dtype: np.dtype) -> str:
+    return f" If it or its integral is beyond the range of {dtype}, rescale it{or_float64()}."
 
 
 def _judge_tail(logs: np.ndarray, count: float, mapped: bool) -> tuple[float, bool]:

@@ -12,10 +12,13 @@ from stochax._core.trees.arrays import AnyArray, is_transforming, namespace, no_
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax.integration._budget import divide
-from stochax.integration._conclusion import About
+from stochax.integration._conclusion import SPOILT, About, underflow
 from stochax.integration._estimate import Estimate
 from stochax.integration._methods import Method, Quadrature, TwoStage
+from stochax.integration._peaks.doubts import doubts, most_peaks, with_doubts
+from stochax.integration._peaks.search import Search
 from stochax.integration._problem import Problem
+from stochax.integration._quadrature.marks import Marks
 from stochax.integration._quadrature.rule import Goal, Sums
 from stochax.integration._quadrature.run import scheme_for, solve
 from stochax.integration._run import Plan, in_chunks, whole
@@ -35,6 +38,7 @@ class Job(NamedTuple):
         eps: The machine epsilon of the coarsest float among the points and the outputs.
         notices: The warnings so far, which the estimate keeps.
         spent: The evaluations so far, which the estimate includes in its count.
+        search: The peaks of f, if it is a sum of terms.
     """
 
     problem: Problem
@@ -48,6 +52,7 @@ class Job(NamedTuple):
     bar: Progress
     notices: tuple[Notice, ...]
     spent: int
+    search: Search | None = None
 
     def after(self, evaluations: int) -> "Job":
         return self._replace(spent=self.spent + evaluations)
@@ -74,19 +79,27 @@ class Job(NamedTuple):
         For each output, its findings say whether f was ``undefined`` (not finite) or ``blank``
         (zero at every node), and whether the bound is ``short`` of the tolerance or so large that
         the integral is ``unresolved``. ``doubt`` is the bound, as a fraction of the integral of
-        |f|.
+        |f|. ``beyond`` says that the integral is too small or too large for its floats.
         """
         traced, region = is_transforming(), self.problem.source
         goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
-        scheme = scheme_for(region, budget, traced, deep)
+        doubted: Any = ()
+        if self.search:
+            peaks, kept, box = self.search.peaks, most_peaks(2 * budget), jax.device_get(region)
+            hits = budget / 8 * peaks.chances(box) if peaks else 0
+            doubted = doubts(self.search, kept, hits, box.low.dtype)
+            goal = goal._replace(marks=peaks and Marks.of(take(peaks, slice(kept)), box))
+        scheme = scheme_for(region, budget, traced, deep, goal.marks)
         problem = replace(self.problem, guarded=traced)
         found = solve(problem, goal, scheme=scheme, batch=self.batch, eps=self.eps)
         found = found if traced else jax.device_get(found)
         xp, size = namespace(found), found.sums.size
         with np.errstate(all="ignore"):
             value, bound = self._bounded(found.sums)
+            lost = underflow(region, found.evaluations, value.dtype) * (size > 0)
+            beyond = ((lost > SPOILT * size) | ~xp.isfinite(size)) & ~found.invalid
             value, bound = xp.where(found.invalid, np.nan, xp.stack([value, bound]))
-            bound = no_gradient(bound)
+            unresolved, bound = (bound > _UNRESOLVED * size) & ~beyond, no_gradient(bound + lost)
             short = bound > xp.maximum(goal.atol, goal.rtol * xp.abs(value))
             findings = {
                 "ess": found.evaluations.astype(value.dtype),
@@ -96,13 +109,16 @@ class Job(NamedTuple):
                 "blank": (size == 0) & ~found.invalid,
                 "doubt": xp.where(size > 0, bound / size, 0),
                 "short": short & bool(self.tolerance),
-                "unresolved": (bound > _UNRESOLVED * size) & short,
+                "unresolved": unresolved & short,
+                "beyond": beyond,
             }
             about = About(Quadrature(), self.layout, self.level, self.spent, self.notices)
             estimate = Estimate._from(
                 (value, bound / 2, value - bound, value + bound), findings, about
             )
-            return estimate if traced else replace(estimate, _earlier=self._stages(found))
+            if traced:
+                return estimate
+            return with_doubts(replace(estimate, _earlier=self._stages(found)), doubted)
 
     def _bounded(self, sums: Sums) -> tuple[AnyArray, AnyArray]:
         """The value and its error bound, which allows for rounding in the sum."""

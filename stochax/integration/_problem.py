@@ -68,7 +68,7 @@ class Problem:
             points, logs = jax.vmap(self.source.at, 1)(unit)
             return Terms(self._values(points) * self.source.volume()[1], logs.astype(self.dtype))
         points = self._call("the distribution", jax.vmap(Law.at, (None, 1)), self.source, unit)
-        return self._weigh(points, key)
+        return self.weighed(points, key)
 
     def drawn(self, key: Key, count: int) -> Terms:
         """The terms at ``count`` independent draws of the source."""
@@ -79,13 +79,14 @@ class Problem:
         points = self._call(
             "the distribution", lambda law: law.sample(draw_key, (count,)), self.source
         )
-        return self._weigh(points, key)
+        return self.weighed(points, key)
 
     def batch_size(self) -> int:
         """How many points can be evaluated at once in modest memory. This traces the integrand."""
         return batch_size(lambda key: self.drawn(key, 1), jax.random.key(0), most=MOST_IN_BATCH)
 
-    def _weigh(self, points: PyTree, key: Key) -> Terms:
+    def weighed(self, points: PyTree, key: Key) -> Terms:
+        """The terms at draws of the source."""
         count = len(jax.tree.leaves(points)[0])
         if self.target is None:
             return Terms(self._values(points), jnp.zeros(count, self.dtype))

@@ -20,9 +20,10 @@ from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax.distributions._law import Law
 from stochax.integration._coverage import check_coverage
-from stochax.integration._default import by_default
+from stochax.integration._default import by_default, searched
 from stochax.integration._estimate import Estimate
 from stochax.integration._job import Job
+from stochax.integration._jumps import watch_jumps
 from stochax.integration._methods import (
     HitOrMiss,
     Method,
@@ -188,11 +189,22 @@ def _estimate(
     if method is None:
         estimate = by_default(job, n)
     elif isinstance(method, Quadrature):
-        estimate = job.by_quadrature(n)
+        job = searched(job, n)
+        estimate = job.by_quadrature(n - job.spent)
     else:
         estimate = job.by_sampling(method, n)
     issue(estimate.warnings)
-    return estimate
+    return _watched(estimate, job, n) if is_transforming() else estimate
+
+
+def _watched(estimate: Estimate, job: Job, n: int) -> Estimate:
+    """The estimate, with a derivative that raises if it would leave out a moving jump."""
+    problem = job.problem
+    if "ruled" in estimate._findings and problem.source.dimension == 1:  # whose nodes stay put
+        problem = replace(problem, source=jax.lax.stop_gradient(problem.source))
+    zero = watch_jumps(problem, job.words, n, job.batch)
+    value = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), estimate.value)
+    return replace(estimate, value=value)
 
 
 def _tolerance(settings: _Settings) -> tuple[float, float] | None:

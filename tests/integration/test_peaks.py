@@ -9,7 +9,7 @@ from scipy import special, stats
 import stochax as sx
 from benchmarks import bumps
 from benchmarks.integrands import two_peaks, two_peaks_exact
-from stochax.integration._peaks.logs import LogEvaluator
+from stochax.integration._peaks.logs import in_logs
 from tests.support import SIGMAS, assert_estimates, quietly
 
 pytestmark = pytest.mark.float64
@@ -29,7 +29,7 @@ pytestmark = pytest.mark.float64
 )
 def test_the_logarithm_of_what_underflows(f, log):
     x = jnp.array([1000.0, 2000.0])
-    assert float(LogEvaluator(jnp.uint32(0))(jax.make_jaxpr(f)(x), x)) == pytest.approx(log)
+    assert float(in_logs(jax.make_jaxpr(f)(x), x, jnp.uint32(0)).log.whole) == pytest.approx(log)
 
 
 @pytest.mark.slow

@@ -7,15 +7,16 @@ import jax
 import numpy as np
 
 from stochax._core.compiling.batching import in_batches
-from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted
 from stochax._core.running.weights import effective_size, normalized
-from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray, take
 from stochax._core.trees.records import replace
 from stochax.distributions._unit import Unit
 from stochax.integration._budget import power_below
+from stochax.integration._peaks.climbing import is_sum
+from stochax.integration._peaks.doubts import Doubt, doubts, most_peaks
 from stochax.integration._peaks.mixture import Mixture
-from stochax.integration._peaks.search import Peaks, find_peaks
+from stochax.integration._peaks.search import PLAIN_HITS, Peaks, Search, find_peaks, spread_evenly
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
 
@@ -28,28 +29,22 @@ _WIDTHS = np.array([1, 0.7, 1.5, 2.5])
 """Each peak is offered at these multiples of its width, in case it is not normal."""
 _BRIDGE, _BRIDGE_PART = 2, 64
 """``_WIDTHS[_BRIDGE]`` always gets at least one in ``_BRIDGE_PART`` of its peak's points."""
-_GRAIN, _BACKGROUND = 256, 8
-"""Shares are multiples of 1/``_GRAIN``. ``_BACKGROUND`` of those parts cover the whole box."""
-_FOUND_ONCE = Notice(
-    "found_once",
-    "The search found one of the integrand's peaks from a single start, so it may have missed "
-    "others. Narrow the limits, pass a proposal that covers all peaks, or try another key.",
-)
+_GRAIN, _PARTS_A_PEAK = 256, 16
+"""Shares are multiples of 1/``_GRAIN``, or of less if each peak is to have this many parts."""
+_BACKGROUND = 1 / 32
+"""The least share of the component that covers the whole box."""
+_MOSTLY_LONE = 0.1
+"""If more of the mass was found by single climbs, the peaks are too many for a mixture."""
+_NEGLIGIBLE = np.log(1e-8)
 
 
 class Fitted(NamedTuple):
-    """The evaluations spent, and the proposal if one fits well enough."""
+    """The evaluations spent, the proposal if one fits well enough, and what it may leave out."""
 
     evaluations: int
     mixture: Mixture | None = None
     title: str = ""
-    notices: tuple[Notice, ...] = ()
-
-
-@jax.jit
-def _glance(problem: Problem, unit: Unit) -> tuple[jax.Array, jax.Array]:
-    points, logs = jax.vmap(problem.source.at)(unit)
-    return problem.source.vector(points), logs
+    doubts: tuple[Doubt, ...] = ()
 
 
 @jax.jit
@@ -57,45 +52,78 @@ def _sizes(problem: Problem, points: jax.Array) -> jax.Array:
     return jax.vmap(problem.flat_values)(points)[:, 0]
 
 
-def fitted_mixture(problem: Problem, words: AnyArray, n: int, batch: int) -> Fitted:
-    """Look for peaks with a hundredth of ``n``, and spend about a tenth on fitting any."""
-    rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
-    count = min(_GLANCE, power_below(n // 100))
+def _log_sizes(problem: Problem, points: np.ndarray, batch: int) -> np.ndarray:
+    at = functools.partial(_sizes, problem)
+    found = in_batches(at, points.astype(problem.source.low.dtype), batch)
+    return np.nan_to_num(np.log(np.abs(found.astype(float))), nan=-np.inf, neginf=-np.inf)
 
-    def log_sizes(points: np.ndarray) -> np.ndarray:
-        at = functools.partial(_sizes, problem)
-        found = in_batches(at, points.astype(region.low.dtype), min(count, batch))
-        return np.nan_to_num(np.log(np.abs(found.astype(float))), nan=-np.inf, neginf=-np.inf)
 
+def _glanced(n: int) -> int:
+    return min(_GLANCE, power_below(n // 100))
+
+
+def _even(region: Region, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     uniform = rng.random((count, region.dimension))
-    points, log_jacobians = jax.device_get(_glance(problem, Unit(uniform, 1 - uniform)))
-    with np.errstate(all="ignore"):
-        logs = log_sizes(points) + log_jacobians
-        worth = np.nan_to_num(effective_size(logs), nan=1)
-        if worth > _PEAKED * count or not np.all(region.low < region.high):
-            return Fitted(count)
+    return jax.device_get(spread_evenly(region, Unit(uniform, 1 - uniform)))
+
+
+@np.errstate(all="ignore")
+def search_terms(problem: Problem, words: AnyArray, n: int, batch: int) -> Search | None:
+    """Search a sum whatever its values look like, since a broad term can hide a narrow one."""
+    if not is_sum(problem):
+        return None
+    rng = np.random.default_rng(~np.asarray(words))
+    return find_peaks(problem, _even(problem.source, _glanced(n), rng)[0], n, batch, rng)
+
+
+@np.errstate(all="ignore")
+def fitted_mixture(
+    problem: Problem, words: AnyArray, n: int, batch: int, search: Search | None
+) -> Fitted:
+    """Fit a mixture to the peaks of a ``search``, or else look for any with a hundredth of ``n``."""
+    rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
+    count = spent = _glanced(n)
+    log_sizes = functools.partial(_log_sizes, problem, batch=min(count, batch))
+    points, log_jacobians = _even(problem.source, count, rng)
+    logs = log_sizes(points) + log_jacobians
+    worth = np.nan_to_num(effective_size(logs), nan=1)
+    if search is None and worth <= _PEAKED * count:
         # The highest points start near known peaks, and the lowest may lead to others.
         ranked = points[np.argsort(-logs, kind="stable")]
-        starts = np.vstack([ranked[: count // 32], ranked[-count * 7 // 32 :]])
-        climbing = max(1, min(_CLIMBING, batch // region.dimension))
-        try:
-            peaks, spent = find_peaks(problem, starts, climbing)
-        except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
-            return Fitted(count)
-        if not len(peaks.hits) or (worth > 3 and _lies_along_axes(peaks)):
-            return Fitted(count + spent)
+        search = find_peaks(problem, np.roll(ranked, count * 7 // 32, axis=0), n, batch, rng)
+        spent += search.evaluations
+    if search is None or search.peaks is None:
+        return Fitted(spent, doubts=doubts(search, 0, 0, region.low.dtype))
+    peaks, chances = search.peaks, search.peaks.chances(region)
+    hidden = search.terms + len(chances) > 2 and np.any(n * chances < PLAIN_HITS)
+    plainly = doubts(search, 0, n * chances, region.low.dtype)
+    if not hidden and (worth > _PEAKED * count or (worth > 3 and _lies_along_axes(peaks))):
+        return Fitted(spent, doubts=plainly)
 
-        mixture, trial = _candidates(peaks, region), 8 * count
-        components = np.searchsorted(mixture.shares.cumsum(), (np.arange(trial) + 0.5) / trial)
-        points = mixture.drawn(components, rng)
-        shares, efficiency = _best_shares(mixture, points, log_sizes(points))
-    spent += count + trial
-    if not efficiency > _FITS:
-        return Fitted(spent)
-    used = shares[:-1].reshape(len(_WIDTHS), -1).sum(0) > 0
-    lone = used & (peaks.hits == 1) & (normalized(peaks.log_masses) > 0.01)
-    title = f"Sobol at {counted(int(used.sum()), 'peak')}"
-    return Fitted(spent, _kept(mixture, shares), title, (_FOUND_ONCE,) * bool(lone.any()))
+    kept = min(most_peaks(n), np.sum(peaks.log_masses > peaks.log_masses[0] + _NEGLIGIBLE))
+    mixture, trial = _candidates(take(peaks, slice(kept)), region), 8 * count
+    components = np.searchsorted(mixture.shares.cumsum(), (np.arange(trial) + 0.5) / trial)
+    points = mixture.drawn(components, rng)
+    shares, efficiency = _best_shares(mixture, points, log_sizes(points))
+    lone = normalized(peaks.log_masses) @ (peaks.hits == 1)
+    if not efficiency > (0 if hidden and lone < _MOSTLY_LONE else _FITS):
+        return Fitted(spent + trial, doubts=plainly)
+
+    # Each peak is judged by the points that the other components would put on it.
+    densities = _densities(mixture, peaks.centres) + np.log(shares)
+    owners = np.append(np.tile(np.arange(kept), len(_WIDTHS)), -1)
+    densities[owners == np.arange(len(chances))[:, None]] = -np.inf
+    hits = n * np.exp(np.logaddexp.reduce(densities, axis=1) + peaks.log_volumes)
+    title = f"Sobol at {counted(int(kept), 'peak')}"
+    return Fitted(
+        spent + trial, _kept(mixture, shares), title, doubts(search, kept, hits, region.low.dtype)
+    )
+
+
+def _densities(mixture: Mixture, points: np.ndarray) -> np.ndarray:
+    return in_batches(
+        mixture.by_component, points, max(1, min(len(points), 2**17 // mixture.centres.size))
+    )
 
 
 def _lies_along_axes(peaks: Peaks) -> bool:
@@ -116,42 +144,42 @@ def _candidates(peaks: Peaks, region: Region) -> Mixture:
     centres = np.vstack([np.tile(peaks.centres, (len(_WIDTHS), 1)), middle])
     by_peak = 0.7 * normalized(peaks.log_masses) + 0.3 / len(roots)
     shares = np.append(np.outer([0.5, 0.1, 0.2, 0.15], by_peak), 0.05)
-    return Mixture(shares, centres, factors, np.linalg.inv(factors), low, high, region._layout)
+    return Mixture.of(shares, centres, factors, region)
 
 
 def _best_shares(
     mixture: Mixture, points: np.ndarray, logs: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """The shares with the least variance on a trial's points, and their efficiency there."""
-    densities = mixture.by_component(points)
+    densities = _densities(mixture, points)
     trial = np.logaddexp.reduce(densities + np.log(mixture.shares), axis=1)
     ratios, weights = np.exp(densities - trial[:, None]), normalized(logs - trial) * len(points)
     if not np.isfinite(weights).all():
         return mixture.shares, 0.0
-    floor = np.append(np.zeros(len(mixture.shares) - 1), _BACKGROUND / _GRAIN)
+    floor = np.append(np.zeros(len(mixture.shares) - 1), _BACKGROUND)
     shares = mixture.shares
     for _ in range(200):
         free = shares * np.sqrt((weights / (ratios @ shares)) ** 2 @ ratios / ratios.sum(0))
         shares = np.maximum(free / free.sum(), floor)
-    shares = _in_whole_parts(shares, ratios, weights)
+    shares = _in_whole_parts(shares)
     return shares, float(1 / np.mean(weights**2 / (ratios @ shares)))
 
 
-def _in_whole_parts(shares: np.ndarray, ratios: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _in_whole_parts(shares: np.ndarray) -> np.ndarray:
     """Round the shares so that no peak is lost, however light, and each keeps a wide component.
 
     The wide component samples the zone where a peak's tail gives way to the background. Without it
     that zone is hit so rarely that the spread of the Sobol streams understates their error.
     """
-    parts = np.round(shares * _GRAIN)
+    grain = max(_GRAIN, _PARTS_A_PEAK * power_below(len(shares) // len(_WIDTHS)))
+    parts = np.round(shares * grain)
     by_width = parts[:-1].reshape(len(_WIDTHS), -1)
-    uncovered = weights / (ratios @ parts / _GRAIN) > 10
-    alone = np.unique(ratios[uncovered, : by_width.shape[1]].argmax(1))
-    by_width[0, alone] += by_width[:, alone].sum(0) == 0
+    by_width[0] += by_width.sum(0) == 0
     by_width[_BRIDGE] = np.maximum(by_width[_BRIDGE], np.ceil(by_width.sum(0) / _BRIDGE_PART))
-    parts = np.ceil(parts * (_GRAIN - np.count_nonzero(parts)) / parts.sum())
-    parts[parts.argmax()] += _GRAIN - parts.sum()
-    return parts / _GRAIN
+    parts = np.ceil(parts * (grain - np.count_nonzero(parts)) / parts.sum())
+    for _ in range(int(grain - parts.sum())):
+        parts[np.argmax(shares - parts / grain)] += 1
+    return parts / grain
 
 
 def _kept(mixture: Mixture, shares: np.ndarray) -> Mixture:

@@ -14,6 +14,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace, 
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
 from stochax.distributions._unit import Unit, strictly_inside
+from stochax.integration._region import Region
 
 
 @record
@@ -34,6 +35,11 @@ class Mixture:
     lower: AnyArray
     upper: AnyArray
     layout: Layout = static()
+
+    @classmethod
+    def of(cls, shares: AnyArray, centres: AnyArray, factors: AnyArray, box: Region) -> "Mixture":
+        low, high = box.low.astype(float), box.high.astype(float)
+        return cls(shares, centres, factors, np.linalg.inv(factors), low, high, box._layout)
 
     @property
     def _dimension(self) -> int:

@@ -1,19 +1,23 @@
-"""Climb from many starts at once by Newton's method on log|f|, and describe each peak."""
+"""Find the peaks of an integrand: climb in rounds until they recur, and merge the climbs."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from stochax._core.compiling.batching import in_batches
-from stochax._core.trees.arrays import take
-from stochax.integration._peaks.logs import LogEvaluator
+from stochax._core.trees.arrays import concatenate, take
+from stochax.distributions._unit import Unit
+from stochax.integration._peaks.climbing import AT_TOP, WHOLE, Climber, Ends, triangular
 from stochax.integration._problem import Problem
+from stochax.integration._region import Region
 
-_MOST_STEPS, _AT_TOP = 16, 1e-3
-_NEGLIGIBLE = np.log(1e-7)
-_MOST_PEAKS = 12
+_ROUND, _CLIMBING = 128, 32
+_MOST_EVALUATIONS = 2**16
+_OFTEN = 4
+"""The search goes on until it has reached every narrow peak this many times."""
+_NEGLIGIBLE = np.log(1e-15)
+PLAIN_HITS = 200
+"""A peak is narrow if fewer of the evenly spread points would land on it."""
 
 
 class Peaks(NamedTuple):
@@ -21,109 +25,131 @@ class Peaks(NamedTuple):
 
     Attributes:
         factors: The lower Cholesky factors of their covariances.
-        hits: How many climbs ended at each peak.
+        hits: How many climbs ended at each peak. It is infinite for the one peak of a term, if
+            every term has been climbed.
     """
 
     centres: np.ndarray
     factors: np.ndarray
-    log_masses: np.ndarray
+    tops: np.ndarray
     hits: np.ndarray
+
+    @property
+    def log_volumes(self) -> np.ndarray:
+        return np.log(np.diagonal(self.factors, axis1=1, axis2=2) * np.sqrt(2 * np.pi)).sum(1)
+
+    @property
+    def log_masses(self) -> np.ndarray:
+        return self.tops + self.log_volumes
+
+    def chances(self, region: Region) -> np.ndarray:
+        """About what share of the evenly spread points lands on each peak."""
+        low, high = region.low.astype(float), region.high.astype(float)
+        anchor = np.where(low > -np.inf, low, np.where(high < np.inf, high, 0))
+        stretch = np.where(
+            high - low < np.inf, high - low, (2 + np.abs(self.centres - anchor)) ** 2
+        )
+        return np.exp(self.log_volumes - np.log(stretch).sum(1))
+
+
+class Search(NamedTuple):
+    """The peaks, and the evaluations that they took.
+
+    Attributes:
+        terms: How many terms f has.
+        lost: For how many of those the search could not find the top.
+    """
+
+    peaks: Peaks | None
+    evaluations: int
+    terms: float = 1
+    lost: int = 0
 
 
 @jax.jit
-def _expansions(problem: Problem, rows: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-    def function(x: jax.Array) -> jax.Array:
-        return jax.tree.leaves(problem.function(problem.source._point(x)))[0]
-
-    closed = jax.make_jaxpr(function)(rows[0][0])
-
-    def one(x: jax.Array, choice: jax.Array) -> tuple[jax.Array, ...]:
-        def slope(x: jax.Array) -> Any:
-            value, gradient = jax.value_and_grad(lambda x: LogEvaluator(choice)(closed, x).sum())(x)
-            return gradient, (value, gradient)
-
-        hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
-        return value, gradient, hessian
-
-    return jax.vmap(one)(*rows)
+def spread_evenly(region: Region, unit: Unit) -> tuple[jax.Array, jax.Array]:
+    """Flat points of a region, and their log-Jacobians."""
+    points, logs = jax.vmap(region.at)(unit)
+    return region.vector(points), logs
 
 
-def find_peaks(problem: Problem, starts: np.ndarray, batch: int) -> tuple[Peaks, int]:
-    """The peaks, and the number of evaluations that they took. A Hessian counts as one.
+def find_peaks(
+    problem: Problem, starts: np.ndarray, n: int, batch: int, rng: np.random.Generator
+) -> Search:
+    """Search with about a quarter of ``n`` at most. ``starts`` are evenly spread, the best first.
 
     A quarter of the climbs are on the whole of f. Each of the others is on one term of its sums.
     """
-    region = jax.device_get(problem.source)
-    low, high = region.low.astype(float), region.high.astype(float)
-    widths = np.where(np.isfinite(high - low), high - low, 1e3 * (1 + np.median(np.abs(starts))))
-    choices = np.arange(len(starts), dtype=np.uint32) * (np.arange(len(starts)) % 4 > 0)
-    inside = [np.nextafter(a, b) for a, b in [(region.low, region.high), (region.high, region.low)]]
-
-    def expanded(x: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
-        given = x.astype(region.low.dtype), choices[rows].astype(np.uint32)
-        found = in_batches(functools.partial(_expansions, problem), given, batch)
-        return _newton(widths, *(part.astype(float) for part in found))
-
-    x, rows = starts.astype(float), np.arange(len(starts))
-    (values, moves, gains, roots), spent = expanded(x, rows), -(-len(x) // batch) * batch
-    sizes = np.ones(len(x))
-    for _ in range(_MOST_STEPS):
-        trials = np.clip(x + sizes[:, None] * moves, *inside)
-        # A climb also ends when the boundary of the box blocks its step.
-        left = gains * np.abs(trials - x).sum(1) / np.abs(sizes[:, None] * moves).sum(1)
-        rows = np.flatnonzero((left > _AT_TOP) & (sizes > 1e-2) & np.isfinite(values))
-        if not rows.size:
+    batch = max(1, min(_CLIMBING, batch // problem.source.dimension))
+    climber, budget = Climber(problem, starts, batch), min(n // 8, _MOST_EVALUATIONS)
+    size, rounds = min(_ROUND, len(starts) // 4), list[Ends]()
+    while True:
+        choices = rng.integers(1, 2**32, size, np.uint32) * (np.arange(size) % 4 > 0)
+        own = rng.permuted(starts, axis=0)[:size] if rounds else starts[:size]
+        try:
+            rounds.append(climber.climbed(own, choices))
+        except (TypeError, ValueError, NotImplementedError):  # f has no second derivative
+            return Search(None, 0)
+        ends = concatenate(rounds)
+        terms = np.nan_to_num(ends.counts, nan=1).max()
+        listed = len(np.unique(ends.labels[ends.labels != WHOLE])) >= terms
+        peaks, rough = _distinct(ends, climber.widths, listed and terms > 1)
+        rare = (peaks.hits < _OFTEN) & (n * peaks.chances(climber.region) < PLAIN_HITS)
+        unlisted = not listed and 16 * terms < budget
+        if not (unlisted or rare.any()) or climber.spent * (1 + 1 / len(rounds)) > budget:
             break
-        found, spent = expanded(trials[rows], rows), spent + -(-len(rows) // batch) * batch
-        rose = found[0] > values[rows]
-        sizes[rows] = np.where(rose, np.minimum(2 * sizes[rows], 1), sizes[rows] / 4)
-        for old, new in zip([x, values, moves, gains, roots], [trials[rows], *found], strict=True):
-            old[rows[rose]] = new[rose]
 
-    # A centre may lie outside the box, but not so far that the mass inside is lost to rounding.
-    ended = np.isfinite(values) & (gains < 8 + x.shape[1]) & (values > -1e20)
-    centres = x + moves / np.maximum(np.sqrt(2 * gains / (9 + x.shape[1])), 1)[:, None]
-    log_volumes = np.linalg.slogdet(roots)[1]
-    ended &= log_volumes < np.log(widths).sum() - 1  # a plateau is no peak
-    log_masses = values + log_volumes
-    return _distinct(centres[ended], roots[ended], log_masses[ended], gains[ended]), spent
-
-
-def _newton(
-    widths: np.ndarray, values: np.ndarray, gradients: np.ndarray, hessians: np.ndarray
-) -> list[np.ndarray]:
-    """The values, the Newton steps, their predicted gains, and square roots of the covariances.
-
-    The curvature has a floor, so that no covariance is wider than the box.
-    """
-    sound = np.isfinite(values) & np.isfinite(gradients).all(1) & np.isfinite(hessians).all((1, 2))
-    bends = np.where(sound[:, None, None], -hessians * widths * widths[:, None], 0)
-    curvatures, vectors = np.linalg.eigh(bends)
-    roots = widths[:, None] * vectors / np.sqrt(np.maximum(np.abs(curvatures), 1))[:, None]
-    white = np.einsum("kij,ki->kj", roots, np.where(sound[:, None], gradients, 0))
-    moves = np.einsum("kij,kj->ki", roots, white)
-    return [np.where(sound, values, -np.inf), moves, (white**2).sum(1) / 2, roots]
-
-
-def _distinct(
-    centres: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, gains: np.ndarray
-) -> Peaks:
-    """Merge climbs that ended with about the same centre and shape, and drop negligible peaks."""
-    kept: list[int] = []
-    hits: list[int] = []
-    size = centres.shape[1]
-    for k in np.lexsort((-log_masses, gains > 10 * _AT_TOP)):
-        for place, known in enumerate(kept):
-            shift = np.linalg.solve(roots[known], centres[k] - centres[known])
-            shape = np.log(np.linalg.svd(np.linalg.solve(roots[known], roots[k]), compute_uv=False))
-            if shift @ shift + shape @ shape < (0.01 if gains[k] < 10 * _AT_TOP else size):
-                hits[place] += 1
+    if listed and terms > 1:
+        for label in rough:
+            if climber.spent > 2 * budget:
                 break
-        else:
-            if len(kept) < 4 * _MOST_PEAKS and log_masses[k] > log_masses.max() + _NEGLIGIBLE:
-                kept, hits = [*kept, k], [*hits, 1]
-    # QR needs no covariance, in which a thin ridge's width would be lost to rounding.
-    factors = np.linalg.qr(roots[kept].swapaxes(1, 2)).R.swapaxes(1, 2)
-    factors *= np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]
-    peaks = Peaks(centres[kept], factors, log_masses[kept], np.array(hits))
-    return take(peaks, np.argsort(-peaks.log_masses)[:_MOST_PEAKS])
+            own = take(ends, ends.labels == label)
+            fit = climber.checked(take(own, own.tops.argmax()), rng)
+            fit = jax.tree.map(lambda leaf: leaf[None], fit)
+            ends = concatenate([take(ends, ends.labels != label), fit])
+        peaks, rough = _distinct(ends, climber.widths, True)
+    lost = len(np.setdiff1d(rough, ends.labels[ends.gains < 1])) if listed and terms > 1 else 0
+    return Search(peaks if len(peaks.hits) else None, climber.spent, terms, lost)
+
+
+def _distinct(ends: Ends, widths: np.ndarray, listed: bool) -> tuple[Peaks, np.ndarray]:
+    """Merge climbs that ended at about the same peak, and drop negligible peaks.
+
+    If the climbs have ``listed`` all terms, those on the whole of f can add nothing. Also returns
+    the labels of the terms that Newton's method could not describe, the highest first.
+    """
+    size = len(widths)
+    # A centre may lie outside the box, but not so far that the mass inside is lost to rounding.
+    centres = (
+        ends.points + ends.moves / np.maximum(np.sqrt(2 * ends.gains / (9 + size)), 1)[:, None]
+    )
+    log_volumes = np.linalg.slogdet(ends.roots)[1]
+    alive, arrived = (ends.tops > -1e20) & ~ends.cancelled, ends.gains < 8 + size
+    level = log_volumes > np.log(widths).sum() - 1  # a plateau is no peak
+    listed = listed and not (ends.cancelled & arrived).any()
+    usable = alive & arrived & ~level & ~(listed & (ends.labels == WHOLE))
+    log_masses = np.where(usable, ends.tops + log_volumes, -np.inf)
+    usable &= log_masses > log_masses.max() + _NEGLIGIBLE
+
+    order = np.lexsort((-log_masses, ends.gains > 10 * AT_TOP))
+    left, kept, hits = order[usable[order]], [], []
+    while left.size:
+        undo = np.linalg.inv(ends.roots[left[0]])
+        shifts = (((centres[left] - centres[left[0]]) @ undo.T) ** 2).sum(1)
+        near = np.flatnonzero(~(shifts > size))
+        shapes = np.log(np.linalg.svd(undo @ ends.roots[left[near]], compute_uv=False))
+        apart = shifts[near] + (shapes**2).sum(1)
+        same = apart < np.where(ends.gains[left[near]] < 10 * AT_TOP, 0.01, size)
+        twins = (ends.labels[left[near]] == ends.labels[left[0]]) & (shifts[near] < 1)
+        merged = np.union1d(0, near[same | twins]).astype(int)
+        kept, hits, left = [*kept, left[0]], [*hits, len(merged)], np.delete(left, merged)
+
+    labels = ends.labels[kept]
+    sole = listed & ((labels == labels[:, None]).sum(1) == 1)
+    factors = triangular(ends.roots[kept])
+    peaks = Peaks(centres[kept], factors, ends.tops[kept], np.where(sole, np.inf, hits))
+    several = labels[(labels == labels[:, None]).sum(1) > 1]
+    done = np.union1d(ends.labels[alive & arrived & ends.normal], several)
+    rough = alive & ~np.isin(ends.labels, [*done, WHOLE])
+    rough = np.array([*dict.fromkeys(ends.labels[rough][np.argsort(-ends.tops[rough])])])
+    return take(peaks, np.argsort(-peaks.log_masses)), rough

@@ -53,6 +53,7 @@ class Line(NamedTuple):
         through_zero: Whether zero may lie inside the range.
         deep: Whether the scan also covers each order of magnitude next to a finite limit.
         roomy: Whether the table may be large, and earlier estimates are kept. Not so under a trace.
+        marks: The number of known peaks. Each adds an edge to the first panels of every arm.
     """
 
     budget: int
@@ -60,6 +61,7 @@ class Line(NamedTuple):
     through_zero: bool
     deep: bool
     roomy: bool
+    marks: int
 
     @property
     def _arms(self) -> int:
@@ -72,7 +74,7 @@ class Line(NamedTuple):
 
     @property
     def _first_cost(self) -> int:
-        return self._arms * (self._count * NODES + EXTRA)
+        return self._arms * ((self._count + self.marks) * NODES + EXTRA)
 
     @property
     def _most_splits(self) -> int:
@@ -93,7 +95,7 @@ class Line(NamedTuple):
 
     def adapt(self, f: Values, region: Region, goal: Goal, eps: float, record: bool) -> Found:
         arms, edges, sign = self._laid_out(region)
-        first = scan(f, arms, edges, eps)
+        first = scan(f, arms, goal.marks.added_to(edges, arms) if self.marks else edges, eps)
 
         def urgency(state: _State) -> jax.Array:
             """For each panel. It is zero where the panel is too narrow for floats to split."""

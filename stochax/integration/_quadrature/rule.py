@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,10 +53,15 @@ def rule(count: int, closed: bool = True) -> Rule:
 
 
 class Goal(NamedTuple):
-    """The tolerances at which to stop. With zeros, a run goes on until only rounding is left."""
+    """The tolerances at which to stop. With zeros, a run goes on until only rounding is left.
+
+    Attributes:
+        marks: The `Marks` of the peaks that the nodes must not miss, if any are known.
+    """
 
     rtol: AnyArray
     atol: AnyArray
+    marks: Any = None
 
     def urgency(self, errors: AnyArray, total: "Sums", eps: float) -> jax.Array:
         """How badly each part of the range needs a split. Above 1, it is worth one.

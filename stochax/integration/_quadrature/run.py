@@ -13,6 +13,7 @@ from stochax.integration._problem import MOST_IN_BATCH, Problem
 from stochax.integration._quadrature import boxes
 from stochax.integration._quadrature.boxes import Boxes
 from stochax.integration._quadrature.line import Line
+from stochax.integration._quadrature.marks import Marks
 from stochax.integration._quadrature.rule import Found, Goal, Values
 from stochax.integration._region import Region
 from stochax.integration._smoothness import moving_leaves, partial_jvp, smoothly
@@ -26,7 +27,9 @@ def fewest_evaluations(dimension: int) -> int:
     return 512 if dimension == 1 else 2 * boxes.NODES[dimension] ** dimension
 
 
-def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) -> Scheme:
+def scheme_for(
+    region: Region, budget: int, traced: bool, deep: bool, marks: Marks | None
+) -> Scheme:
     """Choose the settings. A ``deep`` scan takes most of the budget, for an f that seemed zero."""
     budget = min(budget, _MOST_EVALUATIONS)
     if region.dimension > 1:
@@ -34,8 +37,12 @@ def scheme_for(region: Region, budget: int, traced: bool, deep: bool = False) ->
     through_zero = is_traced(region) or bool(region.low[0] < 0 < region.high[0])
     endless = not (region.bounded or is_traced(region))
     scan = min(budget // 16, _MOST_SCANNED) * (1 + endless)
-    scan = min(3 * budget // 4, 2**16) if deep else max(scan, min(budget // 3, 512))
-    return Line(budget, scan, through_zero, deep, not traced)
+    scan = (
+        min(budget // 2 if marks else 3 * budget // 4, 2**16)
+        if deep
+        else max(scan, min(budget // 3, 512))
+    )
+    return Line(budget, scan, through_zero, deep, not traced, len(marks.masses) if marks else 0)
 
 
 @functools.partial(jax.jit, static_argnames=("scheme", "batch", "eps"))
