@@ -88,20 +88,12 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     stderr = no_gradient(xp.hypot(stderr, rounding))
 
     # A term is divided by the size of its block, and is lost if it then underflows.
-    info, top = np.finfo(dtype), tails[:-1, -1]
-    lost = xp.where(hits > 0, underflow(problem.measure, MOST_IN_BATCH, dtype), 0)
-    size = (
-        xp.abs(value) + stderr + (0 if method._normalizes else xp.exp(top - np.log(count).item()))
-    )
-    overflows = (
-        (top > np.log(info.max)) & (top < np.inf) & ~xp.isfinite(value) & (not method._normalizes)
-    )
-    out_of_range = (
-        (lost > SPOILT * size)
-        | overflows
-        | (invalid == 0) & (hits > 0) & ~xp.isfinite(value + stderr)
-    )
-    stderr = no_gradient(xp.maximum(stderr, lost / 2))
+    lost = xp.where(hits > 0, MOST_IN_BATCH * np.finfo(dtype).tiny, 0)
+    largest = xp.zeros_like(value) if method._normalizes else xp.exp(tails[:-1, -1].astype(dtype))
+    overflows = (invalid == 0) | (largest == np.inf) & (tails[:-1, -1] < np.inf)
+    overflows &= (hits > 0) & ~xp.isfinite(value + stderr)
+    out_of_range = overflows | (lost > SPOILT * (xp.abs(value) + stderr + largest / float(count)))
+    stderr = xp.maximum(stderr, lost / 2)
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
     if method._quasi:  # Student's standard deviation, so that ±2 errors cover with few streams too
@@ -122,13 +114,6 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     low, high = xp.where(counted, ends.min(0), low), xp.where(counted, ends.max(0), high)
     high = xp.where((hits == 0) & (not equal_weights), xp.inf, high)
     return Conclusion(value, stderr, low, high, hits, invalid, tails, ess, out_of_range)
-
-
-def underflow(measure: Any, terms: AnyArray, dtype: np.dtype) -> AnyArray:
-    """How much a sum of this many terms can lose to underflow, in the terms and in f itself."""
-    tiny, xp = np.finfo(dtype).tiny, namespace(measure, terms)
-    log_volume = measure.volume()[0] if isinstance(measure, Region) else xp.zeros((), dtype)
-    return no_gradient(xp.asarray(terms, dtype) * tiny + xp.exp(log_volume + np.log(tiny)))
 
 
 def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tuple[Any, Any]:

@@ -12,10 +12,10 @@ from stochax._core.trees.arrays import AnyArray, is_transforming, namespace, no_
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax.integration._budget import divide
-from stochax.integration._conclusion import SPOILT, About, underflow
+from stochax.integration._conclusion import SPOILT, About
 from stochax.integration._estimate import Estimate
 from stochax.integration._methods import Method, Quadrature, TwoStage
-from stochax.integration._peaks.doubts import doubts, most_peaks, with_doubts
+from stochax.integration._peaks.doubts import Doubt, doubts, most_peaks, with_doubts
 from stochax.integration._peaks.search import Search
 from stochax.integration._problem import Problem
 from stochax.integration._quadrature.marks import Marks
@@ -83,20 +83,16 @@ class Job(NamedTuple):
         """
         traced, region = is_transforming(), self.problem.source
         goal = Goal(*np.array(self.tolerance or (0, 0), self.problem.dtype))
-        doubted: Any = ()
-        if self.search:
-            peaks, kept, box = self.search.peaks, most_peaks(2 * budget), jax.device_get(region)
-            hits = budget / 8 * peaks.chances(box) if peaks else 0
-            doubted = doubts(self.search, kept, hits, box.low.dtype)
-            goal = goal._replace(marks=peaks and Marks.of(take(peaks, slice(kept)), box))
-        scheme = scheme_for(region, budget, traced, deep, goal.marks)
+        marks, doubted = self._marks(budget)
+        goal = goal._replace(marks=marks)
+        scheme = scheme_for(region, budget, traced, deep, marks)
         problem = replace(self.problem, guarded=traced)
         found = solve(problem, goal, scheme=scheme, batch=self.batch, eps=self.eps)
         found = found if traced else jax.device_get(found)
         xp, size = namespace(found), found.sums.size
         with np.errstate(all="ignore"):
             value, bound = self._bounded(found.sums)
-            lost = underflow(region, found.evaluations, value.dtype) * (size > 0)
+            lost = found.evaluations.astype(value.dtype) * np.finfo(value.dtype).tiny * (size > 0)
             beyond = ((lost > SPOILT * size) | ~xp.isfinite(size)) & ~found.invalid
             value, bound = xp.where(found.invalid, np.nan, xp.stack([value, bound]))
             unresolved, bound = (bound > _UNRESOLVED * size) & ~beyond, no_gradient(bound + lost)
@@ -119,6 +115,18 @@ class Job(NamedTuple):
             if traced:
                 return estimate
             return with_doubts(replace(estimate, _earlier=self._stages(found)), doubted)
+
+    def _marks(self, budget: int) -> tuple[Marks | None, tuple[Doubt, ...]]:
+        """The peaks that quadrature must visit, and the doubts about any others."""
+        search, kept = self.search, most_peaks(2 * budget)
+        if search is None or search.peaks is None:
+            return None, doubts(search, 0, 0, self.problem.dtype)
+        peaks, region = search.peaks, jax.device_get(self.problem.source)
+        # Many peaks in one term are its waves, which quadrature follows by itself.
+        waves = search.listed & np.isfinite(peaks.hits)
+        hits = np.where(waves, np.inf, budget / 8 * peaks.chances(region))
+        marks = Marks.of(take(peaks, slice(kept)), region)
+        return marks, doubts(search, kept, hits, self.problem.dtype)
 
     def _bounded(self, sums: Sums) -> tuple[AnyArray, AnyArray]:
         """The value and its error bound, which allows for rounding in the sum."""

@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
 
 from stochax._core.compiling.batching import when
 from stochax._core.compiling.jaxprs import hoisted
@@ -22,16 +21,12 @@ from stochax._core.inputs.keys import from_words
 from stochax._core.trees.arrays import AnyArray, is_traced
 from stochax.distributions._unit import Unit
 from stochax.integration._problem import Problem
-from stochax.integration._smoothness import moving_leaves, partial_jvp
+from stochax.integration._smoothness import may_jump, moving_leaves, partial_jvp
 
 _PARTS, _CELLS = 8, 8
 """A chord is cut into ``_CELLS``, and each zoom cuts a cell into ``_PARTS``."""
 _NUDGES = np.array([[1e-3, 0], [3e-2, 0], [0, 1e-4], [0, 1e-2], [0, 1]])
 """The changes of the parameters under which a jump may move: relative, and absolute."""
-_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2"}
-_STEPS |= {"argmax", "argmin", "sort", "top_k", "eq", "ne", "lt_to", "le_to"}
-_TRUSTED = ("custom_jvp_call", "custom_vjp_call")
-_FIXED, _MOVING, _JUMPING = range(3)
 _MESSAGE = (
     "This estimate cannot be differentiated: {} has a jump that moves with the parameter, and the "
     "derivative would leave out its part. Smooth the jump with jax.nn.sigmoid, split the range at "
@@ -108,7 +103,7 @@ def _watched(terms: _Terms, places: np.ndarray, *leaves: Any) -> jax.Array:
         slope = _Terms(f"the slope of {terms.name}", (terms.token, *moving), slopes)
         factor = _watched(slope, places, *primals)
         jaxpr = jax.make_jaxpr(terms.at)(places, *primals).jaxpr
-        if _JUMPING in _followed(jaxpr, [_FIXED, *(int(k in moving) for k in range(len(primals)))]):
+        if may_jump(jaxpr, [False, *(k in moving for k in range(len(primals)))]):
             found = _moves(terms, tuple(moving), places, jax.lax.stop_gradient(primals))
             factor += _refused(_MESSAGE.format(terms.name), found, zero)
         return zero, factor * sum(tangents[k].sum().astype(zero.dtype) for k in moving)
@@ -134,44 +129,6 @@ def _refused(message: str, found: jax.Array, zero: jax.Array) -> jax.Array:
     return when(
         found, lambda zero: jax.pure_callback(refuse, zero, zero, vmap_method="expand_dims"), zero
     )
-
-
-def _followed(jaxpr: Any, given: list[int]) -> list[int]:
-    """For each result, whether it is fixed, moves with the parameter, or may jump as it does."""
-    known = dict(zip(jaxpr.invars, given, strict=True))
-
-    def read(atoms: Any) -> list[int]:
-        return [_FIXED if isinstance(x, Literal) else known.get(x, _FIXED) for x in atoms]
-
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, read(equation.invars)
-        inner, state = list(jaxprs_in_params(equation.params)), max(inputs, default=_FIXED)
-        results = [state] * len(equation.outvars)
-        if name == "stop_gradient" or state == _FIXED:
-            continue
-        if name in _TRUSTED:  # whoever wrote the rule has said what the derivative is
-            pass
-        elif name in ("jit", "remat2"):
-            results = _followed(inner[0], inputs)
-        elif name == "scan" and not any(_looped(equation, inner[0])):
-            results = _followed(inner[0], inputs)
-        elif inner:
-            parts = [_followed(part, [state] * len(part.invars)) for part in inner]
-            results = [max(state, *(x for part in parts for x in part))] * len(results)
-        elif name in _STEPS or (name == "convert_element_type" and _is_whole(equation.outvars[0])):
-            results = [_JUMPING] * len(results)
-        known |= zip(equation.outvars, results, strict=True)
-    return read(jaxpr.outvars)
-
-
-def _looped(equation: Any, body: Any) -> list[bool]:
-    """Which results of a scan are carried from turn to turn. The others gain an axis."""
-    pairs = zip(equation.outvars, body.outvars, strict=True)
-    return [outer.aval.ndim == inner.aval.ndim for outer, inner in pairs]
-
-
-def _is_whole(variable: Any) -> bool:
-    return not jnp.issubdtype(variable.aval.dtype, np.inexact)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

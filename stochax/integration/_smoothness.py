@@ -11,10 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from stochax._core.compiling.jaxprs import hoisted
 from stochax._core.trees.arrays import PyTree
+
+_STEPS = {"lt", "le", "gt", "ge", "sign", "floor", "ceil", "round", "rem", "atan2"}
+_STEPS |= {"argmax", "argmin", "sort", "top_k", "eq", "ne", "lt_to", "le_to"}
+_TRUSTED = ("custom_jvp_call", "custom_vjp_call")
+_FIXED, _MOVING, _JUMPING = range(3)
 
 
 def smoothly(name: str, function: Callable[..., PyTree], *inputs: PyTree) -> PyTree:
@@ -85,3 +91,44 @@ def _used(function: Callable[..., PyTree], arguments: list[Any]) -> np.ndarray:
     jaxpr = jax.make_jaxpr(function)(*arguments).jaxpr
     outputs = np.eye(len(jaxpr.outvars), dtype=bool).tolist()
     return np.array([dce_jaxpr(jaxpr, output)[1][-len(arguments) :] for output in outputs])
+
+
+def may_jump(jaxpr: Any, moving: list[bool]) -> bool:
+    """Whether a result depends on a comparison or a rounding of what the ``moving`` inputs sway."""
+    return _JUMPING in _followed(jaxpr, [_MOVING if each else _FIXED for each in moving])
+
+
+def _followed(jaxpr: Any, given: list[int]) -> list[int]:
+    """For each result, whether it is fixed, moves with the parameter, or may jump as it does."""
+    known = dict(zip(jaxpr.invars, given, strict=True))
+
+    def read(atoms: Any) -> list[int]:
+        return [_FIXED if isinstance(x, Literal) else known.get(x, _FIXED) for x in atoms]
+
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, read(equation.invars)
+        inner, state = list(jaxprs_in_params(equation.params)), max(inputs, default=_FIXED)
+        results = [state] * len(equation.outvars)
+        if name == "stop_gradient" or state == _FIXED:
+            continue
+        if name in _TRUSTED:  # whoever wrote the rule has said what the derivative is
+            pass
+        elif name in ("jit", "remat2") or (name == "scan" and not any(_looped(equation, inner[0]))):
+            results = _followed(inner[0], inputs)
+        elif inner:
+            parts = [_followed(part, [state] * len(part.invars)) for part in inner]
+            results = [max(state, *(x for part in parts for x in part))] * len(results)
+        elif name in _STEPS or (name == "convert_element_type" and _is_whole(equation.outvars[0])):
+            results = [_JUMPING] * len(results)
+        known |= zip(equation.outvars, results, strict=True)
+    return read(jaxpr.outvars)
+
+
+def _looped(equation: Any, body: Any) -> list[bool]:
+    """Which results of a scan are carried from turn to turn. The others gain an axis."""
+    pairs = zip(equation.outvars, body.outvars, strict=True)
+    return [outer.aval.ndim == inner.aval.ndim for outer, inner in pairs]
+
+
+def _is_whole(variable: Any) -> bool:
+    return not jnp.issubdtype(variable.aval.dtype, np.inexact)

@@ -75,7 +75,7 @@ def test_more_peaks_than_the_budget_allows_warn(axes, n):
 @pytest.mark.parametrize("dimension", first_in_ci([1, 2, 5]))
 def test_a_narrow_peak_on_a_background_is_found(dimension):
     def f(x):
-        return 1 + jnp.prod(norm.pdf(x, 0.6183, 1e-5 if dimension == 1 else 1e-3))
+        return 1 + jnp.prod(norm.pdf(x, 0.0183, 1e-5 if dimension == 1 else 1e-3))
 
     key = None if dimension == 1 else 0
     assert_estimates(sx.integrate(f, np.zeros(dimension), 1, key=key), 2, within=0.01)
@@ -97,6 +97,57 @@ def test_the_bound_holds_where_a_tail_reaches_into_a_large_box(count):
         assert estimate.warnings or estimate.interval[0] <= 1 <= estimate.interval[1], args
         quiet += not estimate.warnings
     assert quiet > 0.7 * count
+
+
+ORDINARY = {
+    "decays": (lambda x: jnp.exp(-x) + jnp.exp(-3 * x), 0, np.inf, 4 / 3),
+    "a pole": (lambda x: x**-0.5 + jnp.exp(x), 0, 1, 1 + np.e),
+    "cancels": (lambda x: (1 - jnp.exp(-x)) * jnp.exp(-x), 0, np.inf, 0.5),
+    "Planck": (
+        lambda x: x**3 / (jnp.exp(x) - 1) + 1 / (1 + x**2),
+        0,
+        np.inf,
+        np.pi**4 / 15 + np.pi / 2,
+    ),
+    "waves": (
+        lambda x: jnp.exp(-x) * jnp.sin(9 * x) + jnp.exp(-x * x),
+        0,
+        np.inf,
+        9 / 82 + np.pi**0.5 / 2,
+    ),
+    "a sliver": (
+        lambda x: jnp.where(x < 0.02, jnp.exp(-9 * x), 0) + 1,
+        0,
+        1,
+        1 - np.expm1(-0.18) / 9,
+    ),
+    "corners": (
+        lambda x: jnp.exp(-20 * x.sum()) + jnp.exp(-20 * (1 - x).sum()),
+        [0] * 4,
+        1,
+        2 / 20**4,
+    ),
+    "additive": (
+        lambda x: jnp.sum(jnp.exp(x) + 1 / (1 + x)),
+        [0] * 8,
+        1,
+        8 * (np.e - 1 + np.log(2)),
+    ),
+    "a product": (lambda x: jnp.prod(1 + jnp.exp(-x)), [0] * 10, 1, (2 - 1 / np.e) ** 10),
+    "half-lines": (
+        lambda x: jnp.exp(-x.sum()) * (1 + 1 / (1 + x[0]) ** 2),
+        [0] * 4,
+        np.inf,
+        1.40365264,
+    ),
+}
+
+
+@pytest.mark.audit
+@pytest.mark.parametrize("name", ORDINARY)
+def test_a_sum_without_narrow_peaks_is_right_and_quiet(name):
+    f, low, high, truth = ORDINARY[name]
+    assert_estimates(sx.integrate(f, low, high, key=0), truth, within=truth / 300)
 
 
 CENTRES = np.array([[0.2, 0.3, 0.8, 0.4], [0.7, 0.6, 0.3, 0.5], [0.4, 0.8, 0.5, 0.2]], np.float32)

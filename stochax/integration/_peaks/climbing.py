@@ -9,13 +9,14 @@ import numpy as np
 
 from stochax._core.compiling.batching import in_batches
 from stochax._core.compiling.jaxprs import primitives
-from stochax._core.trees.arrays import take
 from stochax.integration._peaks.logs import in_logs
 from stochax.integration._peaks.mixture import Mixture
 from stochax.integration._problem import Problem
 
 MOST_STEPS, AT_TOP = 16, 1e-3
 _MOST_CLOUDS = 20
+UNFOLLOWED = (TypeError, ValueError, NotImplementedError)
+"""What JAX raises if f cannot be followed in logarithms, or has no second derivative."""
 WHOLE = -1.0
 """The label of a climb on the whole of f."""
 
@@ -60,8 +61,11 @@ def _summed(problem: Problem) -> jax.Array | None:
 
 
 def is_sum(problem: Problem) -> bool:
-    """Whether f is a sum of terms that may decay. JAX remembers the answer, and compiles nothing."""
-    return _summed.eval_shape(problem) is not None
+    """Whether f is a sum of terms that may decay. This compiles nothing."""
+    try:
+        return _summed.eval_shape(problem) is not None
+    except UNFOLLOWED:
+        return False
 
 
 @jax.jit
@@ -85,7 +89,7 @@ def _expansions(problem: Problem, rows: tuple[jax.Array, jax.Array]) -> tuple[ja
 
 
 class Climber:
-    """Climbs inside the region of a problem, and counts its evaluations. A Hessian counts as one."""
+    """Climbs inside a problem's region, and counts its evaluations. A Hessian counts as one."""
 
     def __init__(self, problem: Problem, starts: np.ndarray, batch: int) -> None:
         self._problem, self._batch, self.spent = problem, batch, 0
@@ -157,12 +161,22 @@ class Climber:
                 highest = logs.mean()
             if logs.var() < size / 4 + 0.25:
                 break
-            white = (x - centre) @ law.undo[0].T, gradients @ root
-            axes, ratios = _matched(*(np.atleast_2d(np.cov(part.T)) for part in white))
-            move = axes * ratios**2 @ axes.T @ white[1].mean(0)  # trusted as far as the cloud goes
-            centre = np.clip(x.mean(0) + root @ move / max(1, np.abs(move).max() / 3), low, high)
+            # Against a wall, the slope sets the width and moves nothing.
+            slope = gradients.mean(0)
+            blocked = np.where(slope > 0, centre >= high, centre <= low) * slope
+            pressed = root.T * (0.4 * blocked) ** 2 @ root
+            axes, ratios = _matched(
+                _cov((x - centre) @ law.undo[0].T), _cov(gradients @ root) + pressed
+            )
+            move = axes * ratios**2 @ axes.T @ root.T @ (slope - blocked)
+            move /= max(1, np.abs(move).max() / 3)  # it is trusted only as far as the cloud goes
+            centre = np.where(blocked == 0, np.clip(x.mean(0) + root @ move, low, high), centre)
             root = root @ axes * np.maximum(ratios**0.7, 0.25)  # a full step can overshoot
         return best
+
+
+def _cov(rows: np.ndarray) -> np.ndarray:
+    return np.atleast_2d(np.cov(rows.T))
 
 
 def _matched(of_points: np.ndarray, of_gradients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""What a search for peaks may have left out. It is a warning only if it matters beside the error."""
+"""What a search for peaks may have left out. It warns only if it matters beside the error."""
 
 from typing import NamedTuple
 
@@ -41,7 +41,10 @@ def doubts(search: Search | None, kept: int, hits: AnyArray, dtype: np.dtype) ->
         return ()
     found = []
     if search.lost:
-        message = f"The search could not find the top of {counted(search.lost, 'term')} of the integrand, so the estimate may leave out a peak. "
+        message = (
+            f"The search could not find the top of {counted(search.lost, 'term')} of the "
+            "integrand, so the estimate may leave out a peak. "
+        )
         found.append(Doubt(np.inf, Notice("uncovered", message + _REMEDY)))
     if (peaks := search.peaks) is None:
         return tuple(found)
@@ -55,11 +58,17 @@ def doubts(search: Search | None, kept: int, hits: AnyArray, dtype: np.dtype) ->
     found.append(Doubt(masses[unseen & (peaks.hits == 1)].sum(), Notice("found_once", message)))
     if kept and not search.lost:
         dropped = unseen & (np.arange(len(masses)) >= kept)
-        message = f"The integrand has {len(masses):,} peaks or more, and the estimate leaves out {dropped.sum():,} of them. "
+        message = (
+            f"The integrand has {len(masses):,} peaks or more, and the estimate leaves out "
+            f"{dropped.sum():,} of them. "
+        )
         found.append(Doubt(masses[dropped].sum(), Notice("uncovered", message + _REMEDY)))
 
     room = np.maximum(peaks.tops - np.log(np.finfo(dtype).tiny), 0)
-    message = f"The integrand is too small for {dtype} on part of a peak, and counts as zero there. Multiply it by a constant{or_float64()}."
+    message = (
+        f"The integrand is too small for {dtype} on part of a peak, and counts as zero there. "
+        f"Multiply it by a constant{or_float64()}."
+    )
     lost = masses @ gammaincc(peaks.centres.shape[1] / 2, room)
     return (*found, Doubt(lost, Notice("low_precision", message)))
 

@@ -80,7 +80,7 @@ def search_terms(problem: Problem, words: AnyArray, n: int, batch: int) -> Searc
 def fitted_mixture(
     problem: Problem, words: AnyArray, n: int, batch: int, search: Search | None
 ) -> Fitted:
-    """Fit a mixture to the peaks of a ``search``, or else look for any with a hundredth of ``n``."""
+    """Fit a mixture to the peaks of a ``search``. Without one, glance at f to see if it has any."""
     rng, region = np.random.default_rng(np.asarray(words)), jax.device_get(problem.source)
     count = spent = _glanced(n)
     log_sizes = functools.partial(_log_sizes, problem, batch=min(count, batch))
@@ -95,6 +95,9 @@ def fitted_mixture(
     if search is None or search.peaks is None:
         return Fitted(spent, doubts=doubts(search, 0, 0, region.low.dtype))
     peaks, chances = search.peaks, search.peaks.chances(region)
+    # A term's waves are no higher than what even points find, and those points stand for them.
+    typical = np.logaddexp.reduce(logs) - np.log(count * _PEAKED)
+    chances[np.isfinite(peaks.hits) & (peaks.log_masses - np.log(chances) < typical)] = 1
     hidden = search.terms + len(chances) > 2 and np.any(n * chances < PLAIN_HITS)
     plainly = doubts(search, 0, n * chances, region.low.dtype)
     if not hidden and (worth > _PEAKED * count or (worth > 3 and _lies_along_axes(peaks))):

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray, is_traced
 from stochax._core.trees.records import record, static
 from stochax.integration._peaks.terms import Log
 
@@ -110,7 +110,8 @@ class _Interpreter:
         if name == "log" and known and not exponent:
             return [Value(plain[0], known[0].log, True, summed)]
         quotient = name == "div" and isinstance(inputs[1], Value)
-        decays = quotient or name in ("pow", "rsqrt") or settings.get("y", 0) < 0
+        power = inputs[1] if name == "pow" else settings.get("y", -(name == "rsqrt"))
+        decays = quotient or isinstance(power, Value) or is_traced(power) or np.min(power) < 0
         if not (known or decays):
             return None
         logs = [_log(x, exponent) if _is_float(_plain(x)) else _plain(x) for x in inputs]
@@ -175,16 +176,21 @@ class _Interpreter:
 
     def _pass(self, closed: Any, arguments: list[Any], turn: AnyArray) -> list[Any]:
         """Run a branch, or one turn of a loop. Each turn numbers its terms differently."""
-        return _Interpreter(self._choice, (self._place + turn + 1) * _LOOP_STRIDE).run(
+        return _Interpreter(self._choice, jnp.uint32(self._place + turn + 1) * _LOOP_STRIDE).run(
             closed, arguments
         )
 
     def _cond(self, inputs: list[Any], branches: Any, **_: Any) -> list[Any]:
+        sums: list[bool] = []
+
         def branch(number: int) -> list[Value]:
-            return _alike(self._pass(branches[number], inputs[1:], np.uint32(number)))
+            results = self._pass(branches[number], inputs[1:], np.uint32(number))
+            sums.extend(x.summed for x in results if _has_log(x))
+            return _alike(results)
 
         options = [functools.partial(branch, number) for number in range(len(branches))]
-        return self._past(jax.lax.switch(_plain(inputs[0]), options))
+        results = self._past(jax.lax.switch(_plain(inputs[0]), options))
+        return [Value(x.plain, x.log if sums else None, summed=any(sums)) for x in results]
 
     def _scan(
         self, inputs: list[Any], outputs: Any, jaxpr: Any, length: int, reverse: bool, **_: Any
@@ -219,7 +225,7 @@ class _Interpreter:
 
     def _past(self, results: list[Any]) -> list[Any]:
         """Move the numbering past a branch or a loop."""
-        self._place += np.uint32(2**20)
+        self._place = self._place + np.uint32(2**20)
         return results
 
 

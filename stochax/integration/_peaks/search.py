@@ -7,7 +7,7 @@ import numpy as np
 
 from stochax._core.trees.arrays import concatenate, take
 from stochax.distributions._unit import Unit
-from stochax.integration._peaks.climbing import AT_TOP, WHOLE, Climber, Ends, triangular
+from stochax.integration._peaks.climbing import AT_TOP, UNFOLLOWED, WHOLE, Climber, Ends, triangular
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
 
@@ -57,12 +57,14 @@ class Search(NamedTuple):
 
     Attributes:
         terms: How many terms f has.
-        lost: For how many of those the search could not find the top.
+        listed: Whether each of those has been climbed.
+        lost: For how many of them the search could not find the top.
     """
 
     peaks: Peaks | None
     evaluations: int
     terms: float = 1
+    listed: bool = True
     lost: int = 0
 
 
@@ -88,13 +90,14 @@ def find_peaks(
         own = rng.permuted(starts, axis=0)[:size] if rounds else starts[:size]
         try:
             rounds.append(climber.climbed(own, choices))
-        except (TypeError, ValueError, NotImplementedError):  # f has no second derivative
+        except UNFOLLOWED:
             return Search(None, 0)
         ends = concatenate(rounds)
         terms = np.nan_to_num(ends.counts, nan=1).max()
         listed = len(np.unique(ends.labels[ends.labels != WHOLE])) >= terms
         peaks, rough = _distinct(ends, climber.widths, listed and terms > 1)
         rare = (peaks.hits < _OFTEN) & (n * peaks.chances(climber.region) < PLAIN_HITS)
+        rare &= not listed or starts.shape[1] > 1  # on a line, quadrature follows a term's waves
         unlisted = not listed and 16 * terms < budget
         if not (unlisted or rare.any()) or climber.spent * (1 + 1 / len(rounds)) > budget:
             break
@@ -109,7 +112,7 @@ def find_peaks(
             ends = concatenate([take(ends, ends.labels != label), fit])
         peaks, rough = _distinct(ends, climber.widths, True)
     lost = len(np.setdiff1d(rough, ends.labels[ends.gains < 1])) if listed and terms > 1 else 0
-    return Search(peaks if len(peaks.hits) else None, climber.spent, terms, lost)
+    return Search(peaks if len(peaks.hits) else None, climber.spent, terms, listed, lost)
 
 
 def _distinct(ends: Ends, widths: np.ndarray, listed: bool) -> tuple[Peaks, np.ndarray]:
