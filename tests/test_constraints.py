@@ -177,7 +177,6 @@ def test_draws_follow_closed_forms_under_every_constraint():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_vectors_and_whole_matrices_follow_known_laws(x64):
     def logdensity(p):
         wishart = 1.5 * jnp.linalg.slogdet(p["scatter"])[1] - jnp.trace(p["scatter"]) / 2
@@ -187,8 +186,7 @@ def test_vectors_and_whole_matrices_follow_known_laws(x64):
     init = {"scatter": np.eye(2), "correlation": np.eye(3), "effects": np.zeros(4)}
     init |= {"direction": [1, 0, 0], "waits": [1, 2, 3]}
     rules = [covariance, correlation, sum_to_zero, unit_vector, positive_ordered]
-    with jax.enable_x64(x64):
-        fit = sx.sample(logdensity, init, constraints=dict(zip(init, rules, strict=True)), key=0)
+    fit = sx.sample(logdensity, init, constraints=dict(zip(init, rules, strict=True)), key=0)
     wishart, spacings = stats.wishart(6, np.eye(2)), 1 / np.array([3, 2, 1])
     assert_moments(fit.draws["scatter"], wishart.mean(), wishart.var())
     assert_moments(lower_triangle(-1)(fit.draws["correlation"]), 0, 1 / 6)

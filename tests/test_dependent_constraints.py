@@ -23,10 +23,8 @@ START = {"a": 0.2, "b": 0.2, "c": 0.2}
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_a_flat_density_under_moving_limits_is_dirichlets(x64):
-    with jax.enable_x64(x64):
-        draws = sx.sample(lambda p: 0.0, START, constraints=STICKS, key=0).draws
+    draws = sx.sample(lambda p: 0.0, START, constraints=STICKS, key=0).draws
     assert (sum(draws.values()) <= 1 + 1e-6).all()
     assert_moments(np.stack(list(draws.values()), -1), 1 / 4, 3 / 80)
 
@@ -68,7 +66,6 @@ def test_bad_rules(rules, message):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_numpyros_constraints_serve_as_they_are(x64):
     def logdensity(p):
         known = LKJ(3, 2.0).log_prob(p["correlation"]) + jnp.log(p["weights"]) @ jnp.arange(3.0)
@@ -77,9 +74,8 @@ def test_numpyros_constraints_serve_as_they_are(x64):
     start = {"correlation": np.eye(3), "weights": np.ones(3) / 3, "cut": 1.0, "wait": 1.0}
     rules = {"correlation": constraints.corr_matrix, "weights": constraints.simplex}
     rules |= {"cut": constraints.interval(0, 2), "wait": constraints.positive}
-    with jax.enable_x64(x64):
-        start, rules = start | {"free": 0.0}, rules | {"free": constraints.real}
-        fit = sx.sample(logdensity, start, constraints=rules, key=0)
+    start, rules = start | {"free": 0.0}, rules | {"free": constraints.real}
+    fit = sx.sample(logdensity, start, constraints=rules, key=0)
     dirichlet, cut = stats.dirichlet([1, 2, 3]), stats.truncnorm(0, 2)
     assert_moments(fit.draws["correlation"][..., [1, 2, 2], [0, 0, 1]], 0, 1 / 6)
     assert_moments(fit.draws["weights"], dirichlet.mean(), dirichlet.var())

@@ -23,11 +23,10 @@ import stochax as sx
 from benchmarks import __main__ as runner
 from tests.support import ROOT, run_python
 
-pytestmark = pytest.mark.float64
-
 MODULES = [module.name for module in pkgutil.walk_packages(sx.__path__, "stochax.")]
+MARKS = {"README.md": [], "precision.md": [pytest.mark.slow, pytest.mark.float64]}
 PAGES = [
-    pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+    pytest.param(page, id=page.name, marks=MARKS.get(page.name, pytest.mark.slow))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if "```python" in page.read_text()
 ]
@@ -62,9 +61,8 @@ def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     """A page's blocks run in order, in one namespace. A warning from stochax fails them."""
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    with jax.enable_x64(page.name == "precision.md"):
-        for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-            exec(compile(block, page.name, "exec"), names)
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
+        exec(compile(block, page.name, "exec"), names)
     assert "sx" in names
     plt.close("all")
 

@@ -43,12 +43,10 @@ def by_group(mean, data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_columns_go_by_name_and_a_categorical_by_its_codes(table, x64):
     frame = table()
-    with jax.enable_x64(x64):
-        labels = {"dims": "group", "coords": {"group": frame["group"]}}
-        fit = sx.sample(by_group, np.zeros(3), args=(frame,), key=0, **labels)
+    labels = {"dims": "group", "coords": {"group": frame["group"]}}
+    fit = sx.sample(by_group, np.zeros(3), args=(frame,), key=0, **labels)
     assert_moments(fit.draws, MEANS, 1 / 4)
     assert fit.summary().names == ["x[west]", "x[east]", "x[north]"]
 

@@ -3,7 +3,6 @@
 import pickle
 
 import arviz
-import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
@@ -51,11 +50,9 @@ def test_a_model_is_a_log_density_for_any_verb():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_loo_is_that_of_refitting_without_each_row(x64):
-    with jax.enable_x64(x64):
-        fit = sample()
-        loo, terms = fit.loo(), fit.map(LINE.loglikelihood, args=(DATA,))
+    fit = sample()
+    loo, terms = fit.loo(), fit.map(LINE.loglikelihood, args=(DATA,))
     weights = np.exp(-terms.astype(float))
     errors = sx.diagnostics.mcse(weights) / weights.mean((0, 1))
     assert (abs(loo.pointwise - list(exact_loo())) < 4.5 * errors).all()

@@ -33,11 +33,9 @@ def test_the_logarithm_of_what_underflows(f, log):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_four_narrow_tilted_bumps(x64):
     args, truth = bumps.instance(8, 103)
-    with jax.enable_x64(x64):
-        estimate = sx.integrate(bumps.on_a_point, np.zeros(8), 1, args=args, key=0)
+    estimate = sx.integrate(bumps.on_a_point, np.zeros(8), 1, args=args, key=0)
     assert repr(estimate).startswith("Sobol at 4 peaks")
     assert estimate.num_evaluations <= 2**16
     assert_estimates(estimate, truth, within=1e-3)

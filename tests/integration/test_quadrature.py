@@ -62,12 +62,10 @@ def test_the_classics_have_ten_digits_or_warn():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_hard_integrals(x64):
-    with jax.enable_x64(x64):
-        for name, (estimate, truth) in zip(HARD, all_of(list(HARD.values())), strict=True):
-            assert not estimate.warnings, name
-            assert_bounded(estimate, truth, 1e-9 if x64 else 3e-4)
+    for name, (estimate, truth) in zip(HARD, all_of(list(HARD.values())), strict=True):
+        assert not estimate.warnings, name
+        assert_bounded(estimate, truth, 1e-9 if x64 else 3e-4)
 
 
 @pytest.mark.slow

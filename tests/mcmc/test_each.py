@@ -5,7 +5,6 @@ import os
 import pickle
 import weakref
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -31,10 +30,8 @@ def sample(ys=YS, scales=SCALES, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_each_data_set_is_tuned_for_itself_by_the_same_programs(x64, compilations):
-    with jax.enable_x64(x64):
-        fits = sample()
+    fits = sample()
     assert len(compilations) <= 2
     assert (len(fits), fits.draws.shape, fits.flagged) == (12, (12, 4, 1000), {})
     assert fits.stats["acceptance"].shape == (12, 4, 1000)

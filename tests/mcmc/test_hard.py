@@ -49,12 +49,10 @@ def check(model, key=0, **settings):
     return fit
 
 
-@pytest.mark.parametrize("x64", [True, False])
 def test_centred_schools_are_right_and_say_what_was_done(x64):
-    with jax.enable_x64(x64):
-        fit = sample_schools()
-        at = jax.tree.map(lambda leaf: leaf[0, 0], fit.draws)
-        expected = float(schools(at, *SCHOOLS) + np.log(at["tau"]))
+    fit = sample_schools()
+    at = jax.tree.map(lambda leaf: leaf[0, 0], fit.draws)
+    expected = float(schools(at, *SCHOOLS) + np.log(at["tau"]))
     assert_moments(np.log(fit.draws["tau"]), *LOG_TAU)
     assert "theta was rescaled by tau" in str(fit)
     assert fit.stats["logdensity"][0, 0] == pytest.approx(expected, abs=1e-3)
@@ -62,11 +60,9 @@ def test_centred_schools_are_right_and_say_what_was_done(x64):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("make", hard_models.KINDS, ids=lambda make: make.__name__)
 def test_each_kind_is_right_and_quiet(make, x64):
-    with jax.enable_x64(x64):
-        assert "In warm-up" in str(check(make()))
+    assert "In warm-up" in str(check(make()))
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """The microcanonical kernel, where it is the default, and the start from curvature."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -35,7 +34,6 @@ def test_a_turn_solves_its_differential_equation(strength):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("size", [1, 2, 30])
 def test_it_is_tuned_to_skewed_laws_of_unlike_scales(size, x64):
     law, scales = stats.loggamma(3), np.geomspace(0.01, 100, size)
@@ -43,8 +41,7 @@ def test_it_is_tuned_to_skewed_laws_of_unlike_scales(size, x64):
     def logdensity(x):
         return jnp.sum(3 * x / scales - jnp.exp(x / scales))
 
-    with jax.enable_x64(x64):
-        fit = sx.sample(logdensity, np.zeros(size), method=Microcanonical(), key=0)
+    fit = sx.sample(logdensity, np.zeros(size), method=Microcanonical(), key=0)
     assert_moments(fit.draws / scales, law.mean(), law.var())
     assert set(fit.stats) == set(sx.sample(normal, 0.0, key=0).stats)
 
@@ -135,14 +132,13 @@ def test_it_nests_in_other_kernels(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", large_models.MODELS)
-def test_it_agrees_with_nuts_on_the_large_models_in_float32(name):
+def test_it_agrees_with_nuts_on_the_large_models_in_float32(name, float32):
     model = large_models.load(name)
     settings = {"args": model.args, "constraints": model.constraints, "key": 0}
-    with jax.enable_x64(False):
-        ours, other = (
-            sx.sample(model.logdensity, model.init, method=method, **settings)
-            for method in (None, NUTS())
-        )
+    ours, other = (
+        sx.sample(model.logdensity, model.init, method=method, **settings)
+        for method in (None, NUTS())
+    )
     assert isinstance(ours.method, Microcanonical)
     ours, other = ours.summary(), other.summary()
     gaps = (ours["mean"] - other["mean"]) / np.hypot(ours["mcse"], other["mcse"])
@@ -154,11 +150,9 @@ def location_and_scale(p, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_long_data_start_from_the_curvature_at_the_mode(x64):
     settings = {"args": (LONG,), "constraints": {"sigma": sx.constraints.positive}, "key": 0}
-    with jax.enable_x64(x64):
-        fit = sx.sample(location_and_scale, {"mu": 0.0, "sigma": 1.0}, **settings)
+    fit = sx.sample(location_and_scale, {"mu": 0.0, "sigma": 1.0}, **settings)
     assert fit.num_warmup < 150
     mu = stats.t(len(LONG) - 1, LONG.mean(), stats.sem(LONG))
     assert_moments(fit.draws["mu"].astype(float), mu.mean(), mu.var())

@@ -148,7 +148,6 @@ def test_memory_survives_the_stages_of_smc(kernel):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_a_kernel_that_depends_on_the_origin_stays_exact_when_tuned(x64):
     @method
     class Uneven(Kernel):
@@ -167,8 +166,7 @@ def test_a_kernel_that_depends_on_the_origin_stays_exact_when_tuned(x64):
                 accept_key, here, there, there.logdensity - here.logdensity + asymmetry
             )
 
-    with jax.enable_x64(x64):
-        fit = sx.sample(normal, [50, 50], args=(50.0, SCALES[2:4]), method=Uneven(), key=0, thin=10)
+    fit = sx.sample(normal, [50, 50], args=(50.0, SCALES[2:4]), method=Uneven(), key=0, thin=10)
     assert_moments(fit.draws, 50, SCALES[2:4] ** 2)
 
 

@@ -2,18 +2,13 @@
 
 import os
 
-import jax
 import pytest
 
 import stochax as sx
 from benchmarks import posteriors
 from tests.support import quietly, warned
 
-pytestmark = [
-    pytest.mark.float64,
-    pytest.mark.slow,
-    pytest.mark.parametrize("name", posteriors.MODELS),
-]
+pytestmark = [pytest.mark.slow, pytest.mark.parametrize("name", posteriors.MODELS)]
 
 
 @pytest.fixture(autouse=True)
@@ -30,16 +25,16 @@ def run(name, key):
     return fit, posteriors.score(name, model.report(fit.draws))
 
 
-def test_float64_is_right(name):
-    for key in range(3):
-        fit, score = run(name, key)
-        assert posteriors.is_right(score), (key, score)
-        assert set(warned(fit)) <= {"divergences"}
-        assert fit.stats["diverging"].sum() <= 2
+@pytest.mark.float64
+@pytest.mark.parametrize("key", range(3))
+def test_float64_is_right(name, key):
+    fit, score = run(name, key)
+    assert posteriors.is_right(score), score
+    assert set(warned(fit)) <= {"divergences"}
+    assert fit.stats["diverging"].sum() <= 2
 
 
-def test_float32_is_right_or_blames_precision(name):
-    for key in range(3):
-        with jax.enable_x64(False):
-            fit, score = run(name, key)
-        assert posteriors.is_right(score) or "low_precision" in warned(fit), (key, score)
+@pytest.mark.parametrize("key", range(3))
+def test_float32_is_right_or_blames_precision(name, key):
+    fit, score = run(name, key)
+    assert posteriors.is_right(score) or "low_precision" in warned(fit), score

@@ -53,10 +53,8 @@ def test_a_steep_wall_gets_shorter_steps_and_no_warning(key):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_an_improper_target_ends_and_warns(x64):
-    with jax.enable_x64(x64):
-        fit = quietly(sx.sample, jax.nn.log_sigmoid, 0.0, key=0, draws=100)
+    fit = quietly(sx.sample, jax.nn.log_sigmoid, 0.0, key=0, draws=100)
     assert "improper" in warned(fit)["unsettled_warmup"]
     assert np.isfinite(fit.draws).all()
 

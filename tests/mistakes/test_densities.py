@@ -110,11 +110,9 @@ def test_mass_at_one_limit_alone_is_quiet(logdensity):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("concentration", [0.0, 1.0, 100.0, 1e4])
 def test_a_circular_angle_is_right(concentration, x64):
-    with jax.enable_x64(x64):
-        fit = sx.sample(von_mises, 3.1, args=(3.1, concentration), constraints=circular, key=0)
+    fit = sx.sample(von_mises, 3.1, args=(3.1, concentration), constraints=circular, key=0)
     offset = fit.draws.astype(float) - 3.1
     assert_mean(np.sin(offset), 0)
     assert_mean(np.cos(offset), special.i1e(concentration) / special.i0e(concentration))

@@ -74,14 +74,12 @@ def noise(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [False, True])
 @pytest.mark.parametrize("sound", SOUND.values(), ids=SOUND)
 def test_sound_functions_are_quiet_and_are_still_audited(sound, x64):
     def total(p, x, k):
         return jnp.sum(sound(p, x, k))
 
-    with jax.enable_x64(x64):
-        point = jnp.ones(2)
-        assert not found(total, point, X, K, name="logdensity")
-        with pytest.raises(ValueError, match="index 2"):
-            found(lambda p, x, k: total(p, x, k) + p[k + 1].sum(), point, X, K, name="logdensity")
+    point = jnp.ones(2)
+    assert not found(total, point, X, K, name="logdensity")
+    with pytest.raises(ValueError, match="index 2"):
+        found(lambda p, x, k: total(p, x, k) + p[k + 1].sum(), point, X, K, name="logdensity")

@@ -2,7 +2,6 @@
 
 import os
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,8 +13,6 @@ from tests.optim.classics import PROBLEMS, freudenstein_roth, wood
 from tests.support import quietly, warned
 
 pytestmark = pytest.mark.float64
-
-precisions = pytest.mark.parametrize("x64", [False, True])
 
 
 def bowl(x):
@@ -47,38 +44,32 @@ def test_bounds_with_one_reading_are_quiet(start, bounds):
 
 
 @pytest.mark.slow
-@precisions
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "GaussNewton", "LBFGS", "Newton"])
 def test_woods_saddle_is_no_minimum(method, x64):
     starts = [-3, -1, -3, -1] * (1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, (41, 4)))
     starts[0] = [-3, -1, -3, -1]
-    with jax.enable_x64(x64):
-        for start in starts:
-            fit = quietly(sx.least_squares, wood, start, method=getattr(sx.optim, method)())
-            assert fit.converged
-            assert fit.value < 1e-6
+    for start in starts:
+        fit = quietly(sx.least_squares, wood, start, method=getattr(sx.optim, method)())
+        assert fit.converged
+        assert fit.value < 1e-6
 
 
 @pytest.mark.slow
-@precisions
 def test_a_singular_jacobian_at_an_isolated_minimum(x64):
-    with jax.enable_x64(x64):
-        fit = quietly(sx.least_squares, freudenstein_roth, [0.5, -2])
-        valley = quietly(sx.least_squares, lambda p: p[0] * p[1] - np.arange(5), [1, 3])
-        assert "isolated minimum" in warned(fit)["not_identifiable"]
-        assert "other values fit as well" in warned(valley)["not_identifiable"]
-        assert ("x64" in warned(valley)["not_identifiable"]) != x64
+    fit = quietly(sx.least_squares, freudenstein_roth, [0.5, -2])
+    valley = quietly(sx.least_squares, lambda p: p[0] * p[1] - np.arange(5), [1, 3])
+    assert "isolated minimum" in warned(fit)["not_identifiable"]
+    assert "other values fit as well" in warned(valley)["not_identifiable"]
+    assert ("x64" in warned(valley)["not_identifiable"]) != x64
     assert 2 * fit.value == pytest.approx(48.9842, rel=1e-5)
 
 
 @pytest.mark.slow
-@precisions
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "LBFGS"])
 def test_the_classics_are_right_or_blame_precision(method, x64):
     for residuals, start, minima in PROBLEMS:
-        with jax.enable_x64(x64):
-            fit = quietly(sx.least_squares, residuals, start, method=getattr(sx.optim, method)())
-            codes = warned(fit)
+        fit = quietly(sx.least_squares, residuals, start, method=getattr(sx.optim, method)())
+        codes = warned(fit)
         right = np.isclose(2 * fit.value, minima, rtol=1e-3, atol=1e-9 if x64 else 1e-5).any()
         assert (right and fit.converged) or (not x64 and "low_precision" in codes), residuals
 

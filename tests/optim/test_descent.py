@@ -31,9 +31,9 @@ def methods(*names):
 
 @pytest.mark.slow
 @methods("LBFGS", "Newton")
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rosenbrock(method, dtype):
-    with jax.enable_x64(dtype is np.float64), jax.numpy_dtype_promotion("strict"):
+def test_rosenbrock(method, x64):
+    dtype = np.float64 if x64 else np.float32
+    with jax.numpy_dtype_promotion("strict"):
         for start in [(-1.2, 1), (0, 0)]:
             result = sx.minimize(rosenbrock, np.array(start, dtype), method=method)
             assert result.converged

@@ -22,9 +22,9 @@ TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 @pytest.mark.slow
 @methods
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_rosenbrock(method, dtype):
-    with jax.enable_x64(dtype is np.float64), jax.numpy_dtype_promotion("strict"):
+def test_rosenbrock(method, x64):
+    dtype = np.float64 if x64 else np.float32
+    with jax.numpy_dtype_promotion("strict"):
         for start in [(-1.2, 1), (0, 0)]:
             fit = sx.least_squares(rosenbrock_residuals, np.array(start, dtype), method=method)
             assert fit.converged

@@ -97,11 +97,9 @@ def loglikelihood(p, y):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_maximum_likelihood_has_no_jacobian_and_errors_on_the_constrained_values(x64):
     settings = {"args": (SAMPLE,), "constraints": {"sd": positive}, "stderr": True, "path": True}
-    with jax.enable_x64(x64):
-        best = sx.maximize(loglikelihood, {"mean": 0.0, "sd": 1.0}, **settings)
+    best = sx.maximize(loglikelihood, {"mean": 0.0, "sd": 1.0}, **settings)
     sd, rtol = SAMPLE.std(), 1e-7 if x64 else 1e-4
     np.testing.assert_allclose([*best.x.values()], [SAMPLE.mean(), sd], rtol)
     np.testing.assert_allclose([*best.stderr.values()], sd / np.sqrt([50, 100]), rtol)

@@ -28,10 +28,8 @@ def nearest(goal, radius, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_an_inequality_binds_or_not(x64):
-    with jax.enable_x64(x64):
-        outside, inside = nearest(np.array([3.0, 4]), 1.0), nearest(np.array([3.0, 4]), 9.0)
+    outside, inside = nearest(np.array([3.0, 4]), 1.0), nearest(np.array([3.0, 4]), 9.0)
     close = {"rtol": 1e-12 if x64 else 1e-5}
     np.testing.assert_allclose([*outside.x, *outside.multipliers], [0.6, 0.8, 2], **close)
     np.testing.assert_allclose([*inside.x, *inside.multipliers], [3, 4, 0], **close)

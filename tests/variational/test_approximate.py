@@ -2,7 +2,6 @@
 
 import os
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -46,11 +45,9 @@ def assert_evidence(result, truth):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("method", [None, Laplace(), ELBO()], ids=["default", "Laplace", "ELBO"])
 def test_a_badly_scaled_normal_law_needs_no_settings(method, x64):
-    with jax.enable_x64(x64):
-        result = sx.approximate(tilted, np.zeros(3), key=0, method=method)
+    result = sx.approximate(tilted, np.zeros(3), key=0, method=method)
     assert (result.draws.shape, result.draws.itemsize) == ((4000, 3), 8 if x64 else 4)
     assert_moments(result.draws[None], MEAN, SD**2)
     assert_evidence(result, 0)
@@ -192,13 +189,11 @@ def test_a_hierarchy_of_a_thousand_effects():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_real_posteriors_are_accurate_or_warn(x64):
     if posteriors.database() is None or "STOCHAX_HARD" not in os.environ:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the reference data are absent")
-    with jax.enable_x64(x64):
-        names = [*posteriors.MODELS, *hard_posteriors.MODELS]
-        runs = [quietly(approximations.run, name, int(x64)) for name in names]
+    names = [*posteriors.MODELS, *hard_posteriors.MODELS]
+    runs = [quietly(approximations.run, name, int(x64)) for name in names]
     assert sum(run["error"] < 0.1 and not run["warned"] for run in runs[:10]) >= 9
     assert np.median([run["gradients"] for run in runs[:10]]) < 3000
     assert all(run["warned"] or run["error"] < 0.3 for run in runs)

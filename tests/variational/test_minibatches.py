@@ -48,19 +48,15 @@ def test_the_estimate_is_unbiased_and_reads_only_its_rows():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("x64", [True, False])
 def test_the_stochastic_elbo_finds_the_posterior(x64):
-    with jax.enable_x64(x64):
-        result = CALLS["ELBO"](LINE, X, Y)
+    result = CALLS["ELBO"](LINE, X, Y)
     assert repr(result).startswith("ELBO ascent")
     assert_moments(result.draws[None].astype(float), MEAN, 1 / PRECISION)
 
 
-@pytest.mark.parametrize("x64", [True, False])
 def test_sgld_has_the_bias_of_ula_and_hardly_more(x64):
     """Without the control variate, the variance would be about fifty times as large."""
-    with jax.enable_x64(x64):
-        fit = quietly(CALLS["SGLD"], LINE, X, Y)
+    fit = quietly(CALLS["SGLD"], LINE, X, Y)
     assert list(warned(fit)) == ["biased_method"]
     assert "SGLD" in warned(fit)["biased_method"]
     assert_moments(fit.draws.astype(float), MEAN, 1 / PRECISION / (1 - 0.2))
