@@ -188,7 +188,7 @@ class Reading:
 
     def _leave_out(self, name: str, imputed: np.ndarray, event_dim: int) -> None:
         event = tuple(range(-event_dim, 0))
-        self.unscored[name] = imputed.any(event)
+        self.unscored[name] = np.asarray(imputed.any(event))
         self.observed[name] = np.where(imputed, np.nan, self.observed[name])
         if count := int(np.sum(imputed.any(event) & ~imputed.all(event))):
             self.caveats.append(partly_observed(name, count))

@@ -43,7 +43,7 @@ def imported(model: Any) -> Imported:
     plain = _without_first_values(model, remove_value_transforms)
     graphs = _Graphs(plain, usual, model.check_bounds)
     imputed = {rv.name: rows for rv in plain.observed_RVs if (rows := _imputed(rv)) is not None}
-    parts, shapes = graphs.parts({name: rows.any(1) for name, rows in imputed.items()})
+    parts, shapes = graphs.parts({name: np.asarray(rows.any(1)) for name, rows in imputed.items()})
     total = graphs.function([plain.logp()])
     transforms = {rv.name: model.rvs_to_transforms[rv] for rv in model.free_RVs}
     declared = {name: graphs.rule(name, each) for name, each in transforms.items() if each}

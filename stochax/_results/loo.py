@@ -131,7 +131,7 @@ def cross_validate(
     with jax.enable_x64(subject.x64):
         for block in pointwise(table, subject.loglikelihood, subject.args):
             columns.append(map_blocks(left_out, block))
-            zero.append(~block.any((0, 1)))
+            zero.append(np.count_nonzero(block, axis=(0, 1)) == 0)
         scored = ~padding(table, subject, np.concatenate(zero))
         caveats = [*subject.caveats, *data_in_potentials(table, subject)]
     if not scored.any():

@@ -30,16 +30,18 @@ def closing_findings(
 ) -> dict[str, Any]:
     """What the derivatives say at the ``end``, which is a position, its value and a status."""
     (position, value, status), space, objective = end, inputs.space, task.objective
-    multipliers, normals, hessian = findings.get("multipliers"), None, None
+    multipliers: Any = findings.get("multipliers")
+    normals, hessian = None, None
     if space:
-        fixed, weights, *solve = jax.lax.stop_gradient(
+        fixed: Any
+        fixed, weights, last, start = jax.lax.stop_gradient(
             (inputs, multipliers, (position, value), task.start)
         )
 
         def evaluate(space: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
             return _evaluated(task_of(fixed._replace(space=space)), position, weights)
 
-        slopes = Slopes.at(fixed.space, solve[0], solve[1], evaluate)
+        slopes = Slopes.at(fixed.space, last, start, evaluate)
         position = jnp.where(slopes.position == position, position, slopes.position)
     if not form.has_covariance:
         held, limits = slopes.limited(fixed.space, findings["creeping"] & succeeded(status))
@@ -66,6 +68,7 @@ def closing_findings(
         found = uncertainty(objective, position, task.start, residuals, rows, inputs.noise, normals)
         found["count"] -= sum(map(len, space.log_radii(position))) if space else 0
     else:
+        assert hessian is not None
         found = from_curvature(objective, position, hessian, normals)
     if not space:
         return found

@@ -84,7 +84,7 @@ def laplace_approximation(
         _check_mode(function, mode, *map(np.asarray, checks))
     if is_traced(limited):
         factor, log_evidence = (
-            jnp.where(limited.any(), jnp.nan, x) for x in (factor, log_evidence)
+            jnp.where(jnp.any(limited), jnp.nan, x) for x in (factor, log_evidence)
         )
     law = object.__new__(LaplaceApproximation)
     vars(law).update(loc=mode, _factor=factor, _layout=layout, log_evidence=log_evidence)

@@ -138,7 +138,9 @@ def _faults(
     status: np.ndarray, findings: dict[str, Any], layout: Layout
 ) -> Iterator[tuple[str, np.ndarray, str]]:
     if findings.get("blurred") and (succeeded(status) or status == Status.STALLED):
-        names = _names(layout, findings.get("confounded", findings.get("undetermined")))
+        names = _names(
+            layout, findings["confounded" if "confounded" in findings else "undetermined"]
+        )
         yield (
             "low_precision",
             np.array(True),

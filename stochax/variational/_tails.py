@@ -60,6 +60,6 @@ def missed_tail(density: Density, pool: Pool, bends: Bends) -> str:
     for direction in directions:
         if missed_mass(logdensity, z, z @ direction, direction, min(pool.weights.ess, count)):
             centre, moved = pool.law.forward(np.outer([0, 1], direction))[0]
-            entry = np.argmax(np.abs(moved - centre) / pool.law.forward(z)[0].std(0))
+            entry = int(np.argmax(np.abs(moved - centre) / pool.law.forward(z)[0].std(0)))
             return f"the tails of {density.space.free.label(entry)} reach beyond the proposals"
     return ""

@@ -37,8 +37,9 @@ def test_a_typed_key_serves_as_data(tmp_path):
         sx.maximize(lambda x, key, y: shifted(x, key) + y, 0.0, args=(*args, np.nan))
 
 
-@pytest.mark.parametrize("verb", [sx.maximize])
-def test_a_start_that_is_no_point_is_refused(verb):
+@pytest.mark.parametrize("name", ["maximize", "sample", "approximate"])
+def test_a_start_that_is_no_point_is_refused(name):
+    verb = functools.partial(getattr(sx, name), key=0)
     with pytest.raises(TypeError, match=r'\["key"\] is a random key.*`args`'):
         verb(lambda p: normal(p["x"]), {"x": 0.0, "key": jax.random.key(0)})
     for nest in (lambda x: {"a": x}, lambda x: [x], lambda x: (x,)):

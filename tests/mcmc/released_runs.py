@@ -169,12 +169,7 @@ SINCE_FORMAT_4 = {
         "method": mcmc.ULA(0.01, batch_size=4),
     },
     "frame": GROUPED | {"args": (TABLE,)},
-    "frame-of-other-dtypes": GROUPED
-    | {
-        "args": (
-            TABLE.astype({"count": "Int8", "y": "Float32"}).assign(z=pd.arrays.SparseArray(DATA)),
-        )
-    },
+    "frame-of-other-dtypes": GROUPED | {"args": (UNUSUAL,)},
     "frame-of-numbered-groups": GROUPED
     | {"args": (TABLE.drop(columns=["note", "odd"]).assign(group=pd.Categorical([1, 0, 2] * 4)),)},
     "frame-polars": GROUPED
@@ -202,7 +197,16 @@ SINCE_FORMAT_4 = {
         },
     },
 }
+SINCE_FORMAT_5 = {
+    "schema-and-keys": GROUPED
+    | {
+        "logdensity": lambda p, data: by_column(p, data) - sum(x**2 for x in p["more"].values()),
+        "init": GROUPED["init"] | {"more": dict.fromkeys(np.unique([3, 7]), 0.0)},
+        "args": (TABLE,),
+    },
+}
 RUNS = {
+    **SINCE_FORMAT_5,
     **SINCE_FORMAT_4,
     **SINCE_FORMAT_3,
     **SINCE_FORMAT_2,

@@ -9,7 +9,9 @@ import numpy as np
 import pytest
 
 import stochax as sx
-from tests.mcmc.released_runs import MEAN, RUNS, SINCE_FORMAT_2, SINCE_FORMAT_3, sample
+from stochax.mcmc._saving.identity import Call
+from tests.mcmc import released_runs
+from tests.mcmc.released_runs import MEAN, RUNS, TABLE, sample
 from tests.support import ROOT, assert_mean
 
 pytestmark = pytest.mark.float64
@@ -37,11 +39,12 @@ def flat(fit, without=()):
 
 
 def test_every_run_has_a_file_of_each_format():
-    first, second, third, fourth = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "1234"
+    first, second, third, fourth, fifth = (
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "12345"
     )
-    assert (second - first, third) == (set(SINCE_FORMAT_2), set(SINCE_FORMAT_3))
-    assert second | third | fourth == set(RUNS)
+    assert second - first == set(released_runs.SINCE_FORMAT_2)
+    assert third == set(released_runs.SINCE_FORMAT_3)
+    assert second | third | fourth | fifth == set(RUNS)
     facts = raw(ROOT / "tests/data/format-2/coordinates.stochax")[1]
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
@@ -90,17 +93,29 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "change", "message"),
+    ("version", "name", "change", "message"),
     [
-        ("nuts", {"key": 1}, "`key`"),
-        ("nuts", {"logdensity": lambda p, y: -p["sigma"] - p["mu"] ** 2}, "its model computes"),
-        ("mala", {"method": sx.mcmc.MALA(0.1)}, "`method`"),
-        ("independence", {"constraints": None}, "`constraints`"),
+        (1, "nuts", {"key": 1}, "`key`"),
+        (1, "nuts", {"logdensity": lambda p, y: -p["sigma"] - p["mu"] ** 2}, "its model computes"),
+        (1, "mala", {"method": sx.mcmc.MALA(0.1)}, "`method`"),
+        (1, "independence", {"constraints": None}, "`constraints`"),
+        (4, "frame", {"args": (TABLE.assign(y=TABLE["y"] + 0.01),)}, "data that it captures"),
+        (5, "schema-and-keys", {"args": (TABLE.assign(y=TABLE["y"] + 0.01),)}, "`args`"),
     ],
 )
-def test_a_file_of_format_1_still_refuses_another_run(name, change, message, tmp_path):
-    file = ROOT / f"tests/data/format-1/{name}.stochax"
+def test_an_old_file_still_refuses_another_run(version, name, change, message, tmp_path):
+    file = ROOT / f"tests/data/format-{version}/{name}.stochax"
     path = shutil.copy(file, tmp_path / "run.stochax")
     with pytest.raises(ValueError, match=message):
         sample(name, path, **change)
     assert path.read_bytes() == file.read_bytes()
+
+
+def test_a_setting_that_a_file_lacks_has_its_default(tmp_path, monkeypatch):
+    path = shutil.copy(ROOT / "tests/data/format-4/frame.stochax", tmp_path / "run.stochax")
+    settings = Call.settings.func
+    monkeypatch.setattr(Call, "settings", property(lambda call: settings(call) | {"later": 2}))
+    with pytest.raises(ValueError, match="`later`"):
+        sample("frame", path)
+    monkeypatch.setattr(Call, "settings", property(lambda call: settings(call) | {"later": None}))
+    assert sample("frame", path, draws=30).draws["mu"].shape == (4, 30)

@@ -64,14 +64,15 @@ def replayed(closed: Any, *inputs: Any) -> list[Any]:
         return jnp.asarray(value, _wider(atom.aval.dtype)) if plain else value
 
     for equation in jaxpr.eqns:
-        primitive, params, given = equation.primitive, equation.params, map(read, equation.invars)
+        primitive, params = equation.primitive, equation.params
+        given = list(map(read, equation.invars))
         if "callback" in params or primitive.name == "ffi_call":
             raise NotImplementedError(primitive.name)
         if "call_jaxpr" in params or primitive.name in ("jit", "checkpoint", "remat2"):
             results = replayed(params.get("call_jaxpr", params.get("jaxpr")), *given)
         else:
             if primitive.name == "bitcast_convert_type":
-                given = (read(atom).astype(atom.aval.dtype) for atom in equation.invars)
+                given = [read(atom).astype(atom.aval.dtype) for atom in equation.invars]
             else:
                 params = {name: _wider(param) for name, param in params.items()}
             results = primitive.bind(*given, **params)
@@ -88,7 +89,7 @@ def _wider(param: Any) -> Any:
         return getattr(type(param), "_make", tuple)(map(_wider, param))
     if not isinstance(param, ClosedJaxpr | Jaxpr):
         return param
-    avals = [variable.aval for variable in getattr(param, "jaxpr", param).invars]
+    avals: list[Any] = [variable.aval for variable in getattr(param, "jaxpr", param).invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, _wider(aval.dtype)) for aval in avals]
     closed = jax.make_jaxpr(functools.partial(replayed, param))(*shapes)
     return closed if isinstance(param, ClosedJaxpr) else closed.jaxpr

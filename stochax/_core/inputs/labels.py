@@ -35,7 +35,8 @@ def read_labels(dims: Any, coords: Any, shapes: dict[str, Shape], known: Labels)
             if length != size:
                 raise ValueError(
                     f"The axis {axis!r} has length {size:,} in {name}, and {length:,} in {source}. "
-                    "Give one label for each entry, and another name to an axis of another length."
+                    "Give one label for each entry, and another name to an axis of another length. "
+                    "A categorical keeps its unused categories after a filter, until you drop them."
                 )
     return labels
 

@@ -143,7 +143,7 @@ class Climber:
         centre, root, size = end.points + end.moves, end.roots, len(low)
         if not end.gains < 8 + size:
             centre, root = end.points, np.diag(self.widths / np.where(high - low < np.inf, 8, 100))
-        best, highest = end._replace(gains=np.float64(np.inf), normal=np.False_), -np.inf
+        best, highest = end._replace(gains=np.array(np.inf), normal=np.array(False)), -np.inf
         for _ in range(_MOST_CLOUDS):
             law = Mixture.of(np.ones(1), centre[None], triangular(root[None]), self.region)
             x = law.drawn(np.zeros(self.cloud, int), rng)
@@ -155,9 +155,8 @@ class Climber:
             if logs.mean() > highest and logs.var() < 4 * size + 8:
                 top = logs.mean() - np.linalg.slogdet(root)[1] - size / 2 * np.log(2 * np.pi)
                 best = end._replace(points=centre, tops=top, roots=root, moves=0 * centre)
-                best = best._replace(
-                    gains=np.float64(0), normal=np.True_, cancelled=found.cancelled.all()
-                )
+                best = best._replace(gains=np.array(0.0), normal=np.array(True))
+                best = best._replace(cancelled=np.array(found.cancelled.all()))
                 highest = logs.mean()
             if logs.var() < size / 4 + 0.25:
                 break

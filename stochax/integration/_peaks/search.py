@@ -135,7 +135,7 @@ def _distinct(ends: Ends, widths: np.ndarray, listed: bool) -> tuple[Peaks, np.n
     usable &= log_masses > log_masses.max() + _NEGLIGIBLE
 
     order = np.lexsort((-log_masses, ends.gains > 10 * AT_TOP))
-    left, kept, hits = order[usable[order]], [], []
+    left, kept, hits = order[usable[order]], list[int](), list[int]()
     while left.size:
         undo = np.linalg.inv(ends.roots[left[0]])
         shifts = (((centres[left] - centres[left[0]]) @ undo.T) ** 2).sum(1)

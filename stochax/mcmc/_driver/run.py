@@ -122,7 +122,7 @@ class Run:
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_interrupted(length, judged=summary is not None))
-        found, proved = [], False
+        found, proved = list[Notice](), False
         if summary is not None:
             found, proved = self._judged(samples, summary, requested, partial)
 

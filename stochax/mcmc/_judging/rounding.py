@@ -97,7 +97,7 @@ class Comparison:
 
         A Metropolis kernel rejects −inf without a word, so this is the only sign of an underflow.
         """
-        return np.count_nonzero(self._blocked) > 1
+        return bool(self._blocked.sum() > 1)
 
     def fault(self, diverged: bool) -> str:
         """What float32 gets wrong, if anything. A rare fault counts if the run ``diverged``."""

@@ -28,7 +28,7 @@ _WARMUP = {
     **dict.fromkeys(["looks?", "spacing?"], int),
 }
 _PROGRESS = {"steps": int, "num_gradients": int, "warmup": _WARMUP, "coordinates": [str]}
-_IDENTITY = {"settings": dict, "trace": str, "jax": str}
+_IDENTITY = {"settings": dict, "trace": str, "jax": str, "reading?": int}
 _IDENTITY_1 = {"settings": dict, "behaviour": [float]}
 _META = {
     "layout": {
@@ -55,7 +55,7 @@ _META = {
 }
 _SINCE_5 = {
     "layout": {"angles": [int]},
-    "labels": dict,
+    "labels": {"schemas": dict},
     "determined": list,
     "contents": {"draws": int, "stats": dict, "arrays": dict, "labels": dict},
 }
@@ -92,6 +92,10 @@ def check_facts(version: int, meta: dict[str, Any], arrays: Record) -> None:
         _check_form(f"coords/{axis}", labels, {"dtype": str, "values": [str]})
         widest = max([_WIDEST_LABEL, *(4 * len(text) for text in labels["values"])])
         _require(np.dtype(labels["dtype"]).itemsize <= widest, f"coords/{axis} is too wide")
+    for place, schema in meta.get("labels", {}).get("schemas", {}).items():
+        _check_form(f"schemas/{place}", schema, dict)
+        categories = [each for each in schema.values() if each is not None]
+        _check_form(f"schemas/{place}", categories, [[str]])
     for axis, length in meta.get("contents", {}).get("labels", {}).items():
         found = meta["labels"]["coords"][axis]["values"]
         _require(len(found) == length, f"coords/{axis} has {len(found):,} labels of {length}")
