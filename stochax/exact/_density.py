@@ -1,6 +1,6 @@
 """Inversion from a density alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +70,23 @@ def from_density(
         law = _tabulate(
             Bound("logdensity", lambda x: plain(x), (), function.notices), low, high, tolerance
         )
-    return law._following(function, lower, upper)
+    issue(notices := tuple(_lost_slopes(law._sums, is_traced(lower), is_traced(upper))))
+    return replace(law, _notices=law._notices + notices)._following(function, lower, upper)
+
+
+def _lost_slopes(sums: "_Sums", *moves: bool) -> Iterator[Notice]:
+    """A derivative in a limit is a difference of terms as large as the density beside it."""
+    edges, below = sums.edges.astype(float), sums.below.astype(float)
+    spread = np.ptp(edges[np.searchsorted(below, [0.25, 0.75])])
+    for limit, moving in zip(edges[[0, -1]], moves, strict=True):
+        masses = np.abs(below if limit == edges[0] else sums.above)[edges != limit]
+        steepest = np.max(masses / np.abs(edges - limit)[edges != limit])
+        if moving and steepest * spread * np.finfo(sums.edges.dtype).eps > 1e-3:
+            yield Notice(
+                "inexact",
+                "The density has a pole at a limit that is being differentiated, so rounding "
+                "spoils that derivative. Keep the limit at 0, and shift the draws afterwards.",
+            )
 
 
 def _concrete(leaf: AnyArray) -> np.ndarray:

@@ -57,16 +57,17 @@ class Conclusion(NamedTuple):
     out_of_range: AnyArray
 
 
-def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: float) -> Conclusion:
-    """Combine the tallies of ``count`` points in all. Only the value has a derivative."""
+def conclude(tallies: Tally, problem: Problem, about: About, points: int, eps: float) -> Conclusion:
+    """Combine the tallies of so many ``points`` in all. Only the value has a derivative."""
     from scipy.special import stdtrit
 
+    count = float(points)  # which may be beyond int32
     xp, dtype = namespace(tallies), tallies.plain.mean.dtype
     method, level = about.method, about.level
     hits, invalid = (part.astype(dtype).sum(0) for part in (tallies.hits, tallies.invalid))
     tails, plain = _highest(tallies.lanes), tallies.plain.pooled()
     log_volume, factor = problem.measure.volume() if isinstance(problem.measure, Region) else (0, 1)
-    ess = xp.asarray(float(count), dtype)
+    ess = xp.asarray(count, dtype)
     if tallies.weighted is not None:
         weighted = tallies.weighted.pooled()
         ess = xp.exp(2 * weighted.log_total[0, 0] - weighted.log_total[1, 0])
@@ -92,7 +93,7 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     largest = xp.zeros_like(value) if method._normalizes else xp.exp(tails[:-1, -1].astype(dtype))
     overflows = (invalid == 0) | (largest == np.inf) & (tails[:-1, -1] < np.inf)
     overflows &= (hits > 0) & ~xp.isfinite(value + stderr)
-    out_of_range = overflows | (lost > SPOILT * (xp.abs(value) + stderr + largest / float(count)))
+    out_of_range = overflows | (lost > SPOILT * (xp.abs(value) + stderr + largest / count))
     stderr = xp.maximum(stderr, lost / 2)
     margin = float(stdtrit(freedom, (1 + level) / 2)) * stderr
     low, high = value - margin, value + margin
@@ -116,7 +117,7 @@ def conclude(tallies: Tally, problem: Problem, about: About, count: int, eps: fl
     return Conclusion(value, stderr, low, high, hits, invalid, tails, ess, out_of_range)
 
 
-def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tuple[Any, Any]:
+def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: float) -> tuple[Any, Any]:
     """The self-normalised estimate and its standard error, √Σw²(h − μ)² / Σw."""
     xp, means = namespace(weighted), weighted.mean
     value = xp.where(weighted.total[0] > 0, means[0], xp.nan)
@@ -129,7 +130,7 @@ def _ratio(weighted: Moments, ess: AnyArray, method: Method, count: int) -> tupl
 
 
 def _between_nets(
-    tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: int
+    tallies: Tally, plain: Moments, hits: AnyArray, plateau: AnyArray, count: float
 ) -> AnyArray:
     """The standard error from the spread of the Sobol streams (the nets).
 
@@ -167,7 +168,7 @@ def _unseen_tail(logs: AnyArray) -> AnyArray:
     return xp.where((growth > 4**0.1) & (low > 0) & (middle > 1.001 * low), gap, 0)
 
 
-def _binomial(hits: AnyArray, count: int, level: float, xp: Any) -> AnyArray:
+def _binomial(hits: AnyArray, count: float, level: float, xp: Any) -> AnyArray:
     """The Clopper-Pearson interval for a proportion, by a gamma approximation exact at zero."""
     from scipy.special import gammaincinv
 

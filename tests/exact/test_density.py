@@ -116,12 +116,17 @@ def test_nan_where_there_could_be_mass_warns():
 
 
 @pytest.mark.slow
-def test_derivatives_reach_limits_and_captured_values():
+def test_derivatives_reach_limits_and_captured_values(x64):
     def quantile(p):
         return from_density(lambda x: gamma(x - p[1], p[0]), p[1], INF).quantile(0.8)
 
     slope = np.diff(stats.gamma.ppf(0.8, [0.7 - 1e-5, 0.7 + 1e-5]))[0] / 2e-5
-    np.testing.assert_allclose(jax.grad(quantile)(np.array([0.7, 0.0])), [slope, 1], rtol=1e-6)
+    if x64:
+        np.testing.assert_allclose(jax.grad(quantile)(np.array([0.7, 0.0])), [slope, 1], rtol=1e-6)
+        return
+    with pytest.warns(sx.StochaxWarning, match="pole at a limit"):
+        jax.grad(quantile)(np.array([0.7, 0.0]))
+    assert jax.grad(quantile)(np.array([2.0, 0.0]))[1] == pytest.approx(1, rel=1e-4)
 
 
 def test_the_law_is_a_proposal_for_a_chain():

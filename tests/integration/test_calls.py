@@ -103,7 +103,7 @@ def test_a_second_derivative_is_refused_across_a_kink_only():
         return jax.grad(jax.grad(mean))(0.25)
 
     assert float(curvature(2)) == pytest.approx(1.5, rel=1e-3)
-    with pytest.raises(TypeError, match="the slope of f"):
+    with pytest.raises(TypeError, match="the slope of the integrand"):
         curvature(1)
 
 

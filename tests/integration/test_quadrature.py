@@ -130,6 +130,16 @@ def test_a_tolerance_and_a_budget_are_kept():
 
 
 @pytest.mark.slow
+def test_a_derivative_survives_an_integrand_that_underflows_at_a_limit():
+    def gamma(a):
+        return sx.integrate(lambda x: x ** (a - 1) * jnp.exp(-x), 0, INF).value
+
+    shapes = np.arange(2.0, 16)
+    slopes = jax.jit(jax.vmap(jax.grad(gamma)))(shapes)
+    np.testing.assert_allclose(slopes, special.gamma(shapes) * special.digamma(shapes), 1e-4)
+
+
+@pytest.mark.slow
 def test_derivatives_of_any_order_in_args_and_limits():
     def gamma(a):
         return sx.integrate(lambda x: x ** (a - 1) * jnp.exp(-x), 0, INF).value

@@ -114,7 +114,9 @@ def remainder(arms: Arms, distances: jax.Array, values: jax.Array) -> tuple[jax.
     rises = heights[:, :-1] - heights[:, 1:]
     steady = rises[:, :-1] * jnp.sign(rises[:, 1:]) > 0
     steady &= jnp.abs(rises[:, :-1]) > 1e3 * np.finfo(values.dtype).eps * jnp.abs(heights[:, :1])
-    growth = jnp.where(steady, rises[:, :-1], 1) / jnp.where(steady, rises[:, 1:], 4)
+    # The derivative of a quotient squares its divisor, which would underflow.
+    unit = jax.lax.stop_gradient(jnp.where(steady, rises[:, 1:], 1))
+    growth = jnp.where(steady, rises[:, :-1] / unit, 1) / jnp.where(steady, rises[:, 1:] / unit, 4)
     logs = jnp.log(growth)
     logs = jnp.where(jnp.abs(logs) < 1e-12, 1e-12, logs)
     power = logs / np.log(4).item()

@@ -134,7 +134,7 @@ def _divergences(samples: Samples, summary: Summary, advice: Advice) -> Iterator
     elif diverging.sum() < FEWEST_FOR_A_PATTERN:
         cure = "So few do not show where the trouble lies: take more draws to find out."
     else:
-        cure = "They gather in no parameter's tail, so look for a jump or a steep wall."
+        cure = "They gather in no one tail, so look for a jump, a steep wall or a varying scale."
     yield Notice(
         "divergences",
         f"{share} diverged{where}. The chains may be missing a region. {advice.tuning}"

@@ -137,8 +137,8 @@ def _check_layout(layout: dict[str, Any], varying: np.ndarray) -> None:
     _require(real and np.dtype(layout["dtype"]).kind == "f", "its point is not of real numbers")
     named = sorted(layout["order"]) == [*numbers] and {*layout.get("angles", ())} <= {*numbers}
     _require(named, "it refers to leaves that it does not have")
-    even = layout["chains"] > 0 and layout["chains"] % (layout["superchains"] or 1) == 0
-    _require(even, "its chains do not divide into its superchains")
+    enough = layout["chains"] >= max(2 * layout["superchains"], 1)
+    _require(enough, "it has too few chains for its superchains")
 
 
 def _stats_of(piece: Record) -> dict[str, str]:
