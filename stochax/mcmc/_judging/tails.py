@@ -18,7 +18,7 @@ from stochax.mcmc._judging.rounding import spread_positions
 _GRID = np.sinh(np.linspace(-7, 7, 57))
 """In units of the draws' spread. It reaches the last 0.05% of a Cauchy distribution."""
 _LEVELS = np.array([0.002, 0.01, 0.04])
-_LINES, _SUSPECTS, _HEAVY, _DRAWS = 4, 4, 1.25, 2000
+_LINES, _SUSPECTS, _HEAVY, _DRAWS = 12, 4, 1.25, 2000
 """An entry is suspect if its central 98% are ``_HEAVY`` times as wide as its quartiles imply."""
 _UNLIKELY, _IMPOSSIBLE = 2.5, 15.0
 """The surprise that counts where the true interval is over twice the draws', and elsewhere."""
