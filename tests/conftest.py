@@ -12,7 +12,6 @@ from stochax._core.compiling.retained import forget_other_precision
 
 # Most of a test's time is compilation, and the other workers need the other cores.
 QUICK = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
-QUICK += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
 os.environ.setdefault("XLA_FLAGS", " ".join(QUICK))
 
 jax.config.update("jax_enable_x64", True)  # for the constants that modules compute
@@ -27,8 +26,7 @@ pytest.register_assert_rewrite("tests.support")
 def in_float64(item):
     """Tests run in float32, as users do, unless they have the mark or the parameter for float64."""
     parameters = item.callspec.params if hasattr(item, "callspec") else {}
-    marked = item.get_closest_marker("float64") and "float32" not in item.fixturenames
-    return parameters.get("x64", bool(marked))
+    return parameters.get("x64", bool(item.get_closest_marker("float64")))
 
 
 def pytest_collection_modifyitems(items):
@@ -47,11 +45,6 @@ def pytest_runtest_setup(item):
 def x64(request):
     """Runs a test in both precisions, and says which this is."""
     return request.param
-
-
-@pytest.fixture
-def float32():
-    """Overrides the mark ``float64`` of a module."""
 
 
 @pytest.fixture

@@ -24,8 +24,6 @@ from stochax.constraints import (
 )
 from tests.support import assert_mean, assert_moments, normal
 
-pytestmark = pytest.mark.float64
-
 LOW, HIGH = np.array([0, -np.inf, 2, -np.inf]), np.array([3, 1, np.inf, np.inf])
 
 
@@ -101,6 +99,7 @@ def flat_target(name):
 
 @pytest.mark.parametrize("name", CASES)
 @given(seed=st.integers(0, 10**6))
+@pytest.mark.float64
 def test_every_position_maps_inside_and_back(name, seed):
     target, size = flat_target(name)
     position = np.random.default_rng(seed).normal(scale=2, size=size)
@@ -111,6 +110,7 @@ def test_every_position_maps_inside_and_back(name, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.float64
 def test_the_jacobian_is_that_of_autodiff(name):
     target, size = flat_target(name)
 
@@ -132,7 +132,6 @@ def test_the_jacobian_is_that_of_autodiff(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_an_interval_holds_far_out_in_float32():
     low, high = np.array([0, -1, 5]), np.array([1, 0, 6])
     target = sx.mcmc.Target(normal, [0.5, -0.5, 5.5], constraints=interval(low, high))

@@ -11,8 +11,6 @@ import stochax as sx
 from stochax.constraints import custom, greater_than, interval, positive
 from tests.support import assert_mean, assert_moments, normal
 
-pytestmark = pytest.mark.float64
-
 # Named so that each leaf comes before the one that sets its limit.
 STICKS = {
     "c": interval(0, 1),

@@ -10,8 +10,6 @@ from scipy.signal import lfilter
 from stochax import diagnostics
 from tests.support import SIGMAS, mcse
 
-pytestmark = pytest.mark.float64
-
 
 def ar1(rho, shape, seed=0):
     noise = np.random.default_rng(seed).normal(size=shape)

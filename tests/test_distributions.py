@@ -10,8 +10,6 @@ from stochax.distributions import Exponential, Laplace, Normal, StudentT, Trunca
 from stochax.distributions._unit import Unit
 from tests.support import SIGMAS, follows
 
-pytestmark = pytest.mark.float64
-
 INTERVALS = [
     (-1, 2),
     (0, np.inf),
@@ -33,7 +31,11 @@ INVERTIBLE = [
 ]
 LAWS = [*INVERTIBLE, *((StudentT, (df, 1, 2), stats.t(df, 1, 2)) for df in (1, 4.5, 1e6))]
 U = np.array([1e-15, 1e-9, 1e-3, 0.2, 0.5, 0.7, 0.999, 1 - 1e-9])
-dtypes = pytest.mark.parametrize("dtype", [np.float32, np.float64])
+
+
+@pytest.fixture
+def dtype(x64):
+    return np.float64 if x64 else np.float32
 
 
 def each_of(laws):
@@ -42,7 +44,6 @@ def each_of(laws):
 
 
 @pytest.mark.slow
-@dtypes
 @each_of(LAWS)
 def test_draws_and_densities_are_scipys(kind, parameters, truth, dtype):
     law = kind(*np.array(parameters, dtype))
@@ -56,7 +57,6 @@ def test_draws_and_densities_are_scipys(kind, parameters, truth, dtype):
 
 
 @pytest.mark.slow
-@dtypes
 @each_of(INVERTIBLE)
 def test_quantiles_keep_their_digits_in_both_tails(kind, parameters, truth, dtype):
     law, accuracy = kind(*np.array(parameters, dtype)), 3e-6 if dtype == np.float32 else 1e-8
@@ -69,7 +69,6 @@ def test_quantiles_keep_their_digits_in_both_tails(kind, parameters, truth, dtyp
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_far_truncated_normal_has_its_mean_in_float32(sign):
     draws = np.asarray(
@@ -92,6 +91,7 @@ def test_the_extreme_uniforms_reach_far_and_stay_inside():
 @pytest.mark.parametrize(
     "parameters", [(0.5, 2, -1, 3), (0, 1, 0, np.inf), (0, 1, -np.inf, -9), (0, 1, 2, 3)]
 )
+@pytest.mark.float64
 def test_truncated_draws_have_the_derivatives_of_scipys_quantile(parameters):
     def truth(loc, scale, low, high):
         return stats.truncnorm.ppf(0.3, (low - loc) / scale, (high - loc) / scale, loc, scale)

@@ -49,6 +49,7 @@ def test_importing_changes_nothing_and_starts_no_backend():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_docstring_examples():
     names = {"sx": sx, "jax": jax, "jnp": jnp, "np": np}
     results = [doctest.testmod(importlib.import_module(name), extraglobs=names) for name in MODULES]
@@ -129,7 +130,7 @@ WITHOUT_EXTRAS = """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.audit)])
 def test_an_installed_copy_samples_and_names_each_missing_extra(source, tmp_path):
     def run(*command):
         return subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)

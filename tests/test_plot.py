@@ -12,8 +12,6 @@ import stochax as sx
 from stochax import plot
 from tests.support import normal, quietly
 
-pytestmark = pytest.mark.float64
-
 OF_CHAINS = [
     plot.trace,
     plot.ranks,
@@ -109,6 +107,7 @@ def test_autocorrelation_is_that_of_the_draws(funnel):
     assert mean[1] == pytest.approx(lag_one)
 
 
+@pytest.mark.float64
 def test_a_marginal_and_an_envelope_show_the_density():
     laplace = sx.distributions.Laplace(0, 1)
     result = sx.exact.accept_reject(lambda x: -0.5 * x**2, laplace, key=0, n=20_000)

@@ -12,8 +12,6 @@ import pytest
 import stochax as sx
 from tests.support import ROOT
 
-pytestmark = pytest.mark.float64
-
 PINNED = ROOT / "tests/surface.txt"
 LAYERS = {
     "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc

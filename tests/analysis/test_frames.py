@@ -15,8 +15,6 @@ import pytest
 import stochax as sx
 from tests.support import assert_estimates, assert_mean, assert_moments, normal
 
-pytestmark = pytest.mark.float64
-
 GROUPS = ["west", "east", "north"]
 CODES = np.arange(12) % 3
 Y = np.random.default_rng(0).normal(CODES, 1)
@@ -52,6 +50,7 @@ def test_columns_go_by_name_and_a_categorical_by_its_codes(table, x64):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_every_verb_takes_frames_and_series(table):
     frame = table()
     np.testing.assert_allclose(sx.maximize(by_group, np.zeros(3), args=(frame,)).x, MEANS)
@@ -124,6 +123,7 @@ def test_a_polars_categorical_agrees_with_its_labels():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
+@pytest.mark.float64
 def test_a_frame_of_numbers_still_serves_as_a_matrix(make):
     frame = make({"one": np.ones(12), "code": 1.0 * CODES})
     exact = np.linalg.lstsq(np.asarray(frame), Y)[0]
@@ -173,6 +173,7 @@ def test_an_object_serves_as_a_start(kind, gibbs, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [Plain, Module])
+@pytest.mark.float64
 def test_an_object_is_optimised_and_constrained_by_name(kind):
     best = sx.maximize(hierarchy, kind(0.0, np.zeros(1))).x
     np.testing.assert_allclose(best.total(), 2)

@@ -13,8 +13,6 @@ from scipy import stats
 import stochax as sx
 from tests.support import assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 COUNTIES = ["Aitkin", "<b>St. Louis</b>", "$x_{$ & co"]
 START = {"effect": np.zeros(3), "grid": np.zeros((3, 2))}
 LABELS = {

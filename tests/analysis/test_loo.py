@@ -15,8 +15,6 @@ import stochax as sx
 from stochax._results import pointwise
 from tests.support import assert_moments, normal, quietly, run_python, warned
 
-pytestmark = pytest.mark.float64
-
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=40)
 DATA = pd.DataFrame({"x": X, "y": RNG.normal(0.6 * X), "note": "text"})
@@ -60,6 +58,7 @@ def test_loo_is_that_of_refitting_without_each_row(x64):
     assert "40 observations" in str(loo)
 
 
+@pytest.mark.float64
 def test_loo_agrees_with_arviz():
     fit = sample()
     data, loo = fit.to_arviz(), fit.loo()
@@ -127,7 +126,7 @@ def test_blocks_of_rows_give_the_same_even_if_a_term_reads_other_rows(loglikelih
     np.testing.assert_allclose(fit.loo().pointwise, whole.pointwise, rtol=1e-10)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_a_million_rows_need_little_memory():
     program = """
         import warnings, numpy as np, stochax as sx

@@ -12,8 +12,6 @@ from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
 import stochax as sx
 from tests.support import ROOT, assert_mean, assert_moments, assert_same_law, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 Y, SIGMA = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 
 
@@ -64,6 +62,7 @@ def test_the_draws_are_those_of_numpyros_sampler(model, args):
     assert_same_law(ours.draws, theirs.get_samples(group_by_chain=True))
 
 
+@pytest.mark.float64
 def test_sites_keep_their_names_plates_and_likelihood(fit, tmp_path):
     assert {"tau", "theta[A]", "z[H]"} <= set(fit.summary().names)
     data = fit.to_arviz()
@@ -98,7 +97,6 @@ def test_numpyro_simulates_from_the_draws(fit):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_moving_limits_and_an_angle_in_float32():
     def model():
         numpyro.sample("inside", dist.Uniform(0, numpyro.sample("top", dist.Gamma(4.0, 2.0))))

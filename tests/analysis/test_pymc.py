@@ -40,7 +40,7 @@ def moving_limits():
     return model
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("make", [schools, structured, moving_limits])
 def test_the_draws_are_those_of_pymcs_sampler(make):
     settings = {"chains": 2, "cores": 1, "tune": 500, "random_seed": 0, "progressbar": False}

@@ -20,8 +20,6 @@ import stochax as sx
 from stochax._core.compiling.tracing import Frozen
 from tests.support import assert_estimates, assert_mean, normal, quietly, run_python
 
-pytestmark = pytest.mark.float64
-
 SHIFT = 1.0
 
 

@@ -8,8 +8,6 @@ from scipy import special, stats
 from stochax._core.inputs.keys import as_key, nth_key
 from stochax._core.running.noise import Uniforms, _normal_quantile, normal_like, random_words, split
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.fixture(scope="module")
 def table():

@@ -7,8 +7,6 @@ import pytest
 from stochax._core.reporting.table import to_precision
 from stochax._core.running import progress
 
-pytestmark = pytest.mark.float64
-
 
 class Terminal(io.StringIO):
     def isatty(self):

@@ -7,8 +7,6 @@ import pytest
 import stochax as sx
 from tests.support import run_python
 
-pytestmark = pytest.mark.float64
-
 EVERY_VERB = """
     import warnings
     import jax, jax.numpy as jnp, numpy as np, stochax as sx

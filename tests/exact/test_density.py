@@ -11,8 +11,6 @@ import stochax as sx
 from stochax.exact import from_density
 from tests.support import assert_moments, follows, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 INF = np.inf
 TAILS = np.geomspace(1e-13, 0.5, 2000)
 U = np.concatenate([TAILS, np.linspace(0, 1, 30_001)[1:-1], 1 - TAILS])
@@ -71,6 +69,7 @@ def built(name):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.float64
 def test_the_error_in_u_is_within_what_is_stated(name):
     law, cdf = built(name)
     x = np.asarray(law.quantile(U))
@@ -79,7 +78,6 @@ def test_the_error_in_u_is_within_what_is_stated(name):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", ["gamma 0.5", "gamma 3", "student 1", "beta (2, 30)", "gap"])
 def test_float32_does_as_well_as_it_can(name):
     law, cdf = built(name)
@@ -87,6 +85,7 @@ def test_float32_does_as_well_as_it_can(name):
     assert law.sample(0, 3).dtype == np.float32
 
 
+@pytest.mark.float64
 def test_tails_have_relative_accuracy_and_the_integral_is_found():
     law, _ = built("gamma 3")
     np.testing.assert_allclose(

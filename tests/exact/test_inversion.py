@@ -12,8 +12,6 @@ from stochax.distributions import Normal
 from stochax.exact import from_cdf, from_density, from_pmf, from_quantile, from_weights, transform
 from tests.support import assert_share, follows, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 U = np.array([1e-12, 0.01, 0.3, 0.5, 0.9, 0.9999])
 
 
@@ -42,6 +40,7 @@ exponentials = pytest.mark.parametrize("build", EXPONENTIALS.values(), ids=EXPON
 
 @pytest.mark.slow
 @exponentials
+@pytest.mark.float64
 def test_every_form_gives_the_exponential_law(build):
     law, truth = build(2.0), stats.expon(0, 0.5)
     np.testing.assert_allclose(law.quantile(U), -np.log1p(-U) / 2, rtol=1e-5)
@@ -70,6 +69,7 @@ def test_new_parameters_compile_nothing(build, compilations):
 
 
 @pytest.mark.parametrize("solver", ["newton", "bisection"])
+@pytest.mark.float64
 def test_jumps_and_flat_parts_give_the_infimum(solver):
     def cdf(x):
         return jnp.clip(x, 0, 1) / 4 + jnp.where(x >= 2, 0.25, 0) + jnp.clip(x - 3, 0, 1) / 2
@@ -80,6 +80,7 @@ def test_jumps_and_flat_parts_give_the_infimum(solver):
 
 
 @pytest.mark.parametrize(("loc", "scale"), [(0, 1e-30), (1e9, 1), (-5, 1e20)])
+@pytest.mark.float64
 def test_a_cdf_is_inverted_at_any_place_and_scale(loc, scale):
     law = from_cdf(norm.cdf, args=(float(loc), float(scale)))
     np.testing.assert_allclose(
@@ -92,7 +93,6 @@ def test_limits_that_cut_mass_off_warn():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_an_event_of_1e_10_is_as_rare_in_float32():
     laws = [
         from_quantile(lambda u: u < 1e-10),
@@ -104,6 +104,7 @@ def test_an_event_of_1e_10_is_as_rare_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_discrete_laws_are_scipys():
     law, truth, k = (
         from_pmf(poisson.logpmf, args=(9000.0,)),
@@ -120,6 +121,7 @@ def test_discrete_laws_are_scipys():
     np.testing.assert_allclose(np.exp(finite.log_prob([7, 2, 3])), [0.75, 0, 0])
 
 
+@pytest.mark.float64
 def test_a_discrete_quantile_function_has_masses():
     law = from_quantile(lambda u: jnp.ceil(jnp.log1p(-u) / np.log(0.7)).astype(int))
     np.testing.assert_allclose(
@@ -127,6 +129,7 @@ def test_a_discrete_quantile_function_has_masses():
     )
 
 
+@pytest.mark.float64
 def test_a_table_goes_on_to_a_second_mode():
     law = from_pmf(lambda k: jnp.logaddexp(poisson.logpmf(k, 4.0), poisson.logpmf(k, 6000.0)))
     assert float(law.cdf(100)) == pytest.approx(0.5)

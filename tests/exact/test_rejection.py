@@ -13,8 +13,6 @@ from stochax.distributions import Laplace, Normal, StudentT, Uniform
 from stochax.exact import Family, accept_reject, importance_resample, uniform_on
 from tests.support import SIGMAS, assert_share, follows, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 BEST = np.sqrt(2 * np.e / np.pi)
 
 
@@ -23,6 +21,7 @@ def hump(x, n):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_trials_are_geometric_with_the_bound_as_their_mean():
     result = accept_reject(norm.logpdf, Laplace(), key=0, n=50_001)
     assert result.draws.shape == (50_001,)
@@ -77,7 +76,6 @@ def test_the_best_of_a_family_is_found():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_a_pytree_of_several_dimensions():
     def logdensity(p):
         return norm.logpdf(p["a"], 1).sum() + norm.logpdf(p["b"], p["a"][0])

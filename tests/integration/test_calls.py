@@ -12,8 +12,6 @@ from stochax.distributions import Normal, StudentT, Uniform
 from stochax.integration import HitOrMiss, Importance, MonteCarlo, SelfNormalized, Sobol, Vegas
 from tests.support import SIGMAS, assert_estimates, quietly, run_python, warned
 
-pytestmark = pytest.mark.float64
-
 PLAIN = MonteCarlo()
 
 
@@ -22,6 +20,7 @@ def decay(x, rate):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_jit_and_vmap_give_the_same_estimate():
     def integral(rate):
         return sx.integrate(decay, 0, 2, key=0, args=(rate,), method=Sobol())

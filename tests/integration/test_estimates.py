@@ -16,8 +16,6 @@ from stochax.integration import HitOrMiss, MonteCarlo, Sobol, Vegas
 from stochax.integration._sobol import net
 from tests.support import SIGMAS, assert_estimates, quietly
 
-pytestmark = pytest.mark.float64
-
 METHODS = {"default": None, "plain": MonteCarlo(), "Sobol": Sobol(), "Vegas": Vegas()}
 methods = pytest.mark.parametrize("method", METHODS.values(), ids=METHODS)
 
@@ -41,7 +39,7 @@ def coverage(estimates, truth):
     return np.mean((estimates.interval[0] <= truth) & (truth <= estimates.interval[1]))
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", [*METHODS.values(), MonteCarlo(True), Sobol(True)], ids=repr)
 def test_intervals_have_their_stated_coverage(method):
     estimates = over_keys(
@@ -165,7 +163,6 @@ def test_an_integrand_alone_and_as_one_of_200():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("size", [1e-30, 1e30])
 def test_float32_values_of_any_size(size):
     estimate = sx.integrate(lambda x, c: c * growth(x), [0] * 3, 1, key=0, args=(size,))
@@ -174,7 +171,6 @@ def test_float32_values_of_any_size(size):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_no_float32_sobol_point_is_zero_or_one():
     def edges(u):
         return jnp.sum(jax.scipy.special.ndtri(u) ** 2)
@@ -185,15 +181,14 @@ def test_no_float32_sobol_point_is_zero_or_one():
     np.testing.assert_allclose(estimates.value, 64, rtol=1e-3)
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("float32")
+@pytest.mark.audit
 def test_a_float32_mean_of_a_billion_values():
     estimate = sx.integrate(lambda x: 1 + x / 1000, 0, 1, key=0, n=10**9, method=MonteCarlo())
     assert estimate.interval[0] < 1.0005 < estimate.interval[1]
     assert 6e-8 < estimate.stderr < 1e-6
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("families", [GENZ, ENTANGLED], ids=["Genz", "entangled"])
 def test_the_defaults_intervals_hold_on_hard_families(families):
     covered = []

@@ -14,8 +14,6 @@ from stochax.integration import Importance, LeaveOneOut, SelfNormalized, Sobol, 
 from tests.integration.test_estimates import coverage, over_keys
 from tests.support import SIGMAS, assert_estimates, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 FORMS = [
     Importance(),
     SelfNormalized(),
@@ -75,7 +73,6 @@ def test_tail_intervals_cover_over_500_keys():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_an_unnormalised_target_with_a_huge_constant():
     estimate = sx.expectation(
         lambda x, c: 1000 + x,

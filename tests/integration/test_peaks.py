@@ -12,8 +12,6 @@ from benchmarks.integrands import two_peaks, two_peaks_exact
 from stochax.integration._peaks.logs import in_logs
 from tests.support import SIGMAS, assert_estimates, quietly
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -60,6 +58,7 @@ def test_a_tilted_peak_that_is_not_normal_far_out_on_an_endless_range():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("width", [1e-9, 1e-10, 1e-13])
+@pytest.mark.float64
 def test_a_ridge_too_thin_for_its_covariance_is_right_or_warns(width):
     def ridge(x, width):
         across, along = (x[0] + 0.7 * x[1] - 0.1) / width, (x[0] - x[1]) / 0.1
@@ -80,7 +79,7 @@ def test_an_integrand_with_no_derivative_gets_the_usual_points():
     assert_estimates(sx.integrate(f, [0] * 4, 1, key=0), 30.0**-4, within=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_intervals_hold_on_many_mixtures():
     covered = []
     for seed in range(200, 260):

@@ -14,8 +14,6 @@ from benchmarks.classic_integrals import CLASSICS
 from stochax.integration import Quadrature
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 INF = np.inf
 HARD = {
     "a strong pole": (lambda x: x**-0.9, 0, 1, 10),
@@ -51,7 +49,8 @@ def all_of(problems):
         yield quietly(sx.integrate, chosen, low, high, args=(index,), key=0), truth
 
 
-@pytest.mark.slow
+@pytest.mark.audit
+@pytest.mark.float64
 def test_the_classics_have_ten_digits_or_warn():
     problems = [(functools.partial(f, jnp), *rest) for f, *rest in CLASSICS.values()]
     *solved, (endless, _) = all_of(problems)
@@ -69,12 +68,14 @@ def test_hard_integrals(x64):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_formula_that_cancels_at_its_limit_keeps_its_digits():
     estimate = sx.integrate(lambda x: (1 - jnp.cos(x)) / x**2, 0, 1)
     assert_bounded(estimate, special.sici(1)[0] + np.cos(1) - 1, 1e-9)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_no_jump_or_kink_hides_wherever_it_lies():
     def f(x, place):
         return jnp.sin(x) + jnp.array([x < place, 1e-6 * (x < place), abs(x - place)])
@@ -87,6 +88,7 @@ def test_no_jump_or_kink_hides_wherever_it_lies():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_narrow_peak_on_a_background_is_found_under_jit_too():
     def total(place):
         return sx.integrate(lambda x: 1 + norm.pdf(x, place, 5e-5), 0, 1)
@@ -95,6 +97,7 @@ def test_a_narrow_peak_on_a_background_is_found_under_jit_too():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_many_waves_fit_the_small_table_of_a_trace():
     waves = jax.jit(lambda k: sx.integrate(lambda x: jnp.sin(k * x) ** 2, 0, np.pi))(500.0)
     assert_bounded(waves, np.pi / 2, 1e-10)
@@ -112,11 +115,13 @@ def test_many_waves_fit_the_small_table_of_a_trace():
         (lambda x: 0 * x, 0, 1, "few_hits"),
     ],
 )
+@pytest.mark.float64
 def test_what_it_cannot_do_warns(f, low, high, code):
     assert list(warned(quietly(sx.integrate, f, low, high))) == [code]
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_tolerance_and_a_budget_are_kept():
     def step(**settings):
         return quietly(sx.integrate, lambda x: x < 0.3, 0, 1, **settings)
@@ -140,6 +145,7 @@ def test_a_derivative_survives_an_integrand_that_underflows_at_a_limit():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_derivatives_of_any_order_in_args_and_limits():
     def gamma(a):
         return sx.integrate(lambda x: x ** (a - 1) * jnp.exp(-x), 0, INF).value
@@ -171,11 +177,13 @@ def test_derivatives_of_any_order_in_args_and_limits():
     ],
     ids=["smooth", "endless", "poles", "a jump beside a wall"],
 )
+@pytest.mark.float64
 def test_two_and_three_dimensions(f, low, high, truth, rtol):
     assert_bounded(sx.integrate(f, low, high), truth, rtol)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_box_has_derivatives_too():
     def mass(rate, high):
         return sx.integrate(lambda x: jnp.exp(-rate * x.sum()), [0, 0], high).value
@@ -188,6 +196,7 @@ def test_a_box_has_derivatives_too():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_default_takes_the_rule_only_where_it_is_better():
     def f(x, disc, bump):
         return (

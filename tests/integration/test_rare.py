@@ -10,8 +10,6 @@ from stochax.distributions import Exponential, Normal
 from stochax.integration import rare_event
 from tests.support import SIGMAS, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 NORMAL, P = Normal(np.zeros(20)), 1e-9
 EVENTS = [
     pytest.param(jnp.sum, NORMAL, stats.norm(0, 20**0.5).isf(P), id="half-space"),
@@ -28,7 +26,7 @@ EVENTS = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize(("score", "law", "threshold"), EVENTS)
 def test_one_in_a_billion_to_five_percent(score, law, threshold):
     estimate = rare_event(score, threshold, law, key=0, n=10**6)
@@ -37,7 +35,6 @@ def test_one_in_a_billion_to_five_percent(score, law, threshold):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("threshold", [-1.0, 8.0])
 def test_common_and_very_rare_events_on_a_small_budget(threshold):
     estimate = rare_event(lambda x: x, threshold, Normal(), key=0, n=20_000)
@@ -48,7 +45,6 @@ def test_common_and_very_rare_events_on_a_small_budget(threshold):
     )
 
 
-@pytest.mark.usefixtures("float32")
 def test_a_narrow_event_in_float32():
     estimate = rare_event(lambda x: -jnp.abs(x - 1), -1e-4, Normal(), key=0, n=50_000)
     assert (
@@ -59,7 +55,6 @@ def test_a_narrow_event_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_an_event_of_a_few_floats_warns():
     law = numpyro.distributions.Uniform(0.0, 1.0)
     assert quietly(rare_event, jnp.negative, -1e-8, law, key=0, n=200_000).warnings

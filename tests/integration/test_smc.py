@@ -12,8 +12,6 @@ from stochax.integration import tempered_smc
 from stochax.mcmc import RandomWalk
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 LIMIT = stats.t.isf(1e-4, 15)
 PRIOR = Normal(np.zeros(4), 3)
 
@@ -39,6 +37,7 @@ MASSES = np.array([0.2, 0.8]) * stats.norm.pdf(2, 0, np.hypot(3, [0.1, 0.2])) **
     ],
     ids=lambda kernel: type(kernel).__name__,
 )
+@pytest.mark.float64
 def test_two_far_modes_get_their_weights_and_evidence(kernel):
     result = tempered_smc(two_modes, PRIOR, key=0, method=kernel)
     assert abs(result.log_evidence - np.log(MASSES.sum())) < LIMIT * result.stderr < 0.3
@@ -63,7 +62,6 @@ def test_a_broken_acceptance_ratio_fails_that_test():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_constrained_parameters_in_float32():
     def loglikelihood(p):
         return (
@@ -88,7 +86,7 @@ def test_constrained_parameters_in_float32():
         )
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_the_standard_error_of_a_regressions_evidence_holds():
     rng = np.random.default_rng(0)
     rows = rng.normal(size=(60, 10)) + rng.normal(size=(60, 1))

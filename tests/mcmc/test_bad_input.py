@@ -11,8 +11,6 @@ import stochax as sx
 from stochax.mcmc import MALA, NUTS, RandomWalk
 from tests.support import normal
 
-pytestmark = pytest.mark.float64
-
 POSITIVE = sx.constraints.positive
 START = {"mu": 0.0, "sigma": 1.0}
 
@@ -130,7 +128,6 @@ def test_sample_under_vmap_points_to_the_pure_layer():
         jax.vmap(lambda key: sx.sample(normal, 0.0, key=key))(jnp.arange(2))
 
 
-@pytest.mark.usefixtures("float32")
 def test_integers_that_would_wrap_round_are_refused():
     with pytest.raises(ValueError, match=r"args\[0\] holds integers too large for int32"):
         sx.sample(normal, 0.0, args=(np.array([2**40]),), key=0)

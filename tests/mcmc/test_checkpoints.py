@@ -20,8 +20,6 @@ from stochax._results import archive
 from stochax.mcmc._saving import checkpoint
 from tests.support import ROOT, normal, python, quietly, run_python, warned
 
-pytestmark = pytest.mark.float64
-
 FIXTURE = ROOT / "tests/data/format-1/first.stochax"
 
 
@@ -133,6 +131,7 @@ KILLED = """
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_killed_processes_resume_to_the_unbroken_run(path):
     """The first dies in warm-up, and the second while sampling, each halfway through a write."""
     for fatal, has_draws in [('"fits": 2', False), ('"draws": 3000', True)]:
@@ -186,6 +185,7 @@ def test_a_bad_file_is_refused_and_left_alone(spoil, message, path):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_full_disk_loses_neither_the_file_nor_the_draws(path):
     sample(path)
     program = """
@@ -236,7 +236,6 @@ def test_a_file_keeps_its_mode_and_a_pipe_is_refused(path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_a_change_below_the_rounding_of_long_data_is_seen(path):
     y = np.random.default_rng(0).normal(size=100_000).astype(np.float32)
 
@@ -329,6 +328,7 @@ def test_loaded_draws_keep_their_attributes_and_can_be_pickled(init, path):
     np.testing.assert_array_equal(loaded.map(lambda p: p.s), fit.draws.s)
 
 
+@pytest.mark.float64
 def test_format_1_opens_whole_with_numpy_alone_and_resumes(path):
     with FIXTURE.open("rb") as file:
         _, version, end, _ = np.load(file)

@@ -12,8 +12,6 @@ import stochax as sx
 from stochax.mcmc import MALA, ULA, Independence, MetropolisHastings, RandomWalk, Slice, Target
 from tests.support import SIGMAS, Normal, advance, assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 WEIGHTS = np.array([0.1, 0.2, 0.3, 0.4])
 PROPOSAL = np.array([[1, 5, 3, 1], [2, 1, 1, 6], [4, 4, 1, 1], [0, 3, 6, 1]]) / 10
 
@@ -40,6 +38,7 @@ def test_detailed_balance_holds_exactly_on_a_finite_space():
     np.testing.assert_allclose(np.maximum(accepted, accepted.T), 1)
 
 
+@pytest.mark.float64
 def test_a_discrete_chain_keeps_its_integers_and_their_frequencies():
     def propose(key, state):
         return jax.random.categorical(key, jnp.log(PROPOSAL)[state])

@@ -17,8 +17,6 @@ from stochax.mcmc._engine.programs import Model, chunk_program
 from stochax.mcmc._warmup.prepare import prepare
 from tests.support import Normal, assert_moments, normal, python, run_python
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.slow
 def test_chains_and_data_shard_over_local_devices(tmp_path):
@@ -137,7 +135,6 @@ def lowered_for_cuda(program, *inputs):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", PATHS)
 def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name):
     method, size = PATHS[name]
@@ -161,7 +158,6 @@ def test_every_chunk_lowers_for_cuda_in_float32_without_leaving_the_device(name)
     lowered_for_cuda(jax.jit(lambda position: kernel.init(position, target)), target.flatten(like))
 
 
-@pytest.mark.usefixtures("float32")
 def test_mapping_over_draws_lowers_for_cuda():
     layout = sx.mcmc.Target(normal, np.zeros(3))._space.layout
     program, batch, _ = mapping._build(

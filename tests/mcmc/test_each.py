@@ -15,8 +15,6 @@ import stochax as sx
 from stochax.mcmc._kernels import microcanonical
 from tests.support import assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 SCALES = np.geomspace(1e-3, 1e3, 12)
 YS = np.random.default_rng(0).normal(size=(12, 9)) * SCALES[:, None]
 
@@ -55,6 +53,7 @@ def test_data_may_be_shared_nested_or_listed():
         assert_moments(np.moveaxis(fits.draws, 0, -1), YS[5:7].mean(1), 1)
 
 
+@pytest.mark.float64
 def test_those_that_fail_or_do_not_mix_spoil_no_other():
     ys, scales = YS.copy(), SCALES.copy()
     ys[0, 4], scales[7] = np.nan, 1e300
@@ -169,7 +168,7 @@ def calibration(method, count):
     return stats.chisquare(counts, axis=1).pvalue.min(), fits
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", [None, sx.mcmc.NUTS()], ids=["default", "NUTS"])
 def test_the_default_samplers_are_calibrated(method):
     p_value, fits = calibration(method, 500)
@@ -177,7 +176,7 @@ def test_the_default_samplers_are_calibrated(method):
     assert len(set().union(*fits.flagged.values())) <= 10
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_calibration_fails_when_the_acceptance_ratio_is_broken(monkeypatch):
     def biased(key, here, there, log_ratio):
         favoured = 0.4 * (there.logdensity - here.logdensity)

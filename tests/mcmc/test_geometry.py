@@ -13,8 +13,6 @@ from stochax._geometry.probing import Probe, conditionals, neighbours
 from stochax._geometry.strain import strain
 from stochax._geometry.tails import Tails
 
-pytestmark = pytest.mark.float64
-
 RNG = np.random.default_rng
 
 
@@ -35,6 +33,7 @@ def composed():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_inverse_the_jacobian_and_the_gradient_agree_with_autodiff():
     coordinates, z = composed(), RNG(1).normal(size=(5, 6))
     x, log_det = coordinates.forward(z)

@@ -10,8 +10,6 @@ import stochax as sx
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, MetropolisHastings, RandomWalk, Slice
 from tests.support import ROOT, assert_mean, assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def given(other):
     return lambda key, p, rho: rho * p[other] + jnp.sqrt(1 - rho**2) * jax.random.normal(key)
@@ -62,6 +60,7 @@ def test_the_censored_normal_agrees_with_quadrature():
     ],
 )
 @pytest.mark.parametrize("exact", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.float64
 def test_a_discrete_block_runs_beside_a_continuous_one(values, kernel, order, exact):
     low, high = values
 

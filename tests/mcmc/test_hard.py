@@ -20,8 +20,6 @@ from tests.mcmc import hard_models
 from tests.mcmc.test_checkpoints import assert_same
 from tests.support import assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 LOG_TAU = 0.8021392, 1.171226**2
 """The mean and variance of log tau, with the effects integrated out exactly."""
@@ -65,7 +63,7 @@ def test_each_kind_is_right_and_quiet(make, x64):
     assert "In warm-up" in str(check(make()))
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize(("groups", "size", "spread"), [(12, 5, 0.3), (8, 10, 0.5)])
 def test_a_funnel_with_little_mass_in_its_neck_is_found_on_every_key(groups, size, spread):
     model = hard_models.random_intercepts(groups, size, spread)
@@ -80,6 +78,7 @@ def test_more_effects_than_are_probed_one_by_one():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", hard_posteriors.MODELS)
+@pytest.mark.float64
 def test_the_hard_posteriors_are_right_and_quiet(name):
     if not all(os.path.isdir(os.environ.get(f"STOCHAX_{x}", "")) for x in ("HARD", "POSTERIORDB")):
         assert not os.environ.get("CI"), "STOCHAX_HARD and STOCHAX_POSTERIORDB must be set in CI"
@@ -156,6 +155,7 @@ def test_a_hard_run_resumes_extends_and_goes_on_in_the_pure_layer(tmp_path, monk
     ],
     ids=["turned off", "step given"],
 )
+@pytest.mark.float64
 def test_a_neck_that_is_left_as_it_is_gets_a_warning(settings):
     fit = quietly(sample_schools, **settings)
     assert "rescaled" not in str(fit)

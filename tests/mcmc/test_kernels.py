@@ -26,8 +26,6 @@ from stochax.mcmc import (
 from stochax.mcmc._kernels import hamiltonian, hastings, langevin, microcanonical, random_walk
 from tests.support import SIGMAS, Normal, advance, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 COUNT = 40_000
 DRIFTING = MetropolisHastings(
     lambda key, x: 0.7 * x + 0.3 + jax.random.normal(key, x.shape),
@@ -156,6 +154,7 @@ def test_random_walk_accepts_at_the_known_rate():
     assert abs(info.acceptance.mean() - 2 / np.pi * np.arctan(2 / 2.4)) < SIGMAS * error
 
 
+@pytest.mark.float64
 def test_mala_with_a_large_step_accepts_by_the_formula():
     law, gamma = stats.loggamma(2), 1.1
     target = Target(lambda x: jnp.sum(2 * x - jnp.exp(x)), np.zeros(1))

@@ -15,8 +15,6 @@ import stochax as sx
 from stochax._core.running.progress import Progress
 from tests.support import assert_moments, normal, python, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def sample(**settings):
     return sx.sample(normal, [0, 0], key=0, **settings)
@@ -111,6 +109,7 @@ def test_a_real_ctrl_c_hands_over_the_draws():
         assert process.communicate(timeout=120)[0].split() == ["True", "True"]
 
 
+@pytest.mark.float64
 def test_map_gives_derived_quantities_and_predictive_draws():
     fit = sample(draws=777)
     derived = fit.map(lambda x, shift: {"sum": x.sum() + shift, "up": x > 0}, args=(1.0,))

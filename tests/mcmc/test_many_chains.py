@@ -10,8 +10,6 @@ from stochax._results.summarising import summarise
 from stochax.mcmc import HMC, RandomWalk
 from tests.support import SIGMAS, assert_moments, normal, quietly, two_modes, warned
 
-pytestmark = pytest.mark.float64
-
 
 def assert_chains_agree(values, expected):
     """The error of a mean over independent chains follows from their spread."""

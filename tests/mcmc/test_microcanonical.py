@@ -14,12 +14,11 @@ from tests.mcmc.test_checkpoints import assert_same
 from tests.mcmc.test_hard import LOG_TAU, sample_schools
 from tests.support import assert_mean, assert_moments, normal, quietly, two_modes, warned
 
-pytestmark = pytest.mark.float64
-
 LONG = np.random.default_rng(0).normal(3, 2, 20_000)
 
 
 @pytest.mark.parametrize("strength", [1e-3, 1, 30])
+@pytest.mark.float64
 def test_a_turn_solves_its_differential_equation(strength):
     rng = np.random.default_rng(0)
     direction, force = stats.uniform_direction(5).rvs(random_state=rng), rng.normal(0, strength, 5)
@@ -130,9 +129,9 @@ def test_it_nests_in_other_kernels(method):
     assert_moments(fit.draws["a"], 0, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("name", large_models.MODELS)
-def test_it_agrees_with_nuts_on_the_large_models_in_float32(name, float32):
+def test_it_agrees_with_nuts_on_the_large_models_in_float32(name):
     model = large_models.load(name)
     settings = {"args": model.args, "constraints": model.constraints, "key": 0}
     ours, other = (

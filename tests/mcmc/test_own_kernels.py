@@ -13,8 +13,6 @@ import stochax as sx
 from stochax.mcmc import MALA, Gibbs, Kernel, ParallelTempering, Point, State, method, metropolis
 from tests.support import ROOT, assert_moments, normal, quietly
 
-pytestmark = pytest.mark.float64
-
 SCALES = np.geomspace(0.01, 100, 10)
 
 

@@ -25,6 +25,7 @@ def run(name, key):
     return fit, posteriors.score(name, model.report(fit.draws))
 
 
+@pytest.mark.audit
 @pytest.mark.float64
 @pytest.mark.parametrize("key", range(3))
 def test_float64_is_right(name, key):

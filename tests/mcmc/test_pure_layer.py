@@ -9,8 +9,6 @@ import stochax as sx
 from stochax.mcmc import MALA, NUTS, RandomWalk, Target, scan
 from tests.support import assert_moments, normal
 
-pytestmark = pytest.mark.float64
-
 KEY = jax.random.key(0)
 
 

@@ -9,8 +9,6 @@ import stochax as sx
 from stochax._results.summarising import summarise
 from tests.support import mcse, normal, quietly
 
-pytestmark = pytest.mark.float64
-
 
 def logdensity(p):
     return normal(p["beta"], 5, 0.001) + normal(p["a<b"], 0, 1000)
@@ -24,6 +22,7 @@ def fit():
     return sx.sample(logdensity, START, key=0)
 
 
+@pytest.mark.float64
 def test_the_summary_holds_the_statistics_of_the_draws(fit):
     draws = fit.draws["beta"][:, :, 1, 2]
     assert fit.summary(0.5).row("beta[1,2]") == pytest.approx(

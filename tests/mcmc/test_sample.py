@@ -15,8 +15,6 @@ import stochax as sx
 from stochax.mcmc._engine import rounds
 from tests.support import assert_moments, normal, quietly
 
-pytestmark = pytest.mark.float64
-
 Pair = collections.namedtuple("Pair", "left right")
 
 
@@ -66,6 +64,7 @@ def test_given_settings_are_used_as_they_are():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_any_pytree_comes_back_in_its_structure_and_dtypes():
     init = {"pair": Pair(0, np.zeros((2, 3), np.float32)), "rest": ([0, 0], np.float64(0), None)}
 
@@ -91,7 +90,6 @@ def test_a_float32_start_stays_float32_with_x64_on():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.filterwarnings("error")
 def test_a_float64_start_becomes_float32_with_x64_off():
     fit = sx.sample(normal, np.zeros(2), key=0)

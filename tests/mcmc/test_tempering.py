@@ -14,8 +14,6 @@ from stochax.mcmc._kernels import tempering
 from stochax.mcmc._warmup.prepare import prepare
 from tests.support import assert_mean, assert_moments, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def modes(p):
     """A fifth of the mass lies 40 standard deviations away, in a mode half as wide."""

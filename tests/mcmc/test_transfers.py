@@ -13,8 +13,6 @@ from stochax._core.running.progress import Pace
 from stochax.mcmc._engine import programs, rounds, samples
 from tests.support import normal, quietly
 
-pytestmark = pytest.mark.float64
-
 CHAINS, SIZE, DRAWS = 1024, 200, 300
 DRAW_BYTES = CHAINS * SIZE * 4
 
@@ -86,7 +84,6 @@ def traffic(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 def test_states_and_data_stay_on_the_device_and_only_draws_come_back(traffic):
     settings = {"method": sx.mcmc.MALA(0.2), "chains": CHAINS, "warmup": 0, "key": 0}
     data = np.zeros((10**6,), np.float32)
@@ -104,6 +101,7 @@ def test_states_and_data_stay_on_the_device_and_only_draws_come_back(traffic):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [None, sx.mcmc.Microcanonical()], ids=["NUTS", "microcanonical"])
+@pytest.mark.float64
 def test_that_plan_gives_the_same_draws(method, monkeypatch):
     def draws():
         return sx.sample(normal, np.zeros(3), method=method, key=0).draws

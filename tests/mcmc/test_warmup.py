@@ -11,8 +11,6 @@ from stochax._geometry.fisher import Scatter
 from stochax.mcmc._warmup.schedule import Schedule
 from tests.support import assert_moments, normal, quietly, two_modes, warned
 
-pytestmark = pytest.mark.float64
-
 RNG = np.random.default_rng
 
 
@@ -39,6 +37,7 @@ def whitened_spectrum(metric, covariance):
     return np.linalg.eigvalsh(inverse @ covariance @ inverse.T)
 
 
+@pytest.mark.float64
 def test_a_dense_fit_is_exact_on_a_normal_target():
     root = RNG(1).normal(size=(5, 5))
     metric, _ = metrics.identity(5, np.dtype(float)).refitted(scatter_of(root @ root.T, 20), True)
@@ -74,6 +73,7 @@ def test_chance_correlations_stay_out_of_a_low_rank_fit():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("condition", "distance"), [(1e8, 0), (10, 1e5)])
+@pytest.mark.float64
 def test_hard_normals_cost_what_a_standard_one_does(condition, distance):
     scales = np.geomspace(condition**-0.5, condition**0.5, 10)
     root = np.linalg.qr(RNG(0).normal(size=(10, 10)))[0] / scales[:, None]

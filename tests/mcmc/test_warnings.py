@@ -10,8 +10,6 @@ import stochax as sx
 from stochax.mcmc import NUTS, RandomWalk
 from tests.support import assert_mean, normal, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
 LINEAR = sx.Warmup(reparameterize=False)
@@ -38,6 +36,7 @@ def test_centred_schools_diverge_where_tau_is_low(key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("key", range(3))
+@pytest.mark.float64
 def test_a_funnel_diverges_in_its_neck(key):
     fit = quietly(sx.sample, funnel, {"v": 0.0, "x": np.zeros(9)}, key=key, warmup=LINEAR)
     assert "v is low" in warned(fit)["divergences"]
@@ -100,7 +99,6 @@ def test_each_warning_is_issued_once_at_the_callers_line():
     assert {warning.filename for warning in caught} == {__file__}
 
 
-@pytest.mark.usefixtures("float32")
 class TestFloat32:
     def test_a_large_binomial_is_right(self):
         limits = sx.constraints.interval(0, 1)

@@ -166,7 +166,7 @@ def test_a_certain_value_alone_is_no_stuck_chain():
     assert not sx.sample(lambda k: -40.0 * (k - 7) ** 2, 7, method=walk, key=0).warnings
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", [sx.integration.MonteCarlo(), sx.integration.Sobol()])
 @pytest.mark.parametrize("n", [1024, 2**16])
 def test_quiet_intervals_cover_a_pole(method, n):

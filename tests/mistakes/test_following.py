@@ -12,8 +12,6 @@ from jax.scipy import special, stats
 from stochax._core.auditing.following import Source, Value, follow
 from tests.mistakes.verbs import found
 
-pytestmark = pytest.mark.float64
-
 TABLE = np.arange(24.0).reshape(2, 3, 4)
 K = np.array([1, 0, 1, 1, 0])
 X = np.linspace(0.1, 2, 5)

@@ -10,11 +10,8 @@ import stochax as sx
 from benchmarks.integrands import ENTANGLED, GENZ
 from tests.support import SIGMAS, quietly
 
-pytestmark = pytest.mark.float64
 
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("float32")
+@pytest.mark.audit
 def test_quiet_intervals_hold_in_float32():
     covered = []
     for family in (GENZ | ENTANGLED).values():

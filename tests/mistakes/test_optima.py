@@ -12,8 +12,6 @@ from benchmarks import nist_problems as nist
 from tests.optim.classics import PROBLEMS, freudenstein_roth, wood
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def bowl(x):
     return jnp.sum((ravel_pytree(x)[0] - 5) ** 2)
@@ -43,7 +41,7 @@ def test_bounds_with_one_reading_are_quiet(start, bounds):
     assert not sx.minimize(bowl, start, bounds=bounds).warnings
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "GaussNewton", "LBFGS", "Newton"])
 def test_woods_saddle_is_no_minimum(method, x64):
     starts = [-3, -1, -3, -1] * (1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, (41, 4)))
@@ -64,7 +62,7 @@ def test_a_singular_jacobian_at_an_isolated_minimum(x64):
     assert 2 * fit.value == pytest.approx(48.9842, rel=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", ["LevenbergMarquardt", "LBFGS"])
 def test_the_classics_are_right_or_blame_precision(method, x64):
     for residuals, start, minima in PROBLEMS:
@@ -74,8 +72,7 @@ def test_the_classics_are_right_or_blame_precision(method, x64):
         assert (right and fit.converged) or (not x64 and "low_precision" in codes), residuals
 
 
-@pytest.mark.slow
-@pytest.mark.usefixtures("float32")
+@pytest.mark.audit
 def test_nist_in_float32_is_right_or_blames_precision():
     if nist.folder() is None:
         message = "STOCHAX_NIST does not name a folder with NIST's nonlinear regression data"

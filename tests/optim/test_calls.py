@@ -25,8 +25,6 @@ from stochax.search import CMAES, Genetic, SimulatedAnnealing
 from tests.optim.problems import decay, decay_data, rosenbrock
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def bowl(x):
     return jnp.sum((x - 1) ** 2)
@@ -113,6 +111,7 @@ def test_bad_input_gets_a_clear_error(message):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_result_has_the_starts_structure_and_dtypes():
     def f(p):
         return 7 - bowl(p["w"]) - bowl(p["pair"][0]) - bowl(p["pair"][1])
@@ -188,6 +187,7 @@ def test_ctrl_c_leaves_the_best_point_so_far(kind, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_x64_can_be_turned_on_after_a_run():
     """JAX by itself keeps a captured NumPy array at the precision of its first trace."""
     centre = np.array([0.1, 0.2])

@@ -12,8 +12,6 @@ from stochax.optim import LBFGS, GradientDescent, Newton, Optax, Status
 from tests.optim.problems import CENTRE, MATRIX, Recorder, quadratic, rosenbrock
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 ADAM = Optax(optax.adam(optax.cosine_decay_schedule(0.1, 5000, 0.01)))
 METHODS = {
     "LBFGS": LBFGS(),
@@ -47,6 +45,7 @@ def rescaled(x, units, factor, offset):
 
 @pytest.mark.slow
 @methods("LBFGS", "Newton")
+@pytest.mark.float64
 def test_units_change_no_answer(method):
     cases = [([1, 1], 1, 0), ([1e-6, 1e6], 1, 0), ([1e9, 1e9], 1e-20, 0), ([1e-9, 1], 1e20, 1e22)]
     steps = []
@@ -82,6 +81,7 @@ def test_the_textbook_newton_stops_on_the_saddle_and_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_newton_forms_no_hessian_of_a_large_problem():
     """The matrix would take 320 GB."""
     weights = np.geomspace(1e-3, 1e3, 200_000)
@@ -96,7 +96,6 @@ def test_newton_forms_no_hessian_of_a_large_problem():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("step", [None, 1.0])
 def test_lbfgs_stays_finite_past_the_minimum(step):
     result = quietly(sx.minimize, quadratic, [3, 3, 3], method=LBFGS(step), tolerance=0, path=True)
@@ -107,6 +106,7 @@ def test_lbfgs_stays_finite_past_the_minimum(step):
 
 @pytest.mark.slow
 @methods()
+@pytest.mark.float64
 def test_bounds_give_scipys_solution_and_are_never_crossed(method):
     low, high = np.array([-np.inf, -1, 0.6]), np.array([0.5, 4, np.inf])
     truth = scipy.optimize.lsq_linear(
@@ -137,6 +137,7 @@ def test_a_minimum_on_the_edge_of_the_domain(method):
 
 @pytest.mark.slow
 @methods("LBFGS", "Newton")
+@pytest.mark.float64
 def test_random_boxes_end_where_the_projected_gradient_is_zero(method):
     def f(x, matrix, centre):
         return jnp.sum(jnp.sqrt(1 + (matrix @ (x - centre)) ** 2)) + jnp.sum(x**2) / 100
@@ -151,6 +152,7 @@ def test_random_boxes_end_where_the_projected_gradient_is_zero(method):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_bounds_by_name_and_fixed_parameters():
     def f(p):
         return (p["a"] - 5) ** 2 + jnp.sum((p["b"] - p["a"]) ** 2) + (p["c"] + 3) ** 2
@@ -173,6 +175,7 @@ def test_bounds_by_name_and_fixed_parameters():
     ],
     ids=["plane", "logarithm", "steps", "cliff", "kink"],
 )
+@pytest.mark.float64
 def test_no_success_is_claimed_where_the_point_is_not_stationary(f, start, status):
     result = quietly(sx.minimize, f, start)
     if status is None and result.converged:
@@ -190,6 +193,7 @@ def test_a_parameter_that_changes_nothing_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_functions_that_have_only_one_kind_of_derivative():
     def looped(x):
         return jax.lax.while_loop(lambda y: y > 1e9, jnp.sqrt, jnp.sum((x - 2) ** 2))
@@ -223,6 +227,7 @@ def test_a_missing_hessian_gets_a_remedy_that_applies():
     assert str(refusal.value).endswith("that JAX can differentiate again.")
 
 
+@pytest.mark.float64
 def test_optax_takes_its_own_steps_on_the_starts_structure():
     def f(p):
         return quadratic(p["x"]) + p["y"] ** 2
@@ -240,7 +245,6 @@ def test_optax_takes_its_own_steps_on_the_starts_structure():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("seed", range(3))
 def test_a_slope_without_measurable_curvature_is_no_minimum(seed):
     """On separable data, a logistic loss falls to zero along a nearly singular direction."""

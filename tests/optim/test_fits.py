@@ -14,8 +14,6 @@ from stochax.optim import GaussNewton, LevenbergMarquardt, Status
 from tests.optim.problems import Recorder, decay, decay_data, rosenbrock_residuals
 from tests.support import SIGMAS, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 methods = pytest.mark.parametrize("method", [LevenbergMarquardt(), GaussNewton()], ids=["LM", "GN"])
 TIGHT = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
@@ -34,6 +32,7 @@ def test_rosenbrock(method, x64):
 
 @pytest.mark.slow
 @methods
+@pytest.mark.float64
 def test_units_change_nothing(method):
     fit = sx.least_squares(lambda p: (p[0] - 1, p[1] / 1e6 - 1), [0, 0], method=method)
     np.testing.assert_allclose(fit.x, [1, 1e6], rtol=1e-12)
@@ -59,6 +58,7 @@ def test_a_solution_a_hair_from_its_bound(method):
 
 @pytest.mark.slow
 @methods
+@pytest.mark.float64
 def test_a_step_into_nan_is_taken_back(method):
     fit = sx.least_squares(jnp.log, 10, method=method)
     assert fit.converged
@@ -67,7 +67,6 @@ def test_a_step_into_nan_is_taken_back(method):
 
 @pytest.mark.slow
 @methods
-@pytest.mark.usefixtures("float32")
 def test_a_tolerance_beyond_float32_ends_promptly_and_says_why(method):
     t, y = decay_data()
     fit = sx.least_squares(decay, [1, 1, 0], args=(t, y), tolerance=1e-12, method=method)
@@ -79,6 +78,7 @@ def test_a_tolerance_beyond_float32_ends_promptly_and_says_why(method):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [None, 0.05])
+@pytest.mark.float64
 def test_the_covariance_is_curve_fits(noise):
     t, y = decay_data()
     known = {} if noise is None else {"sigma": np.full(40, noise), "absolute_sigma": True}
@@ -92,6 +92,7 @@ def test_the_covariance_is_curve_fits(noise):
 
 @pytest.mark.slow
 @methods
+@pytest.mark.float64
 def test_bounded_fits_are_scipys_and_keep_to_bounds_and_budget(method):
     args, bounds = decay_data(), ([0, 1.0, -1], [2.9, 5, 1])
     truth = scipy.optimize.least_squares(decay, [1, 2, 0], args=args, bounds=bounds, **TIGHT)
@@ -116,6 +117,7 @@ def test_a_fixed_parameter_has_no_error_and_costs_no_freedom():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "soft_l1", "cauchy"])
+@pytest.mark.float64
 def test_robust_losses_are_scipys(loss):
     t, y = decay_data()
     y[::7] += 2
@@ -143,6 +145,7 @@ def test_robust_standard_errors_match_the_spread_of_estimates():
 
 @pytest.mark.slow
 @methods
+@pytest.mark.float64
 def test_parameters_that_the_data_cannot_tell_apart_are_named(method):
     def line(p, x, y):
         return (p["a"] + p["b"]) * x + p["c"] - y
@@ -160,6 +163,7 @@ def test_parameters_that_the_data_cannot_tell_apart_are_named(method):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_fit_of_many_parameters_is_numpys():
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(200, 30)), rng.normal(size=200)
@@ -170,6 +174,7 @@ def test_a_fit_of_many_parameters_is_numpys():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_nists_certified_values():
     if nist.folder() is None:
         message = "STOCHAX_NIST does not name a folder with NIST's nonlinear regression data"
@@ -188,7 +193,6 @@ def test_nists_certified_values():
     assert np.mean(digits) >= 10
 
 
-@pytest.mark.usefixtures("float32")
 def test_data_that_float32_would_blur_are_refused():
     def residuals(p, t):
         return jnp.exp(-(t - t[0]) / p) - 0.5
@@ -198,7 +202,6 @@ def test_data_that_float32_would_blur_are_refused():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("unit", [1e-12, 1e-18, 1e-20])
 def test_residuals_whose_squares_underflow_warn(unit):
     data = unit * np.array([2.1, 3.9, 6.2, 7.8, 10.1])

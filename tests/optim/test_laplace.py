@@ -12,8 +12,6 @@ from stochax.optim import laplace_approximation
 from tests.optim.problems import CENTRE, MATRIX, quadratic
 from tests.support import assert_mean, assert_moments
 
-pytestmark = pytest.mark.float64
-
 TRUTH = scipy.stats.multivariate_normal(CENTRE, np.linalg.inv(MATRIX))
 
 
@@ -22,6 +20,7 @@ def logdensity(p, height=0.0):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_it_is_exact_for_a_normal_density():
     mode = sx.maximize(logdensity, {"a": 0, "b": [0, 0]})
     law = laplace_approximation(logdensity, mode, args=(3.0,))

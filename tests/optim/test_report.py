@@ -12,8 +12,6 @@ import stochax as sx
 from stochax.constraints import circular, interval, positive, simplex
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 RNG = np.random.default_rng(0)
 T = np.linspace(0, 4, 30)
 Y = 5 * np.exp(-0.8 * T) + 1 + RNG.normal(0, 0.1, 30)
@@ -71,6 +69,7 @@ def test_errors_propagate_as_in_lmfit(peer):
     np.testing.assert_allclose(batch.interval[1], np.outer([1, 2], band.interval[1]), 1e-6)
 
 
+@pytest.mark.float64
 def test_the_plot_shows_data_curve_band_and_residuals():
     fit = fit_of()
     above, below = sx.plot.curve(fit, decay, T, Y, errors=0.1).axes
@@ -116,6 +115,7 @@ def test_maximum_likelihood_has_no_jacobian_and_errors_on_the_constrained_values
     ],
     ids=["constraints", "subject_to"],
 )
+@pytest.mark.float64
 def test_shares_get_the_multinomial_covariance(way):
     counts = np.array([20, 30, 50])
     best = sx.maximize(lambda p: counts @ jnp.log(p), np.ones(3) / 3, stderr=True, **way)
@@ -126,6 +126,7 @@ def test_shares_get_the_multinomial_covariance(way):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_an_angle_and_a_derivative_through_a_constraint():
     def best(goal):
         return sx.maximize(lambda x: 25 * jnp.cos(x - goal), 2.0, constraints=circular, stderr=True)

@@ -11,8 +11,6 @@ from benchmarks.hock_schittkowski import PROBLEMS
 from stochax.optim import LBFGS, NonNegative, Status, Zero
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def distance(x, goal, radius):
     return jnp.sum((x - goal) ** 2) / 2
@@ -70,6 +68,7 @@ def test_maximize_with_names_bounds_and_redundant_conditions():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("units", [(1e8, 1e-6, 1e5), (1e-9, 1e7, 1e-4)])
+@pytest.mark.float64
 def test_units_change_nothing(units):
     def f(x, of_f, of_g, of_x):
         return of_f * (x[0] / of_x + x[1])
@@ -109,6 +108,7 @@ def test_failures_are_not_called_successes():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_fit_under_an_equality_has_the_errors_of_its_reduced_form():
     t = np.linspace(0, 1, 20)
     y = 0.3 + 0.7 * t + 0.05 * np.random.default_rng(0).normal(size=20)
@@ -138,7 +138,7 @@ def test_bad_input_is_named(settings, message):
         nearest(np.ones(2), 1.0, **settings)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("number", PROBLEMS)
 def test_hock_and_schittkowski(number):
     result = constrained.ours(PROBLEMS[number])

@@ -21,8 +21,6 @@ from stochax.optim import (
 from tests.optim.problems import CENTRE, LIPSCHITZ, MATRIX, quadratic, rosenbrock
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 START = np.array([4.0, 3.0, -2.0])
 
 
@@ -33,11 +31,13 @@ def walk(f, start, method, steps=None):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_newton_solves_a_quadratic_in_one_step():
     np.testing.assert_allclose(walk(quadratic, START, Newton(1.0))[0][1], CENTRE, rtol=1e-13)
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_newton_converges_quadratically():
     """On eˣ − x the error follows e ↦ e²/2."""
     errors = walk(lambda x: jnp.exp(x) - x, 1.0, Newton(1.0))[0]
@@ -45,6 +45,7 @@ def test_newton_converges_quadratically():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_gauss_newton_solves_a_linear_fit_in_one_step():
     rng = np.random.default_rng(0)
     design, y = rng.normal(size=(20, 3)), rng.normal(size=20)
@@ -59,6 +60,7 @@ def test_a_fixed_step_follows_the_formula():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_fixed_step_converges_below_two_over_l_and_diverges_above():
     below, above = (
         quietly(sx.minimize, quadratic, START, method=GradientDescent(share / LIPSCHITZ))
@@ -71,6 +73,7 @@ def test_a_fixed_step_converges_below_two_over_l_and_diverges_above():
 
 
 @pytest.mark.parametrize("constant", [LIPSCHITZ, None])
+@pytest.mark.float64
 def test_one_over_l_gains_what_the_bound_promises(constant):
     path, values, gradients = walk(quadratic, START, GradientDescent(Lipschitz(constant)), 15)
     squares = np.sum(gradients[:-1] ** 2, axis=1)
@@ -81,6 +84,7 @@ def test_one_over_l_gains_what_the_bound_promises(constant):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("f", "start"), [(quadratic, START), (rosenbrock, [-1.2, 1.0])])
+@pytest.mark.float64
 def test_exact_steps_make_successive_gradients_orthogonal(f, start):
     _, _, gradients = walk(f, start, GradientDescent(Exact()), steps=8)
     units = gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
@@ -99,6 +103,7 @@ def test_each_wolfe_step_meets_both_conditions(direction):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_armijo_takes_the_first_size_that_gains_enough():
     path, values, gradients = walk(rosenbrock, [-1.2, 1.0], GradientDescent(Armijo(1, 0.5, 0.3)), 9)
     for x, value, gradient, following in zip(path, values, gradients, path[1:], strict=False):
@@ -108,9 +113,10 @@ def test_armijo_takes_the_first_size_that_gains_enough():
         np.testing.assert_allclose(following, x - size * gradient, rtol=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("rule", [0.2, Lipschitz(), Exact(), Armijo(), Wolfe()], ids=str)
 @pytest.mark.parametrize("direction", [GradientDescent, Newton, GaussNewton, LBFGS])
+@pytest.mark.float64
 def test_any_direction_combines_with_any_rule(direction, rule):
     root = np.linalg.cholesky(MATRIX).T
     fit = sx.least_squares(lambda x: root @ (x - CENTRE), START, method=direction(rule))

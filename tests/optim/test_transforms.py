@@ -10,8 +10,6 @@ from stochax.optim import LBFGS, GradientDescent, Newton, Status
 from tests.optim.problems import CENTRE, decay, decay_data, quadratic, rosenbrock
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 def quartic(x, theta):
     return x**4 / 4 - theta * x
@@ -19,6 +17,7 @@ def quartic(x, theta):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [LBFGS(), sx.search.CMAES()], ids=["LBFGS", "CMAES"])
+@pytest.mark.float64
 def test_first_and_second_derivatives_of_a_solution(method):
     def root(theta):
         return sx.minimize(quartic, 1.0, args=(theta,), method=method, key=0).x
@@ -51,6 +50,7 @@ def test_a_parameter_on_its_bound_moves_with_the_bound():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_derivatives_of_a_large_solution():
     size = 400
     differences = np.diff(np.eye(size), axis=0)
@@ -72,6 +72,7 @@ def test_an_unfinished_solve_has_no_derivative():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_one_bad_fit_in_a_batch_spoils_no_other():
     def rate(y):
         fit = sx.least_squares(decay, [1, 1, 0], args=(decay_data()[0], y))
@@ -95,6 +96,7 @@ def test_one_bad_fit_in_a_batch_spoils_no_other():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_standard_errors_are_differentiable():
     t, y = decay_data()
 
@@ -106,6 +108,7 @@ def test_standard_errors_are_differentiable():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_vmap_sweeps_a_setting():
     def solve(size):
         return sx.minimize(quadratic, np.zeros(3), method=GradientDescent(size), max_steps=400)
@@ -118,6 +121,7 @@ def test_vmap_sweeps_a_setting():
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_a_path_under_jit_is_the_eager_one():
     def solve(start):
         return sx.minimize(rosenbrock, start, method=Newton(), path=True, max_steps=40)

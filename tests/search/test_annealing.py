@@ -13,8 +13,6 @@ from stochax.search import SimulatedAnnealing
 from tests.optim.problems import Recorder
 from tests.support import quietly
 
-pytestmark = pytest.mark.float64
-
 GRID = np.linspace(-3, 3, 6001)
 CHAINS = 4000
 

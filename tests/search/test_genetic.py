@@ -13,10 +13,9 @@ from stochax.search import Genetic
 from tests.optim.problems import Recorder, rosenbrock
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_best_member_never_worsens():
     def after(generations):
         method = Genetic(polish=False, restarts=0)
@@ -32,6 +31,7 @@ def test_the_best_member_never_worsens():
 
 
 @pytest.mark.parametrize(("start", "genes"), [([False] * 16, None), ([0] * 16, "binary")])
+@pytest.mark.float64
 def test_a_knapsack_is_packed_as_by_trying_everything(start, genes):
     weights, worth = np.random.default_rng(0).integers(5, 60, (2, 16))
 

@@ -12,8 +12,6 @@ from stochax.search import CMAES, Genetic, SimulatedAnnealing
 from tests.optim.problems import Recorder
 from tests.support import quietly, warned
 
-pytestmark = pytest.mark.float64
-
 searches = pytest.mark.parametrize("search", [CMAES, Genetic, SimulatedAnnealing])
 CENTRE = np.array([1.0, -2.0, 0.5])
 
@@ -35,6 +33,7 @@ def solve(search, *, offset=0.0, ripple=1.0, edge=np.inf, **settings):
 
 @pytest.mark.slow
 @searches
+@pytest.mark.float64
 def test_a_constant_added_to_f_changes_no_accuracy(search):
     for offset in (0.0, 100.0, -10.0):
         result = solve(search, offset=offset)
@@ -80,6 +79,7 @@ def test_a_short_budget_is_no_success(search):
 
 @pytest.mark.slow
 @searches
+@pytest.mark.float64
 def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(search):
     low, high = np.array([1.3, -np.inf, 2]), np.array([5, 0, 2])
     for budget in (17, 300, 3000):
@@ -100,7 +100,6 @@ def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(searc
 
 @pytest.mark.slow
 @searches
-@pytest.mark.usefixtures("float32")
 def test_no_gradient_bounds_or_float64_is_needed(search):
     def outside_jax(x):
         return np.abs(np.asarray(x) - CENTRE).sum(dtype=np.float32)
@@ -156,7 +155,7 @@ def landscape(x, index, shift, rotation):
     return jax.lax.switch(index, branches, rotation @ (x - shift))
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @searches
 def test_rotated_landscapes_in_ten_dimensions(search):
     """CMA-ES alone is expected to see through the ripples of a rotated function."""

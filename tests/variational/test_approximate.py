@@ -15,8 +15,6 @@ from benchmarks import approximations, hard_posteriors, posteriors
 from stochax.variational import ELBO, Laplace, _pool
 from tests.support import SIGMAS, assert_moments, quietly, two_modes, warned
 
-pytestmark = pytest.mark.float64
-
 MEAN = np.array([300.0, -2.0, 1e-3])
 ROOT = np.array([[50.0, 0, 0], [0.8, 0.6, 0], [-1e-4, 1e-4, 1e-4]])
 SD = np.linalg.norm(ROOT, axis=1)
@@ -72,6 +70,7 @@ def test_the_evidence_s_error_is_honest():
     assert abs(scores.std() - 1) < SIGMAS / np.sqrt(80)
 
 
+@pytest.mark.float64
 def test_laplace_is_the_textbook_s():
     """In u = log x the density is exp(2u − eᵘ): its mode is log 2, and its curvature 2."""
     law = skewed(key=0, method=Laplace()).distribution._space.learned.parts[-1]
@@ -148,16 +147,16 @@ def test_given_starts_are_searched_too():
     assert list(warned(result)) == ["multiple_modes"]
 
 
-def test_nan_and_rounding_are_reported(float32):
+def test_nan_and_rounding_are_reported():
     result = quietly(sx.approximate, gamma, 1.0, args=(2.0,), key=0)
     assert list(warned(result)) == ["invalid_density"]
     coarse = quietly(sx.approximate, lambda x: norm.logpdf(x, 1e5, 0.01), 1e5, key=0)
     assert "low_precision" in warned(coarse)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("covariance", ["diagonal", "low_rank"])
-def test_a_hundred_thousand_parameters(covariance, float32):
+def test_a_hundred_thousand_parameters(covariance):
     scales = np.random.default_rng(0).lognormal(size=100_000)
     result = sx.approximate(
         lambda x, scales: norm.logpdf(x, 3, scales).sum(),
@@ -188,7 +187,7 @@ def test_a_hierarchy_of_a_thousand_effects():
     assert_evidence(result, special.logsumexp(logs) + np.log(grid[1] - grid[0]))
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_real_posteriors_are_accurate_or_warn(x64):
     if posteriors.database() is None or "STOCHAX_HARD" not in os.environ:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("the reference data are absent")

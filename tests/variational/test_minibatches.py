@@ -13,8 +13,6 @@ from stochax._model.minibatch import estimated
 from stochax.mcmc import ULA, Target
 from tests.support import SIGMAS, assert_moments, quietly, warned
 
-pytestmark = pytest.mark.float64
-
 X = np.random.default_rng(0).normal(size=20_000)
 Y = 2 * X + np.random.default_rng(1).normal(size=len(X))
 PRECISION = X @ X + 100**2
@@ -100,7 +98,7 @@ def test_a_batch_is_no_larger_than_the_data(call):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("call", ["approximate", "approximate(batch_size=1000)"])
-def test_a_million_rows(call, float32):
+def test_a_million_rows(call):
     args, mean, sd = minibatches.logistic_data(10**6, 10)
     result = minibatches.CALLS[call](
         logdensity=minibatches.LOGISTIC, init=0 * mean, args=args, key=0
@@ -109,7 +107,7 @@ def test_a_million_rows(call, float32):
 
 
 @pytest.mark.slow
-def test_a_network_s_intervals_cover_new_points(float32):
+def test_a_network_s_intervals_cover_new_points():
     found = quietly(minibatches.network, 1000)
     assert 0.85 < found["covered"] < 0.95
     assert found["width"] < 1.5 * 0.66  # which the noise alone gives

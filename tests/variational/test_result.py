@@ -18,8 +18,6 @@ from stochax._core.running.progress import Progress
 from stochax.variational import ELBO, Laplace
 from tests.support import assert_estimates, assert_moments, quietly, two_modes, warned
 
-pytestmark = pytest.mark.float64
-
 FRAME = pd.DataFrame({"group": np.arange(40) % 2, "count": np.arange(40) % 5})
 MODEL = sx.Model(
     lambda p: -p["rate"].sum(),
