@@ -29,7 +29,7 @@ SERIES = {
     "antithetic": ar1(-0.8, (4, 500)),
     "odd length": ar1(0.5, (3, 101)),
     "short": ar1(0.2, (2, 7)),
-    "many chains": ar1(0.3, (50, 12)),
+    "many chains": ar1(0.3, (50, 120)),
     "apart": ar1(0.3, (4, 200)) + np.arange(4)[:, None],
     "unequal spread": ar1(0, (4, 200)) * np.array([[1], [1], [1], [5]]),
     "heavy tails": ar1(0.5, (4, 400)) / ar1(0, (4, 400), seed=1),

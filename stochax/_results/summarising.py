@@ -7,8 +7,9 @@ import numpy as np
 
 from stochax._core.inputs.checks import check_number
 from stochax._results.summary import Summary
-from stochax.diagnostics._blocks import map_blocks, map_chains
+from stochax.diagnostics._blocks import chain_means, map_blocks, map_chains
 from stochax.diagnostics._series import Series
+from stochax.diagnostics._starts import design_effect
 
 _COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
 _MANY = 2**16
@@ -27,17 +28,27 @@ def summarise(
     if not length:
         return Summary(names, dict.fromkeys(_COLUMNS[:-1], np.full(len(rows), np.nan)), level)
     if superchains and chains * length > _MANY:
-        columns, variance = _from_parts(draws, rows, shares, superchains)
-        return Summary(names, dict(zip(_COLUMNS, columns, strict=True)), level, variance)
+        values, variance = _from_parts(draws, rows, shares, superchains)
+    else:
+        values, variance = _from_all(draws, rows, shares, superchains), 0.0
+    columns = dict(zip(_COLUMNS, values, strict=False))
+    if superchains:
+        effect = design_effect(chain_means(draws)[:, rows], superchains)
+        for name, power in [("mcse", 0.5), ("ess_bulk", -1), ("ess_tail", -1)]:
+            columns[name] = columns[name] * effect**power
+    return Summary(names, columns, level, variance)
 
+
+def _from_all(
+    draws: np.ndarray, rows: np.ndarray, shares: list[float], superchains: int
+) -> list[Any]:
     def statistics(block: np.ndarray) -> np.ndarray:
         series = Series(block)
         located = [block.mean((1, 2)), series.sd(), *series.quantiles(shares)]
         sizes = [series.mcse(), series.bulk_ess(), series.tail_ess()]
         return np.stack([*located, *sizes, *_rhats(series, superchains)], axis=1)
 
-    values = map_blocks(statistics, draws)[rows].T
-    return Summary(names, dict(zip(_COLUMNS, values, strict=False)), level)
+    return list(map_blocks(statistics, draws)[rows].T)
 
 
 def _from_parts(

@@ -37,6 +37,11 @@ def map_chains(estimator: Estimator, draws: np.ndarray) -> np.ndarray:
     return _joined(lambda first: estimator(draws[first : first + width]), firsts, core_count())
 
 
+def chain_means(draws: np.ndarray) -> np.ndarray:
+    """The mean of each chain's draws in float64, with axes (chain, quantity)."""
+    return map_chains(lambda some: np.einsum("ctq->cq", some, dtype=float), draws) / draws.shape[1]
+
+
 def _width(size: int, count: int) -> int:
     """How many of ``count`` equal parts go in a block."""
     numbers = np.clip(size / core_count(), *_BLOCK_SIZES)

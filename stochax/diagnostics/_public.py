@@ -12,17 +12,22 @@ from stochax._core.reporting.words import suggest
 from stochax._core.trees.arrays import PyTree, is_traced
 from stochax.diagnostics._blocks import map_blocks
 from stochax.diagnostics._series import Series, autocovariance, power_spectrum
+from stochax.diagnostics._starts import design_effect
 
 
-def ess(draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk") -> Any:
+def ess(
+    draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk", *, superchains: int | None = None
+) -> Any:
     """The effective sample size: how many independent draws would be as informative.
 
     Args:
-        draws: With axes (chain, draw, ...). The result is NaN if a chain has fewer than four draws,
-            or if any draw is not finite.
+        draws: With axes (chain, draw, ...). The result is NaN if any draw is not finite, or if
+            there are fewer than eight chains and each has fewer than four draws.
         kind: ``"bulk"`` is computed on ranks, and describes the centre of the distribution.
             ``"tail"`` is the smaller of the sizes for the 5% and the 95% quantile. ``"mean"`` is
             computed on the values themselves.
+        superchains: If groups of chains shared a start, their number, as for `nested_rhat`. The
+            size falls if the groups differ by more than chance.
 
     >>> independent = np.random.default_rng(0).normal(size=(4, 1000))
     >>> bool(3500 < sx.diagnostics.ess(independent) < 4500)
@@ -31,7 +36,8 @@ def ess(draws: PyTree, kind: Literal["bulk", "tail", "mean"] = "bulk") -> Any:
     kinds = {"bulk": Series.bulk_ess, "tail": Series.tail_ess, "mean": Series.mean_ess}
     if kind not in kinds:
         raise ValueError(f"kind={kind!r} is unknown. {suggest(str(kind), kinds)}")
-    return _estimate(lambda block: kinds[kind](Series(block)), draws)
+    sizes = _estimate(lambda block: kinds[kind](Series(block)), draws)
+    return _allowing_for(superchains, draws, sizes, power=-1)
 
 
 def rhat(draws: PyTree) -> Any:
@@ -61,19 +67,32 @@ def nested_rhat(draws: PyTree, superchains: int) -> Any:
     superchains = check_count("superchains", superchains, minimum=2)
 
     def estimator(block: np.ndarray) -> np.ndarray:
-        if block.shape[1] % superchains or block.shape[1] == superchains:
-            raise ValueError(
-                f"superchains={superchains} must divide the {block.shape[1]} chains into equal "
-                "groups of two or more."
-            )
+        _check_groups(superchains, block.shape[1])
         return Series(block).nested_rhat(superchains)
 
     return _estimate(estimator, draws)
 
 
-def mcse(draws: PyTree) -> Any:
-    """The Monte Carlo standard error of the mean. It is infinite where a chain never moves."""
-    return _estimate(lambda block: Series(block).mcse(), draws)
+def mcse(draws: PyTree, *, superchains: int | None = None) -> Any:
+    """The Monte Carlo standard error of the mean. It is infinite where a chain never moves.
+
+    The arguments are those of `ess`.
+    """
+    errors = _estimate(lambda block: Series(block).mcse(), draws)
+    return _allowing_for(superchains, draws, errors, power=0.5)
+
+
+def autocorrelation_time(draws: PyTree) -> Any:
+    """The integrated autocorrelation time τ = 1 + 2·Σρ(lag), in draws.
+
+    In a long run, τ draws are worth one independent draw. Much of the physics literature calls half
+    of this τ_int. It is NaN if the chains are too short for their autocorrelation to die away.
+
+    >>> noise = np.random.default_rng(0).normal(size=(1000, 101))
+    >>> round(float(sx.diagnostics.autocorrelation_time(noise[:, 1:] + noise[:, :-1])), 1)
+    2.0
+    """
+    return _estimate(lambda block: Series(block).autocorrelation_time(), draws)
 
 
 def autocorrelation(draws: PyTree, *, corrected: bool = False) -> Any:
@@ -87,7 +106,7 @@ def autocorrelation(draws: PyTree, *, corrected: bool = False) -> Any:
 
     def estimator(block: np.ndarray) -> np.ndarray:
         length = block.shape[2]
-        covariance = autocovariance(power_spectrum(block), length)
+        covariance = autocovariance(power_spectrum(block - block.mean(2, keepdims=True)), length)
         if corrected:
             covariance *= length / np.arange(length, 0, -1)
         return covariance / covariance[:, :, :1]
@@ -108,6 +127,28 @@ def bfmi(energy: PyTree) -> Any:
         return np.mean(np.diff(block) ** 2, axis=2) / block.var(2, ddof=1)
 
     return _estimate(estimator, energy, name="energy")
+
+
+def _check_groups(superchains: int, chains: int) -> None:
+    if chains % superchains or chains == superchains:
+        raise ValueError(
+            f"superchains={superchains} must divide the {chains} chains into equal groups of two "
+            "or more."
+        )
+
+
+def _allowing_for(superchains: int | None, draws: PyTree, found: PyTree, power: float) -> PyTree:
+    """What was ``found`` for independent chains, times a power of the `design_effect`."""
+    if superchains is None:
+        return found
+    count = check_count("superchains", superchains, minimum=2)
+
+    def scaled(value: Any, means: np.ndarray) -> Any:
+        _check_groups(count, len(means))
+        effect = design_effect(means.reshape(len(means), -1), count)
+        return value * effect.reshape(means.shape[1:]) ** power
+
+    return jax.tree.map(scaled, found, _estimate(lambda block: block.mean(2), draws))
 
 
 def _estimate(

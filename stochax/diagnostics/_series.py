@@ -9,6 +9,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from stochax.diagnostics._ranks import Sorted
 
 MIN_DRAWS = 4
+FEWEST_CHAINS, _MANY_CHAINS = 8, 128
+"""From the first count on, the spread of the chains' means is of use; from the second, enough."""
+_LONG, _MANY_TIMES = 100, 20
+"""A chain is long if it has this many draws, and spans this many autocorrelation times."""
 _FIRST_LAGS = 16
 """Most series have no autocorrelation left at this lag, and then need no Fourier transform."""
 _UNTHREADED = 8192
@@ -18,14 +22,16 @@ _UNTHREADED = 8192
 class Series:
     """A block of series. Estimators that need the same ranks share them."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, centred: bool = False) -> None:
+        """If each chain has been ``centred``, the spread of their means says nothing."""
         self.values = values
         self._finite = np.isfinite(values).all((1, 2))
-        self._usable = self._finite & (values.shape[2] >= MIN_DRAWS)
+        self._has_spread = values.shape[1] >= FEWEST_CHAINS and not centred
+        self._has_lags = values.shape[2] >= MIN_DRAWS
 
     def rhat(self) -> np.ndarray:
         """The larger split R-hat: that of the ranks, or of the distances from the median."""
-        return self._larger(_rhat) if self._usable.any() else self._unknown()
+        return self._larger(_rhat) if self._has_lags else self._unknown()
 
     def nested_rhat(self, superchains: int) -> np.ndarray:
         """`rhat` between groups of consecutive chains. One draw for each chain is enough."""
@@ -48,15 +54,15 @@ class Series:
         )
 
     def bulk_ess(self) -> np.ndarray:
-        return self._ess_of(lambda: _ess(self._scores))
+        return self._ess_of(lambda: self._size(self._scores))
 
     def mean_ess(self) -> np.ndarray:
-        return self._ess_of(lambda: _ess(self._halves))
+        return self._ess_of(lambda: self._size(self._halves, self.values))
 
     def tail_ess(self) -> np.ndarray:
         def smaller_tail() -> np.ndarray:
             limits = self.quantiles([0.05, 0.95])[:, :, None, None]
-            return np.minimum(*(_ess((self._halves <= limit) * 1.0) for limit in limits))
+            return np.minimum(*(self._size((self._halves <= limit) * 1.0) for limit in limits))
 
         return self._ess_of(smaller_tail)
 
@@ -75,13 +81,51 @@ class Series:
         return np.where(size == 0, np.inf, self.sd() / np.sqrt(size))
 
     def _ess_of(self, estimate: Callable[[], np.ndarray]) -> np.ndarray:
-        if not self._usable.any():
+        if not (self._finite.any() and (self._has_lags or self._has_spread)):
             return self._unknown()
-        return np.where(self._usable, np.where(self.frozen, 0.0, estimate()), np.nan)
+        return np.where(self._finite, np.where(self.frozen, 0.0, estimate()), np.nan)
+
+    def _size(self, halves: np.ndarray, whole: np.ndarray | None = None) -> np.ndarray:
+        """The ESS: from the autocorrelations of long chains, and from the spread of short ones.
+
+        A sum of autocorrelations assumes that a chain outlasts them, and is too small otherwise.
+        The spread of the chains' means is right at any length, but noisy unless they are many.
+        """
+        _, chains, length = self.values.shape
+        if not self._has_spread:
+            return _ess(halves)
+        by_spread = _ess_by_spread(halves if whole is None else whole, chains)
+        if not self._has_lags or (chains >= _MANY_CHAINS and length < _LONG):
+            return by_spread
+        by_lags = _ess(halves)
+        time = halves[0].size / by_lags
+        # The bias of the lags matters most where they cancel, in antithetic chains. With few chains
+        # that span few autocorrelation times, the ESS is too low to matter.
+        short = length < _LONG * np.clip(time**-2, 1, 10)
+        short |= (length < _MANY_TIMES * time) & (chains >= _MANY_TIMES)
+        # Within the noise of the spread, the lower estimate counts.
+        noise = np.sqrt(2 / (chains - 1)) * (chains < _MANY_CHAINS)
+        return np.where(short, np.clip(by_lags, by_spread / (1 + noise), by_spread), by_lags)
+
+    def autocorrelation_time(self) -> np.ndarray:
+        """1 + 2·Σρ over all lags, or NaN if the draws are too few to show where that sum ends."""
+        _, chains, length = self.values.shape
+        if not self._has_lags:
+            return self._unknown()
+        # About the mean of all chains, the autocovariances of short ones have no bias.
+        spectrum = power_spectrum(self.values - self.values.mean((1, 2), keepdims=True)).mean(1)
+        covariance = autocovariance(spectrum, length) * length / np.arange(length, 0, -1)
+        correlation = covariance / covariance[:, :1]
+        pairs = np.minimum.accumulate(correlation[:, :-1:2] + correlation[:, 1::2], axis=1)
+        time = np.maximum(2 * np.maximum(pairs, 0).sum(1) - 1, 1 / np.log10(chains * length))
+        ended = (pairs[:, -1] < 0.05) & (chains * length > _MANY_TIMES * time)
+        return np.where(ended, time, np.nan)
 
     @functools.cached_property
     def frozen(self) -> np.ndarray:
         """Whether some chains never moved, which makes the ESS zero."""
+        if self.values.shape[2] == 1:
+            return (self.values == self.values[:, :1]).all((1, 2))
         moves = _mean(self.values[..., 1:] != self.values[..., :-1])
         many = (moves == 0).mean(1) >= 1 / 64
         lively = (moves.mean(1) > 0.1) | ~moves.any(1)  # a rare event may well miss a chain
@@ -121,10 +165,9 @@ def stillness_is_suspect(moves: np.ndarray, length: int) -> np.ndarray:
     return (rate == 0) | (moves.shape[-1] * (1 - rate) ** (length / 2) < 0.01)
 
 
-def power_spectrum(series: np.ndarray) -> np.ndarray:
-    """The spectrum of each centred series, padded so that its lags do not wrap round."""
-    padded = 2 ** int(2 * series.shape[-1] - 1).bit_length()
-    transform = np.fft.rfft(series - series.mean(-1, keepdims=True), padded)
+def power_spectrum(centred: np.ndarray) -> np.ndarray:
+    """The spectrum of each series, padded so that its lags do not wrap round."""
+    transform = np.fft.rfft(centred, 2 ** int(2 * centred.shape[-1] - 1).bit_length())
     return transform.real**2 + transform.imag**2
 
 
@@ -157,10 +200,20 @@ def _ess(series: np.ndarray) -> np.ndarray:
     covariance = _first_autocovariances(series, means)
     time, finished = _autocorrelation_time(covariance, between, length)
     if length > _FIRST_LAGS and not finished.all():
-        whole = autocovariance(power_spectrum(series[~finished]).mean(1), length)
+        centred = series[~finished] - means[~finished, :, None]
+        whole = autocovariance(power_spectrum(centred).mean(1), length)
         time[~finished], _ = _autocorrelation_time(whole, between[~finished], length)
     size, constant = chains * length, covariance[:, 0] + between[:, 0] == 0
     return np.where(constant, size, size / np.maximum(time, 1 / np.log10(size)))
+
+
+def _ess_by_spread(series: np.ndarray, chains: int) -> np.ndarray:
+    """The ESS that the variance of the chains' means implies. They may be split into halves."""
+    count, size = len(series), series[0].size
+    means = _mean(series).reshape(count, -1, chains).mean(1)
+    variance = _moments(series.reshape(count, size))[1]
+    found = np.minimum(chains * variance / means.var(1, ddof=1), size * max(np.log10(size), 1))
+    return np.where(variance == 0, size, found)
 
 
 def _first_autocovariances(series: np.ndarray, means: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ def slowness(positions: np.ndarray) -> np.ndarray:
     chains, length, _ = positions.shape
 
     def sizes(block: np.ndarray) -> np.ndarray:
-        series = Series(block - block.mean(2, keepdims=True))
+        series = Series(block - block.mean(2, keepdims=True), centred=True)
         return np.fmin(series.bulk_ess(), series.tail_ess())[:, None]
 
     with np.errstate(all="ignore"):

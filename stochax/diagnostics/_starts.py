@@ -1,0 +1,32 @@
+"""Allow for chains that shared a start, and so may not be independent."""
+
+import statistics
+
+import numpy as np
+
+_CHANCE = 0.01
+"""How often independent chains are taken for dependent ones, whatever the number of quantities."""
+
+
+def design_effect(means: np.ndarray, superchains: int) -> np.ndarray:
+    """The factor by which shared starts raise the variance of each quantity's mean.
+
+    It is the ratio of the variance between superchains to that which independent chains would give.
+    That ratio is noisy, so it counts only once some quantity shows it to be real. The chains'
+    ``means`` have axes (chain, quantity).
+    """
+    chains, count = means.shape
+    each = chains // superchains if superchains else 0
+    if each < 2:
+        return np.ones(count)
+    grouped = means[: superchains * each].reshape(superchains, each, count)
+    with np.errstate(all="ignore"):
+        ratio = each * grouped.mean(1).var(0, ddof=1) / grouped.var((0, 1), ddof=1)
+    real = (ratio > chi_square(superchains - 1, _CHANCE / max(count, 1))).any()
+    return np.fmax(ratio, 1) if real else np.ones(count)
+
+
+def chi_square(freedom: int, tail: float) -> float:
+    """An upper quantile of χ² over its mean, in Wilson and Hilferty's approximation."""
+    spread = 2 / (9 * freedom)
+    return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
