@@ -36,6 +36,10 @@ class Linear(Coordinates):
     @abc.abstractmethod
     def log_det(self) -> AnyArray: ...
 
+    @abc.abstractmethod
+    def precisions(self) -> AnyArray:
+        """The diagonal of the inverse of L·Lᵀ."""
+
     def forward(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         return self.centre + self.times(z), self.log_det()
 
@@ -67,6 +71,9 @@ class Dense(Linear):
 
     def log_det(self) -> AnyArray:
         return namespace(self).linalg.slogdet(self.matrix)[1]
+
+    def precisions(self) -> AnyArray:
+        return (self.undo**2).sum(0)
 
     def scaled(self, factors: AnyArray) -> "Dense":
         """Wider by these factors, along the axes of x."""
@@ -125,6 +132,10 @@ class LowRank(Linear):
     def log_det(self) -> AnyArray:
         xp = namespace(self)
         return xp.log(self.scale).sum() + xp.log1p(self.gains).sum()
+
+    def precisions(self) -> AnyArray:
+        changes = ((1 + self.gains) ** -2 - 1)[..., None] * self.directions**2
+        return (1 + changes.sum((0, 1))) / self.scale**2
 
     def scaled(self, factors: AnyArray) -> "LowRank":
         return replace(self, scale=factors * self.scale)

@@ -20,6 +20,7 @@ from stochax._model.model import Subject, argument_names
 from stochax._results.draws import Draws
 from stochax._results.export import to_arviz
 from stochax._results.mapping import map_draws
+from stochax._results.observables import Observable, observe
 from stochax._results.summary import Summary
 
 
@@ -105,6 +106,24 @@ class Drawn(Shown):
         names = argument_names(function, len(args), 1 + (key is not None))
         issue(own := list(_not_finite(table)))
         return Derived(table, [*self._notices, *own], Subject(None, args, names), key is not None)
+
+    def observable(self, function: Callable[[PyTree], PyTree]) -> Observable:
+        """A smooth function of the draws' means, with its Monte Carlo error.
+
+        The error allows for the correlations between the means, and between the draws. To take the
+        means of other quantities, `derive` those first.
+
+        Args:
+            function: ``function(means)``, where ``means`` has the structure of one draw. It returns
+                real numbers, or any pytree of them.
+
+        >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0)
+        >>> powers = fit.derive(lambda x: {"second": x**2, "fourth": x**4})
+        >>> kurtosis = powers.observable(lambda mean: mean["fourth"] / mean["second"] ** 2)
+        >>> bool(abs(kurtosis.value - 3) < 4 * kurtosis.stderr < 1)
+        True
+        """
+        return observe(self._shown, function, self._notices)
 
     def to_pandas(self) -> Any:
         """The draws as a ``DataFrame``, with a column for each entry and a row for each draw."""

@@ -5,6 +5,7 @@ from stochax._model.target import Point, Target
 from stochax._results.comparison import Comparison
 from stochax._results.drawn import Derived
 from stochax._results.loo import Loo
+from stochax._results.observables import Observable
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.fits import Fits
 from stochax.mcmc._driver.result import Fit
@@ -37,6 +38,7 @@ __all__ = [
     "Loo",
     "MetropolisHastings",
     "Microcanonical",
+    "Observable",
     "ParallelTempering",
     "Point",
     "RandomWalk",

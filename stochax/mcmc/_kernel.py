@@ -27,7 +27,8 @@ class StepInfo:
         acceptance: The mean probability of accepting a proposal.
         diverging: Whether a trajectory blew up, or a proposal's log-density was NaN or +inf.
         at_limit: Whether a loop stopped at its bound, such as the depth limit of NUTS.
-        num_gradients: How many gradients were evaluated.
+        num_gradients: How many gradients were evaluated. A kernel need not count those of its
+            target, since `stochax.sample` and `scan` do.
         energy: The Hamiltonian at the last step, or NaN for a kernel without one.
     """
 
@@ -37,6 +38,7 @@ class StepInfo:
     num_gradients: AnyArray = 0
     energy: AnyArray = np.nan
     _evaluations: AnyArray = dataclasses.field(default=np.int32(0), repr=False)
+    _blocks: tuple[AnyArray, ...] = dataclasses.field(default=(), repr=False)
 
     def _cost(self) -> AnyArray:
         """The evaluations of the density: as the kernel counted them, or else by its gradients."""
@@ -75,11 +77,13 @@ class Traits:
         step: The name of the kernel's step-size field. If that field is ``None``, warm-up tunes it
             toward ``acceptance``.
         guesses: The initial value of each field that may be ``None``. Give its best value on a
-            standard normal. Fields other than ``step`` are then tuned by `Kernel.learn_from`.
+            standard normal. Fields other than ``step`` are then tuned by `Kernel.learn_from`. The
+            step size needs none.
         acceptance: The target acceptance rate. ``None`` starts at 0.8, and rises if the
             distribution needs it.
         avoid: A range of step sizes that are inefficient. A step size that is tuned into this range
-            is lowered to its lower end.
+            is lowered to its lower end. If the range ends at infinity, its lower end is a bound
+            that holds at every step of warm-up too.
         stride: About how many steps it takes to cross a standard normal. Warm-up's length is in
             proportion to it.
         max_evaluations: The most evaluations of the density that one step can take.
@@ -110,6 +114,8 @@ class Kernel(abc.ABC):
 
     uses_gradient: ClassVar[bool] = False
     """Whether ``init`` evaluates the gradient."""
+    _step_power: ClassVar[int] = 1
+    """The step size has the units of this power of the parameters."""
 
     def init(self, position: AnyArray, target: Target) -> Any:
         """The state of a chain at a position, which comes from ``target.flatten(point)``."""
@@ -158,6 +164,10 @@ class Kernel(abc.ABC):
     def _check_target(self, target: Target, position: np.ndarray) -> None:  # noqa: B027
         """Raise if the target does not suit this kernel. It runs once on the host, before a run."""
 
+    def _block_names(self) -> tuple[str, ...]:
+        """The blocks whose acceptance rates a step reports."""
+        return ()
+
     def _exact_points(self, states: Any) -> Any:
         """A position in each state, with its exact log-density, by which to check a checkpoint."""
         return states
@@ -185,9 +195,10 @@ def diffusion_traits(size: int) -> Traits:
 def unset_guesses(kernel: Kernel, size: int) -> dict[str, float]:
     """The initial values of the fields that were left at ``None`` and are not static."""
     fields: Any = getattr(kernel, "__dataclass_fields__", {})
+    traits = kernel.traits_for(size)
     return {
         name: guess
-        for name, guess in kernel.traits_for(size).guesses.items()
+        for name, guess in ({traits.step: size**-0.5} | dict(traits.guesses)).items()
         if name in fields
         and getattr(kernel, name) is None
         and not fields[name].metadata.get("static")

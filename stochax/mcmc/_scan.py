@@ -1,5 +1,6 @@
 """The loop that takes a kernel from one kept draw to the next, and the public scan over it."""
 
+import functools
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
+from stochax.mcmc._counting import with_gradient_count
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
 
 
@@ -66,13 +68,22 @@ def advance(
         state, info = checked_step(kernel, nth_key(key, index), state, target)
         return state, merge(total, info, weight=1 / jnp.asarray(steps, widest_float()))
 
+    start = state, no_steps(len(kernel._block_names()))
     if isinstance(steps, int) and steps == 1:
-        return step(0, (state, no_steps()))
-    return jax.lax.fori_loop(0, steps, step, (state, no_steps()))
+        return step(0, start)
+    return jax.lax.fori_loop(0, steps, step, start)
 
 
 def checked_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:
-    """One step, with an explanation of the usual faults in a user's kernel."""
+    """One step. That of a user's kernel is charged the gradients that it really takes."""
+    if type(kernel).__module__.startswith("stochax."):
+        return _explained_step(kernel, key, state, target)
+    step = functools.partial(_explained_step, kernel, key, state)
+    (state, info), count = with_gradient_count(step, target, type(kernel).__qualname__)
+    return state, replace(info, num_gradients=jnp.maximum(info.num_gradients, count))
+
+
+def _explained_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:
     try:
         result = kernel.step(key, state, target)
     except (AttributeError, TypeError, ValueError) as error:
@@ -91,22 +102,28 @@ def checked_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[
     return result
 
 
-def no_steps() -> StepInfo:
+def no_steps(blocks: int = 0) -> StepInfo:
     """The information of zero steps, from which `merge` starts."""
     real = widest_float().type
-    return StepInfo(real(0), np.False_, np.False_, np.int32(0), real("nan"))
+    return StepInfo(
+        real(0), np.False_, np.False_, np.int32(0), real("nan"), _blocks=(real(0),) * blocks
+    )
 
 
 def merged(steps: StepInfo) -> StepInfo:
     """`merge` over the steps along a last axis, in NumPy."""
     counts = (x.sum(-1, dtype=x.dtype) for x in (steps.num_gradients, steps._evaluations))
     flags = steps.diverging.any(-1), steps.at_limit.any(-1)
-    return StepInfo(steps.acceptance.mean(-1), *flags, next(counts), steps.energy[..., -1], *counts)
+    acceptance, *blocks = (x.mean(-1) for x in (steps.acceptance, *steps._blocks))
+    gradients, evaluations = counts
+    return StepInfo(
+        acceptance, *flags, gradients, steps.energy[..., -1], evaluations, tuple(blocks)
+    )
 
 
 def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
     """Add a step to a total. ``weight`` is its share in the mean acceptance."""
-    info = replace(info, _evaluations=info._cost())
+    info = replace(info, _evaluations=info._cost(), _blocks=info._blocks[: len(total._blocks)])
     info = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), info, total)
     return StepInfo(
         acceptance=total.acceptance + weight * info.acceptance,
@@ -115,4 +132,5 @@ def merge(total: StepInfo, info: StepInfo, weight: AnyArray) -> StepInfo:
         num_gradients=total.num_gradients + info.num_gradients,
         energy=info.energy,
         _evaluations=total._evaluations + info._evaluations,
+        _blocks=jax.tree.map(lambda old, new: old + weight * new, total._blocks, info._blocks),
     )

@@ -43,6 +43,43 @@ def constants(closed: Any) -> Iterator[Any]:
                 yield from constants(part) if isinstance(part, ClosedJaxpr | Jaxpr) else ()
 
 
+def interpreted(
+    closed: Any, inputs: list[Any], apply: Callable[[Any, list[Any]], Any]
+) -> list[Any]:
+    """The results of a jaxpr, if ``apply(equation, inputs)`` gives those of each operation."""
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
+
+    def read(atoms: Any) -> list[Any]:
+        return [x.val if isinstance(x, Literal) else known[x] for x in atoms]
+
+    for equation in jaxpr.eqns:
+        known |= zip(equation.outvars, apply(equation, read(equation.invars)), strict=True)
+    return read(jaxpr.outvars)
+
+
+def applied(equation: Any, inputs: list[Any]) -> list[Any]:
+    """The results of one equation, on other inputs."""
+    primitive = equation.primitive
+    settings = primitive.get_bind_params(equation.params)
+    functions, settings = settings if isinstance(settings, tuple) else ((), settings)
+    results = primitive.bind(*functions, *inputs, **settings)
+    return results if primitive.multiple_results else [results]
+
+
+def carry_of(scan: Any) -> tuple[int, int]:
+    """Where the carry begins and ends among a scan's inputs: after the constants, before the rows.
+
+    Rows have one axis more outside the loop. How JAX counts them differs between versions.
+    """
+
+    def count(outer: Any, inner: Any) -> int:
+        return sum(x.aval.ndim == y.ndim for x, y in zip(outer, inner, strict=True))
+
+    end = count(scan.invars, scan.params["jaxpr"].in_avals)
+    return end - count(scan.outvars, scan.params["jaxpr"].out_avals), end
+
+
 def hoisted(function: Callable[..., Any], *examples: PyTree) -> Partial:
     """The function as a pytree whose leaves are all that it captures.
 

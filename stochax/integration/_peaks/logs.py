@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
+from stochax._core.compiling.jaxprs import applied, carry_of, interpreted
 from stochax._core.trees.arrays import AnyArray, is_traced
 from stochax._core.trees.records import record, static
 from stochax.integration._peaks.terms import Log
@@ -70,29 +70,20 @@ class _Interpreter:
         self._choice, self._place = choice, first
 
     def run(self, closed: Any, arguments: list[Any]) -> list[Any]:
-        jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
-
-        def read(atoms: Any) -> list[Any]:
-            return [x.val if isinstance(x, Literal) else known[x] for x in atoms]
-
-        for equation in jaxpr.eqns:
-            results = self._apply(equation, read(equation.invars))
-            known |= zip(equation.outvars, results, strict=True)
-        return read(jaxpr.outvars)
+        return interpreted(closed, arguments, self._apply)
 
     def _apply(self, equation: Any, inputs: list[Any]) -> list[Any]:
         name, settings = equation.primitive.name, equation.params
         if not any(isinstance(x, Value) for x in inputs):
-            return _bound(equation, inputs)
+            return applied(equation, inputs)
         if name in ("cond", "scan", "while"):
-            return getattr(self, f"_{name}")(inputs, outputs=equation.outvars, **settings)
+            return getattr(self, f"_{name}")(inputs, equation=equation, **settings)
         if name == "custom_jvp_call" and _called(settings["call_jaxpr"]).endswith("logaddexp"):
-            (plain,) = _bound(equation, list(map(_plain, inputs)))
+            (plain,) = applied(equation, list(map(_plain, inputs)))
             return [Value(plain, self._add([_log(x, True) for x in inputs]), True, True)]
         if name in ("jit", "remat2", "checkpoint", "closed_call"):
             return self.run(settings.get("jaxpr") or settings["call_jaxpr"], inputs)
-        plain = _bound(equation, list(map(_plain, inputs)))
+        plain = applied(equation, list(map(_plain, inputs)))
         if name in ("custom_jvp_call", "custom_vjp_call"):  # only `plain` keeps the user's rule
             inner = self.run(settings["call_jaxpr"], inputs)
             return [x if _has_log(x) else Value(own) for x, own in zip(inner, plain, strict=True)]
@@ -117,7 +108,7 @@ class _Interpreter:
         logs = [_log(x, exponent) if _is_float(_plain(x)) else _plain(x) for x in inputs]
         if name in _MOVES and any(isinstance(x, Log) for x in logs):
             fields = [[x[k] if isinstance(x, Log) else x for x in logs] for k in range(5)]
-            moved = zip(plain, *(_bound(equation, each) for each in fields), strict=True)
+            moved = zip(plain, *(applied(equation, each) for each in fields), strict=True)
             return [Value(own, Log(*parts), exponent, summed) for own, *parts in moved]
         name, before = _OF_EXPONENTS.get(name) if exponent else name, self._place
         if not isinstance(logs[0], Log):
@@ -193,13 +184,9 @@ class _Interpreter:
         return [Value(x.plain, x.log if sums else None, summed=any(sums)) for x in results]
 
     def _scan(
-        self, inputs: list[Any], outputs: Any, jaxpr: Any, length: int, reverse: bool, **_: Any
+        self, inputs: list[Any], equation: Any, jaxpr: Any, length: int, reverse: bool, **_: Any
     ) -> Any:
-        # Rows have one axis more outside the loop. How JAX counts them differs between versions.
-        end = sum(np.ndim(_plain(x)) == y.ndim for x, y in zip(inputs, jaxpr.in_avals, strict=True))
-        start = end - sum(
-            x.aval.ndim == y.ndim for x, y in zip(outputs, jaxpr.out_avals, strict=True)
-        )
+        start, end = carry_of(equation)
 
         def step(carry: list[Value], row: Any) -> Any:
             results = self._pass(jaxpr, [*inputs[:start], *carry, *row[1:]], row[0])
@@ -234,15 +221,6 @@ def _alike(values: list[Any]) -> list[Value]:
     return [
         Value(_plain(x), _log(x) if _is_float(_plain(x)) else None, summed=True) for x in values
     ]
-
-
-def _bound(equation: Any, inputs: list[Any]) -> list[Any]:
-    """The results of one equation, on other inputs."""
-    primitive = equation.primitive
-    settings = primitive.get_bind_params(equation.params)
-    functions, settings = settings if isinstance(settings, tuple) else ((), settings)
-    results = primitive.bind(*functions, *inputs, **settings)
-    return results if primitive.multiple_results else [results]
 
 
 def _called(closed: Any) -> str:

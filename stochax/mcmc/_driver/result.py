@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from stochax._core.running.progress import Progress
+from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
@@ -16,9 +17,12 @@ from stochax._results.paths import as_path
 from stochax._results.posterior import Posterior
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
+from stochax.mcmc._driver.tuning import inverse_mass_matrix, step_sizes
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel
+from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._saving.stored import Stored
 
 
@@ -28,7 +32,8 @@ class Fit(Posterior):
     Attributes:
         draws: Read-only NumPy arrays in the start's structure, with leading axes (chain, draw).
         stats: NumPy arrays with axes (chain, draw): ``logdensity``, which includes the
-            constraints' log-Jacobian; the fields of `StepInfo`; and ``step_size`` if it was tuned.
+            constraints' log-Jacobian; the fields of `StepInfo`; and ``step_size`` if it was tuned,
+            in whitened units.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
         method: The kernel that made the draws. A loaded result has only its ``repr``.
         partial: Whether the run was interrupted. `extend` finishes it.
@@ -103,14 +108,41 @@ class Fit(Posterior):
         >>> draws.shape
         (4, 100)
         """
+        end, call = self._warmed_up()
+        space = replace(call.model.space, learned=end.coordinates)
+        target = Target._on(space, call.logdensity, call.model.args)
+        return end.kernel, jax.tree.map(np.array, end.held.on_host), target
+
+    def step_size(self) -> PyTree:
+        """The tuned step size for each parameter, in its own units and in the start's structure.
+
+        A built-in kernel takes it as its ``step_size`` or ``scale``, though it then knows nothing
+        of correlations. A constrained parameter has the units of its unconstrained form, such as
+        its logarithm. A block of `Gibbs` that was not tuned gets NaN.
+
+        >>> fit = sx.sample(lambda x: -0.5 * (x / 10) ** 2, 0.0, key=0,
+        ...                 method=sx.mcmc.RandomWalk(), thin=5)
+        >>> bool(20 < fit.step_size() < 30)
+        True
+        """
+        end, call = self._warmed_up()
+        return step_sizes(end, call.model.space)
+
+    def inverse_mass_matrix(self) -> np.ndarray:
+        """The tuned inverse mass matrix, which estimates the target's covariance.
+
+        It is for the unconstrained parameters, in the order of ``ravel_pytree``. If warm-up has
+        reparameterised the model, this and `step_size` hold at the centre of the draws.
+        """
+        end, call = self._warmed_up()
+        return inverse_mass_matrix(end, call.model.space)
+
+    def _warmed_up(self) -> tuple[Snapshot, Call]:
         if not isinstance(self._source, Job) or self._end is None:
             raise ValueError(self._NO_MODEL)
         if not self._end.warmup.done:
             raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
-        call = self._source.call
-        space = replace(call.model.space, learned=self._end.coordinates)
-        target = Target._on(space, call.logdensity, call.model.args)
-        return self._end.kernel, jax.tree.map(np.array, self._end.held.on_host), target
+        return self._end, self._source.call
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""

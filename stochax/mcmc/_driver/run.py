@@ -21,6 +21,7 @@ from stochax.mcmc._judging.certainty import certain_rows
 from stochax.mcmc._judging.limits import check_other_limit
 from stochax.mcmc._judging.necks import check_necks
 from stochax.mcmc._judging.precision import check_precision
+from stochax.mcmc._judging.proposals import check_proposals
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
 from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
@@ -149,12 +150,13 @@ class Run:
         advice = Advice.of(chains, full_warmup=untouched, placed=not warmup.movable)
         wanted = requested.ess if isinstance(requested, Until) else np.inf
         certain = certain_rows(chains, samples, summary)
-        found = judge(samples, summary, warmup.converged, wanted, certain, advice)
+        found = judge(samples, summary, warmup, wanted, certain, advice)
         if partial:  # after Ctrl-C there is no time to probe
             return [*check_precision(chains, samples, summary, None).notices, *found], False
         found[:0] = [
             *check_necks(chains, samples, warmup, advice),
             *check_other_limit(chains, samples, advice),
+            *check_proposals(chains, samples),
         ]
         if not found:
             with np.errstate(all="ignore"):

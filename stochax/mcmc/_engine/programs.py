@@ -162,7 +162,7 @@ def chunk_program(
     compile.
     """
     leaves, structure = jax.tree.flatten(kernel)
-    row = Row.of(Trace(state, no_steps()), built_in)
+    row = Row.of(Trace(state, no_steps(len(kernel._block_names()))), built_in)
     size = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE
     size = _ACCELERATED_BUFFER_SIZE if execution.accelerated else size
     room = row.whole.size + min(size // execution.group, _MAX_CAPACITY * row.brief.size)

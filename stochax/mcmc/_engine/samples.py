@@ -75,12 +75,14 @@ class Samples(Draws):
         states = trace.states
         with np.errstate(all="ignore"):
             points, log_det = coordinates.forward(states.position)
+        blocks = zip(kernel._block_names(), trace.info._blocks, strict=True)
         stats = {
             "logdensity": states.logdensity - log_det,
             **vars(trace.info),
+            **{f"acceptance_{name}": values for name, values in blocks},
             **kernel.stats_of(states),
         }
-        del stats["_evaluations"]
+        del stats["_evaluations"], stats["_blocks"]
         if any(self.space.constraints):
             points = self.space.layout.join(self.space.forward(points)[0])
         self.put(self.filled, points, stats)

@@ -37,11 +37,23 @@ _MOST_FORETOLD = 1000
 targets have a high strain too, so warm-up waits for a divergence."""
 _TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
+_FEW_CHAINS = 4
+"""So few must each be long enough for R-hat, which needs no record of warm-up."""
 
 
 def is_tuned(kernel: Adaptive) -> bool:
     """Whether warm-up tunes every move, which it must in order to reparameterise."""
     return all(type(each) is Tuned for each in kernel._leaves())
+
+
+def _whereabouts(chains: Chains, states: Any) -> np.ndarray:
+    """Each chain's mean over some states: of its flat constrained point, then its log-density."""
+    if chains.count <= _FEW_CHAINS:
+        return np.zeros((chains.count, 0))
+    with np.errstate(all="ignore"):
+        leaves = chains.space.forward(chains.coordinates.forward(states.position)[0])[0]
+        both = chains.space.layout.join(leaves), states.logdensity
+        return np.column_stack([x.mean(1, dtype=float) for x in both])
 
 
 @dataclasses.dataclass
@@ -55,6 +67,8 @@ class Adaptation:
             not.
         levels: Each chain's mean log-density in the last window.
         moved: Which chains were taken out of a negligible mode.
+        earlier: Each chain's mean point and log-density, long before its draws: in the first half
+            of the last fit, or else at its start. It is empty for few chains.
         learns: Whether warm-up may reparameterise and refine steps.
         spaces: Whether warm-up may choose ``spacing``.
         provisional: Whether the method gives way to NUTS once steps need refining.
@@ -74,6 +88,7 @@ class Adaptation:
     movable: bool
     levels: np.ndarray
     moved: np.ndarray
+    earlier: np.ndarray
     learns: bool = False
     spaces: bool = False
     provisional: bool = False
@@ -105,7 +120,8 @@ class Adaptation:
         learns = plan.reparameterize and is_tuned(chains.kernel)
         spaces = learns and plan.steps is None and not thinned
         levels, moved = chains.state.logdensity, np.zeros(chains.count, bool)
-        return cls(schedule, movable, levels, moved, learns, spaces, provisional)
+        earlier = _whereabouts(chains, take(chains.state, np.s_[:, None]))
+        return cls(schedule, movable, levels, moved, earlier, learns, spaces, provisional)
 
     def run_window(self, chains: Chains, progress: Progress) -> None:
         """Run the next window and learn from it, or end warm-up if none is left."""
@@ -118,6 +134,9 @@ class Adaptation:
             self.slow, self.spacing = False, self._try_out(chains, stage, progress)
             return
         states, divergences = self._record(chains, stage, progress)
+        if stage.phase is Phase.FIT:
+            half = -(-states.logdensity.shape[1] // 2)
+            self.earlier = _whereabouts(chains, take(states, np.s_[:, :half]))
         with np.errstate(all="ignore"):
             self._learn(chains, stage.phase, states, divergences)
         if self.provisional and self.refine and isinstance(chains.method, Microcanonical):

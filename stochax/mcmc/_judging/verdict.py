@@ -1,6 +1,5 @@
 """Convergence diagnostics. Each gives a warning that names the parameter or chain, and a remedy."""
 
-import statistics
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,16 +10,17 @@ from stochax._core.reporting.words import counted, listing
 from stochax._results.summary import Summary
 from stochax.diagnostics import bfmi
 from stochax.diagnostics._blocks import map_chains
-from stochax.diagnostics._series import MIN_DRAWS, stillness_is_suspect
+from stochax.diagnostics._series import FEWEST_CHAINS, MIN_DRAWS, stillness_is_suspect
+from stochax.diagnostics._starts import chi_square
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.advice import Advice
+from stochax.mcmc._judging.forgetting import Past
 from stochax.mcmc._judging.places import FEWEST_FOR_A_PATTERN, gathering_place, ties_to_density
-from stochax.mcmc._warmup.stranded import find_stranded
+from stochax.mcmc._warmup.stranded import surely_stranded
 
 _RHAT_LIMIT = 1.01
 _ESS_PER_CHAIN, _ENOUGH_ESS = 100, 400
-_LONGEST_MEMORY = 20
-"""With many short chains, a high R-hat passes if it implies an autocorrelation time below this."""
 _BFMI_LIMIT = 0.3
 _AT_LIMIT_SHARE = 0.01
 _STILL = 0.05
@@ -33,7 +33,7 @@ _NEGLIGIBLE_SHARE = 2e-5
 def judge(
     samples: Samples,
     summary: Summary,
-    warmup_converged: bool,
+    warmup: Adaptation,
     wanted: float,
     certain: np.ndarray,
     advice: Advice,
@@ -45,17 +45,19 @@ def judge(
         certain: The rows that are right never to change.
     """
     with np.errstate(all="ignore"):
-        mixing = list(_disagreement(samples, summary, advice))
-        mixing += _too_few(samples, summary, wanted, certain)
+        past = Past.of(samples, warmup.earlier)
+        mixing = list(_disagreement(samples, summary, past, advice))
+        mixing += _too_few(samples, summary, past, wanted, certain)
+        apart = mixing or (summary["rhat"] > _RHAT_LIMIT).any()
         funnel = list(_low_energy_mixing(samples, summary))
         return [
             *_not_finite(summary),
             *(() if certain.all() else _stuck(samples, advice)),
-            *(_stranded(samples, advice) if mixing and not funnel else ()),
+            *(_stranded(samples, advice) if apart and not funnel else ()),
             *_divergences(samples, summary, advice),
             *_at_limit(samples, summary, advice),
             *funnel,
-            *([_unsettled(advice)] if mixing and not warmup_converged else ()),
+            *([_unsettled(advice)] if mixing and not warmup.converged else _drift(summary, past)),
             *mixing,
         ]
 
@@ -106,7 +108,7 @@ def _stranded(samples: Samples, advice: Advice) -> Iterator[Notice]:
     if samples.filled < 10 or not samples.space.layout.continuous:
         return
     positions = samples.positions(slice(None), every)
-    stranded = find_stranded(positions, samples.stats["logdensity"][:, every], None)
+    stranded = surely_stranded(positions, samples.stats["logdensity"][:, every])
     stranded &= samples.stats["acceptance"].mean(1) > 0.1  # a stuck chain shows no mode's width
     if stranded.any():
         cure = ", or pass one start for all so that warm-up may move a chain" * advice.placed
@@ -175,39 +177,55 @@ def _low_energy_mixing(samples: Samples, summary: Summary) -> Iterator[Notice]:
     )
 
 
-def _disagreement(samples: Samples, summary: Summary, advice: Advice) -> Iterator[Notice]:
+def _disagreement(
+    samples: Samples, summary: Summary, past: Past, advice: Advice
+) -> Iterator[Notice]:
     count, superchains = len(summary.names), samples.superchains
+    ess = np.minimum(summary["ess_bulk"], summary["ess_tail"])
     # In a healthy run the variance between chains is a multiple of a χ² variable. The usual limit
     # of 1.01 widens, so that many parameters raise no more false alarms than one.
     freedom = 2 * len(samples.draws) - 1
-    widening = _chi_square(freedom, 0.01 / count) / _chi_square(freedom, 0.01)
-    limits: dict[str, Any] = {"rhat": 1 + (_RHAT_LIMIT - 1) * widening}
+    widening = chi_square(freedom, 0.01 / count) / chi_square(freedom, 0.01)
+    # Among very many short chains a low ESS has its own warning, and is no sign of modes.
+    excused = past.forgotten & ((ess >= _ENOUGH_ESS) | bool(superchains))
+    limits: dict[str, Any] = {"rhat": np.where(excused, np.inf, 1 + (_RHAT_LIMIT - 1) * widening)}
     if superchains:
-        # Short chains need not each cross the target, but must all have forgotten their starts.
-        ess = np.fmax(np.minimum(summary["ess_bulk"], summary["ess_tail"]), len(samples.draws))
-        chance = superchains * (1 / ess + summary._thinning_variance)
-        limits["nested_rhat"] = np.sqrt(1.01 + chance * _chi_square(superchains - 1, 1e-3 / count))
-        limits["rhat"] = max(limits["rhat"], np.sqrt(1 + 2 * _LONGEST_MEMORY / samples.filled))
+        chance = superchains * (1 / np.fmax(ess, len(samples.draws)) + summary._thinning_variance)
+        limits["nested_rhat"] = np.sqrt(1.01 + chance * chi_square(superchains - 1, 1e-3 / count))
+    cure = "draws"
+    if past.remembered.any():
+        cure = "warm-up steps, since the chains have not forgotten where they were"
     for column, limit in reversed(limits.items()):
         rhat = summary[column]
         if (rows := np.flatnonzero(rhat > limit)).size:
             worst = rows[np.argsort(-rhat[rows])]
             values = listing(f"{rhat[row]:.3f} for {summary.names[row]}" for row in worst)
-            name, cure = (
-                ("R-hat", "draws") if column == "rhat" else ("nested R-hat", "warm-up steps")
-            )
-            yield Notice(
-                "high_rhat",
-                f"The chains disagree: {name} is {values}. Take more {cure}. If that fails, "
-                f"the target is improper, or has several modes and needs {advice.modes}.",
-            )
+            name, cure = ("R-hat", cure) if column == "rhat" else ("nested R-hat", "warm-up steps")
+            finding = f": {name} is {values}"
+            break
+    else:
+        if samples.filled >= MIN_DRAWS or not past.remembered.any():
             return
+        finding = f" on {_named(summary, past.remembered)}"
+    yield Notice(
+        "high_rhat",
+        f"The chains disagree{finding}. Take more {cure}. If that fails, the target is improper, "
+        f"or has several modes and needs {advice.modes}.",
+    )
 
 
-def _chi_square(freedom: int, tail: float) -> float:
-    """An upper quantile of χ² over its mean, in Wilson and Hilferty's approximation."""
-    spread = 2 / (9 * freedom)
-    return (1 - spread - statistics.NormalDist().inv_cdf(tail) * spread**0.5) ** 3
+def _drift(summary: Summary, past: Past) -> Iterator[Notice]:
+    if past.drifting.any():
+        yield Notice(
+            "unsettled_warmup",
+            "The chains were still on their way when warm-up ended: from the first half of their "
+            f"draws to the second, they drift in {_named(summary, past.drifting)}. That biases "
+            "the estimates. Give `warmup` more steps.",
+        )
+
+
+def _named(summary: Summary, flags: np.ndarray) -> str:
+    return listing(np.array([*summary.names, "the log-density"], object)[flags])
 
 
 def smallest_ess(summary: Summary, exempt: np.ndarray) -> np.ndarray:
@@ -216,11 +234,12 @@ def smallest_ess(summary: Summary, exempt: np.ndarray) -> np.ndarray:
 
 
 def _too_few(
-    samples: Samples, summary: Summary, wanted: float, certain: np.ndarray
+    samples: Samples, summary: Summary, past: Past, wanted: float, certain: np.ndarray
 ) -> Iterator[Notice]:
     needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * len(samples.draws), wanted)
     ess = smallest_ess(summary, certain)
-    if samples.filled < MIN_DRAWS and not (samples.superchains and len(samples.draws) >= needed):
+    judged = len(samples.draws) >= FEWEST_CHAINS and (samples.superchains or past.known.any())
+    if samples.filled < MIN_DRAWS and not judged:
         yield Notice(
             "low_ess",
             f"With under {MIN_DRAWS} draws a chain, convergence cannot be judged. Raise `draws`.",

@@ -25,7 +25,7 @@ from stochax.mcmc._kernel import (
     check_kernel,
     point_of,
 )
-from stochax.mcmc._scan import merge, no_steps
+from stochax.mcmc._scan import checked_step, merge, no_steps
 
 
 @method
@@ -40,12 +40,14 @@ class Gibbs(Composite):
             update, the log-density may be ``None``.
         order: ``"systematic"`` follows the order written. ``"random"`` shuffles it in each sweep.
 
-    A block's statistics carry its name, as in ``stats["step_size_mu"]``.
+    A block's statistics carry its name, as in ``stats["acceptance_mu"]``.
     """
 
     _moves: tuple[Any, ...]
     _names: tuple[Hashable, ...] = static()
     order: str = static()
+    _reports: bool = static()
+    """Set by `sample`, so that a step reports the acceptance of each block."""
 
     def __init__(
         self, blocks: Mapping[Any, Any], order: Literal["systematic", "random"] = "systematic"
@@ -65,7 +67,7 @@ class Gibbs(Composite):
         moves = tuple(
             move if isinstance(move, Kernel) else as_pytree(move) for move in blocks.values()
         )
-        vars(self).update(_moves=moves, _names=tuple(blocks), order=order)
+        vars(self).update(_moves=moves, _names=tuple(blocks), order=order, _reports=False)
 
     @property
     def blocks(self) -> dict[Any, Any]:
@@ -97,7 +99,7 @@ class Gibbs(Composite):
             old, conditional = conditional_of(target, leaves, position)
             if isinstance(move, Kernel):
                 state = move.resume_at(state, old, conditional)
-                state, info = move.step(keys[index], state, conditional)
+                state, info = checked_step(move, keys[index], state, conditional)
                 new, cost = state.position, info._cost() + 1
                 gradients = info.num_gradients + int(point_of(state).gradient is not None)
                 info = replace(info, num_gradients=gradients, _evaluations=cost)
@@ -108,6 +110,8 @@ class Gibbs(Composite):
             info = replace(
                 info, energy=jnp.where(jnp.isnan(info.energy), total.energy, info.energy)
             )
+            shares = tuple(info.acceptance * (count * (k == index)) for k in range(count))
+            info = replace(info, _blocks=shares)
             states = (*states[:index], state, *states[index + 1 :])
             return (
                 _inserted(target._space, leaves, position, new),
@@ -116,7 +120,11 @@ class Gibbs(Composite):
             )
 
         visits = [functools.partial(visit, index) for index in range(count)]
-        carry: Any = (here.position, here.memory, replace(no_steps(), _evaluations=np.int32(1)))
+        carry: Any = (
+            here.position,
+            here.memory,
+            replace(no_steps(count * self._reports), _evaluations=np.int32(1)),
+        )
         if self.order == "random":
             turns = jnp.argsort(Uniforms.of(key).at(np.arange(count)))
             carry = jax.lax.fori_loop(
@@ -128,6 +136,9 @@ class Gibbs(Composite):
         there = target.at(position)
         info = replace(info, diverging=info.diverging | ~jnp.isfinite(there.logdensity))
         return State(there, states), info
+
+    def _block_names(self) -> tuple[str, ...]:
+        return tuple("_".join(map(str, names_in(name))) for name in self._names) * self._reports
 
     def _update(self, index: int, key: Key, position: AnyArray, target: Target) -> tuple[str, Any]:
         """What to call a block's update in a message, and what it returns."""

@@ -76,7 +76,7 @@ class Independence(Hastings):
     """Metropolis-Hastings whose proposal q(y) ignores the current point.
 
     If π ≤ M·q, it accepts at least 1/M of its proposals and forgets its start as (1 − 1/M)ⁿ. So
-    give q heavier tails than the target.
+    give q heavier tails than the target. `stochax.sample` warns if they are too light.
 
     Args:
         proposal: Anything with ``sample(key, shape)`` and ``log_prob(x)``. A scalar distribution is

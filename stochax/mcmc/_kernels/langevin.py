@@ -29,6 +29,7 @@ class MALA(Kernel):
     step_size: PyTree = None
 
     uses_gradient: ClassVar[bool] = True
+    _step_power: ClassVar[int] = 2
 
     def __post_init__(self) -> None:
         vars(self)["step_size"] = check_positive("step_size", self.step_size)

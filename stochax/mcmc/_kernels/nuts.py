@@ -108,7 +108,7 @@ class NUTS(Hamiltonian):
         return Traits(
             guesses={"step_size": usual_step_size(size)},
             acceptance=self.target_acceptance,
-            avoid=(0.6, 0.97) if size >= 5 else None,
+            avoid=(0.6, 0.97) if size >= 5 and self.target_acceptance is None else None,
             stride=1,
             max_evaluations=2**self.max_depth,
             lockstep=False,

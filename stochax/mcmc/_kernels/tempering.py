@@ -24,6 +24,7 @@ from stochax.mcmc._kernel import (
 )
 from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._scan import checked_step
 
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
 """A replica's progress on a round trip: it has not yet been at the cold end; it was last at the
@@ -99,7 +100,7 @@ class ParallelTempering(Composite):
         def move(
             kernel: Kernel, heated: Target, rung: jax.Array, state: Any
         ) -> tuple[Any, StepInfo]:
-            return kernel.step(nth_key(move_key, rung), state, heated)
+            return checked_step(kernel, nth_key(move_key, rung), state, heated)
 
         replicas, info = self._each(move, target, rung, replicas)
 
@@ -117,6 +118,9 @@ class ParallelTempering(Composite):
         trips = trips.at[0].set(_RISING).at[-1].set(hottest)
         info = replace(take(info, 0), num_gradients=info.num_gradients.sum())
         return _state(Replicas(replicas, trips, 1 - parity, round_trips)), info
+
+    def _block_names(self) -> tuple[str, ...]:
+        return self.kernel._block_names()
 
     def _betas(self, dtype: np.dtype) -> jax.Array:
         if self.temperatures is None:

@@ -90,7 +90,7 @@ class Checkpoint:
             self.stored, self._header = old, header
         if old and _covers(old, contents):
             return
-        if old and old.progress and not old.is_old and header.version == archive.VERSION:
+        if old and header.version == archive.VERSION and _continues(old, contents):
             file.append(contents.records(since=old))
         else:
             file.rewrite(contents.records())
@@ -100,6 +100,12 @@ class Checkpoint:
 def _same_run(first: Stored, second: Stored) -> bool:
     values: list[Any] = [each.arrays.get("model/logdensity") for each in (first, second)]
     return first.identity == second.identity and np.array_equal(*values)
+
+
+def _continues(old: Stored, new: Stored) -> bool:
+    """Whether ``new`` only adds to ``old``. A run of an earlier release may gain statistics."""
+    alike = not old.samples.filled or old.samples.stats.keys() == new.samples.stats.keys()
+    return bool(old.progress) and not old.is_old and alike
 
 
 def _covers(old: Stored, new: Stored) -> bool:

@@ -61,7 +61,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Microcanonical: {"length": "_length"},
     Gibbs: {"blocks": "_moves"},
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
-    Adaptation: _same("levels moved"),
+    Adaptation: _same("levels moved earlier"),
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
@@ -112,7 +112,8 @@ def restored(name: str, like: Any, arrays: dict[str, Any]) -> Any:
     """
 
     def stored(path: str, leaf: Any) -> Any:
-        if "/own/" in path and path not in arrays:  # format 1 left a user's kernel as it was
+        # Format 1 left a user's kernel as it was, and only format 5 has `earlier`.
+        if path not in arrays and ("/own/" in path or path == "warmup/earlier"):
             return leaf
         if np.shape(arrays[path]) != np.shape(leaf):
             raise KeyError(f"{path} of shape {np.shape(leaf)}")

@@ -15,6 +15,7 @@ from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
+from stochax.mcmc._scan import checked_step
 
 
 class Phase(enum.Enum):
@@ -91,7 +92,7 @@ class Adaptive(Kernel):
         return self.kernel.init(position, target)
 
     def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
-        return self.kernel.step(key, here, target)
+        return checked_step(self.kernel, key, here, target)
 
     def resume_at(self, state: Any, position: AnyArray, target: Target) -> Any:
         return self.kernel.resume_at(state, position, target)
@@ -105,6 +106,13 @@ class Adaptive(Kernel):
     def _leaves(self) -> list["Adaptive"]:
         """The wrappers of the kernels that make the moves. A Gibbs update counts as untuned."""
         return [self]
+
+    def _parts(self, space: Space) -> list[tuple["Adaptive", Space, np.ndarray]]:
+        """The wrapper of each kernel that makes moves, its space, and its entries in ``space``."""
+        return [(self, space, np.arange(space.free.size))]
+
+    def _block_names(self) -> tuple[str, ...]:
+        return self.kernel._block_names()
 
     def _placed(self, states: State, points: Point, space: Space) -> State:
         """These states moved to ``points``, which must have gradients. Their memory is kept."""

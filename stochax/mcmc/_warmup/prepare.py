@@ -18,7 +18,7 @@ def prepare(kernel: Kernel, space: Space) -> Adaptive:
     if isinstance(kernel, ParallelTempering):
         return TunedLadder.of(kernel, prepare(kernel.kernel, space), space.free.size)
     if isinstance(kernel, Gibbs):
-        blocks = kernel._leaves(space.layout)
+        blocks, kernel = kernel._leaves(space.layout), replace(kernel, _reports=True)
         return TunedBlocks(kernel._with(lambda k, inner: prepare(inner, space.part(blocks[k]))))
     traits, guesses = kernel.traits_for(space.free.size), unset_guesses(kernel, space.free.size)
     step = guesses.pop(traits.step, None)

@@ -1,6 +1,7 @@
 """The wrapper that gives a kernel a mass matrix (a metric) and a step size, and tunes both."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.inputs.checks import check_number
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, select, take
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, namespace, select, take
 from stochax._core.trees.records import method, replace, static
 from stochax._geometry.fisher import Scatter
 from stochax._geometry.linear import Metric, identity
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
-from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of
+from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of, unset_guesses
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED, Hamiltonian, Limits
 from stochax.mcmc._scan import checked_step
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
@@ -64,6 +65,7 @@ class Tuned(Adaptive):
         goal: What the step size is tuned toward.
         gain: How fast the step size adapts. It is zero after warm-up.
         max_gradients: The current stage's cap on trajectories.
+        bound: The largest step size that the kernel allows.
     """
 
     metric: Metric
@@ -72,6 +74,7 @@ class Tuned(Adaptive):
     gain: AnyArray
     max_gradients: AnyArray
     name: str = static()
+    bound: float = static()
     refine: bool = static(default=False)
 
     @classmethod
@@ -79,14 +82,16 @@ class Tuned(Adaptive):
         if traits.acceptance is not None and traits.acceptance != 1:
             check_number("target_acceptance", traits.acceptance, 0, 1)
         dtype = space.free.dtype
+        bound = float(traits.avoid[0]) if traits.avoid and traits.avoid[1] == np.inf else np.inf
         return cls(
             kernel,
             identity(space.free.size, dtype),
-            log_size=dtype.type(np.log(traits.guesses[traits.step])),
+            log_size=dtype.type(np.log(min(_guess(kernel, space.free.size), bound))),
             goal=Goal.fixed(traits.acceptance, dtype),
             gain=dtype.type(0),
             max_gradients=np.int32(UNLIMITED),
             name=traits.step,
+            bound=bound,
         )
 
     def init(self, position: AnyArray, target: Target) -> State:
@@ -118,11 +123,22 @@ class Tuned(Adaptive):
             there = replace(there, gradient=select(stayed, here.point.gradient, gradient))
 
         step_size = tuning.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
+        if self.bound < np.inf:
+            step_size = step_size._replace(
+                log_size=jnp.minimum(step_size.log_size, math.log(self.bound))
+            )
         divergences = tuning.divergences + jnp.asarray(info.diverging, jnp.int32)
         return State(there, Tuning(step_size, divergences).holding(inner)), info
 
+    def size(self, log_size: AnyArray) -> AnyArray:
+        """The step size, in whitened units. Rounding cannot carry it past its bound."""
+        xp = namespace(log_size)
+        return (
+            xp.exp(log_size) if self.bound == np.inf else xp.minimum(xp.exp(log_size), self.bound)
+        )
+
     def _sized(self, log_size: AnyArray) -> Kernel:
-        settings: dict[str, Any] = {self.name: jnp.exp(log_size)}
+        settings: dict[str, Any] = {self.name: self.size(log_size)}
         if isinstance(self.kernel, Hamiltonian):
             settings["_limits"] = Limits(self.max_gradients, self.goal.divergence, self.refine)
         return replace(self.kernel, **settings)
@@ -147,7 +163,7 @@ class Tuned(Adaptive):
 
     def stats_of(self, states: State) -> dict[str, np.ndarray]:
         own = self.kernel.stats_of(states.memory.inner_state(states.point))
-        return {"step_size": np.exp(states.memory.step_size.log_size), **own}
+        return {"step_size": self.size(states.memory.step_size.log_size), **own}
 
     def _traits(self, space: Space) -> Traits:
         traits = super()._traits(space)
@@ -188,7 +204,11 @@ class Tuned(Adaptive):
     def _refit(self, window: Window, seen: Point, state: State, traits: Traits) -> Adapted:
         if window.phase is Phase.START and seen.gradient is None:
             return Adapted(self, state)
-        scatter = Scatter.of(seen.position, seen.gradient)
+        positions = seen.position
+        if self.bound < np.inf and seen.gradient is None:
+            # A bounded step cannot make up for a narrow metric, which would then shrink for ever.
+            positions = positions.swapaxes(0, 1).reshape(1, -1, positions.shape[-1])
+        scatter = Scatter.of(positions, seen.gradient)
         metric, change = self.metric.refitted(scatter, window.phase in (Phase.SEARCH, Phase.FIT))
         metric = replace(metric, centre=middle(seen.position))
         kernel, fitting = replace(self, metric=metric), window.phase is Phase.FIT
@@ -198,7 +218,9 @@ class Tuned(Adaptive):
 
         # The step size moves toward the guess by as much as the metric has moved.
         log_size = state.memory.step_size.log_size
-        guess, reach = np.log([traits.guesses[self.name], change]).astype(log_size.dtype)
+        guess, reach = np.log([_guess(self.kernel, state.position.shape[-1]), change]).astype(
+            log_size.dtype
+        )
         reach = np.inf if window.phase is Phase.RESTART else reach
         log_size = np.clip(guess, log_size - reach, log_size + reach)
         settled = change < _SETTLED_CHANGE
@@ -207,7 +229,7 @@ class Tuned(Adaptive):
 
     def _polish(self, seen: Tuning, state: State, traits: Traits) -> Adapted:
         log_size = pooled(seen.step_size.log_size)
-        if traits.acceptance is None and traits.avoid:
+        if traits.avoid:
             low, high = np.log(traits.avoid).astype(log_size.dtype)
             log_size = np.where((low < log_size) & (log_size < high), low, log_size)
         kernel = replace(self, log_size=np.median(log_size))
@@ -216,6 +238,10 @@ class Tuned(Adaptive):
         if self.goal.acceptance < self.goal.ceiling and (seen.divergences[:, -1] > early).any():
             return Adapted(replace(kernel, goal=self.goal.raised()), state, settled=False)
         return Adapted(kernel, state)
+
+
+def _guess(kernel: Kernel, size: int) -> float:
+    return unset_guesses(kernel, size)[kernel.traits_for(size).step]
 
 
 def middle(positions: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import take
 from stochax._core.trees.records import method
 from stochax._model.space import Space
 from stochax._model.target import Point
 from stochax.mcmc._kernel import State, Traits
-from stochax.mcmc._kernels.gibbs import names_in
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Stage, Window
 
 
@@ -23,9 +23,16 @@ class TunedBlocks(Adaptive):
         leaves = self.kernel._leaves(space.layout)
         return ((k, kernel, space.part(leaves[k])) for k, kernel in self.kernel._kernels())
 
+    def _parts(self, space: Space) -> list[tuple[Adaptive, Space, np.ndarray]]:
+        leaves = self.kernel._leaves(space.layout)
+        return [
+            (kernel, part, space.free.entries(jax.tree.leaves(leaves[index])))
+            for index, kernel, part in self._blocks(space)
+        ]
+
     def stats_of(self, states: State) -> dict[str, np.ndarray]:
         return {
-            "_".join([statistic, *map(str, names_in(self.kernel._names[index]))]): values
+            f"{statistic}_{self._block_names()[index]}": values
             for index, kernel in self.kernel._kernels()
             for statistic, values in kernel.stats_of(states.memory[index]).items()
         }
@@ -78,5 +85,14 @@ class TunedBlocks(Adaptive):
         return gradient
 
     def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
-        blocks = self._blocks(space)
-        return [remark for _, kernel, part in blocks for remark in kernel._remarks(stats, part)]
+        names, blocks = self._block_names(), list(self._blocks(space))
+        rates = [
+            f"{np.nanmean(stats[stat]):.2f} for {names[index]}"
+            for index, _, _ in blocks
+            if (stat := f"acceptance_{names[index]}") in stats and not np.isnan(stats[stat]).all()
+        ]
+        own = [f"The acceptance rate is {listing(rates, limit=8)}."] * bool(rates)
+        return [
+            *own,
+            *(each for _, kernel, part in blocks for each in kernel._remarks(stats, part)),
+        ]

@@ -107,6 +107,9 @@ class TunedLadder(Adaptive):
     def _leaves(self) -> list[Adaptive]:
         return self._cold()._leaves()
 
+    def _parts(self, space: Space) -> list[tuple[Adaptive, Space, np.ndarray]]:
+        return self._cold()._parts(space)
+
     def _placed(self, states: State, points: Point, space: Space) -> State:
         ladder, axis = self.kernel.temperatures, points.logdensity.ndim
         each = jax.tree.map(lambda leaf: np.stack([leaf] * len(ladder), axis), points)

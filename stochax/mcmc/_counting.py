@@ -1,0 +1,99 @@
+"""Count the gradients that a user's kernel takes, however its loops and branches are written.
+
+Differentiating the target leaves a mark in the trace. The step is traced once, and then replayed
+with a counter that each mark adds to.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import jaxprs_in_params
+from jax.tree_util import Partial
+
+from stochax._core.compiling.jaxprs import applied, carry_of, interpreted
+from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.records import replace
+from stochax._model.target import Target
+
+Counted = tuple[list[Any], AnyArray]
+
+
+def with_gradient_count(
+    function: Callable[[Target], PyTree], target: Target, mark: str
+) -> tuple[PyTree, AnyArray]:
+    """``function(target)``, and how often it differentiated the target.
+
+    A call inside another needs a ``mark`` of its own.
+    """
+
+    def density(plain: Callable[..., Any], position: AnyArray) -> jax.Array:
+        return _watched(mark, plain(position))
+
+    watched = replace(target, _density=Partial(density, target._density))
+    closed, shapes = jax.make_jaxpr(lambda: function(watched), return_shape=True)()
+    results, count = _replayed(mark, closed, [], np.int32(0))
+    return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results)), count
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _watched(mark: str, value: jax.Array) -> jax.Array:
+    return value
+
+
+@_watched.defjvp
+def _differentiated(mark: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    return checkpoint_name(primals[0], mark), tangents[0]
+
+
+def _is_marked(mark: str, equation: Any) -> bool:
+    if equation.primitive.name == "name":
+        return equation.params["name"] == mark
+    parts = jaxprs_in_params(equation.params)
+    return any(_is_marked(mark, inner) for part in parts for inner in part.eqns)
+
+
+def _replayed(mark: str, closed: Any, inputs: list[Any], count: AnyArray) -> Counted:
+    def apply(equation: Any, given: list[Any]) -> list[Any]:
+        nonlocal count
+        if not _is_marked(mark, equation):
+            return applied(equation, given)
+        results, count = _entered(mark, equation, given, count)
+        return results
+
+    results = interpreted(closed, inputs, apply)
+    return results, count
+
+
+def _entered(mark: str, equation: Any, inputs: list[Any], count: AnyArray) -> Counted:
+    """Replay an operation that is a mark, or holds one."""
+    kind, params, run = equation.primitive.name, equation.params, functools.partial(_replayed, mark)
+    if kind == "name":  # under vmap, one mark stands for a gradient in each entry
+        return inputs, count + np.int32(np.size(inputs[0]))
+    if kind == "cond":
+        branches = [functools.partial(run, branch) for branch in params["branches"]]
+        return jax.lax.switch(inputs[0], branches, inputs[1:], count)
+    if kind == "while":
+        start, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+        return jax.lax.while_loop(
+            lambda now: run(params["cond_jaxpr"], [*inputs[:start], *now[0]], now[1])[0][0],
+            lambda now: run(params["body_jaxpr"], [*inputs[start:end], *now[0]], now[1]),
+            (inputs[end:], count),
+        )
+    if kind == "scan":
+        start, end = carry_of(equation)
+
+        def turn(now: Counted, row: list[Any]) -> tuple[Counted, list[Any]]:
+            results, count = run(params["jaxpr"], [*inputs[:start], *now[0], *row], now[1])
+            return (results[: end - start], count), results[end - start :]
+
+        order = {name: params[name] for name in ("length", "reverse")}
+        (carry, count), rows = jax.lax.scan(turn, (inputs[start:end], count), inputs[end:], **order)
+        return [*carry, *rows], count
+    if inner := params.get("jaxpr") or params.get("call_jaxpr"):
+        return run(inner, inputs, count)
+    return applied(equation, inputs), count  # such as a root finder, whose kernel must count itself
