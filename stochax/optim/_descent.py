@@ -72,6 +72,7 @@ class Check(NamedTuple):
         loose: Which parameters had no curvature, and so are undetermined.
         strict: Whether the point was an isolated minimum.
         creeping: Which parameters had far to go by Newton's step, or no curvature.
+        early: Whether a stopping test held though much of the way was left.
     """
 
     value: AnyArray
@@ -80,6 +81,7 @@ class Check(NamedTuple):
     loose: AnyArray
     strict: AnyArray
     creeping: AnyArray
+    early: AnyArray
 
 
 class State(NamedTuple):
@@ -139,7 +141,8 @@ class Descent(Optimiser):
         task.objective.require_gradient()
         here = task.objective.nowhere(task.start)
         loose = jnp.zeros_like(here.free)
-        check = Check(here.value, here.value, jnp.int32(0), loose, jnp.array(False), loose)
+        no = jnp.array(False)
+        check = Check(here.value, here.value, jnp.int32(0), loose, no, loose, no)
         plan = self._first(task.objective, here)
         return State(here, plan, Watch.start(here), check, Tally.start(task))
 
@@ -172,7 +175,8 @@ class Descent(Optimiser):
     def _findings(self, task: Task, state: State) -> dict[str, AnyArray]:
         check = state.check
         found = {"gradient": state.here.gradient, "loose": check.loose, "strict": check.strict}
-        return found | {"creeping": check.creeping & (check.value == state.here.value)}
+        current = check.value == state.here.value
+        return found | {"creeping": check.creeping & current, "early": check.early & current}
 
 
 def iterate(method: Descent, task: Task, state: State) -> tuple[State, Point]:
@@ -192,22 +196,26 @@ def iterate(method: Descent, task: Task, state: State) -> tuple[State, Point]:
     # it counts as only an eighth of an idle iteration.
     unseen = jnp.abs(change) <= watch.noise(objective, here)
     spent = jnp.where(accepted | unseen, 1, 0.125).astype(change.dtype)
+    if absolute := task.tolerance.absolute:
+        watch = watch.stepped(here, there, accepted & ~first)
     here = select(accepted, there, here)
     watch = watch.updated(objective, task.start, here, plan.left, spent)
     steps = tally.steps + (accepted & ~first).astype(jnp.int32)
 
-    passed = watch.passed_test(objective, task.tolerance, here, plan.left)
+    wary = method._safeguarded()
+    passed = watch.passed_test(objective, task.tolerance, here, plan.left, wary)
+    due = (steps >= check.due) | (absolute and not wary)
     # A parameter that has not moved from its start may be held on a saddle by symmetry.
     moved = watch.gain(here) > watch.noise(objective, here)
     moved &= (watch.reach > 0).all(where=here.free)
-    idle, sure = watch.idle >= method._patience(steps), plan.sure & moved
+    idle, sure = watch.idle >= method._patience(steps), plan.sure & moved & (not absolute)
     escaped = task.escaped(here.position)
     status = first_of(
         (first & ~there.usable(), Status.NOT_FINITE),
         ((there.value == -jnp.inf) | (escaped & (here.value < watch.first)), Status.UNBOUNDED),
         (escaped | (wanted & ~there.usable()), Status.DIVERGED),
         (sure & (passed != RUNNING), passed),
-        (idle | ((passed != RUNNING) & (steps >= check.due)), IN_DOUBT),
+        (idle | ((passed != RUNNING) & due), IN_DOUBT),
     )
     tally = Tally(status, tally.evaluations + 1 + plan.cost, steps, tally.trail)
     return State(here, plan, watch, check, tally.noted(here.position, here.value)), there
@@ -222,8 +230,9 @@ def check_convergence(method: Descent, task: Task, state: State) -> State:
     """
     objective, (here, plan, watch, last, tally) = task.objective, state
     left, saddle, loose, strict, detour = _second_opinion(method, objective, state)
-    passed = watch.passed_test(objective, task.tolerance, here, left)
     gap, rescues = expected_gain(here, left), method._safeguarded()
+    passed = watch.passed_test(objective, task.tolerance, here, left, rescues)
+    early = jnp.asarray(watch.is_early(objective, task.tolerance, here, left, passed))
     progressed = (here.value < last.value - watch.noise(objective, here)) | (gap < last.gap / 4)
     waited = (watch.idle >= method._patience(tally.steps)) | rescues
     over = waited & ~progressed
@@ -241,11 +250,12 @@ def check_convergence(method: Descent, task: Task, state: State) -> State:
     )
     cost = int(objective.no_hessian is None)
     due = tally.steps + 1 + (0 if rescues else tally.steps // 8)
+    creeping = loose | (jnp.abs(left) > CREEP)
     return State(
         here,
         method._detour(plan, detour) if rescues else plan,
         watch._replace(idle=jnp.where(waited, 0, watch.idle)),
-        Check(here.value, gap, due, loose, jnp.asarray(strict), loose | (jnp.abs(left) > CREEP)),
+        Check(here.value, gap, due, loose, jnp.asarray(strict), creeping, early),
         tally._replace(status=status, evaluations=tally.evaluations + cost),
     )
 

@@ -27,6 +27,7 @@ from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
 from stochax.optim._blame import is_determined_in_float64
 from stochax.optim._box import Box, check_reading
+from stochax.optim._caption import Caption
 from stochax.optim._conditions import NonNegative, Zero, read_conditions
 from stochax.optim._descent import Descent
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
@@ -82,6 +83,7 @@ def solve(
     check_signature(name, function, "x", args=args, advice=ONE_PYTREE)
     if not isinstance(likelihood, bool):
         raise TypeError(f"stderr must be True or False; got {likelihood!r:.60}.")
+    caption = Caption.of(method)
     method, title = _chosen(method, bool(region.subject_to), loss is not None, key)
     bar, (max_evaluations, max_steps, tolerance, path, _) = Progress(limits.progress), limits
 
@@ -105,17 +107,25 @@ def solve(
     traced = is_transforming()
     form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
     form = form._replace(
-        limits=bool(space) and (form.has_covariance or isinstance(method, Descent))
+        limits=bool(space) and (form.has_covariance or isinstance(method, Descent)),
+        whole=traced,
     )
+    steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if max_evaluations is None:
         max_evaluations = method._default_budget(free.size)
+        if max_steps is not None and isinstance(method, Descent):
+            max_evaluations = min(max_evaluations + steps * method._first_cost(free), 2**30)
     evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + form.closing)
-    steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
+    if tolerance and tolerance.absolute and not isinstance(method, Descent):
+        raise TypeError(
+            "An absolute tolerance is for a descent without subject_to. Give one number instead, "
+            "as in tolerance=1e-6."
+        )
     named = tuple((each.name, each.layout) for each in conditions)
     layout = dataclasses.replace(layout, labels=Labels(schemas=schemas_of("args", args)))
-    about = About(title, layout, tuple(layout.order_in(init)), notices, free, named)
+    about = About(title, layout, tuple(layout.order_in(init)), notices, free, named, caption)
     method = method._prepare(free, start, evaluations - form.closing)
 
     budget = Effort(np.int32(evaluations), np.int32(steps))
@@ -207,6 +217,8 @@ def _result(
     population = findings.pop("population", None)
     if space and population is not None:
         population = points(form.layout.ravel(population))
+    if "history" in findings:
+        findings["history"] = findings["history"].history(form.sign, points)
     findings.pop("gradient", None)
     findings.pop("creeping", None)
     return (LeastSquaresSolution if "chi_square" in findings else Solution)(

@@ -22,7 +22,12 @@ class Effort(NamedTuple):
 
 
 class Task(NamedTuple):
-    """One problem, inside a trace. ``room`` is how many iterates `Tally.trail` can hold."""
+    """One problem, inside a trace.
+
+    Attributes:
+        room: How many iterates `Tally.trail` can hold.
+        most_steps: A bound on the steps that is known when the program is compiled.
+    """
 
     objective: Objective
     start: AnyArray
@@ -31,6 +36,7 @@ class Task(NamedTuple):
     tolerance: Any
     room: int
     conditions: Any = None
+    most_steps: int = 2**31
 
     def escaped(self, position: jax.Array) -> jax.Array:
         """Whether a position is on its way to infinity, and about to overflow."""

@@ -30,6 +30,7 @@ class Form(NamedTuple):
         layout: The layout of a position: the unconstrained vector, if there are ``constraints``.
         sign: −1 to maximise.
         room: As in `Task`.
+        whole: Whether the run is one loop, so that ``room`` holds all its steps.
         likelihood: Whether to find standard errors from the Hessian.
         limits: Whether to find the parameters that end on a limit of their constraints.
     """
@@ -41,6 +42,7 @@ class Form(NamedTuple):
     conditions: tuple[Condition, ...] = ()
     likelihood: bool = False
     limits: bool = False
+    whole: bool = False
 
     @property
     def has_covariance(self) -> bool:
@@ -121,9 +123,9 @@ def task_of(function: Callable[..., Any], method: Optimiser, form: Form, inputs:
     budget = inputs.budget._replace(evaluations=inputs.budget.evaluations - form.closing)
     point = functools.partial(point_at, form.layout, inputs.space)
     conditions = Conditions.of(form.conditions, point, inputs.args) if form.conditions else None
-    return Task(
-        objective, start, from_words(inputs.words), budget, tolerance, form.room, conditions
-    )
+    key = from_words(inputs.words)
+    task = Task(objective, start, key, budget, tolerance, form.room, conditions)
+    return task._replace(most_steps=form.room) if form.whole else task
 
 
 def _as_residuals(returned: PyTree) -> jax.Array:

@@ -13,6 +13,7 @@ from stochax._core.reporting.words import counted, listing
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, namespace
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
+from stochax.optim._caption import Caption
 from stochax.optim._propagation import Propagated, propagate
 from stochax.optim._status import Status, succeeded
 from stochax.optim._verdict import judge
@@ -36,6 +37,7 @@ class About(NamedTuple):
     notices: tuple[Notice, ...]
     free: Layout
     conditions: tuple[tuple[str, Layout], ...]
+    caption: Caption
 
     @property
     def entries(self) -> np.ndarray:
@@ -55,7 +57,7 @@ class Solution(Shown):
         num_evaluations: How often the function was called, with or without its derivatives.
         num_steps: The accepted steps of a descent, or the generations or stages of a search.
         path: With ``path=True``, the start and each iterate, along a leading axis. For a search, an
-            iterate is the best point so far.
+            iterate is the best point so far, and `history` has the members.
         path_values: The function's value at each point of ``path``.
         population: The last population or chains of a search, along a leading axis.
     """
@@ -92,6 +94,11 @@ class Solution(Shown):
             *about.notices,
             *judge(status, findings, about.layout, about.free, about.conditions),
         )
+
+    @property
+    def history(self) -> Any:
+        """With ``path=True``, a search's members at each step, as a `stochax.search.History`."""
+        return self._findings.get("history")
 
     @property
     def multipliers(self) -> list[PyTree]:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from stochax._core.inputs.calls import as_scalar, call_traced, check_signature
 from stochax._core.inputs.checks import check_instance, check_number
 from stochax._core.trees.arrays import AnyArray, select
-from stochax._core.trees.records import method
+from stochax._core.trees.records import as_pytree, method
 from stochax.optim._objective import Objective, Point
 
 _POWER_ITERATIONS = 30
@@ -45,7 +46,8 @@ class Search(NamedTuple):
         short: The probe at the lower end of the bracket.
         long: The probe at the upper end, whose size is infinite until one is too long.
         tries: How many probes have narrowed the bracket.
-        lipschitz: An estimate of the Lipschitz constant. It alone is kept from line to line.
+        lipschitz: An estimate of the Lipschitz constant. It is kept from line to line.
+        lines: How many lines came before, if the rule counts them.
     """
 
     size: AnyArray
@@ -53,13 +55,13 @@ class Search(NamedTuple):
     long: Probe
     tries: AnyArray
     lipschitz: AnyArray
+    lines: AnyArray
 
     def restarted(self, size: AnyArray) -> "Search":
         zero = jnp.zeros_like(self.size)
         short, long = Probe(zero, zero, zero), Probe(zero + jnp.inf, zero, zero)
-        return Search(
-            zero + jnp.asarray(size, zero.dtype), short, long, jnp.int32(0), self.lipschitz
-        )
+        size = zero + jnp.asarray(size, zero.dtype)
+        return self._replace(size=size, short=short, long=long, tries=jnp.int32(0))
 
     def narrowed(self, trial: Trial, too_long: AnyArray, margin: AnyArray) -> "Search":
         """Update the bracket with a trial. The next size minimises the cubic through its ends."""
@@ -76,7 +78,7 @@ class Search(NamedTuple):
         share = jnp.nan_to_num((z + root - ga) / (2 * root + gb - ga), nan=0.25)
         within = a + (b - a) * jnp.clip(share, margin, 1 - margin)
         size = jnp.where(b < jnp.inf, within, jnp.clip(beyond, (1 + 10 * margin) * a, 16 * a))
-        return Search(size, short, long, self.tries + 1, self.lipschitz)
+        return self._replace(size=size, short=short, long=long, tries=self.tries + 1)
 
 
 class StepRule(abc.ABC):
@@ -101,21 +103,34 @@ class StepRule(abc.ABC):
 
 @method
 class Fixed(StepRule):
-    """A constant step size, even if f rises. A plain number as ``step`` means this rule.
+    """A step size that is set in advance, and taken even if f rises.
+
+    A plain number or a function as ``step`` means this rule.
 
     If the gradient has Lipschitz constant L, gradient descent converges for sizes below 2/L, and
     can diverge for larger ones.
+
+    Args:
+        size: A number, or a schedule: a function of k = 0, 1, … that gives the size of the step
+            from xₖ, such as ``lambda k: 1 / (k + 1)`` or one of optax's.
     """
 
-    size: AnyArray
+    size: Any
 
     def __post_init__(self) -> None:
-        vars(self)["size"] = check_number("step", self.size)
+        if not callable(self.size):
+            vars(self)["size"] = check_number("step", self.size)
+            return
+        check_signature("step", self.size, "k")
+        vars(self)["size"] = as_pytree(self.size)
 
     def _begin(
         self, objective: Objective, search: Search, here: Point, direction: jax.Array, guess: Any
     ) -> tuple[Search, AnyArray]:
-        return search.restarted(self.size), 0
+        size = self.size
+        if callable(size):
+            size = as_scalar("step", call_traced("step", size, search.lines.astype(int), ()))
+        return search._replace(lines=search.lines + 1).restarted(size), 0
 
     def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:
         return search, jnp.array(True)
@@ -247,8 +262,11 @@ class Exact(StepRule):
 
 
 def as_rule(step: Any) -> StepRule | None:
-    """A method's ``step``: ``None``, a rule, or a number for a fixed size."""
+    """A method's ``step``: ``None``, a rule, or the size of a `Fixed` one."""
     check_instance("step", step)
-    if isinstance(step, str) or callable(step):
-        raise TypeError(f"step must be a number, or a rule such as sx.optim.Wolfe(); got {step!r}.")
+    if isinstance(step, str):
+        raise TypeError(
+            "step must be a number, a function of the step's number, or a rule such as "
+            f"sx.optim.Wolfe(); got {step!r}."
+        )
     return step if step is None or isinstance(step, StepRule) else Fixed(step)

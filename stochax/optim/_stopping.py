@@ -1,5 +1,6 @@
-"""Stopping tests. Each is relative, so none depends on the units of x or of f."""
+"""Stopping tests: relative ones, which do not depend on any units, and the textbook's."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from stochax._core.inputs.checks import check_number
 from stochax._core.trees.arrays import AnyArray
-from stochax._core.trees.records import method
+from stochax._core.trees.records import method, static
 from stochax.optim._objective import Objective, Point
 from stochax.optim._status import RUNNING, Status, first_of
 
@@ -16,8 +17,13 @@ from stochax.optim._status import RUNNING, Status, first_of
 class Tolerance:
     """Stopping tests for a descent, which ends as soon as any of the given tests holds.
 
-    The tests look at the distance that remains to the minimum, as Newton's step p estimates it.
-    They do not look at the last step taken, which can be short by chance.
+    By default the tests are relative, and look at the distance that remains to the minimum, as
+    Newton's step p estimates it. They do not look at the last step taken, which can be short by
+    chance.
+
+    A test can hold far from the minimum, as after a very steep start. A method with its default
+    ``step`` then goes on, if the test is relative. Otherwise it stops, with the warning
+    ``stopped_early``.
 
     Args:
         gradient: Stop when each partial derivative is at most this fraction of its largest size so
@@ -27,18 +33,30 @@ class Tolerance:
             test.
         change: Stop when the decrease in f that p predicts is at most this fraction of the decrease
             so far.
+        absolute: Use the textbook's tests instead: ‖∇f(xₖ)‖ ≤ ``gradient``, ‖xₖ − xₖ₋₁‖ ≤ ``step``
+            and |f(xₖ) − f(xₖ₋₁)| ≤ ``change``, with Euclidean norms.
+
+    >>> textbook = sx.optim.Tolerance(gradient=1.0, absolute=True)
+    >>> descent = sx.optim.GradientDescent(step=0.25)
+    >>> float(sx.minimize(lambda x: x**2, 8.0, method=descent, tolerance=textbook).x)
+    0.5
     """
 
     gradient: AnyArray = None
     step: AnyArray = None
     change: AnyArray = None
+    absolute: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None}
+        if not isinstance(self.absolute, bool):
+            raise TypeError(f"absolute must be True or False; got {self.absolute!r:.60}.")
+        names = ("gradient", "step", "change")
+        given = {name: value for name in names if (value := getattr(self, name)) is not None}
         if not given:
             raise ValueError("Tolerance needs a gradient, a step or a change, as in step=1e-6.")
+        most = jnp.inf if self.absolute else 1
         for name, value in given.items():
-            vars(self)[name] = check_number(f"The {name} tolerance", value, 0, 1, closed=True)
+            vars(self)[name] = check_number(f"The {name} tolerance", value, 0, most, closed=True)
 
 
 class Watch(NamedTuple):
@@ -52,6 +70,7 @@ class Watch(NamedTuple):
         mark: The value when it last fell by more than its noise.
         least_gap: The gain that the method expected, when that expectation last halved.
         idle: The iterations since ``mark`` or ``least_gap`` last changed.
+        last: The length of the last step, and the size of the change in value over it.
     """
 
     first: AnyArray
@@ -61,11 +80,14 @@ class Watch(NamedTuple):
     mark: AnyArray
     least_gap: AnyArray
     idle: AnyArray
+    last: AnyArray
 
     @classmethod
     def start(cls, here: Point) -> "Watch":
         none, zero = jnp.zeros_like(here.position), jnp.zeros_like(here.value)
-        return cls(here.value, none, none, zero, here.value, here.value, zero)
+        return cls(
+            here.value, none, none, zero, here.value, here.value, zero, jnp.full(2, zero + jnp.inf)
+        )
 
     def noise(self, objective: Objective, here: Point) -> jax.Array:
         return jnp.maximum(objective.rounding(here), self.heard)
@@ -112,12 +134,27 @@ class Watch(NamedTuple):
             mark=jnp.where(fell, here.value, self.mark),
             least_gap=jnp.where(fell | closed, gap, self.least_gap),
             idle=jnp.where(fell | closed, 0, self.idle + spent),
+            last=self.last,
         )
 
+    def stepped(self, here: Point, there: Point, taken: AnyArray) -> "Watch":
+        """The watch after a move from ``here`` to ``there``, if that was ``taken``."""
+        sizes = [jnp.linalg.norm(there.position - here.position), abs(there.value - here.value)]
+        return self._replace(last=jnp.where(taken, jnp.array(sizes, self.last.dtype), self.last))
+
     def passed_test(
-        self, objective: Objective, tolerance: Tolerance, here: Point, left: jax.Array
+        self, objective: Objective, tolerance: Tolerance, here: Point, left: jax.Array, wary: bool
     ) -> jax.Array:
-        """The status of the first test that holds, or `RUNNING`. ``left`` is the remaining step."""
+        """The status of the first test that holds, or `RUNNING`. ``left`` is the remaining step.
+
+        For a ``wary`` method, a relative test does not count if it holds too early.
+        """
+        if tolerance.absolute:
+            sizes = jnp.linalg.norm(here.gradient), *self.last
+            limits = tolerance.gradient, tolerance.step, tolerance.change
+            statuses = Status.SMALL_GRADIENT, Status.SMALL_STEP, Status.SMALL_CHANGE
+            tests: Any = zip(sizes, limits, statuses, strict=True)
+            return first_of(*((x <= most, code) for x, most, code in tests if most is not None))
         gap, gain, noise = expected_gain(here, left), self.gain(here), self.noise(objective, here)
 
         def small_gradient(share: AnyArray) -> jax.Array:
@@ -132,18 +169,60 @@ class Watch(NamedTuple):
         def small_change(share: AnyArray) -> jax.Array:
             return gap <= share * gain
 
-        tests: list[Any] = [
+        tests = [
             (small_gradient, tolerance.gradient, Status.SMALL_GRADIENT),
             (small_step, tolerance.step, Status.SMALL_STEP),
             (small_change, tolerance.change, Status.SMALL_CHANGE),
         ]
         cases = [(test(share), status) for test, share, status in tests if share is not None]
+        if wary:
+            early = functools.partial(self.is_early, objective, tolerance, here, left, wary=True)
+            cases = [(holds & ~early(status), status) for holds, status in cases]
         status = first_of(*cases, (small_gradient(0), Status.SMALL_GRADIENT))
         if tolerance.step is None:
             return status
         passed = (status != RUNNING) & (status != Status.SMALL_CHANGE)
         too_fine = passed & (tolerance.step < objective.eps)
         return first_of((too_fine, Status.PRECISION), otherwise=status)
+
+    def is_early(
+        self,
+        objective: Objective,
+        tolerance: Tolerance,
+        here: Point,
+        left: jax.Array,
+        status: Any,
+        wary: bool = False,
+    ) -> AnyArray:
+        """Whether the test that gave this status has held while far more of the way is left.
+
+        A relative test suggests that about the same share of the way is left, or its square root
+        for a change in value. A short step suggests that the remaining one is short too.
+        """
+
+        def beyond(share: AnyArray) -> jax.Array:
+            way = jnp.maximum(self.reach, share * jnp.abs(here.position))
+            return jnp.any(jnp.abs(left) > share * way) & ~self.at_rounding(objective, here, left)
+
+        def relative(accuracy: AnyArray) -> jax.Array:
+            # Going on costs little, whereas a warning needs a plain case.
+            share = (
+                jnp.minimum(10 * accuracy, 0.01) if wary else jnp.clip(accuracy**0.5, 1e-3, 0.01)
+            )
+            return beyond(jnp.maximum(3 * accuracy, share))
+
+        tests: list[Any] = [
+            (Status.SMALL_GRADIENT, tolerance.gradient, relative),
+            (Status.SMALL_CHANGE, tolerance.change, lambda share: relative(share**0.5)),
+        ]
+        if tolerance.absolute:
+            length, gap = jnp.linalg.norm(left), expected_gain(here, left)
+            tests = [
+                (Status.SMALL_STEP, tolerance.step, lambda x: beyond(0.1) & (length > 100 * x)),
+                (Status.SMALL_CHANGE, tolerance.change, lambda x: beyond(0.1) & (gap > 100 * x)),
+            ]
+        found = [(status == int(code)) & test(x) for code, x, test in tests if x is not None]
+        return jnp.any(jnp.array(found, bool))
 
     def at_rounding(self, objective: Objective, here: Point, left: jax.Array) -> jax.Array:
         """Whether the remaining step is lost in the rounding of the value or of the position."""

@@ -56,13 +56,14 @@ def minimize(
             ``multipliers``.
         key: An integer or a JAX key. Only a search needs one.
         max_evaluations: The budget, in calls of ``f``. With n parameters, the default is
-            20,000 + 10n for a descent. For a search it is 20,000n, and at least 100,000.
+            20,000 + 10n for a descent, besides what ``max_steps`` steps take at the least. For a
+            search it is 20,000n, and at least 100,000.
         max_steps: A limit on the steps of a descent, or on the generations or temperature stages of
             a search.
         tolerance: The relative accuracy of ``x``, or a `stochax.optim.Tolerance`. The default is
             1e-8, or about 1e-5 for a descent in float32.
-        path: Whether to keep the iterates. Under ``jit``, ``vmap`` or ``grad`` this needs
-            ``max_steps``, and the rows after the last step are NaN.
+        path: Whether to keep the iterates, and for a search its ``history``. Under ``jit``,
+            ``vmap`` or ``grad`` this needs ``max_steps``, and the rows after the last step are NaN.
         progress: ``None`` shows a bar during a long run in a terminal or a notebook. ``True`` also
             writes plain lines where the output goes to a log. ``False`` shows nothing.
         stderr: Whether to compute ``stderr`` and ``covariance`` from the Hessian at the solution.

@@ -164,6 +164,14 @@ def _faults(
         entries = findings[finding] & converged[..., None]
         return np.asarray(entries.any(-1)), _names(layout, entries)
 
+    if "early" in findings:
+        yield (
+            "stopped_early",
+            converged & findings["early"],
+            "The stopping test holds, but by Newton's step the optimum is still far away. A short "
+            "step, or a gradient that is small beside that of a steep start, does not prove that "
+            "it is near. Go on from result.x, or tighten the `tolerance`.",
+        )
     if "confounded" in findings:
         yield (
             "low_precision",

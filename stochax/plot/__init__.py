@@ -10,6 +10,7 @@ from stochax.plot._curve import curve
 from stochax.plot._draws import marginals, pairs
 from stochax.plot._envelope import envelope
 from stochax.plot._forest import forest
+from stochax.plot._history import history
 from stochax.plot._path import path
 
 __all__ = [
@@ -18,6 +19,7 @@ __all__ = [
     "curve",
     "envelope",
     "forest",
+    "history",
     "loo",
     "marginals",
     "pairs",

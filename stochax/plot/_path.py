@@ -73,13 +73,22 @@ def path(
         levels = np.quantile(values[np.isfinite(values)], 1 - shares if rising else shares)
         style = {"colors": "0.8", "linewidths": 0.7, "linestyles": "-", "zorder": 1}
         panel.contour(*grids, values, np.unique(levels), **style)
-    (line,) = panel.plot(*track, marker=".", linewidth=1, label=literal(result._about.method))
+    (line,) = panel.plot(*track, marker=".", linewidth=1, label=_label(result, panel))
     panel.plot(*track[:, 0], "o", color=line.get_color(), markerfacecolor="white")
     panel.plot(*track[:, -1], "*", color=line.get_color(), markersize=13)
     labels = [*(literal(layout.label(entry)) for entry in shown), "value"]
     panel.set(xlabel=labels[0], ylabel=labels[1])
     panel.legend()
     return figure
+
+
+def _label(result: Solution, panel: Any) -> str:
+    """The method with its settings, and a number if the panel has that label already."""
+    name, settings = result._about.method, result._about.caption.text
+    label = literal(f"{name}({settings})" if settings else name)
+    taken = panel.get_legend_handles_labels()[1]
+    numbered = (f"{label} #{number}" for number in range(2, len(taken) + 2))
+    return next(each for each in (label, *numbered) if each not in taken)
 
 
 def _covering(values: np.ndarray) -> np.ndarray:

@@ -3,5 +3,6 @@
 from stochax.search._annealing import SimulatedAnnealing
 from stochax.search._cmaes import CMAES
 from stochax.search._genetic import Genetic
+from stochax.search._history import History
 
-__all__ = ["CMAES", "Genetic", "SimulatedAnnealing"]
+__all__ = ["CMAES", "Genetic", "History", "SimulatedAnnealing"]

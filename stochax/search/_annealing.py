@@ -35,6 +35,7 @@ from stochax.search._ensemble import (
     stretched,
     survivors,
 )
+from stochax.search._history import Scene
 from stochax.search._region import scattered, spread
 from stochax.search._search import Generation, Search, evaluate, fitted_size
 
@@ -259,7 +260,13 @@ class SimulatedAnnealing(Search):
             positions=box.clip(states.position), states=states, kernel=kernel, heat=cooled
         )
         worst = jnp.where(scouts, jnp.maximum(wider[1], best.value), best.value + motion)
-        return chains, Generation(best, worst, walk.cost + 1)
+        scene = Scene(
+            box.clip(walk.states.position),
+            heat.values(walk.states.logdensity),
+            jnp.where(scouts, jnp.inf, heat.temperature),
+            walk.accepted[0] / walk.accepted[1],
+        )
+        return chains, Generation(best, worst, walk.cost + 1, scene)
 
     def _walk(self, task: Task, key: Key, chains: _Chains, budget: jax.Array) -> Walk:
         """Move the chains at one temperature.

@@ -21,6 +21,7 @@ from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import method, replace, static
 from stochax.optim._box import Box
 from stochax.optim._optimiser import Task
+from stochax.search._history import Scene
 from stochax.search._region import folded, scattered, spread
 from stochax.search._search import Generation, Search, evaluate, fitted_size
 from stochax.search._settling import Found
@@ -142,7 +143,7 @@ class CMAES(Search):
         zeros = (jnp.zeros_like(normal.mean), jnp.zeros_like(normal.factor))
         normal = _adapted(normal, rates, *jax.lax.fori_loop(0, 1 << normal.doublings, weigh, zeros))
         normal = _narrowed(normal, task.objective.box)._replace(last=last)
-        return normal, Generation(best, worst, count)
+        return normal, Generation(best, worst, count, Scene(last, values[count // self._block - 1]))
 
     def _sample(self, task: Task, key: Key, normal: _Normal) -> _Samples:
         size, dtype, box = len(normal.mean), normal.mean.dtype, task.objective.box

@@ -53,23 +53,27 @@ class Heat(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """Chains during a stage: each one's state, and its best point and lowest density so far."""
+    """Chains during a stage: each one's state, and its best point and lowest density so far.
+
+    ``accepted`` has the sum of the kernel's mean acceptances, and the number of its steps.
+    """
 
     states: PyTree
     best: Point
     lowest: AnyArray
     cost: AnyArray
+    accepted: AnyArray
 
     @classmethod
     def start(cls, states: PyTree, cost: int) -> "Walk":
-        return cls(
-            states, Point(states.position, states.logdensity), states.logdensity, jnp.int32(cost)
-        )
+        here = Point(states.position, states.logdensity)
+        return cls(states, here, here.logdensity, jnp.int32(cost), jnp.zeros(2, jnp.float32))
 
     def moved(self, states: PyTree, cost: AnyArray) -> "Walk":
         here = Point(states.position, states.logdensity)
         best = jax.vmap(select)(here.logdensity > self.best.logdensity, here, self.best)
-        return Walk(states, best, jnp.minimum(self.lowest, here.logdensity), self.cost + cost)
+        lowest = jnp.minimum(self.lowest, here.logdensity)
+        return Walk(states, best, lowest, self.cost + cost, self.accepted)
 
 
 def each_chain(lockstep: bool, function: Callable[..., Any], *arguments: PyTree) -> Any:
@@ -83,11 +87,12 @@ def each_chain(lockstep: bool, function: Callable[..., Any], *arguments: PyTree)
 
 
 def stepped(kernel: Kernel, lockstep: bool, key: Key, walk: Walk, target: Target) -> Walk:
-    def step(chain: jax.Array, state: Any) -> tuple[Any, jax.Array]:
+    def step(chain: jax.Array, state: Any) -> tuple[Any, jax.Array, jax.Array]:
         state, info = kernel.step(nth_key(key, chain), state, target)
-        return state, jnp.asarray(info._cost(), jnp.int32)
+        return state, jnp.asarray(info._cost(), jnp.int32), jnp.float32(info.acceptance)
 
-    states, costs = each_chain(lockstep, step, jnp.arange(len(walk.lowest)), walk.states)
+    states, costs, rates = each_chain(lockstep, step, jnp.arange(len(walk.lowest)), walk.states)
+    walk = walk._replace(accepted=walk.accepted + jnp.array([rates.mean(), 1], jnp.float32))
     return walk.moved(states, costs.sum(dtype=jnp.int32))
 
 

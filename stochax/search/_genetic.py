@@ -18,6 +18,7 @@ from stochax._core.trees.records import method, replace, static
 from stochax._model.proposals import position_of, stay_integers
 from stochax._model.space import Space
 from stochax.optim._optimiser import Task
+from stochax.search._history import Scene
 from stochax.search._operators import GENES
 from stochax.search._region import index_below
 from stochax.search._search import Generation, Search, evaluate, fitted_size
@@ -140,7 +141,9 @@ class Genetic(Search):
         genes = jnp.concatenate([children, herd.genes])[order[: len(herd.genes)]]
         herd = _Herd(genes, values, herd.size, herd.born + self._brood)
         best = Found(genes[0], values[0])
-        return herd, Generation(best, values[herd.size - 1], jnp.int32(self._brood))
+        survived = (order[: len(values)] < self._brood) & (values < jnp.inf)
+        scene = Scene(genes, values, acceptance=survived.sum() / self._brood)
+        return herd, Generation(best, values[herd.size - 1], jnp.int32(self._brood), scene)
 
     def _founder(self, task: Task, key: Key, herd: _Herd) -> jax.Array:
         """A random member of the first population."""

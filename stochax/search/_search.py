@@ -17,6 +17,7 @@ from stochax._core.running.noise import split, subkey
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax.optim._optimiser import NO_PAUSE, Effort, Optimiser, Tally, Task
 from stochax.optim._status import RUNNING, Status, first_of
+from stochax.search._history import Reel, Scene
 from stochax.search._polish import Polish
 from stochax.search._settling import TOLERANCE, Course, Found, Votes
 
@@ -24,11 +25,15 @@ _EVOLVING, _POLISHING, _OVER = map(np.int32, range(3))
 
 
 class Generation(NamedTuple):
-    """The best point that a generation evaluated, its survivors' worst value, and its cost."""
+    """The best point that a generation evaluated, its survivors' worst value, and its cost.
+
+    ``scene`` is for the `History`.
+    """
 
     best: Found
     worst: AnyArray
     evaluations: AnyArray
+    scene: Scene
 
 
 class _Run(NamedTuple):
@@ -52,6 +57,7 @@ class _State(NamedTuple):
     votes: Votes
     varied: AnyArray
     tally: Tally
+    reel: Reel | None
 
 
 class Search(Optimiser):
@@ -104,7 +110,10 @@ class Search(Optimiser):
         if task.tolerance.step is None or len(jax.tree.leaves(task.tolerance)) > 1:
             raise TypeError("A search takes one number as its tolerance, as in tolerance=1e-6.")
         votes, tally = Votes.start(task), Tally.start(task)
-        return _State(votes.best, self._new_run(task, votes, tally), votes, jnp.array(False), tally)
+        run = self._new_run(task, votes, tally)
+        members = len(self._population(task, run.members))
+        reel = Reel.blank(members, task.start, task.most_steps) if task.room else None
+        return _State(votes.best, run, votes, jnp.array(False), tally, reel)
 
     def _new_run(self, task: Task, votes: Votes, tally: Tally) -> _Run:
         key = subkey(split(task.key)[0], tally.steps)
@@ -146,9 +155,10 @@ class Search(Optimiser):
         return jax.lax.while_loop(active, stretch, state)
 
     def _evolve(self, task: Task, state: _State) -> _State:
-        here, run, votes, varied, tally = state
+        here, run, votes, varied, tally, reel = state
         key, budget = subkey(split(task.key)[1], tally.steps), self._budget_left(task, tally)
-        members, (found, worst, cost) = self._generation(task, key, run.members, budget)
+        members, (found, worst, cost, scene) = self._generation(task, key, run.members, budget)
+        reel = reel and reel.noted(tally.steps, scene)
         population = self._population(task, members)
         course = run.course.after(
             task, found, worst, population, votes.best.value, self._polishes(task)
@@ -161,11 +171,11 @@ class Search(Optimiser):
         polishes = jnp.isfinite(course.best.value) & (tally.evaluations < task.budget.evaluations)
         after = jnp.where(polishes, _POLISHING, _OVER) if self._polishes(task) else _OVER
         run = run._replace(phase=jnp.where(goes_on, _EVOLVING, after))
-        return _State(here, run, votes, varied | (worst != here.value), tally.noted(*here))
+        return _State(here, run, votes, varied | (worst != here.value), tally.noted(*here), reel)
 
     def _conclude(self, task: Task, state: _State) -> _State:
         """Record a finished run, and begin another if one is needed and the budget allows it."""
-        here, run, votes, varied, tally = state
+        here, run, votes, varied, tally, reel = state
         settled = self._settled(task, run)
         votes = votes.after(task, run.course, settled)
         enough = votes.agree() if self.restarts is None else votes.runs > self.restarts
@@ -181,12 +191,13 @@ class Search(Optimiser):
             otherwise=Status.MAX_EVALUATIONS,
         )
         run = select(status == RUNNING, following, run._replace(phase=jnp.array(_EVOLVING)))
-        return _State(here, run, votes, varied, tally._replace(status=status))
+        return _State(here, run, votes, varied, tally._replace(status=status), reel)
 
     def _findings(self, task: Task, state: _State) -> dict[str, AnyArray]:
         layout, members = task.objective.layout, self._population(task, state.run.members)
-        population = layout.unravel(members)
-        return {"runs": state.votes.runs, "hits": state.votes.hits, "population": population}
+        found = {"runs": state.votes.runs, "hits": state.votes.hits}
+        found |= {"history": state.reel} if state.reel else {}
+        return found | {"population": layout.unravel(members)}
 
 
 def _lost(task: Task, best: Found) -> jax.Array:
@@ -195,13 +206,13 @@ def _lost(task: Task, best: Found) -> jax.Array:
 
 
 def _polish(task: Task, state: Any) -> _State:
-    here, (members, course, polish, _), votes, varied, tally = state
+    here, (members, course, polish, _), votes, varied, tally, reel = state
     polish, found = polish.advanced(task, course.best)
     here, course = here.or_better(found), course._replace(best=course.best.or_better(found))
     tally = tally._replace(evaluations=tally.evaluations + 1)
     goes_on = polish.goes_on() & (tally.evaluations < task.budget.evaluations)
     run = _Run(members, course, polish, jnp.where(goes_on, _POLISHING, _OVER))
-    return _State(here, run, votes, varied, tally.noted(*here))
+    return _State(here, run, votes, varied, tally.noted(*here), reel)
 
 
 def evaluate(task: Task, positions: jax.Array) -> tuple[jax.Array, Found]:

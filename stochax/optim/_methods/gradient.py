@@ -19,9 +19,9 @@ class GradientDescent(LineDescent):
     It needs about as many steps as the Hessian's condition number.
 
     Args:
-        step: A fixed size or a step rule, which gives the textbook method. ``None`` is a
-            safeguarded Wolfe line search, as in `LBFGS`, whose first trial has the step size of
-            Barzilai and Borwein (1988).
+        step: A fixed size, a schedule ``step(k)`` or a step rule, which gives the textbook method.
+            ``None`` is a safeguarded Wolfe line search, as in `LBFGS`, whose first trial has the
+            step size of Barzilai and Borwein (1988).
 
     >>> descent = sx.optim.GradientDescent(step=0.25)
     >>> sx.minimize(lambda x: x**2, 8.0, method=descent, path=True).path[:4].tolist()

@@ -56,7 +56,8 @@ class LineDescent(Descent):
 
     def _first(self, objective: Objective, here: Point) -> Plan:
         none, zero = jnp.zeros_like(here.position), jnp.zeros_like(here.value)
-        search = Search(zero, Probe(zero, zero, zero), Probe(zero, zero, zero), jnp.int32(0), zero)
+        probe, count = Probe(zero, zero, zero), jnp.int32(0)
+        search = Search(zero, probe, probe, count, zero, count)
         return Plan(none, none, _Line(none, search), self._blank(objective, here))
 
     def _judge(self, objective: Objective, plan: Plan, attempt: Attempt) -> tuple[_Line, AnyArray]:
