@@ -1,6 +1,7 @@
 """Find the envelope c·g of accept-reject: the least bound c, and the best proposal of a family."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -129,19 +130,37 @@ class Envelope:
             )
 
     def bound(self, law: Law) -> Peak:
-        """The highest peak. Raises if the ratio is still rising where the target's mass ends."""
+        """The highest peak. Raises if the ratio rises steeply to where the target's mass ends."""
         peak = self.highest(law)
-        if not (self._real and np.isfinite(peak.ratio)):
-            return peak
-        height = self._target(jax.tree.map(lambda x: np.asarray(x)[None], peak.point))[0]
-        usual = self._ratios(law)[: _PILOT // 2].max()
-        if height < self._floor + 1 and peak.ratio > usual + np.log(1000):
+        if self._rise(law, peak) > np.log(1000):
             place = abridged(self._layout.ravel(peak.point))
             raise ValueError(
                 f"The ratio of target to proposal has no bound: it is still rising at x = {place}. "
                 "Give the proposal heavier tails, as sx.distributions.StudentT has."
             )
         return peak
+
+    def _rise(self, law: Law, peak: Peak) -> float:
+        """If a peak lies where the search ends, by how much it exceeds the usual ratios; else 0."""
+        if not (self._real and np.isfinite(peak.ratio)):
+            return 0.0
+        height = self._target(jax.tree.map(lambda x: np.asarray(x)[None], peak.point))[0]
+        usual = self._ratios(law)[: _PILOT // 2].max()
+        return float(peak.ratio - usual) if height < self._floor + 1 else 0.0
+
+    def log_mass_beyond(self, law: Law, peak: Peak) -> float:
+        """The log of f's integral beyond a peak at which the ratio is still rising, or else −inf.
+
+        It is taken as the density there times the volume within, which is about right for a tail
+        like 1/x², and too much for a lighter one.
+        """
+        if self._rise(law, peak) < 1e-3:
+            return -np.inf
+        size, spread = self._layout.size, self._spread()
+        centre = np.median(self._layout.ravel(self._points), axis=0)
+        radius = np.linalg.norm((self._layout.ravel(peak.point).astype(float) - centre) / spread)
+        ball = size / 2 * np.log(np.pi) - math.lgamma(size / 2 + 1)
+        return self._floor + ball + size * np.log(radius) + np.log(spread).sum()
 
     def _ratios(self, law: Law) -> np.ndarray:
         return _masked(self._logs, np.asarray(log_probs(law, self._points)), self._floor, np)

@@ -52,7 +52,10 @@ class Accepted(Shown):
         draws: n independent draws along a leading axis, or fewer with a warning.
         acceptance_rate: The fraction of proposals that were accepted.
         log_bound: log c, for the envelope c·g.
-        num_proposals: How many proposals were made under that bound.
+        mass_left_out: About what share of the target's mass the envelope leaves out. It is zero if
+            the bound holds everywhere.
+        num_proposals: How many proposals were made under that bound, in whole batches.
+        num_needed: How many of those it took to get the draws.
         num_evaluations: The number of calls of the log-density, with those of the search for the
             bound.
         proposal: The distribution that was used.
@@ -66,14 +69,23 @@ class Accepted(Shown):
     num_evaluations: int
     proposal: Any
     parameters: PyTree
+    mass_left_out: float
+    num_needed: int
     _notices: tuple[Notice, ...]
     _darts: _Darts | None
 
     def _headline(self) -> str:
+        text = (
+            f"Accept-reject: {counted(len(jax.tree.leaves(self.draws)[0]), 'draw')} from "
+            f"{counted(self.num_needed, 'proposal')}, with an acceptance rate of "
+            f"{self.acceptance_rate:.3g} under a log bound of {self.log_bound:.6g}; "
+            f"{counted(self.num_evaluations, 'evaluation')}."
+        )
+        if not self.mass_left_out:
+            return text
         return (
-            f"Accept-reject: {counted(len(jax.tree.leaves(self.draws)[0]), 'draw')}, with an "
-            f"acceptance rate of {self.acceptance_rate:.3g} under a log bound of "
-            f"{self.log_bound:.6g}; {counted(self.num_evaluations, 'evaluation')}."
+            f"{text}\nThe target rises above this bound, which leaves out up to about "
+            f"{self.mass_left_out:.1g} of its mass."
         )
 
 
@@ -134,25 +146,35 @@ def accept_reject(
     sides = [f and Counted(bind("squeeze", f, example, args), example, batch) for f in squeeze]
 
     with np.errstate(invalid="ignore"), bar:
-        envelope, parameters = None, None
+        envelope, parameters, peak = None, None, None
         if log_bound is None:
             envelope = Envelope(target, law, rng)
             if family:
                 parameters = envelope.tuned(family)
                 proposal, law = family.build(parameters), family._law(parameters)
-            log_bound = envelope.bound(law).ratio
+            log_bound = (peak := envelope.bound(law)).ratio
         trials = _Trials(target, sides, law, rng, batch, log_bound)
-        trials.run(n, budget, envelope, bar)
+        peak = trials.run(n, budget, envelope, bar) or peak
+        beyond = envelope.log_mass_beyond(law, peak) if envelope and peak else -np.inf
 
     draws = take(concatenate(trials.kept), slice(n))
     rate = trials.accepted / max(trials.proposed, 1)
     issue(notices := (*target.notices(law), *trials.notices(n)))
     facts = rate, float(trials.bound), trials.proposed, target.count
-    return Accepted(draws, *facts, proposal, parameters, notices, trials.darts)
+    # The integral of f is about the acceptance rate times the bound.
+    lost = np.exp(min(beyond - trials.bound - np.log(rate), 0)) if rate and beyond > -np.inf else 0
+    lost = float(max(lost, trials.above / max(trials.above + trials.accepted, 1)))
+    needed = trials.needed or trials.proposed
+    return Accepted(draws, *facts, proposal, parameters, lost, needed, notices, trials.darts)
 
 
 class _Trials:
-    """The proposals so far, under the current bound."""
+    """The proposals so far, under the current bound.
+
+    Attributes:
+        needed: The proposals up to the last draw that was wanted, or 0 until then.
+        above: The sum of f/(c·g) − 1, over the proposals where that is positive.
+    """
 
     def __init__(
         self, target: Counted, sides: list[Any], law: Law, rng: Any, batch: int, bound: float
@@ -165,24 +187,29 @@ class _Trials:
 
     def _restart(self, bound: float) -> None:
         self.bound, self.accepted, self.proposed = bound, 0, 0
+        self.needed, self.above = 0, 0.0
         self.kept = [jax.tree.map(lambda x: np.zeros((0, *x.shape), x.dtype), self._law.example())]
         self._excess: Peak | None = None
         self.darts: _Darts | None = None
 
-    def run(self, n: int, budget: int, envelope: Envelope | None, progress: Progress) -> None:
-        raises = 0
+    def run(
+        self, n: int, budget: int, envelope: Envelope | None, progress: Progress
+    ) -> Peak | None:
+        """Returns the peak to which the bound was last raised, if it was."""
+        raises, peak = 0, None
         progress.start("accept-reject", n, "draws")
         try:
             while self.accepted < n and self._spent < budget:
-                progress.advance(self._judge(min(self._batch, budget - self._spent)))
+                progress.advance(self._judge(min(self._batch, budget - self._spent), n))
                 if envelope and self._excess and raises < _MOST_RAISES and self._spent < budget:
-                    self._restart(envelope.climbed(self._law, self._excess).ratio)
+                    self._restart((peak := envelope.climbed(self._law, self._excess)).ratio)
                     raises += 1
                     progress.start("accept-reject", n, "draws")
         except KeyboardInterrupt:
             self._interrupted = True
+        return peak
 
-    def _judge(self, count: int) -> int:
+    def _judge(self, count: int, wanted: int) -> int:
         """Accept or reject one batch of proposals, and return how many were accepted."""
         drawn = propose(self._law, draw_key_words(self._rng, 1)[0], self._batch)
         points, proposed = take(jax.device_get(drawn), slice(count))
@@ -201,6 +228,7 @@ class _Trials:
         ratios = np.where(logs - proposed > self.bound + slack, logs - proposed, -np.inf)
         if ratios.max() > (self._excess.ratio if self._excess else -np.inf):
             self._excess = Peak(take(points, ratios.argmax()), ratios.max())
+        self.above += np.expm1(np.minimum(ratios[ratios > self.bound] - self.bound, 300)).sum()
         self._crossed += np.sum(unsure & ((logs < below - slack) | (logs > above + slack)))
         self._invalid += np.isnan(exact).sum()
 
@@ -211,6 +239,8 @@ class _Trials:
             )
             self.darts = take(darts, np.arange(min(count, _DARTS)))
         self.kept.append(take(points, passed))
+        if passed.sum() >= (missing := wanted - self.accepted):
+            self.needed = self.proposed + int(np.flatnonzero(passed)[missing - 1]) + 1
         self.accepted += int(passed.sum())
         self.proposed, self._spent = self.proposed + count, self._spent + count
         return int(passed.sum())

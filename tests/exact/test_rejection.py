@@ -186,3 +186,25 @@ def test_log_weights_of_any_size():
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_bound_that_cannot_hold_everywhere_says_what_it_leaves_out():
+    result = sx.exact.accept_reject(norm.logpdf, sx.distributions.Normal(0, 0.99), key=0, n=1000)
+    reach = np.sqrt(2 * (result.log_bound - np.log(0.99)) / (0.99**-2 - 1))
+    assert 1 < result.mass_left_out / (2 * stats.norm.sf(reach)) < 1000
+    assert "leaves out up to about" in str(result)
+
+    wide = sx.distributions.Normal(0, 2)
+    low = quietly(sx.exact.accept_reject, norm.logpdf, wide, key=0, n=20_000, log_bound=0.0)
+    crossing = np.sqrt(8 / 3 * np.log(2))
+    above = 2 * (stats.norm.cdf(crossing) - stats.norm.cdf(crossing / 2))
+    assert low.mass_left_out == pytest.approx(above, rel=0.03)
+
+
+def test_the_proposals_that_were_needed_can_be_read():
+    result = sx.exact.accept_reject(norm.logpdf, sx.distributions.Laplace(0, 1), key=0, n=1000)
+    bound = np.sqrt(2 * np.e / np.pi)
+    assert abs(result.num_needed - 1000 * bound) < 4.5 * np.sqrt(1000 * bound * (bound - 1))
+    assert result.num_needed < result.num_proposals
+    assert result.mass_left_out == 0
