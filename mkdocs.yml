@@ -53,12 +53,14 @@ nav:
       - approximation.md
       - many-data-sets.md
       - long-runs.md
+      - many-chains.md
   - Numerical tasks:
       - fitting.md
       - optimisation.md
       - search.md
       - integration.md
       - exact.md
+      - textbook.md
   - Topics:
       - constraints.md
       - methods.md
