@@ -14,6 +14,7 @@ from stochax._core.reporting.display import Shown
 MADE = (Shown, sx.Notice, sx.optim.LaplaceApproximation)
 SHARED = {"Laplace"}  # both a distribution and a variational method
 HIDDEN = re.compile("_|self$")
+NEEDS_AN_EXTRA = re.compile(r"stochax\._model\.(numpyro|pymc)_")  # private, and not importable here
 
 
 def public(module=sx):
@@ -47,7 +48,7 @@ def signature(path):
 
 class Docstrings(griffe.Extension):
     def on_instance(self, *, obj, **_):
-        if not obj.docstring:
+        if not obj.docstring or NEEDS_AN_EXTRA.match(obj.path):
             return
         obj.docstring.value = re.sub(r"(?<!`)`([\w.]+)`(?!`)", link, obj.docstring.value)
         if obj.is_module or obj.is_attribute:

@@ -4,7 +4,8 @@ import itertools
 import re
 
 OWNERS = {"sx": "stochax", "fit": "stochax.mcmc.Fit"}
-FIT_METHODS = "derive|extend|loo|map|save|summary|to_arviz|to_pandas|tuned"
+FIT_METHODS = "derive|extend|inverse_mass_matrix|loo|map|observable|save|step_size|summary|"
+FIT_METHODS += "to_arviz|to_pandas|tuned"
 NAME = re.compile(
     r"```.*?```|\[`[^`]*`\]"  # code blocks and links stay as they are
     rf"|`(sx(?:\.\w+)+|fit\.(?:{FIT_METHODS}))(?:\([^`]*\))?`|`[^`]*`",

@@ -25,7 +25,7 @@ def messages(fit, method=None, imported=False, **stats):
     """The warnings for a healthy fit's draws, had the run had these statistics."""
     samples = dataclasses.replace(fit._samples, stats=fit.stats | stats)
     advice = Advice(method or NUTS(), imported)
-    found = judge(samples, fit.summary(), True, np.inf, np.zeros(2, bool), advice)
+    found = judge(samples, fit.summary(), fit._end.warmup, np.inf, np.zeros(2, bool), advice)
     return {notice.code: notice.message for notice in found}
 
 

@@ -219,6 +219,7 @@ def test_warmup_goes_on_while_all_chains_climb():
         True,
         np.full(4, -30.0),
         np.zeros(4, bool),
+        np.zeros((4, 0)),
         settled=True,
     )
     while not warmup.done:

@@ -15,7 +15,6 @@ _EXPLAINS = {
         "unsettled_warmup",
         "not_finite",
     ),
-    "light_tails": ("high_rhat", "low_ess", "stuck_chain", "stranded_chain"),
     "unsettled_warmup": ("low_precision", "divergences", "low_bfmi", "low_ess"),
     "low_precision": (*_SYMPTOMS, "unsettled_warmup"),
 }
