@@ -97,7 +97,7 @@ def observe(
         series = np.vstack([(batch - means) @ jacobian.T for batch in batches])
         series = series.reshape(chains, length, layout.size)
         summary = summarise(series, np.arange(layout.size), [], 0.9, table.superchains)
-        errors = np.where((summary["sd"] == 0) & ~jacobian.any(1), 0, summary["mcse"])
+        errors = np.where(np.ptp(series, axis=(0, 1)) == 0, 0, summary["mcse"])
         departures = np.sqrt(np.mean((values[1:] - values[0] - shifts @ jacobian.T) ** 2, 0))
         issue(own := list(_doubts(layout, values[0], errors, departures, summary["sd"])))
     flat = values[0], errors, autocorrelation_time(series)

@@ -67,7 +67,11 @@ def nested_rhat(draws: PyTree, superchains: int) -> Any:
     superchains = check_count("superchains", superchains, minimum=2)
 
     def estimator(block: np.ndarray) -> np.ndarray:
-        _check_groups(superchains, block.shape[1])
+        if block.shape[1] % superchains or block.shape[1] == superchains:
+            raise ValueError(
+                f"superchains={superchains} must divide the {block.shape[1]} chains into equal "
+                "groups of two or more."
+            )
         return Series(block).nested_rhat(superchains)
 
     return _estimate(estimator, draws)
@@ -129,14 +133,6 @@ def bfmi(energy: PyTree) -> Any:
     return _estimate(estimator, energy, name="energy")
 
 
-def _check_groups(superchains: int, chains: int) -> None:
-    if chains % superchains or chains == superchains:
-        raise ValueError(
-            f"superchains={superchains} must divide the {chains} chains into equal groups of two "
-            "or more."
-        )
-
-
 def _allowing_for(superchains: int | None, draws: PyTree, found: PyTree, power: float) -> PyTree:
     """What was ``found`` for independent chains, times a power of the `design_effect`."""
     if superchains is None:
@@ -144,7 +140,8 @@ def _allowing_for(superchains: int | None, draws: PyTree, found: PyTree, power: 
     count = check_count("superchains", superchains, minimum=2)
 
     def scaled(value: Any, means: np.ndarray) -> Any:
-        _check_groups(count, len(means))
+        if len(means) < 2 * count:
+            raise ValueError(f"superchains={count} needs {2 * count} chains; got {len(means)}.")
         effect = design_effect(means.reshape(len(means), -1), count)
         return value * effect.reshape(means.shape[1:]) ** power
 

@@ -22,7 +22,10 @@ def design_effect(means: np.ndarray, superchains: int) -> np.ndarray:
     grouped = means[: superchains * each].reshape(superchains, each, count)
     with np.errstate(all="ignore"):
         ratio = each * grouped.mean(1).var(0, ddof=1) / grouped.var((0, 1), ddof=1)
-    real = (ratio > chi_square(superchains - 1, _CHANCE / max(count, 1))).any()
+        # Bartlett's statistic, which is χ² even if the groups are small.
+        share = np.minimum(ratio * (superchains - 1) / (superchains * each - 1), 1)
+        score = -(superchains * (each - 0.5) - 1) * np.log1p(-share) / (superchains - 1)
+    real = (score > chi_square(superchains - 1, _CHANCE / max(count, 1))).any()
     return np.fmax(ratio, 1) if real else np.ones(count)
 
 

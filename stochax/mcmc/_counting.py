@@ -77,13 +77,18 @@ def _entered(mark: str, equation: Any, inputs: list[Any], count: AnyArray) -> Co
     if kind == "cond":
         branches = [functools.partial(run, branch) for branch in params["branches"]]
         return jax.lax.switch(inputs[0], branches, inputs[1:], count)
-    if kind == "while":
+    if kind == "while" and not params["cond_jaxpr"].out_avals[0].shape:
         start, end = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-        return jax.lax.while_loop(
-            lambda now: run(params["cond_jaxpr"], [*inputs[:start], *now[0]], now[1])[0][0],
-            lambda now: run(params["body_jaxpr"], [*inputs[start:end], *now[0]], now[1]),
-            (inputs[end:], count),
-        )
+
+        def tested(carry: list[Any], count: AnyArray) -> tuple[Any, Counted]:
+            (goes_on,), count = run(params["cond_jaxpr"], [*inputs[:start], *carry], count)
+            return goes_on, (carry, count)
+
+        def body(now: tuple[Any, Counted]) -> tuple[Any, Counted]:
+            carry, count = now[1]
+            return tested(*run(params["body_jaxpr"], [*inputs[start:end], *carry], count))
+
+        return jax.lax.while_loop(lambda now: now[0], body, tested(inputs[end:], count))[1]
     if kind == "scan":
         start, end = carry_of(equation)
 
@@ -96,4 +101,4 @@ def _entered(mark: str, equation: Any, inputs: list[Any], count: AnyArray) -> Co
         return [*carry, *rows], count
     if inner := params.get("jaxpr") or params.get("call_jaxpr"):
         return run(inner, inputs, count)
-    return applied(equation, inputs), count  # such as a root finder, whose kernel must count itself
+    return applied(equation, inputs), count  # a solver, or a loop of varying length under vmap

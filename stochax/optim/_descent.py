@@ -209,6 +209,8 @@ def iterate(method: Descent, task: Task, state: State) -> tuple[State, Point]:
     moved = watch.gain(here) > watch.noise(objective, here)
     moved &= (watch.reach > 0).all(where=here.free)
     idle, sure = watch.idle >= method._patience(steps), plan.sure & moved & (not absolute)
+    if not (wary or absolute):
+        sure &= ~watch.is_early(objective, task.tolerance, here, plan.left, passed)
     escaped = task.escaped(here.position)
     status = first_of(
         (first & ~there.usable(), Status.NOT_FINITE),

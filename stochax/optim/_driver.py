@@ -118,10 +118,10 @@ def solve(
     evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + form.closing)
     if not (tolerance is None or isinstance(tolerance, Tolerance)):
         tolerance = Tolerance(step=check_number("tolerance", tolerance, 0, 1, closed=True))
-    if tolerance and tolerance.absolute and not isinstance(method, Descent):
+    if tolerance and tolerance.absolute and (space or not isinstance(method, Descent)):
         raise TypeError(
-            "An absolute tolerance is for a descent without subject_to. Give one number instead, "
-            "as in tolerance=1e-6."
+            "An absolute tolerance is for a descent without `constraints` or `subject_to`. Use "
+            "`bounds`, or give one number instead, as in tolerance=1e-6."
         )
     named = tuple((each.name, each.layout) for each in conditions)
     layout = dataclasses.replace(layout, labels=Labels(schemas=schemas_of("args", args)))

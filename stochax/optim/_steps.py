@@ -112,7 +112,7 @@ class Fixed(StepRule):
 
     Args:
         size: A number, or a schedule: a function of k = 0, 1, … that gives the size of the step
-            from xₖ, such as ``lambda k: 1 / (k + 1)`` or one of optax's.
+            from xₖ, such as ``lambda k: 1 / (k + 1)`` or one of optax's. It gets k as a float.
     """
 
     size: Any
@@ -129,7 +129,8 @@ class Fixed(StepRule):
     ) -> tuple[Search, AnyArray]:
         size = self.size
         if callable(size):
-            size = as_scalar("step", call_traced("step", size, search.lines.astype(int), ()))
+            k = search.lines.astype(objective.dtype)  # as an integer, 2**-k would be 0
+            size = as_scalar("step", call_traced("step", size, k, ()))
         return search._replace(lines=search.lines + 1).restarted(size), 0
 
     def _judge(self, search: Search, trial: Trial) -> tuple[Search, AnyArray]:

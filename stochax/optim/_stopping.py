@@ -197,7 +197,7 @@ class Watch(NamedTuple):
         """Whether the test that gave this status has held while far more of the way is left.
 
         A relative test suggests that about the same share of the way is left, or its square root
-        for a change in value. A short step suggests that the remaining one is short too.
+        for a change in value. An absolute test suggests that what is left is of its own size.
         """
 
         def beyond(share: AnyArray) -> jax.Array:
@@ -217,9 +217,11 @@ class Watch(NamedTuple):
         ]
         if tolerance.absolute:
             length, gap = jnp.linalg.norm(left), expected_gain(here, left)
+            far = beyond(0.1)
             tests = [
-                (Status.SMALL_STEP, tolerance.step, lambda x: beyond(0.1) & (length > 100 * x)),
-                (Status.SMALL_CHANGE, tolerance.change, lambda x: beyond(0.1) & (gap > 100 * x)),
+                (Status.SMALL_GRADIENT, tolerance.gradient, lambda x: far & (length > 100 * x)),
+                (Status.SMALL_STEP, tolerance.step, lambda x: far & (length > 100 * x)),
+                (Status.SMALL_CHANGE, tolerance.change, lambda x: far & (gap > 100 * x)),
             ]
         found = [(status == int(code)) & test(x) for code, x, test in tests if x is not None]
         return jnp.any(jnp.array(found, bool))

@@ -41,6 +41,11 @@ def test_a_linear_function_has_the_error_of_its_mean(fit, x64):
     assert str(pickle.loads(pickle.dumps(found))) == str(found)
 
 
+def test_a_constant_has_no_error(fit):
+    found = fit.derive(lambda x: {"m": x[0], "volume": 0.1}).observable(lambda mean: mean)
+    assert found.stderr["volume"] == 0 < found.stderr["m"]
+
+
 def test_a_small_difference_of_large_means_keeps_its_digits(fit):
     square = fit.derive(lambda x: (x[1], x[1] ** 2))
     variance = square.observable(lambda mean: mean[1] - mean[0] ** 2)

@@ -30,6 +30,15 @@ def by_branches(leap, start, count):
     return jax.lax.fori_loop(0, 2 * count, turn, start)
 
 
+def by_condition(leap, start, count):
+    """The test of each turn takes a gradient too, and so does the test that ends the loop."""
+
+    def goes_on(now):
+        return (now[0] < 4) & jnp.isfinite(leap(now[1])[1]).all()
+
+    return leap(jax.lax.while_loop(goes_on, lambda now: (now[0] + 1, leap(now[1])), (0, start))[1])
+
+
 def own_hmc(repeat):
     @method
     class OwnHMC(Kernel):
@@ -57,7 +66,7 @@ def gradients_of(kernel):
     return sx.mcmc.scan(kernel, 0, kernel.init(jnp.zeros(3), target), target, 4)[2].num_gradients
 
 
-@pytest.mark.parametrize("repeat", [by_loop, by_scan, by_branches])
+@pytest.mark.parametrize("repeat", [by_loop, by_scan, by_branches, by_condition])
 def test_a_kernel_is_charged_its_gradients_however_it_loops(repeat):
     assert gradients_of(own_hmc(repeat)(0.1, jnp.int32(10))).tolist() == [10] * 4
 
@@ -106,7 +115,7 @@ def test_a_step_never_passes_its_bound(acceptance):
             return Traits(acceptance=acceptance, avoid=(1, np.inf))
 
     fit = sx.sample(normal, np.zeros(3), args=(1.0, 2.0), key=0, method=CrankNicolson(), thin=8)
-    assert fit.stats["step_size"].max() <= 1
+    assert max(fit.stats["step_size"].max(), fit.step_size().max()) <= 1
     assert acceptance is None or fit.stats["step_size"].min() > 0.9
     assert_moments(fit.draws, 1, 4)
 

@@ -52,8 +52,10 @@ def test_chains_that_share_a_start_count_for_less():
     assert_share(np.abs(summary["mean"]) < 2.13 * summary["mcse"], 0.95)  # Student's, for 16 starts
     np.testing.assert_allclose(summary["mcse"], diagnostics.mcse(draws, superchains=16))
     np.testing.assert_allclose(summary["ess_bulk"], diagnostics.ess(draws, superchains=16))
-    with pytest.raises(ValueError, match="must divide"):
-        diagnostics.ess(draws, superchains=7)
+    with pytest.raises(ValueError, match="needs 600 chains"):
+        diagnostics.ess(draws, superchains=300)
+    twins = stationary(0, (4, 50)).repeat(2, axis=0)
+    assert diagnostics.mcse(twins, superchains=4) > 1.4 * diagnostics.mcse(twins)
 
 
 @pytest.mark.parametrize(
@@ -89,6 +91,22 @@ def test_short_chains_in_two_modes_are_found_out_even_from_one_start(draws):
     starts = sx.PerChain(np.zeros(512))
     settings = {"args": (-1.0, 0.1), "key": 0, "draws": draws, "method": RandomWalk(0.2)}
     assert "not forgotten" in warned(quietly(sx.sample, two_modes, starts, **settings))["high_rhat"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("draws", [1, 300])
+def test_so_are_a_very_few_chains_in_another_mode(draws):
+    starts = sx.PerChain(np.where(np.arange(512) < 3, 1.5, -1.5))
+    settings = {"args": (0.0, 0.1), "key": 0, "draws": draws, "method": RandomWalk(0.2)}
+    assert "not forgotten" in warned(quietly(sx.sample, two_modes, starts, **settings))["high_rhat"]
+
+
+@pytest.mark.slow
+def test_one_draw_after_too_short_a_warmup_warns():
+    fit = quietly(
+        sx.sample, normal, 100.0, method=MALA(0.1), warmup=50, chains=1024, draws=1, key=0
+    )
+    assert "unsettled_warmup" in warned(fit)
 
 
 def test_a_drift_that_is_too_small_for_rhat_is_seen():

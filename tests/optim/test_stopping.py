@@ -84,9 +84,28 @@ def test_a_step_that_is_short_only_because_its_size_is_warns():
     assert (result.num_steps, list(warned(result))) == (1, ["stopped_early"])
 
 
+@pytest.mark.slow
+def test_so_do_a_shallow_slope_and_a_fit_from_a_steep_start():
+    settings = {"method": GradientDescent(0.1), "tolerance": Tolerance(1e-3, absolute=True)}
+    shallow = quietly(sx.minimize, lambda x: 1e-8 * (x - 1000) ** 2, 0.0, **settings)
+    settings = {"method": sx.optim.GaussNewton(1.0), "tolerance": Tolerance(gradient=1e-6)}
+    steep = quietly(sx.least_squares, jnp.expm1, [30.0], **settings)
+    assert "stopped_early" in warned(shallow).keys() & warned(steep).keys()
+
+
+def test_a_schedule_may_be_a_negative_power():
+    method = GradientDescent(lambda k: 0.1 + 2**-k / 8)
+    path = sx.minimize(jnp.square, 1.0, method=method, path=True).path
+    np.testing.assert_allclose(path[1:4], np.cumprod(0.8 - 0.25 / 2.0 ** np.arange(3)), rtol=1e-6)
+
+
 def test_absolute_tests_are_for_plain_descents():
     tolerance = Tolerance(step=2.0, absolute=True)
-    for settings in [{"method": sx.search.CMAES(), "key": 0}, {"subject_to": [Zero(jnp.sum)]}]:
+    for settings in [
+        {"method": sx.search.CMAES(), "key": 0},
+        {"subject_to": [Zero(jnp.sum)]},
+        {"constraints": sx.constraints.interval(-1, 1)},
+    ]:
         with pytest.raises(TypeError, match="absolute tolerance"):
             sx.minimize(rosenbrock, [0, 0], tolerance=tolerance, **settings)
     with pytest.raises(TypeError, match="True or False"):

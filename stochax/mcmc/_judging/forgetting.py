@@ -16,6 +16,8 @@ from stochax.mcmc._engine.samples import Samples
 
 _CHANCE = 0.003
 """How often each test fails chains that have mixed, whatever the number of parameters."""
+_FAR_OUT = 4.0
+"""In interquartile ranges from the median. For a normal variable it is 5.4 standard deviations."""
 
 
 class Past(NamedTuple):
@@ -44,12 +46,13 @@ class Past(NamedTuple):
 
         late = means(slice(half, None))
         early = means(slice(half)) if half else late
-        correlation = map_blocks(_rank_correlation, np.stack([earlier[:, rows], early + late], 1))
+        pairs = np.stack([earlier[:, rows], early + late], 1)
+        correlation, apart = (map_blocks(test, pairs) for test in (_rank_correlation, _stay_apart))
         # In equilibrium both scores are standard normal, or have lighter tails.
-        memory = np.arctanh(np.minimum(correlation, 1)) * np.sqrt(len(earlier) - 3)
+        memory = correlation * np.sqrt(len(earlier) - 1)
         drift = np.abs(np.sum(late - early, 0)) / np.linalg.norm(late - early, axis=0)
         limit = -statistics.NormalDist().inv_cdf(_CHANCE / 2 / len(rows))
-        return cls(~np.isnan(correlation), memory > limit, drift > limit)
+        return cls(~np.isnan(correlation), (memory > limit) | apart, drift > limit)
 
     @property
     def forgotten(self) -> np.ndarray:
@@ -64,3 +67,12 @@ def _rank_correlation(block: np.ndarray) -> np.ndarray:
     varies = (np.ptp(block, axis=1) > 0).all(1)
     sizes = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
     return np.where(varies, np.vecdot(first, second) / sizes, np.nan)
+
+
+def _stay_apart(block: np.ndarray) -> np.ndarray:
+    """Whether the chains that are far out now were so before. A few hardly move a correlation."""
+    first, middle, third = np.quantile(block, [0.25, 0.5, 0.75], axis=1, keepdims=True)
+    far = np.abs(block - middle) > _FAR_OUT * (third - first)
+    (before, now), both = far.sum(1).T, far.all(2).sum(1)
+    # In a heavy tail, other chains are far out each time.
+    return (2 * both > now) & ((before / block.shape[1]) ** both < 0.05)

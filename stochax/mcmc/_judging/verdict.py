@@ -49,6 +49,7 @@ def judge(
         mixing = list(_disagreement(samples, summary, past, advice))
         mixing += _too_few(samples, summary, past, wanted, certain)
         apart = mixing or (summary["rhat"] > _RHAT_LIMIT).any()
+        doubtful = mixing or samples.filled < MIN_DRAWS  # too few to show a drift
         funnel = list(_low_energy_mixing(samples, summary))
         return [
             *_not_finite(summary),
@@ -57,7 +58,7 @@ def judge(
             *_divergences(samples, summary, advice),
             *_at_limit(samples, summary, advice),
             *funnel,
-            *([_unsettled(advice)] if mixing and not warmup.converged else _drift(summary, past)),
+            *([_unsettled(advice)] if doubtful and not warmup.converged else _drift(summary, past)),
             *mixing,
         ]
 
