@@ -44,6 +44,7 @@ def test_a_knapsack_is_packed_as_by_trying_everything(start, genes):
 
 
 @pytest.mark.slow
+@pytest.mark.float64
 def test_the_shortest_tour():
     method = Genetic("permutation")
     settings = {"args": (grid_tour(6, 6),), "method": method, "key": 0}
