@@ -68,7 +68,7 @@ def test_examples_in_the_docs(page, tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_pass_their_own_checks(path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)

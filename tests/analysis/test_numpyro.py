@@ -49,7 +49,7 @@ def fit():
     return sx.sample(model, key=0, coords={"school": list("ABCDEFGH")})
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize(
     ("model", "args"),
     [(schools, (8, SIGMA, Y)), (structured, ()), (moving_limits, ())],

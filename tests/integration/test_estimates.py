@@ -83,7 +83,7 @@ def test_infinite_boxes_and_pytrees(method):
     assert stderr.max() < (0.02 if isinstance(method, MonteCarlo) else 5e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize(
     ("law", "h", "truth", "within"),
     [

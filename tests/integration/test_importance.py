@@ -23,7 +23,7 @@ FORMS = [
 ]
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("method", FORMS, ids=lambda method: type(method).__name__)
 def test_each_form_covers_the_truth(method):
     def second_moment(key):

@@ -56,7 +56,7 @@ def test_a_tilted_peak_that_is_not_normal_far_out_on_an_endless_range():
     assert_estimates(sx.integrate(f, [-np.inf] * 4, np.inf, key=0), truth, within=truth / 300)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("width", [1e-9, 1e-10, 1e-13])
 @pytest.mark.float64
 def test_a_ridge_too_thin_for_its_covariance_is_right_or_warns(width):

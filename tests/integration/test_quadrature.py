@@ -60,7 +60,7 @@ def test_the_classics_have_ten_digits_or_warn():
     assert endless.warnings
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_hard_integrals(x64):
     for name, (estimate, truth) in zip(HARD, all_of(list(HARD.values())), strict=True):
         assert not estimate.warnings, name

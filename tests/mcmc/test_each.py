@@ -81,7 +81,7 @@ def test_runs_of_unlike_lengths_are_padded():
     assert np.isfinite(fits.draws[:, 0]).sum(1).tolist() == lengths
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_reduced_fits_are_not_kept():
     seen, alive = [], []
 

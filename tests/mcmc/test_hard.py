@@ -57,7 +57,7 @@ def test_centred_schools_are_right_and_say_what_was_done(x64):
     assert fit.draws["tau"].dtype == (np.float64 if x64 else np.float32)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("make", hard_models.KINDS, ids=lambda make: make.__name__)
 def test_each_kind_is_right_and_quiet(make, x64):
     assert "In warm-up" in str(check(make()))
@@ -71,7 +71,7 @@ def test_a_funnel_with_little_mass_in_its_neck_is_found_on_every_key(groups, siz
         assert "effect was rescaled by spread" in str(check(model, key))
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_more_effects_than_are_probed_one_by_one():
     assert "theta was rescaled by tau" in str(check(hard_models.many_effects(1200)))
 
@@ -99,7 +99,7 @@ def test_a_ridge_is_straightened():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize(
     "settings",
     [

@@ -104,7 +104,7 @@ def test_lbfgs_stays_finite_past_the_minimum(step):
     np.testing.assert_allclose(result.x, CENTRE, rtol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @methods()
 @pytest.mark.float64
 def test_bounds_give_scipys_solution_and_are_never_crossed(method):

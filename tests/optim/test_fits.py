@@ -173,7 +173,7 @@ def test_a_fit_of_many_parameters_is_numpys():
     np.testing.assert_allclose(fit.covariance, truth, rtol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.float64
 def test_nists_certified_values():
     if nist.folder() is None:

@@ -71,7 +71,7 @@ def two_wells(x):
     return wells(x[0]) + 10 * (x[1] - x[0]) ** 2
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("kernel", [RandomWalk(), MALA(), HMC(), NUTS(), Slice()], ids=str)
 def test_any_kernel_anneals_within_the_budget(kernel):
     method, recorder = SimulatedAnnealing(kernel, polish=False, restarts=0), Recorder(two_wells)

@@ -59,7 +59,7 @@ def test_a_search_finds_its_way_round_nan(search):
     assert list(warned(nowhere)) == ["not_finite"]
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @searches
 def test_an_easy_search_ends_well_within_its_budget(search):
     result = sx.minimize(lambda x: x**2, 7.0, bounds=(-10, 10), method=search(), key=0)
@@ -77,7 +77,7 @@ def test_a_short_budget_is_no_success(search):
     assert solve(search, max_steps=4).num_steps == 4
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @searches
 @pytest.mark.float64
 def test_every_evaluation_is_counted_and_inside_and_the_lowest_is_returned(search):

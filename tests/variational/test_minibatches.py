@@ -96,7 +96,7 @@ def test_a_batch_is_no_larger_than_the_data(call):
         CALLS[call](LINE, X, Y, size=20_001)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 @pytest.mark.parametrize("call", ["approximate", "approximate(batch_size=1000)"])
 def test_a_million_rows(call):
     args, mean, sd = minibatches.logistic_data(10**6, 10)
@@ -106,7 +106,7 @@ def test_a_million_rows(call):
     assert_moments(result.draws[None].astype(float), mean, sd**2)
 
 
-@pytest.mark.slow
+@pytest.mark.audit
 def test_a_network_s_intervals_cover_new_points():
     found = quietly(minibatches.network, 1000)
     assert 0.85 < found["covered"] < 0.95
