@@ -137,7 +137,7 @@ def test_a_short_chain_is_not_stranded_by_chance(chains):
 @pytest.mark.slow
 def test_a_stranded_chain_among_many_is_still_named():
     starts = sx.PerChain(np.where(np.arange(256) == 7, 1.5, -1.5))
-    fit = quietly(sx.sample, two_modes, starts, args=(-30.0, 0.1), key=0, draws=40)
+    fit = quietly(sx.sample, two_modes, starts, args=(-30.0, 0.1), key=0, draws=200)
     assert "Chain 7 stayed" in warned(fit)["stranded_chain"]
 
 

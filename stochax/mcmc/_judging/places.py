@@ -8,7 +8,7 @@ from stochax.diagnostics._blocks import map_blocks
 from stochax.mcmc._engine.samples import Samples
 
 FEWEST_FOR_A_PATTERN = 5
-_CHANCE, _OUTER_QUARTER = 0.05, 0.5
+_CHANCE, _OUTER_THIRD = 0.05, 1 / 3
 
 
 def gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) -> str:
@@ -29,7 +29,7 @@ def gathering_place(samples: Samples, summary: Summary, flagged: np.ndarray) -> 
     chance = len(shift) * (1 - shift**2) ** (len(distinct) / 2)
     # Prefer a parameter that is also correlated with the log-density, as a funnel's scale is.
     suspicion = np.abs(shift) * (1 + 2 * ties_to_density(samples))
-    suspicion *= (chance < _CHANCE) & (np.abs(shift) > _OUTER_QUARTER)
+    suspicion *= (chance < _CHANCE) & (np.abs(shift) > _OUTER_THIRD)
     return listing(
         f"{summary.names[row]} is {'low' if shift[row] < 0 else 'high'} (near {typical[row]:.3g})"
         for row in np.argsort(-suspicion)[:3]
