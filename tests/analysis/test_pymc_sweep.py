@@ -30,7 +30,8 @@ WIDER = {"LKJCorr", "Wishart"}
 def test_every_distribution_and_transform_has_a_case():
     assert set(pm.distributions.__all__) <= set(cases.LAWS) | cases.NO_LAWS
     transforms = {x for x in pm.distributions.transforms.__all__ if x != "Transform"}
-    assert transforms <= set(cases.TRANSFORMS)
+    in_their_laws = {"CholeskyCorrTransform", "CholeskyCovTransform"}  # LKJCorr's and Wishart's
+    assert transforms <= set(cases.TRANSFORMS) | in_their_laws
     named = {
         name
         for name, x in inspect.getmembers(pymc.dims, inspect.isclass)
