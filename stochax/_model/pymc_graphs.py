@@ -39,13 +39,17 @@ def to_jax(inputs: dict[Any, Any], outputs: list[Any], checked: bool) -> Callabl
     ``inputs`` has the shape of each. JAX needs to know all sizes, such as the length of a scan.
     """
     shared = [x for x in graph_inputs(outputs) if isinstance(x, SharedVariable)]
-    if any(isinstance(x.type, RandomType) for x in shared):
-        raise NotImplementedError("It draws random numbers")
+    generators = {x: x.type() for x in shared if isinstance(x.type, RandomType)}
+    known = {x: constant(x.get_value()) for x in shared if x not in generators}
     sized = {x: x.type.clone(shape=shape)() for x, shape in inputs.items()}
-    outputs = clone_replace(outputs, sized | {x: constant(x.get_value()) for x in shared})
-    graph = FunctionGraph(list(sized.values()), outputs, clone=True)
+    outputs = clone_replace(outputs, sized | known | generators)
+    graph = FunctionGraph([*sized.values(), *generators.values()], outputs, clone=True)
     checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
     mode.JAX.including(checks).excluding("fusion").optimizer.rewrite(graph)
+    while len(graph.inputs) > len(sized):  # the mere shape of a random variable is gone by now
+        if graph.clients[graph.inputs[-1]]:
+            raise NotImplementedError("It draws random numbers")
+        graph.remove_input(len(graph.inputs) - 1)
     branches = [x for node in graph.apply_nodes if _may_drop(node) for x in node.inputs[1:]]
     droppable = {x.owner for x in ancestors(branches)}
 

@@ -23,6 +23,7 @@ def subclasses(module, base):
     return {name for name, _ in found if not name.startswith("_")}
 
 
+@pytest.mark.audit
 def test_every_distribution_transform_and_reparameteriser_has_a_case():
     assert {x for x in dist.__all__ if x[0].isupper()} == set(cases.LAWS) | cases.NO_LAWS
     transforms = subclasses(dist.transforms, dist.transforms.Transform)
@@ -61,7 +62,9 @@ def compared(body):
 @pytest.mark.parametrize("name", sweeping.swept(LAWS, ["Pareto", "AffineTransform", "Delta"]))
 def test_a_distribution(name):
     law = LAWS[name]
-    draws = sweeping.quickly_compiled(lambda key: law(1.0).sample(key, (4,)))(jax.random.key(0))
+    drawn = dist.Uniform(np.zeros(3)) if name == "GaussianCopulaBeta" else None  # it needs TFP
+    sample = sweeping.quickly_compiled(lambda key: (drawn or law(1.0)).sample(key, (4,)))
+    draws = sample(jax.random.key(0))
     if name == "IntervalCensoredDistribution":
         draws = np.stack([draws, draws + 1], axis=-1)
     is_prior = not (law(1.0).support.is_discrete or any(word in name for word in WITH_ATOMS))
@@ -72,6 +75,8 @@ def test_a_distribution(name):
         numpyro.sample("y", law(t), obs=draws)
 
     space, point = compared(body)
+    if name == "MaskedDistribution":  # whose masked entries are held, since nothing reads them
+        draws = np.where(cases.FLAGS, draws, point["x"])
     if is_prior:
         sweeping.assert_covers(space, point, "x", draws)
     else:
