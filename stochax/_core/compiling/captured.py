@@ -33,6 +33,8 @@ def detached(closed: Any) -> Any:
     """The jaxpr with its own copy of each array, at any depth."""
     done: dict[int, Any] = {}
 
+    bodies: set[int] = set()  # JAX may have written these, but around the user's code
+
     def once(part: Any) -> Any:  # so that what was one array or one function stays one
         if id(part) not in done:
             done[id(part)] = copied(part)
@@ -46,9 +48,11 @@ def detached(closed: Any) -> Any:
             return tuple(map(once, part))
         if _is_shared(part):
             return part.copy() if isinstance(part, np.ndarray) else np.array(part)
-        if not isinstance(part, ClosedJaxpr | Jaxpr) or not _may_share(part):
+        if not isinstance(part, ClosedJaxpr | Jaxpr) or not _may_share(part, id(part) in bodies):
             return part
         jaxpr: Any = getattr(part, "jaxpr", part)
+        loops = (each for each in jaxpr.eqns if each.primitive.name in ("scan", "while", "cond"))
+        bodies.update(map(id, jax.tree.leaves([each.params for each in loops])))
         equations = [
             each.replace(
                 invars=atoms(each.invars), params={k: once(x) for k, x in each.params.items()}
@@ -62,10 +66,12 @@ def detached(closed: Any) -> Any:
         return once(closed)
 
 
-def _may_share(part: Any) -> bool:
+def _may_share(part: Any, is_body: bool) -> bool:
     """JAX's own functions are left as they are, since JAX has cached its work on them."""
     own = is_from_jax(part) and not any(map(runs_users_code, getattr(part, "jaxpr", part).eqns))
-    return (not own or bool(getattr(part, "consts", ()))) and any(map(_is_shared, constants(part)))
+    return (is_body or not own or bool(getattr(part, "consts", ()))) and any(
+        map(_is_shared, constants(part))
+    )
 
 
 def _is_shared(value: Any) -> bool:
