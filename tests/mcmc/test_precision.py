@@ -194,3 +194,13 @@ def test_loops_branches_and_solves_are_replayed_in_float64():
         values, share = jax.device_get(jax.jit(lambda x: replayed(closed, x))(x))
     np.testing.assert_allclose(values, [0.125, 1.25], atol=1e-6)
     np.testing.assert_allclose(share, stats.norm.cdf(noise), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_block_without_a_gradient_is_no_sign_of_rounding():
+    blocks = sx.mcmc.Gibbs({"a": sx.mcmc.RandomWalk(), "b": sx.mcmc.MALA()})
+    settings = {"constraints": {"b": sx.constraints.positive}, "method": blocks, "draws": 300}
+    for key in range(4):
+        start = {"a": 0.0, "b": 1.0}
+        fit = quietly(sx.sample, lambda p: -(p["a"] ** 2) - p["b"], start, key=key, **settings)
+        assert "low_precision" not in warned(fit)

@@ -114,7 +114,8 @@ def _rounding(
     ``None`` says that the symptoms are those of an improper density.
     """
     lines = _lines(samples) if target.scattered else []
-    errors = [_error_on(line, functools.partial(Values.at, target)) for line in lines] or [0.0]
+    error_on = functools.partial(_error_on, whole_gradient=target.holds_gradient)
+    errors = [error_on(line, functools.partial(Values.at, target)) for line in lines] or [0.0]
     error = float(np.median(errors))
     silent = "diverging" in samples.stats and not isinstance(target.method, Hamiltonian)
     suspect = bool(symptoms) or max(errors) > TOLERABLE_ERROR
@@ -128,7 +129,7 @@ def _rounding(
     if symptoms and comparison.has_no_end():
         return None
     if error > TOLERABLE_ERROR:
-        rough = np.median([_error_on(line, comparison.in_float64) for line in lines])
+        rough = np.median([error_on(line, comparison.in_float64) for line in lines])
         error = 0.0 if rough > error / 2 else error  # then the density itself is rough
     return error, comparison.fault(diverged=bool(_FAILURES & set(symptoms)))
 
@@ -175,13 +176,15 @@ def _lines(samples: Samples) -> list[np.ndarray]:
     return lines
 
 
-def _error_on(line: np.ndarray, evaluate: Callable[[np.ndarray], Values]) -> float:
+def _error_on(
+    line: np.ndarray, evaluate: Callable[[np.ndarray], Values], whole_gradient: bool
+) -> float:
     """The rounding error of the log-density on a line.
 
     This detects cancellation inside the function, which the size of its result would not show.
     """
     values, gradients, positions = evaluate(line)
-    error = max(_noise(values), _mismatch(values, positions, gradients))
+    error = max(_noise(values), _mismatch(values, positions, gradients) if whole_gradient else 0)
     return error if np.isfinite(error) else 0
 
 
@@ -194,8 +197,6 @@ def _noise(values: np.ndarray) -> float:
 
 def _mismatch(values: np.ndarray, positions: np.ndarray, gradients: np.ndarray) -> float:
     """The change that the gradient predicts and rounding loses, if the values stay constant."""
-    if not gradients.size:
-        return 0
     moves = np.diff(positions.astype(np.float64), axis=0)
     predicted = np.sum(moves * (gradients[1:] + gradients[:-1]) / 2, axis=1)
     lost = np.abs(np.diff(values) - predicted) > 0.5 * np.abs(predicted)
