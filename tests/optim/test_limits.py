@@ -49,7 +49,8 @@ def check_generated(verb, seeds):
         if verb != "plain":
             errors = np.full(4, np.nan)
             errors[~held] = np.diag(np.linalg.inv(design[:, ~held].T @ design[:, ~held])) ** 0.5
-            np.testing.assert_allclose(fit.stderr, errors, rtol=0.01)
+            # Just inside a limit, float32 leaves a slope that the transform turns into curvature.
+            np.testing.assert_allclose(fit.stderr, errors, 0.05 if fit.x.itemsize == 4 else 0.01)
         on_limits += held.any()
     print(verb, len(seeds), on_limits, failures)
     assert on_limits > failures
