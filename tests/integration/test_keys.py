@@ -36,7 +36,8 @@ def test_a_derivative_of_an_integrand_with_a_typed_key():
             lambda x: jnp.where(x < t, t - x, 0) * jax.random.uniform(key), 0, 1
         ).value
 
-    assert float(jax.grad(value)(0.5)) == pytest.approx(float(jax.random.uniform(key)) / 2, 1e-4)
+    # The mesh resolves the kink to rounding, and so its slope to the square root of that.
+    assert float(jax.grad(value)(0.5)) == pytest.approx(float(jax.random.uniform(key)) / 2, 1e-3)
 
 
 CALLS = {
