@@ -16,7 +16,7 @@ def design_effect(means: np.ndarray, superchains: int) -> np.ndarray:
     ``means`` have axes (chain, quantity).
     """
     chains, count = means.shape
-    each = chains // superchains if superchains else 0
+    each = chains // superchains
     if each < 2:
         return np.ones(count)
     grouped = means[: superchains * each].reshape(superchains, each, count)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.cache import is_ours
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import as_key, nth_key
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
@@ -76,7 +77,7 @@ def advance(
 
 def checked_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:
     """One step. That of a user's kernel is charged the gradients that it really takes."""
-    if type(kernel).__module__.startswith("stochax."):
+    if is_ours(type(kernel)):
         return _explained_step(kernel, key, state, target)
     step = functools.partial(_explained_step, kernel, key, state)
     (state, info), count = with_gradient_count(step, target, type(kernel).__qualname__)

@@ -80,8 +80,7 @@ def _holds_user_code(tree: PyTree) -> bool:
 
     containers = (None, type(None), tuple, list, dict)
     return any(
-        not (kind in containers or _is_ours(kind)) or foreign(data)
-        for kind, data, _ in _nodes(tree)
+        not (kind in containers or is_ours(kind)) or foreign(data) for kind, data, _ in _nodes(tree)
     )
 
 
@@ -96,10 +95,11 @@ def _nodes(tree: PyTree) -> list[tuple[Any, Any, int]]:
 
 def _is_plain(value: Any) -> bool:
     simple = value is None or isinstance(value, numbers.Number | str | np.dtype)
-    return simple or _is_ours(type(value))
+    return simple or is_ours(type(value))
 
 
-def _is_ours(kind: type) -> bool:
+def is_ours(kind: type) -> bool:
+    """Whether stochax defines a class, and not its user."""
     return kind.__module__.startswith("stochax.")
 
 

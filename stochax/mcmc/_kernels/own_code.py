@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.cache import is_ours
 from stochax._core.inputs.values import as_point
 from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax._core.trees.layout import Layout
@@ -67,7 +68,7 @@ def exercise(kernel: Kernel, position: AnyArray, target: Target) -> PyTree:
     decide whether a checkpoint is of the same run.
     """
     key = jax.random.key(0)
-    if not type(kernel).__module__.startswith("stochax."):
+    if not is_ours(type(kernel)):
         guesses = unset_guesses(kernel, len(position))
         kernel = replace(kernel, **jax.tree.map(position.dtype.type, guesses))
         state = kernel.resume_at(kernel.init(position, target), position, target)

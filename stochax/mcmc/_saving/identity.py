@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.compiling.cache import is_ours
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.frames import frames_in, is_frame
 from stochax._core.reporting.words import listing
@@ -142,7 +143,7 @@ def _given(value: Any) -> Any:
 
 def _is_default(kernel: Any, field: dataclasses.Field[Any]) -> bool:
     value = getattr(kernel, field.name)
-    ours = type(kernel).__module__.startswith("stochax.")  # a user may edit their own defaults
+    ours = is_ours(type(kernel))  # a user may edit their own defaults
     return value is None or (ours and isinstance(value, int | str) and value == field.default)
 
 

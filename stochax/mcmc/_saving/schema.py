@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.compiling.cache import is_ours
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import cast_like
 from stochax._core.trees.records import replace
@@ -144,7 +145,7 @@ def _mapped(function: Callable[[str, Any], Any], path: str, node: Any) -> Any:
         }
         return node._replace(**fields) if hasattr(node, "_replace") else replace(node, **fields)
     if isinstance(node, Kernel) or callable(node):
-        if type(node).__module__.startswith("stochax."):
+        if is_ours(type(node)):
             return node
         path += "/own"
 

@@ -45,7 +45,8 @@ def surely_stranded(positions: np.ndarray, logdensity: np.ndarray) -> np.ndarray
 
     So a chain must have crossed its mode, and lie where the sound chains never go.
     """
-    suspect = find_stranded(positions, logdensity, None)
+    if not (suspect := find_stranded(positions, logdensity, None)).any():
+        return suspect
     places = np.dstack([positions, logdensity])
     means, sound = places.mean(1), places[~suspect]
     elsewhere = ((means < sound.min((0, 1))) | (means > sound.max((0, 1)))).any(1)
