@@ -22,18 +22,22 @@ def when(condition: jax.Array, change: Callable[[PyTree], PyTree], state: PyTree
     Under ``vmap``, ``lax.cond`` would always do the work. This skips it if no member needs it.
     """
     return jax.lax.cond(
-        _anywhere(condition), lambda: select(condition, change(state), state), lambda: state
+        largest(condition), lambda: select(condition, change(state), state), lambda: state
     )
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(condition: jax.Array) -> jax.Array:
-    return condition
+def largest(value: jax.Array) -> jax.Array:
+    """``value``, or under ``vmap`` its maximum over all members. For a flag, that is "any".
+
+    A loop or a branch that depends only on this stays a true loop or branch under ``vmap``.
+    """
+    return value
 
 
-@_anywhere.def_vmap
-def _(size: int, batched: list[bool], conditions: jax.Array) -> tuple[jax.Array, bool]:
-    return _anywhere(conditions.any()), False
+@largest.def_vmap
+def _(size: int, batched: list[bool], values: jax.Array) -> tuple[jax.Array, bool]:
+    return largest(values.max(0)), False
 
 
 def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
