@@ -1,16 +1,18 @@
 """The loop that takes a kernel from one kept draw to the next, and the public scan over it."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.batching import largest, presumed
 from stochax._core.compiling.cache import is_ours
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import as_key, nth_key
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, select, widest_float
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
@@ -50,13 +52,51 @@ def scan(
         raise TypeError("state must come from kernel.init(target.flatten(point), target).")
     (key,) = jax.random.split(as_key(key), 1)
 
-    def draw(state: Any, index: jax.Array) -> tuple[Any, tuple[PyTree, StepInfo]]:
-        state, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
-        return state, (target.unflatten(state.position), info)
+    def kept(state: Any, info: StepInfo) -> tuple[PyTree, StepInfo]:
+        return target.unflatten(state.position), info
 
-    kept: Any
-    state, kept = jax.lax.scan(draw, state, jnp.arange(draws, dtype=jnp.uint32))
-    return state, *kept
+    def record(rows: PyTree, index: jax.Array, state: Any, info: StepInfo) -> PyTree:
+        return jax.tree.map(
+            lambda x, new: x.at[index].set(new, mode="drop"), rows, kept(state, info)
+        )
+
+    row = jax.eval_shape(kept, state, no_steps(len(kernel._block_names())))
+    rows = jax.tree.map(lambda x: jnp.zeros((draws, *x.shape), x.dtype), row)
+    state, rows = fill(kernel, key, state, target, draws, thin, record, rows)
+    return state, *rows
+
+
+def fill(
+    kernel: Kernel,
+    key: Key,
+    state: Any,
+    target: Target,
+    count: AnyArray,
+    thin: AnyArray,
+    record: Callable[[PyTree, jax.Array, Any, StepInfo], PyTree],
+    buffers: PyTree,
+) -> tuple[Any, PyTree]:
+    """Make ``count`` draws of ``thin`` steps each, and return the last state and the buffers.
+
+    Step n has the key ``nth_key(key, n)``. Both numbers may be traced and may differ between the
+    members of a ``vmap``, and ``count`` may be zero.
+
+    ``record(buffers, index, state, info)`` stores a draw. So that the buffers need no mask under
+    ``vmap``, it is also called for draws that are not real:
+
+    - It may be called several times with one index. The last call is the real one, and the index
+      never falls. So it must overwrite a row, and not add to a sum.
+    - The index may be ``count`` or more. Those rows are garbage, and such a call must not spoil an
+      earlier row: ``.at[index].set(row, mode="drop")`` is safe, and a clamped index is not.
+    """
+
+    def draw(index: jax.Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+        state, buffers = carry
+        moved, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
+        return select(presumed(index < count), moved, state), record(buffers, index, moved, info)
+
+    most = np.int32(count) if isinstance(count, int) else largest(jnp.asarray(count, jnp.int32))
+    return jax.lax.fori_loop(np.int32(0), most, draw, (state, buffers))
 
 
 def advance(

@@ -40,6 +40,21 @@ def _(size: int, batched: list[bool], values: jax.Array) -> tuple[jax.Array, boo
     return largest(values.max(0)), False
 
 
+@jax.custom_batching.custom_vmap
+def presumed(flag: jax.Array) -> jax.Array:
+    """A flag that is known to hold for some member of a ``vmap``.
+
+    Unless it can differ between members it is the constant ``True``, so a choice that is made by it
+    costs nothing.
+    """
+    return jnp.ones_like(flag)
+
+
+@presumed.def_vmap
+def _(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
+    return flags, True
+
+
 def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """Wrap a function so that, on a CPU, a large ``vmap`` of it runs in small groups, one by one.
 

@@ -23,8 +23,8 @@ from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax._model.target import Target
 from stochax.mcmc._engine.rows import Row, Trace
-from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._scan import advance, no_steps
+from stochax.mcmc._kernel import Kernel, StepInfo
+from stochax.mcmc._scan import fill, no_steps
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 2**24
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
@@ -67,7 +67,7 @@ class Chunk(NamedTuple):
             ``order`` holds the number of the first step, the count of draws, the thinning, and the
             distance between rows in the buffer.
         row: How a draw is recorded.
-        room: The length of each chain's buffer.
+        room: The length of each chain's buffer, less a spare row for the garbage of `fill`.
     """
 
     program: Future[Any]
@@ -111,13 +111,13 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
     capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_STARTS))
 
     def each(leaves: list[Any], model: Model, positions: jax.Array, count: jax.Array) -> jax.Array:
-        def fill(index: jax.Array, rows: jax.Array) -> jax.Array:
+        def evaluate(index: jax.Array, rows: jax.Array) -> jax.Array:
             position = jax.lax.dynamic_index_in_dim(positions, index, keepdims=False)
             values = row.ravel(init(leaves, model, position))
             return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
 
         return jax.lax.fori_loop(
-            np.int32(0), count, fill, jnp.zeros((capacity, row.size), row.dtype)
+            np.int32(0), count, evaluate, jnp.zeros((capacity, row.size), row.dtype)
         )
 
     given = (leaves, model, jax.ShapeDtypeStruct((capacity, free.size), free.dtype), np.int32(0))
@@ -171,16 +171,14 @@ def chunk_program(
         (leaves, model, (first, count, thin, width)), (state, words) = shared, own
         kernel = jax.tree.unflatten(structure, leaves)
         target = model.target(logdensity)
-        key, thin = from_words(words), thin if thins else 1
+        key, thin = nth_key(from_words(words), first), thin if thins else 1
 
-        def draw(index: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
-            state, rows = carry
-            state, info = advance(kernel, nth_key(key, first + index * thin), state, target, thin)
+        def record(rows: jax.Array, index: jax.Array, state: Any, info: StepInfo) -> jax.Array:
             values = row.ravel(Trace(state, info))
-            return state, jax.lax.dynamic_update_slice(rows, values, [(index * width).astype("u4")])
+            return jax.lax.dynamic_update_slice(rows, values, [(index * width).astype("u4")])
 
-        rows = jnp.zeros(room, row.whole.dtype)
-        return jax.lax.fori_loop(np.int32(0), count, draw, (state, rows))
+        rows = jnp.zeros(room + row.whole.size, row.whole.dtype)
+        return fill(kernel, key, state, target, count, thin, record, rows)
 
     def batched(leaf: np.ndarray) -> np.ndarray:
         return np.zeros((execution.batch, *leaf.shape), leaf.dtype)
