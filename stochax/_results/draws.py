@@ -6,7 +6,7 @@ import functools
 import jax
 import numpy as np
 
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import AnyArray, PyTree, namespace
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._results.summarising import summarise
@@ -85,16 +85,17 @@ class Draws:
         """The draws with axes (chain, draw, entry). Those without chains count as one."""
         return self.draws if self.draws.ndim == 3 else self.draws[None]
 
-    def unwrapped(self) -> np.ndarray:
+    def unwrapped(self) -> AnyArray:
         """`by_chain`, with each angle within π of its mean direction, as statistics need it."""
         if not (self.angles and self.draws.size):
             return self.by_chain
-        draws = self.by_chain.copy()
+        xp = namespace(self.draws)
+        pieces = xp.split(self.by_chain, self.layout.offsets[1:-1], axis=-1)
         for leaf in self.angles:
-            angle = draws[..., self.layout.offsets[leaf] : self.layout.offsets[leaf + 1]]
-            centre = np.arctan2(np.sin(angle).mean((0, 1)), np.cos(angle).mean((0, 1)))
-            angle[...] = centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi
-        return draws
+            angle = pieces[leaf]
+            centre = xp.arctan2(xp.sin(angle).mean((0, 1)), xp.cos(angle).mean((0, 1)))
+            pieces[leaf] = centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi
+        return xp.concatenate(pieces, axis=-1)
 
     def points(self) -> PyTree:
         """The draws in the structure of the start."""

@@ -6,9 +6,11 @@ from typing import Any
 import numpy as np
 
 from stochax._core.inputs.checks import check_number
+from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._results.summary import Summary
-from stochax.diagnostics._blocks import chain_means, map_blocks, map_chains
-from stochax.diagnostics._series import Series
+from stochax.diagnostics._blocks import chain_means, map_blocks, map_chains, standardised
+from stochax.diagnostics._ranks import quantiles
+from stochax.diagnostics._series import Series, standard_error
 from stochax.diagnostics._starts import design_effect
 
 _COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
@@ -19,9 +21,12 @@ _FEWEST_DRAWS = 8
 
 
 def summarise(
-    draws: np.ndarray, rows: np.ndarray, names: list[str], level: float, superchains: int = 0
+    draws: AnyArray, rows: np.ndarray, names: list[str], level: float, superchains: int = 0
 ) -> Summary:
-    """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry)."""
+    """The statistics of the entries ``rows`` of flat draws, whose axes are (chain, draw, entry).
+
+    The draws may be traced, and then so are the columns.
+    """
     check_number("level", level, 0, 1)
     chains, length, _ = draws.shape
     shares = [(1 - level) / 2, (1 + level) / 2]
@@ -33,26 +38,26 @@ def summarise(
         values, variance = _from_all(draws, rows, shares, superchains), 0.0
     columns = dict(zip(_COLUMNS, values, strict=False))
     if superchains:
-        effect = design_effect(chain_means(draws)[:, rows], superchains)
+        effect = design_effect(chain_means(standardised(draws, (0, 1))[0])[:, rows], superchains)
         for name, power in [("mcse", 0.5), ("ess_bulk", -1), ("ess_tail", -1)]:
             columns[name] = columns[name] * effect**power
     return Summary(names, columns, level, variance)
 
 
 def _from_all(
-    draws: np.ndarray, rows: np.ndarray, shares: list[float], superchains: int
+    draws: AnyArray, rows: np.ndarray, shares: list[float], superchains: int
 ) -> list[Any]:
-    def statistics(block: np.ndarray) -> np.ndarray:
+    def statistics(block: AnyArray) -> AnyArray:
         series = Series(block)
-        located = [block.mean((1, 2)), series.sd(), *series.quantiles(shares)]
-        sizes = [series.mcse(), series.bulk_ess(), series.tail_ess()]
-        return np.stack([*located, *sizes, *_rhats(series, superchains)], axis=1)
+        sd, (for_mean, *sizes) = series.sd(), series.sizes()
+        located = [series.mean(), sd, *series.quantiles(shares), standard_error(sd, for_mean)]
+        return namespace(block).stack([*located, *sizes, *_rhats(series, superchains)], axis=1)
 
     return list(map_blocks(statistics, draws)[rows].T)
 
 
 def _from_parts(
-    draws: np.ndarray, rows: np.ndarray, shares: list[float], superchains: int
+    draws: AnyArray, rows: np.ndarray, shares: list[float], superchains: int
 ) -> tuple[list[Any], float]:
     """The columns for a very large run, and the `Summary`'s ``thinning_variance``.
 
@@ -64,31 +69,29 @@ def _from_parts(
     kept = min(each, max(1, _FOR_ESS // (superchains * length)))
     some = np.arange(superchains * each).reshape(superchains, each)[:, :kept].ravel()
     thinned = draws[:, :: max(1, length // max(_FEWEST_DRAWS, _FOR_RHAT // chains))]
+    xp = namespace(draws)
 
-    def sizes(block: np.ndarray) -> np.ndarray:
+    def agreement(block: AnyArray) -> AnyArray:
         series = Series(block)
-        return np.stack([series.mean_ess(), series.bulk_ess(), series.tail_ess()], axis=1)
-
-    def agreement(block: np.ndarray) -> np.ndarray:
-        series = Series(block)
-        return np.stack([*_rhats(series, superchains), series.frozen], axis=1)
+        return xp.stack([*_rhats(series, superchains), series.frozen], axis=1)
 
     @functools.cache
-    def interval() -> np.ndarray:
-        return map_blocks(lambda block: np.quantile(block, shares, axis=(1, 2)).T, draws)[rows].T
+    def interval() -> AnyArray:
+        return map_blocks(lambda block: quantiles(block, shares).T, draws)[rows].T
 
     mean, sd = _moments(draws)[:, rows]
     *rhats, frozen = map_blocks(agreement, thinned)[rows].T
-    gain = np.where(np.isfinite(mean), np.where(frozen, 0, chains / len(some)), np.nan)
-    for_mean, bulk, tail = gain * map_blocks(sizes, draws[some])[rows].T
+    gain = xp.where(xp.isfinite(mean), xp.where(frozen, 0, chains / len(some)), np.nan)
+    sizes = map_blocks(lambda block: Series(block).sizes().T, draws[some])
+    for_mean, bulk, tail = gain * sizes[rows].T
     with np.errstate(all="ignore"):
-        mcse = np.where(for_mean == 0, np.inf, sd / np.sqrt(for_mean))
+        mcse = standard_error(sd, for_mean)
     columns = [mean, sd, lambda: interval()[0], lambda: interval()[1], mcse, bulk, tail]
-    columns += list(np.where(np.isfinite(mean), rhats, np.nan))
+    columns += [xp.where(xp.isfinite(mean), rhat, np.nan) for rhat in rhats]
     return columns, (1 / thinned.shape[1] - 1 / length) / chains
 
 
-def _rhats(series: Series, superchains: int) -> list[np.ndarray]:
+def _rhats(series: Series, superchains: int) -> list[AnyArray]:
     """R-hat, and with superchains also nested R-hat, which ignores any chains left over."""
     if not superchains:
         return [series.rhat()]
@@ -97,16 +100,19 @@ def _rhats(series: Series, superchains: int) -> list[np.ndarray]:
     return [series.rhat(), nested.nested_rhat(superchains)]
 
 
-def _moments(draws: np.ndarray) -> np.ndarray:
+def _moments(draws: AnyArray) -> AnyArray:
     """The mean and the standard deviation of each entry, in one pass."""
-    chains, length, size = draws.shape
-    centre = draws[:, -1].mean(0, dtype=np.float64)
+    xp, (chains, length, size) = namespace(draws), draws.shape
+    draws, origin, unit = standardised(draws, (0, 1))
+    centre = draws[:, -1].mean(0, dtype=float)
 
-    def sums(some: np.ndarray) -> np.ndarray:
+    def sums(some: AnyArray) -> AnyArray:
         offsets = some.reshape(-1, size) - centre
-        return np.array([[np.einsum("ij->j", offsets), np.einsum("ij,ij->j", offsets, offsets)]])
+        squares = np.einsum("ij,ij->j", offsets, offsets) if xp is np else (offsets**2).sum(0)
+        return xp.stack([xp.einsum("ij->j", offsets), squares])[None]
 
     with np.errstate(all="ignore"):
         count = chains * length
         shift, squares = map_chains(sums, draws).sum(0) / count
-        return np.array([centre + shift, np.sqrt((squares - shift**2) * count / (count - 1))])
+        sd = xp.sqrt((squares - shift**2) * (count / (count - 1)))
+        return xp.stack([origin + unit * (centre + shift), unit * sd])

@@ -7,6 +7,7 @@ import numpy as np
 
 from stochax._core.reporting.table import Rows, as_html, as_pandas, as_text, to_precision
 from stochax._core.reporting.words import suggest
+from stochax._core.trees.arrays import namespace
 
 _MAX_ROWS = 30
 
@@ -62,7 +63,8 @@ class Summary(Mapping[str, np.ndarray]):
         """The table in which the ``constant`` rows are known exactly, and not stuck."""
         exact = {"sd": 0, "mcse": 0, "ess_bulk": draws, "ess_tail": draws}
         exact |= {"rhat": 1, "nested_rhat": 1}
-        columns: Any = {k: np.where(constant, exact.get(k, values), x) for k, x in self.items()}
+        xp = namespace(values)
+        columns: Any = {k: xp.where(constant, exact.get(k, values), x) for k, x in self.items()}
         return Summary(self.names, columns, self.level, self._thinning_variance)
 
     def __getitem__(self, column: str) -> np.ndarray:

@@ -49,7 +49,7 @@ class Constraint(abc.ABC):
         """Which entries are constant over the whole set, or are copies of another entry."""
         return np.zeros(shape, bool)
 
-    def _pinned(self, value: np.ndarray) -> np.ndarray:
+    def _pinned(self, value: AnyArray) -> AnyArray:
         """Which entries are as close to a limit as their dtype can get."""
         return np.zeros(value.shape, bool)
 

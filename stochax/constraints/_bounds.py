@@ -26,8 +26,8 @@ class _Positive(Constraint):
     def _unconstrain(self, value: AnyArray) -> AnyArray:
         return namespace(value).log(value)
 
-    def _pinned(self, value: np.ndarray) -> np.ndarray:
-        return (value < np.finfo(value.dtype).tiny) | np.isposinf(value)
+    def _pinned(self, value: AnyArray) -> AnyArray:
+        return (value < np.finfo(value.dtype).tiny) | (value == np.inf)
 
     def _requirement(self) -> str:
         return "be positive"
@@ -85,8 +85,8 @@ class _Interval(Constraint):
             xp.minimum(xp.nextafter(high, low), high - tiny),
         )
 
-    def _pinned(self, value: np.ndarray) -> np.ndarray:
-        lowest, highest = self._innermost(np, value.dtype)
+    def _pinned(self, value: AnyArray) -> AnyArray:
+        lowest, highest = self._innermost(namespace(value, self), value.dtype)
         return (value <= lowest) | (value >= highest)
 
     def _has_two_limits(self) -> AnyArray:

@@ -1,51 +1,95 @@
-"""Apply NumPy estimators to many draws, a block at a time and on all cores."""
+"""Apply estimators to many draws, a block at a time.
+
+On the host the blocks are in float64, and shared among the cores. Under a trace they are the steps
+of a compiled loop.
+"""
 
 from collections.abc import Callable
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.running.machine import Threads, core_count
+from stochax._core.trees.arrays import AnyArray, is_traced, widest_float
 
-Estimator = Callable[[np.ndarray], np.ndarray]
+Estimator = Callable[[AnyArray], AnyArray]
 
-_BLOCK_SIZES = 2**14, 2**17
+_BLOCK_SIZES = 2**15, 2**17
 """Numbers in a block: enough to be worth a thread, and few enough to stay in cache."""
+_ACCELERATED_BLOCK_SIZE = 2**22
 
 
-def map_blocks(estimator: Estimator, draws: np.ndarray) -> np.ndarray:
+def map_blocks(estimator: Estimator, draws: AnyArray) -> AnyArray:
     """Estimate from draws with axes (chain, draw, quantity), a few quantities at a time.
 
-    A block is in float64, with axes (quantity, chain, draw). The result has the quantity first.
+    A block has the widest floats, and axes (quantity, chain, draw). The result has the quantity
+    first.
     """
+    if is_traced(draws):
+        return _looped(estimator, draws)
     count = draws.shape[2]
     width = _width(draws.size, count)
 
     def estimate(first: int) -> np.ndarray:
-        block = np.moveaxis(draws[:, :, first : first + width], 2, 0)
+        block = draws[:, :, first : first + width].transpose(2, 0, 1)
         return estimator(np.ascontiguousarray(block, np.float64))
 
     # An estimator makes a dozen copies of a series. If series are long, fewer threads save memory.
     long = draws.size > count * _BLOCK_SIZES[1]
-    workers = int(np.clip(count // 24, 1, core_count())) if long else core_count()
+    workers = min(max(count // 24, 1), core_count()) if long else core_count()
     return _joined(estimate, range(0, count, width), workers)
 
 
-def map_chains(estimator: Estimator, draws: np.ndarray) -> np.ndarray:
+def _looped(estimator: Estimator, draws: jax.Array) -> jax.Array:
+    count = draws.shape[2]
+    numbers = _BLOCK_SIZES[1] if jax.default_backend() == "cpu" else _ACCELERATED_BLOCK_SIZE
+    width = -(-count // -(-draws.size // numbers))
+    firsts = np.minimum(np.arange(0, count, width), count - width)  # the last two may overlap
+
+    def estimate(first: AnyArray) -> jax.Array:
+        block = jax.lax.dynamic_slice_in_dim(draws, first, width, axis=2)
+        return estimator(block.transpose(2, 0, 1).astype(widest_float()))
+
+    if len(firsts) == 1:
+        return estimate(0)
+    found = jax.lax.map(estimate, firsts)
+    return jnp.concatenate([jax.lax.collapse(found[:-1], 0, 2), found[-1, -count % width :]])
+
+
+def map_chains(estimator: Estimator, draws: AnyArray) -> AnyArray:
     """Estimate a few chains at a time. That is far faster, since the draws are not transposed."""
+    if is_traced(draws):
+        return estimator(draws)
     width = _width(draws.size, len(draws))
     firsts = range(0, len(draws), width)
     return _joined(lambda first: estimator(draws[first : first + width]), firsts, core_count())
 
 
-def chain_means(draws: np.ndarray) -> np.ndarray:
-    """The mean of each chain's draws in float64, with axes (chain, quantity)."""
+def chain_means(draws: AnyArray) -> AnyArray:
+    """The mean of each chain's draws, with axes (chain, quantity)."""
+    if is_traced(draws):
+        return draws.mean(1)
     return map_chains(lambda some: np.einsum("ctq->cq", some, dtype=float), draws) / draws.shape[1]
+
+
+def standardised(values: AnyArray, axes: tuple[int, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Values whose sums and squares are safe in float32, with the origin and the unit they have.
+
+    On the host, where sums are in float64, the values stay as they are.
+    """
+    if not is_traced(values):
+        return values, 0.0, 1.0
+    first = values[tuple(slice(1 if k in axes else None) for k in range(values.ndim))]
+    unit = jnp.abs(values - first).max(axes, keepdims=True)
+    unit = jnp.where(unit > 0, unit, 1)
+    return (values - first) / unit, first.squeeze(axes), unit.squeeze(axes)
 
 
 def _width(size: int, count: int) -> int:
     """How many of ``count`` equal parts go in a block."""
-    numbers = np.clip(size / core_count(), *_BLOCK_SIZES)
-    return max(1, int(np.ceil(count * numbers / max(size, 1))))
+    numbers = min(max(size // core_count(), _BLOCK_SIZES[0]), _BLOCK_SIZES[1])
+    return max(1, -(-count * numbers // max(size, 1)))
 
 
 def _joined(estimate: Callable[[int], np.ndarray], firsts: range, workers: int) -> np.ndarray:

@@ -11,7 +11,8 @@ from stochax._core.inputs.values import as_arrays, describe_path
 from stochax._core.reporting.words import suggest
 from stochax._core.trees.arrays import PyTree, is_traced
 from stochax.diagnostics._blocks import map_blocks
-from stochax.diagnostics._series import Series, autocovariance, power_spectrum
+from stochax.diagnostics._lags import autocovariance, power_spectrum
+from stochax.diagnostics._series import Series
 from stochax.diagnostics._starts import design_effect
 
 
@@ -124,13 +125,7 @@ def bfmi(energy: PyTree) -> Any:
     A value below about 0.3 means that new momenta change the energy too little, so the chain
     explores the range of energies slowly.
     """
-
-    def estimator(block: np.ndarray) -> np.ndarray:
-        if block.shape[2] < 2:
-            return np.full(block.shape[:2], np.nan)
-        return np.mean(np.diff(block) ** 2, axis=2) / block.var(2, ddof=1)
-
-    return _estimate(estimator, energy, name="energy")
+    return _estimate(lambda block: Series(block).bfmi(), energy, name="energy")
 
 
 def _allowing_for(superchains: int | None, draws: PyTree, found: PyTree, power: float) -> PyTree:

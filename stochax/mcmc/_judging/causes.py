@@ -6,6 +6,7 @@ from stochax._core.reporting.notices import Notice, extended
 from stochax._core.reporting.words import listing
 from stochax.mcmc._engine.samples import Samples
 
+ALSO_EXPLAINS = "This also explains"
 _SYMPTOMS = ("divergences", "depth_limit", "low_bfmi", "high_rhat", "low_ess")
 _EXPLAINS = {
     "not_a_logarithm": (
@@ -47,7 +48,7 @@ def by_precision(notices: list[Notice]) -> list[Notice]:
 def _explained(notices: list[Notice], code: str, explains: tuple[str, ...]) -> list[Notice]:
     cause = [notice for notice in notices if notice.code == code][-1]
     if symptoms := [notice.code for notice in notices if notice.code in explains]:
-        cause = extended(cause, f"This also explains {listing(symptoms, limit=12)}.")
+        cause = extended(cause, f"{ALSO_EXPLAINS} {listing(symptoms, limit=12)}.")
     return [cause, *(notice for notice in notices if notice.code not in (code, *symptoms))]
 
 

@@ -5,12 +5,14 @@ that each is a sample of it. They then fail R-hat just as chains in separate mod
 separate modes also differed in warm-up, and in the same way.
 """
 
+import math
 import statistics
 from typing import NamedTuple
 
 import numpy as np
 
-from stochax.diagnostics._blocks import chain_means, map_blocks
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax.diagnostics._blocks import chain_means, map_blocks, standardised
 from stochax.diagnostics._ranks import Sorted
 from stochax.mcmc._engine.samples import Samples
 
@@ -29,50 +31,54 @@ class Past(NamedTuple):
         drifting: Whether the chains move on together, from one half of their draws to the other.
     """
 
-    known: np.ndarray
-    remembered: np.ndarray
-    drifting: np.ndarray
+    known: AnyArray
+    remembered: AnyArray
+    drifting: AnyArray
 
     @classmethod
-    def of(cls, samples: Samples, earlier: np.ndarray) -> "Past":
-        """``earlier`` is that of warm-up's `Adaptation`."""
+    def of(cls, samples: Samples, earlier: AnyArray) -> "Past":
+        """``earlier`` is each chain's mean point and log-density, from well back in warm-up."""
         rows, half = np.append(samples.rows, -1), samples.filled // 2
         if not earlier.size:
             return cls(*np.zeros((3, len(rows)), bool))
+        xp, logs = namespace(samples.draws, earlier), samples.stats["logdensity"][..., None]
+        both = [standardised(each, (0, 1))[0] for each in (samples.draws, logs)]
 
-        def means(span: slice) -> np.ndarray:
-            both = samples.draws[:, span], samples.stats["logdensity"][:, span, None]
-            return np.hstack([chain_means(each) for each in both])[:, rows]
+        def means(span: slice) -> AnyArray:
+            return xp.hstack([chain_means(each[:, span]) for each in both])[:, rows]
 
         late = means(slice(half, None))
         early = means(slice(half)) if half else late
-        pairs = np.stack([earlier[:, rows], early + late], 1)
-        correlation, apart = (map_blocks(test, pairs) for test in (_rank_correlation, _stay_apart))
+        correlation, apart = map_blocks(_memory, xp.stack([earlier[:, rows], early + late])).T
         # In equilibrium both scores are standard normal, or have lighter tails.
-        memory = correlation * np.sqrt(len(earlier) - 1)
-        drift = np.abs(np.sum(late - early, 0)) / np.linalg.norm(late - early, axis=0)
+        memory = correlation * math.sqrt(len(earlier) - 1)
+        drift = abs((late - early).sum(0)) / xp.linalg.norm(late - early, axis=0)
         limit = -statistics.NormalDist().inv_cdf(_CHANCE / 2 / len(rows))
-        return cls(~np.isnan(correlation), (memory > limit) | apart, drift > limit)
+        return cls(~xp.isnan(correlation), (memory > limit) | (apart > 0), drift > limit)
 
     @property
-    def forgotten(self) -> np.ndarray:
+    def forgotten(self) -> AnyArray:
         """For each row, whether its chains are shown to be at equilibrium, however short."""
         return self.known[:-1] & ~(self.remembered | self.drifting).any()
 
 
-def _rank_correlation(block: np.ndarray) -> np.ndarray:
-    """Between the two values of each chain, in a block with axes (quantity, chain, 2)."""
-    first, second = (Sorted(block[..., k]).scores() for k in range(2))
-    first, second = (x - x.mean(1, keepdims=True) for x in (first, second))
-    varies = (np.ptp(block, axis=1) > 0).all(1)
-    sizes = np.linalg.norm(first, axis=1) * np.linalg.norm(second, axis=1)
-    return np.where(varies, np.vecdot(first, second) / sizes, np.nan)
+def _memory(block: AnyArray) -> AnyArray:
+    """Both tests, on the two values of each chain. The block has axes (quantity, 2, chain)."""
+    xp, ordered = namespace(block), Sorted(block.reshape(-1, block.shape[2]))
+    quartiles = ordered.quantiles([0.25, 0.5, 0.75]).reshape(3, -1, 2, 1)
+    correlation = _correlation(ordered.scores().reshape(block.shape))
+    varies = (xp.ptp(block, axis=2) > 0).all(1)
+    return xp.stack([xp.where(varies, correlation, np.nan), _stay_apart(block, *quartiles)], axis=1)
 
 
-def _stay_apart(block: np.ndarray) -> np.ndarray:
+def _correlation(block: AnyArray) -> AnyArray:
+    centred = block - block.mean(2, keepdims=True)
+    return centred.prod(1).sum(1) / namespace(block).linalg.norm(centred, axis=2).prod(1)
+
+
+def _stay_apart(block: AnyArray, first: AnyArray, middle: AnyArray, third: AnyArray) -> AnyArray:
     """Whether the chains that are far out now were so before. A few hardly move a correlation."""
-    first, middle, third = np.quantile(block, [0.25, 0.5, 0.75], axis=1, keepdims=True)
-    far = np.abs(block - middle) > _FAR_OUT * (third - first)
-    (before, now), both = far.sum(1).T, far.all(2).sum(1)
+    far = abs(block - middle) > _FAR_OUT * (third - first)
+    (before, now), both = far.sum(2).T, far.all(1).sum(1)
     # In a heavy tail, other chains are far out each time.
-    return (2 * both > now) & ((before / block.shape[1]) ** both < 0.05)
+    return (2 * both > now) & ((before / block.shape[2]) ** both < 0.05)

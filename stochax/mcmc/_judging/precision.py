@@ -13,14 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
-from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import widest_float
-from stochax._model.space import exact_integers
 from stochax._results.draws import Draws
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._judging.advice import Advice
+from stochax.mcmc._judging.coarseness import Coarseness, are_unmixed
 from stochax.mcmc._judging.rounding import (
     DRIFTED,
     TOLERABLE_ERROR,
@@ -31,8 +30,6 @@ from stochax.mcmc._judging.rounding import (
 from stochax.mcmc._kernels.hamiltonian import Hamiltonian
 from stochax.mcmc._kernels.own_code import needs_density
 
-_MIN_VALUES_PER_SD = 4
-_PINNED_SHARE = 0.002
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
 _DRAWS = 4000
 _FAILURES = {"divergences", "invalid_density"}
@@ -53,43 +50,22 @@ def check_precision(
     Args:
         symptoms: The codes of the run's other warnings. With ``None`` there is no time to compare.
     """
-    narrowest, signs, fault = samples.space.layout.narrowest, [], ""
     with np.errstate(all="ignore"):
-        if coarse := _coarse_parameters(samples, summary):
-            signs.append(f"it has too few distinct values for {listing(coarse)}")
-        if pinned := _pinned_parameters(samples):
-            signs.append(f"draws of {listing(pinned)} are rounded onto a limit")
-        error = float(np.spacing(np.median(np.abs(samples.stats["logdensity"])))) / 2
-        if narrowest == np.float32 and needs_density(target.method):
+        coarseness, fault = Coarseness.of(samples, summary), ""
+        signs, error = coarseness.signs(samples, summary), coarseness.error(samples)
+        if samples.layout.narrowest == np.float32 and needs_density(target.method):
             if (rounding := _rounding(target, samples, symptoms)) is not None:
                 error, fault = max(error, rounding[0]), rounding[1]
-            elif not pinned:
+            elif not coarseness.pinned.any():
                 return Precision([])
-        unmixed = not (summary["rhat"] < 1.1).all() or "approximate_only" in (symptoms or ())
+        unmixed = are_unmixed(summary) or "approximate_only" in (symptoms or ())
         drifted = unmixed and not (fault and _range(samples) < DRIFTED)
     if fault:  # draws that are stuck on a rounding error have few values anyway
-        signs = [f"in the region that was explored, {fault}", *signs * (not unmixed)]
-    elif error > TOLERABLE_ERROR:
-        signs.append(f"rounding changes the log-density by about {error:.2g}")
-    if not signs:
+        signs, error = [f"in the region that was explored, {fault}", *signs * (not unmixed)], 0.0
+    if not (signs or error > TOLERABLE_ERROR):
         return Precision([])
-    remedy = "Centre and rescale the parameters, and drop large constants from the log-density."
-    if widest_float() == np.float32:
-        remedy = 'Call jax.config.update("jax_enable_x64", True) first, and start from float64.'
-    elif narrowest == np.float32:
-        remedy = "Start from float64 values."
-    cause = f"The precision of {narrowest} is too low for this target: {'; '.join(signs)}."
-    if drifted:
-        remedy += (
-            " But if the draws are implausibly large, the chains have drifted away: "
-            f"{Advice.of(target).improper}."
-        )
-    elif pinned:
-        remedy += (
-            " If that fails, the density may be improper at the limit: check how the data are "
-            "coded."
-        )
-    return Precision([Notice("low_precision", f"{cause} {remedy}")], bool(fault) and not drifted)
+    notice = coarseness.notice(samples, signs, error, drifted, Advice.of(target))
+    return Precision([notice], bool(fault) and not drifted)
 
 
 def check_draws_precision(
@@ -137,31 +113,6 @@ def _rounding(
 def _range(samples: Samples) -> float:
     positions = spread_positions(samples, _DRAWS)
     return float(np.ptp(positions, axis=0).max())
-
-
-def _coarse_parameters(samples: Samples, summary: Summary) -> list[str]:
-    layout = samples.space.layout
-    real = [np.finfo(dtype).eps if dtype.kind == "f" else 0 for dtype in layout.dtypes]
-    eps = np.repeat(real, layout.sizes)[samples.rows]
-    coarse = summary["sd"] < _MIN_VALUES_PER_SD * eps * np.abs(summary["mean"])
-    if not eps.all():
-        largest = np.abs([summary["low"], summary["high"]]).max(0)
-        coarse |= (eps == 0) & (largest >= exact_integers())
-    if samples.stats["acceptance"].mean() < 0.05:  # the chains refused to move; that is no rounding
-        coarse &= summary["sd"] > 0
-    return [summary.names[row] for row in np.flatnonzero(coarse)]
-
-
-def _pinned_parameters(samples: Samples) -> list[str]:
-    space = samples.space
-    if not any(space.constraints):
-        return []
-    leaves = space.layout.split(samples.draws[:, :: -(-samples.filled // 1000)])
-    return [
-        name
-        for name, rule, leaf in zip(space.layout.names, space.constraints, leaves, strict=True)
-        if rule is not None and (rule._pinned(leaf).mean((0, 1)) > _PINNED_SHARE).any()
-    ]
 
 
 def _lines(samples: Samples) -> list[np.ndarray]:

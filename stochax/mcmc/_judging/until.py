@@ -9,7 +9,7 @@ import numpy as np
 from stochax._core.inputs.checks import check_count, check_positive
 from stochax._core.reporting.notices import Notice
 from stochax._results.summary import Summary
-from stochax.mcmc._judging.verdict import smallest_ess
+from stochax.mcmc._judging.mixing import smallest_ess
 
 
 @dataclasses.dataclass(frozen=True)
