@@ -15,11 +15,11 @@ PHASES = ["tracing", "compiling", "warm-up", "drawing", "diagnostics"]
 
 def timed_sample(*arguments, **settings):
     """A fit, and its seconds in all and by phase. Compiling is the wait after tracing."""
-    ends, place_chains = [], plan.place_chains
+    ends, survey = [], plan.survey
 
     def traced(*inputs):
         ends.append(time.perf_counter())
-        return place_chains(*inputs)
+        return survey(*inputs)
 
     class Clock(sample.Progress):
         def start(self, *_, **__):
@@ -28,7 +28,7 @@ def timed_sample(*arguments, **settings):
         __exit__ = start
 
     with (
-        mock.patch.object(plan, "place_chains", traced),
+        mock.patch.object(plan, "survey", traced),
         mock.patch.object(sample, "Progress", Clock),
     ):
         began = time.perf_counter()

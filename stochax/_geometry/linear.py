@@ -1,7 +1,7 @@
 """Linear coordinates, x = centre + L·z, in which z is nearly standard normal.
 
-L·Lᵀ is what Hamiltonian samplers call the inverse mass matrix, or the metric. ``refitted`` runs on
-the host, and keeps every shape and dtype, so that a new metric compiles nothing.
+L·Lᵀ is what Hamiltonian samplers call the inverse mass matrix, or the metric. ``refitted`` also
+runs under a trace, and keeps every shape and dtype, so that a new metric compiles nothing.
 """
 
 import abc
@@ -9,10 +9,13 @@ import abc
 import jax
 import numpy as np
 
+from stochax._core.compiling.batching import largest
 from stochax._core.trees.arrays import AnyArray, dot, is_traced, namespace
+from stochax._core.trees.branching import choose
 from stochax._core.trees.records import record, replace
 from stochax._geometry.bijection import Coordinates
 from stochax._geometry.fisher import Scatter, fit_stretches
+from stochax._geometry.spans import only, widened
 
 MAX_DENSE = 256
 """Above this dimension, a dense matrix costs more than most gradients, and many draws to fit."""
@@ -59,7 +62,7 @@ class Dense(Linear):
     undo: AnyArray
 
     @classmethod
-    def of(cls, centre: np.ndarray, matrix: np.ndarray) -> "Dense":
+    def of(cls, centre: AnyArray, matrix: AnyArray) -> "Dense":
         matrix = matrix.astype(centre.dtype)
         return cls(centre, matrix, _inverse(matrix).astype(centre.dtype))
 
@@ -79,22 +82,20 @@ class Dense(Linear):
         """Wider by these factors, along the axes of x."""
         return Dense(self.centre, factors[..., None] * self.matrix, self.undo / factors)
 
-    def whiten(self, scatter: Scatter) -> Scatter:
-        matrix = self.matrix.astype(np.float64)
-        return scatter.projected(_inverse(matrix).T, dual=matrix)
-
-    def refitted(self, scatter: Scatter, correlations: bool) -> tuple["Dense", float]:
+    def refitted(self, scatter: Scatter, correlations: bool) -> tuple["Dense", AnyArray]:
         """The metric estimated from these draws, and the largest factor by which it has changed."""
-        scatter = self.whiten(scatter).balanced()
-        scale = scatter.scales()
-        correction = np.diag(scale)
+        xp, matrix = namespace(scatter), widened(self.matrix)
+        undo = self.undo if self.undo.dtype == matrix.dtype else _inverse(matrix)
+        scatter = scatter.projected(undo.T, dual=matrix).balanced()
+        changes = scale = scatter.scales()
+        correction = xp.diag(scale)
         if correlations:
-            correction = correction @ fit_stretches(scatter.divided(scale)).matrix()
-        matrix = self.matrix @ correction
-        lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
-        matrix *= np.clip(lengths, *_SCALE_LIMITS) / lengths
-        change = _largest_factor(np.linalg.svd(correction, compute_uv=False))
-        return Dense.of(self.centre, matrix), change
+            correction = scale[:, None] * fit_stretches(scatter.divided(scale)).matrix()
+            changes = xp.linalg.svd(correction, compute_uv=False)
+        matrix = matrix @ correction
+        lengths = xp.linalg.norm(matrix, axis=1, keepdims=True)
+        new = Dense.of(self.centre, matrix * (lengths.clip(*_SCALE_LIMITS) / lengths))
+        return choose(xp.isfinite(new.undo).all(), new, self), _largest_factor(changes)
 
 
 @record
@@ -127,7 +128,8 @@ class LowRank(Linear):
 
         if not is_traced((self, vector)):
             return along(int(self.used))
-        return jax.lax.switch(self.used, [lambda: vector, lambda: along(1), lambda: along(_BLOCKS)])
+        ways = [lambda: vector, lambda: along(1), lambda: along(_BLOCKS)]
+        return jax.lax.switch(largest(self.used), ways)  # the unused gains are zero
 
     def log_det(self) -> AnyArray:
         xp = namespace(self)
@@ -140,27 +142,23 @@ class LowRank(Linear):
     def scaled(self, factors: AnyArray) -> "LowRank":
         return replace(self, scale=factors * self.scale)
 
-    def refitted(self, scatter: Scatter, correlations: bool) -> tuple["LowRank", float]:
-        scatter = scatter.divided(self.scale).balanced()
-        correction = scatter.scales()
-        directions, gains = np.zeros_like(self.directions), np.zeros_like(self.gains)
-        rank = 0
+    def refitted(self, scatter: Scatter, correlations: bool) -> tuple["LowRank", AnyArray]:
+        xp, scatter = namespace(scatter), scatter.divided(self.scale).balanced()
+        correction, room = scatter.scales(), self.gains.size
+        directions, gains, rank = 0 * self.directions, 0 * self.gains, np.int32(0)
         if correlations:
-            every = -(-scatter.total // _MAX_LOW_RANK_DRAWS)
-            fewer = scatter.take(slice(None, None, every)).divided(correction)
-            stretches = fit_stretches(fewer, max_rank=gains.size)
-            kept = _worth_keeping(stretches.factors, len(correction))
-            rank = len(kept)
-            directions.reshape(gains.size, -1)[:rank] = stretches.directions.T[kept]
-            gains.reshape(-1)[:rank] = stretches.factors[kept] - 1
-            if not rank:
-                correction *= _widening(scatter.draws.std((0, 1)) / correction)
-        scale = np.clip(self.scale * correction, *_SCALE_LIMITS).astype(self.scale.dtype)
-        used = np.int32(-(-rank // _BLOCK_RANK))
-        change = max(
-            _largest_factor(correction), _largest_factor(_extremes(gains) / _extremes(self.gains))
-        )
-        return LowRank(self.centre, scale, directions, gains, used), change
+            fewer = scatter.thinned(_MAX_LOW_RANK_DRAWS).divided(correction)
+            found, factors = fit_stretches(fewer, max_rank=room)
+            order, rank = _worth_keeping(factors, len(correction))
+            order, kept = xp.resize(order, room), np.arange(room) < rank
+            directions = only(kept, found.T[order]).astype(directions.dtype)
+            gains = only(kept, factors[order] - 1).astype(gains.dtype).reshape(gains.shape)
+            correction *= choose(rank == 0, _widening(scatter.spread() / correction), 1)
+        scale = (self.scale * correction).clip(*_SCALE_LIMITS).astype(self.scale.dtype)
+        used = (-(-rank // _BLOCK_RANK)).astype(np.int32)
+        changes = xp.concatenate([correction, _extremes(gains) / _extremes(self.gains)])
+        new = LowRank(self.centre, scale, directions.reshape(self.directions.shape), gains, used)
+        return new, _largest_factor(changes)
 
 
 Metric = Dense | LowRank
@@ -175,45 +173,53 @@ def identity(size: int, dtype: np.dtype) -> Metric:
     return LowRank(np.zeros(size, dtype), np.ones(size, dtype), directions, gains, np.int32(0))
 
 
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """In float64, and as accurate whatever the units of x. Leading axes are kept."""
-    scale = np.linalg.norm(matrix.astype(np.float64), axis=-1, keepdims=True)
+def _inverse(matrix: AnyArray) -> AnyArray:
+    """In float64 where that is allowed, and as accurate whatever the units of x.
+
+    Leading axes are kept.
+    """
+    xp = namespace(matrix)
+    scale = xp.linalg.norm(widened(matrix), axis=-1, keepdims=True)
     try:
-        inverse = np.linalg.inv(matrix / scale)
+        inverse = xp.linalg.inv(matrix / scale)
     except np.linalg.LinAlgError:
         inverse = np.linalg.pinv(matrix / scale)
-    return inverse / np.swapaxes(scale, -1, -2)
+    return inverse / scale.mT
 
 
-def _worth_keeping(factors: np.ndarray, size: int) -> np.ndarray:
-    """Which stretches save more steps than they cost: none, the best block of them, or all.
+def _worth_keeping(factors: AnyArray, size: int) -> tuple[AnyArray, AnyArray]:
+    """The stretches from best to worst, and how many save more steps than they cost.
 
-    A trajectory must cross the widest direction, in steps that shrink as (Σ σ⁻⁴)^¼. So among
-    thousands of dimensions, a few that are half as wide change almost nothing.
+    That is none, the best block of them, or all. A trajectory must cross the widest direction, in
+    steps that shrink as (Σ σ⁻⁴)^¼. So among thousands of dimensions, a few that are half as wide
+    change almost nothing.
     """
+    xp = namespace(factors)
 
-    def steps(left: np.ndarray) -> float:
-        return left.max(initial=1) * (1 + np.sum(left**-4.0 - 1) / size) ** 0.25
+    def steps(left: AnyArray) -> AnyArray:
+        return left.max(-1, initial=1) * (1 + (left**-4.0 - 1).sum(-1) / size) ** 0.25
 
-    order = np.argsort([-steps(factor) for factor in factors[:, None]])
-    return order[: min(_PRICES, key=lambda rank: _PRICES[rank] * steps(factors[order[rank:]]))]
+    order = xp.argsort(-steps(factors[:, None]))
+    costs = xp.stack([price * steps(factors[order[rank:]]) for rank, price in _PRICES.items()])
+    return order, xp.minimum(xp.array([*_PRICES])[costs.argmin()], (factors != 1).sum())
 
 
-def _widening(widths: np.ndarray) -> np.ndarray:
+def _widening(widths: AnyArray) -> AnyArray:
     """Factors that rescale the few widest coordinates, such as the scales of a hierarchy.
 
     If the Fisher fit leaves a coordinate w times too wide, it is also w times too steep. Width sets
     the length of every trajectory, whereas steepness costs little until it reaches d^¼. So it pays
     to trade width for steepness.
     """
-    usual = np.partition(widths, -_MOST_WIDENED)[-_MOST_WIDENED]
-    factors = np.minimum(widths / usual, len(widths) ** 0.25 / widths)
-    return np.where(factors > 1, factors, 1)
+    xp = namespace(widths)
+    usual = xp.sort(widths)[-_MOST_WIDENED]
+    factors = xp.minimum(widths / usual, len(widths) ** 0.25 / widths)
+    return xp.where(factors > 1, factors, 1)
 
 
-def _extremes(gains: np.ndarray) -> np.ndarray:
-    return 1 + np.array([gains.min(), gains.max()], np.float64)
+def _extremes(gains: AnyArray) -> AnyArray:
+    return 1 + widened(namespace(gains).stack([gains.min(), gains.max()]))
 
 
-def _largest_factor(factors: np.ndarray) -> float:
-    return float(np.exp(np.abs(np.log(factors)).max()))
+def _largest_factor(factors: AnyArray) -> AnyArray:
+    return namespace(factors).maximum(factors.max(), 1 / factors.min())

@@ -1,11 +1,21 @@
 """Measure how far from normal a target is, from draws and gradients that warm-up already has."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from stochax._geometry.fisher import Scatter
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.branching import either
+from stochax._geometry.fisher import Scatter, rows
 
 
-def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None) -> float:
+def strain(
+    positions: AnyArray,
+    logdensity: AnyArray,
+    gradients: AnyArray | None,
+    length: AnyArray = None,
+    trusted: AnyArray = None,
+) -> AnyArray:
     """A measure of non-normality: 1 for any normal target, and several for a funnel or a banana.
 
     Let r be the residual of a linear regression of the gradient on x. The strain is 1 plus the
@@ -15,25 +25,45 @@ def strain(positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray 
     gradients, it comes from the variance of the log-density.
 
     The axes are (chain, draw, ...). Each chain is centred, so separate modes do not count.
+    ``length`` and ``trusted`` are as for a `Scatter`.
     """
-    scatter, size = Scatter.of(positions, gradients), positions.shape[-1]
-    x, g = (None if each is None else each.reshape(-1, size) for each in scatter)
-    assert x is not None
-    count = len(x) - len(positions)
-    if g is not None and count < 4 * size:
-        return float(1 + np.max((x**2).mean(0) * (g**2).mean(0) - (x * g).mean(0) ** 2))
-    levels = (logdensity - logdensity.mean(1, keepdims=True)).T.ravel()
-    if g is None and count < 10 * size:
-        return float(levels.var() / (size / 2))
-    scale = np.sqrt((x**2).mean(0)) + 1e-300
-    if not np.isfinite(scale).all() or (g is not None and not np.abs(g).max() < 1e100):
-        return np.inf
-    values, vectors = np.linalg.eigh((x / scale).T @ (x / scale) / count)
-    root = vectors * np.sqrt(np.maximum(values, 1e-14))
-    white = (x / scale) @ (root / np.maximum(values, 1e-14))
-    if g is not None:
-        slopes = (g * scale) @ root
-        rest = slopes - white @ (white.T @ slopes) / count
-        return float(1 + np.linalg.eigvalsh(rest.T @ rest / (count - size))[-1])
-    # On a normal target the log-density is minus half the squared distance from the mean.
-    return float(1 + (levels + (white**2).sum(1) / 2).var() / (size / 2) - 2 * size / count)
+    scatter, size = Scatter.of(positions, gradients, length, trusted), positions.shape[-1]
+    xp, total, x = namespace(scatter), scatter.total, rows(scatter.draws)
+    count = total - scatter.trusted.sum()
+
+    def measured(estimate: Callable[[AnyArray, AnyArray], AnyArray]) -> AnyArray:
+        """An estimate from the whitened draws, and the root of their covariance."""
+        scale = scatter.spread() + np.finfo(x.dtype).tiny ** 0.5
+        white = xp.nan_to_num(x / scale)
+        values, vectors = xp.linalg.eigh(white.T @ white / count)
+        values = xp.maximum(values, 50 * np.finfo(x.dtype).eps)
+        found = estimate(white @ (vectors / values**0.5), scale[:, None] * vectors * values**0.5)
+        return xp.where(xp.isfinite(scale).all() & xp.isfinite(found), found, np.inf)
+
+    if scatter.gradients is not None:
+        g = rows(scatter.gradients)
+
+        def along_axes() -> AnyArray:
+            return 1 + ((x**2).sum(0) * (g**2).sum(0) - (x * g).sum(0) ** 2).max() / total**2
+
+        def by_regression(white: AnyArray, root: AnyArray) -> AnyArray:
+            slopes = g @ root
+            rest = slopes - white @ (white.T @ slopes) / count
+            squares = rest.T @ rest / (count - size)
+            steepest = xp.linalg.eigvalsh(xp.nan_to_num(squares, posinf=0, neginf=0))[-1]
+            return 1 + steepest + 0 * squares.sum()  # which is NaN after an overflow
+
+        enough = scatter.has(4 * size + len(positions))
+        return either(enough, lambda: measured(by_regression), along_axes)
+
+    levels = rows(Scatter.of(logdensity[..., None], None, length, trusted).draws)[:, 0]
+
+    def variance(values: AnyArray) -> AnyArray:
+        return ((values**2).sum() / total - (values.sum() / total) ** 2) / (size / 2)
+
+    def by_distance(white: AnyArray, _: AnyArray) -> AnyArray:
+        # On a normal target the log-density is minus half the squared distance from the mean.
+        return 1 + variance(levels + (white**2).sum(1) / 2) - 2 * size / count
+
+    enough = scatter.has(10 * size + len(positions))
+    return either(enough, lambda: measured(by_distance), lambda: variance(levels))

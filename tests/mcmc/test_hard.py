@@ -12,7 +12,7 @@ from benchmarks import hard_posteriors
 from stochax._core.running.progress import Progress
 from stochax._core.trees.records import replace
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, ParallelTempering, RandomWalk, Slice
-from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._engine.warmup import after_window
 from stochax.mcmc._kernels import hamiltonian
 from stochax.mcmc._saving import checkpoint
 from stochax.mcmc._warmup.schedule import Schedule
@@ -213,18 +213,12 @@ def test_refined_steps_keep_the_target_only_with_their_check_of_reversibility(ke
 
 def test_warmup_goes_on_while_all_chains_climb():
     """Here the last window finds them far above where the fits left them."""
-    chains = sx.sample(normal, [0, 0], key=0, draws=500)._source.run.chains
-    warmup = Adaptation(
-        Schedule(None, 1, searches=2, fits=3),
-        True,
-        np.full(4, -30.0),
-        np.zeros(4, bool),
-        np.zeros((4, 0)),
-        settled=True,
-    )
-    while not warmup.done:
-        warmup.run_window(chains, Progress(False))
-    assert (warmup.schedule.restarts, warmup.converged) == (1, True)
+    run = sx.sample(normal, [0, 0], key=0, draws=500)._source.run
+    changes = {"schedule": Schedule(None, 1, searches=2, fits=3), "levels": np.full(4, -30.0)}
+    at = run.snapshot._replace(warmup=replace(run.snapshot.warmup, done=False, **changes))
+    while not at.warmup.done:
+        at = after_window(run.chains, at, Progress(False))
+    assert (at.warmup.schedule.restarts, at.warmup.converged) == (1, True)
 
 
 def test_bad_warmup_settings():

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 import stochax as sx
 from stochax._geometry import linear as metrics
 from stochax._geometry.fisher import Scatter
+from stochax.mcmc._warmup.adaptive import Phase
 from stochax.mcmc._warmup.schedule import Schedule
 from tests.support import assert_moments, normal, quietly, two_modes, warned
 
@@ -57,7 +58,8 @@ def test_a_low_rank_fit_finds_wide_and_narrow_directions():
     [([0.5] * 60, 0), ([0.5] * 59 + [3.0], 8), ([0.01, 3.0], 2), ([0.01] * 60, 60), ([], 0)],
 )
 def test_directions_are_kept_only_where_they_pay(factors, kept):
-    chosen = metrics._worth_keeping(np.array(factors), size=3000)
+    order, count = metrics._worth_keeping(np.array(factors), size=3000)
+    chosen = order[:count]
     assert len(chosen) == kept
     assert not kept or len(factors) - 1 in chosen
 
@@ -99,9 +101,10 @@ def test_a_thousand_parameters_are_right_and_quiet():
 
 @given(st.integers(0, 20_000), st.integers(1, 200), st.randoms())
 def test_a_given_length_is_kept_exactly(total, stride, random):
-    schedule, lengths = Schedule(total, stride), []
-    while stage := schedule.next(settled=random.random() < 0.5):
+    schedule, lengths = Schedule.of(total, stride), []
+    while (stage := schedule.next(settled=random.random() < 0.5)).phase is not Phase.SAMPLE:
         lengths.append(stage.steps)
+        schedule = schedule.after(stage)
     assert sum(lengths) == total
     assert all(length > 0 for length in lengths)
 
@@ -109,8 +112,8 @@ def test_a_given_length_is_kept_exactly(total, stride, random):
 @pytest.mark.parametrize(("settled", "expected"), [(True, 245), (False, 2025)])
 def test_an_open_length_grows_while_unsettled_within_a_bound(settled, expected):
     schedule = Schedule(None, stride=1)
-    while schedule.next(settled):
-        pass
+    while (stage := schedule.next(settled)).steps:
+        schedule = schedule.after(stage)
     assert schedule.steps == expected
 
 

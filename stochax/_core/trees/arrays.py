@@ -102,6 +102,8 @@ def take(tree: PyTree, index: Any) -> PyTree:
 
 def cast_like(like: Any, value: Any) -> Any:
     """A number or an array in the type of another, so that a compiled program takes it."""
+    if is_traced((like, value)):
+        return jnp.asarray(value, jnp.result_type(like))
     return type(like)(value) if type(like) in (bool, int, float) else np.asarray(value, like.dtype)
 
 

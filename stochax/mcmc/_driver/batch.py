@@ -80,12 +80,12 @@ class Batch:
                 "Pass `reduce`, to keep only what you need of each fit.",
             )
         chains = self.plan.new_chains(self.sets.at(0, checked=False), np.random.default_rng(0))
-        if chains.execution.spans_processes:
+        if chains.execution(chains.kernel).spans_processes:
             raise ValueError(
                 "sx.Each runs in one process. Leave `devices` out, and give each process its share "
                 "of the data sets."
             )
-        chains.wait()
+        chains.rounds().chunk.program.result()
 
     def _run_all(self, fits: Fits, bar: Progress) -> None:
         """After Ctrl-C, the runs under way end early and no other begins."""

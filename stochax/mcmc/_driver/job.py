@@ -95,20 +95,18 @@ class Job:
         run, path = self.run, checkpoint.path
         dtype = run.samples.space.layout.narrowest
         stored.check_settings(path, self.call)
-        stored.check_model(path, self.call, run.chains)
+        stored.check_model(path, self.call, run.chains, run.snapshot)
         if stored.progress.get("steps", 0) <= run.snapshot.steps:
             return
         try:
-            snapshot = stored.snapshot(run.snapshot, run.chains.space)
+            snapshot = stored.snapshot(run.snapshot, run.chains)
         except KeyError as missing:
             raise another_run(
                 path, f"the state of its `method`: it has no {missing.args[0]}"
             ) from None
         # Two models may agree near the start and differ where the chains have since gone.
-        last = snapshot.method._exact_points(take(snapshot.held.on_host, slice(4)))
+        last = snapshot.method._exact_points(take(snapshot.states, slice(4)))
         positions, log_det = snapshot.coordinates.forward(last.position)
         again = run.chains.states_at(positions).logdensity + log_det
         check_values(path, last.logdensity, again, dtype, loosely=True)
-        saved = stored.samples
-        run.samples = dataclasses.replace(run.samples, draws=saved.draws, stats=saved.stats)
-        run.snapshot = snapshot
+        run.resume(snapshot, stored.samples)

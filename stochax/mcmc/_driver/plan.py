@@ -19,28 +19,33 @@ from stochax._core.running.execution import Execution
 from stochax._core.running.machine import check_memory, collecting_later
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.records import replace
+from stochax._geometry.bijection import Composed
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Compiler, Model
+from stochax.mcmc._engine.replacing import at_mode, replaced
+from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._engine.starts import count_superchains, place_at_mode, place_chains
-from stochax.mcmc._engine.warmup import Adaptation
+from stochax.mcmc._engine.snapshot import Snapshot
+from stochax.mcmc._engine.starts import count_probes, count_superchains, first_states, survey
 from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._kernels.microcanonical import Microcanonical
-from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._kernels.own_code import exercise, jittered
+from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._problem import Problem
 from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._saving.stored import Stored
 from stochax.mcmc._starts import Approximated
+from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.default import default_kernel
 from stochax.mcmc._warmup.prepare import prepare
 from stochax.mcmc._warmup.schedule import Warmup
+from stochax.mcmc._warmup.transition import Adaptation, Warming, begin, first_adaptation
 
 DEFAULT_CHAINS = 4
 
@@ -60,7 +65,7 @@ class Plan:
     """Everything about a run that depends only on the shapes of the data.
 
     Attributes:
-        provisional: Whether the method is a default that warm-up may replace by NUTS.
+        fallback: The kernel that replaces a default method, if the target proves hard.
         code: What the user's code in the method traces to, if there is any.
         costly: Whether a gradient takes long to evaluate.
     """
@@ -68,7 +73,7 @@ class Plan:
     problem: Problem
     chains: int
     method: Kernel
-    provisional: bool
+    fallback: Kernel | None
     code: Frozen | None
     costly: bool
     lengths: Lengths
@@ -90,13 +95,11 @@ class Plan:
         frozen, space, starts = problem.logdensity, problem.space, problem.starts
         count = _count_chains(chains, len(starts) if problem.exact else None)
         costly = frozen.jaxpr is not None and not is_light(frozen.jaxpr)
-        chosen = method or default_kernel(
-            space.free.size, count, costly or repeated, lengths.warmup
-        )
-        provisional = method is None and isinstance(chosen, Microcanonical)
+        usual = default_kernel(space.free.size, count, costly or repeated, lengths.warmup)
+        chosen, fallback = usual if method is None else (method, None)
         use = functools.partial(_exercise, frozen)
         code = user_code(chosen, use, starts[0], Model(space, args))
-        return cls(problem, count, chosen, provisional, code, costly, lengths, devices)
+        return cls(problem, count, chosen, fallback, code, costly, lengths, devices)
 
     def storage(self) -> Samples:
         """Room for the draws, or an error if they cannot fit in memory."""
@@ -117,13 +120,22 @@ class Plan:
         return Execution.plan(self.chains, lockstep, self.devices, args, matrix)
 
     def new_chains(self, args: tuple[Any, ...], rng: np.random.Generator) -> Chains:
-        """Chains with no states yet, whose programs have begun to compile."""
+        """The runner of the chains. Its program for their starts has begun to compile."""
         logdensity, space = self.problem.logdensity, self.problem.space
         compiler = Compiler(logdensity, self.code, functools.partial(self.execution, args))
         kernel, model = prepare(self.method, space), Model(space, args)
         keys = draw_key_words(rng, self.chains)
-        with collecting_later():
-            return Chains(compiler, self.method, kernel, model, keys, self.lengths.thin)
+        return Chains(compiler, self.method, self.fallback, kernel, model, keys, self.lengths.thin)
+
+    def adaptation(self, kernel: Adaptive) -> Adaptation:
+        """The record of a warm-up that has not begun."""
+        problem, lengths = self.problem, self.lengths
+        return first_adaptation(
+            *(kernel, problem.space, lengths.warmup, lengths.thinned),
+            movable=not problem.exact or isinstance(problem.init, Approximated),
+            local=not isinstance(self.method, ParallelTempering),
+            scattered=bool(jittered(self.method, problem.space).all()),
+        )
 
     def run(
         self, args: tuple[Any, ...], seed: np.random.SeedSequence, path: Path | None, bar: Progress
@@ -140,8 +152,8 @@ class Plan:
     def _as_begun(self, stored: Stored, function: Bound, seed: np.random.SeedSequence) -> "Plan":
         """A run of an earlier release goes on with its default kernel, start and constraints."""
         plan = self
-        if self.provisional and not stored.is_provisional:
-            plan = dataclasses.replace(self, method=NUTS(), provisional=False)
+        if self.fallback and not stored.is_provisional:
+            plan = dataclasses.replace(self, method=self.fallback, fallback=None)
         with contextlib.suppress(ValueError):
             if (problem := self.problem.as_declared(plan.method)) is not self.problem:
                 earlier = dataclasses.replace(plan, problem=problem)
@@ -151,7 +163,7 @@ class Plan:
 
     def _call(self, function: Bound, seed: np.random.SeedSequence) -> Call:
         problem, lengths = self.problem, self.lengths
-        method = None if self.provisional else self.method
+        method = None if self.fallback else self.method
         model = Model(problem.space, function.args)
         settings = problem.starts, seed.entropy, self.chains, lengths.warmup, lengths.thin
         return Call(problem.logdensity, model, method, self.code, *settings)
@@ -162,22 +174,32 @@ class Plan:
         if file and file.stored:
             file.stored.check_settings(file.path, call)
 
-        chains = self.new_chains(function.args, rng)
-        call.probes = place_chains(chains, problem.starts, problem.exact, samples.superchains, rng)
-        slips = check_scale(chains, function, call.probes)
-        self.method._check_target(chains.target, call.probes.position[0])
-        movable = not problem.exact or isinstance(problem.init, Approximated)
-        warmup = Adaptation.begin(
-            chains, lengths.warmup, call.probes, movable, lengths.thinned, self.provisional
-        )
-        if self.costly and warmup.movable and warmup.learns and lengths.warmup.steps is None:
-            warmup.schedule.informed = place_at_mode(chains, rng)
-            warmup.levels = chains.state.logdensity
-        chains.wait()
+        with collecting_later():
+            chains = self.new_chains(function.args, rng)
+            chains.rounds()  # so that both programs compile at once
+        layout = self.chains, problem.exact, samples.superchains
+        given, probes = survey(chains, problem.starts, problem.exact, count_probes(*layout), rng)
+        slips = check_scale(chains, function, probes)
+        self.method._check_target(chains.target, probes.position[0])
+        at = self._begun(chains, first_states(given, probes, *layout), probes, rng)
+        chains.wait(at)
         if file:  # any earlier save is now complete, in all processes
             file.refresh()
-        run = Run(chains, warmup, samples, lengths.thin, slips)
+        run, call = Run(chains, at, samples, lengths.thin, slips), replace(call, probes=probes)
         return Job(run, call, file, problem.subject._replace(args=function.args))
+
+    def _begun(
+        self, chains: Chains, states: Any, probes: Any, rng: np.random.Generator
+    ) -> Snapshot:
+        """The run before its first step. Where gradients are costly, it may begin at the mode."""
+        first = Warming(chains.kernel, states, self.adaptation(chains.kernel))
+        kernel, states, warmup = begin(first, probes, chains.space)
+        at = Snapshot(self.method, kernel, Composed(), Held.of(states), warmup)
+        free = warmup.movable and warmup.learns and warmup.schedule.total is None
+        if self.costly and free and (new := at_mode(chains, at, rng)):
+            at, schedule = replaced(at, new, chains.space), replace(warmup.schedule, informed=True)
+            at = at._replace(warmup=replace(warmup, schedule=schedule, levels=at.states.logdensity))
+        return at._replace(num_gradients=chains.num_gradients)
 
 
 def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:

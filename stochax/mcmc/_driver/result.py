@@ -111,7 +111,7 @@ class Fit(Posterior):
         end, call = self._warmed_up()
         space = replace(call.model.space, learned=end.coordinates)
         target = Target._on(space, call.logdensity, call.model.args)
-        return end.kernel, jax.tree.map(np.array, end.held.on_host), target
+        return end.kernel, jax.tree.map(np.array, end.states), target
 
     def step_size(self) -> PyTree:
         """The tuned step size for each parameter, in its own units and in the start's structure.

@@ -1,6 +1,5 @@
 """A run in progress: it warms up, draws until it has enough, and can go on at any later time."""
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import Adaptation, is_tuned
+from stochax.mcmc._engine.warmup import after_window
 from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._judging.causes import by_cause
 from stochax.mcmc._judging.certainty import certain_rows
@@ -26,6 +25,7 @@ from stochax.mcmc._judging.report import Report, describe, describe_warmup
 from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge, smallest_ess
+from stochax.mcmc._warmup.transition import is_tuned
 
 _SHORT = 100
 """With fewer draws in a chain, poor mixing needs no other explanation."""
@@ -41,7 +41,7 @@ class Run:
     def __init__(
         self,
         chains: Chains,
-        warmup: Adaptation,
+        snapshot: Snapshot,
         samples: Samples,
         thin: int,
         slips: tuple[Notice, ...],
@@ -51,7 +51,12 @@ class Run:
         self.samples = samples
         self.thin = thin
         self._slips = slips
-        self._commit(warmup)
+        self.snapshot = snapshot
+
+    def resume(self, snapshot: Snapshot, saved: Samples) -> None:
+        """Skip ahead to a saved moment of this run."""
+        self.samples = dataclasses.replace(self.samples, draws=saved.draws, stats=saved.stats)
+        self.snapshot = snapshot
 
     def advance(
         self, draws: int | Until, least: int, progress: Progress, on_commit: Callable[[], None]
@@ -60,12 +65,11 @@ class Run:
 
         Returns the number of draws in a chain, and their summary if one was computed.
         """
-        warmup = self._rewind()
-        if not warmup.done:
+        self.samples = dataclasses.replace(self.samples, filled=self.snapshot.filled)
+        if not (warmup := self.snapshot.warmup).done:
             progress.start("warm-up", warmup.schedule.total, "steps", done=warmup.schedule.steps)
-        while not warmup.done:
-            warmup.run_window(self.chains, progress)
-            self._commit(warmup)
+        while not self.snapshot.warmup.done:
+            self.snapshot = after_window(self.chains, self.snapshot, progress)
             on_commit()
         total = None if isinstance(draws, Until) else draws
         progress.start("sampling", total, "draws", done=self.samples.filled)
@@ -74,9 +78,10 @@ class Run:
             self.samples.reserve(length)
             divergences = 0
             missing = max(0, length - self.samples.filled)
-            for trace in self.chains.run(missing, self.thin * warmup.spacing, brief=True):
-                self.samples.append(trace, self.chains.kernel, self.chains.coordinates)
-                self._commit(warmup)
+            thin = self.thin * self.snapshot.warmup.spacing
+            for at, trace in self.chains.run(self.snapshot, missing, thin, brief=True):
+                self.samples.append(trace, at.kernel, at.coordinates)
+                self.snapshot = at._replace(filled=self.samples.filled)
                 on_commit()
                 divergences += int(trace.info.diverging.sum())
                 note = counted(divergences, "divergence") if divergences else ""
@@ -98,7 +103,7 @@ class Run:
             fill(length)
             samples = self.samples.first(length)
             summary = samples.summary()
-            certain = certain_rows(self.chains, samples, summary)
+            certain = certain_rows(self.chains, self.snapshot, samples, summary)
             ess = np.nan_to_num(smallest_ess(summary, certain).min())
             if ess >= goal.ess or length >= goal.max_draws:
                 return length, summary
@@ -134,8 +139,8 @@ class Run:
             requested=dataclasses.asdict(requested) if isinstance(requested, Until) else requested,
             partial=partial,
             method=describe(snapshot.method),
-            execution=str(self.chains.execution),
-            num_warmup=snapshot.warmup.schedule.steps,
+            execution=str(self.chains.execution(snapshot.kernel)),
+            num_warmup=int(snapshot.warmup.schedule.steps),
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
             warnings=by_cause([*notices, *found], samples, proved),
@@ -149,12 +154,12 @@ class Run:
         untouched = warmup.schedule.total is None and warmup.learns == is_tuned(chains.kernel)
         advice = Advice.of(chains, full_warmup=untouched, placed=not warmup.movable)
         wanted = requested.ess if isinstance(requested, Until) else np.inf
-        certain = certain_rows(chains, samples, summary)
+        certain = certain_rows(chains, self.snapshot, samples, summary)
         found = judge(samples, summary, warmup, wanted, certain, advice)
         if partial:  # after Ctrl-C there is no time to probe
             return [*check_precision(chains, samples, summary, None).notices, *found], False
         found[:0] = [
-            *check_necks(chains, samples, warmup, advice),
+            *check_necks(chains, self.snapshot, samples, advice),
             *check_other_limit(chains, samples, advice),
             *check_proposals(chains, samples),
         ]
@@ -168,26 +173,6 @@ class Run:
         if isinstance(requested, Until):
             found += short_of(requested, samples.filled, summary, certain)
         return [*precision.notices, *found], precision.proved
-
-    def _commit(self, warmup: Adaptation) -> None:
-        chains, kept = self.chains, warmup if warmup.done else copy.deepcopy(warmup)
-        self.snapshot = Snapshot(
-            chains.method,
-            chains.kernel,
-            chains.coordinates,
-            chains.held,
-            chains.steps,
-            chains.num_gradients,
-            kept,
-            self.samples.filled,
-        )
-
-    def _rewind(self) -> Adaptation:
-        chains, snapshot = self.chains, self.snapshot
-        chains.method, chains.kernel, chains.coordinates, chains.held = snapshot[:4]
-        chains.steps, chains.num_gradients = snapshot.steps, snapshot.num_gradients
-        self.samples.filled = snapshot.filled
-        return copy.deepcopy(snapshot.warmup)
 
 
 def _interrupted(length: int, judged: bool) -> Notice:

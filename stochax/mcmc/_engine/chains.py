@@ -1,5 +1,6 @@
 """A set of chains, driven in chunks on all cores or devices."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +17,7 @@ from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.rounds import Held, Rounds
 from stochax.mcmc._engine.rows import Trace
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
@@ -24,101 +26,89 @@ from stochax.mcmc._warmup.adaptive import Adaptive
 class Chains(Evaluator):
     """Runs chains side by side, in batches that each take one call of the compiled chunk.
 
-    Step n of a chain always has the same key, so how a run is cut into chunks changes no draw.
+    It holds no state of theirs: each method takes a `Snapshot`. Step n of a chain always has the
+    same key, so how a run is cut into chunks changes no draw.
 
     Attributes:
-        coordinates: The reparameterisation that warm-up has learned. The states are in these
-            coordinates.
-        held: The chains' states, on the host or on the devices.
-        steps: How many steps each chain has taken.
+        fallback: The kernel that takes the place of ``method``, if the target proves hard.
     """
 
     def __init__(
         self,
         compiler: Compiler,
         method: Kernel,
+        fallback: Kernel | None,
         kernel: Adaptive,
         model: Model,
         keys: np.ndarray,
         thin: int,
     ) -> None:
         super().__init__(compiler, method, kernel, model)
-        self.coordinates = Composed()
-        self.count = len(keys)
-        self.held = Held([], self.count)
-        self.steps = 0
+        self.fallback, self.count = fallback, len(keys)
         self._keys = keys
         self._thins = max(thin, kernel._traits(self.space).stride) > 1
         self._ready: Any = None
-        self._rounds()
 
-    @property
-    def state(self) -> Any:
-        """The states on the host, with a leading chain axis."""
-        return self.held.on_host
+    def execution(self, kernel: Adaptive) -> Execution:
+        return self._compiler.execution(kernel._traits(self.space).lockstep)
 
-    @state.setter
-    def state(self, states: Any) -> None:
-        self.held = Held.of(states)
-
-    @property
-    def execution(self) -> Execution:
-        return self._rounds().execution
-
-    @property
+    @functools.cached_property
     def _threads(self) -> int:
-        return min(self.execution.threads, core_count())
+        return min(self.execution(self.kernel).threads, core_count())
 
-    def _rounds(self) -> Rounds:
-        """The runner for the current kernel and coordinates. It is rebuilt when those change."""
-        refines = [getattr(leaf, "refine", False) for leaf in self.kernel._leaves()]
-        wanted = id(self.coordinates), type(self.method), refines
+    def rounds(self, at: Snapshot | None = None) -> Rounds:
+        """The runner for a kernel and coordinates, or for the first. It may still be compiling."""
+        kernel, coordinates = (at.kernel, at.coordinates) if at else (self.kernel, Composed())
+        refines = [getattr(leaf, "refine", False) for leaf in kernel._leaves()]
+        wanted = [*map(id, coordinates.parts)], type(kernel.kernel), refines
         if self._ready is None or self._ready[0] != wanted:
-            space = replace(self.model.space, learned=jax.device_put(self.coordinates))
+            space = replace(self.model.space, learned=jax.device_put(coordinates))
             model, start = self.model._replace(space=space), self._plain[1]
-            execution = self._compiler.execution(self.kernel._traits(self.space).lockstep)
-            state = start.row if self._ready is None else Layout.of(take(self.state, 0))
+            execution = self.execution(kernel)
+            state = Layout.of(take(at.states, 0)) if at else start.row
             options = {"light": start.light, "execution": execution, "thins": self._thins}
-            chunk = self._compiler.chunk(self.kernel, model, state=state, **options)
-            self._ready = wanted, self.coordinates, Rounds(chunk, model, execution, self._keys)
+            chunk = self._compiler.chunk(kernel, model, state=state, **options)
+            self._ready = wanted, coordinates, Rounds(chunk, model, execution, self._keys)
         return self._ready[2]
 
-    def wait(self) -> None:
+    def wait(self, at: Snapshot) -> None:
         """Return once the chunk is compiled, and all processes have come as far."""
-        self._rounds().chunk.program.result()
-        if self.execution.spans_processes:
-            self.trial_step()
+        rounds = self.rounds(at)
+        rounds.chunk.program.result()
+        if rounds.execution.spans_processes:
+            self.trial_step(at)
 
-    def trial_step(self, states: Any = None) -> Any:
-        """The states after one step from ``states`` or the chains' own. The step is then undone."""
-        before = self.held, self.steps, self.num_gradients
-        self.held = self.held if states is None else Held.of(states)
-        (trace,) = self.run(1, 1)
-        self.held, self.steps, self.num_gradients = before
+    def trial_step(self, at: Snapshot, states: Any = None) -> Any:
+        """The states after one step, from ``states`` or the chains' own."""
+        ((_, trace),) = self.run(at if states is None else at._replace(held=Held.of(states)), 1, 1)
         return take(trace.states, np.s_[:, 0])
 
-    def run(self, draws: int, thin: int, brief: bool = False) -> Iterator[Trace]:
+    def run(
+        self, at: Snapshot, draws: int, thin: int, brief: bool = False
+    ) -> Iterator[tuple[Snapshot, Trace]]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw).
 
-        ``brief`` leaves out what only warm-up reads.
+        Each piece comes with the run as it stands after it. ``brief`` leaves out what only warm-up
+        reads.
         """
         if not draws:
             return
         if thin > 1 and not self._thins:  # warm-up chose to thin: cheaper here than recompiling
-            yield from _thinned(self.run(draws * thin, 1, brief), thin)
+            yield from _thinned(self.run(at, draws * thin, 1, brief), thin)
             return
-        rounds = self._rounds().run(self.kernel, self.held, self.steps, draws, thin, brief)
-        for held, trace in rounds:
-            self.held = held
-            self.steps += trace.info.acceptance.shape[1] * thin
-            self.num_gradients += int(trace.info.num_gradients.sum())
-            yield trace
+        for held, trace in self.rounds(at).run(at.kernel, at.held, at.steps, draws, thin, brief):
+            steps = at.steps + trace.info.acceptance.shape[1] * thin
+            gradients = at.num_gradients + int(trace.info.num_gradients.sum())
+            at = at._replace(held=held, steps=steps, num_gradients=gradients)
+            yield at, trace
 
 
-def _thinned(traces: Iterator[Trace], thin: int) -> Iterator[Trace]:
+def _thinned(
+    pieces: Iterator[tuple[Snapshot, Trace]], thin: int
+) -> Iterator[tuple[Snapshot, Trace]]:
     """Every ``thin``-th state, with what happened on the way there, as compiled thinning gives."""
     pending: list[StepInfo] = []
-    for states, info in traces:
+    for at, (states, info) in pieces:
         infos = concatenate([*pending, info], axis=1)
         total, new = infos.acceptance.shape[1], info.acceptance.shape[1]
         whole = total - total % thin
@@ -128,4 +118,4 @@ def _thinned(traces: Iterator[Trace], thin: int) -> Iterator[Trace]:
                 lambda x: x.reshape(len(x), -1, thin), take(infos, np.s_[:, :whole])
             )
             kept = np.arange(thin - 1, whole, thin) - (total - new)
-            yield Trace(take(states, np.s_[:, kept]), merged(steps))
+            yield at, Trace(take(states, np.s_[:, kept]), merged(steps))

@@ -1,6 +1,6 @@
 """Where chains start: jittered about the user's point, and always where the density is finite."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,32 +9,29 @@ import numpy as np
 from stochax._core.auditing.audit import why_not_finite
 from stochax._core.inputs.calls import gradient_fault
 from stochax._core.reporting.words import abridged, listing
-from stochax._core.trees.arrays import take
-from stochax._core.trees.records import replace
-from stochax._geometry.curvature import normal_law
-from stochax._geometry.linear import Dense
-from stochax.mcmc._engine.chains import Chains
+from stochax._core.trees.arrays import AnyArray, namespace, take
+from stochax._core.trees.branching import choose, repeat
+from stochax._geometry.spans import only
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._warmup.default import MANY_CHAINS
-from stochax.mcmc._warmup.tuned import Tuned
 
 _SUPERCHAINS = 16
 _RADIUS = 2.0
 _HALVINGS = 30
 
 
-def place_chains(
-    chains: Chains, starts: np.ndarray, exact: bool, superchains: int, rng: np.random.Generator
-) -> Any:
-    """Give the chains their first states. Returns states scattered about the first start."""
-    count = 4 if exact else max(4, superchains or chains.count)
-    given, probes = survey(chains, starts, exact, count, rng)
-    source = np.arange(chains.count)
+def count_probes(chains: int, exact: bool, superchains: int) -> int:
+    """How many states to scatter about the start."""
+    return 4 if exact else max(4, superchains or chains)
+
+
+def first_states(given: Any, probes: Any, chains: int, exact: bool, superchains: int) -> Any:
+    """The chains' states, from those at the user's starts and those scattered about the first."""
+    source = np.arange(chains)
     if superchains and not exact:
-        source = source // (chains.count // superchains) % superchains
-    chains.state = take(given if exact else probes, source)
-    return probes
+        source = source // (chains // superchains) % superchains
+    return take(given if exact else probes, source)
 
 
 def survey(
@@ -42,24 +39,12 @@ def survey(
 ) -> tuple[Any, Any]:
     """Check the user's starts. Return their states, and ``count`` more jittered about the first."""
     given = _check_starts(target, starts, exact)
-    return given, _scatter_about(target, take(given, 0), count, rng)
-
-
-def place_at_mode(chains: Chains, rng: np.random.Generator) -> bool:
-    """If the target is nearly normal, start the chains from its Laplace approximation.
-
-    That gives their positions and their mass matrix. Returns whether it did so.
-    """
-    kernel, starts = chains.kernel, chains.state.position
-    dense = isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense)
-    if not (dense and chains.holds_gradient and chains.count < MANY_CHAINS):
-        return False
-    if (law := normal_law(chains.evaluate, starts, rng)) is None:
-        return False
-    states = chains.states_at(law.forward(rng.normal(size=starts.shape))[0])
-    if sound := bool(_usable(chains, states).all()):
-        chains.kernel, chains.state = replace(kernel, metric=law), states
-    return sound
+    units = rng.uniform(-1, 1, (-(-count // 2), starts.shape[1]))
+    offsets = mirrored(units, count) * jittered(target.method, target.space)
+    probes = scattered(target.states_at, target.gradient, take(given, 0), offsets)
+    for chain in np.flatnonzero(~usable(probes, target.gradient))[:1]:
+        raise ValueError(_gradient_fault(target, take(probes, chain), ""))
+    return given, probes
 
 
 def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: bool) -> int:
@@ -80,58 +65,57 @@ def _check_starts(target: Evaluator, positions: np.ndarray, exact: bool) -> Any:
     zero, since the chains will start beside it.
     """
     states = target.states_at(positions)
-    for chain in np.flatnonzero(~_usable(target, states))[:1]:
+    for chain in np.flatnonzero(~usable(states, target.gradient))[:1]:
         state, position = take(states, chain), positions[chain]
         whose = f" of chain {chain}" if exact else ""
         if not np.isfinite(state.logdensity):
             raise ValueError(_density_fault(target, state, whose))
         offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
         nearby = position + offsets * (1 + np.abs(position)) * jittered(target.method, target.space)
-        if exact or not _usable(target, target.states_at(nearby)).any():
+        if exact or not usable(target.states_at(nearby), target.gradient).any():
             raise ValueError(_gradient_fault(target, state, whose))
     return states
 
 
-def _scatter_about(target: Evaluator, centre: Any, count: int, rng: np.random.Generator) -> Any:
-    """``count`` states, each up to 2 away from ``centre`` in every unconstrained coordinate.
+def mirrored(units: AnyArray, count: int) -> AnyArray:
+    """``count`` offsets from rows in [−1, 1]: in pairs, so that modes on both sides are found."""
+    return _RADIUS * namespace(units).stack([units, -units], 1).reshape(-1, units.shape[1])[:count]
 
-    They come in mirrored pairs, so that modes on both sides are found. An offset shrinks until the
-    density is finite and not absurdly small. The first state must have nearly the density of the
-    centre, so that at least one chain stays in a mode that the user chose with care.
+
+@np.errstate(invalid="ignore")
+def scattered(
+    states_at: Callable[[AnyArray], Any],
+    gradient: Callable[[Any], AnyArray],
+    centre: Any,
+    offsets: AnyArray,
+) -> Any:
+    """States at these offsets from the state ``centre``, or else at the centre itself.
+
+    An offset shrinks until the density is finite and not absurdly small. Then one-sided offsets are
+    tried, for a centre in a corner of the support. The first state must have nearly the density of
+    the centre, so that at least one chain stays in a mode that the user chose with care.
     """
-    size = len(centre.position)
-    half = rng.uniform(-_RADIUS, _RADIUS, (-(-count // 2), 1, size))
-    offsets = np.concatenate([half, -half], axis=1).reshape(-1, size)[:count]
-    offsets *= jittered(target.method, target.space)
-    floor = np.full(count, centre.logdensity - 1e6 - 10 * abs(centre.logdensity))
-    floor[0] = centre.logdensity - 10 - size
+    xp, (count, size), level = namespace(centre, offsets), offsets.shape, centre.logdensity
+    floor = xp.where(np.arange(count) == 0, level - 10 - size, level - 1e6 - 10 * abs(level))
 
-    states = jax.tree.map(lambda leaf: np.repeat(leaf[None], count, axis=0), centre)
-    pending = np.arange(count)
-    for trial in _shrinking(offsets):
-        found = target.states_at(centre.position + trial[pending])
-        good = _usable(target, found) & (found.logdensity >= floor[pending])
-        for leaf, new in zip(jax.tree.leaves(states), jax.tree.leaves(found), strict=True):
-            leaf[pending[good]] = new[good]
-        pending = pending[~good]
-        if not pending.size:
-            break
-    for chain in np.flatnonzero(~_usable(target, states))[:1]:
-        raise ValueError(_gradient_fault(target, take(states, chain), ""))
-    return states
+    def attempt(now: tuple[Any, ...]) -> tuple[Any, ...]:
+        turn, states, pending = now
+        side = turn // _HALVINGS
+        trial = choose(side == 0, offsets, (3 - 2 * side) * abs(offsets)) / 2 ** (turn % _HALVINGS)
+        found = states_at(centre.position + trial)
+        good = pending & usable(found, gradient) & (found.logdensity >= floor)
+        return turn + 1, jax.tree.map(lambda *x: only(good, *x), found, states), pending & ~good
+
+    stay = jax.tree.map(lambda leaf: xp.repeat(leaf[None], count, axis=0), centre)
+    first = 0, stay, xp.isfinite(floor)
+    return repeat(lambda now: now[2].any() & (now[0] < 3 * _HALVINGS), attempt, first)[1]
 
 
-def _shrinking(offsets: np.ndarray) -> Iterator[np.ndarray]:
-    """Ever smaller offsets; then one-sided ones, for a centre in a corner of the support."""
-    for direction in (offsets, np.abs(offsets), -np.abs(offsets)):
-        for halvings in range(_HALVINGS):
-            yield direction / 2**halvings
-
-
-def _usable(target: Evaluator, states: Any) -> np.ndarray:
-    gradient = target.gradient(states)
-    finite = np.isfinite(states.logdensity)
-    return finite if gradient is None else finite & np.isfinite(gradient).all(-1)
+def usable(states: Any, gradient: Callable[[Any], AnyArray]) -> AnyArray:
+    """Which states have a finite log-density, and a finite gradient if they hold one."""
+    xp, slopes = namespace(states), gradient(states)
+    finite = xp.isfinite(states.logdensity)
+    return finite if slopes is None else finite & xp.isfinite(slopes).all(-1)
 
 
 def _density_fault(target: Evaluator, state: Any, whose: str) -> str:

@@ -6,13 +6,14 @@ from stochax._core.trees.arrays import take
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernels.own_code import needs_density
 
 _MOST_ENTRIES = 64
 _EXPECTED_VISITS = 10
 
 
-def certain_rows(chains: Chains, samples: Samples, summary: Summary) -> np.ndarray:
+def certain_rows(chains: Chains, at: Snapshot, samples: Samples, summary: Summary) -> np.ndarray:
     """Which rows of the summary are discrete, never change, and are right not to.
 
     A constant entry is trusted if other entries of its array move, since that shows the kernel to
@@ -33,7 +34,7 @@ def certain_rows(chains: Chains, samples: Samples, summary: Summary) -> np.ndarr
             total = len(samples.draws) * samples.filled
             certain[leaves == leaf] = _are_unlikely(chains, position, places, rivals, total)
         else:
-            certain[leaves == leaf] = _are_undone(chains, position, places, rivals[:, 0])
+            certain[leaves == leaf] = _are_undone(chains, at, position, places, rivals[:, 0])
     return certain
 
 
@@ -50,10 +51,12 @@ def _are_unlikely(
 
 
 def _are_undone(
-    chains: Chains, position: np.ndarray, places: np.ndarray, rivals: np.ndarray
+    chains: Chains, at: Snapshot, position: np.ndarray, places: np.ndarray, rivals: np.ndarray
 ) -> bool:
     """Whether Gibbs updates lead back from other values. This is for runs with no log-density."""
     trial = position.copy()
     trial[places] = rivals
     states = take(chains.states_at(trial[None]), np.zeros(chains.count, int))
-    return bool((chains.trial_step(states).position[:, places] == position[places]).any(0).all())
+    return bool(
+        (chains.trial_step(at, states).position[:, places] == position[places]).any(0).all()
+    )

@@ -17,28 +17,29 @@ from stochax._geometry.tails import Tails, main_scales, profiles
 from stochax._geometry.wording import names
 from stochax.diagnostics._series import Series
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._engine.reparameterising import coordinates_for
+from stochax.mcmc._engine.replacing import coordinates_for
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._engine.warmup import STRAINED, Adaptation
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._kernel import point_of
+from stochax.mcmc._warmup.transition import STRAINED
 
 _DRAWS, _PROFILES = 400, 15
 _TAIL = 0.005
 
 
-def check_necks(
-    chains: Chains, samples: Samples, warmup: Adaptation, advice: Advice
-) -> Iterator[Notice]:
+def check_necks(chains: Chains, at: Snapshot, samples: Samples, advice: Advice) -> Iterator[Notice]:
     """At most one warning, which names the scale."""
-    examined = chains.coordinates.parts or warmup.looked_at or (warmup.strain or np.inf) < STRAINED
+    examined = at.coordinates.parts or at.warmup.looked_at or at.warmup.strain < STRAINED
     if examined or not chains.scattered or chains.space.free.size < 2 or samples.filled < 25:
         return
     some, length = slice(16), _DRAWS // min(chains.count, 16)
     draws = samples.positions(some, slice(None, None, -(-samples.filled // length)))
     with np.errstate(all="ignore"):
         if np.isfinite(draws).all() and _is_strained(chains, draws):
-            yield from _missed(chains, samples, draws, advice)
+            yield from _missed(
+                chains, samples, coordinates_for(chains, draws, at.steps), draws, advice
+            )
 
 
 def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
@@ -49,10 +50,9 @@ def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
 
 
 def _missed(
-    chains: Chains, samples: Samples, draws: np.ndarray, advice: Advice
+    chains: Chains, samples: Samples, learned: Composed, draws: np.ndarray, advice: Advice
 ) -> Iterator[Notice]:
-    parts = coordinates_for(chains, draws).parts
-    coordinates = Composed(tuple(part for part in parts if not isinstance(part, Tails)))
+    coordinates = Composed(tuple(part for part in learned.parts if not isinstance(part, Tails)))
     if not coordinates.parts:
         return
     points = draws.reshape(-1, draws.shape[-1])

@@ -1,6 +1,14 @@
-"""Tune the length of trajectories, from the moves that all chains made in a window."""
+"""Tune the length of trajectories, from the moves that all chains made in a window.
+
+Only draws with a jump count, since refusals speak of the step size and not of the length.
+"""
 
 import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.branching import either, repeat
+from stochax._geometry.fisher import rows
+from stochax._geometry.spans import median, only, widened
 
 MAX_STEPS = 1024
 _WORTHWHILE = 0.3
@@ -9,9 +17,10 @@ USUAL_ANGLE = 2.1
 """A third of an orbit, in radians. On a normal target this length is best for estimating means, and
 costs little in the tails."""
 _SLOWEST_ANGLE = 1.8
+_FEWEST_MOVES = 20
 
 
-def next_distance(distance: np.ndarray, positions: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+def next_distance(distance: AnyArray, positions: AnyArray, jumps: AnyArray) -> AnyArray:
     """The next mean trajectory length: enough to take the slowest coordinate past a quarter orbit.
 
     A coordinate that turns through an angle in each trajectory has the cosine of that angle as its
@@ -20,25 +29,24 @@ def next_distance(distance: np.ndarray, positions: np.ndarray, jumps: np.ndarray
 
     The axes are (chain, draw, coordinate).
     """
-    moved = jumps.any(-1)  # refusals speak of the step size, and not of the length
-    if moved.sum() < 20:
-        return distance
-    centred = (positions - positions.mean(1, dtype=np.float64, keepdims=True))[moved]
-    variance = np.mean(centred**2, axis=0)
-    slowest = np.nanmax(1 - np.mean(jumps[moved] ** 2, axis=0) / (2 * variance))
-    chance = np.sqrt(2 * np.log(len(variance)) / moved.sum()) * (1 - slowest**2)
-    factor = np.clip(_SLOWEST_ANGLE / np.arccos(np.clip(slowest - chance, -1, 1)), 0.5, 3)
-    half_orbit = np.pi * _widest(centred) * np.sqrt(len(variance))
-    return np.fmax(np.fmin(distance * factor, half_orbit), USUAL_ANGLE * np.sqrt(variance.sum()))
+    xp, moved = namespace(jumps), jumps.any(-1)
+    count = moved.sum()
+
+    def learned() -> AnyArray:
+        centred = rows(_centred(positions, moved, axes=(1,)))
+        variance = (centred**2).sum(0) / count
+        slowest = xp.nanmax(1 - (rows(jumps) ** 2).sum(0) / count / (2 * variance))
+        chance = (2 * np.log(len(variance)) / count) ** 0.5 * (1 - slowest**2)
+        factor = (_SLOWEST_ANGLE / xp.arccos((slowest - chance).clip(-1, 1))).clip(0.5, 3)
+        half_orbit = np.pi * _widest(centred, count) * len(variance) ** 0.5
+        return xp.fmax(xp.fmin(distance * factor, half_orbit), USUAL_ANGLE * variance.sum() ** 0.5)
+
+    return either(count >= _FEWEST_MOVES, learned, lambda: distance)
 
 
 def next_length(
-    length: np.ndarray,
-    positions: np.ndarray,
-    jumps: np.ndarray,
-    steps: np.ndarray,
-    shares: np.ndarray,
-) -> np.ndarray:
+    length: AnyArray, positions: AnyArray, jumps: AnyArray, steps: AnyArray, shares: AnyArray
+) -> AnyArray:
     """The next number of leapfrog steps, as a real number, by the ChEES criterion.
 
     ChEES is the mean square change of ‖x − E x‖² in one step (Hoffman, Radul and Sountsov, 2021).
@@ -53,28 +61,37 @@ def next_length(
         steps: The full step size of each move.
         shares: The random share of it that the move used.
     """
-    moved = jumps.any(-1)  # refusals speak of the step size, and not of the length
-    if moved.sum() < 20:
-        return length
-    after = (positions - positions.mean((0, 1), dtype=np.float64))[moved]
+    xp, moved = namespace(jumps), jumps.any(-1)
+    count, after = moved.sum(), rows(_centred(positions, moved, axes=(0, 1)))
     # The mean absolute change grows with half the power of the mean square, and is far less noisy.
-    change = np.abs(np.sum(after**2 - (after - jumps[moved]) ** 2, axis=-1))
-    times = np.log(shares[moved])
-    power = 2 * np.mean(change * (times - times.mean())) / (change.mean() * times.var())
-    if not np.isfinite(power):
-        return length
-    # Far below the peak the power is 2. Near it, it falls steeply, and the update must be gentle.
-    excess = np.clip(power - _WORTHWHILE, -2, 2 - _WORTHWHILE)
-    factor = np.exp(0.2 * excess + 0.25 * max(excess, 0) ** 2)
-    # Far past the peak the criterion is flat, and shows no way back. Half an orbit bounds it.
-    longest = np.pi * _widest(after) / np.median(steps * shares)
-    return np.clip(min(length * factor, longest), 1, MAX_STEPS).astype(length.dtype)
+    change = abs((after**2 - (after - rows(jumps)) ** 2).sum(-1))
+    times = _centred(xp.log(only(moved, shares, 1))[..., None], moved, axes=(0, 1)).ravel()
+    power = 2 * count * (change * times).sum() / (change.sum() * (times**2).sum())
+
+    def learned() -> AnyArray:
+        # Far below the peak the power is 2. Near it, it falls steeply, so the update is gentle.
+        excess = (power - _WORTHWHILE).clip(-2, 2 - _WORTHWHILE)
+        factor = xp.exp(0.2 * excess + 0.25 * xp.maximum(excess, 0) ** 2)
+        # Far past the peak the criterion is flat, and shows no way back. Half an orbit bounds it.
+        longest = np.pi * _widest(after, count) / median((steps * shares).ravel(), moved.ravel())
+        return xp.minimum(length * factor, longest).clip(1, MAX_STEPS).astype(length.dtype)
+
+    return either((count >= _FEWEST_MOVES) & xp.isfinite(power), learned, lambda: length)
 
 
-def _widest(centred: np.ndarray) -> float:
+def _centred(values: AnyArray, moved: AnyArray, axes: tuple[int, ...]) -> AnyArray:
+    """The draws that moved, less their mean. The others are zero."""
+    values = only(moved, widened(values))
+    mean = values.sum(axes, keepdims=True) / moved.sum(axes, keepdims=True)[..., None]
+    return only(moved, values - mean)
+
+
+def _widest(centred: AnyArray, count: AnyArray) -> AnyArray:
     """The standard deviation along the widest direction, by power iteration."""
-    direction = centred[np.argmax(np.sum(centred**2, axis=1))]
-    for _ in range(8):
-        direction = (centred @ direction) @ centred
-        direction /= np.linalg.norm(direction)
-    return float(np.sqrt(np.mean((centred @ direction) ** 2)))
+
+    def turned(at: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+        direction = (centred @ at[1]) @ centred
+        return at[0] + 1, direction / (direction**2).sum() ** 0.5
+
+    _, direction = repeat(lambda at: at[0] < 8, turned, (0, centred[(centred**2).sum(1).argmax()]))
+    return (((centred @ direction) ** 2).sum() / count) ** 0.5

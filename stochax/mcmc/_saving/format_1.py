@@ -12,6 +12,7 @@ import numpy as np
 from stochax._core.trees.layout import short_name
 from stochax._geometry.linear import Dense
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.report import describe
 from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._saving.identity import Call, check_values, digest
@@ -67,15 +68,17 @@ def settings_of(call: Call) -> dict[str, Any]:
     }
 
 
-def check_behaviour(path: Path, identity: dict[str, Any], call: Call, chains: Chains) -> None:
+def check_behaviour(
+    path: Path, identity: dict[str, Any], call: Call, chains: Chains, at: Snapshot
+) -> None:
     """Check that a file of format 1 is of this model, where that is possible.
 
     Format 1 stores some log-densities without their points, and the size of a first step. These can
     be reproduced only if the start is not jittered and the user's own code makes the step.
     """
     stored, count = identity["behaviour"], min(call.chains, 4)
-    if chains.steps or jittered(chains.method, call.model.space).any():
+    if at.steps or jittered(chains.method, call.model.space).any():
         return
     check_values(path, stored[0], call.probes.logdensity[0], call.model.space.layout.narrowest)
-    moved = np.abs(chains.trial_step().position[:count]).mean(-1, dtype=np.float64)
+    moved = np.abs(chains.trial_step(at).position[:count]).mean(-1, dtype=np.float64)
     check_values(path, stored[-count:], np.nan_to_num(moved), np.dtype(np.float32))

@@ -19,7 +19,6 @@ from stochax._geometry.coupling import Coupling, Curves, Rotation
 from stochax._geometry.linear import Dense, LowRank
 from stochax._geometry.tails import Tails
 from stochax._model.target import Point
-from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._kernels.gibbs import Gibbs
@@ -31,6 +30,7 @@ from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.goal import Goal
 from stochax.mcmc._warmup.schedule import Schedule
 from stochax.mcmc._warmup.step_size import StepSize
+from stochax.mcmc._warmup.transition import Adaptation
 from stochax.mcmc._warmup.tuned import Tuned, Tuning
 from stochax.mcmc._warmup.tuned_blocks import TunedBlocks
 from stochax.mcmc._warmup.tuned_ladder import TunedLadder

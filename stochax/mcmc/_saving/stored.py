@@ -12,13 +12,14 @@ import numpy as np
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
+from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax._results import archive, structure
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.replacing import falling_back, replaced
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import Adaptation
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._saving.format_1 import check_behaviour, migrate, settings_of
 from stochax.mcmc._saving.identity import Call, another_run, check_model, check_settings
@@ -32,8 +33,8 @@ from stochax.mcmc._saving.schema import (
 )
 from stochax.mcmc._saving.soundness import check_facts, contents_of, count_draws
 from stochax.mcmc._warmup.adaptive import Phase, Stage
-from stochax.mcmc._warmup.default import with_nuts
 from stochax.mcmc._warmup.schedule import Schedule
+from stochax.mcmc._warmup.transition import Adaptation
 
 _RECORD_BYTES = 2**25
 
@@ -63,8 +64,9 @@ class Stored:
     def of(cls, samples: Samples, report: Report, call: Call, at: Snapshot) -> "Stored":
         arrays = call.arrays | arrays_of("warmup", at.warmup)
         arrays |= arrays_of("coordinates", at.coordinates.parts)
-        arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.held.on_host)
+        arrays |= arrays_of("kernel", at.kernel) | arrays_of("state", at.states)
         warmup = facts_of(at.warmup) | {"schedule": facts_of(at.warmup.schedule)}
+        warmup["strain"] = None if np.isnan(at.warmup.strain) else at.warmup.strain
         progress = {"steps": at.steps, "num_gradients": at.num_gradients, "warmup": warmup}
         progress["coordinates"] = kinds_of(at.coordinates)
         samples = dataclasses.replace(samples, filled=at.filled)
@@ -78,22 +80,20 @@ class Stored:
         arrays = {name: x for name, x in self.arrays.items() if name.startswith("model/")}
         return dataclasses.replace(self, samples=samples, progress={}, arrays=arrays)
 
-    def snapshot(self, like: Snapshot, space: Space) -> Snapshot:
+    def snapshot(self, like: Snapshot, chains: Chains) -> Snapshot:
         """The saved moment of a run whose kernel and states have the structure of ``like``'s."""
         facts = self.progress["warmup"]
+        facts = {name: value for name, value in facts.items() if value is not None}
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
-        warmup = dataclasses.replace(
-            like.warmup, schedule=schedule, **fields_from(Adaptation, facts)
-        )
-        method, kernel, state = like.method, like.kernel, like.held.on_host
-        if warmup.provisional and warmup.refine:
-            method, kernel, state = with_nuts(kernel, state, space)
-        kernel = kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
+        warmup = replace(like.warmup, schedule=schedule, **fields_from(Adaptation, facts))
+        if new := falling_back(like._replace(warmup=warmup), chains.fallback):
+            like = replaced(like, new, chains.space)
+        kernel = like.kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
         return Snapshot(
-            method=method,
+            method=like.method,
             kernel=restored("kernel", kernel, self.arrays),
             coordinates=coordinates_from(self.progress["coordinates"], self.arrays),
-            held=Held.of(restored("state", state, self.arrays)),
+            held=Held.of(restored("state", like.states, self.arrays)),
             steps=self.progress["steps"],
             num_gradients=self.progress["num_gradients"],
             warmup=restored("warmup", warmup, self.arrays),
@@ -106,9 +106,9 @@ class Stored:
         given = settings_of(call) if self.is_old else call.settings
         check_settings(path, self.identity, given, call)
 
-    def check_model(self, path: Path, call: Call, chains: Chains) -> None:
+    def check_model(self, path: Path, call: Call, chains: Chains, at: Snapshot) -> None:
         if self.is_old:
-            check_behaviour(path, self.identity, call, chains)
+            check_behaviour(path, self.identity, call, chains, at)
         else:
             check_model(path, self.identity, self.arrays, call, chains)
 

@@ -8,18 +8,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from stochax._core.compiling.cache import is_ours
 from stochax._core.reporting.notices import Notice
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, take
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, is_traced, namespace, take
+from stochax._core.trees.branching import choose, either, not_
 from stochax._core.trees.records import method, replace
+from stochax._geometry.spans import only
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 from stochax.mcmc._scan import checked_step
 
+ENOUGH_DRAWS = 6400
+"""More draws than this, over all chains, would not improve the mass matrix."""
 
-class Phase(enum.Enum):
-    """The part of a run that a window belongs to."""
+
+class Phase(enum.IntEnum):
+    """The part of a run that a window belongs to. Under a trace it is an integer array."""
 
     START = enum.auto()
     """No step is taken yet. The window holds scattered points, as if they were one chain."""
@@ -43,32 +49,51 @@ class Stage(NamedTuple):
         refine: Whether a trajectory's steps are split where they are too long.
     """
 
-    phase: Phase
-    steps: int = 0
+    phase: AnyArray
+    steps: AnyArray = 0
     max_gradients: AnyArray = UNLIMITED
     refine: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
 class Window:
-    """A stretch of warm-up, on the host.
+    """A stretch of warm-up.
 
     Attributes:
         phase: What the stretch was for.
         states: The kernel's states, with leading axes (chain, draw).
-        trusted: The indices of the chains from which to learn what all chains share.
+        length: How many of those draws were made. Under a trace, the rest is padding.
+        trusted: Flags for the chains from which to learn what all chains share.
         alone: Whether this kernel moves the whole target, and is not a block or a rung. Only then
             does the variance of the log-density say anything about it.
     """
 
-    phase: Phase
+    phase: AnyArray
     states: PyTree
-    trusted: np.ndarray
+    length: AnyArray
+    trusted: AnyArray
     alone: bool = True
+
+    @classmethod
+    def of(cls, phase: AnyArray, states: PyTree, length: AnyArray = None) -> "Window":
+        """A window in which all chains are trusted. By default it has no padding."""
+        chains, room = states.logdensity.shape
+        return cls(phase, states, room if length is None else length, np.ones(chains, bool))
 
     def part(self, states: PyTree) -> "Window":
         """The window of a kernel that runs inside this one."""
         return dataclasses.replace(self, states=states, alone=False)
+
+    def some(self) -> "Window":
+        """The window of as many of the chains as it pays to learn from."""
+        every = slice(None, None, 1 + self.states.logdensity.size // (2 * ENOUGH_DRAWS))
+        states, trusted = take((self.states, self.trusted), every)
+        return dataclasses.replace(self, states=states, trusted=trusted)
+
+    @property
+    def counted(self) -> AnyArray:
+        """Flags with axes (chain, draw), for the draws that were made by trusted chains."""
+        return self.trusted[:, None] & (np.arange(self.states.logdensity.shape[1]) < self.length)
 
 
 class Adapted(NamedTuple):
@@ -76,14 +101,14 @@ class Adapted(NamedTuple):
 
     kernel: "Adaptive"
     state: PyTree
-    settled: bool = True
+    settled: AnyArray = True
 
 
 @method
 class Adaptive(Kernel):
     """The base of warm-up's wrappers. It adapts ``kernel`` only through `Kernel.learn_from`.
 
-    Subclasses tune more. The methods that it adds to `Kernel` run on the host, between windows.
+    Subclasses tune more. Between windows, they run in NumPy on the host or in JAX under a trace.
     """
 
     kernel: Any
@@ -125,22 +150,34 @@ class Adaptive(Kernel):
 
     def _adapted(self, window: Window, state: PyTree) -> Adapted:
         """Learn from a window. ``state`` has a leading chain axis."""
-        kernel, settled = self._learned(window.phase, lambda: take(window.states, window.trusted))
+        kernel, settled = self._learned(window, lambda seen: seen, True)
         return Adapted(replace(self, kernel=kernel), state, settled)
 
-    def _learned(self, phase: Phase, states: Callable[[], Any]) -> tuple[Kernel, bool]:
-        """The inner kernel after its ``learn_from``, and whether no setting grew by over half."""
-        learns = type(self.kernel).learn_from is not Kernel.learn_from
-        if not learns or phase not in (Phase.FIT, Phase.POLISH):
-            return self.kernel, True
-        kernel = jax.tree.map(cast_like, self.kernel, self.kernel.learn_from(states()))
-        pairs = zip(jax.tree.leaves(kernel), jax.tree.leaves(self.kernel), strict=True)
-        settled = not any(np.any(np.abs(new) > 1.5 * np.abs(old)) for new, old in pairs)
-        # In the last phase small changes are dropped, since the step size is tuned to the old
-        # settings.
-        return self.kernel if settled and phase is Phase.POLISH else kernel, settled
+    def _learned(
+        self, window: Window, inner: Callable[[Any], Any], ready: AnyArray
+    ) -> tuple[Kernel, AnyArray]:
+        """The inner kernel after its ``learn_from``, and whether no setting grew by over half.
 
-    def _gradient(self, states: PyTree, space: Space) -> np.ndarray | None:
+        ``inner`` turns this wrapper's states into that kernel's.
+        """
+        old, polishing = self.kernel, window.phase == Phase.POLISH
+        if type(old).learn_from is Kernel.learn_from:
+            return old, True
+        due = polishing | ((window.phase == Phase.FIT) & ready)
+
+        def learned() -> tuple[Kernel, AnyArray]:
+            some = window.some()
+            new = _taught(old, inner(some.states), some.counted & due)
+            pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+            xp = namespace(new)
+            grew = xp.array([xp.any(abs(now) > 1.5 * abs(before)) for now, before in pairs]).any()
+            # In the last phase small changes are dropped, since the step size is tuned to the old
+            # settings.
+            return choose(polishing & not_(grew), old, new), not_(grew)
+
+        return either(due, learned, lambda: (old, True))
+
+    def _gradient(self, states: PyTree, space: Space) -> AnyArray | None:
         """The gradient of the log-density in these states, if they hold one."""
         return point_of(states).gradient
 
@@ -148,3 +185,25 @@ class Adaptive(Kernel):
         """What the result should say about this kernel: sentences, and warnings."""
         caveat = self._traits(space).caveat
         return [] if caveat is None else [caveat]
+
+
+def _taught(kernel: Kernel, states: Any, counted: AnyArray) -> Kernel:
+    """The kernel after ``learn_from`` on the states that count.
+
+    Ours ignore states that are all zero. A user's is promised NumPy arrays with no padding.
+    """
+    if is_ours(type(kernel)):
+        new = kernel.learn_from(jax.tree.map(lambda leaf: only(counted, leaf), states))
+        return jax.tree.map(cast_like, kernel, new)
+
+    def on_host(*given: Any) -> Kernel:
+        old, states, counted = jax.device_get(given)
+        if not counted.any():
+            return old
+        new = old.learn_from(take(states, np.s_[counted.any(1), : counted.any(0).sum()]))
+        return jax.tree.map(cast_like, old, new)
+
+    if not is_traced((states, counted)):
+        return on_host(kernel, states, counted)
+    like = jax.eval_shape(lambda: kernel)
+    return jax.pure_callback(on_host, like, kernel, states, counted, vmap_method="sequential")

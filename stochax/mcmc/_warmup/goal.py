@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray
-from stochax._geometry.fisher import Scatter
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.branching import choose
+from stochax._geometry.fisher import Scatter, rows
 from stochax.mcmc._kernels.hamiltonian import DIVERGENCE
 
 _USUAL, _CAREFUL, _WARY = 0.8, 0.9, 0.95
@@ -34,26 +35,32 @@ class Goal(NamedTuple):
     divergence: AnyArray
 
     @classmethod
-    def fixed(cls, acceptance: float | None, dtype: np.dtype) -> "Goal":
+    def fixed(cls, acceptance: AnyArray | None, dtype: np.dtype) -> "Goal":
         acceptance = _USUAL if acceptance is None else acceptance
-        return cls(*np.array([acceptance, acceptance, DIVERGENCE], dtype))
+        return cls._of(dtype, acceptance, acceptance, DIVERGENCE)
 
-    def suited_to(self, variance: float, scatter: Scatter) -> "Goal":
+    @classmethod
+    def _of(cls, dtype: np.dtype, *values: AnyArray) -> "Goal":
+        return cls(*(namespace(value).asarray(value, dtype)[()] for value in values))
+
+    def suited_to(self, variance: AnyArray, scatter: Scatter) -> "Goal":
         """The goal for draws with this variance of the log-density, and this scatter."""
-        if (gradients := scatter.gradients) is None:
+        if scatter.gradients is None:
             return self
-        size, dtype = gradients.shape[-1], self.acceptance.dtype
-        if variance > 1.4 * size + 0.5:  # a normal target has d/2, a funnel many times that
-            return Goal(*np.array([_USUAL, _USUAL, _FUNNEL_DIVERGENCE], dtype))
-
+        gradients, dtype = rows(scatter.gradients), self.acceptance.dtype
+        xp, size = namespace(gradients), gradients.shape[-1]
         # A wall shows as rare, large gradients. On a normal target their kurtosis is 3.
-        squares = gradients.reshape(-1, size) ** 2
-        kurtosis = np.nan_to_num(np.mean(squares**2, axis=0) / np.mean(squares, axis=0) ** 2).max()
+        squares = (gradients / abs(gradients).max(0)) ** 2
+        kurtosis = scatter.total * xp.nan_to_num((squares**2).sum(0) / squares.sum(0) ** 2).max()
         excess = kurtosis - (4.5 + 0.35 * np.log(size))  # over what chance gives in d coordinates
-        acceptance = _WARY if excess > 0.8 else _CAREFUL if excess > 0 else _USUAL
-        return Goal(*np.array([acceptance, _WARY, DIVERGENCE], dtype))
+        acceptance = choose(excess > 0.8, _WARY, choose(excess > 0, _CAREFUL, _USUAL))
+        return choose(
+            variance > 1.4 * size + 0.5,  # a normal target has d/2, a funnel many times that
+            self._of(dtype, _USUAL, _USUAL, _FUNNEL_DIVERGENCE),
+            self._of(dtype, acceptance, _WARY, DIVERGENCE),
+        )
 
     def raised(self) -> "Goal":
         """The goal after a window with divergences."""
-        higher = _CAREFUL if self.acceptance < _CAREFUL - 0.01 else _WARY
-        return self._replace(acceptance=self.acceptance.dtype.type(higher))
+        higher = choose(self.acceptance < _CAREFUL - 0.01, _CAREFUL, _WARY)
+        return self._of(self.acceptance.dtype, higher, self.ceiling, self.divergence)

@@ -8,7 +8,12 @@ c = √d/2 on a normal target.
 import math
 import statistics
 
+import jax
 import numpy as np
+
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace
+from stochax._core.trees.branching import choose
+from stochax._geometry.spans import mean_over, sd_over
 
 _SWAP_RATE, _BROKEN_RATE = 0.5, 0.05
 _DRIFT = 1e4
@@ -25,34 +30,44 @@ def first_ladder(dimension: int, rungs: int | None) -> np.ndarray:
 
 
 def next_ladder(
-    temperatures: np.ndarray, logdensity: np.ndarray, positions: np.ndarray, ceiling: float
-) -> tuple[np.ndarray, float, int]:
+    temperatures: AnyArray,
+    logdensity: AnyArray,
+    positions: AnyArray,
+    length: AnyArray,
+    ceiling: AnyArray,
+) -> tuple[AnyArray, AnyArray, AnyArray]:
     """A better ladder, from untempered log-densities and positions with axes (chain, draw, rung).
 
-    Heavy tails make the hot rungs improper, and their replicas drift off for good. The ladder
-    then ends below the first rung that has drifted, or that no longer swaps.
+    Only the first ``length`` draws count. Heavy tails make the hot rungs improper, and their
+    replicas drift off for good. The ladder then ends below the first rung that has drifted, or that
+    no longer swaps.
 
     Returns:
         The ladder, the ceiling on its log temperatures, and the highest rung that was sound.
     """
-    log_ratio = -np.diff(1 / temperatures) * np.diff(logdensity)
-    rates = np.nan_to_num(np.exp(np.minimum(log_ratio, 0))).mean((0, 1))
-    factors = [_distance(_SWAP_RATE) / _distance(rate) for rate in np.clip(rates, 0.01, 0.99)]
-    logs, sound = np.log(temperatures), len(rates)
-    gaps = np.diff(logs) * np.clip(factors, 0.6, 1.6)
-    spread = positions.std((0, 1), dtype=np.float64) / np.sqrt(temperatures)[:, None]
+    xp = namespace(logdensity)
+    log_ratio = -xp.diff(1 / temperatures) * xp.diff(logdensity)
+    rates = mean_over(xp.nan_to_num(xp.exp(xp.minimum(log_ratio, 0))), 0, length).mean(0)
+    logs, factors = xp.log(temperatures), _distance(_SWAP_RATE) / _distance(rates.clip(0.01, 0.99))
+    variance = (sd_over(positions, 0, length) ** 2).mean(0) + mean_over(positions, 0, length).var(0)
+    spread = (variance / temperatures[:, None]) ** 0.5
     drifted = ((spread[1:] > _DRIFT * spread[0]) & (spread[0] > 0)).any(1)
-    if drifted.any() and (rates < _BROKEN_RATE).any():
-        sound = int(np.argmax(drifted | (rates < _BROKEN_RATE)))
-        ceiling = (logs[sound] + 2 * logs[sound + 1]) / 3
-        gaps = np.full_like(gaps, ceiling / len(gaps))
+    broken, first = drifted.any() & (rates < _BROKEN_RATE).any(), drifted | (rates < _BROKEN_RATE)
+    lower = (logs[first.argmax()] + 2 * logs[first.argmax() + 1]) / 3
+    gaps, ceiling, sound = choose(
+        broken,
+        (xp.full(len(rates), lower / len(rates)), lower, first.argmax()),
+        (xp.diff(logs) * factors.clip(0.6, 1.6), ceiling, len(rates)),
+    )
     return _ladder(gaps, ceiling), ceiling, sound
 
 
-def _distance(rate: float) -> float:
-    return -statistics.NormalDist().inv_cdf(rate / 2)
+def _distance(rate: AnyArray) -> AnyArray:
+    on_host = np.vectorize(statistics.NormalDist().inv_cdf)
+    return -(jax.scipy.special.ndtri if is_traced(rate) else on_host)(rate / 2)
 
 
-def _ladder(gaps: np.ndarray, ceiling: float = CEILING) -> np.ndarray:
-    logs = np.append(0, np.cumsum(np.clip(gaps, 1e-4, _MAX_GAP)))
-    return np.exp(logs * min(1, ceiling / logs[-1]))
+def _ladder(gaps: AnyArray, ceiling: AnyArray = CEILING) -> AnyArray:
+    xp = namespace(gaps)
+    logs = xp.append(0, gaps.clip(1e-4, _MAX_GAP).cumsum())
+    return xp.exp(logs * xp.minimum(1, ceiling / logs[-1]))

@@ -3,6 +3,9 @@
 import dataclasses
 
 from stochax._core.inputs.checks import check_count
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.branching import choose, not_
+from stochax._core.trees.records import record, replace, static
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 
@@ -49,7 +52,7 @@ class Warmup:
         return self.reparameterize and (self.steps is None or self.steps >= _USUAL_LENGTH)
 
 
-@dataclasses.dataclass
+@record
 class Schedule:
     """The sequence of warm-up windows, in three phases.
 
@@ -64,73 +67,71 @@ class Schedule:
             enough to check the mass matrix.
     """
 
-    total: int | None
-    stride: int
-    steps: int = 0
-    searches: int = 0
-    fits: int = 0
-    polishes: int = 0
-    restarts: int = 0
-    informed: bool = False
+    total: int | None = static()
+    stride: int = static()
+    steps: AnyArray = 0
+    searches: AnyArray = 0
+    fits: AnyArray = 0
+    polishes: AnyArray = 0
+    restarts: AnyArray = 0
+    informed: AnyArray = False
 
-    def __post_init__(self) -> None:
-        if self.total is not None:
-            self.stride = max(1, min(self.stride, self.total // _USUAL_LENGTH))
+    @classmethod
+    def of(cls, total: int | None, stride: int) -> "Schedule":
+        return cls(total, stride if total is None else max(1, min(stride, total // _USUAL_LENGTH)))
 
-    def next(self, settled: bool) -> Stage | None:
-        """The next window, given whether the last one settled; ``None`` at the end."""
-        stage = self._search(settled) or self._fit(settled) or self._polish(settled)
-        if stage is not None:
-            self.steps += stage.steps
-            self.searches += stage.phase is Phase.SEARCH
-            self.fits += stage.phase is Phase.FIT
-            self.polishes += stage.phase is Phase.POLISH
+    def next(self, settled: AnyArray) -> Stage:
+        """The next window, given whether the last one settled. At the end it has no steps."""
+        stage = Stage(Phase.SAMPLE)
+        for own in (self._polish(settled), self._fit(settled), self._search(settled)):
+            stage = choose(own.steps > 0, own, stage)
         return stage
 
+    def after(self, stage: Stage) -> "Schedule":
+        return replace(
+            self,
+            steps=self.steps + stage.steps,
+            searches=self.searches + (stage.phase == Phase.SEARCH),
+            fits=self.fits + (stage.phase == Phase.FIT),
+            polishes=self.polishes + (stage.phase == Phase.POLISH),
+        )
+
     @property
-    def can_restart(self) -> bool:
+    def can_restart(self) -> AnyArray:
         enough = self.total is None or self.total - self.steps >= _LEAST_TO_RESTART * self.stride
-        return enough and self.restarts < _MAX_RESTARTS
+        return enough & (self.restarts < _MAX_RESTARTS)
 
     @property
-    def has_fitted(self) -> bool:
+    def has_fitted(self) -> AnyArray:
         """Whether the windows have grown as long as they will on an easy target."""
-        return self.fits >= _MIN_FITS or not self._fit(True)
+        return (self.fits >= _MIN_FITS) | (self._fit(True).steps == 0)
 
-    def restart(self) -> None:
-        """Go through all phases again, with what is left of the total."""
-        self.searches = self.fits = self.polishes = 0
-        self.restarts, self.informed = self.restarts + 1, False
+    def restarted(self) -> "Schedule":
+        """All phases again, with what is left of the total."""
+        return Schedule(self.total, self.stride, self.steps, restarts=self.restarts + 1)
 
-    def _search(self, settled: bool) -> Stage | None:
+    def _search(self, settled: AnyArray) -> Stage:
         steps = _SEARCH_LENGTH * self.stride
         affordable = self.total is None or self.steps + steps <= 0.4 * self.total
-        wanted = self.searches < 2 or (not settled and self.searches < _MAX_SEARCHES)
-        if self.informed or self.fits or self.polishes or not (affordable and wanted):
-            return None
-        return Stage(Phase.SEARCH, steps, _SEARCH_GRADIENTS)
+        wanted = self.searches < choose(settled, 2, _MAX_SEARCHES)
+        due = not_(self.informed) & (self.fits + self.polishes == 0) & affordable & wanted
+        return Stage(Phase.SEARCH, choose(due, steps, 0), _SEARCH_GRADIENTS)
 
-    def _fit(self, settled: bool) -> Stage | None:
-        steps = _FIRST_FIT_LENGTH * 2**self.fits * self.stride
-        if self.polishes:
-            return None
+    def _fit(self, settled: AnyArray) -> Stage:
+        steps = (_FIRST_FIT_LENGTH * self.stride) << self.fits
         if self.total is None:
-            if self.fits >= ((1 if self.informed else _MIN_FITS) if settled else _MAX_FITS):
-                return None
+            due = self.fits < choose(settled, choose(self.informed, 1, _MIN_FITS), _MAX_FITS)
         else:
             left = self.total - self.steps - max(self.total // 5, _SEARCH_LENGTH)
-            if left < _SEARCH_LENGTH:
-                return None
-            steps = steps if left >= 3 * steps else left
-        early = self.fits < len(_FIT_GRADIENTS)
-        return Stage(Phase.FIT, steps, _FIT_GRADIENTS[self.fits] if early else UNLIMITED)
+            due, steps = left >= _SEARCH_LENGTH, choose(left >= 3 * steps, steps, left)
+        cap = choose(self.fits < 2, choose(self.fits == 0, *_FIT_GRADIENTS), UNLIMITED)
+        return Stage(Phase.FIT, choose(due & (self.polishes == 0), steps, 0), cap)
 
-    def _polish(self, settled: bool) -> Stage | None:
+    def _polish(self, settled: AnyArray) -> Stage:
         steps = _POLISH_LENGTH * self.stride
         if self.total is None:
-            done = self.polishes >= (1 if settled else _MAX_POLISHES)
-            return None if done else Stage(Phase.POLISH, steps)
-        left = self.total - self.steps
-        if left >= 2 * steps:
-            return Stage(Phase.POLISH, max(steps, left // max(_MAX_POLISHES - self.polishes, 1)))
-        return Stage(Phase.POLISH, left) if left else None
+            due = self.polishes < choose(settled, 1, _MAX_POLISHES)
+            return Stage(Phase.POLISH, choose(due, steps, 0))
+        xp, left = namespace(self), self.total - self.steps
+        share = xp.maximum(steps, left // xp.maximum(_MAX_POLISHES - self.polishes, 1))
+        return Stage(Phase.POLISH, choose(left >= 2 * steps, share, left))

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._geometry.spans import mean_over, median
 
 _LOG_LIMITS = (-30.0, 7.0)
 """Bounds that keep a hopeless or an improper target from driving the size to zero or infinity."""
@@ -23,9 +24,10 @@ class StepSize(NamedTuple):
     reversals: AnyArray
 
     @classmethod
-    def start(cls, log_size: AnyArray, reversals: float = 0) -> "StepSize":
+    def start(cls, log_size: AnyArray, reversals: AnyArray = 0) -> "StepSize":
         """Begin to tune. Starting with some ``reversals`` makes the first changes smaller."""
-        return cls(log_size, 0 * log_size, 0 * log_size + reversals)
+        zero = 0 * log_size
+        return cls(log_size, zero, zero + namespace(reversals).asarray(reversals, zero.dtype))
 
     def updated(self, acceptance: AnyArray, goal: AnyArray, gain: AnyArray) -> "StepSize":
         """The state after a step. With ``gain`` zero the size stays exactly as it is."""
@@ -35,12 +37,13 @@ class StepSize(NamedTuple):
         return StepSize(jnp.clip(log_size, *_LOG_LIMITS), error, reversals)
 
 
-def pooled(log_sizes: np.ndarray) -> np.ndarray:
+def pooled(log_sizes: AnyArray, length: AnyArray) -> AnyArray:
     """Each chain's final size, from a window's sizes with axes (chain, draw).
 
     Chains that agree within a factor of two share their mean, which is less noisy. One that does
     not may be in another mode, and keeps its own.
     """
-    own = log_sizes[:, log_sizes.shape[1] // 4 :].mean(1)
-    agrees = np.abs(own - np.median(own)) < np.log(2)
-    return np.where(agrees, own[agrees].mean(), own) if agrees.any() else own
+    own = mean_over(log_sizes, length // 4, length)
+    agrees = abs(own - median(own)) < np.log(2)
+    shared = (own * agrees).sum() / agrees.sum()
+    return namespace(own).where(agrees, shared, own).astype(log_sizes.dtype)

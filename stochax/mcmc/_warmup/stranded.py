@@ -8,36 +8,41 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax._core.trees.arrays import take
+from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.trees.branching import for_each
+from stochax._geometry.spans import mean_over, median, sd_over
 
 _MARGIN = 12.0
 """A mode is negligible below e⁻¹² of the best one's mass, after allowing for noise."""
 
 
 def find_stranded(
-    positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None
-) -> np.ndarray:
-    """Which chains are in negligible modes, from a window with axes (chain, draw, ...).
+    positions: AnyArray, logdensity: AnyArray, gradients: AnyArray | None, length: AnyArray
+) -> AnyArray:
+    """Which chains are in negligible modes, from ``length`` draws with axes (chain, draw, ...).
 
     Entropy is estimated from the spread of the draws, from that of the gradients, and from both. A
     chain is stranded only if every estimate says so, since any of them may be far off.
     """
-    chains, length, size = positions.shape
-    whole = _LogMasses.of(positions, logdensity, gradients)
-    best = int(np.argmax(whole.beside(int(np.argmax(whole.levels)))))
-    noise = logdensity.std(1, dtype=np.float64)
+    xp, (chains, _, size) = namespace(positions), positions.shape
+
+    def masses(start: AnyArray, stop: AnyArray) -> _LogMasses:
+        return _LogMasses.of(positions, logdensity, gradients, start, stop)
+
+    whole, noise = masses(0, length), sd_over(logdensity, 0, length)
+    best = whole.beside(whole.levels.argmax()).argmax()
 
     # The two halves of the window show the error of an estimate, except for the part of the
     # log-density's usual variance, d/2, that is too slow to show within a chain.
-    first, second = (
-        _LogMasses.of(*take((positions, logdensity, gradients), np.s_[:, half])).beside(best)
-        for half in (slice(length // 2), slice(length // 2, None))
+    halves = for_each(
+        lambda start, stop: masses(start, stop).beside(best),
+        *xp.array([[0, length // 2], [length // 2, length]]),
     )
-    gaps = np.nan_to_num(first - second)
-    error = np.median(np.abs(gaps - np.median(gaps))) / (2 * 0.674)
-    chance = np.sqrt(error**2 + np.fmax(size / 2 - np.median(noise) ** 2, 0))
+    gaps = xp.nan_to_num(halves[0] - halves[1])
+    error = median(abs(gaps - median(gaps))) / (2 * 0.674)
+    chance = (error**2 + xp.fmax(size / 2 - median(noise) ** 2, 0)) ** 0.5
     spread = 2 * np.sqrt(2 * np.log(chains)) * chance  # between the extremes of so many chains
-    return whole.beside(best) < -_MARGIN - np.maximum(1.5 * np.maximum(noise, noise[best]), spread)
+    return whole.beside(best) < -_MARGIN - xp.maximum(1.5 * xp.maximum(noise, noise[best]), spread)
 
 
 def surely_stranded(positions: np.ndarray, logdensity: np.ndarray) -> np.ndarray:
@@ -45,7 +50,7 @@ def surely_stranded(positions: np.ndarray, logdensity: np.ndarray) -> np.ndarray
 
     So a chain must have crossed its mode, and lie where the sound chains never go.
     """
-    if not (suspect := find_stranded(positions, logdensity, None)).any():
+    if not (suspect := find_stranded(positions, logdensity, None, positions.shape[1])).any():
         return suspect
     places = np.dstack([positions, logdensity])
     means, sound = places.mean(1), places[~suspect]
@@ -66,22 +71,22 @@ def _has_crossed(positions: np.ndarray) -> np.ndarray:
 class _LogMasses(NamedTuple):
     """Each chain's mean log-density, and some estimates of its log-width along each axis."""
 
-    levels: np.ndarray
-    widths: np.ndarray
+    levels: AnyArray
+    widths: AnyArray
 
     @classmethod
     def of(
-        cls, positions: np.ndarray, logdensity: np.ndarray, gradients: np.ndarray | None
+        cls, positions: AnyArray, logdensity: AnyArray, gradients: AnyArray | None, *span: AnyArray
     ) -> "_LogMasses":
-        widths = [np.log(positions.std(1, dtype=np.float64))]
+        xp = namespace(positions)
+        each = [xp.log(sd_over(positions, *span))]
         if gradients is not None:
-            from_slopes = -np.log(gradients.std(1, dtype=np.float64))
-            widths += [from_slopes, (widths[0] + from_slopes) / 2]
-        return cls(
-            logdensity.mean(1, dtype=np.float64), np.where(np.isfinite(widths), widths, np.nan)
-        )
+            from_slopes = -xp.log(sd_over(gradients, *span))
+            each += [from_slopes, (each[0] + from_slopes) / 2]
+        widths = xp.stack(each)
+        return cls(mean_over(logdensity, *span), xp.where(xp.isfinite(widths), widths, np.nan))
 
-    def beside(self, reference: int) -> np.ndarray:
+    def beside(self, reference: AnyArray) -> AnyArray:
         """The log of each chain's mass over that of one chain, by the most generous estimate."""
-        entropy = np.nansum(self.widths - self.widths[:, [reference]], axis=2).max(0)
+        entropy = namespace(self).nansum(self.widths - self.widths[:, reference, None], 2).max(0)
         return self.levels - self.levels[reference] + entropy

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.inputs.checks import check_number
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, namespace, select, take
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, namespace, select
+from stochax._core.trees.branching import choose, either, not_
 from stochax._core.trees.records import method, replace, static
 from stochax._geometry.fisher import Scatter
 from stochax._geometry.linear import Metric, identity
+from stochax._geometry.spans import mean_over, median, only, widened
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of, unset_guesses
@@ -49,9 +51,9 @@ class Tuning(NamedTuple):
             return self.whole
         return point if self.inner is None else State(point, self.inner)
 
-    def restarted(self, log_size: np.ndarray, gently: bool) -> "Tuning":
+    def restarted(self, log_size: AnyArray, gently: AnyArray) -> "Tuning":
         step_size = StepSize.start(log_size, reversals=4 * gently)
-        return self._replace(step_size=step_size, divergences=np.zeros_like(self.divergences))
+        return self._replace(step_size=step_size, divergences=0 * self.divergences)
 
 
 @method
@@ -65,7 +67,9 @@ class Tuned(Adaptive):
         goal: What the step size is tuned toward.
         gain: How fast the step size adapts. It is zero after warm-up.
         max_gradients: The current stage's cap on trajectories.
-        bound: The largest step size that the kernel allows.
+        guess: The best step size on a standard normal.
+        avoid: As in the kernel's `Traits`.
+        chooses_goal: Whether the kernel leaves its acceptance rate to warm-up.
     """
 
     metric: Metric
@@ -74,25 +78,34 @@ class Tuned(Adaptive):
     gain: AnyArray
     max_gradients: AnyArray
     name: str = static()
-    bound: float = static()
+    guess: float = static()
+    avoid: tuple[float, float] | None = static()
+    chooses_goal: bool = static()
     refine: bool = static(default=False)
 
     @classmethod
     def of(cls, kernel: Kernel, traits: Traits, space: Space) -> "Tuned":
-        if traits.acceptance is not None and traits.acceptance != 1:
-            check_number("target_acceptance", traits.acceptance, 0, 1)
-        dtype = space.free.dtype
-        bound = float(traits.avoid[0]) if traits.avoid and traits.avoid[1] == np.inf else np.inf
-        return cls(
+        acceptance, dtype = traits.acceptance, space.free.dtype
+        if acceptance is not None and (is_traced(acceptance) or acceptance != 1):
+            check_number("target_acceptance", acceptance, 0, 1)
+        tuned = cls(
             kernel,
             identity(space.free.size, dtype),
-            log_size=dtype.type(np.log(min(_guess(kernel, space.free.size), bound))),
-            goal=Goal.fixed(traits.acceptance, dtype),
+            log_size=None,
+            goal=Goal.fixed(acceptance, dtype),
             gain=dtype.type(0),
             max_gradients=np.int32(UNLIMITED),
             name=traits.step,
-            bound=bound,
+            guess=float(unset_guesses(kernel, space.free.size)[traits.step]),
+            avoid=traits.avoid and (float(traits.avoid[0]), float(traits.avoid[1])),
+            chooses_goal=acceptance is None,
         )
+        return replace(tuned, log_size=dtype.type(np.log(min(tuned.guess, tuned.bound))))
+
+    @property
+    def bound(self) -> float:
+        """The largest step size that the kernel allows."""
+        return self.avoid[0] if self.avoid and self.avoid[1] == np.inf else np.inf
 
     def init(self, position: AnyArray, target: Target) -> State:
         point = target.at(position, gradient=self.kernel.uses_gradient)
@@ -173,78 +186,86 @@ class Tuned(Adaptive):
         return dataclasses.replace(traits, max_evaluations=most)
 
     def _entered(self, stage: Stage) -> Adaptive:
-        gain = np.full_like(self.gain, 0 if stage.phase is Phase.SAMPLE else _GAIN)
-        cap = np.full_like(self.max_gradients, stage.max_gradients)
+        def filled(like: AnyArray, value: AnyArray) -> AnyArray:
+            return namespace(value).full(like.shape, value, like.dtype)
+
+        gain = filled(self.gain, choose(stage.phase == Phase.SAMPLE, 0.0, _GAIN))
+        cap = filled(self.max_gradients, stage.max_gradients)
         refine = stage.refine and isinstance(self.kernel, Hamiltonian)
         return replace(self, gain=gain, max_gradients=cap, refine=refine)
 
     def _adapted(self, window: Window, state: State) -> Adapted:
-        seen = take(window.states, window.trusted)
-        traits = self.kernel.traits_for(state.position.shape[-1])
-        if window.phase is Phase.POLISH:
-            adapted = self._polish(window.states.memory, state, traits)
-        else:
-            adapted = self._refit(window, seen.point, state, traits)
-        if not (adapted.settled or window.phase is Phase.POLISH):
-            return adapted
+        adapted = either(
+            window.phase == Phase.POLISH,
+            lambda: self._polish(window, state),
+            lambda: self._refit(window.some(), state),
+        )
 
-        def inner_states() -> Any:
-            z = self.metric.inverse(seen.position)
-            gradient = (
-                None if seen.point.gradient is None else self.metric.pull(z, seen.point.gradient)
-            )
+        def inner_states(seen: State) -> Any:
+            z, gradient = self.metric.inverse(seen.position), seen.point.gradient
+            gradient = None if gradient is None else self.metric.pull(z, gradient)
             return seen.memory.inner_state(Point(z, seen.logdensity, gradient))
 
         # The inner kernel learns in its own coordinates, once those have stopped changing much.
-        kernel, settled = self._learned(window.phase, inner_states)
+        kernel, settled = self._learned(window, inner_states, ready=adapted.settled)
         return Adapted(
-            replace(adapted.kernel, kernel=kernel), adapted.state, adapted.settled and settled
+            replace(adapted.kernel, kernel=kernel), adapted.state, adapted.settled & settled
         )
 
-    def _refit(self, window: Window, seen: Point, state: State, traits: Traits) -> Adapted:
-        if window.phase is Phase.START and seen.gradient is None:
+    def _refit(self, window: Window, state: State) -> Adapted:
+        seen, phase, length = window.states.point, window.phase, window.length
+        if phase is Phase.START and seen.gradient is None:
             return Adapted(self, state)
-        positions = seen.position
+        scatter = Scatter.of(seen.position, seen.gradient, length, window.trusted)
         if self.bound < np.inf and seen.gradient is None:
             # A bounded step cannot make up for a narrow metric, which would then shrink for ever.
-            positions = positions.swapaxes(0, 1).reshape(1, -1, positions.shape[-1])
-        scatter = Scatter.of(positions, seen.gradient)
-        metric, change = self.metric.refitted(scatter, window.phase in (Phase.SEARCH, Phase.FIT))
-        metric = replace(metric, centre=middle(seen.position))
-        kernel, fitting = replace(self, metric=metric), window.phase is Phase.FIT
-        if traits.acceptance is None and fitting and scatter.total >= 100:
-            variance = seen.logdensity.var() if window.alone else 0
-            kernel = replace(kernel, goal=self.goal.suited_to(variance, scatter))
+            scatter = _as_one_chain(window)
+        metric, change = self.metric.refitted(
+            scatter, correlations=phase is not Phase.START and phase is not Phase.RESTART
+        )
+        xp, dtype, fitting = namespace(change), self.log_size.dtype, phase == Phase.FIT
+        centre = median(mean_over(seen.position, length // 2, length), window.trusted)
+        metric = replace(metric, centre=xp.nan_to_num(centre).astype(metric.centre.dtype))
+
+        def suited() -> Goal:
+            variance = _as_one_chain(window, seen.logdensity[..., None]).spread()[0] ** 2
+            return self.goal.suited_to(variance if window.alone else 0, scatter)
+
+        goal = either(self.chooses_goal and scatter.has(100) & fitting, suited, lambda: self.goal)
 
         # The step size moves toward the guess by as much as the metric has moved.
         log_size = state.memory.step_size.log_size
-        guess, reach = np.log([_guess(self.kernel, state.position.shape[-1]), change]).astype(
-            log_size.dtype
-        )
-        reach = np.inf if window.phase is Phase.RESTART else reach
-        log_size = np.clip(guess, log_size - reach, log_size + reach)
+        reach = np.inf if phase is Phase.RESTART else xp.log(change).astype(dtype)
+        log_size = xp.clip(dtype.type(np.log(self.guess)), log_size - reach, log_size + reach)
         settled = change < _SETTLED_CHANGE
-        tuning = state.memory.restarted(log_size, gently=settled and fitting)
-        return Adapted(kernel, State(state.point, tuning), settled)
+        tuning = state.memory.restarted(log_size, gently=settled & fitting)
+        return Adapted(replace(self, metric=metric, goal=goal), State(state.point, tuning), settled)
 
-    def _polish(self, seen: Tuning, state: State, traits: Traits) -> Adapted:
-        log_size = pooled(seen.step_size.log_size)
-        if traits.avoid:
-            low, high = np.log(traits.avoid).astype(log_size.dtype)
-            log_size = np.where((low < log_size) & (log_size < high), low, log_size)
-        kernel = replace(self, log_size=np.median(log_size))
-        state = State(state.point, state.memory.restarted(log_size, gently=True))
-        early = seen.divergences[:, seen.divergences.shape[1] // 4]
-        if self.goal.acceptance < self.goal.ceiling and (seen.divergences[:, -1] > early).any():
-            return Adapted(replace(kernel, goal=self.goal.raised()), state, settled=False)
-        return Adapted(kernel, state)
+    def _polish(self, window: Window, state: State) -> Adapted:
+        seen, length = window.states.memory, window.length
+        log_size = pooled(seen.step_size.log_size, length)
+        if self.avoid:
+            low, high = np.log(self.avoid).astype(log_size.dtype)
+            log_size = only((log_size <= low) | (high <= log_size), log_size, low)
+        diverged = (seen.divergences[:, length - 1] > seen.divergences[:, length // 4]).any()
+        raises = diverged & (self.goal.acceptance < self.goal.ceiling)
+        goal = either(raises, self.goal.raised, lambda: self.goal)
+        return Adapted(
+            replace(self, log_size=median(log_size), goal=goal),
+            State(state.point, state.memory.restarted(log_size, gently=True)),
+            not_(raises),
+        )
+
+    def _under(self, metric: Metric, states: State) -> tuple["Tuned", State]:
+        """This kernel with a given metric, and the states with their tuning begun again."""
+        log_size = np.full_like(states.memory.step_size.log_size, self.log_size)
+        tuning = states.memory.restarted(log_size, gently=False)
+        return replace(self, metric=metric), State(states.point, tuning)
 
 
-def _guess(kernel: Kernel, size: int) -> float:
-    return unset_guesses(kernel, size)[kernel.traits_for(size).step]
-
-
-def middle(positions: np.ndarray) -> np.ndarray:
-    """The median of the chains' means over the later half of a window."""
-    means = positions[:, positions.shape[1] // 2 :].mean(1, dtype=np.float64)
-    return np.nan_to_num(np.median(means, axis=0)).astype(positions.dtype)
+def _as_one_chain(window: Window, values: AnyArray = None) -> Scatter:
+    """The scatter of the window's positions, or of other values, about the mean of all chains."""
+    values = window.states.position if values is None else values
+    means, trusted = mean_over(values, 0, window.length), window.trusted
+    centre = only(trusted, means).sum(0) / trusted.sum()
+    return Scatter(only(window.counted, widened(values) - centre), None, window.length, trusted)

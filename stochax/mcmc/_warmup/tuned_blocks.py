@@ -1,5 +1,7 @@
 """The wrapper that gives each kernel in a Gibbs sweep a warm-up of its own."""
 
+import functools
+import operator
 from collections.abc import Iterator
 
 import jax
@@ -7,8 +9,9 @@ import numpy as np
 
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
-from stochax._core.trees.arrays import take
+from stochax._core.trees.arrays import AnyArray, namespace, take
 from stochax._core.trees.records import method
+from stochax._geometry.bijection import put
 from stochax._model.space import Space
 from stochax._model.target import Point
 from stochax.mcmc._kernel import State, Traits
@@ -73,15 +76,15 @@ class TunedBlocks(Adaptive):
         }
         states = tuple(adapted[k].state if k in adapted else None for k in range(len(state.memory)))
         gibbs = self.kernel._with(lambda index, _: adapted[index].kernel)
-        settled = all(each.settled for each in adapted.values())
+        settled = functools.reduce(operator.and_, (x.settled for x in adapted.values()), True)
         return Adapted(TunedBlocks(gibbs), State(state.point, states), settled)
 
-    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
+    def _gradient(self, states: State, space: Space) -> AnyArray | None:
         gradient, leaves = None, self.kernel._leaves(space.layout)
         for index, kernel, part in self._blocks(space):
             if (own := kernel._gradient(states.memory[index], part)) is not None:
-                gradient = np.zeros_like(states.position) if gradient is None else gradient
-                gradient[..., space.free.entries(jax.tree.leaves(leaves[index]))] = own
+                blank = namespace(own).zeros_like(states.position) if gradient is None else gradient
+                gradient = put(blank, space.free.entries(jax.tree.leaves(leaves[index])), own)
         return gradient
 
     def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:

@@ -9,8 +9,10 @@ import numpy as np
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted
 from stochax._core.running.noise import split
-from stochax._core.trees.arrays import AnyArray, Key, stack, take
+from stochax._core.trees.arrays import AnyArray, Key, namespace, stack, take
+from stochax._core.trees.branching import either, for_each
 from stochax._core.trees.records import method, replace, static
+from stochax._geometry.spans import median
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import State, StepInfo, Traits, point_of
@@ -58,47 +60,53 @@ class TunedLadder(Adaptive):
         return replace(self, kernel=replace(self.kernel, **changes))
 
     def _entered(self, stage: Stage) -> Adaptive:
-        caps = np.full(len(self.kernel.temperatures), min(stage.max_gradients, _HOT_GRADIENTS))
-        caps[0] = stage.max_gradients
+        xp, rungs = namespace(stage[:3]), np.arange(len(self.kernel.temperatures))
+        caps = xp.where(rungs, xp.minimum(stage.max_gradients, _HOT_GRADIENTS), stage.max_gradients)
         kernels = self.kernel.kernel._entered(stage._replace(max_gradients=caps))
         # While metrics are fitted, swaps would mix the distance between modes into each of them.
-        swapping = np.bool_(stage.phase in (Phase.POLISH, Phase.SAMPLE))
-        return self._with(kernel=kernels, _swapping=swapping)
+        return self._with(kernel=kernels, _swapping=xp.greater_equal(stage.phase, Phase.POLISH))
 
     def _adapted(self, window: Window, state: State) -> Adapted:
-        seen, kernels = window.states.memory.states, self.kernel.kernel
-        rungs = [
-            take(kernels, rung)._adapted(
-                window.part(take(seen, np.s_[:, :, rung])),
-                take(state.memory.states, np.s_[:, rung]),
-            )
-            for rung in range(len(self.kernel.temperatures))
-        ]
-        by_rung = stack([rung.state for rung in rungs])
-        replicas = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), by_rung)
-        kernel, intact = self._with(kernel=stack([rung.kernel for rung in rungs])), True
-        if window.phase is Phase.FIT:
-            peak = np.median(window.states.logdensity, axis=1).max()
-            kernel = replace(kernel, peak=np.float64(peak))
-        if self.tunes_ladder and window.phase in (Phase.SEARCH, Phase.FIT):
-            kernel, replicas, intact = kernel._respaced(seen, replicas)
+        def moved(tree: Any, source: int, destination: int) -> Any:
+            return jax.tree.map(lambda x: namespace(x).moveaxis(x, source, destination), tree)
 
+        seen, phase = window.states.memory.states, window.phase
+        rungs = for_each(
+            lambda kernel, seen, state: kernel._adapted(window.part(seen), state),
+            *(self.kernel.kernel, moved(seen, 2, 0), moved(state.memory.states, 1, 0)),
+        )
+
+        def highest() -> AnyArray:
+            levels = window.states.logdensity.T
+            return median(levels, np.arange(len(levels)) < window.length).max()
+
+        peak = either(phase == Phase.FIT, highest, lambda: self.peak)
+        kernel = replace(self._with(kernel=rungs.kernel), peak=peak)
+        replicas = moved(rungs.state, 0, 1)
+        kernel, replicas, intact = either(
+            self.tunes_ladder and (phase == Phase.SEARCH) | (phase == Phase.FIT),
+            lambda: kernel._respaced(seen, window.length, replicas),
+            lambda: (kernel, replicas, True),
+        )
         memory = state.memory._replace(states=replicas, round_trips=0 * state.memory.round_trips)
         # The modes' weights converge only once swaps are on, so use every window of the last phase.
-        settled = rungs[0].settled and intact and window.phase is not Phase.POLISH
+        settled = rungs.settled[0] & intact & (phase != Phase.POLISH)
         return Adapted(kernel, State(state.point, memory), settled)
 
-    def _respaced(self, seen: Any, replicas: Any) -> tuple["TunedLadder", Any, bool]:
+    def _respaced(self, seen: Any, length: AnyArray, replicas: Any) -> tuple[Any, Any, AnyArray]:
         """This kernel and the replicas on a better ladder, and whether every rung was sound."""
         old = self.kernel.temperatures
-        new, ceiling, sound = next_ladder(old, seen.logdensity * old, seen.position, self.ceiling)
-        source = np.minimum(np.arange(len(new)), sound)  # lost rungs start again from a sound one
+        new, ceiling, sound = next_ladder(
+            old, seen.logdensity * old, seen.position, length, self.ceiling
+        )
+        # Lost rungs start again from a sound one.
+        source = namespace(new).minimum(np.arange(len(new)), sound)
         replicas = take(replicas, np.s_[:, source])
         if isinstance(replicas, Point | State):  # any other is made anew by the next swap
             points = reheated(point_of(replicas), old[source] / new)
             replicas = State(points, replicas.memory) if isinstance(replicas, State) else points
         kernel = self._with(kernel=take(self.kernel.kernel, source), temperatures=new)
-        return replace(kernel, ceiling=np.float64(ceiling)), replicas, sound == len(new) - 1
+        return replace(kernel, ceiling=ceiling), replicas, sound == len(new) - 1
 
     def _traits(self, space: Space) -> Traits:
         inner = self._cold()._traits(space)
@@ -121,7 +129,7 @@ class TunedLadder(Adaptive):
     def _cold(self) -> Adaptive:
         return take(self.kernel.kernel, 0)
 
-    def _gradient(self, states: State, space: Space) -> np.ndarray | None:
+    def _gradient(self, states: State, space: Space) -> AnyArray | None:
         return self.kernel.kernel._gradient(_cold(states), space)
 
     def stats_of(self, states: State) -> dict[str, np.ndarray]:

@@ -1,0 +1,128 @@
+"""The one way in which warm-up replaces the kernel, and the three reasons that it has to."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochax._core.trees.arrays import take
+from stochax._geometry.bijection import Composed
+from stochax._geometry.curvature import normal_law
+from stochax._geometry.linear import Dense, Metric
+from stochax._geometry.strain import strain
+from stochax._model.space import Space
+from stochax._model.target import Point
+from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._engine.rounds import Held
+from stochax.mcmc._engine.snapshot import Snapshot
+from stochax.mcmc._kernel import Kernel, State
+from stochax.mcmc._warmup.adaptive import Phase, Window
+from stochax.mcmc._warmup.default import MANY_CHAINS
+from stochax.mcmc._warmup.prepare import prepare
+from stochax.mcmc._warmup.tuned import Tuned
+
+_RESTART_DRAWS, _FEW = 32, 4
+
+
+class Replacement(NamedTuple):
+    """How the chains are to go on.
+
+    Attributes:
+        points: Where each chain is in these coordinates, with its gradient.
+        guide: The mass matrix, or some more points from which to fit one.
+    """
+
+    method: Kernel
+    coordinates: Composed
+    points: Point
+    guide: Metric | Point
+
+
+def replaced(at: Snapshot, new: Replacement, space: Space) -> Snapshot:
+    """The run with a fresh kernel, whose tuning begins again."""
+    kernel, states = prepare(new.method, space), at.states
+    if new.method is not at.method:
+        states = State(states.point, states.memory._replace(inner=None))
+    states = kernel._placed(states, new.points, space)
+    if isinstance(new.guide, Point):
+        blank = take(states, np.zeros((1, len(new.guide.logdensity)), int))
+        seen = kernel._placed(blank, take(new.guide, None), space)
+        with np.errstate(all="ignore"):
+            kernel, states, _ = kernel._adapted(Window.of(Phase.RESTART, seen), states)
+    else:
+        assert isinstance(kernel, Tuned)
+        kernel, states = kernel._under(new.guide, states)
+    changes = {"method": new.method, "coordinates": new.coordinates}
+    return at._replace(kernel=kernel, held=Held.of(states), **changes)  # type: ignore[arg-type]
+
+
+def at_mode(target: Evaluator, at: Snapshot, rng: np.random.Generator) -> Replacement | None:
+    """If the target is nearly normal, start the chains from its Laplace approximation."""
+    starts, dense = at.states.position, isinstance(getattr(at.kernel, "metric", None), Dense)
+    if not (dense and target.holds_gradient and len(starts) < MANY_CHAINS):
+        return None
+    if (law := normal_law(target.evaluate, starts, rng)) is None:
+        return None
+    points = _points(target, at, at.coordinates, law.forward(rng.normal(size=starts.shape))[0])
+    return points and Replacement(at.method, at.coordinates, points, law)
+
+
+def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:
+    """Once steps need refining, a default that cannot refine them gives way to its fallback."""
+    if fallback is None or at.method is fallback or not at.warmup.refine:
+        return None
+    assert isinstance(at.kernel, Tuned)
+    return Replacement(fallback, at.coordinates, at.states.point, at.kernel.metric)
+
+
+def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacement | None:
+    """Learn coordinates from the states of a strained window.
+
+    If they replace earlier ones, or change only a few entries, they are adopted only if they
+    clearly lower the strain.
+    """
+    old = at.coordinates
+    draws = old.forward(states.position)[0].astype(target.space.free.dtype)
+    with np.errstate(all="ignore"):
+        new = coordinates_for(target, draws, at.steps)
+        if not new.parts:
+            return None
+        few = np.count_nonzero(new.forward(np.zeros(draws.shape[-1]))[0]) <= _FEW
+        if (old.parts or few) and not _strain_under(new, target, draws) < 0.7 * at.warmup.strain:
+            return None
+        earlier = draws.reshape(-1, draws.shape[-1])
+        earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
+        positions = new.inverse(np.vstack([old.forward(at.states.position)[0], earlier]))
+        if (points := _points(target, at, new, positions)) is None:
+            return None
+    own, guide = take(points, np.s_[:-_RESTART_DRAWS]), take(points, np.s_[-_RESTART_DRAWS:])
+    return Replacement(at.method, new, own, guide)
+
+
+def coordinates_for(target: Evaluator, draws: np.ndarray, seed: int) -> Composed:
+    """Learn coordinates from unconstrained draws. Without a gradient, they are the identity."""
+    if draws.shape[-1] < 2:
+        return Composed()
+    try:
+        target.evaluate(draws[0, :1])
+    except TypeError:
+        return Composed()
+    from stochax._geometry.learning import learn  # which most runs never need
+
+    return learn(target.evaluate, draws, seed=seed)
+
+
+def _points(
+    target: Evaluator, like: Snapshot, coordinates: Composed, positions: np.ndarray
+) -> Point | None:
+    """The points at these positions, if all are finite."""
+    dtype = like.states.position.dtype
+    values, gradients = target.probe(coordinates)(positions := positions.astype(dtype))
+    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+        return None
+    return Point(positions, values.astype(like.states.logdensity.dtype), gradients.astype(dtype))
+
+
+def _strain_under(coordinates: Composed, target: Evaluator, draws: np.ndarray) -> float:
+    z = coordinates.inverse(draws.astype(float))
+    values, gradients = target.probe(coordinates)(z.reshape(-1, z.shape[-1]))
+    return strain(z, values.reshape(z.shape[:2]), gradients.reshape(z.shape))
