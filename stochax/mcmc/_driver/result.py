@@ -21,6 +21,7 @@ from stochax.mcmc._driver.tuning import inverse_mass_matrix, step_sizes
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until, check_draws
+from stochax.mcmc._judging.verdict import passes
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._saving.stored import Stored
@@ -65,6 +66,14 @@ class Fit(Posterior):
         self.partial = report.partial
         self.num_warmup = report.num_warmup
         self.num_gradients = report.num_gradients
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run is complete and its convergence checks passed.
+
+        A warning about the function or the method, such as ``biased_method``, does not count.
+        """
+        return passes(self.warnings)
 
     def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
         """A new result with more draws, and no new warm-up. This one stays as it is.

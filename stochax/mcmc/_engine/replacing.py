@@ -51,8 +51,8 @@ def replaced(at: Snapshot, new: Replacement, space: Space) -> Snapshot:
     else:
         assert isinstance(kernel, Tuned)
         kernel, states = kernel._under(new.guide, states)
-    changes = {"method": new.method, "coordinates": new.coordinates}
-    return at._replace(kernel=kernel, held=Held.of(states), **changes)  # type: ignore[arg-type]
+    held = Held.of(states)
+    return at._replace(method=new.method, kernel=kernel, coordinates=new.coordinates, held=held)
 
 
 def at_mode(target: Evaluator, at: Snapshot, rng: np.random.Generator) -> Replacement | None:
@@ -63,7 +63,7 @@ def at_mode(target: Evaluator, at: Snapshot, rng: np.random.Generator) -> Replac
     if (law := normal_law(target.evaluate, starts, rng)) is None:
         return None
     points = _points(target, at, at.coordinates, law.forward(rng.normal(size=starts.shape))[0])
-    return points and Replacement(at.method, at.coordinates, points, law)
+    return None if points is None else Replacement(at.method, at.coordinates, points, law)
 
 
 def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:

@@ -54,7 +54,7 @@ def _recorded(
     if spare:
         at, _ = _ran(chains, at, 1, spare, progress, lambda _: ())
     at, seen = _ran(chains, at, kept, thin, progress, lambda x: (x.states, x.info.diverging))
-    return at, *seen
+    return at, seen[0], seen[1]
 
 
 def _ran(

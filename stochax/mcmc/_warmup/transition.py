@@ -148,7 +148,8 @@ def begin(now: Warming, probes: Any, space: Space) -> Warming:
         moved=np.zeros(len(states.logdensity), bool),
         earlier=_whereabouts(take(states, np.s_[:, None]), 1, space),
     )
-    return Warming(*jax.tree.map(cast_like, now[:2], (kernel, states)), adaptation)
+    kernel, states = jax.tree.map(cast_like, now[:2], (kernel, states))
+    return Warming(kernel, states, adaptation)
 
 
 @np.errstate(all="ignore")
