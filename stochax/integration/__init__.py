@@ -1,6 +1,7 @@
 """Methods for `stochax.integrate` and `stochax.expectation`; rare events; and evidence."""
 
 from stochax.integration._estimate import Estimate
+from stochax.integration._evidence import Evidence
 from stochax.integration._methods import (
     HitOrMiss,
     Importance,
@@ -13,7 +14,7 @@ from stochax.integration._methods import (
     Vegas,
 )
 from stochax.integration._rare import rare_event
-from stochax.integration._smc import Evidence, tempered_smc
+from stochax.integration._smc import tempered_smc
 
 __all__ = [
     "Estimate",

@@ -7,8 +7,8 @@ The particles form groups, which share the temperatures and the tuning but never
 The spread of the groups' estimates gives the standard error.
 """
 
+import contextlib
 import copy
-import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,78 +18,25 @@ import numpy as np
 from stochax._core.auditing.binding import bind
 from stochax._core.inputs.checks import check_count, check_number, require_concrete
 from stochax._core.inputs.keys import draw_key_words, from_words, seed_from
-from stochax._core.reporting.display import Shown, first_rows, table_for_pandas
 from stochax._core.reporting.notices import Notice, issue
-from stochax._core.reporting.table import Rows, to_precision
-from stochax._core.reporting.words import counted
+from stochax._core.running.budget import Budget
+from stochax._core.running.forecast import Outlook
 from stochax._core.running.machine import Threads, check_memory, core_count
 from stochax._core.running.progress import Progress
 from stochax._core.running.weights import effective_size, normalized, systematic
 from stochax._core.trees.arrays import Key, PyTree, take, widest_float
-from stochax._core.trees.layout import Layout
 from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
 from stochax.distributions._law import Law
-from stochax.integration._particles import Model, Mover, log_likelihoods
+from stochax.integration._evidence import Evidence
+from stochax.integration._particles import Model, Mover
 from stochax.mcmc import HMC, ULA, Kernel
 from stochax.mcmc._kernel import check_kernel
 from stochax.mcmc._kernels.tempering import is_temperable
 
-_GROUPS, _MOST_STAGES = 16, 500
+_GROUPS, _USUAL_STAGES, _MOST_STAGES = 16, 5, 500
 _KEPT = 0.7
 """Each rise of β leaves an effective sample size of this fraction of the particles."""
-
-
-@dataclasses.dataclass(frozen=True, repr=False)
-class Evidence(Shown):
-    """The result of `tempered_smc`.
-
-    Attributes:
-        log_evidence: The log of the integral of prior·likelihood (the marginal likelihood).
-        stderr: The standard error of ``log_evidence``.
-        interval: ``(low, high)``, a confidence interval for ``log_evidence``.
-        draws: The particles, along a leading axis.
-        weights: The particles' weights, which sum to one.
-        betas: The power of the likelihood at each stage, from 0 to 1.
-        num_evaluations: The number of calls of the likelihood, with or without its gradient.
-    """
-
-    log_evidence: float
-    stderr: float
-    interval: tuple[float, float]
-    draws: PyTree
-    weights: np.ndarray
-    betas: np.ndarray
-    num_evaluations: int
-    _notices: tuple[Notice, ...]
-
-    def _headline(self) -> str:
-        value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))
-        return (
-            f"Tempered SMC: {len(self.weights):,} particles through "
-            f"{counted(len(self.betas) - 1, 'stage')}; {self.num_evaluations:,} evaluations.\n"
-            f"The log evidence is {value} ± {error}."
-        )
-
-    def to_pandas(self) -> Any:
-        """The printed table of posterior means and standard deviations, as a ``DataFrame``."""
-        layout = Layout.of(take(self.draws, 0))
-        entries = np.arange(layout.size)
-        return table_for_pandas(entries, layout.label, self._moments(layout, entries))
-
-    def _moments(self, layout: Layout, entries: np.ndarray) -> dict[str, np.ndarray]:
-        flat = layout.ravel(self.draws)[:, entries]
-        mean = self.weights @ flat
-        return {"mean": mean, "sd": np.sqrt(self.weights @ (flat - mean) ** 2)}
-
-    def _rows(self) -> Rows:
-        layout = Layout.of(take(self.draws, 0))
-
-        def cells(entries: np.ndarray) -> dict[str, list[str]]:
-            mean, sd = self._moments(layout, entries).values()
-            return {"mean": [*map(to_precision, mean, sd)], "sd": [*map(to_precision, sd, sd)]}
-
-        return first_rows(np.arange(layout.size), layout.label, cells)
 
 
 @usual_settings()
@@ -105,6 +52,8 @@ def tempered_smc(
     steps: int | None = None,
     level: float = 0.95,
     progress: bool | None = None,
+    max_seconds: float | None = None,
+    max_evaluations: int | None = None,
 ) -> Evidence:
     """Draw from a posterior with any number of modes, and estimate its evidence.
 
@@ -124,6 +73,8 @@ def tempered_smc(
             kernel and the dimension.
         level: The probability that the interval contains the true log evidence.
         progress: As for `stochax.minimize`.
+        max_seconds, max_evaluations: Limits on the call, as for `stochax.sample`. A run that stops
+            at one is ``partial``, and has no evidence.
 
     >>> def loglikelihood(x):
     ...     return jax.scipy.stats.norm.logpdf(jnp.abs(x), 3, 0.1)
@@ -132,27 +83,28 @@ def tempered_smc(
     (-1.8, 0.5)
     """
     require_concrete("tempered_smc", "sx.mcmc.scan")
+    budget = Budget(max_seconds, max_evaluations, bar := Progress(progress))
     size = check_count("particles", particles, 256) // _GROUPS
     level = check_number("level", level, 0, 1)
     steps = None if steps is None else check_count("steps", steps)
-    rng, bar = np.random.default_rng(seed_from(key)), Progress(progress)
+    rng = np.random.default_rng(seed_from(key))
     law = Law.of("prior", prior)
     likelihood = bind("loglikelihood", loglikelihood, law.example(), args)
     check_memory(100 * particles * law.layout().size, f"{particles:,} particles", "Use fewer.")
     model, positions = _begin(likelihood, law, constraints, size, rng)
-    mover = Mover(_checked(method, model), model, rng)
-    steps = steps or 2 + 2 * mover.stride
+    kernel = _checked(method, model)
 
     with bar, Threads(core_count()) as threads:
-        run = _Run(model, positions, threads.map)
+        mover = Mover(kernel, model, rng, threads, budget)
+        run, steps = _Run(model, positions, mover), steps or 2 + 2 * mover.stride
+        budget.forecast.expect(lambda: run.outlook(steps))
         bar.start("tempering", None, "stages")
-        try:
+        with contextlib.suppress(KeyboardInterrupt):
+            run.begin()
             while run.beta < 1 and len(run.betas) <= _MOST_STAGES:
-                run = run.advanced(mover, steps, rng)
+                run = run.advanced(steps, rng)
                 bar.advance(1, f"β {run.beta:.2g}")
-        except KeyboardInterrupt:
-            pass
-    result = run.result(level, mover.evaluations)
+    result = run.result(level, budget)
     issue(result.warnings)
     return result
 
@@ -169,7 +121,8 @@ def _begin(
             f"{outside.sum():,} draws of prior are not finite, or lie outside constraints. Give "
             "constraints that match the prior's support, or truncate the prior."
         )
-    return Model(likelihood, law, space), space.completed(positions, rng).reshape(_GROUPS, size, -1)
+    positions = space.completed(positions, rng).reshape(_GROUPS, size, -1)
+    return Model.of(likelihood, law, space), positions
 
 
 _draw = jax.jit(lambda law, words, count: law.sample(from_words(words), (count,)), static_argnums=2)
@@ -190,10 +143,14 @@ def _checked(kernel: Any, model: Model) -> Kernel:
 class _Run:
     """The particles at one temperature. Each stage makes a copy, so Ctrl-C leaves one intact."""
 
-    def __init__(self, model: Model, positions: np.ndarray, each: Callable[..., Any]) -> None:
-        self._model, self._each = model, each
+    def __init__(self, model: Model, positions: np.ndarray, mover: Mover) -> None:
+        self._model, self._positions, self._mover = model, positions, mover
         self.betas, self._log_evidences = [0.0], np.zeros(_GROUPS)
         self._invalid, self._fewest, self._stuck = 0, np.inf, 0.0
+
+    def begin(self) -> None:
+        """Evaluate the draws of the prior."""
+        model, positions = self._model, self._positions
         self._place(positions)
         if self._logs.max() == -np.inf:
             cause = model.likelihood.why_not_finite(model.space.point(positions[0, 0]))
@@ -206,10 +163,18 @@ class _Run:
     def beta(self) -> float:
         return self.betas[-1]
 
+    def outlook(self, steps: int) -> Outlook:
+        """The work that is left, if β goes on growing by the factor of its last rise."""
+        done, particles, stages = len(self.betas) - 1, self._positions[..., 0].size, _USUAL_STAGES
+        if done > 1 and self.beta > self.betas[-2]:
+            stages = round(np.log(self.beta) / np.log(self.betas[-2] / self.beta))
+        stages = min(stages, _MOST_STAGES - done)
+        each = self._mover.evaluations / done if done else 2 * steps * particles
+        cause = f"{particles:,} particles take {steps} steps in each of about {stages} more stages"
+        return Outlook(stages * each, cause, "Fewer `particles` are quicker, and less accurate.")
+
     def _place(self, positions: np.ndarray) -> None:
-        first = log_likelihoods(self._model, positions[0])
-        rest = self._each(lambda own: np.asarray(log_likelihoods(self._model, own)), positions[1:])
-        logs = np.array([first, *rest], float)
+        logs = self._mover.log_likelihoods(positions)
         self._invalid += int(np.sum(~(logs < np.inf)))
         self._positions, self._logs = positions, np.where(logs < np.inf, logs, -np.inf)
 
@@ -224,7 +189,8 @@ class _Run:
             low, high = (middle, high) if enough else (low, middle)
         return self.beta + np.exp(high)
 
-    def advanced(self, mover: Mover, steps: int, rng: np.random.Generator) -> "_Run":
+    def advanced(self, steps: int, rng: np.random.Generator) -> "_Run":
+        mover = self._mover
         new, beta, size = copy.copy(self), self._next_beta(), self._logs.shape[1]
         log_weights = (beta - self.beta) * self._logs
         gains = np.logaddexp.reduce(log_weights, axis=1) - np.log(size)
@@ -236,18 +202,21 @@ class _Run:
         picks = np.array([systematic(log_weights[group], size, rng.random()) for group in sources])
         before, power = self._positions[sources[:, None], picks], widest_float().type(beta)
         mover.tune(power, rng.permutation(before.reshape(_GROUPS * size, -1))[:size])
-        new._place(mover.move(power, before, steps, self._each))
+        new._place(mover.move(power, before, steps))
         new._stuck = max(self._stuck, np.mean((new._positions == before).all(-1)))
         return new
 
-    def result(self, level: float, evaluations: int) -> Evidence:
+    def result(self, level: float, budget: Budget) -> Evidence:
         from scipy.special import stdtrit
 
-        shares, size = normalized(self._log_evidences), self._logs.shape[1]
+        shares, size = normalized(self._log_evidences), self._positions.shape[1]
         value = float(np.logaddexp.reduce(self._log_evidences) - np.log(_GROUPS))
         rounding = np.finfo(self._positions.dtype).eps * abs(value)
         stderr = float(np.hypot(_GROUPS**0.5 * shares.std(ddof=1), rounding))
         margin = float(stdtrit(_GROUPS - 1, (1 + level) / 2)) * stderr
+        notices = (*self._model.likelihood.notices, *self._notices(stderr, budget))
+        if self.beta < 1:  # they would be those of another distribution
+            value, stderr, shares = np.nan, np.nan, shares * np.nan
         return Evidence(
             value,
             stderr,
@@ -255,17 +224,25 @@ class _Run:
             self._model.space.point(np.concatenate(self._positions)),
             np.repeat(shares / size, size),
             np.array(self.betas),
-            evaluations + len(self.betas) * self._logs.size,
-            (*self._model.likelihood.notices, *self._notices(stderr)),
+            self._mover.evaluations,
+            notices,
         )
 
-    def _notices(self, stderr: float) -> Iterator[Notice]:
+    def _notices(self, stderr: float, budget: Budget) -> Iterator[Notice]:
         if self.beta < 1:
-            yield Notice(
-                "budget_spent" if len(self.betas) > _MOST_STAGES else "interrupted",
-                f"The run stopped at β = {self.beta:.3g}, so the draws and the evidence are those "
-                "of prior·likelihood^β. If it was slow, check that the likelihood is bounded.",
+            when = f"at β = {self.beta:.3g}"
+            lack = (
+                "The particles are draws of prior·likelihood^β and not of the posterior, so the "
+                "evidence and the weights are NaN."
             )
+            if budget.reached:
+                yield budget.notice(when, f"{lack} Raise the limit, or use fewer particles.")
+            else:
+                yield Notice(
+                    "budget_spent" if len(self.betas) > _MOST_STAGES else "interrupted",
+                    f"The run stopped {when}. {lack} If it was slow, check that the likelihood is "
+                    "bounded.",
+                )
         if self._invalid:
             yield Notice(
                 "invalid_density",

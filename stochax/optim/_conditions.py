@@ -134,7 +134,7 @@ def _check_size(free: Layout, count: int) -> None:
     )
     if rows > _MOST_ROWS:
         raise ValueError(f"{what} is too large: it takes {_MOST_ROWS:,} of both at most. {remedy}")
-    check_memory(8 * rows**2 * free.dtype.itemsize, what, remedy)
+    check_memory(8 * rows**2 * free.dtype.itemsize, what, remedy, on_device=True)
 
 
 def entry_names(conditions: tuple[tuple[str, Layout], ...]) -> list[str]:

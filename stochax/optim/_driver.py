@@ -100,9 +100,8 @@ def solve(
     conditions, found = read_conditions(region.subject_to, point, args, free)
     notices = (*audit(name, function, point, args), *found, *notices)
     if likelihood:
-        check_memory(
-            64 * free.size**2, f"The covariance of {free.size:,} parameters", "Leave stderr out."
-        )
+        what = f"The covariance of {free.size:,} parameters"
+        check_memory(64 * free.size**2, what, "Leave stderr out.", on_device=True)
 
     traced = is_transforming()
     form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
@@ -201,7 +200,7 @@ def _room(path: Any, max_steps: int | None, traced: bool, layout: Layout) -> int
     if max_steps is None:
         raise ValueError("Under jit, vmap or grad, path=True needs max_steps, to know its length.")
     needed = (max_steps + 1) * layout.size * layout.dtype.itemsize
-    check_memory(needed, f"A path of {max_steps:,} steps", "Lower max_steps.")
+    check_memory(needed, f"A path of {max_steps:,} steps", "Lower max_steps.", on_device=True)
     return int(max_steps) + 1
 
 

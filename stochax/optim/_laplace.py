@@ -74,7 +74,8 @@ def laplace_approximation(
             "fits. Use sx.approximate or sx.sample, which keep to constraints."
         )
     needed = 4 * layout.size**2 * layout.dtype.itemsize
-    check_memory(needed, f"The covariance of {layout.size:,} parameters", "Use sx.sample instead.")
+    what = f"The covariance of {layout.size:,} parameters"
+    check_memory(needed, what, "Use sx.sample instead.", on_device=True)
 
     function = bind("logdensity", logdensity, mode, args)
     inputs = (layout.ravel(mode), function.args)

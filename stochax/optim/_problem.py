@@ -109,6 +109,7 @@ def objective_of(
         3 * (output.size + layout.size) * layout.size * dtype.itemsize,
         f"The Jacobian of {output.size:,} residuals in {layout.size:,} parameters",
         "Give the sum of squares to sx.minimize, which forms no matrix.",
+        on_device=True,
     )
     return Squares(*parts, loss)
 

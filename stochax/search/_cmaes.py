@@ -97,7 +97,8 @@ class CMAES(Search):
 
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
         needed = 5 * layout.size**2 * layout.dtype.itemsize
-        check_memory(needed, f"CMAES on {layout.size:,} parameters", "Use Genetic or LBFGS.")
+        what = f"CMAES on {layout.size:,} parameters"
+        check_memory(needed, what, "Use Genetic or LBFGS.", on_device=True)
         usual = max(4, min(4 + int(3 * math.log(layout.size)), budget))
         return replace(self, population=fitted_size("population", self.population, usual, budget))
 

@@ -35,6 +35,10 @@ class Method(abc.ABC):
         fallbacks.
         """
 
+    def _usual_gradients(self, size: int) -> int:
+        """About how many gradients a fit of ``size`` parameters takes."""
+        return min(300 + 10 * size, 3000)
+
 
 @method
 class ScoreMatching(Method):
@@ -136,6 +140,9 @@ class ELBO(Method):
         else:
             _check_full(size)
         return Ascent(density, starts[0], rank, self.optimizer, rng).laws(self.steps)
+
+    def _usual_gradients(self, size: int) -> int:
+        return 2 * (self.steps or 3000)
 
 
 def _check_full(size: int) -> None:

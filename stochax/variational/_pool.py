@@ -26,6 +26,8 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, logs: np.ndarray) -> "Weights":
+        if not len(logs):
+            return cls(logs, np.nan)
         logs = np.where(logs < np.inf, logs, -np.inf)
         top = np.argsort(logs)[-1 - tail_length(len(logs)) :]
         if not np.isfinite(logs[top]).all():
@@ -43,12 +45,14 @@ class Weights(NamedTuple):
 
     @property
     def log_mean(self) -> float:
-        return float(np.logaddexp.reduce(self.logs) - np.log(len(self.logs)))
+        count = len(self.logs)
+        return float(np.logaddexp.reduce(self.logs) - np.log(count)) if count else np.nan
 
     @property
     def stderr(self) -> float:
         """The standard error of ``log_mean``."""
-        return float(np.std(normalized(self.logs), ddof=1) * np.sqrt(len(self.logs)))
+        count = len(self.logs)
+        return float(np.std(normalized(self.logs), ddof=1) * np.sqrt(count)) if count else np.nan
 
 
 class Pool:
@@ -77,6 +81,7 @@ class Pool:
 
     def grow(self, total: int) -> None:
         """Draw more proposals, until there are ``total``."""
+        vars(self).pop("weights", None)
         for count in block_lengths(total - len(self), self.size):
             block = self._rng.integers(2**63), count
             z = self._noise(*block)
@@ -87,7 +92,6 @@ class Pool:
             self.values = np.append(self.values, values)
             self.logs = np.append(self.logs, values + log_det - proposed)
             self._as_normal = np.append(self._as_normal, _log_normal(z) - proposed)
-        vars(self).pop("weights", None)
 
     @functools.cached_property
     def weights(self) -> Weights:

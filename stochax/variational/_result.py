@@ -33,6 +33,9 @@ class Approximation(Posterior, Prepared):
         stderr: The standard error of ``log_evidence``. It is too small if the result warns that its
             draws are only an approximation.
         num_gradients: How many gradients were evaluated. A gradient on a minibatch counts as one.
+        num_evaluations: How often the log-density was evaluated, with or without its gradient.
+        partial: Whether Ctrl-C or a limit stopped the fit. If no proposal had been weighed by then,
+            ``pareto_k``, ``log_evidence`` and ``stderr`` are NaN.
         distribution: The fitted distribution, with ``sample(key, shape)`` and ``log_prob(x)``. It
             has the heavier tails of a Student t, which make it a safer proposal.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
@@ -49,6 +52,8 @@ class Approximation(Posterior, Prepared):
         law: FittedLaw,
         weights: Weights,
         gradients: int,
+        evaluations: int,
+        partial: bool,
         account: list[str],
         constraints: PyTree,
         modes: np.ndarray,
@@ -57,6 +62,7 @@ class Approximation(Posterior, Prepared):
         more = subject.deterministic and map_draws(table, subject.deterministic, (), None, False)
         super().__init__(table.beside(more) if more else table, notices, subject)
         self.distribution, self.num_gradients = law, gradients
+        self.num_evaluations, self.partial = evaluations, partial
         self.pareto_k, self.log_evidence = weights.pareto_k, weights.log_mean
         self.stderr = weights.stderr
         self._own, self._account = table, account
@@ -72,6 +78,8 @@ class Approximation(Posterior, Prepared):
         return dataclasses.replace(self._own, draws=np.vstack([spread, modes])).points()
 
     def _headline(self) -> str:
+        if np.isnan(self.log_evidence):
+            return "\n".join(self._account)
         value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))
         judged = f"Pareto k is {self.pareto_k:.2f}, and the log evidence is {value} ± {error}."
         return "\n".join([*self._account, judged])

@@ -15,6 +15,7 @@ import numpy as np
 from stochax._core.compiling.cache import compile_once, user_code
 from stochax._core.compiling.executables import compile_soon
 from stochax._core.inputs.keys import from_words, nth_key
+from stochax._core.running.budget import current_budget
 from stochax._core.running.noise import split
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import AnyArray, PyTree, select
@@ -68,18 +69,20 @@ class Stepper:
         """
         density = self._density
         steering = _as_type(steering, density.space.free.dtype)
-        program, blank = self._programs = self._programs or self._compiled(steering)
+        compiling, blank = self._programs = self._programs or self._compiled(steering)
+        program = current_budget().result(compiling)
         law, tally, done = steering.first, _no_steps(steering), 0
         state = blank(law) if self.state is None else self.state
-        while done < count:
-            end = min(count, done + max(1, int(self._pace.work)))
-            span = np.array([done, end], np.int32)
-            self._pace.start()
-            carry = program(density.model, steering, words, span, (law, state, tally))
-            law, state, tally = jax.block_until_ready(carry)
-            self._pace.stop(end - done)
-            density.count_gradients(2 * (end - done))
-            done = end
+        for portion in current_budget().portions(count, cost=2):
+            last = done + portion
+            while done < last:
+                end = min(last, done + max(1, int(self._pace.work)))
+                span = np.array([done, end], np.int32)
+                self._pace.start()
+                carry = program(density.model, steering, words, span, (law, state, tally))
+                law, state, tally = jax.block_until_ready(carry)
+                density.count_gradients(2 * (end - done), self._pace.stop(end - done))
+                done = end
         self.state = state
         return _as_type((law, tally), np.dtype(float))
 
@@ -142,7 +145,7 @@ def _build(
     (model, steering), blank = data, jax.jit(optimizer.init)
     carry = steering.first, jax.eval_shape(blank, steering.first), _no_steps(steering)
     inputs = model, steering, np.zeros(2, np.uint32), np.zeros(2, np.int32), carry
-    return compile_soon(jax.jit(steps), inputs, light=False).result(), blank
+    return compile_soon(jax.jit(steps), inputs, light=False), blank
 
 
 def _loss(law: Normal, key: jax.Array, target: Target, steering: Steering) -> jax.Array:

@@ -10,6 +10,7 @@ from stochax._core.inputs.keys import seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.reporting.words import counted
+from stochax._core.running.budget import Budget, Spent
 from stochax._core.running.machine import check_memory, collecting_later, uninterrupted
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, snapshot_of
@@ -27,19 +28,16 @@ from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._judging.precision import check_draws_precision
 from stochax.mcmc._problem import Problem
 from stochax.variational._density import Density
+from stochax.variational._fitting import fit_and_judge, is_partial, outlook
 from stochax.variational._law import FittedLaw
-from stochax.variational._methods import ELBO, Method, chosen_method
-from stochax.variational._modes import Mode, other_modes
+from stochax.variational._methods import Method, chosen_method
 from stochax.variational._pool import Pool
 from stochax.variational._result import Approximation
-from stochax.variational._verdict import HIGHEST_K, Verdict, is_hopeless, judge, notices
+from stochax.variational._verdict import HIGHEST_K, Verdict
 
 _SCATTERED = 6
 """How many jittered starts the search for other modes tries."""
 _EXAMINED = 512
-_INTERRUPTED = Notice(
-    "interrupted", "The fit stopped early, and its draws are not corrected. Run it again."
-)
 
 
 @usual_settings()
@@ -56,6 +54,8 @@ def approximate(
     draws: int = 4000,
     batch_size: int | None = None,
     progress: bool | None = None,
+    max_seconds: float | None = None,
+    max_evaluations: int | None = None,
 ) -> Approximation:
     """Fit a normal approximation to a distribution, and correct its draws by importance sampling.
 
@@ -71,9 +71,10 @@ def approximate(
         draws: How many draws the result has.
         batch_size: The size of a minibatch: how many rows of the data each step of `ELBO` reads.
             The log-density must be a `stochax.Model`.
+        max_seconds, max_evaluations: Limits on the call, as for `stochax.sample`.
 
     Returns:
-        An `Approximation`. After Ctrl-C it holds the fit so far, with uncorrected draws.
+        An `Approximation`. After Ctrl-C or at a limit it is ``partial``, and holds the fit so far.
 
     >>> def logdensity(rate, counts):
     ...     return jax.scipy.stats.poisson.logpmf(counts, rate).sum()
@@ -83,6 +84,7 @@ def approximate(
     ((4000,), 3.0, [])
     """
     require_concrete("approximate", "sx.optim.laplace_approximation, which is pure")
+    budget = Budget(max_seconds, max_evaluations, bar := Progress(progress))
     init, constraints = start_of(logdensity, init, constraints, args)
     args, draws = snapshot_of(as_args(args)), check_count("draws", draws)
     batch_size = None if batch_size is None else check_count("batch_size", batch_size)
@@ -97,7 +99,7 @@ def approximate(
     )
 
     function = problem.audited(args)
-    with Progress(progress) as bar, np.errstate(all="ignore"):
+    with bar, np.errstate(all="ignore"):
         with collecting_later():
             density = Density(problem.logdensity, Model(space, args), bar, batch_size)
         given, probes = survey(density, problem.starts, problem.exact, _SCATTERED, rng)
@@ -106,12 +108,18 @@ def approximate(
             check_rows(density.target, batch_size, probes.position[0])
         usable = np.isfinite(given.gradient).all(1)
         starts = np.vstack([problem.starts[usable], probes.position, -problem.starts[:1]])
-        outcome = _run(method, density, starts, draws, rng)
+        budget.charge(density.num_evaluations)
+        budget.forecast.expect(lambda: outlook(method, density, draws))
+        with budget.in_force():
+            pool, verdict, modes, found = fit_and_judge(method, density, starts, draws, rng)
 
-    pool, verdict, modes, found = outcome
     with uninterrupted(), np.errstate(all="ignore"):
         table = _table(problem, pool, verdict, draws, rng)
-        found = _with_precision(problem, density, pool, verdict, found)
+        try:
+            with budget.in_force():
+                found = _with_precision(problem, density, pool, verdict, found)
+        except Spent:
+            found.append(budget.notice("in its last check", "Raise the limit to finish that."))
         result = Approximation(
             table,
             [*slips, *found],
@@ -119,49 +127,21 @@ def approximate(
             law=FittedLaw.of(space, pool.law),
             weights=pool.weights,
             gradients=density.num_gradients,
+            evaluations=density.num_evaluations,
             account=list(_account(method, density, pool, verdict, draws)),
             constraints=constraints,
+            partial=is_partial(found),
             modes=_flat(space, np.reshape([mode.position for mode in modes], (-1, pool.size))),
         )
     issue(result.warnings)
     return result
 
 
-def _run(
-    method: Method, density: Density, starts: np.ndarray, draws: int, rng: np.random.Generator
-) -> tuple[Pool, Verdict, list[Mode], list[Notice]]:
-    """Fit from the first start. If another start finds a mode with more mass, fit again there."""
-    law, modes = None, []
-    try:
-        for _ in range(2):
-            density.progress.start("fitting", None, "gradients", density.num_gradients)
-            for law in method._laws(density, starts, rng):  # noqa: B007 (the latest is kept)
-                pass
-            assert law is not None
-            # The search may have weighed this law already, but it then chose the law for those
-            # weights. Reusing them would bias the evidence upward.
-            pool = Pool(density, law, density.trial_length, rng)
-            # No use seeking modes, as in a neural network.
-            if isinstance(method, ELBO) and is_hopeless(pool):
-                break
-            modes = other_modes(density, pool, starts, rng)
-            if not (modes and modes[0].distinct and modes[0].log_mass > 0.2):
-                break
-            starts = np.vstack([modes[0].position, law.forward(np.zeros(pool.size))[0], starts])
-        density.progress.start("weighing", None, "draws")
-        verdict = judge(density, pool, modes, draws)
-    except KeyboardInterrupt:
-        if law is None:
-            raise
-        return Pool(density, law, 32, rng), Verdict(False, "interrupted"), [], [_INTERRUPTED]
-    return pool, verdict, modes, list(notices(density, pool, verdict, modes))
-
-
 def _with_precision(
     problem: Problem, density: Density, pool: Pool, verdict: Verdict, found: list[Notice]
 ) -> list[Notice]:
     """The warnings, led by one of too little precision if there is a sign of that."""
-    if _INTERRUPTED in found:
+    if is_partial(found):
         return found
     trusted = verdict.resampled or not verdict.doubt
     symptoms = {notice.code for notice in found}

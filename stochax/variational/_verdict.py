@@ -71,15 +71,15 @@ def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdic
         pool.grow(min(max(count, 2 * len(pool)), most))
         weights = pool.weights
         hopeful = weights.pareto_k < 1 and weights.efficiency * most > _FEWEST / 2
-        if not hopeful or (not _doubt(weights) and weights.ess > draws / 2):
+        if not hopeful or (not doubt_of(weights) and weights.ess > draws / 2):
             break
-    doubt = _doubt(pool.weights) or _open_tails(pool, density.space.free)
+    doubt = doubt_of(pool.weights) or _open_tails(pool, density.space.free)
     doubt = doubt or missed_tail(density, pool, bends())
     doubt = doubt or "another start led to mass that the proposals miss" * missed
     return Verdict(not doubt or pool.weights.ess > _FEWEST / 2, doubt)
 
 
-def _doubt(weights: Weights) -> str:
+def doubt_of(weights: Weights) -> str:
     """Why these weights cannot be trusted, or an empty string."""
     if weights.log_mean > _ABSURD:
         return "the density rises without limit (check its sign, and that every prior is proper)"

@@ -158,7 +158,7 @@ def test_a_function_that_does_not_return_is_reported_and_can_be_left(monkeypatch
     def logdensity(x):
         return jax.pure_callback(lambda x: x * release.wait(60), jax.typeof(x), x)
 
-    monkeypatch.setattr(sx.mcmc._engine.evaluator, "_PATIENCE", 0.2)
+    monkeypatch.setattr(sx._core.compiling.batched, "_PATIENCE", 0.2)
     with pytest.raises(sx.StochaxWarning, match="slow_density"):  # raised while it still runs
         sx.sample(logdensity, 0.0, method=sx.mcmc.Slice(), key=0)
     release.set()

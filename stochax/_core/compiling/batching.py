@@ -10,7 +10,7 @@ import numpy as np
 from stochax._core.compiling.jaxprs import largest_array
 from stochax._core.trees.arrays import PyTree, concatenate, select, take
 
-_BATCH_SIZE = 2**21
+_BATCH_SIZE, _ACCELERATED_BATCH_SIZE = 2**21, 2**24
 """Numbers in the largest array of a batch."""
 
 _GROUP = 64
@@ -88,9 +88,14 @@ def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 def batch_size(function: Callable[..., Any], *example: PyTree, most: int) -> int:
     """How many points a ``vmap`` of a function may take in modest memory: a power of two."""
-    program = jax.make_jaxpr(function)(*example).jaxpr
-    size = max(largest_array(program, inputs=False), 1)
-    return 2 ** int(np.log2(np.clip(_BATCH_SIZE // size, 1, most)))
+    return vector_width(jax.make_jaxpr(function)(*example).jaxpr, most)
+
+
+def vector_width(jaxpr: Any, most: int, accelerated: bool = False) -> int:
+    """`batch_size` for a function that is traced already. An accelerator needs wider batches."""
+    room = _ACCELERATED_BATCH_SIZE if accelerated else _BATCH_SIZE
+    size = max(largest_array(jaxpr, inputs=False), 1)
+    return 2 ** int(np.log2(np.clip(room // size, 1, most)))
 
 
 def in_batches(function: Callable[[PyTree], PyTree], points: PyTree, batch: int) -> PyTree:

@@ -27,9 +27,10 @@ _LIGHT_OPTIONS = (
 
 def compile_soon(jitted: Any, inputs: PyTree, light: bool, rarely_run: bool = False) -> Future[Any]:
     """Lower a function now, and compile it on another thread. ``light`` comes from `is_light`."""
-    options = _LIGHT_OPTIONS if light else _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    options = _LIGHT_OPTIONS if light else _CPU_OPTIONS
     if light and rarely_run:
         options = options | {"xla_backend_optimization_level": 0}
+    options = options if jax.default_backend() == "cpu" else {}
     lowered = jitted.lower(*inputs)
 
     def work() -> Any:
@@ -44,5 +45,5 @@ def compile_soon(jitted: Any, inputs: PyTree, light: bool, rarely_run: bool = Fa
 
 
 def is_light(program: Any) -> bool:
-    """Whether a jaxpr is for a CPU and has only small arrays, so that overheads are its cost."""
-    return jax.default_backend() == "cpu" and largest_array(program.jaxpr) <= _LIGHT_SIZE
+    """Whether a jaxpr has only small arrays, so that overheads are its cost."""
+    return largest_array(program.jaxpr) <= _LIGHT_SIZE

@@ -19,7 +19,7 @@ from stochax._core.compiling.retained import forget_all, forget_other_precision,
 from stochax._core.inputs.calls import call_users
 from stochax._core.inputs.imitation import passed_on
 from stochax._core.trees.arrays import PyTree
-from stochax._core.trees.settings import users_rank_promotion
+from stochax._core.trees.settings import full_precision, users_rank_promotion
 
 _DERIVATIVES = {"custom_jvp_call", "custom_vjp_call"}
 _attempts = itertools.count(1)
@@ -51,7 +51,7 @@ class Frozen:
         )
 
         def live(*arguments: PyTree) -> PyTree:
-            with jax.numpy_rank_promotion(promotion):
+            with jax.numpy_rank_promotion(promotion), full_precision():
                 return function(*arguments)
 
         self.original = function

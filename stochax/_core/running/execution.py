@@ -10,8 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stochax._core.inputs.checks import check_count
 from stochax._core.reporting.words import counted
-from stochax._core.running.machine import core_count
-from stochax._core.trees.arrays import PyTree
+from stochax._core.running.machine import core_count, default_device
+from stochax._core.trees.arrays import PyTree, is_traced
 
 _MIN_VECTORISED = 32
 """On a CPU, fewer chains than this each run on a thread of their own."""
@@ -57,15 +57,14 @@ class Execution:
             devices: As the user gave it.
             matrix: The size of the largest matrix that an evaluation multiplies by.
         """
-        arrays = [leaf for leaf in jax.tree.leaves(args) if isinstance(leaf, jax.Array)]
-        data_devices = max([1, *(len(array.sharding.device_set) for array in arrays)])
+        data_devices = device_count(args)
         split_data = data_devices > 1
         if split_data and devices is not None:
             raise ValueError(
                 "args is split over devices, so all chains run on those. Leave `devices` out."
             )
         devices = () if split_data else _as_devices(devices)
-        accelerated = _is_accelerator((devices or jax.devices())[0])
+        accelerated = _is_accelerator(devices[0]) if devices else on_accelerator()
         fewest = _READERS if matrix >= _UNCACHED else _MIN_VECTORISED
         vectorised = accelerated or split_data or (lockstep and chains >= fewest)
         if accelerated or split_data or len(devices) > 1:
@@ -150,15 +149,30 @@ class Execution:
         return jax.tree.map(place, tree)
 
 
+def device_count(tree: PyTree) -> int:
+    """How many devices the arrays of a pytree are spread over."""
+    arrays = [x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and not is_traced(x)]
+    return max([1, *(len(array.sharding.device_set) for array in arrays)])
+
+
+def on_accelerator() -> bool:
+    """Whether the default device has a memory of its own, and works on many numbers at once."""
+    return _is_accelerator(default_device())
+
+
 def _is_accelerator(device: Any) -> bool:
     return device.platform != "cpu"
 
 
 def _as_devices(devices: Any) -> tuple[Any, ...]:
-    """By default, all local accelerators. On a CPU, threads already use every core."""
+    """By default, all local accelerators, unless the user has set a default device.
+
+    On a CPU, threads already use every core.
+    """
     local = jax.local_devices()
     if devices is None:
-        return tuple(local) if len(local) > 1 and _is_accelerator(local[0]) else ()
+        several = len(local) > 1 and _is_accelerator(local[0]) and not jax.default_device.value
+        return tuple(local) if several else ()
     if isinstance(devices, int):
         if check_count("devices", devices) > len(local):
             raise ValueError(

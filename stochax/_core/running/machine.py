@@ -1,4 +1,4 @@
-"""What the host offers: cores, threads to use them, and memory."""
+"""What the machine offers: cores, threads to use them, a device, and memory."""
 
 import contextlib
 import gc
@@ -17,6 +17,7 @@ from stochax._core.trees.settings import usual_settings
 T = TypeVar("T")
 
 _thread = threading.local()
+_INHERITED: list[Any] = [jax.enable_x64, jax.default_device, jax.default_matmul_precision]
 _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"]
 
 
@@ -27,11 +28,18 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def default_device() -> Any:
+    """The device that JAX puts a computation on, if its inputs do not decide that."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 class Threads(ThreadPoolExecutor):
     """A pool of threads for work that releases the GIL: compiling, compiled code and NumPy.
 
-    The threads inherit the caller's x64 setting, which may be local to its thread. Leaving the
-    ``with`` block does not wait for them, so an error or Ctrl-C reaches the user at once.
+    A task inherits the caller's x64 setting, default device and matrix precision, which may be
+    local to its thread. Leaving the ``with`` block does not wait for the threads, so an error or
+    Ctrl-C reaches the user at once.
 
     Attributes:
         alone: Whether each thread has one core to itself. Work that such a thread submits to any
@@ -46,10 +54,10 @@ class Threads(ThreadPoolExecutor):
             done: Future[T] = Future()
             done.set_result(fn(*args, **kwargs))
             return done
-        x64 = bool(jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        x64, device, precision = (setting(setting.value) for setting in _INHERITED)
 
         def task() -> T:
-            with jax.enable_x64(x64), usual_settings():
+            with x64, device, precision, usual_settings():
                 return fn(*args, **kwargs)
 
         return super().submit(task)
@@ -95,11 +103,17 @@ def memory_limit() -> float:
     return min(limits)
 
 
-def check_memory(needed: float, what: str, remedy: str) -> None:
-    """Refuse work that needs more than nine tenths of the memory."""
-    limit = memory_limit()
+def device_memory(device: Any) -> float | None:
+    """Bytes of memory that JAX may use on a device, or ``None`` if it has none of its own."""
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def check_memory(needed: float, what: str, remedy: str, on_device: bool = False) -> None:
+    """Refuse work that needs more than nine tenths of the memory: the host's, or the device's."""
+    own = device_memory(default_device()) if on_device else None
+    limit, owner = (own, "the accelerator") if own else (memory_limit(), "this machine")
     if needed > 0.9 * limit:
         raise ValueError(
-            f"{what} would need {needed / 1e9:,.1f} GB of memory, and this machine has "
+            f"{what} would need {needed / 1e9:,.1f} GB of memory, and {owner} has "
             f"{limit / 1e9:,.1f} GB. {remedy}"
         )

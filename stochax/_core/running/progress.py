@@ -26,17 +26,20 @@ class Pace:
     def start(self) -> None:
         self._began = time.perf_counter()
 
-    def stop(self, done: float) -> None:
+    def stop(self, done: float) -> float:
+        """Note that the chunk did this much work. Returns the seconds that it took."""
+        seconds = time.perf_counter() - self._began
         if not self._fixed:
-            self.work = done * _CHUNK_SECONDS / (time.perf_counter() - self._began)
+            self.work = done * _CHUNK_SECONDS / seconds
+        return seconds
 
 
 class Progress:
     """Reports one stage of a run after another, on standard error.
 
     Args:
-        wanted: ``None`` shows a bar in a terminal or a notebook, and nothing elsewhere. ``True``
-            also writes plain lines where the output goes to a log. ``False`` shows nothing.
+        wanted: ``None`` shows a bar in a terminal or a notebook. ``True`` also writes plain lines
+            where the output goes to a log. ``False`` shows nothing, not even what `say` is given.
     """
 
     def __init__(self, wanted: bool | None) -> None:
@@ -45,6 +48,7 @@ class Progress:
         watched = _in_notebook() or (sys.stderr is not None and sys.stderr.isatty())
         self._draws_bar = watched and wanted is not False
         self._writes_log = not watched and wanted is True
+        self._silent = wanted is False or sys.stderr is None
         self._bar: Any = None
         self._stage = self._unit = ""
         self._total: int | None = None
@@ -73,6 +77,13 @@ class Progress:
             self._bar.update(count)
         if time.monotonic() - self._logged_at > _LOG_INTERVAL:
             self._log()
+
+    def say(self, line: str) -> None:
+        """Write a line that matters even where there is no bar."""
+        if self._bar is not None:
+            self._bar.write(line, file=sys.stderr)
+        elif not self._silent:
+            print(line, file=sys.stderr, flush=True)
 
     def close(self) -> None:
         if self._bar is not None:

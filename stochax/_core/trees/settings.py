@@ -1,6 +1,10 @@
-"""Turn off JAX's debugging settings, which are meant for the user's code and would stop ours.
+"""The JAX settings under which every verb runs.
 
-A sampler meets NaN on purpose, broadcasts freely, and cannot work without compiling.
+The debugging settings are off. They are meant for the user's code and would stop ours: a sampler
+meets NaN on purpose, broadcasts freely, and cannot work without compiling.
+
+Matrix products have full precision, unless the user has chosen one. An accelerator would otherwise
+round their inputs to three digits. A CPU compiles the same code either way.
 """
 
 import contextlib
@@ -14,7 +18,7 @@ _users_promotion: contextvars.ContextVar[str | None] = contextvars.ContextVar("r
 
 @contextlib.contextmanager
 def usual_settings() -> Iterator[None]:
-    """Turn the debugging settings off in this thread. It also serves as a decorator."""
+    """Apply those settings in this thread. It also serves as a decorator."""
     token = _users_promotion.set(users_rank_promotion())
     try:
         with (
@@ -22,10 +26,16 @@ def usual_settings() -> Iterator[None]:
             jax.debug_infs(False),
             jax.disable_jit(False),
             jax.numpy_rank_promotion("allow"),
+            full_precision(),
         ):
             yield
     finally:
         _users_promotion.reset(token)
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Trace matrix products at full precision, unless the user has chosen another."""
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
 
 
 def users_rank_promotion() -> str:

@@ -1,62 +1,66 @@
-"""Evaluate a target from the host, through the compiled program that starts chains."""
+"""Evaluate a target from the host, for the starts, the probes, the checks and `approximate`."""
 
 import functools
-from concurrent.futures import wait
 from typing import Any
 
 import jax
 import numpy as np
 
-from stochax._core.reporting.notices import Notice, issue
-from stochax._core.running.machine import Threads, core_count
+from stochax._core.compiling.batched import Batched
 from stochax._geometry.bijection import Composed
 from stochax._geometry.probing import Probe
 from stochax._model.target import Target
-from stochax.mcmc._engine.programs import Compiler, Model, Start
+from stochax.mcmc._engine.programs import Compiler, Model, point_program
 from stochax.mcmc._kernel import Kernel, point_of
-from stochax.mcmc._kernels.langevin import MALA
-from stochax.mcmc._kernels.own_code import jittered
+from stochax.mcmc._kernels.own_code import jittered, needs_density
 from stochax.mcmc._warmup.adaptive import Adaptive
-
-_PATIENCE = 30.0
-_SLOW = Notice(
-    "slow_density",
-    f"A few evaluations of the log-density have run for {_PATIENCE:.0f} seconds. If it "
-    "has a loop, such as an ODE solver, bound its steps and keep its parameters in a sound range.",
-)
 
 
 class Evaluator:
-    """Gives the state that a kernel would have at any position.
+    """Gives the state that a kernel would have at any position, within the current budget.
+
+    With no kernel, the state is a `Point` with its gradient. With one, the program that starts its
+    chains does all the work that it can, so that nothing else is compiled.
 
     Attributes:
-        method: The kernel as the user gave it.
+        method: The kernel as the user gave it, or ``None``.
         kernel: The wrapped kernel that actually runs, which warm-up replaces as it learns.
         space: The user's space, with no learned coordinates.
+        num_evaluations: How often the density has been evaluated, with or without its gradient.
         num_gradients: How many gradients have been evaluated.
     """
 
-    def __init__(self, compiler: Compiler, method: Kernel, kernel: Adaptive, model: Model) -> None:
-        self.method, self.kernel = method, kernel
+    def __init__(
+        self, compiler: Compiler, method: Kernel | None, kernel: Adaptive | None, model: Model
+    ) -> None:
+        self.method: Any = method
+        self.kernel: Any = kernel
         self.model = jax.device_put(model)
         self.space, self.logdensity = model.space, compiler.logdensity
-        self.num_gradients = 0
+        self.num_evaluations = self.num_gradients = 0
         self._compiler = compiler
-        self._plain = kernel, compiler.start(kernel, model)
+        self._plain = kernel, self._points if kernel is None else compiler.start(kernel, model)
 
     @property
     def target(self) -> Target:
         """The target, with no learned coordinates."""
         return Target._on(self.space, self.logdensity, self.model.args)
 
-    @property
-    def _threads(self) -> int:
-        return core_count()
-
     @functools.cached_property
+    def movable(self) -> np.ndarray:
+        """Which coordinates are real numbers that are moved by the density alone."""
+        every = np.ones(self.space.free.size, bool)
+        return every if self.method is None else jittered(self.method, self.space)
+
+    @property
     def scattered(self) -> bool:
-        """Whether all coordinates are real numbers that the kernel moves by the density alone."""
-        return bool(jittered(self.method, self.space).all())
+        """Whether all coordinates are `movable`."""
+        return bool(self.movable.all())
+
+    @property
+    def uses_density(self) -> bool:
+        """Whether the log-density matters. It does not to `Gibbs` with updates alone."""
+        return self.method is None or needs_density(self.method)
 
     @functools.cached_property
     def holds_gradient(self) -> bool:
@@ -64,41 +68,38 @@ class Evaluator:
         return point_of(self._plain[1].row.zeros()).gradient is not None
 
     def gradient(self, states: Any) -> np.ndarray | None:
-        return self.kernel._gradient(states, self.space)
+        """The gradient in these states, as far as they hold one."""
+        return states.gradient if self.kernel is None else self.kernel._gradient(states, self.space)
 
     def states_at(self, positions: np.ndarray) -> Any:
         """The states of new chains at these positions, in the plain coordinates of ``space``."""
-        return self._started(*self._plain, positions)
+        kernel, start = self._plain
+        states = start((jax.tree.leaves(kernel), self.model), positions, self.tally)
+        gradient = states.gradient if kernel is None else kernel._gradient(states, self.space)
+        self.num_gradients += len(positions) * (gradient is not None)
+        return states
 
     def evaluate(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log-densities and gradients in the plain coordinates, whatever the kernel.
 
         Raises ``TypeError`` if the density has no gradient.
         """
-        kernel, start = self._plain
-        if not self.holds_gradient:
-            start = self._compiler.start(kernel := Adaptive(MALA(1.0)), self.model)
-        points = point_of(self._started(kernel, start, positions))
+        if self.holds_gradient:
+            points = point_of(self.states_at(positions))
+        else:
+            tally = functools.partial(self.tally, gradients=True)
+            points = self._points(([], self.model), positions, tally)
         return points.logdensity, points.gradient
 
     def probe(self, coordinates: Composed) -> Probe:
         """`evaluate`, as a function of positions in these coordinates."""
         return Probe(self.evaluate, coordinates, float(np.finfo(self.space.free.dtype).eps))
 
-    def _started(self, kernel: Adaptive, start: Start, positions: np.ndarray) -> Any:
-        program, leaves = start.program.result(), jax.tree.leaves(kernel)
+    def tally(self, evaluations: int, gradients: bool = False) -> None:
+        """Count evaluations of the density, and say whether they had ``gradients``."""
+        self.num_evaluations += evaluations
+        self.num_gradients += evaluations * gradients
 
-        def rows_at(some: np.ndarray) -> np.ndarray:
-            padded = np.zeros((start.capacity, some.shape[1]), self.space.free.dtype)
-            padded[: len(some)] = some
-            return np.asarray(program(leaves, self.model, padded, np.int32(len(some))))[: len(some)]
-
-        batches = np.split(positions, range(start.capacity, len(positions), start.capacity))
-        # In threads, so that Ctrl-C works even if a call never returns.
-        with Threads(self._threads) as threads:
-            jobs = [threads.submit(rows_at, batch) for batch in batches]
-            if any(not wait([job], _PATIENCE).done for job in jobs):
-                issue([_SLOW])
-            states = start.row.unravel(np.concatenate([job.result() for job in jobs]))
-        self.num_gradients += len(positions) * (kernel._gradient(states, self.space) is not None)
-        return states
+    @functools.cached_property
+    def _points(self) -> Batched:
+        return point_program(self.logdensity, self.model, gradient=True)

@@ -4,7 +4,6 @@ On small models, compiling takes most of the time. So one chunk program serves a
 sampling: the number of draws, the mass matrix and the step size are all its arguments.
 """
 
-import dataclasses
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -13,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.executables import compile_soon, is_light
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.keys import from_words, nth_key
-from stochax._core.running.execution import Execution
+from stochax._core.running.execution import Execution, on_accelerator
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
@@ -28,7 +28,7 @@ from stochax.mcmc._scan import fill, no_steps
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 2**24
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
-_MAX_CAPACITY, _MAX_STARTS = 1024, 128
+_MAX_CAPACITY = 1024
 _MANY_LEAVES = 32
 
 
@@ -38,25 +38,13 @@ class Model(NamedTuple):
     space: Space
     args: tuple[PyTree, ...]
 
+    @property
+    def position(self) -> jax.ShapeDtypeStruct:
+        """The shape and dtype of a position."""
+        return jax.ShapeDtypeStruct((self.space.free.size,), self.space.free.dtype)
+
     def target(self, logdensity: Callable[..., Any]) -> Target:
         return Target._on(self.space, logdensity, self.args)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Start:
-    """The program that evaluates new chains, which may still be compiling.
-
-    Attributes:
-        program: ``(kernel's leaves, model, positions, count) -> rows``, for the first ``count``.
-        row: The layout of a state in a row.
-        capacity: How many positions it takes.
-        light: What `is_light` says of one evaluation.
-    """
-
-    program: Future[Any]
-    row: Layout
-    capacity: int
-    light: bool
 
 
 class Chunk(NamedTuple):
@@ -86,11 +74,13 @@ class Compiler(NamedTuple):
     """
 
     logdensity: Frozen
-    code: Frozen | None
-    execution: Callable[[bool], Execution]
+    code: Frozen | None = None
+    execution: Callable[[bool], Execution] = lambda _: Execution((), 1, 1)
 
-    def start(self, kernel: Kernel, model: Model) -> Start:
-        return compile_once(_start, self.logdensity, kernel, model, self.code)
+    def start(self, kernel: Kernel, model: Model) -> Batched:
+        """The program for ``kernel.init``. Its positions share the kernel's leaves and a model."""
+        given = self.logdensity, kernel, model, self.code
+        return compile_once(_start, *given, accelerated=on_accelerator())
 
     def chunk(self, kernel: Kernel, model: Model, **options: Any) -> Chunk:
         """The ``options`` are those of `_chunk`."""
@@ -98,30 +88,35 @@ class Compiler(NamedTuple):
         return compile_once(_chunk, self.logdensity, kernel, model, self.code, **options)
 
 
-def _start(logdensity: Frozen, kernel: Kernel, model: Model) -> Start:
+def point_program(logdensity: Frozen, model: Model, gradient: bool) -> Batched:
+    """The program for a target's `Point`, or without ``gradient`` for its log-density alone.
+
+    It takes the same inputs as the start of a kernel that has no leaves.
+    """
+    options = {"gradient": gradient, "accelerated": on_accelerator()}
+    return compile_once(_points, logdensity, None, model, None, **options)
+
+
+def _points(
+    logdensity: Frozen, _: None, model: Model, *, gradient: bool, accelerated: bool
+) -> Batched:
+    def at(shared: PyTree, position: jax.Array) -> Any:
+        point = shared[1].target(logdensity).at(position, gradient=gradient)
+        return point if gradient else point.logdensity
+
+    options = {"accelerated": accelerated, "light": _is_long(logdensity, model)}
+    return Batched.of(at, ([], model), model.position, bulk=not gradient, **options)
+
+
+def _start(logdensity: Frozen, kernel: Kernel, model: Model, *, accelerated: bool) -> Batched:
     leaves, structure = jax.tree.flatten(kernel)
 
-    @jax.jit
-    def init(leaves: list[Any], model: Model, position: jax.Array) -> Any:
+    def init(shared: PyTree, position: jax.Array) -> Any:
+        leaves, model = shared
         return jax.tree.unflatten(structure, leaves).init(position, model.target(logdensity))
 
-    free = model.space.free
-    traced = init.trace(leaves, model, jax.ShapeDtypeStruct((free.size,), free.dtype))
-    row, light = Layout.of(traced.out_info), is_light(traced.jaxpr) or _is_long(logdensity, model)
-    capacity = int(np.clip(_BUFFER_SIZE // row.size, 1, _MAX_STARTS))
-
-    def each(leaves: list[Any], model: Model, positions: jax.Array, count: jax.Array) -> jax.Array:
-        def evaluate(index: jax.Array, rows: jax.Array) -> jax.Array:
-            position = jax.lax.dynamic_index_in_dim(positions, index, keepdims=False)
-            values = row.ravel(init(leaves, model, position))
-            return jax.lax.dynamic_update_index_in_dim(rows, values, index, 0)
-
-        return jax.lax.fori_loop(
-            np.int32(0), count, evaluate, jnp.zeros((capacity, row.size), row.dtype)
-        )
-
-    given = (leaves, model, jax.ShapeDtypeStruct((capacity, free.size), free.dtype), np.int32(0))
-    return Start(compile_soon(jax.jit(each), given, light, rarely_run=True), row, capacity, light)
+    light = _is_long(logdensity, model)
+    return Batched.of(init, (leaves, model), model.position, accelerated=accelerated, light=light)
 
 
 def _chunk(

@@ -13,8 +13,10 @@ import jax
 import numpy as np
 
 from stochax._core.auditing.widening import replayed
+from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.cache import compile_once
-from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.running.budget import current_budget
+from stochax._core.running.execution import on_accelerator
 from stochax._geometry.climbing import climb
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Model
@@ -78,14 +80,14 @@ class Comparison:
         if (program := self._program(gradient or self._has_gradient)) is None:
             return Values(np.full(len(positions), np.nan), positions * np.nan, positions)
         with jax.enable_x64(True):
-            rows = [program(self._target.model, row) for row in positions.astype(float)]
-        logs, gradients = map(np.array, zip(*jax.device_get(rows), strict=True))
+            logs, gradients = program(self._target.model, positions, self._target.tally)
         return Values(logs, gradients, positions)
 
     def _program(self, gradient: bool) -> Any:
         if gradient not in self._programs:
             given = self._target.logdensity, None, self._target.model
-            (self._programs[gradient],) = compile_once(_widened, *given, gradient=gradient)
+            options: Any = {"gradient": gradient, "accelerated": on_accelerator()}
+            (self._programs[gradient],) = compile_once(_widened, *given, **options)
         return self._programs[gradient]
 
     @functools.cached_property
@@ -205,19 +207,25 @@ class Comparison:
         return bool(apart and far.value > near.value - 0.5)
 
 
-def _widened(logdensity: Callable[..., Any], _: None, model: Model, gradient: bool) -> Any:
-    """The program for one position, or ``None``, in a tuple so that either is cached."""
+def _widened(
+    logdensity: Callable[..., Any], _: None, model: Model, gradient: bool, accelerated: bool
+) -> Any:
+    """The program, or ``None``, in a tuple so that either is cached."""
 
     def evaluate(model: Model, position: jax.Array) -> tuple[jax.Array, jax.Array]:
         point = model.target(logdensity).at(position, gradient=gradient)
         return point.logdensity, point.gradient if gradient else position[:0]
+
+    def replay(*given: Any) -> Any:
+        return replayed(closed, *jax.tree.leaves(given))
 
     free = model.space.free
     with contextlib.suppress(NotImplementedError, TypeError, jax.errors.JaxRuntimeError):
         closed = jax.make_jaxpr(evaluate)(model, np.zeros(free.size, free.dtype))
         model = jax.device_put(model)
         with jax.enable_x64(True):
-            program = jax.jit(lambda *given: replayed(closed, *jax.tree.leaves(given)))
-            inputs = model, np.zeros(free.size)
-            return (compile_soon(program, inputs, is_light(closed), rarely_run=True).result(),)
+            position = jax.ShapeDtypeStruct((free.size,), np.float64)
+            batched = Batched.of(replay, model, position, accelerated=accelerated)
+            current_budget().result(batched.program)
+            return (batched,)
     return (None,)

@@ -27,7 +27,7 @@ from stochax.mcmc._warmup.schedule import Warmup
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
 """The relative difference that rounding may cause between two machines."""
-_READING = 2
+_READING = 3
 """Raise this when the same call comes to have another trace, or another hash of its data frames."""
 _VISIBLE = 0.01
 """Values identify a model only if they would show a change of this size in its log-density."""
@@ -158,7 +158,7 @@ def _numbers(value: Any) -> list[Any]:
 def check_settings(path: Path, identity: dict[str, Any], given: dict[str, Any], call: Call) -> None:
     """Raise unless the settings match. Frames in an earlier release are left to `check_model`."""
     differing = [name for name, value in given.items() if identity["settings"].get(name) != value]
-    if identity.get("reading") != _READING and any(frames_in("args", call.model.args)):
+    if "reading" not in identity and any(frames_in("args", call.model.args)):
         differing = [name for name in differing if name != "args" or identity.get("format") == 1]
     if differing:
         raise another_run(path, listing((f"`{name}`" for name in differing), limit=8))
