@@ -27,7 +27,7 @@ from stochax.mcmc._warmup.prepare import prepare
 from stochax.mcmc._warmup.step_size import StepSize
 
 _MAX_GRADIENTS = 16
-_SCOUT_STEPS = 8
+_SCOUT_STEPS, _TRUSTED_SCOUTS = 8, 128
 
 
 @record
@@ -148,7 +148,8 @@ class Mover:
             (last,), seen = jax.device_get(self._walk(kernel, beta, [self._scouts], [words]))
             history = stack(seen[:: len(seen) // _SCOUT_STEPS])
             history = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), history)
-            window = Window(phase, history, np.arange(min(len(positions), 128)), alone=False)
+            trusted = np.arange(len(positions)) < _TRUSTED_SCOUTS
+            window = Window(phase, history, history.logdensity.shape[1], trusted, alone=False)
             with np.errstate(all="ignore"):
                 self._kernel, self._scouts, _ = kernel._adapted(window, last)
 
