@@ -17,6 +17,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import record
 from stochax._model.target import Point, Target
 from stochax.mcmc._memory import derived_leaves
+from stochax.mcmc._pausing import Pause
 
 
 @record
@@ -160,6 +161,20 @@ class Kernel(abc.ABC):
     def stats_of(self, states: Any) -> dict[str, np.ndarray]:
         """More entries for a result's ``stats``, from states with leading axes (chain, draw)."""
         return {}
+
+    def _pause(self, state: Any) -> Pause | None:
+        """A `Pause` between two steps, if `_go_on` can take part of a step."""
+        return None
+
+    def _go_on(
+        self, key: Key, here: Any, target: Target, pause: Pause | None
+    ) -> tuple[Any, StepInfo, Pause | None]:
+        """Go on with ``step(key, here, target)``, until any member of a ``vmap`` has ended its own.
+
+        A ``pause`` that is done begins the step. The state and the information are garbage unless
+        the new pause is done. Without a pause, all members end their steps.
+        """
+        return *self.step(key, here, target), None
 
     def _check_target(self, target: Target, position: np.ndarray) -> None:  # noqa: B027
         """Raise if the target does not suit this kernel. It runs once on the host, before a run."""

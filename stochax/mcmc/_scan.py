@@ -18,6 +18,7 @@ from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax.mcmc._counting import with_gradient_count
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
+from stochax.mcmc._pausing import Pause
 
 
 @usual_settings()
@@ -89,14 +90,46 @@ def fill(
     - The index may be ``count`` or more. Those rows are garbage, and such a call must not spoil an
       earlier row: ``.at[index].set(row, mode="drop")`` is safe, and a clamped index is not.
     """
+    if (pause := pause_of(kernel, state)) is None:
 
-    def draw(index: jax.Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
-        state, buffers = carry
-        moved, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
-        return select(presumed(index < count), moved, state), record(buffers, index, moved, info)
+        def draw(index: jax.Array, carry: tuple[Any, PyTree]) -> tuple[Any, PyTree]:
+            state, buffers = carry
+            moved, info = advance(kernel, nth_key(key, index * thin), state, target, thin)
+            state = select(presumed(index < count), moved, state)
+            return state, record(buffers, index, moved, info)
 
-    most = np.int32(count) if isinstance(count, int) else largest(jnp.asarray(count, jnp.int32))
-    return jax.lax.fori_loop(np.int32(0), most, draw, (state, buffers))
+        most = np.int32(count) if isinstance(count, int) else largest(jnp.asarray(count, jnp.int32))
+        return jax.lax.fori_loop(np.int32(0), most, draw, (state, buffers))
+
+    nothing = jax.tree.map(jnp.asarray, no_steps())
+
+    def go_on(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        index, steps, total, pause, state, buffers = carry
+        step_key = nth_key(key, index * thin + steps)
+        moved, info, pause = part_of_step(kernel, step_key, state, target, pause)
+        sums = merge(total, info, weight=1 / jnp.asarray(thin, widest_float()))
+        drawn = steps + 1 >= thin
+        ahead = index + drawn, *select(drawn, (0 * steps, nothing), (steps + 1, sums)), moved
+        ended = presumed(pause.done) & presumed(index < count)
+        *counters, state = select(ended, ahead, (index, steps, total, state))
+        return *counters, pause, state, record(buffers, index, moved, sums)
+
+    first = jnp.int32(0), jnp.int32(0), nothing, pause, state, buffers
+    return jax.lax.while_loop(lambda carry: largest(carry[0] < count), go_on, first)[-2:]
+
+
+def pause_of(kernel: Kernel, state: Any) -> Pause | None:
+    """`Kernel._pause`, but none for a user's subclass, whose ``step`` may be its own."""
+    return kernel._pause(state) if is_ours(type(kernel)) else None
+
+
+def part_of_step(
+    kernel: Kernel, key: Key, state: Any, target: Target, pause: Pause | None
+) -> tuple[Any, StepInfo, Any]:
+    """`Kernel._go_on`, or without a pause `checked_step`."""
+    if pause is None:
+        return *checked_step(kernel, key, state, target), None
+    return kernel._go_on(key, state, target, pause)
 
 
 def advance(

@@ -104,11 +104,11 @@ def broken_ratios(monkeypatch):
     monkeypatch.setattr(hamiltonian.Particle, "energy", lambda self: 0.5 * energy(self))
     along, uniform = Slice._along, Uniforms.at
 
-    def low_level(self, direction, uniforms, here, target):
+    def low_level(self, direction, uniforms, *rest):
         skewed = types.SimpleNamespace(
             at=lambda k: uniform(uniforms, k) ** jnp.where(k == 0, 1.5, 1)
         )
-        return along(self, direction, skewed, here, target)
+        return along(self, direction, skewed, *rest)
 
     monkeypatch.setattr(Slice, "_along", low_level)
 

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from stochax._core.inputs.keys import nth_key
-from stochax.mcmc import MALA, Target, scan
+from stochax.mcmc import MALA, NUTS, Slice, Target, scan
 from stochax.mcmc._scan import fill
 
 ROWS = 6
-KERNELS = {"MALA": MALA(0.3)}
+KERNELS = {"MALA": MALA(0.3), "NUTS": NUTS(0.2, max_depth=4), "slice": Slice(0.5, max_steps=4)}
 
 
 def banana(x):
@@ -66,3 +66,12 @@ def test_a_scan_of_a_kernel_without_loops_can_be_differentiated():
         return scan(kernel, 0, kernel.init(jnp.zeros(1) + shift, target), target, 20)[1].mean()
 
     assert jax.grad(mean)(1.0) == pytest.approx(1, abs=1e-4)
+
+
+def test_a_scan_of_nuts_can_be_differentiated_forward():
+    def mean(shift):
+        target = Target(lambda x: -0.5 * jnp.sum((x - shift) ** 2), np.zeros(1))
+        kernel = NUTS(0.5)
+        return scan(kernel, 0, kernel.init(jnp.zeros(1) + shift, target), target, 5)[1].mean()
+
+    assert jax.jvp(mean, (1.0,), (1.0,))[1] == pytest.approx(1, abs=1e-4)

@@ -91,14 +91,14 @@ class ULA(Kernel):
         count, _, anchor = here.memory
         size = self.step_size(count) if callable(self.step_size) else self.step_size
         gamma = target._spread("step_size", size)
+        due = bool(self.batch_size) & (count >= 8) & (count & (count - 1) == 0)
         if self.batch_size:
             key, rows_key = split(key)
-            due = (count >= 8) & (count & (count - 1) == 0)
             anchor = when(due, lambda _: target.at(here.position, gradient=True), anchor)
             target = estimated(target, rows_key, self.batch_size, anchor)
         there = target.at(_diffuse(key, here.point, gamma), gradient=True)
         sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
-        info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1)
+        info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1 + due)
         return State(select(sound, there, here.point), Clock(count + 1, gamma.mean(), anchor)), info
 
     def _check_target(self, target: Target, position: np.ndarray) -> None:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.batching import presumed
 from stochax._core.inputs.checks import check_count
 from stochax._core.running.noise import Uniforms, normal_like
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
@@ -31,6 +32,7 @@ from stochax.mcmc._kernels.hamiltonian import (
     integrate,
     usual_step_size,
 )
+from stochax.mcmc._pausing import Pause, begun, loop
 
 
 @method
@@ -57,6 +59,17 @@ class NUTS(Hamiltonian):
         vars(self)["max_depth"] = check_count("max_depth", self.max_depth, maximum=20)
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
+        return self._go_on(key, here, target, None)[:2]
+
+    def _pause(self, state: Point) -> Pause:
+        return Pause(np.True_, _Tree.at(Particle(state, state.position), self._marks(state)))
+
+    def _marks(self, here: Point) -> jax.Array:
+        return jnp.zeros_like(here.position, shape=(self.max_depth + 1, 2, 2, here.position.size))
+
+    def _go_on(
+        self, key: Key, here: Point, target: Target, pause: Pause | None
+    ) -> tuple[Point, StepInfo, Pause]:
         step_size = target._spread("step_size", self.step_size)
         start = Particle(here, normal_like(key, here.position))
         energy, uniforms = start.energy(), Uniforms.of(key)
@@ -74,32 +87,38 @@ class NUTS(Hamiltonian):
             choice = _Choice(select(take, front.point, choice.point), total)
             return path.extended(step, log_weight), choice
 
-        def double(carry: tuple[Particle, _Path, _Choice]) -> tuple[Particle, _Path, _Choice]:
-            back, path, old = carry
-            size = path.size
-            backward = uniforms.below(3 * size + 1, np.log(0.5))
+        def double(tree: _Tree) -> _Tree:
+            back, path, size, old, new = tree
+
+            def unfinished(carry: tuple[_Path, _Choice]) -> jax.Array:
+                return carry[0].growing() & (carry[0].size < 2 * size)
+
+            begins = presumed(path.size == size)
+            backward = begins & uniforms.below(3 * size + 1, np.log(0.5))
             ends = (back, path.front)
             back, front = select(backward, (path.front.reversed(), back.reversed()), ends)
-            path, new = jax.lax.while_loop(
-                lambda carry: carry[0].growing() & (carry[0].size < 2 * size),
-                add_point,
-                (path.between(back, front), _Choice(here, jnp.full_like(energy, -jnp.inf))),
-            )
+            new = select(begins, _Choice(here, jnp.full_like(energy, -jnp.inf)), new)
+            path, new = loop(pause, unfinished, add_point, (path.between(back, front), new))
             # The new half is valid unless it diverged or made a U-turn within itself. The choice is
             # biased toward it, which moves the chain further.
             sound = ~path.diverging & ((path.turned == 0) | (path.turned == 2 * size))
             take = sound & uniforms.below(3 * size + 2, new.log_weight - old.log_weight)
             total = jnp.logaddexp(old.log_weight, new.log_weight)
-            return back, path, _Choice(select(take, new.point, old.point), total)
+            joined = path.size, _Choice(select(take, new.point, old.point), total)
+            size, old = select(presumed(~unfinished((path, new))), joined, (size, old))
+            return _Tree(back, path, size, old, new)
 
-        _, path, choice = jax.lax.while_loop(
-            lambda carry: carry[1].growing() & (carry[1].size < max_size),
-            double,
-            (start, _Path.at(start, self.max_depth), _Choice(here, jnp.zeros_like(energy))),
-        )
+        def goes_on(tree: _Tree) -> jax.Array:
+            return tree.path.growing() & (tree.size < max_size)
+
+        # No mark is read before it is written, so those of the last step need not be cleared.
+        tree = _Tree.at(start, pause.work.path.marks if pause else self._marks(here))
+        tree = loop(pause, goes_on, double, begun(pause, tree))
+        path = tree.path
         acceptance = path.acceptance_sum / (path.size - 1).astype(energy.dtype)
         steps = path.size - 1 + path.extra if limits.refine else path.size - 1
-        return choice.point, StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
+        info = StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
+        return tree.old.point, info, Pause(~goes_on(tree), tree)
 
     def traits_for(self, size: int) -> Traits:
         # An orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass the half
@@ -144,12 +163,6 @@ class _Path(NamedTuple):
     acceptance_sum: jax.Array
     extra: jax.Array
 
-    @classmethod
-    def at(cls, start: Particle, max_depth: int) -> "_Path":
-        marks = jnp.zeros_like(start.momentum, shape=(max_depth + 1, 2, 2, start.momentum.size))
-        zero = jnp.zeros_like(start.point.logdensity)
-        return cls(start, jnp.int32(1), marks, jnp.int32(0), jnp.bool_(False), zero, jnp.int32(0))
-
     def growing(self) -> jax.Array:
         return (self.turned == 0) & ~self.diverging
 
@@ -192,6 +205,29 @@ class _Path(NamedTuple):
         """The count of trailing zero bits."""
         number |= 2 ** (len(self.marks) - 1)
         return jax.lax.population_count((number & -number) - 1).astype(jnp.uint32)
+
+
+class _Tree(NamedTuple):
+    """A trajectory that may be partway through a doubling.
+
+    Attributes:
+        back: The end at which it does not grow.
+        size: How many points it had before this doubling.
+        old: The choice among those points.
+        new: The choice among the points that were added since.
+    """
+
+    back: Particle
+    path: _Path
+    size: jax.Array
+    old: _Choice
+    new: _Choice
+
+    @classmethod
+    def at(cls, start: Particle, marks: jax.Array) -> "_Tree":
+        zero, one = jnp.zeros_like(start.point.logdensity), jnp.int32(1)
+        path = _Path(start, one, marks, jnp.int32(0), jnp.bool_(False), zero, jnp.int32(0))
+        return cls(start, path, one, _Choice(start.point, zero), _Choice(start.point, zero))
 
 
 def _mark(particle: Particle) -> jax.Array:

@@ -1,15 +1,22 @@
 """Slice sampling, with Neal's (2003) stepping out and shrinkage."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from stochax._core.compiling.batching import presumed
 from stochax._core.inputs.checks import check_count, check_positive
 from stochax._core.inputs.keys import nth_key
 from stochax._core.running.noise import Uniforms, split
-from stochax._core.trees.arrays import Key, PyTree, select
+from stochax._core.trees.arrays import Key, PyTree, select, widest_float
 from stochax._core.trees.records import method, static
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, Traits
+from stochax.mcmc._pausing import Pause, begun, loop
+
+_SHRINK = 2
 
 
 @method
@@ -34,64 +41,68 @@ class Slice(Kernel):
         vars(self)["max_steps"] = check_count("max_steps", self.max_steps, maximum=10**6)
 
     def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
+        return self._go_on(key, here, target, None)[:2]
+
+    def _pause(self, state: Point) -> Pause:
+        return Pause(np.True_, _Sweep.at(state))
+
+    def _go_on(
+        self, key: Key, here: Point, target: Target, pause: Pause | None
+    ) -> tuple[Point, StepInfo, Pause]:
         width, (key,) = target._spread("width", self.width), split(key, 1)
         size = len(here.position)
 
-        def update(axis: jax.Array, carry: tuple[Point, jax.Array]) -> tuple[Point, jax.Array]:
-            direction = jnp.where(jnp.arange(size) == axis, width, 0)
-            point, counts = self._along(
-                direction, Uniforms.of(nth_key(key, axis)), carry[0], target
-            )
-            return point, carry[1] + counts
+        def update(sweep: _Sweep) -> _Sweep:
+            direction = jnp.where(jnp.arange(size) == sweep.axis, width, 0)
+            uniforms = Uniforms.of(nth_key(key, sweep.axis))
+            return self._along(direction, uniforms, sweep, target, pause)
 
-        there, counts = jax.lax.fori_loop(0, size, update, (here, jnp.zeros(3, jnp.int32)))
-        return there, StepInfo(
-            diverging=counts[0] > 0, at_limit=counts[1] > 0, _evaluations=counts[2]
-        )
+        sweep = loop(pause, lambda sweep: sweep.axis < size, update, begun(pause, _Sweep.at(here)))
+        invalid, limited, evaluations = sweep.counts
+        info = StepInfo(diverging=invalid > 0, at_limit=limited > 0, _evaluations=evaluations)
+        return sweep.point, info, Pause(sweep.axis == size, sweep)
 
     def _along(
-        self, direction: jax.Array, uniforms: Uniforms, here: Point, target: Target
-    ) -> tuple[Point, jax.Array]:
-        """One update on the line x + t·direction.
-
-        Returns the point and three counts: whether it met a NaN, whether it reached ``max_steps``,
-        and its evaluations.
-        """
+        self,
+        direction: jax.Array,
+        uniforms: Uniforms,
+        sweep: "_Sweep",
+        target: Target,
+        pause: Pause | None,
+    ) -> "_Sweep":
+        """One update on the line x + t·direction: step out on each side, and then shrink."""
+        here = sweep.point
         level = here.logdensity + jnp.log(uniforms.at(0))
-
-        def at(t: jax.Array) -> Point:
-            return target.at(here.position + t.astype(direction.dtype) * direction)
-
-        def in_slice(point: Point) -> jax.Array:
-            return (point.logdensity >= level) & (point.logdensity < jnp.inf)
-
-        def step_out(end: jax.Array, sign: jax.Array, budget: jax.Array) -> jax.Array:
-            def goes_on(taken: jax.Array) -> jax.Array:
-                return (taken < budget) & in_slice(at(end + sign * taken))
-
-            return jax.lax.while_loop(goes_on, lambda taken: taken + 1, jnp.zeros_like(end))
 
         # A unit interval lies at random about t = 0, and its ends share the budget at random.
         signs = jnp.array([-1, 1], level.dtype)
-        ends = jnp.array([0, 1], level.dtype) - uniforms.at(1)
+        unit = jnp.array([0, 1], level.dtype) - uniforms.at(1)
         left = jnp.ceil(self.max_steps * uniforms.at(2)) - 1
         budgets = jnp.stack([left, self.max_steps - 1 - left])
-        taken = jax.lax.map(lambda side: step_out(*side), (ends, signs, budgets))
-        cut_short = jnp.any((taken == budgets) & (budgets >= self.max_steps // 4))
 
-        def shrink(carry: tuple[jax.Array, ...]) -> tuple[PyTree, ...]:
-            tries, (low, high), *_, invalid = carry
-            t = low + (high - low) * uniforms.at(3 + tries)
-            point = at(t)
-            ends = jnp.where(t < 0, jnp.stack([t, high]), jnp.stack([low, t]))
-            return tries + 1, ends, point, in_slice(point), invalid | ~(point.logdensity < jnp.inf)
+        def evaluate(line: _Line) -> _Line:
+            shrinks, tries = line.stage >= _SHRINK, line.stage - _SHRINK
+            low, high = jnp.clip(unit + signs * line.taken, *line.bounds)
+            inner = low + (high - low) * uniforms.at(3 + tries)
+            t = jnp.where(shrinks, inner, jnp.where(line.stage == 0, low, high))
+            point = target.at(here.position + t.astype(direction.dtype) * direction)
+            valid = point.logdensity < jnp.inf
+            inside = valid & (point.logdensity >= level)
+            further = inside & (jnp.arange(2) == line.stage) & (line.taken < budgets)
+            bounds = jnp.where(shrinks & ((t < 0) == (signs < 0)), t, line.bounds)
+            flags = shrinks & inside, line.invalid | (shrinks & ~valid)
+            return _Line(line.stage + ~further.any(), line.taken + further, bounds, point, *flags)
 
-        first: PyTree = (jnp.int32(0), ends + signs * taken, here, False, False)
-        tries, _, point, found, invalid = jax.lax.while_loop(
-            lambda carry: ~carry[3] & (carry[0] < self.max_steps), shrink, first
-        )
-        counts = [invalid, cut_short | ~found, 2 + taken.sum() + tries]
-        return select(found, point, here), jnp.stack([x.astype(jnp.int32) for x in counts])
+        def unfinished(line: _Line) -> jax.Array:
+            return ~line.found & (line.stage < _SHRINK + self.max_steps)
+
+        line = loop(pause, unfinished, evaluate, sweep.line)
+        cut_short = jnp.any((line.taken == budgets) & (budgets >= self.max_steps // 4))
+        counts = [line.invalid, cut_short | ~line.found, line.stage + line.taken.sum()]
+        total = sweep.counts + jnp.stack([x.astype(jnp.int32) for x in counts])
+        there = select(line.found, line.point, here)
+        ended = _Sweep(there, sweep.axis + 1, total, _Line.at(there))
+        return select(presumed(~unfinished(line)), ended, sweep._replace(line=line))
 
     def traits_for(self, size: int) -> Traits:
         return Traits(
@@ -102,3 +113,44 @@ class Slice(Kernel):
             max_evaluations=size * (2 * self.max_steps + 1),
             lockstep=False,
         )
+
+
+class _Line(NamedTuple):
+    """The search along one axis.
+
+    Attributes:
+        stage: 0 and 1 while it steps out to the left and to the right. From `_SHRINK` on, it rises
+            with each try at shrinking.
+        taken: How many steps each end has moved out.
+        bounds: The values of t to which the ends have shrunk.
+        point: The last that was tried.
+        invalid: Whether a try met a NaN.
+    """
+
+    stage: jax.Array
+    taken: jax.Array
+    bounds: jax.Array
+    point: Point
+    found: jax.Array
+    invalid: jax.Array
+
+    @classmethod
+    def at(cls, point: Point) -> "_Line":
+        bounds, no = jnp.array([-np.inf, np.inf], widest_float()), jnp.bool_(False)
+        return cls(jnp.int32(0), jnp.zeros_like(bounds), bounds, point, no, no)
+
+
+class _Sweep(NamedTuple):
+    """A step that has updated the axes before ``axis``.
+
+    Its ``counts`` are the axes that met a NaN, those that reached ``max_steps``, and evaluations.
+    """
+
+    point: Point
+    axis: jax.Array
+    counts: jax.Array
+    line: _Line
+
+    @classmethod
+    def at(cls, point: Point) -> "_Sweep":
+        return cls(point, jnp.int32(0), jnp.zeros(3, jnp.int32), _Line.at(point))

@@ -116,7 +116,8 @@ class ParallelTempering(Composite):
         round_trips += (trips[0] == _FALLING).astype(jnp.int32)
         hottest = jnp.where(trips[-1] == _UNSEEN, _UNSEEN, _FALLING)
         trips = trips.at[0].set(_RISING).at[-1].set(hottest)
-        info = replace(take(info, 0), num_gradients=info.num_gradients.sum())
+        counts = {"num_gradients": info.num_gradients.sum(), "_evaluations": info._cost().sum()}
+        info = replace(take(info, 0), **counts)
         return _state(Replicas(replicas, trips, 1 - parity, round_trips)), info
 
     def _block_names(self) -> tuple[str, ...]:
