@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import jax
 import numpy as np
@@ -25,7 +26,9 @@ class Draws:
         angles: The leaves that lie on a circle.
         superchains: For nested R-hat, how many groups of consecutive chains each share a start; or
             zero.
-        constant: The entries of derived values that are the same at every draw, as data are.
+        derived: The leaves that are computed from the parameters. Such a value may rightly be the
+            same at every draw, as data are.
+        abridged: Whether ``keep`` has left out some parameters.
     """
 
     layout: Layout
@@ -34,7 +37,8 @@ class Draws:
     draws: np.ndarray
     angles: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     superchains: int = dataclasses.field(default=0, kw_only=True)
-    constant: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    derived: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    abridged: bool = dataclasses.field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, points: PyTree, axes: int = 1) -> "Draws":
@@ -55,19 +59,18 @@ class Draws:
         places = [table.layout.names.index(name) for name in self.layout.names]
         table.varying[table.layout.entries(places)] = self.varying
         table.angles, table.superchains = tuple(places[k] for k in self.angles), self.superchains
-        if table.by_chain[..., 0].size > 1:
-            same = (table.by_chain == table.by_chain[0, 0]).all((0, 1))
-            same[table.layout.entries(places)] = False
-            table.constant = tuple(np.flatnonzero(same & np.isfinite(table.by_chain[0, 0])))
+        table.derived = tuple(k for k in range(len(table.layout.names)) if k not in places)
         table.draws.flags.writeable = False
         return table
 
     def summary(self, level: float = 0.9) -> Summary:
         summary = summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)
-        if not self.constant:
+        draws, count = self.by_chain, math.prod(self.draws.shape[:-1])
+        if not self.derived or count < 2:
             return summary
-        values, count = self.by_chain[0, 0, self.rows], self.by_chain[..., 0].size
-        return summary._with_constants(np.isin(self.rows, self.constant), values, count)
+        first, derived = draws[0, 0], np.isin(self.layout.leaf_at(self.rows), self.derived)
+        same = (draws == first).all((0, 1)) & namespace(draws).isfinite(first)
+        return summary._with_constants(same[self.rows] & derived, first[self.rows], count)
 
     @functools.cached_property
     def rows(self) -> np.ndarray:

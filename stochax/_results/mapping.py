@@ -14,6 +14,7 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.inputs.keys import draw_key_words, from_words, nth_key, seed_from
 from stochax._core.inputs.values import as_args
+from stochax._core.reporting.words import listing
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.settings import usual_settings
@@ -48,7 +49,15 @@ def map_draws(
     names: list[Any] = []
 
     def noting_order(point: PyTree, *args: PyTree) -> PyTree:
-        result = function(*point, *args)
+        try:
+            result = function(*point, *args)
+        except KeyError as error:
+            if not table.abridged:
+                raise
+            raise ValueError(
+                f"function looked up {error}, but `keep` stored only {listing(layout.names)}. "
+                "Sample again with that name in `keep`, or with this function as `keep`."
+            ) from error
         names[:] = result if type(result) is dict else []
         return result
 

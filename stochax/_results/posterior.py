@@ -25,6 +25,11 @@ class Posterior(Drawn):
         """
         if self._subject is None:
             raise ValueError(self._NO_MODEL)
+        if self._shown.abridged:
+            raise ValueError(
+                "loo needs every parameter at every draw, and `keep` has left some out. Name them "
+                "all in `keep`, or leave it out."
+            )
         return cross_validate(self._shown, self._subject, self.summary(), self.warnings)
 
     def to_arviz(self, *, log_likelihood: bool = True) -> Any:
@@ -34,8 +39,10 @@ class Posterior(Drawn):
 
         Args:
             log_likelihood: Whether to add the log-likelihood of every observation at every draw,
-                if the model has one. With many observations that array is very large.
+                if the model has one and ``keep`` left out no parameter. With many observations that
+                array is very large.
         """
+        log_likelihood = log_likelihood and not self._shown.abridged
         return to_arviz(self._groups(), self._shown, self._subject, log_likelihood)
 
     def _groups(self) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from stochax._core.trees.labels import Labels
 from stochax._model.model import Imported, Subject
 from stochax._model.space import Space
 from stochax._model.target import checked_logdensity
+from stochax.mcmc._keep import Keep
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._kernels.nuts import NUTS
 from stochax.mcmc._starts import PerChain, read_starts
@@ -33,6 +34,7 @@ class Problem(NamedTuple):
         space: The parameters' constraints and labels.
         init: The start, as the user gave it.
         starts: The unconstrained position of each point in ``init``, as rows.
+        keep: What is stored of each draw, unless that is all of it.
     """
 
     logdensity: Frozen
@@ -40,6 +42,7 @@ class Problem(NamedTuple):
     space: Space
     init: PyTree
     starts: np.ndarray
+    keep: Keep | None = None
 
     @classmethod
     def of(
@@ -52,18 +55,22 @@ class Problem(NamedTuple):
         coords: Any,
         method: Kernel | None = None,
         labels: Labels | None = None,
+        keep: Any = None,
     ) -> "Problem":
         """``method`` decides which integers stay discrete. ``labels`` replace the model's own."""
         logdensity = checked_logdensity(logdensity, args)
         check_depth("init", init)
         space, starts = read_starts(init, constraints, method or NUTS(), args)
         subject = Subject.of(logdensity, space.layout.zeros(), args)
-        shapes = subject.shapes() | space.layout.shapes_by_name
+        kept = Keep.of(keep, space.layout, subject)
+        shapes = subject.shapes() | (kept.layout.shapes_by_name if kept else {})
+        shapes |= space.layout.shapes_by_name
         labels = read_labels(dims, coords, shapes, labels or subject.labels)
         space = space.labelled(dataclasses.replace(labels, schemas=schemas_of("args", args)))
         frozen = Frozen(logdensity, point := space.layout.zeros(), *args, scalar=True)
         check_coords(frozen, point, args, labels)
-        return cls(frozen, subject, space, init, starts)
+        kept = kept and kept.labelled(space.layout.labels)
+        return cls(frozen, subject, space, init, starts, kept)
 
     def as_declared(self, method: Kernel) -> "Problem":
         """The problem with the start and the constraints that an imported model's library gives.

@@ -1,7 +1,7 @@
 """The draws of a run and their statistics, in flat arrays on the host."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,11 +25,15 @@ class Samples(Draws):
         space: The constraints on the draws.
         stats: Arrays with axes (chain, draw).
         filled: How many draws of each chain are there so far.
+        every: How far apart in the run these draws lie.
+        unthinned: The statistics of all draws, if these are only some.
     """
 
     space: Space
     stats: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     filled: int = 0
+    every: int = dataclasses.field(default=1, kw_only=True)
+    unthinned: dict[str, np.ndarray] | None = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def empty(cls, space: Space, written: Any, chains: int, superchains: int) -> "Samples":
@@ -54,9 +58,10 @@ class Samples(Draws):
             return
         each = size * self.draws.itemsize + _STATS_BYTES
         check_memory(
-            chains * ((draws + room) * each + draws * _WORKING_BYTES),
+            chains * ((draws + room) * each + draws * _WORKING_BYTES) + self.bytes_beside(draws),
             f"chains={chains:,} with draws={draws:,} of {size:,} numbers each",
-            "Keep fewer draws, and take as many steps as before with `thin`.",
+            "Keep fewer draws, and take as many steps as before with `thin`. Or store fewer values "
+            "with `keep`.",
         )
 
         def grown(old: np.ndarray) -> np.ndarray:
@@ -68,7 +73,12 @@ class Samples(Draws):
         self.draws = grown(self.draws)
 
     def bytes_reserved(self) -> int:
-        return self.draws.nbytes + self.draws[..., 0].size * _STATS_BYTES
+        own = self.draws.nbytes + self.draws[..., 0].size * _STATS_BYTES
+        return own + self.bytes_beside(self.draws.shape[1])
+
+    def bytes_beside(self, draws: int) -> int:
+        """What a run of this many draws holds apart from them and their statistics."""
+        return 0
 
     def append(self, trace: Trace, kernel: Kernel, coordinates: Composed) -> None:
         """Store the next draws of all chains."""
@@ -85,6 +95,9 @@ class Samples(Draws):
         del stats["_evaluations"], stats["_blocks"]
         if any(self.space.constraints):
             points = self.space.layout.join(self.space.forward(points)[0])
+        self.store(points, stats)
+
+    def store(self, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         self.put(self.filled, points, stats)
 
     def put(self, first: int, draws: np.ndarray, stats: dict[str, np.ndarray]) -> None:
@@ -109,6 +122,18 @@ class Samples(Draws):
         if "energy" in stats and np.isnan(stats["energy"][:, :1]).all():
             del stats["energy"]
         return dataclasses.replace(self, draws=view(self.draws), stats=stats, filled=length)
+
+    def continued(self, saved: "Samples") -> Self:
+        """This storage, with the draws that were read from a file."""
+        return dataclasses.replace(self, draws=saved.draws, stats=saved.stats)
+
+    def whole(self) -> "Samples":
+        """The draws of every parameter, for the checks. With ``keep`` they may be thinned."""
+        return self
+
+    @property
+    def all_stats(self) -> dict[str, np.ndarray]:
+        return self.unthinned or self.stats
 
     def positions(self, chains: Any, draws: Any) -> np.ndarray:
         """Some of the draws, back in unconstrained coordinates."""

@@ -93,9 +93,9 @@ def _stranded(samples: Samples, advice: Advice) -> Iterator[Notice]:
 
 
 def _divergences(samples: Samples, summary: Summary, advice: Advice) -> Notice:
-    diverging = samples.stats["diverging"]
+    diverging = samples.all_stats["diverging"]
     share = f"{diverging.sum():,} of {counted(diverging.size, 'draw')}"
-    place = gathering_place(samples, summary, diverging)
+    place = gathering_place(samples, summary, samples.stats["diverging"])
     where = place and f", mostly where {place}"
     if "energy" not in samples.stats:
         met = f"For {share}, a move met a NaN or an infinity{where}, and was rejected."
@@ -105,6 +105,8 @@ def _divergences(samples: Samples, summary: Summary, advice: Advice) -> Notice:
         cure += ": a non-centred form cures a funnel." if samples.space.free.size > 1 else "."
     elif diverging.sum() < FEWEST_FOR_A_PATTERN:
         cure = "So few do not show where the trouble lies: take more draws to find out."
+    elif samples.every > 1:
+        cure = "Leave out `keep`, to find where they gather."
     else:
         cure = "They gather in no one tail, so look for a jump, a steep wall or a varying scale."
     return Notice(
@@ -116,7 +118,7 @@ def _divergences(samples: Samples, summary: Summary, advice: Advice) -> Notice:
 
 
 def _at_limit(samples: Samples, summary: Summary, advice: Advice) -> Notice:
-    share = samples.stats["at_limit"].mean()
+    share = samples.all_stats["at_limit"].mean()
     slowest = summary.names[np.argmin(summary["ess_bulk"])]
     code, bound = "loop_limit", "a loop of the method hit its bound"
     if "energy" in samples.stats:

@@ -56,6 +56,14 @@ class Past(NamedTuple):
         limit = -statistics.NormalDist().inv_cdf(_CHANCE / 2 / len(rows))
         return cls(~xp.isnan(correlation), (memory > limit) | (apart > 0), drift > limit)
 
+    def widened(self, count: int) -> "Past":
+        """For ``count`` rows, of which the last are derived, and forget if the parameters do."""
+        if not (more := count + 1 - len(self.known)):
+            return self
+        xp, values = namespace(self), (self.known.any(), False, False)
+        pairs = zip(self, values, strict=True)
+        return Past(*(xp.concatenate([x[:-1], xp.full(more, new), x[-1:]]) for x, new in pairs))
+
     @property
     def forgotten(self) -> AnyArray:
         """For each row, whether its chains are shown to be at equilibrium, however short."""

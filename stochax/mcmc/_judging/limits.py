@@ -50,7 +50,7 @@ def check_other_limit(target: Evaluator, samples: Samples, advice: Advice) -> It
     mirror images of the draws.
     """
     entries = _between_limits(target.space)
-    if not (entries.size and target.scattered and samples.filled >= 50):
+    if not (entries.size and target.scattered and samples.filled * samples.every >= 50):
         return
     seen = samples.positions(slice(16), slice(None, None, -(-samples.filled // 250)))
     free = seen[..., entries]

@@ -63,17 +63,18 @@ class Mixing(NamedTuple):
     ) -> "Mixing":
         """The arguments are those of `examine`."""
         xp, chains = namespace(samples.draws, warmup.converged), len(samples.draws)
-        past, brief = Past.of(samples, warmup.earlier), samples.filled < MIN_DRAWS
+        past = Past.of(samples, warmup.earlier).widened(len(summary.names))
+        brief = samples.filled < MIN_DRAWS
         high_rhat, high_nested_rhat = _disagreement(samples, summary, past)
-        needed = min(_ENOUGH_ESS, _ESS_PER_CHAIN * chains, wanted)
+        needed = min(enough_ess(chains), wanted)
         low_ess = smallest_ess(summary, certain) < needed
         judged = (chains >= FEWEST_CHAINS) & (bool(samples.superchains) | past.known.any())
         doubtful = brief | (high_rhat | high_nested_rhat | low_ess).any()  # too brief for a drift
         return cls(
             not_finite=~xp.isfinite(summary["mean"]),
             stuck=_stuck(samples) & ~certain.all(),
-            diverged=samples.stats["diverging"].mean() > _NEGLIGIBLE_SHARE,
-            at_limit=samples.stats["at_limit"].mean() > _AT_LIMIT_SHARE,
+            diverged=samples.all_stats["diverging"].mean() > _NEGLIGIBLE_SHARE,
+            at_limit=samples.all_stats["at_limit"].mean() > _AT_LIMIT_SHARE,
             low_bfmi=_low_bfmi(samples),
             unsettled=doubtful & xp.logical_not(warmup.converged),
             drifting=past.drifting,
@@ -99,6 +100,19 @@ class Mixing(NamedTuple):
         return rows | chains | self.poor | self.diverged | self.at_limit | self.unsettled
 
 
+def enough_ess(chains: int) -> int:
+    return min(_ENOUGH_ESS, _ESS_PER_CHAIN * chains)
+
+
+def rhat_limit(chains: int, count: int) -> float:
+    """The usual 1.01, widened so that ``count`` parameters raise no more false alarms than one.
+
+    In a healthy run the variance between chains is a multiple of a χ² variable.
+    """
+    freedom = 2 * chains - 1
+    return 1 + (RHAT_LIMIT - 1) * chi_square(freedom, 0.01 / count) / chi_square(freedom, 0.01)
+
+
 def smallest_ess(summary: Summary, exempt: AnyArray) -> AnyArray:
     """The smaller of each row's bulk and tail ESS, and infinity for those that are exempt."""
     xp = namespace(summary["ess_bulk"], exempt)
@@ -112,7 +126,8 @@ def share_of_moves(draws: AnyArray) -> AnyArray:
 
 def energy_fractions(samples: Samples) -> AnyArray:
     """Each chain's E-BFMI."""
-    return map_blocks(lambda block: Series(block).bfmi(), samples.stats["energy"][..., None])[0]
+    energy = samples.all_stats["energy"]
+    return map_blocks(lambda block: Series(block).bfmi(), energy[..., None])[0]
 
 
 def _stuck(samples: Samples) -> AnyArray:
@@ -127,7 +142,7 @@ def _stuck(samples: Samples) -> AnyArray:
 
 
 def _low_bfmi(samples: Samples) -> AnyArray:
-    if "energy" not in samples.stats or samples.filled < 100:
+    if "energy" not in samples.stats or samples.all_stats["energy"].shape[1] < 100:
         return np.zeros(len(samples.draws), bool)
     low = energy_fractions(samples) < _BFMI_LIMIT
     return low & (4 * low.sum() >= len(low))
@@ -137,13 +152,9 @@ def _disagreement(samples: Samples, summary: Summary, past: Past) -> tuple[AnyAr
     """The rows whose R-hat is too high, and those whose nested R-hat is."""
     count, superchains = len(summary.names), samples.superchains
     xp, ess = namespace(summary["rhat"]), smallest_ess(summary, False)
-    # In a healthy run the variance between chains is a multiple of a χ² variable. The usual limit
-    # of 1.01 widens, so that many parameters raise no more false alarms than one.
-    freedom = 2 * len(samples.draws) - 1
-    widening = chi_square(freedom, 0.01 / count) / chi_square(freedom, 0.01)
     # Among very many short chains a low ESS has its own warning, and is no sign of modes.
     excused = past.forgotten & ((ess >= _ENOUGH_ESS) | bool(superchains))
-    high = ~excused & (summary["rhat"] > 1 + (RHAT_LIMIT - 1) * widening)
+    high = ~excused & (summary["rhat"] > rhat_limit(len(samples.draws), count))
     if not superchains:
         return high, np.zeros(count, bool)
     chance = superchains * (1 / xp.fmax(ess, len(samples.draws)) + summary._thinning_variance)
