@@ -3,10 +3,12 @@
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 
 from stochax._core.inputs.checks import check_number
-from stochax._core.trees.arrays import AnyArray, namespace
+from stochax._core.running.execution import on_accelerator
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
 from stochax._results.summary import Summary
 from stochax.diagnostics._blocks import chain_means, map_blocks, map_chains, standardised
 from stochax.diagnostics._ranks import quantiles
@@ -18,6 +20,8 @@ _MANY = 2**16
 """With superchains and more draws than this, ESS and R-hat are estimated from a subset."""
 _FOR_ESS, _FOR_RHAT = 2**15, 2**14
 _FEWEST_DRAWS = 8
+_WORTH_A_PROGRAM, _DEVICE_BLOCK = 2**24, 2**27
+"""An accelerator summarises from the first count of numbers on, and the second at a time."""
 
 
 def summarise(
@@ -28,48 +32,73 @@ def summarise(
     The draws may be traced, and then so are the columns.
     """
     check_number("level", level, 0, 1)
-    chains, length, _ = draws.shape
-    shares = [(1 - level) / 2, (1 + level) / 2]
+    (chains, length, _), shares = draws.shape, ((1 - level) / 2, (1 + level) / 2)
     if not length:
         return Summary(names, dict.fromkeys(_COLUMNS[:-1], np.full(len(rows), np.nan)), level)
-    if superchains and chains * length > _MANY:
-        values, variance = _from_parts(draws, rows, shares, superchains)
-    else:
-        values, variance = _from_all(draws, rows, shares, superchains), 0.0
-    columns = dict(zip(_COLUMNS, values, strict=False))
+    large = draws.size >= _WORTH_A_PROGRAM and draws.dtype <= widest_float()
+    estimated = _on_device if large and on_accelerator() and not is_traced(draws) else _estimated
+    values, means = estimated(draws, shares, superchains)
+
+    def chosen(column: Any) -> Any:
+        return (lambda: column()[rows]) if callable(column) else column[rows]
+
+    columns, variance = dict(zip(_COLUMNS, map(chosen, values), strict=False)), 0.0
     if superchains:
-        effect = design_effect(chain_means(standardised(draws, (0, 1))[0])[:, rows], superchains)
+        effect = design_effect(means[:, rows], superchains)
         for name, power in [("mcse", 0.5), ("ess_bulk", -1), ("ess_tail", -1)]:
             columns[name] = columns[name] * effect**power
+        if chains * length > _MANY:
+            variance = (1 / len(range(0, length, _stride(chains, length))) - 1 / length) / chains
     return Summary(names, columns, level, variance)
 
 
-def _from_all(
-    draws: AnyArray, rows: np.ndarray, shares: list[float], superchains: int
-) -> list[Any]:
+def _estimated(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
+    """The columns for all entries, and with superchains each chain's mean, in any units."""
+    if superchains and draws.shape[0] * draws.shape[1] > _MANY:
+        return _from_parts(draws, shares, superchains)
+
     def statistics(block: AnyArray) -> AnyArray:
         series = Series(block)
         sd, (for_mean, *sizes) = series.sd(), series.sizes()
         located = [series.mean(), sd, *series.quantiles(shares), standard_error(sd, for_mean)]
         return namespace(block).stack([*located, *sizes, *_rhats(series, superchains)], axis=1)
 
-    return list(map_blocks(statistics, draws)[rows].T)
+    means = chain_means(standardised(draws, (0, 1))[0]) if superchains else None
+    return list(map_blocks(statistics, draws).T), means
 
 
-def _from_parts(
-    draws: AnyArray, rows: np.ndarray, shares: list[float], superchains: int
-) -> tuple[list[Any], float]:
-    """The columns for a very large run, and the `Summary`'s ``thinning_variance``.
+def _on_device(draws: np.ndarray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
+    """`_estimated` by compiled code. The last block overlaps the one before, to have its shape."""
+    size = draws.shape[2]
+    width = -(-size // -(-draws.size // _DEVICE_BLOCK))
+    found = np.empty((len(_COLUMNS) + len(draws) if superchains else len(_COLUMNS) - 1, size))
+    for first in np.minimum(np.arange(0, size, width), size - width):
+        entries = slice(first, first + width)
+        found[:, entries] = _compiled(draws[..., entries], shares, superchains)
+    return list(found[: len(_COLUMNS)]), found[len(_COLUMNS) :]
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _compiled(draws: jax.Array, shares: Any, superchains: int) -> jax.Array:
+    values, means = _estimated(draws, shares, superchains)
+    columns = [column() if callable(column) else column for column in values]
+    return jax.numpy.vstack(columns if means is None else [*columns, means])
+
+
+def _stride(chains: int, length: int) -> int:
+    return max(1, length // max(_FEWEST_DRAWS, _FOR_RHAT // chains))
+
+
+def _from_parts(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
+    """`_estimated` for a very large run.
 
     The ESS comes from every draw of some chains, and R-hat from some draws of every chain. The
     intervals need a sort of all draws, so they are computed only when they are read.
     """
-    chains, length, _ = draws.shape
+    xp, (chains, length, _) = namespace(draws), draws.shape
     each = chains // superchains
     kept = min(each, max(1, _FOR_ESS // (superchains * length)))
     some = np.arange(superchains * each).reshape(superchains, each)[:, :kept].ravel()
-    thinned = draws[:, :: max(1, length // max(_FEWEST_DRAWS, _FOR_RHAT // chains))]
-    xp = namespace(draws)
 
     def agreement(block: AnyArray) -> AnyArray:
         series = Series(block)
@@ -77,18 +106,16 @@ def _from_parts(
 
     @functools.cache
     def interval() -> AnyArray:
-        return map_blocks(lambda block: quantiles(block, shares).T, draws)[rows].T
+        return map_blocks(lambda block: quantiles(block, shares).T, draws).T
 
-    mean, sd = _moments(draws)[:, rows]
-    *rhats, frozen = map_blocks(agreement, thinned)[rows].T
+    mean, sd, means = _moments(draws)
+    *rhats, frozen = map_blocks(agreement, draws[:, :: _stride(chains, length)]).T
     gain = xp.where(xp.isfinite(mean), xp.where(frozen, 0, chains / len(some)), np.nan)
-    sizes = map_blocks(lambda block: Series(block).sizes().T, draws[some])
-    for_mean, bulk, tail = gain * sizes[rows].T
+    for_mean, bulk, tail = gain * map_blocks(lambda block: Series(block).sizes().T, draws[some]).T
     with np.errstate(all="ignore"):
         mcse = standard_error(sd, for_mean)
     columns = [mean, sd, lambda: interval()[0], lambda: interval()[1], mcse, bulk, tail]
-    columns += [xp.where(xp.isfinite(mean), rhat, np.nan) for rhat in rhats]
-    return columns, (1 / thinned.shape[1] - 1 / length) / chains
+    return [*columns, *(xp.where(xp.isfinite(mean), rhat, np.nan) for rhat in rhats)], means
 
 
 def _rhats(series: Series, superchains: int) -> list[AnyArray]:
@@ -100,19 +127,21 @@ def _rhats(series: Series, superchains: int) -> list[AnyArray]:
     return [series.rhat(), nested.nested_rhat(superchains)]
 
 
-def _moments(draws: AnyArray) -> AnyArray:
-    """The mean and the standard deviation of each entry, in one pass."""
-    xp, (chains, length, size) = namespace(draws), draws.shape
+def _moments(draws: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Each entry's mean and standard deviation, and each chain's mean in any units, in one pass."""
+    xp, (chains, length, _) = namespace(draws), draws.shape
     draws, origin, unit = standardised(draws, (0, 1))
     centre = draws[:, -1].mean(0, dtype=float)
+    centres = xp.tile(centre, (length, 1))  # NumPy is slow to broadcast a short row
 
     def sums(some: AnyArray) -> AnyArray:
-        offsets = some.reshape(-1, size) - centre
-        squares = np.einsum("ij,ij->j", offsets, offsets) if xp is np else (offsets**2).sum(0)
-        return xp.stack([xp.einsum("ij->j", offsets), squares])[None]
+        offsets = some.astype(float)
+        offsets -= centres
+        squares = np.einsum("ctq,ctq->cq", offsets, offsets) if xp is np else (offsets**2).sum(1)
+        return xp.stack([xp.einsum("ctq->cq", offsets), squares], axis=1)
 
     with np.errstate(all="ignore"):
-        count = chains * length
-        shift, squares = map_chains(sums, draws).sum(0) / count
+        by_chain, count = map_chains(sums, draws) / length, chains * length
+        shift, squares = by_chain.mean(0)
         sd = xp.sqrt((squares - shift**2) * (count / (count - 1)))
-        return xp.stack([origin + unit * (centre + shift), unit * sd])
+        return origin + unit * (centre + shift), unit * sd, by_chain[:, 0]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.running.execution import on_accelerator
 from stochax._core.running.machine import Threads, core_count
 from stochax._core.trees.arrays import AnyArray, is_traced, widest_float
 
@@ -43,7 +44,7 @@ def map_blocks(estimator: Estimator, draws: AnyArray) -> AnyArray:
 
 def _looped(estimator: Estimator, draws: jax.Array) -> jax.Array:
     count = draws.shape[2]
-    numbers = _BLOCK_SIZES[1] if jax.default_backend() == "cpu" else _ACCELERATED_BLOCK_SIZE
+    numbers = _ACCELERATED_BLOCK_SIZE if on_accelerator() else _BLOCK_SIZES[1]
     width = -(-count // -(-draws.size // numbers))
     firsts = np.minimum(np.arange(0, count, width), count - width)  # the last two may overlap
 

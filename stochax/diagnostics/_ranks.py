@@ -144,7 +144,7 @@ def _scores(places: np.ndarray, rising: np.ndarray) -> np.ndarray:
     return scores
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=6)
 def _score_table(size: int) -> np.ndarray:
     """Blom's normal scores of the ranks 1, 1.5, 2, ..., ``size``."""
     shares = (np.arange(2, 2 * size + 1) / 2 - 3 / 8) / (size + 1 / 4)
