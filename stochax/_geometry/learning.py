@@ -62,6 +62,7 @@ def learn(
     draws: np.ndarray,
     seed: int,
     bar: float = 1.0,
+    changeable: np.ndarray | None = None,
 ) -> Composed:
     """Coordinates for the target, or the identity if none are worth their cost.
 
@@ -69,7 +70,10 @@ def learn(
         evaluate: Gives the log-densities and gradients at rows of positions.
         draws: Positions, with axes (chain, draw, entry).
         bar: How much a layer must be worth. At 1 it pays for compiling a sampler again.
+        changeable: Flags for the entries that may get new coordinates. By default all may. The
+            others may still be parents.
     """
+    changeable = np.ones(draws.shape[-1], bool) if changeable is None else changeable
     rng, dtype = np.random.default_rng(seed), draws.dtype
     points = draws.reshape(-1, draws.shape[-1])
     points = points[np.linspace(0, len(points) - 1, min(_POINTS, len(points))).astype(int)]
@@ -79,9 +83,7 @@ def learn(
     # Overflow in a wild target can defeat a fit. What has been kept by then still serves.
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ROUNDS):
-            found = (
-                _next_part(probe, points, active, rotated, rng, bar) if len(active) > 1 else None
-            )
+            found = _next_part(probe, points, active, changeable, rotated, rng, bar)
             if found is None:
                 break
             part = found.coupling if isinstance(found, Layer) else found
@@ -95,8 +97,8 @@ def learn(
             elif (idle := idle + 1) > 1:  # one layer may be only a step toward the next
                 break
         if kept.parts:
-            probe = Probe(evaluate, kept, probe.eps)
-            kept = evened(probe, kept.inverse(plain), main_scales(kept))
+            probe, scales = Probe(evaluate, kept, probe.eps), main_scales(kept)
+            kept = evened(probe, kept.inverse(plain), scales[changeable[scales]])
     with np.errstate(all="ignore"):
         kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
         sound = np.isfinite(kept.inverse(draws)).all()
@@ -107,19 +109,23 @@ def _next_part(
     probe: Probe,
     points: np.ndarray,
     active: np.ndarray,
+    changeable: np.ndarray,
     rotated: np.ndarray,
     rng: np.random.Generator,
     bar: float,
 ) -> Layer | Rotation | None:
+    if len(active) < 2:
+        return None
     values, gradients = probe(points)
+    active = active[changeable[active] | gradients[:, active].any(0)]  # integers have no gradient
     steps = 1 / np.sqrt(np.median(gradients**2, axis=0) / 0.45)  # the median of χ² is 0.45
     frame = Frame(points.mean(0), np.maximum(points.std(0), 1e-30))
-    if not (np.isfinite(values).all() and np.isfinite(gradients).all()):
+    if not (active.size and np.isfinite(values).all() and np.isfinite(gradients).all()):
         return None
     steps = np.minimum(steps, 3 * frame.unit)
     ends = points[np.argsort(values)[[len(points) // 8, -1 - len(points) // 8]]]
     table = neighbours(probe, ends, active, steps, rng)
-    entries, table = active[(table >= 0).any(1)], table[(table >= 0).any(1)]
+    entries, table = take((active, table), (table >= 0).any(1) & changeable[active])
     if not entries.size:
         return None
     colour = colours(entries, table)

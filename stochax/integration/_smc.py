@@ -30,9 +30,8 @@ from stochax._model.space import Space
 from stochax.distributions._law import Law
 from stochax.integration._evidence import Evidence
 from stochax.integration._particles import Model, Mover
-from stochax.mcmc import HMC, ULA, Kernel
+from stochax.mcmc import HMC, Kernel
 from stochax.mcmc._kernel import check_kernel
-from stochax.mcmc._kernels.tempering import is_temperable
 
 _GROUPS, _USUAL_STAGES, _MOST_STAGES = 16, 5, 500
 _KEPT = 0.7
@@ -132,7 +131,7 @@ def _checked(kernel: Any, model: Model) -> Kernel:
     if kernel is None:
         return HMC(num_steps=round(1 + 1.5 * model.space.free.size**0.25), target_acceptance=0.75)
     check_kernel("method", kernel)
-    if isinstance(kernel, ULA) or not is_temperable(kernel):
+    if not (kernel._is_exact and kernel._is_temperable):
         raise TypeError(
             "method must keep each tempered target exactly, which ULA, a Gibbs update and "
             "ParallelTempering do not. Use a kernel such as HMC(), RandomWalk() or Slice()."

@@ -16,7 +16,6 @@ from stochax._core.trees.arrays import Key, PyTree
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target, checked_logdensity
 from stochax.mcmc._kernel import Kernel, check_kernel
-from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._scan import advance
 from stochax.mcmc._starts import PerChain, read_starts
 
@@ -82,7 +81,7 @@ def check_invariance(
     True
     """
     check_kernel("kernel", kernel)
-    if isinstance(kernel, ParallelTempering):
+    if kernel._has_replicas:
         raise TypeError(
             "ParallelTempering has replicas at other temperatures, which draws of the target "
             "cannot start. Check its inner kernel instead."

@@ -16,6 +16,7 @@ from stochax._core.running.noise import Uniforms
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, select
 from stochax._core.trees.records import record
 from stochax._model.target import Point, Target
+from stochax.mcmc._member import Member
 from stochax.mcmc._memory import derived_leaves
 from stochax.mcmc._pausing import Pause
 
@@ -102,7 +103,7 @@ class Traits:
     caveat: Notice | None = None
 
 
-class Kernel(abc.ABC):
+class Kernel(Member, abc.ABC):
     """A Markov transition that leaves its target distribution invariant.
 
     A subclass is decorated with `method`, and needs only ``step``. Its state is a `Point`, a
@@ -176,7 +177,7 @@ class Kernel(abc.ABC):
         """
         return *self.step(key, here, target), None
 
-    def _check_target(self, target: Target, position: np.ndarray) -> None:  # noqa: B027
+    def _check_target(self, target: Target, position: np.ndarray) -> None:
         """Raise if the target does not suit this kernel. It runs once on the host, before a run."""
 
     def _block_names(self) -> tuple[str, ...]:
@@ -186,10 +187,6 @@ class Kernel(abc.ABC):
     def _exact_points(self, states: Any) -> Any:
         """A position in each state, with its exact log-density, by which to check a checkpoint."""
         return states
-
-
-class Composite(Kernel):
-    """A kernel that runs others."""
 
 
 def walk_traits(size: int, step: str = "step_size") -> Traits:

@@ -12,7 +12,6 @@ from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._kernels.own_code import integer_leaves
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +65,7 @@ def read_starts(
         return take(points, np.s_[0, ...]) if exact else points
 
     if not layout.continuous:
-        given = as_point(name, written, integer_leaves(kernel, one(given), args))
+        given = as_point(name, written, kernel._keeps_integers(one(given), args))
     space = Space.of(name, one(given), constraints)
     if exact:
         return space, space.checked_positions(name, given)

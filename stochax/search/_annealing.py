@@ -17,12 +17,8 @@ from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax.mcmc import Kernel, MetropolisHastings, RandomWalk
 from stochax.mcmc._kernel import check_kernel, point_of
-from stochax.mcmc._kernels.gibbs import Gibbs
-from stochax.mcmc._kernels.own_code import integer_leaves, jittered
-from stochax.mcmc._kernels.tempering import is_temperable
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 from stochax.mcmc._warmup.prepare import prepare
-from stochax.mcmc._warmup.tuned import Tuned
 from stochax.optim._optimiser import Task
 from stochax.search._ensemble import (
     Heat,
@@ -149,27 +145,26 @@ class SimulatedAnnealing(Search):
                 vars(self)[name] = check_count(name, getattr(self, name))
 
     def _integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
-        return integer_leaves(self.kernel or RandomWalk(), point, args)
+        return (self.kernel or RandomWalk())._keeps_integers(point, args)
 
     def _prepare(self, layout: Layout, start: AnyArray, budget: int) -> Search:
         space = Space.unconstrained(layout)
         given = self.kernel or RandomWalk()
         kernel = prepare(given, space)._entered(Stage(Phase.FIT, max_gradients=_MAX_GRADIENTS))
-        traits, blocks = kernel._traits(space), given.blocks if isinstance(given, Gibbs) else ()
+        traits, blocks = kernel._traits(space), [x for x in given._members() if x is not given]
         each = 1 + len(blocks) + traits.max_evaluations + 1
         usual = min(12 + 2 * layout.size, 64)
         chains = fitted_size(
             "chains", self.chains, min(usual, max(1, budget // each // 10)), budget // each
         )
-        scatters = bool(jittered(given, space).all())
+        scatters = bool(given._scattered(space).all())
         return replace(
             self,
             kernel=kernel,
             chains=chains,
             polish=self.polish and scatters,
             _scatters=scatters,
-            _leaps=self.kernel is None
-            or (scatters and isinstance(kernel, Tuned) and self._is_tuned),
+            _leaps=self.kernel is None or (scatters and kernel._is_tuned and self._is_tuned),
             _init_cost=1 + len(blocks),
             _step_cost=traits.max_evaluations,
             _stride=traits.stride,
@@ -348,7 +343,7 @@ class SimulatedAnnealing(Search):
 
 def _check_anneals(kernel: Any) -> None:
     check_kernel("kernel", kernel)
-    if not is_temperable(kernel):
+    if not kernel._is_temperable:
         raise TypeError(
             "Annealing sets the temperature itself, so it cannot use parallel tempering, or a "
             "Gibbs block that draws from its own conditional. In place of tempering, pass the "

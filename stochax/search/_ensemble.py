@@ -18,7 +18,6 @@ from stochax._model.space import Space
 from stochax.mcmc import Kernel, Point, Target, metropolis
 from stochax.mcmc._kernel import State, point_of
 from stochax.mcmc._warmup.step_size import StepSize
-from stochax.mcmc._warmup.tuned import Tuned
 from stochax.optim._optimiser import Task
 from stochax.search._region import index_below, leap
 
@@ -132,17 +131,17 @@ def retuned(states: PyTree) -> PyTree:
     return jax.tree.map(restart, states, is_leaf=is_step_size)
 
 
-def stretched(kernel: Kernel, factors: AnyArray) -> Kernel:
+def stretched(kernel: Any, factors: AnyArray) -> Kernel:
     """A tuned kernel with its steps multiplied along each axis. Any other stays as it is."""
-    if not isinstance(kernel, Tuned):
+    if not kernel._is_tuned:
         return kernel
     return replace(kernel, metric=kernel.metric.scaled(jnp.asarray(factors, kernel.gain.dtype)))
 
 
-def reshaped(kernel: Kernel, positions: jax.Array, varies: jax.Array) -> Kernel:
+def reshaped(kernel: Any, positions: jax.Array, varies: jax.Array) -> Kernel:
     """A tuned kernel with its proposal covariance moved toward that of the chains."""
     count, size = positions.shape
-    if not (isinstance(kernel, Tuned) and isinstance(kernel.metric, Dense) and count > 2):
+    if not (kernel._is_tuned and isinstance(kernel.metric, Dense) and count > 2):
         return kernel
     metric, rate = kernel.metric, min(0.5, count / (size + 2) / 12)
     offsets = jnp.where(varies, positions - positions.mean(0), 0)

@@ -1,5 +1,7 @@
 """What warm-up has tuned, in the units of the user's own parameters."""
 
+from typing import Any
+
 import numpy as np
 
 from stochax._core.running.machine import check_memory
@@ -31,7 +33,7 @@ def inverse_mass_matrix(run: Snapshot, space: Space) -> np.ndarray:
 
 
 def _tuned(run: Snapshot, space: Space) -> list[tuple[np.ndarray, Tuned]]:
-    found = [(where, x) for x, _, where in run.kernel._parts(space) if isinstance(x, Tuned)]
+    found: list[Any] = [(where, x) for x, _, where in run.kernel._parts(space) if x._is_tuned]
     if not found:
         raise ValueError(
             "Warm-up tuned no step size or mass matrix. It does so only for a kernel whose step "
@@ -46,11 +48,12 @@ def _metrics(run: Snapshot, space: Space) -> list[tuple[np.ndarray, Linear]]:
     if not run.coordinates.parts:
         return metrics
     size, step = space.free.size, 1e-3
-    centre, moves = np.zeros(size), step * _root(metrics, size).T
+    tuned = np.flatnonzero(run.kernel._tuned_entries(space))
+    centre, moves = run.states.position.mean(0, dtype=float), step * _root(metrics, size).T[tuned]
     for entries, metric in metrics:
         centre[entries] = metric.centre
     ahead, behind = (run.coordinates.forward(centre + way * moves)[0] for way in (1, -1))
-    return [(np.arange(size), Dense.of(centre, (ahead - behind).T / (2 * step)))]
+    return [(tuned, Dense.of(centre[tuned], (ahead - behind).T[tuned] / (2 * step)))]
 
 
 def _root(metrics: list[tuple[np.ndarray, Linear]], size: int) -> np.ndarray:

@@ -18,7 +18,6 @@ from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._warmup.adaptive import Phase, Window
 from stochax.mcmc._warmup.default import MANY_CHAINS
 from stochax.mcmc._warmup.prepare import prepare
-from stochax.mcmc._warmup.tuned import Tuned
 
 _RESTART_DRAWS, _FEW = 32, 4
 
@@ -39,7 +38,8 @@ class Replacement(NamedTuple):
 
 def replaced(at: Snapshot, new: Replacement, space: Space) -> Snapshot:
     """The run with a fresh kernel, whose tuning begins again."""
-    kernel, states = prepare(new.method, space), at.states
+    kernel: Any = prepare(new.method, space)
+    states = at.states
     if new.method is not at.method:
         states = State(states.point, states.memory._replace(inner=None))
     states = kernel._placed(states, new.points, space)
@@ -49,7 +49,6 @@ def replaced(at: Snapshot, new: Replacement, space: Space) -> Snapshot:
         with np.errstate(all="ignore"):
             kernel, states, _ = kernel._adapted(Window.of(Phase.RESTART, seen), states)
     else:
-        assert isinstance(kernel, Tuned)
         kernel, states = kernel._under(new.guide, states)
     held = Held.of(states)
     return at._replace(method=new.method, kernel=kernel, coordinates=new.coordinates, held=held)
@@ -70,8 +69,8 @@ def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:
     """Once steps need refining, a default that cannot refine them gives way to its fallback."""
     if fallback is None or at.method is fallback or not at.warmup.refine:
         return None
-    assert isinstance(at.kernel, Tuned)
-    return Replacement(fallback, at.coordinates, at.states.point, at.kernel.metric)
+    tuned: Any = at.kernel
+    return Replacement(fallback, at.coordinates, at.states.point, tuned.metric)
 
 
 def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacement | None:
@@ -80,14 +79,15 @@ def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacem
     If they replace earlier ones, or change only a few entries, they are adopted only if they
     clearly lower the strain.
     """
-    old = at.coordinates
+    old, tuned = at.coordinates, at.kernel._tuned_entries(target.space)
     draws = old.forward(states.position)[0].astype(target.space.free.dtype)
     with np.errstate(all="ignore"):
-        new = coordinates_for(target, draws, at.steps)
+        new = coordinates_for(target, draws, at.steps, tuned)
         if not new.parts:
             return None
         few = np.count_nonzero(new.forward(np.zeros(draws.shape[-1]))[0]) <= _FEW
-        if (old.parts or few) and not _strain_under(new, target, draws) < 0.7 * at.warmup.strain:
+        doubtful = old.parts or few
+        if doubtful and not _strain_under(new, target, draws, tuned) < 0.7 * at.warmup.strain:
             return None
         earlier = draws.reshape(-1, draws.shape[-1])
         earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
@@ -98,8 +98,10 @@ def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacem
     return Replacement(at.method, new, own, guide)
 
 
-def coordinates_for(target: Evaluator, draws: np.ndarray, seed: int) -> Composed:
-    """Learn coordinates from unconstrained draws. Without a gradient, they are the identity."""
+def coordinates_for(
+    target: Evaluator, draws: np.ndarray, seed: int, changeable: np.ndarray
+) -> Composed:
+    """`learn` from unconstrained draws. Without a gradient, the coordinates are the identity."""
     if draws.shape[-1] < 2:
         return Composed()
     try:
@@ -108,7 +110,7 @@ def coordinates_for(target: Evaluator, draws: np.ndarray, seed: int) -> Composed
         return Composed()
     from stochax._geometry.learning import learn  # which most runs never need
 
-    return learn(target.evaluate, draws, seed=seed)
+    return learn(target.evaluate, draws, seed=seed, changeable=changeable)
 
 
 def _points(
@@ -122,7 +124,9 @@ def _points(
     return Point(positions, values.astype(like.states.logdensity.dtype), gradients.astype(dtype))
 
 
-def _strain_under(coordinates: Composed, target: Evaluator, draws: np.ndarray) -> float:
+def _strain_under(
+    coordinates: Composed, target: Evaluator, draws: np.ndarray, tuned: np.ndarray
+) -> float:
     z = coordinates.inverse(draws.astype(float))
     values, gradients = target.probe(coordinates)(z.reshape(-1, z.shape[-1]))
-    return strain(z, values.reshape(z.shape[:2]), gradients.reshape(z.shape))
+    return strain(z, values.reshape(z.shape[:2]), tuned * gradients.reshape(z.shape))

@@ -13,7 +13,6 @@ from stochax._core.trees.arrays import AnyArray, namespace, take
 from stochax._core.trees.branching import choose, repeat
 from stochax._geometry.spans import only
 from stochax.mcmc._engine.evaluator import Evaluator
-from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._warmup.default import MANY_CHAINS
 
 _SUPERCHAINS = 16
@@ -40,7 +39,7 @@ def survey(
     """Check the user's starts. Return their states, and ``count`` more jittered about the first."""
     given = _check_starts(target, starts, exact)
     units = rng.uniform(-1, 1, (-(-count // 2), starts.shape[1]))
-    offsets = mirrored(units, count) * jittered(target.method, target.space)
+    offsets = mirrored(units, count) * target.movable
     probes = scattered(target.states_at, target.gradient, take(given, 0), offsets)
     for chain in np.flatnonzero(~usable(probes, target.gradient))[:1]:
         raise ValueError(_gradient_fault(target, take(probes, chain), ""))
@@ -71,7 +70,7 @@ def _check_starts(target: Evaluator, positions: np.ndarray, exact: bool) -> Any:
         if not np.isfinite(state.logdensity):
             raise ValueError(_density_fault(target, state, whose))
         offsets = np.random.default_rng(0).uniform(-1e-3, 1e-3, (4, len(position)))
-        nearby = position + offsets * (1 + np.abs(position)) * jittered(target.method, target.space)
+        nearby = position + offsets * (1 + np.abs(position)) * target.movable
         if exact or not usable(target.states_at(nearby), target.gradient).any():
             raise ValueError(_gradient_fault(target, state, whose))
     return states

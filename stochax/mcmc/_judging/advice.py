@@ -1,19 +1,13 @@
 """Remedies in the terms of one call, so that no warning advises what its reader cannot do."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from stochax._model.model import Imported
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._kernels.gibbs import Gibbs
-from stochax.mcmc._kernels.hamiltonian import Hamiltonian
-from stochax.mcmc._kernels.hastings import Hastings
-from stochax.mcmc._kernels.langevin import ULA
 from stochax.mcmc._kernels.nuts import NUTS
-from stochax.mcmc._kernels.own_code import needs_density
-from stochax.mcmc._kernels.slice import Slice
-from stochax.mcmc._kernels.tempering import ParallelTempering, is_temperable
+from stochax.mcmc._member import Member
 
 
 class Advice(NamedTuple):
@@ -33,7 +27,7 @@ class Advice(NamedTuple):
     @classmethod
     def of(cls, target: Evaluator, full_warmup: bool = True, placed: bool = False) -> "Advice":
         imported = isinstance(target.logdensity.source, Imported)
-        return cls(target.method, imported, full_warmup, placed)
+        return cls(target.method or NUTS(), imported, full_warmup, placed)
 
     @property
     def limits(self) -> str:
@@ -76,9 +70,9 @@ class Advice(NamedTuple):
 
     @property
     def modes(self) -> str:
-        if isinstance(self.method, ParallelTempering):
+        if self.method._has_replicas:
             return "more `thin`"
-        if is_temperable(self.method):
+        if self.method._is_temperable:
             return "sx.mcmc.ParallelTempering"
         return "an update that moves between them"
 
@@ -86,54 +80,35 @@ class Advice(NamedTuple):
     def tuning(self) -> str:
         """A sentence on the settings that hold warm-up back, which is empty if none do."""
         given = [f"the method's `{name}`" for name in dict.fromkeys(self._given_steps())]
-        if not self.full_warmup and any(_step_name(move) for move in self._moves):
+        if not self.full_warmup and self._distinct(_step_name):
             given.append("`warmup`")
         return f"Leave out {' and '.join(given)}, so that warm-up can adapt. " if given else ""
 
     @property
     def own_moves(self) -> str:
         """A sentence on the moves that warm-up cannot tune, which is empty if there are none."""
-        checks = {
-            "Check that the Gibbs updates draw from their conditionals. ": self._has_updates,
-            "Check that the proposal suits the target's scale and limits. ": self._has(Hastings),
-            "Try a smaller `step_size`. ": self._has(ULA),
-        }
-        return "".join(sentence for sentence, applies in checks.items() if applies)
+        return "".join(f"{each} " for each in self._distinct(lambda move: move._remedy))
 
     @property
     def invalid(self) -> str:
-        zero = f"{self.zero_density} " if needs_density(self.method) else ""
+        zero = f"{self.zero_density} " if self.method._needs_density else ""
         return f"{zero}{self.tuning}{self.own_moves}".strip()
 
     @property
     def longer_loops(self) -> str:
-        depths = [move.max_depth for move in self._moves if isinstance(move, NUTS)]
-        options = {
-            f"use sx.mcmc.NUTS(max_depth={max(depths, default=10) + 2})": self._has(Hamiltonian),
-            "raise Slice's `max_steps`": self._has(Slice),
-        }
-        return ", or ".join(text for text, fits in options.items() if fits) or "raise that bound"
+        options = self._distinct(lambda move: move._longer_loops())
+        return ", or ".join(options) or "raise that bound"
 
-    @property
-    def _moves(self) -> list[Any]:
-        """The kernels and the updates that move the chains."""
-        method = self.method.kernel if isinstance(self.method, ParallelTempering) else self.method
-        return list(method.blocks.values()) if isinstance(method, Gibbs) else [method]
-
-    @property
-    def _has_updates(self) -> bool:
-        return not all(isinstance(move, Kernel) for move in self._moves)
-
-    def _has(self, kind: type) -> bool:
-        return any(isinstance(move, kind) for move in self._moves)
+    def _distinct(self, text: Callable[[Member], str]) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(text, self.method._members()))))
 
     def _given_steps(self) -> Iterator[str]:
-        for move in self._moves:
+        for move in self.method._members():
             if (name := _step_name(move)) and getattr(move, name) is not None:
                 yield name
 
 
-def _step_name(move: Any) -> str:
+def _step_name(move: Member) -> str:
     """The name of a kernel's step size, if it has one that may be left to warm-up."""
     if not isinstance(move, Kernel):
         return ""

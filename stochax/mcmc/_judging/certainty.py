@@ -7,7 +7,6 @@ from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._kernels.own_code import needs_density
 
 _MOST_ENTRIES = 64
 _EXPECTED_VISITS = 10
@@ -30,7 +29,7 @@ def certain_rows(chains: Chains, at: Snapshot, samples: Samples, summary: Summar
         # The support is not known, so guess the other values: 0 for 1, 1 for 0 or −1, and otherwise
         # the two neighbouring integers.
         rivals = np.where(np.abs(values) <= 1, values < 1, values + np.array([-1, 1]))
-        if needs_density(chains.method):
+        if chains.uses_density:
             total = len(samples.draws) * samples.filled
             certain[leaves == leaf] = _are_unlikely(chains, position, places, rivals, total)
         else:

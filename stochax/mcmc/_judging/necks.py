@@ -21,7 +21,6 @@ from stochax.mcmc._engine.replacing import coordinates_for
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.advice import Advice
-from stochax.mcmc._kernel import point_of
 from stochax.mcmc._warmup.transition import STRAINED
 
 _DRAWS, _PROFILES = 400, 15
@@ -31,20 +30,20 @@ _TAIL = 0.005
 def check_necks(chains: Chains, at: Snapshot, samples: Samples, advice: Advice) -> Iterator[Notice]:
     """At most one warning, which names the scale."""
     examined = at.coordinates.parts or at.warmup.looked_at or at.warmup.strain < STRAINED
-    if examined or not chains.scattered or chains.space.free.size < 2 or samples.filled < 25:
+    if examined or not chains.movable.any() or chains.space.free.size < 2 or samples.filled < 25:
         return
     some, length = slice(16), _DRAWS // min(chains.count, 16)
     draws = samples.positions(some, slice(None, None, -(-samples.filled // length)))
     with np.errstate(all="ignore"):
         if np.isfinite(draws).all() and _is_strained(chains, draws):
-            yield from _missed(
-                chains, samples, coordinates_for(chains, draws, at.steps), draws, advice
-            )
+            learned = coordinates_for(chains, draws, at.steps, chains.movable)
+            yield from _missed(chains, samples, learned, draws, advice)
 
 
 def _is_strained(chains: Chains, draws: np.ndarray) -> bool:
     states = chains.states_at(draws.reshape(-1, draws.shape[-1]))
-    gradients = point_of(states).gradient.reshape(draws.shape) if chains.holds_gradient else None
+    gradients = chains.gradient(states)
+    gradients = None if gradients is None else gradients.reshape(draws.shape)
     found = strain(draws, states.logdensity.reshape(draws.shape[:2]), gradients)
     return found > STRAINED
 
@@ -59,7 +58,7 @@ def _missed(
     points = coordinates.inverse(points[:: max(1, len(points) // _PROFILES)].astype(float))
     every = slice(None, None, -(-chains.count * samples.filled // 8000))
     seen, free = samples.positions(slice(None), every), chains.space.free
-    for scale in main_scales(coordinates):
+    for scale in filter(chains.movable.__getitem__, main_scales(coordinates)):
         grid, below = profiles(chains.probe(coordinates), points, scale)
         ends = np.quantile(seen[..., scale], [_TAIL, 1 - _TAIL])
         low, high = np.interp(ends, grid, np.median(below, axis=0))

@@ -18,7 +18,6 @@ from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._judging.rounding import spread_positions
-from stochax.mcmc._kernels.hastings import Independence
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 _GRID = np.sinh(np.linspace(-8, 8, 161))
@@ -32,7 +31,7 @@ autocorrelation time. It counts if W, ε·W and ε exceed these."""
 def check_proposals(target: Evaluator, samples: Samples) -> Iterator[Notice]:
     """At most one warning, which names the parameter."""
     for index, (leaf, _, entries) in enumerate(target.kernel._parts(target.space)):
-        if not isinstance(leaf.kernel, Independence):
+        if not leaf.kernel._is_independent:
             continue
         draws = spread_positions(samples, 1000).astype(float)
         given = target.logdensity, target.kernel, target.model, target._compiler.code

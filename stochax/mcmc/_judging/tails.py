@@ -28,19 +28,20 @@ def check_tails(
     target: Evaluator, samples: Samples, ess: float, advice: Advice
 ) -> Iterator[Notice]:
     """At most one warning, which names the parameter. ``ess`` is the smallest that is reported."""
-    if not target.scattered or len(samples.draws) * samples.filled < 400:
+    if not target.movable.any() or len(samples.draws) * samples.filled < 400:
         return
     space, draws = target.space, spread_positions(samples, _DRAWS)
     low, first, third, high = np.quantile(draws, [0.01, 0.25, 0.75, 0.99], axis=0)
     radial = [bool(rule and rule._has_radius) for rule in space.constraints]
-    excess = np.nan_to_num((high - low) / (third - first) / 3.45, posinf=0)
-    excess[np.repeat(radial, space.free.sizes)] = 0
+    with np.errstate(all="ignore"):
+        excess = np.nan_to_num((high - low) / (third - first) / 3.45, posinf=0)
+    excess[np.repeat(radial, space.free.sizes) | ~target.movable] = 0
 
     def logdensity(positions: np.ndarray) -> np.ndarray:
         return target.states_at(positions).logdensity
 
     for entry in np.argsort(-excess)[: min(_SUSPECTS, np.sum(excess > _HEAVY))]:
-        for direction in _directions(draws, entry):
+        for direction in _directions(draws, entry, target.movable):
             if found := missed_mass(logdensity, draws, draws[:, entry], direction, ess):
                 yield Notice(
                     "missed_tail",
@@ -52,11 +53,11 @@ def check_tails(
                 return
 
 
-def _directions(draws: np.ndarray, entry: int) -> list[np.ndarray]:
+def _directions(draws: np.ndarray, entry: int, movable: np.ndarray) -> list[np.ndarray]:
     """An entry's own axis, and the line along which other entries follow it, if any plainly do."""
     centred = draws - draws.mean(0, dtype=float)
     slopes = centred[:, entry] @ centred / np.sum(centred[:, entry] ** 2)
-    follows = np.abs(slopes) * draws[:, entry].std() > 0.3 * draws.std(0)
+    follows = movable & (np.abs(slopes) * draws[:, entry].std() > 0.3 * draws.std(0))
     axis = 1.0 * (np.arange(len(slopes)) == entry)
     return [axis, slopes * follows] if follows.sum() > 1 else [axis]
 

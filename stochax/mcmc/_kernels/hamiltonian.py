@@ -33,7 +33,11 @@ class Hamiltonian(Kernel):
     """A kernel that follows trajectories. Warm-up sets ``_limits`` on one whose step it tunes."""
 
     uses_gradient: ClassVar[bool] = True
+    _is_hamiltonian: ClassVar[bool] = True
     _limits: Limits | None
+
+    def _longer_loops(self) -> str:
+        return "use sx.mcmc.NUTS(max_depth=12)"
 
 
 @dataclasses.dataclass(frozen=True)

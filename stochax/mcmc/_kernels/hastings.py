@@ -2,16 +2,18 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from stochax._core.inputs.calls import call_traced, check_signature
 from stochax._core.running.noise import split
-from stochax._core.trees.arrays import Key, PyTree, widest_float
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, widest_float
 from stochax._core.trees.records import as_pytree, method, replace, static
-from stochax._model.proposals import position_of
+from stochax._model.proposals import position_of, stay_integers
+from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.distributions._law import as_law
 from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
@@ -19,6 +21,8 @@ from stochax.mcmc._kernel import Kernel, StepInfo, metropolis
 
 class Hastings(Kernel):
     """Propose y from q(· | x), and accept with min(1, π(y)·q(x | y) / π(x)·q(y | x))."""
+
+    _remedy: ClassVar[str] = "Check that the proposal suits the target's scale and limits."
 
     @abc.abstractmethod
     def _propose(self, key: Key, x: PyTree) -> PyTree: ...
@@ -40,6 +44,16 @@ class Hastings(Kernel):
 
         log_ratio = there.logdensity - here.logdensity + log_q(x, here, y) - log_q(y, there, x)
         return metropolis(accept_key, here, there, log_ratio)
+
+    def _scattered(self, space: Space) -> np.ndarray:
+        return np.zeros(space.free.size, bool)
+
+    def _keeps_integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        return stay_integers(self._propose, point, count=len(jax.tree.leaves(point)))
+
+    def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
+        proposal = self._propose(key, point := target.unflatten(position))
+        return proposal, self._log_proposal(proposal, point)
 
 
 @method
@@ -84,6 +98,8 @@ class Independence(Hastings):
     """
 
     proposal: Any
+
+    _is_independent: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         vars(self)["proposal"] = as_law(self.proposal)

@@ -71,6 +71,8 @@ class ULA(Kernel):
     batch_size: int | None = static(default=None)
 
     uses_gradient: ClassVar[bool] = True
+    _is_exact: ClassVar[bool] = False
+    _remedy: ClassVar[str] = "Try a smaller `step_size`."
 
     def __post_init__(self) -> None:
         if self.step_size is None:
@@ -100,6 +102,10 @@ class ULA(Kernel):
         sound = jnp.isfinite(there.logdensity) & jnp.isfinite(there.gradient).all()
         info = StepInfo(acceptance=sound, diverging=~sound, num_gradients=1 + due)
         return State(select(sound, there, here.point), Clock(count + 1, gamma.mean(), anchor)), info
+
+    def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
+        size = self.step_size
+        return [size(jnp.int32(count)) for count in (0, 1000)] if callable(size) else None
 
     def _check_target(self, target: Target, position: np.ndarray) -> None:
         if self.batch_size:

@@ -120,6 +120,9 @@ class NUTS(Hamiltonian):
         info = StepInfo(acceptance, path.diverging, path.growing(), steps, energy)
         return tree.old.point, info, Pause(~goes_on(tree), tree)
 
+    def _longer_loops(self) -> str:
+        return f"use sx.mcmc.NUTS(max_depth={self.max_depth + 2})"
+
     def traits_for(self, size: int) -> Traits:
         # An orbit of a whitened normal target takes the time 2π. Seven steps of 0.6 pass the half
         # orbit and stop. Seven of 0.85 nearly return to the start, which costs the same and gives

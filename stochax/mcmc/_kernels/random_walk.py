@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from stochax._core.inputs.checks import check_positive
 from stochax._core.running.noise import Uniforms, normal_like, split
-from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.arrays import AnyArray, Key, PyTree
 from stochax._core.trees.records import method, static
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, Traits, metropolis, walk_traits
@@ -56,6 +56,9 @@ class RandomWalk(Kernel):
         if self.noise == "uniform":
             steps = 2 * steps - 1
         return jnp.where(Uniforms.of(key).at(0) <= 0.5, steps, -steps)
+
+    def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
+        return self.noise(key, position.shape) if callable(self.noise) else None
 
     def traits_for(self, size: int) -> Traits:
         return walk_traits(size, step="scale")

@@ -104,6 +104,9 @@ class Slice(Kernel):
         ended = _Sweep(there, sweep.axis + 1, total, _Line.at(there))
         return select(presumed(~unfinished(line)), ended, sweep._replace(line=line))
 
+    def _longer_loops(self) -> str:
+        return "raise Slice's `max_steps`"
+
     def traits_for(self, size: int) -> Traits:
         return Traits(
             step="width",

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ from stochax._core.inputs.keys import nth_key
 from stochax._core.running.noise import Uniforms, split
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, is_traced, take, widest_float
 from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import (
-    Composite,
     Kernel,
     State,
     StepInfo,
     check_kernel,
     point_of,
 )
-from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._kernels.nuts import NUTS
+from stochax.mcmc._kernels.own_code import exercise
+from stochax.mcmc._member import Member
 from stochax.mcmc._scan import checked_step
 
 _UNSEEN, _RISING, _FALLING = 0, 1, 2
@@ -32,7 +33,7 @@ cold end; or it has since reached the hot end."""
 
 
 @method
-class ParallelTempering(Composite):
+class ParallelTempering(Kernel):
     """Run a kernel on π^(1/T) for a ladder of temperatures T, and swap neighbouring replicas.
 
     Hot replicas cross between modes, and swaps bring them down to T = 1, whose draws are kept.
@@ -55,9 +56,11 @@ class ParallelTempering(Composite):
     _swapping: AnyArray = dataclasses.field(default=None, init=False, repr=False)
     """Set by `sample`, which also gives ``kernel`` a leading axis of rungs."""
 
+    _has_replicas: ClassVar[bool] = True
+
     def __post_init__(self) -> None:
         check_kernel("kernel", self.kernel)
-        if not is_temperable(self.kernel):
+        if not self.kernel._is_temperable:
             raise TypeError(
                 "kernel must use the log-density alone, since that is what is tempered. Give each "
                 "Gibbs block a kernel in place of an update, and do not nest ParallelTempering."
@@ -123,6 +126,18 @@ class ParallelTempering(Composite):
     def _block_names(self) -> tuple[str, ...]:
         return self.kernel._block_names()
 
+    def _members(self) -> list[Member]:
+        return self.kernel._members()
+
+    def _scattered(self, space: Space) -> np.ndarray:
+        return self.kernel._scattered(space)
+
+    def _keeps_integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
+        return self.kernel._keeps_integers(point, args)
+
+    def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
+        return exercise(self.kernel, position, target)
+
     def _betas(self, dtype: np.dtype) -> jax.Array:
         if self.temperatures is None:
             raise ValueError(
@@ -149,13 +164,6 @@ class ParallelTempering(Composite):
             return kernel.resume_at(state, point.position, heated._knowing(point))
 
         return self._each(resume, target, replicas, points)
-
-
-def is_temperable(kernel: Kernel) -> bool:
-    """Whether a kernel follows a temperature that is put on its target from outside."""
-    if isinstance(kernel, Gibbs):
-        return all(isinstance(move, Kernel) for move in kernel.blocks.values())
-    return not isinstance(kernel, ParallelTempering)
 
 
 def reheated(points: Point, ratio: AnyArray) -> Point:

@@ -14,7 +14,6 @@ from stochax._geometry.linear import Dense
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.report import describe
-from stochax.mcmc._kernels.own_code import jittered
 from stochax.mcmc._saving.identity import Call, check_values, digest
 
 _RENAMED = [
@@ -77,7 +76,7 @@ def check_behaviour(
     be reproduced only if the start is not jittered and the user's own code makes the step.
     """
     stored, count = identity["behaviour"], min(call.chains, 4)
-    if at.steps or jittered(chains.method, call.model.space).any():
+    if at.steps or chains.movable.any():
         return
     check_values(path, stored[0], call.probes.logdensity[0], call.model.space.layout.narrowest)
     moved = np.abs(chains.trial_step(at).position[:count]).mean(-1, dtype=np.float64)

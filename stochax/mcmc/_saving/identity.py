@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._core.compiling.cache import is_ours
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.frames import frames_in, is_frame
 from stochax._core.reporting.words import listing
@@ -22,7 +21,6 @@ from stochax._core.trees.arrays import PyTree, plain_data
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._kernels.gibbs import Gibbs
 from stochax.mcmc._warmup.schedule import Warmup
 
 _ROUNDING = {np.dtype(np.float32): 1e-5, np.dtype(np.float64): 1e-10}
@@ -122,29 +120,10 @@ def digest(tree: PyTree) -> str:
 
 
 def _given(value: Any) -> Any:
-    """Describe a kernel by its name and its non-default settings.
-
-    Defaults are left out so that files stay valid when a kernel gains a new setting.
-    """
-    if isinstance(value, Gibbs):
-        return [
-            "Gibbs",
-            value.order,
-            [[str(name), _given(move)] for name, move in value.blocks.items()],
-        ]
-    if not isinstance(value, Kernel):
-        return value if isinstance(value, str) else digest(_numbers(value))
-    fields: Any = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
-    settings = {
-        f.name: getattr(value, f.name) for f in fields if f.init and not _is_default(value, f)
-    }
-    return [type(value).__name__, {name: _given(setting) for name, setting in settings.items()}]
-
-
-def _is_default(kernel: Any, field: dataclasses.Field[Any]) -> bool:
-    value = getattr(kernel, field.name)
-    ours = is_ours(type(kernel))  # a user may edit their own defaults
-    return value is None or (ours and isinstance(value, int | str) and value == field.default)
+    """Describe a kernel, or one of its settings."""
+    if isinstance(value, Kernel):
+        return value._described(_given)
+    return value if isinstance(value, str) else digest(_numbers(value))
 
 
 def _numbers(value: Any) -> list[Any]:

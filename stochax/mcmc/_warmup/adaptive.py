@@ -14,11 +14,14 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, cast_like, is_trac
 from stochax._core.trees.branching import choose, either, not_
 from stochax._core.trees.records import method, replace
 from stochax._geometry.spans import only
+from stochax._geometry.strain import strain
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.hamiltonian import UNLIMITED
-from stochax.mcmc._scan import checked_step
+from stochax.mcmc._kernels.own_code import exercise
+from stochax.mcmc._pausing import Pause
+from stochax.mcmc._scan import part_of_step, pause_of
 
 ENOUGH_DRAWS = 6400
 """More draws than this, over all chains, would not improve the mass matrix."""
@@ -117,7 +120,15 @@ class Adaptive(Kernel):
         return self.kernel.init(position, target)
 
     def step(self, key: Key, here: Any, target: Target) -> tuple[Any, StepInfo]:
-        return checked_step(self.kernel, key, here, target)
+        return self._go_on(key, here, target, None)[:2]
+
+    def _pause(self, state: Any) -> Pause | None:
+        return pause_of(self.kernel, state)
+
+    def _go_on(
+        self, key: Key, here: Any, target: Target, pause: Pause | None
+    ) -> tuple[Any, StepInfo, Pause | None]:
+        return part_of_step(self.kernel, key, here, target, pause)
 
     def resume_at(self, state: Any, position: AnyArray, target: Target) -> Any:
         return self.kernel.resume_at(state, position, target)
@@ -128,13 +139,29 @@ class Adaptive(Kernel):
     def _traits(self, space: Space) -> Traits:
         return self.kernel.traits_for(space.free.size)
 
-    def _leaves(self) -> list["Adaptive"]:
-        """The wrappers of the kernels that make the moves. A Gibbs update counts as untuned."""
-        return [self]
+    def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
+        return exercise(self.kernel, position, target)
+
+    def _leaves(self) -> list[Any]:
+        return self._members()
 
     def _parts(self, space: Space) -> list[tuple["Adaptive", Space, np.ndarray]]:
         """The wrapper of each kernel that makes moves, its space, and its entries in ``space``."""
         return [(self, space, np.arange(space.free.size))]
+
+    def _tuned_entries(self, space: Space) -> np.ndarray:
+        """Flags for the entries that a tuned kernel moves. Only those get learned coordinates."""
+        flags = np.zeros(space.free.size, bool)
+        for kernel, _, entries in self._parts(space):
+            flags[entries] |= kernel._is_tuned
+        return flags
+
+    def _strain(self, window: Window) -> AnyArray:
+        """The `strain` of what it moves."""
+        point = point_of(window.states)
+        return strain(
+            point.position, point.logdensity, point.gradient, window.length, window.trusted
+        )
 
     def _block_names(self) -> tuple[str, ...]:
         return self.kernel._block_names()

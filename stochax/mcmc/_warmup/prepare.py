@@ -5,7 +5,7 @@ import jax
 from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel, unset_guesses
-from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.cycle import Cycle
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.tuned import Tuned
@@ -14,12 +14,12 @@ from stochax.mcmc._warmup.tuned_ladder import TunedLadder
 
 
 def prepare(kernel: Kernel, space: Space) -> Adaptive:
-    """The kernel as warm-up runs it."""
+    """The kernel as warm-up runs it. Kernels know no wrappers, so only this asks their type."""
     if isinstance(kernel, ParallelTempering):
         return TunedLadder.of(kernel, prepare(kernel.kernel, space), space.free.size)
-    if isinstance(kernel, Gibbs):
-        blocks, kernel = kernel._leaves(space.layout), replace(kernel, _reports=True)
-        return TunedBlocks(kernel._with(lambda k, inner: prepare(inner, space.part(blocks[k]))))
+    if isinstance(kernel, Cycle):
+        places, kernel = kernel._places(space), replace(kernel, _reports=True)
+        return TunedBlocks(kernel._with(lambda k, inner: prepare(inner, places[k][0])))
     traits, guesses = kernel.traits_for(space.free.size), unset_guesses(kernel, space.free.size)
     step = guesses.pop(traits.step, None)
     if guesses:

@@ -14,13 +14,11 @@ from stochax._core.trees.arrays import AnyArray, cast_like, namespace, take
 from stochax._core.trees.branching import choose, either, not_
 from stochax._core.trees.records import record, replace, static
 from stochax._geometry.spans import mean_over, span
-from stochax._geometry.strain import strain
 from stochax._model.space import Space
 from stochax.mcmc._kernel import point_of
 from stochax.mcmc._warmup.adaptive import ENOUGH_DRAWS, Adaptive, Phase, Stage, Window
 from stochax.mcmc._warmup.schedule import Schedule, Warmup
 from stochax.mcmc._warmup.stranded import find_stranded
-from stochax.mcmc._warmup.tuned import Tuned
 
 _WINDOW_SIZE = 2**21
 """How many numbers a window may keep. Longer windows are thinned, to bound the memory."""
@@ -134,8 +132,8 @@ def first_adaptation(
 
 
 def is_tuned(kernel: Adaptive) -> bool:
-    """Whether warm-up tunes every move, which it must in order to reparameterise."""
-    return all(type(each) is Tuned for each in kernel._leaves())
+    """Whether warm-up tunes any move, which it must in order to reparameterise."""
+    return any(each._is_tuned for each in kernel._members())
 
 
 @np.errstate(all="ignore")
@@ -222,22 +220,11 @@ def in_new_coordinates(old: Adaptation, levels: AnyArray) -> Adaptation:
     return replace(old, schedule=old.schedule.restarted(), looked_at=looked_at, **changes)
 
 
-def strain_of(kernel: Adaptive, window: Window, space: Space) -> AnyArray:
-    """The `strain` of a window, whitened by any mass matrix so that correlations do not count."""
-    positions, gradients = window.states.position, None
-    if len(kernel._leaves()) == 1:  # Gibbs has each block's gradient at another point
-        gradients = kernel._gradient(window.states, space)
-    if isinstance(kernel, Tuned):
-        positions = kernel.metric.inverse(positions)
-        gradients = None if gradients is None else kernel.metric.pull(None, gradients)
-    return strain(positions, window.states.logdensity, gradients, window.length, window.trusted)
-
-
 def _examined(
     old: Adaptation, kernel: Adaptive, window: Window, level: AnyArray, space: Space
 ) -> tuple[Adaptation, Requests]:
     """Ask for better coordinates if this window is far from normal."""
-    found, long = strain_of(kernel, window, space), old.schedule.has_fitted
+    found, long = kernel._strain(window), old.schedule.has_fitted
     least = _STILL_STRAINED if space.learned.parts else STRAINED
     plain = found > PLAINLY_STRAINED
     due = choose(

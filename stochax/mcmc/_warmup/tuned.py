@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,8 +18,9 @@ from stochax._geometry.spans import mean_over, median, only, widened
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, point_of, unset_guesses
-from stochax.mcmc._kernels.hamiltonian import UNLIMITED, Hamiltonian, Limits
-from stochax.mcmc._scan import checked_step
+from stochax.mcmc._kernels.hamiltonian import UNLIMITED, Limits
+from stochax.mcmc._pausing import Pause
+from stochax.mcmc._scan import part_of_step
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
 from stochax.mcmc._warmup.goal import Goal
 from stochax.mcmc._warmup.step_size import StepSize, pooled
@@ -83,6 +84,8 @@ class Tuned(Adaptive):
     chooses_goal: bool = static()
     refine: bool = static(default=False)
 
+    _is_tuned: ClassVar[bool] = True
+
     @classmethod
     def of(cls, kernel: Kernel, traits: Traits, space: Space) -> "Tuned":
         acceptance, dtype = traits.acceptance, space.free.dtype
@@ -118,11 +121,16 @@ class Tuned(Adaptive):
     def resume_at(self, state: State, position: AnyArray, target: Target) -> State:
         return State(target.at(position, gradient=state.point.gradient is not None), state.memory)
 
-    def step(self, key: Key, here: State, target: Target) -> tuple[State, StepInfo]:
+    def _pause(self, state: State) -> Pause | None:
+        return super()._pause(state.memory.inner_state(state.point))
+
+    def _go_on(
+        self, key: Key, here: State, target: Target, pause: Pause | None
+    ) -> tuple[State, StepInfo, Pause | None]:
         tuning, kernel = here.memory, self._sized(here.memory.step_size.log_size)
         start, view, back = self._whitened(here.point, target)
         inner = kernel.resume_at(tuning.inner_state(start), start.position, view)
-        inner, info = checked_step(kernel, key, inner, view)
+        inner, info, pause = part_of_step(kernel, key, inner, view, pause)
 
         end = point_of(inner)
         there = Point(back(end.position), end.logdensity)
@@ -141,7 +149,7 @@ class Tuned(Adaptive):
                 log_size=jnp.minimum(step_size.log_size, math.log(self.bound))
             )
         divergences = tuning.divergences + jnp.asarray(info.diverging, jnp.int32)
-        return State(there, Tuning(step_size, divergences).holding(inner)), info
+        return State(there, Tuning(step_size, divergences).holding(inner)), info, pause
 
     def size(self, log_size: AnyArray) -> AnyArray:
         """The step size, in whitened units. Rounding cannot carry it past its bound."""
@@ -152,7 +160,7 @@ class Tuned(Adaptive):
 
     def _sized(self, log_size: AnyArray) -> Kernel:
         settings: dict[str, Any] = {self.name: self.size(log_size)}
-        if isinstance(self.kernel, Hamiltonian):
+        if self.kernel._is_hamiltonian:
             settings["_limits"] = Limits(self.max_gradients, self.goal.divergence, self.refine)
         return replace(self.kernel, **settings)
 
@@ -163,12 +171,10 @@ class Tuned(Adaptive):
         inverse cannot shift a chain. Its Jacobian is constant, and left out.
         """
         metric, space = self.metric, target._space
-        z = metric.inverse(jnp.asarray(point.position))
-        gradient = None if point.gradient is None else metric.pull(z, point.gradient)
-        start = Point(z, point.logdensity, gradient)
+        start = self._white(replace(point, position=jnp.asarray(point.position)))
 
         def back(position: AnyArray) -> AnyArray:
-            return point.position + metric.times(position - z)
+            return point.position + metric.times(position - start.position)
 
         within = replace(space, learned=space.learned.then(metric))
         view = target._view(lambda position: target._density(back(position)), within)
@@ -180,10 +186,20 @@ class Tuned(Adaptive):
 
     def _traits(self, space: Space) -> Traits:
         traits = super()._traits(space)
-        if not isinstance(self.kernel, Hamiltonian) or getattr(self.kernel, "num_steps", None):
+        if not self.kernel._is_hamiltonian or getattr(self.kernel, "num_steps", None):
             return traits
         most = min(traits.max_evaluations, 2 * int(self.max_gradients))
         return dataclasses.replace(traits, max_evaluations=most)
+
+    def _strain(self, window: Window) -> AnyArray:
+        """It is whitened, so that correlations do not count."""
+        return super()._strain(window.part(self._white(window.states.point)))
+
+    def _white(self, points: Point) -> Point:
+        z, gradient = self.metric.inverse(points.position), points.gradient
+        return Point(
+            z, points.logdensity, None if gradient is None else self.metric.pull(z, gradient)
+        )
 
     def _entered(self, stage: Stage) -> Adaptive:
         def filled(like: AnyArray, value: AnyArray) -> AnyArray:
@@ -191,7 +207,7 @@ class Tuned(Adaptive):
 
         gain = filled(self.gain, choose(stage.phase == Phase.SAMPLE, 0.0, _GAIN))
         cap = filled(self.max_gradients, stage.max_gradients)
-        refine = stage.refine and isinstance(self.kernel, Hamiltonian)
+        refine = stage.refine and self.kernel._is_hamiltonian
         return replace(self, gain=gain, max_gradients=cap, refine=refine)
 
     def _adapted(self, window: Window, state: State) -> Adapted:
@@ -202,9 +218,7 @@ class Tuned(Adaptive):
         )
 
         def inner_states(seen: State) -> Any:
-            z, gradient = self.metric.inverse(seen.position), seen.point.gradient
-            gradient = None if gradient is None else self.metric.pull(z, gradient)
-            return seen.memory.inner_state(Point(z, seen.logdensity, gradient))
+            return seen.memory.inner_state(self._white(seen.point))
 
         # The inner kernel learns in its own coordinates, once those have stopped changing much.
         kernel, settled = self._learned(window, inner_states, ready=adapted.settled)

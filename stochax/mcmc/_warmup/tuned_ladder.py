@@ -17,6 +17,7 @@ from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import State, StepInfo, Traits, point_of
 from stochax.mcmc._kernels.tempering import reheated
+from stochax.mcmc._member import Member
 from stochax.mcmc._scan import advance
 from stochax.mcmc._warmup.adaptive import Adapted, Adaptive, Phase, Stage, Window
 from stochax.mcmc._warmup.ladder import CEILING, first_ladder, next_ladder
@@ -109,11 +110,16 @@ class TunedLadder(Adaptive):
         return replace(kernel, ceiling=ceiling), replicas, sound == len(new) - 1
 
     def _traits(self, space: Space) -> Traits:
-        inner = self._cold()._traits(space)
-        return Traits(stride=max(2, inner.stride), lockstep=inner.lockstep)
+        inner, rungs = self._cold()._traits(space), len(self.kernel.temperatures)
+        moves = rungs * (min(rungs, _MAX_SWEEPS) if self.tunes_ladder else 1)
+        most = moves * inner.max_evaluations
+        return Traits(stride=max(2, inner.stride), max_evaluations=most, lockstep=inner.lockstep)
 
-    def _leaves(self) -> list[Adaptive]:
-        return self._cold()._leaves()
+    def _members(self) -> list[Member]:
+        return self._cold()._members()
+
+    def _strain(self, window: Window) -> AnyArray:
+        return self._cold()._strain(window.part(_cold(window.states)))
 
     def _parts(self, space: Space) -> list[tuple[Adaptive, Space, np.ndarray]]:
         return self._cold()._parts(space)
