@@ -79,7 +79,8 @@ def test_the_attributes_of_a_fit_are_pinned_too():
     assert "sx.mcmc.Loo.elpd" in surface()
     fit = sx.sample(lambda x: -x * x, 0.0, key=0)
     own = [{name for name in vars(each) if name[0] != "_"} for each in (fit, fit.summary())]
-    assert own[0] == {"draws", "stats", "method", "partial", "num_warmup", "num_gradients"}
+    counts = {"num_warmup", "num_gradients", "num_evaluations"}
+    assert own[0] == {"draws", "stats", "method", "partial", *counts}
     assert own[1] == {"names", "level"}
 
 

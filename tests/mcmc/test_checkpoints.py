@@ -61,7 +61,7 @@ def test_a_result_saves_loads_and_continues(path):
 
 def test_a_finished_checkpoint_is_not_run_or_written_again(path, monkeypatch):
     fit, before = sample(path), path.read_bytes()
-    monkeypatch.setattr(sx.mcmc._driver.run, "after_window", None)
+    monkeypatch.setattr(sx.mcmc._engine.warmup.Windows, "after_next", None)
     assert_same(sample(path), fit)
     assert path.read_bytes() == before
 

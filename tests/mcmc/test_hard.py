@@ -12,7 +12,7 @@ from benchmarks import hard_posteriors
 from stochax._core.running.progress import Progress
 from stochax._core.trees.records import replace
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, ParallelTempering, RandomWalk, Slice
-from stochax.mcmc._engine.warmup import after_window
+from stochax.mcmc._engine.warmup import Windows
 from stochax.mcmc._kernels import hamiltonian
 from stochax.mcmc._saving import checkpoint
 from stochax.mcmc._warmup.schedule import Schedule
@@ -217,7 +217,7 @@ def test_warmup_goes_on_while_all_chains_climb():
     changes = {"schedule": Schedule(None, 1, searches=2, fits=3), "levels": np.full(4, -30.0)}
     at = run.snapshot._replace(warmup=replace(run.snapshot.warmup, done=False, **changes))
     while not at.warmup.done:
-        at = after_window(run.chains, at, Progress(False))
+        at = Windows(run.chains, None).after_next(at, Progress(False))
     assert (at.warmup.schedule.restarts, at.warmup.converged) == (1, True)
 
 

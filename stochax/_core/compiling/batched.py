@@ -1,7 +1,6 @@
 """A function of one position, compiled once and evaluated from the host at any number of them."""
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -16,7 +15,7 @@ from stochax._core.compiling.executables import compile_soon, is_light
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.running.budget import current_budget
 from stochax._core.running.execution import device_count
-from stochax._core.running.machine import Threads, core_count
+from stochax._core.running.machine import core_count, workers
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import Layout
 
@@ -133,18 +132,9 @@ class Batched:
             shares = np.split(some, range(share, len(some), share))
             budget.require(len(some))
             tally(len(some))
-            jobs = [_workers().submit(rows_at, each) for each in shares]
+            jobs = [workers().submit(rows_at, each) for each in shares]
             if patient and not (patient := budget.wait(jobs, _PATIENCE)):
                 issue([_SLOW])
             found += map(budget.result, jobs)
             budget.charge(len(some), time.perf_counter() - began)
         return self.row.unravel(np.concatenate(found))
-
-
-@functools.cache
-def _workers() -> Threads:
-    """Calls run on these threads, so that Ctrl-C and the clock can leave one that never returns.
-
-    A thread starts only when none is idle.
-    """
-    return Threads(4 * core_count() + 32)

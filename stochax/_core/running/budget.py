@@ -24,7 +24,7 @@ class Spent(KeyboardInterrupt):
 class Budget:
     """What one call of a verb may spend. Its clock starts when it is made. Threads may share it.
 
-    Whatever evaluates the user's function asks first, by `require` or `portions`, and then calls
+    Whatever evaluates the user's function asks first, by `require` or `portion`, and then calls
     `charge`. Once it has refused one request, it refuses all.
 
     Attributes:
@@ -78,30 +78,37 @@ class Budget:
         if not self.allows(evaluations):
             raise Spent
 
-    def portions(self, steps: int, cost: int, agreed: Callable[[int], int] = int) -> Iterator[int]:
-        """Cut ``steps`` steps, of at most ``cost`` evaluations each, into portions that surely fit.
+    @contextlib.contextmanager
+    def portion(self, steps: int, cost: float, agreed: Callable[[int], int] = int) -> Iterator[int]:
+        """How many of ``steps`` steps, of at most ``cost`` evaluations each, surely fit.
 
-        Near the limit a portion is one step. So `Spent` is raised after the first step that reaches
-        ``max_evaluations``, however the earlier ones were cut.
+        Near the limit that is one step. So `Spent` is raised after the first step that reaches
+        ``max_evaluations``, however the earlier ones were cut. Other threads are not promised the
+        same evaluations before the ``with`` block ends.
 
         Args:
             agreed: Gives the first process's number, if several run in step.
         """
-        while steps:
+        with self._lock:
+            count = self._affordable(steps, cost)
+            promised = int(count * cost) if self.limited and count > 1 else 0
+            self._promised += promised
+        try:
+            yield (agreed(count) if self.limited else count) or self.refuse()
+        finally:
             with self._lock:
-                count = self._affordable(steps, cost)
-                promised = (count > 1) * count * cost
-                self._promised += promised
-            try:
-                if not (count := agreed(count) if self.limited else count):
-                    self.refuse()
+                self._promised -= promised
+
+    def portions(self, steps: int, cost: int) -> Iterator[int]:
+        """One `portion` after another, until they add up to ``steps``."""
+        while steps:
+            with self.portion(steps, cost) as count:
                 yield count
-            finally:
-                with self._lock:
-                    self._promised -= promised
             steps -= count
 
-    def _affordable(self, steps: int, cost: int) -> int:
+    def _affordable(self, steps: int, cost: float) -> int:
+        if not self.limited:
+            return steps
         if not self.allows():
             return 0
         room = self._most - self.used - self._promised

@@ -1,8 +1,10 @@
 """How chains are laid out on the machine: over threads, vectorised, or sharded over devices."""
 
+import contextlib
 import dataclasses
+import pickle
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,8 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from stochax._core.inputs.checks import check_count
 from stochax._core.reporting.words import counted
+from stochax._core.running.budget import Spent, current_budget
 from stochax._core.running.machine import core_count, default_device
 from stochax._core.trees.arrays import PyTree, is_traced
+
+T = TypeVar("T")
 
 _MIN_VECTORISED = 32
 """On a CPU, fewer chains than this each run on a thread of their own."""
@@ -105,7 +110,7 @@ class Execution:
             return jax.jit(on_device)
         specs: Any = {"in_specs": (_SHARED, _BY_CHAIN), "out_specs": _BY_CHAIN}
         sharded = jax.shard_map(on_device, mesh=self._mesh, **specs, check_vma=False)
-        # Every process adapts and judges for itself, so each needs the draws of all chains.
+        # Every process returns the draws of all chains.
         gathered = NamedSharding(self._mesh, _SHARED if self.spans_processes else _BY_CHAIN)
         return jax.jit(sharded, out_shardings=gathered)
 
@@ -127,6 +132,33 @@ class Execution:
             buffer.copy_to_host_async()
         return buffer.block_until_ready()
 
+    def decided(self, work: Callable[[], T]) -> T:
+        """What ``work`` returns in the first process, or `Spent` if the budget ran out there.
+
+        All processes must call this together. Their clocks differ, and so may their rounding.
+        """
+        if not self.spans_processes:
+            return work()
+        outcome = []
+        with contextlib.suppress(Spent):
+            outcome.append(work())
+        own = np.frombuffer(pickle.dumps(outcome), np.uint8)
+        length = int(self._from_first(np.array([len(own)], np.uint32))[0])
+        outcome = pickle.loads(self._from_first(np.resize(own, 1 << length.bit_length())).tobytes())
+        return outcome[0] if outcome else current_budget().refuse()
+
+    def agreed(self, tree: T) -> T:
+        """A pytree with the numbers that it has in the first process."""
+        if not self.spans_processes:
+            return tree
+        leaves, structure = jax.tree.flatten(tree)
+        return jax.tree.unflatten(structure, self.decided(lambda: leaves))
+
+    def _from_first(self, own: np.ndarray) -> np.ndarray:
+        rows = self.deal(np.broadcast_to(own, (len(self.devices), len(own))))
+        gathered = jax.jit(_itself, out_shardings=NamedSharding(self._mesh, _SHARED))(rows)
+        return np.asarray(gathered)[np.argmin([device.process_index for device in self.devices])]
+
     @property
     def _mesh(self) -> Mesh:
         return Mesh(np.array(self.devices), ("chains",), axis_types=(jax.sharding.AxisType.Auto,))
@@ -147,6 +179,10 @@ class Execution:
             return jax.make_array_from_callback(array.shape, sharding, lambda part: array[part])
 
         return jax.tree.map(place, tree)
+
+
+def _itself(array: jax.Array) -> jax.Array:
+    return array
 
 
 def device_count(tree: PyTree) -> int:

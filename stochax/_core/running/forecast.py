@@ -7,7 +7,7 @@ from typing import NamedTuple
 from stochax._core.running.progress import Progress
 
 _EVIDENCE = 2.0
-"""The seconds of evaluation that each estimate rests on."""
+"""The seconds of evaluation that each estimate rests on. Two in a row must find the run slow."""
 _SLOW, _COSTLY = 60.0, 1e-3
 """The seconds that make a run slow, and those that make one evaluation costly."""
 
@@ -28,13 +28,17 @@ class Forecast:
     """
 
     def __init__(self, progress: Progress | None) -> None:
-        self._progress = progress
+        self._progress, self._suspect = progress, False
         self._outlook: Callable[[], Outlook] = lambda: Outlook(0)
         self._calls, self._seconds, self._quickest = 0, 0.0, math.inf
 
-    def expect(self, outlook: Callable[[], Outlook]) -> None:
-        """From now on ask ``outlook`` what is left, every few seconds."""
-        self._outlook = outlook
+    def expect(self, outlook: Callable[[], Outlook], progress: Progress | None = None) -> None:
+        """From now on ask ``outlook`` what is left, every few seconds.
+
+        A run that reports to a ``progress`` of its own is one of many, and so is not asked.
+        """
+        if progress in (None, self._progress):
+            self._outlook = outlook
 
     def observe(self, evaluations: int, seconds: float) -> None:
         """Note the time of one call of compiled code."""
@@ -44,9 +48,11 @@ class Forecast:
             return
         each, outlook = self._quickest, self._outlook()
         self._calls, self._seconds, self._quickest = 0, 0.0, math.inf
-        if each * outlook.evaluations > _SLOW:
+        slow = each * outlook.evaluations > _SLOW
+        if slow and self._suspect:
             self._progress.say(_line(outlook, each))
             self._progress = None
+        self._suspect = slow
 
 
 def _line(outlook: Outlook, each: float) -> str:

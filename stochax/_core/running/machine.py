@@ -1,6 +1,7 @@
 """What the machine offers: cores, threads to use them, a device, and memory."""
 
 import contextlib
+import functools
 import gc
 import os
 import signal
@@ -64,6 +65,15 @@ class Threads(ThreadPoolExecutor):
 
     def __exit__(self, *_: object) -> None:
         self.shutdown(wait=False, cancel_futures=True)
+
+
+@functools.cache
+def workers() -> Threads:
+    """The pool for calls of compiled code, so that Ctrl-C or the clock can leave one that hangs.
+
+    It lasts, since starting a thread takes longer than a small call. One starts if none is idle.
+    """
+    return Threads(4 * core_count() + 32)
 
 
 @contextlib.contextmanager

@@ -1,13 +1,15 @@
-"""A run together with its file: resuming it, advancing it, and surviving Ctrl-C."""
+"""A run together with its file: resuming it, advancing it, and stopping it early."""
 
 import contextlib
 import dataclasses
+import functools
 import threading
 from collections.abc import Iterator
 
 import numpy as np
 
 from stochax._core.reporting.notices import issue
+from stochax._core.running.budget import Budget
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import take
@@ -15,6 +17,7 @@ from stochax._core.trees.settings import usual_settings
 from stochax._model.model import Subject
 from stochax._results.mapping import map_draws
 from stochax._results.summary import Summary
+from stochax.mcmc._driver.prospects import Prospects
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until
@@ -53,12 +56,15 @@ class Job:
 
     @usual_settings()
     def advance(
-        self, draws: int | Until, least: int, progress: Progress
+        self, draws: int | Until, least: int, progress: Progress, budget: Budget
     ) -> tuple[Report, Summary | None]:
-        """Draw enough, judge, save and warn. The checkpoint must be open."""
+        """Draw enough within the budget, judge, save and warn. The checkpoint must be open."""
         run, checkpoint = self.run, self.checkpoint
         if checkpoint and checkpoint.stored:
+            before = run.chains.num_evaluations
             self._resume(checkpoint, checkpoint.stored)
+            budget.charge(run.chains.num_evaluations - before)
+        budget.forecast.expect(Prospects(run, draws), progress)
 
         def so_far() -> Stored:
             return self.stored(run.report(run.snapshot.filled, draws, None, partial=True))
@@ -68,16 +74,18 @@ class Job:
                 checkpoint.save_if_due(so_far)
 
         report = None
-        with contextlib.suppress(KeyboardInterrupt):
+        with budget.in_force(), contextlib.suppress(KeyboardInterrupt):
             with progress:
                 length, summary = run.advance(draws, least, progress, on_commit)
             summary = summary or run.samples.first(length).summary()
-            report = run.report(length, draws, summary, partial=False)
-        with uninterrupted():
+            judged = functools.partial(run.report, length, draws, summary, partial=False)
+            report = run.chains.execution(run.snapshot.kernel).decided(judged)
+        with budget.in_force(), uninterrupted():
             if report is None:
                 most = draws.max_draws if isinstance(draws, Until) else draws
                 samples = run.samples.first(min(run.snapshot.filled, most))
-                summary = samples.summary() if 0 < samples.draws.size <= _QUICKLY_JUDGED else None
+                quick = budget.reached or samples.draws.size <= _QUICKLY_JUDGED
+                summary = samples.summary() if samples.filled and quick else None
                 report = run.report(samples.filled, draws, summary, partial=True)
             if function := self.subject.deterministic:
                 self.determined = map_draws(

@@ -15,6 +15,7 @@ from stochax._core.compiling.jaxprs import largest_factor
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import draw_key_words
+from stochax._core.running.budget import Budget
 from stochax._core.running.execution import Execution
 from stochax._core.running.machine import check_memory, collecting_later
 from stochax._core.running.progress import Progress
@@ -26,7 +27,6 @@ from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Compiler, Model
-from stochax.mcmc._engine.replacing import at_mode, replaced
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
@@ -138,16 +138,26 @@ class Plan:
         )
 
     def run(
-        self, args: tuple[Any, ...], seed: np.random.SeedSequence, path: Path | None, bar: Progress
+        self,
+        args: tuple[Any, ...],
+        seed: np.random.SeedSequence,
+        path: Path | None,
+        bar: Progress,
+        budget: Budget | None = None,
     ) -> Fit:
-        """Audit the data, warm up, draw and judge, with a checkpoint at ``path``."""
+        """Audit the data, warm up, draw and judge, with a checkpoint at ``path``.
+
+        The starts are evaluated whatever the budget, since there is no run to return before that.
+        """
+        budget = budget or Budget()
         function = self.problem.audited(args)
         shared = self.execution(args, False).spans_processes
         file = None if path is None else Checkpoint(path, shared)
         with file.opened() if file else contextlib.nullcontext():
             plan = self._as_begun(file.stored, function, seed) if file and file.stored else self
             job = plan._job(function, seed, file)
-            return Fit(job, *job.advance(self.lengths.draws, 0, bar))
+            budget.charge(job.run.chains.num_evaluations)
+            return Fit(job, *job.advance(self.lengths.draws, 0, bar, budget))
 
     def _as_begun(self, stored: Stored, function: Bound, seed: np.random.SeedSequence) -> "Plan":
         """A run of an earlier release goes on with its default kernel, start and constraints."""
@@ -181,25 +191,23 @@ class Plan:
         given, probes = survey(chains, problem.starts, problem.exact, count_probes(*layout), rng)
         slips = check_scale(chains, function, probes)
         self.method._check_target(chains.target, probes.position[0])
-        at = self._begun(chains, first_states(given, probes, *layout), probes, rng)
-        chains.wait(at)
+        at = self._begun(chains, first_states(given, probes, *layout), probes)
+        if chains.execution(at.kernel).spans_processes:
+            chains.wait(at)
         if file:  # any earlier save is now complete, in all processes
             file.refresh()
-        run, call = Run(chains, at, samples, lengths.thin, slips), replace(call, probes=probes)
-        return Job(run, call, file, problem.subject._replace(args=function.args))
+        free = at.warmup.movable and at.warmup.learns and at.warmup.schedule.total is None
+        run = Run(chains, at, samples, lengths.thin, slips, rng if self.costly and free else None)
+        return Job(
+            run, replace(call, probes=probes), file, problem.subject._replace(args=function.args)
+        )
 
-    def _begun(
-        self, chains: Chains, states: Any, probes: Any, rng: np.random.Generator
-    ) -> Snapshot:
-        """The run before its first step. Where gradients are costly, it may begin at the mode."""
+    def _begun(self, chains: Chains, states: Any, probes: Any) -> Snapshot:
+        """The run before its first step."""
         first = Warming(chains.kernel, states, self.adaptation(chains.kernel))
         kernel, states, warmup = begin(first, probes, chains.space)
         at = Snapshot(self.method, kernel, Composed(), Held.of(states), warmup)
-        free = warmup.movable and warmup.learns and warmup.schedule.total is None
-        if self.costly and free and (new := at_mode(chains, at, rng)):
-            at, schedule = replaced(at, new, chains.space), replace(warmup.schedule, informed=True)
-            at = at._replace(warmup=replace(warmup, schedule=schedule, levels=at.states.logdensity))
-        return at._replace(num_gradients=chains.num_gradients)
+        return at.charged(chains.num_evaluations, chains.num_gradients)
 
 
 def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.records import replace
@@ -37,9 +38,11 @@ class Fit(Posterior):
             in whitened units.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
         method: The kernel that made the draws. A loaded result has only its ``repr``.
-        partial: Whether the run was interrupted. `extend` finishes it.
+        partial: Whether Ctrl-C or a limit stopped the run. `extend` finishes it.
         num_warmup: The steps that each chain took before its first draw.
         num_gradients: The gradients evaluated for all chains, warm-up included.
+        num_evaluations: How often the log-density was evaluated, with or without its gradient: for
+            all chains, in warm-up and for the checks.
     """
 
     _NO_MODEL = (
@@ -66,6 +69,7 @@ class Fit(Posterior):
         self.partial = report.partial
         self.num_warmup = report.num_warmup
         self.num_gradients = report.num_gradients
+        self.num_evaluations = report.num_evaluations
 
     @property
     def converged(self) -> bool:
@@ -75,15 +79,23 @@ class Fit(Posterior):
         """
         return passes(self.warnings)
 
-    def extend(self, draws: int | Until | None = None, *, progress: bool | None = None) -> "Fit":
+    def extend(
+        self,
+        draws: int | Until | None = None,
+        *,
+        progress: bool | None = None,
+        max_seconds: float | None = None,
+        max_evaluations: int | None = None,
+    ) -> "Fit":
         """A new result with more draws, and no new warm-up. This one stays as it is.
 
         Calls from several threads take turns.
 
         Args:
             draws: How many more each chain keeps, or an `Until` for all draws together. ``None``
-                finishes an interrupted run.
-            progress: As for `stochax.sample`.
+                finishes a ``partial`` run.
+            progress, max_seconds, max_evaluations: As for `stochax.sample`. The limits are for
+                this call alone.
 
         >>> sx.sample(lambda x: -0.5 * x**2, 0.0, key=0).extend(500).draws.shape
         (4, 1500)
@@ -101,9 +113,9 @@ class Fit(Posterior):
         else:
             goal = check_draws(draws)
             goal = goal if isinstance(goal, Until) else have + goal
-        bar = Progress(progress)
+        budget = Budget(max_seconds, max_evaluations, bar := Progress(progress))
         with job.opened():
-            return Fit(job, *job.advance(goal, have, bar))
+            return Fit(job, *job.advance(goal, have, bar, budget))
 
     def tuned(self) -> tuple[Kernel, Any, Target]:
         """The tuned kernel, the chains' last states and their target, to use with `scan`.

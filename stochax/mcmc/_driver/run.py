@@ -1,6 +1,8 @@
 """A run in progress: it warms up, draws until it has enough, and can go on at any later time."""
 
+import contextlib
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 
@@ -8,12 +10,13 @@ import numpy as np
 
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted
+from stochax._core.running.budget import Spent, current_budget
 from stochax._core.running.progress import Progress
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.warmup import after_window
+from stochax.mcmc._engine.warmup import Windows
 from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._judging.causes import by_cause
 from stochax.mcmc._judging.certainty import certain_rows
@@ -45,18 +48,22 @@ class Run:
         samples: Samples,
         thin: int,
         slips: tuple[Notice, ...],
+        from_mode: np.random.Generator | None = None,
     ) -> None:
-        """``slips`` are the warnings from the audit of the log-density."""
+        """``slips`` are the warnings from the audit. ``from_mode`` is as for `Windows`."""
         self.chains = chains
         self.samples = samples
         self.thin = thin
-        self._slips = slips
-        self.snapshot = snapshot
+        self._slips, self._windows = slips, Windows(chains, from_mode)
+        self._commit(snapshot)
 
     def resume(self, snapshot: Snapshot, saved: Samples) -> None:
         """Skip ahead to a saved moment of this run."""
         self.samples = dataclasses.replace(self.samples, draws=saved.draws, stats=saved.stats)
-        self.snapshot = snapshot
+        self._commit(snapshot)
+
+    def _commit(self, snapshot: Snapshot) -> None:
+        self.snapshot, self._counted = snapshot, self.chains.num_evaluations
 
     def advance(
         self, draws: int | Until, least: int, progress: Progress, on_commit: Callable[[], None]
@@ -69,7 +76,7 @@ class Run:
         if not (warmup := self.snapshot.warmup).done:
             progress.start("warm-up", warmup.schedule.total, "steps", done=warmup.schedule.steps)
         while not self.snapshot.warmup.done:
-            self.snapshot = after_window(self.chains, self.snapshot, progress)
+            self._commit(self._windows.after_next(self.snapshot, progress))
             on_commit()
         total = None if isinstance(draws, Until) else draws
         progress.start("sampling", total, "draws", done=self.samples.filled)
@@ -81,7 +88,7 @@ class Run:
             thin = self.thin * self.snapshot.warmup.spacing
             for at, trace in self.chains.run(self.snapshot, missing, thin, brief=True):
                 self.samples.append(trace, at.kernel, at.coordinates)
-                self.snapshot = at._replace(filled=self.samples.filled)
+                self._commit(at._replace(filled=self.samples.filled))
                 on_commit()
                 divergences += int(trace.info.diverging.sum())
                 note = counted(divergences, "divergence") if divergences else ""
@@ -96,15 +103,14 @@ class Run:
         self, goal: Until, least: int, fill: Callable[[int], None]
     ) -> tuple[int, Summary]:
         """The lengths tried depend on the draws alone, so resuming does not change them."""
-        chains = self.chains.count
+        chains, decided = self.chains.count, self.chains.execution(self.snapshot.kernel).decided
         length = max(math.ceil(0.4 * goal.ess / chains), 200 // chains, 10)
         length = max(least, min(length, goal.max_draws, 10_000))
         while True:
             fill(length)
             samples = self.samples.first(length)
             summary = samples.summary()
-            certain = certain_rows(self.chains, self.snapshot, samples, summary)
-            ess = np.nan_to_num(smallest_ess(summary, certain).min())
+            ess = decided(functools.partial(self._smallest_ess, samples, summary))
             if ess >= goal.ess or length >= goal.max_draws:
                 return length, summary
             # An ESS from few draws is noisy, so a large shortfall is made up in several rounds.
@@ -117,6 +123,10 @@ class Run:
                 return length, summary
             length = longer
 
+    def _smallest_ess(self, samples: Samples, summary: Summary) -> float:
+        certain = certain_rows(self.chains, self.snapshot, samples, summary)
+        return np.nan_to_num(smallest_ess(summary, certain).min())
+
     def report(
         self, length: int, requested: int | Until, summary: Summary | None, partial: bool
     ) -> Report:
@@ -127,7 +137,7 @@ class Run:
         notices = [*self._slips, *(remark for remark in said if isinstance(remark, Notice))]
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
-            notices.append(_interrupted(length, judged=summary is not None))
+            notices.append(_stopped(length, requested, judged=summary is not None))
         found, proved = list[Notice](), False
         if summary is not None:
             found, proved = self._judged(samples, summary, requested, partial)
@@ -144,6 +154,7 @@ class Run:
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
             warnings=by_cause([*notices, *found], samples, proved),
+            num_evaluations=snapshot.num_evaluations + self.chains.num_evaluations - self._counted,
         )
 
     def _judged(
@@ -154,9 +165,11 @@ class Run:
         untouched = warmup.schedule.total is None and warmup.learns == is_tuned(chains.kernel)
         advice = Advice.of(chains, full_warmup=untouched, placed=not warmup.movable)
         wanted = requested.ess if isinstance(requested, Until) else np.inf
-        certain = certain_rows(chains, self.snapshot, samples, summary)
+        certain = np.zeros(len(samples.rows), bool)
+        with contextlib.suppress(*[Spent] * partial):
+            certain = certain_rows(chains, self.snapshot, samples, summary)
         found = judge(samples, summary, warmup, wanted, certain, advice)
-        if partial:  # after Ctrl-C there is no time to probe
+        if partial:  # there is no time to probe
             return [*check_precision(chains, samples, summary, None).notices, *found], False
         found[:0] = [
             *check_necks(chains, self.snapshot, samples, advice),
@@ -175,11 +188,14 @@ class Run:
         return [*precision.notices, *found], precision.proved
 
 
-def _interrupted(length: int, judged: bool) -> Notice:
+def _stopped(length: int, requested: int | Until, judged: bool) -> Notice:
     when = f"after {counted(length, 'draw')} a chain" if length else "before its first draw"
+    when += ", before its last checks" * (length == requested)
     unjudged = " Its draws have not been checked for convergence." if length and not judged else ""
-    return Notice(
-        "interrupted",
-        f"The run stopped {when}.{unjudged} Its own fit.extend() finishes it, and so does the same "
-        "call again if it has a `checkpoint`.",
+    remedy = (
+        "Its own fit.extend() finishes it, and so does the same call again if it has a "
+        "`checkpoint`."
     )
+    if (budget := current_budget()).reached:
+        return budget.notice(when, f"{unjudged} {remedy}".strip())
+    return Notice("interrupted", f"The run stopped {when}.{unjudged} {remedy}")

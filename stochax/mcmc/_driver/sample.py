@@ -9,6 +9,7 @@ from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.each import DataSets, holds_each
 from stochax._core.inputs.keys import seed_from
 from stochax._core.inputs.values import as_args
+from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import Key, PyTree, snapshot_of
 from stochax._core.trees.settings import usual_settings
@@ -51,6 +52,8 @@ def sample(
     checkpoint: str | os.PathLike[str] | None = None,
     devices: Any = None,
     reduce: Callable[[Fit, int], Any] | None = None,
+    max_seconds: float | None = None,
+    max_evaluations: int | None = None,
 ) -> Any:
     """Draw from a distribution by Markov chain Monte Carlo, and check the draws' convergence.
 
@@ -83,8 +86,8 @@ def sample(
         thin: How many steps a chain takes for each draw that it keeps. If neither ``thin`` nor
             ``warmup`` is given and the chains still mix slowly after warm-up, it rises to at most
             16.
-        progress: ``None`` shows a bar in a terminal or a notebook, and nothing in a log. ``True``
-            also writes a few lines to a log. ``False`` shows nothing.
+        progress: ``None`` shows a bar in a terminal or a notebook, and one line anywhere if the run
+            will be slow. ``True`` also writes a few lines to a log. ``False`` shows nothing.
         checkpoint: A file to save to as the run goes. If the file exists, the run resumes from it,
             and gives the same draws as an uninterrupted run. With `Each` it is a folder.
         devices: The JAX devices to share the chains between, or how many local ones. The default
@@ -93,10 +96,15 @@ def sample(
         reduce: With `Each`, a function ``reduce(fit, index)`` that is called as each data set is
             done. The arrays that it returns are kept in place of the fit, so that memory stays
             small.
+        max_seconds: Stop after about this long, compiling and warm-up included. The draws so far
+            are then judged, which takes a little longer.
+        max_evaluations: Stop once the log-density has been evaluated this often, with or without
+            its gradient. Each chain may finish its step. With `Each`, both limits are for all the
+            data sets together.
 
     Returns:
         A `Fit`, or with `Each` a `Fits`. Its ``warnings`` are also issued as `StochaxWarning`.
-        Ctrl-C returns the draws so far, in a fit that is ``partial``.
+        Ctrl-C or a limit returns the draws so far, in a fit that is ``partial``.
 
     >>> def logdensity(p, counts):
     ...     return jax.scipy.stats.poisson.logpmf(counts, p["rate"]).sum()
@@ -106,7 +114,7 @@ def sample(
     ((4, 1000), 3)
     """
     require_concrete("sample", "sx.mcmc.scan, which is pure")
-    known = None
+    budget, known = Budget(max_seconds, max_evaluations, bar := Progress(progress)), None
     if isinstance(init, Prepared):
         if constraints is None and not isinstance(logdensity, Imported):
             constraints = init._constraints
@@ -119,7 +127,7 @@ def sample(
         if sets is None:
             raise ValueError("reduce is for many data sets. Wrap them in sx.Each, or leave it out.")
         check_signature("reduce", reduce, "fit", "index")
-    seed, bar = seed_from(key), Progress(progress)
+    seed = seed_from(key)
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
     if method is not None:
@@ -138,6 +146,6 @@ def sample(
     )
     if sets is None:
         path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-        return plan.run(args, seed, path, bar)
+        return plan.run(args, seed, path, bar, budget)
     folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
     return Batch(plan, sets, seed, folder, reduce).run(bar)

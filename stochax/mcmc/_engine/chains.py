@@ -1,14 +1,14 @@
 """A set of chains, driven in chunks on all cores or devices."""
 
-import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
+from stochax._core.running.budget import current_budget
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import core_count
 from stochax._core.trees.arrays import concatenate, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
@@ -22,6 +22,9 @@ from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
 
+_MOST_REFINED = 48
+"""A bound on the gradients of one refined leapfrog step: its attempts, and the checks back."""
+
 
 class Chains(Evaluator):
     """Runs chains side by side, in batches that each take one call of the compiled chunk.
@@ -31,6 +34,7 @@ class Chains(Evaluator):
 
     Attributes:
         fallback: The kernel that takes the place of ``method``, if the target proves hard.
+        num_steps: The steps that it has taken with each chain, as `num_evaluations` counts.
     """
 
     def __init__(
@@ -48,13 +52,10 @@ class Chains(Evaluator):
         self._keys = keys
         self._thins = max(thin, kernel._traits(self.space).stride) > 1
         self._ready: Any = None
+        self.num_steps, self._dearest = 0, 0.0
 
     def execution(self, kernel: Adaptive) -> Execution:
         return self._compiler.execution(kernel._traits(self.space).lockstep)
-
-    @functools.cached_property
-    def _threads(self) -> int:
-        return min(self.execution(self.kernel).threads, core_count())
 
     def rounds(self, at: Snapshot | None = None) -> Rounds:
         """The runner for a kernel and coordinates, or for the first. It may still be compiling."""
@@ -91,16 +92,41 @@ class Chains(Evaluator):
         Each piece comes with the run as it stands after it. ``brief`` leaves out what only warm-up
         reads.
         """
-        if not draws:
-            return
-        if thin > 1 and not self._thins:  # warm-up chose to thin: cheaper here than recompiling
-            yield from _thinned(self.run(at, draws * thin, 1, brief), thin)
-            return
-        for held, trace in self.rounds(at).run(at.kernel, at.held, at.steps, draws, thin, brief):
-            steps = at.steps + trace.info.acceptance.shape[1] * thin
-            gradients = at.num_gradients + int(trace.info.num_gradients.sum())
-            at = at._replace(held=held, steps=steps, num_gradients=gradients)
+        budget, agreed = current_budget(), self.execution(at.kernel).agreed
+        while draws:
+            with budget.portion(draws, thin * self._most_evaluations(at), agreed) as count:
+                # A budget may end within a draw. And where warm-up chose to thin, it is cheaper to
+                # do that here than to compile again.
+                if thin > 1 and budget.limited and count == 1:
+                    pieces = _thinned(self.run(at, thin, 1, brief), thin)
+                elif thin > 1 and not self._thins:
+                    pieces = _thinned(self._chunks(at, count * thin, 1, brief, unit=thin), thin)
+                else:
+                    pieces = self._chunks(at, count, thin, brief)
+                for at, trace in pieces:
+                    yield at, trace
+            draws -= count
+
+    def _chunks(
+        self, at: Snapshot, draws: int, thin: int, brief: bool, unit: int = 1
+    ) -> Iterator[tuple[Snapshot, Trace]]:
+        rounds = self.rounds(at).run(at.kernel, at.held, at.steps, draws, thin, brief, unit)
+        for held, trace in rounds:
+            costs, steps = trace.info._evaluations, trace.info.acceptance.shape[1] * thin
+            self.tally(evaluations := int(costs.sum()))
+            self.num_steps += steps
+            self._dearest = max(self._dearest, costs.max() / thin)
+            gradients = int(trace.info.num_gradients.sum())
+            at = at.charged(evaluations, gradients)._replace(held=held, steps=at.steps + steps)
             yield at, trace
+
+    def _most_evaluations(self, at: Snapshot) -> float:
+        """A bound on the cost of one step of all chains. A user's kernel may not know its own."""
+        most = at.kernel._traits(self.space).max_evaluations * (
+            _MOST_REFINED if at.warmup.refine else 1
+        )
+        seen = self._dearest or math.inf
+        return self.count * (most if seen <= most else 4 * seen)
 
 
 def _thinned(

@@ -4,6 +4,7 @@ States stay on the device from one round to the next. Each round is started befo
 round's draws are fetched and stored.
 """
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from concurrent.futures import Future
@@ -12,8 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.running.budget import Budget, current_budget
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import Threads
+from stochax._core.running.machine import Threads, workers
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax.mcmc._engine.programs import Chunk, Model
@@ -60,10 +62,17 @@ class Rounds:
         self._pace = Pace(fixed=execution.spans_processes)
 
     def run(
-        self, kernel: Kernel, held: Held, step: int, draws: int, thin: int, brief: bool
+        self, kernel: Kernel, held: Held, step: int, draws: int, thin: int, brief: bool, unit: int
     ) -> Iterator[tuple[Held, Trace]]:
-        """From step number ``step``, yield the states after each round, and its draws."""
-        execution, chunk, program = self.execution, self.chunk, self.chunk.program.result()
+        """From step number ``step``, yield the states after each round, and its draws.
+
+        A round that passes a multiple of ``unit`` draws ends on one, so that a run can stop there.
+        """
+        execution, chunk, budget = self.execution, self.chunk, current_budget()
+        clock = (
+            Budget() if execution.spans_processes else budget
+        )  # none may leave the others waiting
+        program = clock.result(chunk.program)
         shared = execution.share(jax.tree.leaves(kernel)), self._model
         width = chunk.row.size(brief)
         most = chunk.capacity(width)
@@ -78,18 +87,22 @@ class Rounds:
 
         def start(batches: list[PyTree], done: int) -> tuple[int, list[Future[Any]]]:
             count = min(draws - done, max(1, min(most, int(self._pace.work / thin))))
+            count -= (done + count) % unit if (done + count) // unit > done // unit else 0
             order = np.array([step + done * thin, count, thin, width]).astype(np.int32)
             pairs = zip(batches, self._keys, strict=True) if count else ()
             self._pace.start()
             return count, [threads.submit(advance, order, count * width, *pair) for pair in pairs]
 
-        with Threads(execution.threads) as threads:
+        queued = len(self._keys) > execution.threads
+        with Threads(execution.threads) if queued else contextlib.nullcontext(workers()) as threads:
             done, (count, jobs) = 0, start(held.batches(execution.batch), 0)
             while count:
-                batches, buffers = map(list, zip(*(job.result() for job in jobs), strict=True))
-                self._pace.stop(count * thin)
+                batches, buffers = map(list, zip(*map(clock.result, jobs), strict=True))
+                seconds = self._pace.stop(count * thin)
                 done, length = done + count, count
                 count, jobs = start(batches, done)
                 rows = np.concatenate([np.asarray(each)[:, : length * width] for each in buffers])
                 rows = rows[: self._chains].reshape(-1, length, width)
-                yield Held(batches, self._chains), chunk.row.unravel(rows, brief)
+                trace = chunk.row.unravel(rows, brief)
+                budget.charge(int(trace.info._evaluations.sum()), seconds)
+                yield Held(batches, self._chains), trace

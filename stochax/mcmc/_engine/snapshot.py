@@ -30,6 +30,7 @@ class Snapshot(NamedTuple):
     steps: int = 0
     num_gradients: int = 0
     filled: int = 0
+    num_evaluations: int = 0
 
     @property
     def states(self) -> Any:
@@ -39,6 +40,11 @@ class Snapshot(NamedTuple):
     @property
     def warming(self) -> Warming:
         return Warming(self.kernel, self.states, self.warmup)
+
+    def charged(self, evaluations: int, gradients: int) -> "Snapshot":
+        """The run with more evaluations counted, of which some had gradients."""
+        evaluations, gradients = self.num_evaluations + evaluations, self.num_gradients + gradients
+        return self._replace(num_evaluations=evaluations, num_gradients=gradients)
 
     def warmed(self, now: Warming) -> "Snapshot":
         return self._replace(kernel=now.kernel, held=Held.of(now.states), warmup=now.adaptation)

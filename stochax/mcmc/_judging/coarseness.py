@@ -95,8 +95,9 @@ def _few_values(samples: Samples, summary: Summary) -> AnyArray:
     if not eps.all():
         largest = xp.maximum(abs(summary["low"]), abs(summary["high"]))
         few |= (eps == 0) & (largest >= float(exact_integers()))
-    refused = samples.stats["acceptance"].mean() < 0.05  # then standing still is no rounding
-    return few & (~refused | (summary["sd"] > 0))
+    if "acceptance" in samples.stats:  # a chain that refuses to move is no sign of rounding
+        few &= ~(samples.stats["acceptance"].mean() < 0.05) | (summary["sd"] > 0)
+    return few
 
 
 def _pinned(samples: Samples) -> AnyArray:

@@ -5,6 +5,7 @@ rounding in the log-density may be as large as the differences that the sampler 
 log-density or its gradient may underflow or overflow in a region that has mass.
 """
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Collection
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
+from stochax._core.running.budget import Spent
 from stochax._core.trees.arrays import widest_float
 from stochax._results.draws import Draws
 from stochax._results.summary import Summary
@@ -28,7 +30,6 @@ from stochax.mcmc._judging.rounding import (
     spread_positions,
 )
 from stochax.mcmc._kernels.hamiltonian import Hamiltonian
-from stochax.mcmc._kernels.own_code import needs_density
 
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
 _DRAWS = 4000
@@ -51,14 +52,24 @@ def check_precision(
         symptoms: The codes of the run's other warnings. With ``None`` there is no time to compare.
     """
     with np.errstate(all="ignore"):
+        return _checked(target, samples, summary, symptoms, bool(are_unmixed(summary)))
+
+
+def _checked(
+    target: Evaluator,
+    samples: Samples,
+    summary: Summary,
+    symptoms: Collection[str] | None,
+    unmixed: bool,
+) -> Precision:
+    with np.errstate(all="ignore"):
         coarseness, fault = Coarseness.of(samples, summary), ""
         signs, error = coarseness.signs(samples, summary), coarseness.error(samples)
-        if samples.layout.narrowest == np.float32 and needs_density(target.method):
+        if samples.layout.narrowest == np.float32 and target.uses_density:
             if (rounding := _rounding(target, samples, symptoms)) is not None:
                 error, fault = max(error, rounding[0]), rounding[1]
             elif not coarseness.pinned.any():
                 return Precision([])
-        unmixed = are_unmixed(summary) or "approximate_only" in (symptoms or ())
         drifted = unmixed and not (fault and _range(samples) < DRIFTED)
     if fault:  # draws that are stuck on a rounding error have few values anyway
         signs, error = [f"in the region that was explored, {fault}", *signs * (not unmixed)], 0.0
@@ -75,11 +86,12 @@ def check_draws_precision(
     draws = table.draws[None]
     samples = Samples.empty(target.space, None, 1, 0)
     typical = np.nanmedian(logdensities).astype(widest_float())
-    stats = {"logdensity": np.full(draws.shape[:2], typical), "acceptance": np.ones(1)}
+    stats = {"logdensity": np.full(draws.shape[:2], typical)}
     samples = dataclasses.replace(samples, draws=draws, stats=stats, filled=draws.shape[1])
     rows = draws[0][:, samples.rows].astype(float)
-    columns: Any = {"mean": rows.mean(0), "sd": rows.std(0), "rhat": np.ones(1)}
-    return check_precision(target, samples, Summary(samples.labels, columns, 0.9), symptoms)
+    columns: Any = {"mean": rows.mean(0), "sd": rows.std(0)}
+    summary = Summary(samples.labels, columns, 0.9)
+    return _checked(target, samples, summary, symptoms, "approximate_only" in symptoms)
 
 
 def _rounding(
@@ -89,9 +101,10 @@ def _rounding(
 
     ``None`` says that the symptoms are those of an improper density.
     """
-    lines = _lines(samples) if target.scattered else []
-    error_on = functools.partial(_error_on, whole_gradient=target.holds_gradient)
-    errors = [error_on(line, functools.partial(Values.at, target)) for line in lines] or [0.0]
+    lines, errors = _lines(samples) if target.scattered else [], [0.0]
+    errors_on = functools.partial(_errors_on, lines, whole_gradient=target.holds_gradient)
+    with contextlib.suppress(*[Spent] * (symptoms is None)):
+        errors = errors_on(functools.partial(Values.at, target)) if lines else errors
     error = float(np.median(errors))
     silent = "diverging" in samples.stats and not isinstance(target.method, Hamiltonian)
     suspect = bool(symptoms) or max(errors) > TOLERABLE_ERROR
@@ -105,7 +118,7 @@ def _rounding(
     if symptoms and comparison.has_no_end():
         return None
     if error > TOLERABLE_ERROR:
-        rough = np.median([error_on(line, comparison.in_float64) for line in lines])
+        rough = np.median(errors_on(comparison.in_float64))
         error = 0.0 if rough > error / 2 else error  # then the density itself is rough
     return error, comparison.fault(diverged=bool(_FAILURES & set(symptoms)))
 
@@ -127,16 +140,19 @@ def _lines(samples: Samples) -> list[np.ndarray]:
     return lines
 
 
-def _error_on(
-    line: np.ndarray, evaluate: Callable[[np.ndarray], Values], whole_gradient: bool
-) -> float:
-    """The rounding error of the log-density on a line.
+def _errors_on(
+    lines: list[np.ndarray], evaluate: Callable[[np.ndarray], Values], whole_gradient: bool
+) -> list[float]:
+    """The rounding error of the log-density on each line.
 
     This detects cancellation inside the function, which the size of its result would not show.
     """
-    values, gradients, positions = evaluate(line)
-    error = max(_noise(values), _mismatch(values, positions, gradients) if whole_gradient else 0)
-    return error if np.isfinite(error) else 0
+    parts = (np.split(part, len(lines)) for part in evaluate(np.vstack(lines)))
+    errors = [
+        max(_noise(values), _mismatch(values, positions, gradients) if whole_gradient else 0)
+        for values, gradients, positions in zip(*parts, strict=True)
+    ]
+    return [error if np.isfinite(error) else 0 for error in errors]
 
 
 def _noise(values: np.ndarray) -> float:

@@ -41,6 +41,7 @@ class Report:
     num_gradients: int
     remarks: list[str]
     warnings: list[Notice]
+    num_evaluations: int = 0
 
     def headline(self, chains: int) -> str:
         kernel = self.method.partition("(")[0].rpartition(".")[2]
@@ -49,6 +50,8 @@ class Report:
         text = f"{kernel}, {self.execution}: {size} after {warmup}"
         if self.num_gradients:
             text += f"; {counted(self.num_gradients, 'gradient')}"
+        elif self.num_evaluations:
+            text += f"; {counted(self.num_evaluations, 'evaluation')}"
         return "\n".join([f"{text}.", *self.remarks])
 
 

@@ -76,7 +76,9 @@ _FACTS: dict[type, dict[str, str]] = {
         "movable learns spaces settled converged strain looks looked_at refine slow spacing done"
     ),
     Notice: _same("code message"),
-    Report: _same("draws requested partial method execution num_warmup num_gradients remarks"),
+    Report: _same(
+        "draws requested partial method execution num_warmup num_gradients num_evaluations remarks"
+    ),
 }
 
 

@@ -28,6 +28,7 @@ _WARMUP = {
     **dict.fromkeys(["looks?", "spacing?"], int),
 }
 _PROGRESS = {"steps": int, "num_gradients": int, "warmup": _WARMUP, "coordinates": [str]}
+_PROGRESS["num_evaluations?"] = int
 _IDENTITY = {"settings": dict, "trace": str, "jax": str, "reading?": int}
 _IDENTITY_1 = {"settings": dict, "behaviour": [float]}
 _META = {
@@ -47,6 +48,7 @@ _META = {
     "report": {
         **dict.fromkeys(["draws", "num_warmup", "num_gradients"], int),
         **dict.fromkeys(["method", "execution"], str),
+        "num_evaluations?": int,
         "requested": (int, dict),
         "partial": bool,
         "remarks": [str],

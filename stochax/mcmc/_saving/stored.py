@@ -68,7 +68,7 @@ class Stored:
         warmup = facts_of(at.warmup) | {"schedule": facts_of(at.warmup.schedule)}
         warmup["strain"] = None if np.isnan(at.warmup.strain) else at.warmup.strain
         progress = {"steps": at.steps, "num_gradients": at.num_gradients, "warmup": warmup}
-        progress["coordinates"] = kinds_of(at.coordinates)
+        progress |= {"num_evaluations": at.num_evaluations, "coordinates": kinds_of(at.coordinates)}
         samples = dataclasses.replace(samples, filled=at.filled)
         return cls(samples, report, call.identity, progress, arrays)
 
@@ -96,6 +96,7 @@ class Stored:
             held=Held.of(restored("state", like.states, self.arrays)),
             steps=self.progress["steps"],
             num_gradients=self.progress["num_gradients"],
+            num_evaluations=self.progress["num_evaluations"],
             warmup=restored("warmup", warmup, self.arrays),
             filled=self.samples.filled,
         )
@@ -176,6 +177,7 @@ class Stored:
             samples.put(int(piece["first"]), piece["draws"], stats)
             piece.clear()
         samples.filled = filled
+        _count_evaluations(meta)
         warnings = [Notice(**fields_from(Notice, each)) for each in meta["report"]["warnings"]]
         report = Report(**fields_from(Report, meta["report"]), warnings=warnings)
         return cls(samples, report, meta["identity"], meta["progress"], arrays, determined)
@@ -193,6 +195,15 @@ def _merged(records: list[archive.Record]) -> tuple[dict[str, Any], archive.Reco
             meta |= json.loads(record.pop("meta").tobytes())
             arrays |= record
     return meta, arrays
+
+
+def _count_evaluations(meta: dict[str, Any]) -> None:
+    """Give a file that has no such count the least that it can be: its gradients, or its steps."""
+    report, progress = meta["report"], meta["progress"]
+    steps = progress.get("steps", report["num_warmup"] + report["draws"])
+    for facts in filter(None, (report, progress)):
+        least = max(facts["num_gradients"], steps * meta["layout"]["chains"])
+        facts["num_evaluations"] = facts.get("num_evaluations", least)
 
 
 def _describe_layout(samples: Samples) -> dict[str, Any]:
