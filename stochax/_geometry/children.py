@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochax._core.trees.arrays import concatenate, take
+from stochax._geometry.conditionals import Conditionals
 from stochax._geometry.coupling import ABSENT, Coupling, Curves
-from stochax._geometry.probing import Conditionals
 from stochax._geometry.regression import fit_means, fit_precisions, unexplained
 
 _CURVED_PARENTS = 3

@@ -6,7 +6,7 @@ import numpy as np
 
 from stochax._core.trees.arrays import take
 from stochax._geometry.children import Children
-from stochax._geometry.probing import Conditionals
+from stochax._geometry.conditionals import Conditionals
 
 _NOTABLE = 0.08
 """An entry is a candidate if one of its parents is made this much steeper by all its children."""

@@ -17,14 +17,13 @@ from stochax._core.trees.arrays import concatenate, take
 from stochax._geometry.bijection import Composed
 from stochax._geometry.children import Children, Frame
 from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepening
+from stochax._geometry.conditionals import Conditionals, conditionals
 from stochax._geometry.coupling import Coupling, Rotation
 from stochax._geometry.linear import Dense
 from stochax._geometry.probing import (
-    Conditionals,
     Evaluate,
     Probe,
     colours,
-    conditionals,
     neighbours,
     with_common,
 )
@@ -44,7 +43,7 @@ _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 _NEGLIGIBLE = 0.15
 """If no parent is made steeper by this much, the target is merely skewed and gets no layer. The
 draws of a funnel with few effects can show little more, so the rest is left to the outposts."""
-_MOST_EXPEDITIONS, _NOTCH = 3, 1.5
+_MOST_EXPEDITIONS, _FURTHEST, _NOTCH, _NOTCHES = 3, 24.0, 1.5, 10
 _DROP = 7.0
 """How far the log-density may fall on the way to an outpost."""
 
@@ -227,13 +226,11 @@ def _reach(probe: Probe, starts: np.ndarray, moves: np.ndarray, counts: np.ndarr
     own marginal, even down a funnel that no chain has entered. ``counts`` says how many parents
     each move changes.
     """
-    floor = probe(starts)[0] - _DROP * np.sqrt(counts)
-    reach, left = np.full(len(starts), 24.0), np.arange(len(starts))
-    while left.size and reach[left[0]] > 0.5:
-        values = probe(starts[left] + reach[left, None] * moves[left])[0]
-        left = left[~(values > floor[left])]
-        reach[left] /= _NOTCH
-    return reach
+    reaches = _FURTHEST / _NOTCH ** np.arange(_NOTCHES + 1)
+    trials = starts + np.append(0, reaches[:-1])[:, None, None] * moves
+    origins, *values = probe(np.concatenate(trials))[0].reshape(len(trials), -1)
+    high = np.array(values) > origins - _DROP * np.sqrt(counts)
+    return reaches[np.where(high.any(0), high.argmax(0), _NOTCHES)]
 
 
 def _rotation(

@@ -1,4 +1,4 @@
-"""Probe a log-density's gradients, to find its dependency graph and each entry's conditional.
+"""Probe a log-density's gradients, to find which entries depend on which.
 
 Entries that do not depend on each other are moved at once, so the number of gradients grows at most
 with the logarithm of the dimension. All of this runs on the host.
@@ -7,10 +7,10 @@ with the logarithm of the dimension. All of this runs on the host.
 import collections
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
+from stochax._core.running.execution import on_accelerator
 from stochax._core.trees.arrays import concatenate
 from stochax._geometry.bijection import Composed, Coordinates
 
@@ -21,8 +21,9 @@ NEIGHBOURS = 24
 _MOST_COLUMNS, _MOST_HUBS = 1024, 128
 _BUCKETS, _HASHINGS = 64, 3
 _NEGLIGIBLE = 1e-6
-_MOST_COLOURS, _MOST_ROUNDS = 32, 12
-_BLOCK = 2**19
+_MOST_COLOURS = 32
+_BLOCK, _ACCELERATED_BLOCK = 2**19, 2**23
+"""The most numbers in one evaluation. An accelerator must be waited for, so it gets more."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,9 +45,8 @@ class Probe:
             values, gradients = self.evaluate(x)
             return values + log_det, self.coordinates.pull(z, gradients.astype(float))
 
-        return concatenate(
-            [block(part) for part in np.array_split(z, -(-z.size // _BLOCK)) if len(part)]
-        )
+        blocks = -(-z.size // (_ACCELERATED_BLOCK if on_accelerator() else _BLOCK))
+        return concatenate([block(part) for part in np.array_split(z, blocks) if len(part)])
 
     def then(self, part: Coordinates) -> "Probe":
         return Probe(self.evaluate, self.coordinates.then(part), self.eps)
@@ -178,89 +178,3 @@ def colours(entries: np.ndarray, table: np.ndarray) -> np.ndarray:
         taken = collections.Counter(given.get(other) for other in linked[entry])
         given[entry] = min(range(min(len(taken) + 1, _MOST_COLOURS)), key=taken.__getitem__)
     return np.array([given[entry] for entry in entries.tolist()])
-
-
-class Conditionals(NamedTuple):
-    """Normal approximations to some entries' full conditionals. The axes are (entry, point).
-
-    Attributes:
-        valid: False where none was found.
-        strain: How far the first estimate of the log-precision was from the last. It is zero if the
-            conditional is normal.
-    """
-
-    mean: np.ndarray
-    log_precision: np.ndarray
-    valid: np.ndarray
-    strain: np.ndarray
-
-
-def conditionals(
-    probe: Probe,
-    points: np.ndarray,
-    entries: np.ndarray,
-    colour: np.ndarray,
-    widths: np.ndarray,
-    rng: np.random.Generator,
-) -> Conditionals:
-    """The conditionals of these entries. ``widths`` are guesses at their standard deviations."""
-    found = Conditionals(*(np.zeros((len(entries), len(points)), kind) for kind in "dd?d"))
-    widths = np.broadcast_to(widths, (len(points), len(entries)))
-    for own in (colour == number for number in np.unique(colour)):
-        for whole, part in zip(
-            found, _match(probe, points, entries[own], widths[:, own], rng), strict=True
-        ):
-            whole[own] = part.T
-    return found
-
-
-def _match(
-    probe: Probe,
-    points: np.ndarray,
-    entries: np.ndarray,
-    width: np.ndarray,
-    rng: np.random.Generator,
-) -> Conditionals:
-    """Find m and h such that the gradient is ∓1/h at m ± h, as it is for the normal N(m, h²).
-
-    For a normal conditional, one secant is exact. Unlike a second derivative, this fixed point also
-    exists at a kink and in heavy tails, and it loses no digits in float32.
-    """
-    centre, width = points[:, entries], width.copy()
-    mean, log_precision, change = (np.full(centre.shape, np.nan) for _ in range(3))
-    low, high = np.full(centre.shape, -np.inf), np.full(centre.shape, np.inf)
-    first, rows = None, np.arange(len(points))
-    for _ in range(_MOST_ROUNDS):
-        m, h = centre[rows], width[rows]
-        half = h * rng.choice([-1, 1], h.shape)  # so that links within a colour average out
-        pair = np.stack([points[rows]] * 2)
-        pair[:, :, entries] = ends = np.stack([m - half, m + half])
-        slopes = probe(np.concatenate(pair))[1][:, entries].reshape(ends.shape)
-        precision, slope = (slopes[0] - slopes[1]) / (2 * half), slopes.mean(0)
-        curved = precision * h**2 > 1e-5
-        estimate, mode = np.log(np.where(curved, precision, np.nan)), m + slope / precision
-        moved = np.abs(mode - mean[rows]) * np.exp(estimate / 2)
-        change[rows] = np.abs(estimate - log_precision[rows]) + moved
-        mean[rows], log_precision[rows] = mode, estimate
-        first = estimate if first is None else first
-
-        # Far out in a heavy tail the secant misleads, and only the gradient's sign can be trusted.
-        low[rows] = np.maximum(low[rows], np.where(slopes > 0, ends, -np.inf).max(0))
-        high[rows] = np.minimum(high[rows], np.where(slopes < 0, ends, np.inf).min(0))
-        gap, middle = high[rows] - low[rows], (high[rows] + low[rows]) / 2
-        boxed, wide = (gap > 0) & (gap < np.inf), precision * h**2 > 2.5
-        wanted = np.clip(precision**-0.5, h / 30, 4 * h)
-        cases = [~np.isfinite(precision), boxed & wide, curved, boxed]
-        back, newton = (
-            (m + points[rows][:, entries]) / 2,
-            np.clip(mode, m - 4 * wanted, m + 4 * wanted),
-        )
-        centre[rows] = np.select(cases, [back, middle, newton, middle], m + 3 * h * np.sign(slope))
-        width[rows] = np.select(cases, [h / 4, np.minimum(wanted, gap / 6), wanted, gap], 3 * h)
-        rows = rows[(change[rows] < 0.1).mean(1) < 0.97]
-        if not rows.size:
-            break
-    strain = np.fmin(np.abs(first - log_precision), 2)
-    mean = np.where((strain > 0.3) & (low < high), np.clip(mean, low, high), mean)
-    valid = (change < 1) & (np.exp(-log_precision / 2) > 30 * probe.eps * np.abs(mean))
-    return Conditionals(np.where(valid, mean, 0), np.where(valid, log_precision, 0), valid, strain)

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 from stochax._geometry.bijection import Composed
+from stochax._geometry.conditionals import conditionals
 from stochax._geometry.coupling import ABSENT, Coupling, Curves, Rotation
 from stochax._geometry.learning import learn
 from stochax._geometry.linear import Dense
-from stochax._geometry.probing import Probe, conditionals, neighbours
+from stochax._geometry.probing import Probe, neighbours
 from stochax._geometry.strain import strain
 from stochax._geometry.tails import Tails
 

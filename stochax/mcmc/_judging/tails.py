@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
+from stochax._core.running.execution import on_accelerator
 from stochax._geometry.tails import cumulative
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.samples import Samples
@@ -80,9 +81,16 @@ def missed_mass(
     first, centre, third = np.quantile(along, [0.25, 0.5, 0.75])
     grid, shares = centre + (third - first) / 2 * _GRID, np.array([_LEVELS / 2, 1 - _LEVELS / 2])
     ends, mass, width = np.quantile(along, shares), np.ones(len(_LEVELS)), np.inf
-    for k in np.arange(1, 2 * _LINES, 2) * len(draws) // (2 * _LINES):
-        line = draws[k] + (grid - along[k])[:, None] * direction
-        below = cumulative(logdensity(line)[None].astype(float), grid)[0]
+
+    def on_lines() -> Iterator[np.ndarray]:
+        """One line mostly settles it. But an accelerator takes all in the time of one."""
+        chosen = np.arange(1, 2 * _LINES, 2) * len(draws) // (2 * _LINES)
+        for some in np.split(chosen, 1 if on_accelerator() else _LINES):
+            lines = draws[some, None] + (grid - along[some, None])[..., None] * direction
+            logs = logdensity(np.concatenate(lines)).reshape(len(some), -1)
+            yield from cumulative(logs.astype(float), grid)
+
+    for below in on_lines():
         mass = np.minimum(mass, 1 - np.diff(np.interp(ends, grid[1:], below), axis=0)[0])
         width = np.minimum(width, np.diff(np.interp(shares, below, grid[1:]), axis=0)[0])
         # The log-likelihood ratio of a Poisson count, for how unlikely so few draws are there.
