@@ -53,6 +53,7 @@ nav:
       - approximation.md
       - many-data-sets.md
       - long-runs.md
+      - budgets.md
       - many-chains.md
   - Numerical tasks:
       - fitting.md

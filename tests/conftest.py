@@ -9,6 +9,7 @@ from hypothesis import settings
 
 from stochax._core.auditing import forgiving
 from stochax._core.compiling.retained import forget_other_precision
+from stochax._core.running import execution
 
 # Most of a test's time is compilation, and the other workers need the other cores.
 QUICK = ["--xla_backend_optimization_level=1", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -45,6 +46,13 @@ def pytest_runtest_setup(item):
 def x64(request):
     """Runs a test in both precisions, and says which this is."""
     return request.param
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Makes stochax plan for a GPU. The programs still run on the CPU."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(execution, "_is_accelerator", lambda _: True)
 
 
 @pytest.fixture

@@ -1,7 +1,7 @@
-"""Count the gradients that a user's kernel takes, however its loops and branches are written.
+"""Count the evaluations that a user's kernel makes, however its loops and branches are written.
 
-Differentiating the target leaves a mark in the trace. The step is traced once, and then replayed
-with a counter that each mark adds to.
+Evaluating the target leaves one mark in the trace, and differentiating it another. The step is
+traced once, and then replayed with a pair of counters that the marks add to.
 """
 
 import functools
@@ -23,10 +23,10 @@ from stochax._model.target import Target
 Counted = tuple[list[Any], AnyArray]
 
 
-def with_gradient_count(
+def with_counts(
     function: Callable[[Target], PyTree], target: Target, mark: str
 ) -> tuple[PyTree, AnyArray]:
-    """``function(target)``, and how often it differentiated the target.
+    """``function(target)``, and how often it evaluated the target, and its gradient.
 
     A call inside another needs a ``mark`` of its own.
     """
@@ -36,13 +36,13 @@ def with_gradient_count(
 
     watched = replace(target, _density=Partial(density, target._density))
     closed, shapes = jax.make_jaxpr(lambda: function(watched), return_shape=True)()
-    results, count = _replayed(mark, closed, [], np.int32(0))
+    results, count = _replayed(mark, closed, [], np.zeros(2, np.int32))
     return jax.tree.unflatten(jax.tree.structure(shapes), map(jnp.asarray, results)), count
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _watched(mark: str, value: jax.Array) -> jax.Array:
-    return value
+    return checkpoint_name(value, f"{mark} alone")
 
 
 @_watched.defjvp
@@ -52,7 +52,7 @@ def _differentiated(mark: str, primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def _is_marked(mark: str, equation: Any) -> bool:
     if equation.primitive.name == "name":
-        return equation.params["name"] == mark
+        return equation.params["name"] in (mark, f"{mark} alone")
     parts = jaxprs_in_params(equation.params)
     return any(_is_marked(mark, inner) for part in parts for inner in part.eqns)
 
@@ -72,8 +72,8 @@ def _replayed(mark: str, closed: Any, inputs: list[Any], count: AnyArray) -> Cou
 def _entered(mark: str, equation: Any, inputs: list[Any], count: AnyArray) -> Counted:
     """Replay an operation that is a mark, or holds one."""
     kind, params, run = equation.primitive.name, equation.params, functools.partial(_replayed, mark)
-    if kind == "name":  # under vmap, one mark stands for a gradient in each entry
-        return inputs, count + np.int32(np.size(inputs[0]))
+    if kind == "name":  # under vmap, one mark stands for an evaluation in each entry
+        return inputs, count + np.size(inputs[0]) * np.array([1, params["name"] == mark], np.int32)
     if kind == "cond":
         branches = [functools.partial(run, branch) for branch in params["branches"]]
         return jax.lax.switch(inputs[0], branches, inputs[1:], count)

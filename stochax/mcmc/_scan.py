@@ -16,7 +16,7 @@ from stochax._core.trees.arrays import AnyArray, Key, PyTree, select, widest_flo
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
-from stochax.mcmc._counting import with_gradient_count
+from stochax.mcmc._counting import with_counts
 from stochax.mcmc._kernel import Kernel, StepInfo, check_kernel
 from stochax.mcmc._pausing import Pause
 
@@ -149,12 +149,14 @@ def advance(
 
 
 def checked_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:
-    """One step. That of a user's kernel is charged the gradients that it really takes."""
+    """One step. That of a user's kernel is charged the evaluations that it really makes."""
     if is_ours(type(kernel)):
         return _explained_step(kernel, key, state, target)
     step = functools.partial(_explained_step, kernel, key, state)
-    (state, info), count = with_gradient_count(step, target, type(kernel).__qualname__)
-    return state, replace(info, num_gradients=jnp.maximum(info.num_gradients, count))
+    (state, info), (evaluations, gradients) = with_counts(step, target, type(kernel).__qualname__)
+    gradients = jnp.maximum(info.num_gradients, gradients)
+    evaluations = jnp.maximum(evaluations, gradients)
+    return state, replace(info, num_gradients=gradients, _evaluations=evaluations)
 
 
 def _explained_step(kernel: Kernel, key: Key, state: Any, target: Target) -> tuple[Any, StepInfo]:

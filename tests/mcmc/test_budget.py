@@ -41,8 +41,18 @@ class TenSteps(sx.mcmc.Kernel):
         return jax.lax.fori_loop(0, 10, step, here), sx.mcmc.StepInfo()
 
 
+@sx.mcmc.method
+class TwoWalks(sx.mcmc.Kernel):
+    def step(self, key, here, target):
+        for own in jax.random.split(key):
+            here, info = RandomWalk(1.0).step(own, here, target)
+        return here, info
+
+
 @pytest.mark.parametrize(
-    "method", [SHALLOW, RandomWalk(), Slice(), TenSteps()], ids=lambda x: type(x).__name__
+    "method",
+    [SHALLOW, RandomWalk(), Slice(), TenSteps(), TwoWalks()],
+    ids=lambda x: type(x).__name__,
 )
 def test_the_count_is_that_of_the_real_calls_and_is_saved(method, tmp_path):
     density = Counted()

@@ -48,23 +48,17 @@ def test_chains_and_data_shard_over_local_devices(tmp_path):
         assert_moments(fit.draws, 1, 1 / 400)
 
 
-@pytest.mark.slow
-def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
-    program = """
+def run_in_two_processes(body, tmp_path):
+    program = (
+        """
         import sys, jax
         port, rank, folder = sys.argv[1:]
         address = f"127.0.0.1:{port}"
         jax.distributed.initialize(address, 2, int(rank), coordinator_bind_address=address)
         import stochax as sx
-
-        def logdensity(x, loc):
-            return -0.5 * (x - loc) ** 2
-
-        settings = {"key": 0, "chains": 5, "devices": jax.devices(), "args": (3.0,)}
-        for draws in (600, 1000):
-            fit = sx.sample(logdensity, 0.0, draws=draws, checkpoint=f"{folder}/shared", **settings)
-        fit.save(f"{folder}/{rank}")
     """
+        + body
+    )
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
@@ -77,6 +71,54 @@ def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.audit
+def test_the_first_process_decides_for_all(tmp_path):
+    """The second learns nothing, judges otherwise and has no clock. The first's clock runs fast."""
+    body = """
+        import itertools, types, warnings
+        import jax.numpy as jnp
+        from jax.scipy.stats import norm
+        from stochax._core.running import budget
+        from stochax.mcmc._driver.run import Run
+        from stochax.mcmc._engine import warmup
+
+        ticks = itertools.count()
+        budget.time = types.SimpleNamespace(monotonic=lambda: (rank == "0") * 60 * next(ticks))
+        if rank == "1":
+            warmup.better_coordinates = lambda *_: None
+            Run._smallest_ess = lambda *_: 1e9
+
+        def funnel(x):
+            return norm.logpdf(x[0], 0, 3) + norm.logpdf(x[1:], 0, jnp.exp(x[0] / 2)).sum()
+
+        warnings.simplefilter("ignore")
+        settings = {"key": 0, "devices": jax.devices(), "draws": sx.Until(1000)}
+        fit = sx.sample(funnel, jnp.zeros(4), max_seconds=600, **settings)
+        assert fit.partial
+        fit.extend().save(f"{folder}/{rank}")
+    """
+    run_in_two_processes(body, tmp_path)
+    first, second = (sx.load(tmp_path / name) for name in "01")
+    np.testing.assert_array_equal(first.draws, second.draws)
+    assert str(first) == str(second)
+    assert "rescaled" in str(second)
+    assert_moments(second.draws[..., 0], 0, 9)
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_chains_and_a_checkpoint(tmp_path):
+    body = """
+        def logdensity(x, loc):
+            return -0.5 * (x - loc) ** 2
+
+        settings = {"key": 0, "chains": 5, "devices": jax.devices(), "args": (3.0,)}
+        for draws in (600, 1000):
+            fit = sx.sample(logdensity, 0.0, draws=draws, checkpoint=f"{folder}/shared", **settings)
+        fit.save(f"{folder}/{rank}")
+    """
+    run_in_two_processes(body, tmp_path)
     first, second, shared = (sx.load(tmp_path / name) for name in ("0", "1", "shared"))
     np.testing.assert_array_equal(first.draws, second.draws)
     np.testing.assert_array_equal(first.draws, shared.draws)
