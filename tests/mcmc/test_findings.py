@@ -127,9 +127,9 @@ def test_short_chains_are_judged_by_their_past_under_a_trace():
 def test_a_fit_says_whether_it_converged(tmp_path):
     fit = sx.sample(normal, [0.0, 0.0], key=0)
     short = quietly(sx.sample, normal, [0.0, 0.0], key=0, draws=20)
-    assert (passes(fit.warnings), passes(short.warnings)) == (True, False)
+    assert (fit.converged, short.converged) == (True, False)
     short.save(tmp_path / "fit")
-    assert not passes(sx.load(tmp_path / "fit").warnings)
+    assert sx.load(tmp_path / "fit").converged is False
 
 
 def test_a_slip_is_no_failure_to_converge_unless_it_stands_for_one():

@@ -19,6 +19,7 @@ from stochax._results.mapping import map_draws
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.prospects import Prospects
 from stochax.mcmc._driver.run import Run
+from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._saving.checkpoint import Checkpoint
@@ -84,10 +85,10 @@ class Job:
             if report is None:
                 most = draws.max_draws if isinstance(draws, Until) else draws
                 samples = run.samples.first(min(run.snapshot.filled, most))
-                quick = budget.reached or samples.draws.size <= _QUICKLY_JUDGED
+                quick = budget.reached or samples.numbers() <= _QUICKLY_JUDGED
                 summary = samples.summary() if samples.filled and quick else None
                 report = run.report(samples.filled, draws, summary, partial=True)
-            if function := self.subject.deterministic:
+            if not self.call.keep and (function := self.subject.deterministic):
                 self.determined = map_draws(
                     run.samples.first(report.draws), function, (), None, False
                 )
@@ -117,4 +118,6 @@ class Job:
         positions, log_det = snapshot.coordinates.forward(last.position)
         again = run.chains.states_at(positions).logdensity + log_det
         check_values(path, last.logdensity, again, dtype, loosely=True)
+        if isinstance(run.samples, Kept) and not run.samples.agrees_with(stored.samples):
+            raise another_run(path, "`keep`")
         run.resume(snapshot, stored.samples)

@@ -26,6 +26,7 @@ from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
@@ -106,12 +107,14 @@ class Plan:
         problem, draws = self.problem, self.lengths.draws
         scattered = bool(jittered(self.method, problem.space).all())
         superchains = count_superchains(problem.starts, problem.exact, self.chains, scattered)
-        samples = Samples.empty(problem.space, problem.written, self.chains, superchains)
+        blank = Samples.empty(problem.space, problem.written, self.chains, superchains)
+        samples = Kept.instead_of(blank, problem.keep)
+        determined = 0 if problem.keep else problem.subject.determined_size
         samples.reserve(length := 10 if isinstance(draws, Until) else draws)
         check_memory(
-            self.chains * length * 4 * samples.draws.itemsize * problem.subject.determined_size,
+            self.chains * length * 4 * samples.draws.itemsize * determined,
             "The model's deterministic values",
-            "Keep fewer draws, or compute the large ones afterwards with fit.derive.",
+            "Name the values that you need in `keep`, or take fewer draws.",
         )
         return samples
 
@@ -176,7 +179,7 @@ class Plan:
         method = None if self.fallback else self.method
         model = Model(problem.space, function.args)
         settings = problem.starts, seed.entropy, self.chains, lengths.warmup, lengths.thin
-        return Call(problem.logdensity, model, method, self.code, *settings)
+        return Call(problem.logdensity, model, method, self.code, *settings, problem.keep)
 
     def _job(self, function: Bound, seed: np.random.SeedSequence, file: Checkpoint | None) -> Job:
         lengths, samples, rng = self.lengths, self.storage(), np.random.default_rng(seed)

@@ -20,14 +20,16 @@ from stochax.mcmc._engine.warmup import Windows
 from stochax.mcmc._judging.advice import Advice
 from stochax.mcmc._judging.causes import by_cause
 from stochax.mcmc._judging.certainty import certain_rows
+from stochax.mcmc._judging.coverage import covering
 from stochax.mcmc._judging.limits import check_other_limit
+from stochax.mcmc._judging.mixing import smallest_ess
 from stochax.mcmc._judging.necks import check_necks
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.proposals import check_proposals
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
 from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
-from stochax.mcmc._judging.verdict import judge, smallest_ess
+from stochax.mcmc._judging.verdict import judge
 from stochax.mcmc._warmup.transition import is_tuned
 
 _SHORT = 100
@@ -59,7 +61,7 @@ class Run:
 
     def resume(self, snapshot: Snapshot, saved: Samples) -> None:
         """Skip ahead to a saved moment of this run."""
-        self.samples = dataclasses.replace(self.samples, draws=saved.draws, stats=saved.stats)
+        self.samples = self.samples.continued(saved)
         self._commit(snapshot)
 
     def _commit(self, snapshot: Snapshot) -> None:
@@ -138,9 +140,8 @@ class Run:
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_stopped(length, requested, judged=summary is not None))
-        found, proved = list[Notice](), False
         if summary is not None:
-            found, proved = self._judged(samples, summary, requested, partial)
+            notices = self._judged(notices, samples, summary, requested, partial)
 
         gradients = self.samples.stats.get("num_gradients", np.zeros((0, 0)))
         later = gradients[:, length : snapshot.filled]  # those of draws that this result leaves out
@@ -153,24 +154,32 @@ class Run:
             num_warmup=int(snapshot.warmup.schedule.steps),
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
-            warnings=by_cause([*notices, *found], samples, proved),
+            warnings=notices,
             num_evaluations=snapshot.num_evaluations + self.chains.num_evaluations - self._counted,
         )
 
     def _judged(
-        self, samples: Samples, summary: Summary, requested: int | Until, partial: bool
-    ) -> tuple[list[Notice], bool]:
-        """The draws' warnings, and whether too little precision is proved to be their cause."""
-        chains, warmup = self.chains, self.snapshot.warmup
+        self,
+        notices: list[Notice],
+        kept: Samples,
+        summary: Summary,
+        requested: int | Until,
+        partial: bool,
+    ) -> list[Notice]:
+        """The ``notices`` together with the draws' warnings, by their cause."""
+        chains, warmup, samples = self.chains, self.snapshot.warmup, kept.whole()
+        overview = summary if samples is kept else samples.summary()
         untouched = warmup.schedule.total is None and warmup.learns == is_tuned(chains.kernel)
         advice = Advice.of(chains, full_warmup=untouched, placed=not warmup.movable)
         wanted = requested.ess if isinstance(requested, Until) else np.inf
         certain = np.zeros(len(samples.rows), bool)
         with contextlib.suppress(*[Spent] * partial):
-            certain = certain_rows(chains, self.snapshot, samples, summary)
-        found = judge(samples, summary, warmup, wanted, certain, advice)
+            certain = certain_rows(chains, self.snapshot, samples, overview)
+        table, exempt = covering(kept, summary, samples, overview, certain)
+        found = judge(samples, table, warmup, wanted, exempt, advice)
         if partial:  # there is no time to probe
-            return [*check_precision(chains, samples, summary, None).notices, *found], False
+            coarse = check_precision(chains, samples, overview, None).notices
+            return by_cause([*notices, *coarse, *found], samples, False)
         found[:0] = [
             *check_necks(chains, self.snapshot, samples, advice),
             *check_other_limit(chains, samples, advice),
@@ -178,14 +187,16 @@ class Run:
         ]
         if not found:
             with np.errstate(all="ignore"):
-                found += check_tails(chains, samples, smallest_ess(summary, certain).min(), advice)
+                found += check_tails(chains, samples, smallest_ess(overview, certain).min(), advice)
         symptoms = {notice.code for notice in found}
-        if samples.filled < _SHORT:
+        if kept.filled < _SHORT:
             symptoms -= {"low_ess", "high_rhat"}
-        precision = check_precision(chains, samples, summary, symptoms)
+        precision = check_precision(chains, samples, overview, symptoms)
         if isinstance(requested, Until):
-            found += short_of(requested, samples.filled, summary, certain)
-        return [*precision.notices, *found], precision.proved
+            if samples is not kept:
+                certain = certain_rows(chains, self.snapshot, kept, summary)
+            found += short_of(requested, kept.filled, summary, certain)
+        return by_cause([*notices, *precision.notices, *found], samples, precision.proved)
 
 
 def _stopped(length: int, requested: int | Until, judged: bool) -> Notice:

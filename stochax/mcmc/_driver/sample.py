@@ -1,7 +1,7 @@
 """`sample`: check the input, and run on one data set or on many."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from stochax._core.inputs.calls import check_signature
@@ -54,6 +54,7 @@ def sample(
     reduce: Callable[[Fit, int], Any] | None = None,
     max_seconds: float | None = None,
     max_evaluations: int | None = None,
+    keep: Sequence[str] | Callable[[PyTree], PyTree] | None = None,
 ) -> Any:
     """Draw from a distribution by Markov chain Monte Carlo, and check the draws' convergence.
 
@@ -101,6 +102,9 @@ def sample(
         max_evaluations: Stop once the log-density has been evaluated this often, with or without
             its gradient. Each chain may finish its step. With `Each`, both limits are for all the
             data sets together.
+        keep: What to store and summarise of each draw, to save memory: a list of names of
+            parameters or deterministic values, or a JAX function of one point. The checks still
+            cover every parameter.
 
     Returns:
         A `Fit`, or with `Each` a `Fits`. Its ``warnings`` are also issued as `StochaxWarning`.
@@ -134,7 +138,7 @@ def sample(
         check_kernel("method", method)
     if logdensity is None and (method is None or needs_density(method)):
         raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
-    problem = Problem.of(logdensity, init, args, constraints, dims, coords, method, known)
+    problem = Problem.of(logdensity, init, args, constraints, dims, coords, method, known, keep)
     plan = Plan.of(
         problem,
         args,

@@ -14,6 +14,7 @@ from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._engine.placing import placing_for
 from stochax.mcmc._engine.programs import Compiler, Model
 from stochax.mcmc._engine.rounds import Held, Rounds
 from stochax.mcmc._engine.rows import Trace
@@ -69,7 +70,8 @@ class Chains(Evaluator):
             state = Layout.of(take(at.states, 0)) if at else start.row
             options = {"light": start.light, "execution": execution, "thins": self._thins}
             chunk = self._compiler.chunk(kernel, model, state=state, **options)
-            self._ready = wanted, coordinates, Rounds(chunk, model, execution, self._keys)
+            placing = placing_for(self._compiler, chunk, space, self.count, execution)
+            self._ready = wanted, coordinates, Rounds(chunk, model, execution, self._keys, placing)
         return self._ready[2]
 
     def wait(self, at: Snapshot) -> None:
@@ -90,7 +92,7 @@ class Chains(Evaluator):
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw).
 
         Each piece comes with the run as it stands after it. ``brief`` leaves out what only warm-up
-        reads.
+        reads, and lets an accelerator return states that are `Placed`.
         """
         budget, agreed = current_budget(), self.execution(at.kernel).agreed
         while draws:

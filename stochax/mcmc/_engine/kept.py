@@ -89,6 +89,9 @@ class Kept(Samples):
         chains, each = len(self.draws), self.reservoir.size * self.blank.draws.itemsize
         return 2 * chains * min(draws, self.reservoir.capacity(chains)) * each
 
+    def numbers(self) -> int:
+        return super().numbers() + sum(each.size for each in self.reservoir.draws)
+
     def store(self, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         self.reservoir = self.reservoir.added(self.filled, self.filled + points.shape[1], points)
         super().store(self.keep.of_draws(points), stats)

@@ -18,6 +18,7 @@ from stochax._core.running.execution import Execution
 from stochax._core.running.machine import Threads, workers
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import PyTree, concatenate, take
+from stochax.mcmc._engine.placing import Placing
 from stochax.mcmc._engine.programs import Chunk, Model
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._kernel import Kernel
@@ -55,8 +56,15 @@ def _in_batches(tree: PyTree, count: int, size: int) -> list[PyTree]:
 class Rounds:
     """Runs a chunk for the chains that have these keys. The model goes to the devices once."""
 
-    def __init__(self, chunk: Chunk, model: Model, execution: Execution, keys: np.ndarray) -> None:
-        self.chunk, self.execution = chunk, execution
+    def __init__(
+        self,
+        chunk: Chunk,
+        model: Model,
+        execution: Execution,
+        keys: np.ndarray,
+        placing: Placing | None,
+    ) -> None:
+        self.chunk, self.execution, self._placing = chunk, execution, placing
         self._model, self._chains = execution.share(model), len(keys)
         self._keys = list(map(execution.deal, _in_batches(keys, len(keys), execution.batch)))
         self._pace = Pace(fixed=execution.spans_processes)
@@ -74,7 +82,8 @@ class Rounds:
         )  # none may leave the others waiting
         program = clock.result(chunk.program)
         shared = execution.share(jax.tree.leaves(kernel)), self._model
-        width = chunk.row.size(brief)
+        width, placing = chunk.row.size(brief), self._placing if brief else None
+        sent = placing.layout.size if placing else width
         most = chunk.capacity(width)
         if len(self._keys) > 1:
             most = min(most, _ROUND_SIZE // (self._chains * width))
@@ -83,6 +92,8 @@ class Rounds:
             states, buffer = program(
                 (*shared, execution.share(order)), (execution.deal(states), keys)
             )
+            if placing:
+                buffer = placing.program(self._model.space, buffer)
             return states, execution.send_home(buffer, used)
 
         def start(batches: list[PyTree], done: int) -> tuple[int, list[Future[Any]]]:
@@ -91,7 +102,7 @@ class Rounds:
             order = np.array([step + done * thin, count, thin, width]).astype(np.int32)
             pairs = zip(batches, self._keys, strict=True) if count else ()
             self._pace.start()
-            return count, [threads.submit(advance, order, count * width, *pair) for pair in pairs]
+            return count, [threads.submit(advance, order, count * sent, *pair) for pair in pairs]
 
         queued = len(self._keys) > execution.threads
         with Threads(execution.threads) if queued else contextlib.nullcontext(workers()) as threads:
@@ -101,8 +112,9 @@ class Rounds:
                 seconds = self._pace.stop(count * thin)
                 done, length = done + count, count
                 count, jobs = start(batches, done)
-                rows = np.concatenate([np.asarray(each)[:, : length * width] for each in buffers])
-                rows = rows[: self._chains].reshape(-1, length, width)
-                trace = chunk.row.unravel(rows, brief)
+                parts = [np.asarray(each)[:, : length * sent] for each in buffers]
+                rows = parts[0] if brief and len(parts) == 1 else np.concatenate(parts)
+                rows = rows[: self._chains].reshape(-1, length, sent)
+                trace = placing.layout.unravel(rows) if placing else chunk.row.unravel(rows, brief)
                 budget.charge(int(trace.info._evaluations.sum()), seconds)
                 yield Held(batches, self._chains), trace

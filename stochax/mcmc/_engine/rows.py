@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
+from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.layout import Layout
 from stochax.mcmc._kernel import StepInfo
 
@@ -56,7 +56,7 @@ class Row:
         leaves = jax.tree.leaves(trace)
         return self.whole.join([leaves[index] for index in self.order])
 
-    def unravel(self, rows: np.ndarray, brief: bool) -> Trace:
+    def unravel(self, rows: AnyArray, brief: bool) -> Trace:
         """What a brief row lacks is ``None``."""
         found = dict(
             zip(self.order, (self.brief if brief else self.whole).split(rows), strict=False)

@@ -9,6 +9,7 @@ from stochax._core.running.machine import check_memory
 from stochax._geometry.bijection import Composed
 from stochax._model.space import Space
 from stochax._results.draws import Draws
+from stochax.mcmc._engine.placing import Placed
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._kernel import Kernel
 
@@ -80,11 +81,17 @@ class Samples(Draws):
         """What a run of this many draws holds apart from them and their statistics."""
         return 0
 
+    def numbers(self) -> int:
+        """How many the checks would read."""
+        return self.draws.size
+
     def append(self, trace: Trace, kernel: Kernel, coordinates: Composed) -> None:
         """Store the next draws of all chains."""
-        states = trace.states
-        with np.errstate(all="ignore"):
-            points, log_det = coordinates.forward(states.position)
+        placed = trace.states
+        if not isinstance(placed, Placed):
+            with np.errstate(all="ignore"):
+                placed = Placed.of(placed, coordinates, self.space)
+        states, points, log_det = placed
         blocks = zip(kernel._block_names(), trace.info._blocks, strict=True)
         stats = {
             "logdensity": states.logdensity - log_det,
@@ -93,8 +100,6 @@ class Samples(Draws):
             **kernel.stats_of(states),
         }
         del stats["_evaluations"], stats["_blocks"]
-        if any(self.space.constraints):
-            points = self.space.layout.join(self.space.forward(points)[0])
         self.store(points, stats)
 
     def store(self, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:

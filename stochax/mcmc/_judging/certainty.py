@@ -5,6 +5,7 @@ import numpy as np
 from stochax._core.trees.arrays import take
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 
@@ -18,6 +19,8 @@ def certain_rows(chains: Chains, at: Snapshot, samples: Samples, summary: Summar
     A constant entry is trusted if other entries of its array move, since that shows the kernel to
     work. Otherwise its neighbouring values are tried.
     """
+    if isinstance(samples, Kept):  # the whole draws show whether those are stuck
+        return (summary["sd"] == 0) & (samples.keep.entries[samples.rows] >= 0)
     layout = samples.layout
     leaves = layout.leaf_at(samples.rows)
     still = np.array([dtype.kind != "f" for dtype in layout.dtypes])[leaves] & (summary["sd"] == 0)

@@ -30,7 +30,8 @@ _TAIL = 0.005
 def check_necks(chains: Chains, at: Snapshot, samples: Samples, advice: Advice) -> Iterator[Notice]:
     """At most one warning, which names the scale."""
     examined = at.coordinates.parts or at.warmup.looked_at or at.warmup.strain < STRAINED
-    if examined or not chains.movable.any() or chains.space.free.size < 2 or samples.filled < 25:
+    short = samples.filled * samples.every < 25
+    if examined or not chains.movable.any() or chains.space.free.size < 2 or short:
         return
     some, length = slice(16), _DRAWS // min(chains.count, 16)
     draws = samples.positions(some, slice(None, None, -(-samples.filled // length)))
@@ -64,7 +65,8 @@ def _missed(
         low, high = np.interp(ends, grid, np.median(below, axis=0))
         share, side = max((low, "lower"), (1 - high, "higher"))
         ess = np.nan_to_num(Series(seen[None, ..., scale].astype(float)).tail_ess()[0])
-        if share > 3 * _TAIL and share - _TAIL > 2 * np.sqrt(share / max(ess, 400)):
+        ess = max(ess, min(400, len(seen) * seen.shape[1]))
+        if share > 3 * _TAIL and share - _TAIL > 2 * np.sqrt(share / ess):
             name = listing(names(np.array([scale]), free))
             yield Notice(
                 "missed_neck",

@@ -16,7 +16,6 @@ from stochax.mcmc._judging.causes import ALSO_EXPLAINS
 from stochax.mcmc._judging.coarseness import Coarseness, are_unmixed
 from stochax.mcmc._judging.complaints import complaints
 from stochax.mcmc._judging.mixing import Mixing
-from stochax.mcmc._judging.mixing import smallest_ess as smallest_ess
 
 _BESIDE_THE_POINT = {
     *("index_out_of_range", "negative_index", "integer_overflow", "outer_broadcast"),

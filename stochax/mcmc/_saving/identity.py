@@ -18,8 +18,10 @@ from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.frames import frames_in, is_frame
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import PyTree, plain_data
+from stochax._core.trees.layout import Layout
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._keep import Keep
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._warmup.schedule import Warmup
 
@@ -51,6 +53,7 @@ class Call:
     chains: int
     warmup: Warmup
     thin: int
+    keep: Keep | None = None
     probes: Any = None
 
     @functools.cached_property
@@ -62,9 +65,8 @@ class Call:
         space, layout = self.model.space, self.model.space.layout
         steps = self.warmup.steps
         rules = [str(rule).partition("(")[0] for rule in space.constraints]
-        shapes, dtypes = list(map(list, layout.shapes)), list(map(str, layout.dtypes))
         return {
-            "init": [layout.names, shapes, dtypes, digest(self.starts)],
+            "init": [*_described(layout), digest(self.starts)],
             "key": self.key,
             "args": digest(jax.tree.map(_once, self.model.args, is_leaf=is_frame)),
             "method": self.method and _given(self.method),
@@ -72,6 +74,7 @@ class Call:
             "chains": self.chains,
             "warmup": steps if self.warmup.reparameterize else [steps, "linear"],
             "thin": self.thin,
+            **({"keep": _described(self.keep.layout)} if self.keep else {}),
         }
 
     @property
@@ -97,6 +100,10 @@ class Call:
             x for x in results if x.size and not jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key)
         ]
         return np.nan_to_num([np.abs(np.asarray(x, np.float64)).mean() for x in numbers])
+
+
+def _described(layout: Layout) -> list[Any]:
+    return [layout.names, list(map(list, layout.shapes)), list(map(str, layout.dtypes))]
 
 
 def _once(data: Any) -> Any:
@@ -136,6 +143,7 @@ def _numbers(value: Any) -> list[Any]:
 
 def check_settings(path: Path, identity: dict[str, Any], given: dict[str, Any], call: Call) -> None:
     """Raise unless the settings match. Frames in an earlier release are left to `check_model`."""
+    given = {"keep": None} | given
     differing = [name for name, value in given.items() if identity["settings"].get(name) != value]
     if "reading" not in identity and any(frames_in("args", call.model.args)):
         differing = [name for name in differing if name != "args" or identity.get("format") == 1]

@@ -40,6 +40,7 @@ _META = {
         "angles?": [int],
         "chains": int,
         "superchains": int,
+        "keep?": {"derived": [int], "abridged": bool, "size": int},
     },
     "identity": dict,
     "progress": dict,
@@ -118,6 +119,8 @@ def count_draws(meta: dict[str, Any], size: int, pieces: list[Record], determine
         alike = all(piece[f"stats/{name}"].shape == draws.shape[:2] for name in stats)
         whole = _stats_of(piece) == stats and stats.keys() >= _STATS
         _require(whole and alike, "its statistics do not match its draws")
+        if "keep" in meta["layout"]:
+            _check_whole(piece, chains, meta["layout"]["keep"]["size"])
         filled = max(filled, int(first) + draws.shape[1])
     listed = meta.get("contents", {"draws": max(filled, report["draws"]), "stats": stats})
     _require(filled == listed["draws"], f"it has {filled:,} draws a chain of {listed['draws']:,}")
@@ -131,13 +134,24 @@ def count_draws(meta: dict[str, Any], size: int, pieces: list[Record], determine
     return filled
 
 
+def _check_whole(piece: Record, chains: int, size: int) -> None:
+    """Check the whole draws in a record of a run with ``keep``."""
+    every, whole, first = piece["every"], piece["whole"], int(piece["first"])
+    counts = every.dtype.kind in "iu" and not every.shape and every > 0
+    _require(bool(counts) and int(every).bit_count() == 1, "its whole draws have no spacing")
+    count = len(range(first + -first % int(every), first + piece["draws"].shape[1], every))
+    fits = whole.shape == (chains, count, size) and whole.dtype.kind == "f" and size > 0
+    _require(fits, "its whole draws do not match its draws")
+
+
 def _check_layout(layout: dict[str, Any], varying: np.ndarray) -> None:
     leaves, numbers = layout["leaves"], range(len(layout["leaves"]))
     size = sum(math.prod(leaf["shape"]) for leaf in leaves)
     _require(varying.shape == (size,) and varying.dtype == bool, "its point has two sizes")
     real = all(np.dtype(leaf["dtype"]).kind in "biuf" for leaf in leaves)
     _require(real and np.dtype(layout["dtype"]).kind == "f", "its point is not of real numbers")
-    named = sorted(layout["order"]) == [*numbers] and {*layout.get("angles", ())} <= {*numbers}
+    special = {*layout.get("angles", ()), *layout.get("keep", {}).get("derived", ())}
+    named = sorted(layout["order"]) == [*numbers] and special <= {*numbers}
     _require(named, "it refers to leaves that it does not have")
     enough = layout["chains"] >= max(2 * layout["superchains"], 1)
     _require(enough, "it has too few chains for its superchains")

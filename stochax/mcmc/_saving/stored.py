@@ -16,6 +16,7 @@ from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax._results import archive, structure
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.kept import Kept, Reservoir
 from stochax.mcmc._engine.replacing import falling_back, replaced
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
@@ -134,7 +135,11 @@ class Stored:
         for first in range(since.samples.filled if since else 0, samples.filled, length):
             span = np.s_[:, first : min(first + length, samples.filled)]
             stats = {f"stats/{name}": values[span] for name, values in samples.stats.items()}
-            yield {"first": np.array(first), "draws": samples.draws[span], **stats}
+            piece = {"first": np.array(first), "draws": samples.draws[span], **stats}
+            if isinstance(samples, Kept):
+                piece["every"] = np.array(samples.reservoir.every)
+                piece["whole"] = samples.reservoir.between(first, span[1].stop)
+            yield piece
         old = since.arrays if since else {}
         changed = {name: array for name, array in self.arrays.items() if array is not old.get(name)}
         warnings = list(map(facts_of, self.report.warnings))
@@ -175,6 +180,11 @@ class Stored:
         for piece in pieces:
             stats = {name[6:]: x for name, x in piece.items() if name.startswith("stats/")}
             samples.put(int(piece["first"]), piece["draws"], stats)
+            if isinstance(samples, Kept):
+                whole = piece["whole"], int(piece["every"])
+                samples.reservoir = samples.reservoir.added(
+                    int(piece["first"]), samples.filled, *whole
+                )
             piece.clear()
         samples.filled = filled
         _count_evaluations(meta)
@@ -207,7 +217,10 @@ def _count_evaluations(meta: dict[str, Any]) -> None:
 
 
 def _describe_layout(samples: Samples) -> dict[str, Any]:
-    layout = samples.space.layout
+    layout, more = samples.layout, {}
+    if isinstance(samples, Kept):
+        facts = {"derived": samples.derived, "abridged": samples.abridged}
+        more["keep"] = facts | {"size": samples.reservoir.size}
     leaves = zip(layout.names, layout.shapes, layout.dtypes, strict=True)
     return {
         "tree": structure.describe(layout.placeholder()),
@@ -219,6 +232,7 @@ def _describe_layout(samples: Samples) -> dict[str, Any]:
         "angles": samples.angles,
         "chains": len(samples.draws),
         "superchains": samples.superchains,
+        **more,
     }
 
 
@@ -232,9 +246,12 @@ def _empty_samples(described: dict[str, Any], varying: np.ndarray, labels: Label
     space = Space.unconstrained(layout)
     draws = np.empty((described["chains"], 0, layout.size), layout.dtype)
     order, angles = described["order"], tuple(described.get("angles", ()))
-    return Samples(
-        layout, order, varying, draws, space, angles=angles, superchains=described["superchains"]
-    )
+    parts = layout, order, varying, draws, space
+    facts: Any = {"angles": angles, "superchains": described["superchains"]}
+    if not (keep := described.get("keep")):
+        return Samples(*parts, **facts)
+    facts |= {"derived": tuple(keep["derived"]), "abridged": keep["abridged"]}
+    return Kept(*parts, reservoir=Reservoir(keep["size"]), **facts)
 
 
 def _json(value: Any) -> np.ndarray:
