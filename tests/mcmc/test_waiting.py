@@ -5,12 +5,32 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from benchmarks import waiting
 from stochax._core.inputs.keys import nth_key
-from stochax.mcmc import MALA, NUTS, Slice, Target, scan
+from stochax.mcmc import (
+    HMC,
+    MALA,
+    NUTS,
+    Gibbs,
+    Microcanonical,
+    ParallelTempering,
+    RandomWalk,
+    Slice,
+    Target,
+    scan,
+)
 from stochax.mcmc._scan import fill
+from stochax.mcmc._warmup.adaptive import Phase, Stage
+from stochax.mcmc._warmup.prepare import prepare
 
 ROWS = 6
-KERNELS = {"MALA": MALA(0.3), "NUTS": NUTS(0.2, max_depth=4), "slice": Slice(0.5, max_steps=4)}
+
+
+@pytest.fixture(params=["MALA", "NUTS", "slice", "NUTS being tuned"])
+def kernel(request):
+    given = {"MALA": MALA(0.3), "NUTS": NUTS(0.2, max_depth=4), "slice": Slice(0.5, max_steps=4)}
+    tuned = prepare(NUTS(), Target(banana, np.zeros(2))._space)._entered(Stage(Phase.FIT))
+    return given.get(request.param, tuned)
 
 
 def banana(x):
@@ -28,8 +48,8 @@ def filled(kernel, key, count, thin):
     return state.position, rows
 
 
+@pytest.mark.slow
 @pytest.mark.float64
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_each_member_of_nested_vmaps_makes_the_draws_of_its_own_steps(kernel):
     keys = jax.random.split(jax.random.key(0), (2, 3))
     counts, thins = np.array([[0, ROWS, 2], [5, 1, ROWS]]), np.array([1, 3, 2])
@@ -50,7 +70,6 @@ def test_each_member_of_nested_vmaps_makes_the_draws_of_its_own_steps(kernel):
         np.testing.assert_allclose(ends[member], state.position, atol=1e-9)
 
 
-@pytest.mark.parametrize("kernel", KERNELS.values(), ids=KERNELS)
 def test_vmap_puts_no_mask_on_the_buffers(kernel):
     keys, numbers = jax.random.split(jax.random.key(0), 7), np.arange(7)
     program = jax.jit(jax.vmap(lambda *own: filled(kernel, *own))).lower(keys, numbers, numbers)
@@ -75,3 +94,43 @@ def test_a_scan_of_nuts_can_be_differentiated_forward():
         return scan(kernel, 0, kernel.init(jnp.zeros(1) + shift, target), target, 5)[1].mean()
 
     assert jax.jvp(mean, (1.0,), (1.0,))[1] == pytest.approx(1, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param(NUTS(), marks=pytest.mark.slow), pytest.param(None, marks=pytest.mark.audit)],
+    ids=["NUTS", "default"],
+)
+def test_many_chains_use_most_of_the_evaluations_that_they_make(method):
+    """With no pauses, NUTS uses about half of them on this target."""
+    used, made = waiting.count(*waiting.student(), method, draws=300)
+    assert 0.85 * made < used <= made
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        NUTS(0.2),
+        HMC(0.2, 3),
+        Microcanonical(0.5, 3),
+        Slice(0.5),
+        Gibbs({"a": Slice(0.5), "b": MALA(0.1)}),
+        ParallelTempering(RandomWalk(1.0), [1.0, 2.0, 4.0]),
+    ],
+    ids=lambda kernel: type(kernel).__name__,
+)
+def test_a_step_reports_the_evaluations_that_it_makes(kernel):
+    calls = []
+
+    def logdensity(p):
+        jax.debug.callback(calls.append, p["a"])
+        return banana([p["a"], p["b"]])
+
+    target = Target(logdensity, {"a": 0.0, "b": 0.0})
+    state = jax.jit(lambda: kernel.init(jnp.ones(2), target))()
+    jax.effects_barrier()
+    calls.clear()
+    reported = int(scan(kernel, 0, state, target, 5)[2]._evaluations.sum())
+    jax.effects_barrier()
+    assert reported == len(calls)
