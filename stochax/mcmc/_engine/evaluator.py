@@ -12,7 +12,6 @@ from stochax._geometry.probing import Probe
 from stochax._model.target import Target
 from stochax.mcmc._engine.programs import Compiler, Model, point_program
 from stochax.mcmc._kernel import Kernel, point_of
-from stochax.mcmc._kernels.own_code import jittered, needs_density
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 
@@ -50,7 +49,7 @@ class Evaluator:
     def movable(self) -> np.ndarray:
         """Which coordinates are real numbers that are moved by the density alone."""
         every = np.ones(self.space.free.size, bool)
-        return every if self.method is None else jittered(self.method, self.space)
+        return every if self.method is None else self.method._scattered(self.space)
 
     @property
     def scattered(self) -> bool:
@@ -60,7 +59,7 @@ class Evaluator:
     @property
     def uses_density(self) -> bool:
         """Whether the log-density matters. It does not to `Gibbs` with updates alone."""
-        return self.method is None or needs_density(self.method)
+        return self.method is None or self.method._needs_density
 
     @functools.cached_property
     def holds_gradient(self) -> bool:

@@ -29,7 +29,6 @@ from stochax.mcmc._judging.rounding import (
     Values,
     spread_positions,
 )
-from stochax.mcmc._kernels.hamiltonian import Hamiltonian
 
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
 _DRAWS = 4000
@@ -106,7 +105,7 @@ def _rounding(
     with contextlib.suppress(*[Spent] * (symptoms is None)):
         errors = errors_on(functools.partial(Values.at, target)) if lines else errors
     error = float(np.median(errors))
-    silent = "diverging" in samples.stats and not isinstance(target.method, Hamiltonian)
+    silent = "diverging" in samples.stats and not target.method._is_hamiltonian
     suspect = bool(symptoms) or max(errors) > TOLERABLE_ERROR
     if symptoms is None or not (suspect or silent):
         return error, ""

@@ -21,7 +21,7 @@ from stochax._geometry.tails import Tails
 from stochax._model.target import Point
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
-from stochax.mcmc._kernels.gibbs import Gibbs
+from stochax.mcmc._kernels.cycle import Cycle
 from stochax.mcmc._kernels.hmc import HMC, Move
 from stochax.mcmc._kernels.langevin import Clock
 from stochax.mcmc._kernels.microcanonical import Flight, Microcanonical
@@ -60,7 +60,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     LowRank: _same("centre scale directions gains used"),
     HMC: {"length": "_length"},
     Microcanonical: {"length": "_length"},
-    Gibbs: {"blocks": "_moves"},
+    Cycle: {"blocks": "_moves"},
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
     Adaptation: _same("levels moved earlier"),
     # Learned coordinates.
