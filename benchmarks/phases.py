@@ -8,14 +8,14 @@ import jax
 import numpy as np
 
 import stochax as sx
-from stochax.mcmc._driver import plan, sample
+from stochax.mcmc._driver import launch, sample
 
 PHASES = ["tracing", "compiling", "warm-up", "drawing", "diagnostics"]
 
 
 def timed_sample(*arguments, **settings):
     """A fit, and its seconds in all and by phase. Compiling is the wait after tracing."""
-    ends, survey = [], plan.survey
+    ends, survey = [], launch.survey
 
     def traced(*inputs):
         ends.append(time.perf_counter())
@@ -28,7 +28,7 @@ def timed_sample(*arguments, **settings):
         __exit__ = start
 
     with (
-        mock.patch.object(plan, "survey", traced),
+        mock.patch.object(launch, "survey", traced),
         mock.patch.object(sample, "Progress", Clock),
     ):
         began = time.perf_counter()

@@ -53,7 +53,7 @@ class Space(Bijection):
                     f"{where} holds integers, which take no constraint. Return -jnp.inf from the "
                     "log-density outside their range."
                 )
-            if rule is not None and rule._needs_jax:
+            if rule is not None and rule._needs_jax and not isinstance(rule, TracedRule):
                 matched[index] = rule = TracedRule.of(rule, layout, index)
             try:
                 shapes.append(shape if rule is None else rule._free_shape(shape))
@@ -160,9 +160,11 @@ class Space(Bijection):
             or not np.abs(again[k] - leaves[k]).max() <= 10 * SLACK * np.abs(leaves[k]).max() + 1e-6
         ]
 
-    def checked_positions(self, name: str, points: PyTree) -> np.ndarray:
+    def checked_positions(self, name: str, points: PyTree) -> AnyArray:
         """`checked_position` along a leading axis. An error names the first chain at fault."""
         leaves = jax.tree.leaves(points)
+        if is_traced((leaves, self)):
+            return self.inverse(leaves)
         try:
             for leaf, rule in zip(leaves, self.constraints, strict=True):
                 _check_inside(name, leaf, rule)

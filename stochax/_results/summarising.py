@@ -15,7 +15,7 @@ from stochax.diagnostics._ranks import quantiles
 from stochax.diagnostics._series import Series, standard_error
 from stochax.diagnostics._starts import design_effect
 
-_COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
+COLUMNS = ("mean", "sd", "low", "high", "mcse", "ess_bulk", "ess_tail", "rhat", "nested_rhat")
 _MANY = 2**16
 """With superchains and more draws than this, ESS and R-hat are estimated from a subset."""
 _FOR_ESS, _FOR_RHAT = 2**15, 2**14
@@ -34,7 +34,7 @@ def summarise(
     check_number("level", level, 0, 1)
     (chains, length, _), shares = draws.shape, ((1 - level) / 2, (1 + level) / 2)
     if not length:
-        return Summary(names, dict.fromkeys(_COLUMNS[:-1], np.full(len(rows), np.nan)), level)
+        return Summary(names, dict.fromkeys(COLUMNS[:-1], np.full(len(rows), np.nan)), level)
     large = draws.size >= _WORTH_A_PROGRAM and draws.dtype <= widest_float()
     estimated = _on_device if large and on_accelerator() and not is_traced(draws) else _estimated
     values, means = estimated(draws, shares, superchains)
@@ -42,7 +42,7 @@ def summarise(
     def chosen(column: Any) -> Any:
         return (lambda: column()[rows]) if callable(column) else column[rows]
 
-    columns, variance = dict(zip(_COLUMNS, map(chosen, values), strict=False)), 0.0
+    columns, variance = dict(zip(COLUMNS, map(chosen, values), strict=False)), 0.0
     if superchains:
         effect = design_effect(means[:, rows], superchains)
         for name, power in [("mcse", 0.5), ("ess_bulk", -1), ("ess_tail", -1)]:
@@ -71,11 +71,11 @@ def _on_device(draws: np.ndarray, shares: Any, superchains: int) -> tuple[list[A
     """`_estimated` by compiled code. The last block overlaps the one before, to have its shape."""
     size = draws.shape[2]
     width = -(-size // -(-draws.size // _DEVICE_BLOCK))
-    found = np.empty((len(_COLUMNS) + len(draws) if superchains else len(_COLUMNS) - 1, size))
+    found = np.empty((len(COLUMNS) + len(draws) if superchains else len(COLUMNS) - 1, size))
     for first in np.minimum(np.arange(0, size, width), size - width):
         entries = slice(first, first + width)
         found[:, entries] = _compiled(draws[..., entries], shares, superchains)
-    return list(found[: len(_COLUMNS)]), found[len(_COLUMNS) :]
+    return list(found[: len(COLUMNS)]), found[len(COLUMNS) :]
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))

@@ -2,14 +2,15 @@
 
 import abc
 import dataclasses
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from stochax._core.inputs.values import as_point
 from stochax._core.trees.arrays import PyTree, take
-from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
+from stochax._geometry.bijection import Composed
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel
 
@@ -30,18 +31,37 @@ class PerChain:
 
 
 class Approximated(PerChain):
-    """Starts that are draws of an approximation. Unlike a user's, warm-up may relocate them."""
+    """Starts that are draws of an earlier result. Unlike a user's, warm-up may relocate them."""
+
+
+class Learned(NamedTuple):
+    """What a warm-up on the host has found, and one under a trace cannot: as in `Adaptation`."""
+
+    coordinates: Composed = Composed()
+    refine: bool = False
+    spacing: int = 1
 
 
 class Prepared(abc.ABC):
     """A result that can be the ``init`` of `sample`, and supplies its constraints and labels."""
 
-    _constraints: PyTree
-    _labels: Labels
+    _constraints: Any
+    _labels: Any
 
     @abc.abstractmethod
     def _points(self, count: int) -> PyTree:
         """``count`` starting points, along a leading axis."""
+
+    def _learned(self) -> Learned:
+        return Learned()
+
+
+def spread_over(draws: PyTree, count: int) -> PyTree:
+    """Evenly spaced points from among draws with axes (chain, draw)."""
+    chains, length = jax.tree.leaves(draws)[0].shape[:2]
+    numbers = np.arange(1, count + 1) * chains * length // count - 1
+    points = take(draws, np.divmod(numbers, length))
+    return {name: points[name] for name in draws} if type(draws) is dict else points
 
 
 def read_starts(

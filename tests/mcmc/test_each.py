@@ -12,7 +12,9 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stochax as sx
+from stochax.mcmc._driver import launch, together
 from stochax.mcmc._kernels import microcanonical
+from tests.mcmc.test_traced import hierarchy, spread_law
 from tests.support import assert_moments, normal, quietly, warned
 
 SCALES = np.geomspace(1e-3, 1e3, 12)
@@ -74,11 +76,77 @@ def test_if_all_fail_the_error_is_raised():
         sample(YS * np.nan)
 
 
-def test_runs_of_unlike_lengths_are_padded():
-    fits = sample(draws=sx.Until(3000))
-    lengths = [fit.draws.shape[1] for fit in fits]
-    assert len(set(lengths)) > 1
-    assert np.isfinite(fits.draws[:, 0]).sum(1).tolist() == lengths
+def test_until_leaves_no_gaps_in_the_draws_of_a_sound_data_set():
+    def with_modes(x, gap):
+        return jnp.logaddexp(normal(x, -gap, 0.1), normal(x, gap, 0.1))
+
+    gaps, goal = np.array([0, 0.1, 0.15, 0.15, 1.5]), sx.Until(1000, max_draws=5000)
+    fits = quietly(sx.sample, with_modes, 0.0, args=(sx.Each(gaps),), key=0, draws=goal)
+    assert fits.converged.tolist() == [True] * 4 + [False]
+    assert fits.draws.shape[2] == fits[0].draws.shape[1] < fits[4].draws.shape[1] == 5000
+    assert all(fit.summary()["ess_tail"] >= 1000 for fit in fits[:4])
+    assert_moments(np.moveaxis(fits.draws[:4], 0, -1), 0, 0.01 + gaps[:4] ** 2)
+
+
+@pytest.fixture
+def on_host(monkeypatch):
+    """The data sets that are fitted alone, where even a few are first drawn in groups of five."""
+    monkeypatch.setattr(together, "_FEWEST_SETS", 2)
+    monkeypatch.setattr(together, "_CHAINS", 20)
+    alone, begun = [], launch._begun
+
+    def noted(plan, chains, rng):
+        alone.append(float(np.ravel(chains.model.args[-1])[0]))
+        return begun(plan, chains, rng)
+
+    monkeypatch.setattr(launch, "_begun", noted)
+    return alone
+
+
+@pytest.mark.slow
+def test_vectorised_data_sets_are_right_and_ordinary_fits(x64, on_host, tmp_path):
+    fits = sample()
+    assert (on_host, fits.flagged, fits.converged.all()) == ([], {}, True)
+    assert_moments(np.moveaxis(fits.draws, 0, -1), YS.mean(1), SCALES**2 / 9)
+    assert fits[11].num_gradients > fits[11].stats["num_gradients"].sum()
+    longer = fits[11].extend(1000).draws
+    np.testing.assert_array_equal(longer[:, :1000], fits.draws[11])
+    assert_moments(longer[:, 1000:], YS[11].mean(), SCALES[11] ** 2 / 9)
+
+    np.testing.assert_array_equal(sample(checkpoint=tmp_path).draws, fits.draws)
+    (tmp_path / "3.stochax").unlink()
+    np.testing.assert_array_equal(sample(checkpoint=tmp_path).draws, fits.draws)
+    np.testing.assert_array_equal(sample(checkpoint=tmp_path, draws=2000).draws[11], longer)
+
+
+@pytest.mark.slow
+def test_in_a_group_a_data_set_that_fails_spoils_no_other(on_host):
+    ys = YS.copy()
+    ys[1, 4] = np.nan
+    fits = quietly(sample, ys)
+    assert "NaN" in warned(fits[1])["failed"]
+    sound = np.arange(12) != 1
+    assert fits.converged.tolist() == sound.tolist()
+    np.testing.assert_array_equal(fits.draws[sound], sample().draws[sound])
+
+
+@pytest.mark.slow
+def test_only_the_data_sets_that_need_other_coordinates_are_fitted_alone(on_host):
+    errors = np.array([0.03, 1.0, 0.05, 0.04, 2.0])
+    ys = np.random.default_rng(0).normal(size=(5, 8)) * np.hypot(1, errors)[:, None]
+    start, positive = {"spread": 1.0, "effect": np.zeros(8)}, {"spread": sx.constraints.positive}
+    data = sx.Each(ys), sx.Each(errors)
+    fits = sx.sample(hierarchy, start, args=data, constraints=positive, key=0)
+    assert sorted(on_host) == [1, 2]
+    for fit, y, error in zip(fits, ys, errors, strict=True):
+        assert_moments(np.interp(fit.draws["spread"], *spread_law(y, error)), 1 / 2, 1 / 12)
+
+
+def test_a_limit_holds_for_all_data_sets_together():
+    fits = quietly(sample, max_evaluations=40_000)
+    assert 39_000 < sum(fit.num_evaluations for fit in fits) < 41_000
+    assert fits.flagged["budget_spent"].tolist() == np.flatnonzero(~fits.converged).tolist()
+    assert 11 in fits.flagged["budget_spent"]
 
 
 @pytest.mark.audit

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -66,12 +67,25 @@ class DataSets:
         self._stacks, (self.count,) = stacks, first
 
     def at(self, index: int, checked: bool = True) -> tuple[PyTree, ...]:
+        args = self.some(np.s_[index, ...])
+        return snapshot_of(as_args(args) if checked else args)
+
+    def some(self, index: Any) -> tuple[PyTree, ...]:
+        """The unchecked ``args``, with this index into each array that `varies`."""
+        return self._filled(lambda own: take(own, index), lambda shared: shared)
+
+    @property
+    def varies(self) -> tuple[bool, ...]:
+        """For each leaf of the ``args``, whether it differs between the data sets."""
+        flags = self._filled(lambda own: jax.tree.map(lambda _: True, own), lambda _: False)
+        return tuple(jax.tree.leaves(flags))
+
+    def _filled(self, of_own: Callable[[PyTree], Any], of_shared: Callable[[Any], Any]) -> PyTree:
         def filled(path: tuple[Any, ...], shared: Any) -> Any:
             own = self._stacks.get(describe_path("args", path))
-            return shared if own is None else take(own, np.s_[index, ...])
+            return jax.tree.map(of_shared, shared) if own is None else of_own(own)
 
-        args = jax.tree.map_with_path(filled, self._shared, is_leaf=lambda leaf: leaf is None)
-        return snapshot_of(as_args(args) if checked else args)
+        return jax.tree.map_with_path(filled, self._shared, is_leaf=lambda leaf: leaf is None)
 
 
 def _stacked(where: str, data: PyTree) -> PyTree:

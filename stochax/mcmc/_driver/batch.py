@@ -1,16 +1,17 @@
 """Run one plan on many data sets, side by side on the cores.
 
-Each is an ordinary run with its own warm-up and diagnostics. The runs share the compiled programs.
-A core that is free takes the next data set, so a slow one holds up no other.
+Many small data sets are first drawn in vectorised groups. Those that this did not suit, and any
+others, are ordinary runs that share the compiled programs. Each gets the checks of an ordinary run.
 """
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import linecache
 import threading
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 from typing import Any
@@ -19,19 +20,20 @@ import numpy as np
 
 from stochax._core.inputs.each import DataSets
 from stochax._core.reporting.notices import Notice, issue, silenced
+from stochax._core.running.budget import Budget
+from stochax._core.running.forecast import Outlook
 from stochax._core.running.machine import Threads, check_memory, core_count
 from stochax._core.running.progress import Progress
 from stochax.mcmc._driver.fits import Fits
+from stochax.mcmc._driver.launch import launch
 from stochax.mcmc._driver.plan import Plan
 from stochax.mcmc._driver.result import Fit
+from stochax.mcmc._driver.together import Together, group_size, seed_of
 from stochax.mcmc._judging.report import Report, describe
+from stochax.mcmc._judging.until import Until
 from stochax.mcmc._saving.stored import Stored
 
-_NOT_BEGUN = Notice(
-    "interrupted",
-    "The run stopped before this data set. Call sx.sample again; with a checkpoint, it resumes "
-    "where it stopped.",
-)
+_RESUME = "Call sx.sample again; with a checkpoint, it resumes where it stopped."
 
 
 class _Stoppable(Progress):
@@ -55,66 +57,124 @@ class Batch:
     seed: np.random.SeedSequence
     folder: Path | None
     reduce: Callable[[Fit, int], Any] | None
+    budget: Budget
+    _stop: threading.Event = dataclasses.field(default_factory=threading.Event)
     _first_error: list[Exception] = dataclasses.field(default_factory=list)
 
     def run(self, bar: Progress) -> Fits:
-        self._prepare()
-        fits = Fits(self.sets.count, self.reduce is not None)
-        with bar, silenced():
+        together, fits = self._prepare(), Fits(self.sets.count, self.reduce is not None)
+        with bar, silenced(), together.threads if together else contextlib.nullcontext():
             bar.start("sampling", self.sets.count, "data sets")
-            self._run_all(fits, bar)
+            self.budget.forecast.expect(lambda: self._outlook(fits))
+            work = functools.partial(self._fit, together)
+            self._run_all(fits, range(self.sets.count), work, lambda: bar.advance(1))
+            if isinstance(self.plan.lengths.draws, Until) and self.reduce is None:
+                self._even_out(fits)
         if len(fits.flagged.get("failed", ())) == self.sets.count:
             raise self._first_error[0]
-        unstarted = self._without_draws(_NOT_BEGUN)
+        unstarted = self._not_begun()
         for index in np.flatnonzero(~fits._added).tolist():
             fits._add(index, unstarted)
         issue(fits.warnings)
         return fits
 
-    def _prepare(self) -> None:
-        """Compile the programs once, and raise the errors that do not depend on the data set."""
+    def _prepare(self) -> Together | None:
+        """Begin to compile, and raise the errors that do not depend on the data set."""
+        plan, sets = self.plan, self.sets
         if self.reduce is None:
             check_memory(
-                2 * self.sets.count * self.plan.storage().bytes_reserved(),
-                f"The draws of {self.sets.count:,} data sets",
+                2 * sets.count * plan.storage().bytes_reserved(),
+                f"The draws of {sets.count:,} data sets",
                 "Pass `reduce`, to keep only what you need of each fit.",
             )
-        chains = self.plan.new_chains(self.sets.at(0, checked=False), np.random.default_rng(0))
+        chains = plan.new_chains(sets.at(0, checked=False), np.random.default_rng(0))
         if chains.execution(chains.kernel).spans_processes:
             raise ValueError(
                 "sx.Each runs in one process. Leave `devices` out, and give each process its share "
                 "of the data sets."
             )
-        chains.rounds().chunk.program.result()
+        # A group cannot stop part of the way, so with a limit each data set runs by itself.
+        if not self.budget.limited and (size := group_size(plan, sets)):
+            return Together(plan, sets, self.seed, size, self._stop, self.budget)
+        chains.rounds()
+        return None
 
-    def _run_all(self, fits: Fits, bar: Progress) -> None:
-        """After Ctrl-C, the runs under way end early and no other begins."""
-        stop, cores, indices = threading.Event(), core_count(), iter(range(self.sets.count))
+    def _fit(self, together: Together | None, index: int) -> Fit:
+        path = self.folder and self.folder / f"{index}.stochax"
+        args, seed = self.sets.at(index), seed_of(self.seed, index)
+
+        def run(path: Path | None, drawn: Any = None) -> Fit:
+            return launch(self.plan, args, seed, path, _Stoppable(self._stop), self.budget, drawn)
+
+        drawn = together.member(index) if together and not (path and path.exists()) else None
+        if drawn is not None:
+            fit = run(None, drawn)
+            # Where warm-up asked for other coordinates, those may cure what went wrong.
+            if fit.converged or not drawn.run.now.adaptation.looks:
+                return fit if path is None else run(path, drawn)
+        return self._not_begun() if self._has_stopped() else run(path)
+
+    def _even_out(self, fits: Fits) -> None:
+        """Give all runs as many draws as the longest that has converged, so that they stack."""
+
+        def extended(length: int, index: int) -> Fit:
+            goal, bar = self.plan.lengths.draws, _Stoppable(self._stop)
+            return fits[index]._advanced(goal, length, bar, self.budget)
+
+        length = 0
+        # A longer run may happen to show a lower ESS, and so go further still.
+        while length < (length := fits._length) and not self._has_stopped():
+            short = [
+                k for k, fit in enumerate(fits) if not fit.partial and fit._report.draws < length
+            ]
+            self._run_all(fits, short, functools.partial(extended, length), lambda: None)
+
+    def _run_all(
+        self,
+        fits: Fits,
+        indices: Iterable[int],
+        work: Callable[[int], Fit],
+        done: Callable[[], Any],
+    ) -> None:
+        """After Ctrl-C or at a limit, the runs under way end early and no other begins."""
+        cores, waiting = (
+            core_count(),
+            itertools.takewhile(lambda _: not self._has_stopped(), indices),
+        )
         running: dict[Future[Fit], int] = {}
-
-        @silenced()
-        def fit(index: int) -> Fit:
-            entropy: Any = self.seed.entropy
-            seed = np.random.SeedSequence([*np.ravel(entropy).tolist(), index])
-            path = self.folder and self.folder / f"{index}.stochax"
-            return self.plan.run(self.sets.at(index), seed, path, _Stoppable(stop))
-
         with Threads(cores + 1, alone=self.sets.count > 4 * cores) as threads:
             try:
-                while not fits._added.all():
-                    for index in itertools.islice(indices, 2 * cores + 1 - len(running)):
-                        running[threads.submit(fit, index)] = index
+                while True:
+                    for index in itertools.islice(waiting, 2 * cores + 1 - len(running)):
+                        running[threads.submit(silenced()(work), index)] = index
+                    if not running:
+                        return
                     for job in wait(running, return_when=FIRST_COMPLETED).done:
                         self._record(fits, running[job], job)
                         del running[job]
-                        bar.advance(1)
+                        done()
             except KeyboardInterrupt:
-                stop.set()
+                self._stop.set()
                 with contextlib.suppress(KeyboardInterrupt):  # a second one ends the wait for them
                     for job in [job for job in running if not job.cancel()]:
                         self._record(fits, running[job], job)
-            finally:
-                stop.set()
+            except BaseException:
+                self._stop.set()
+                raise
+
+    def _has_stopped(self) -> bool:
+        return self._stop.is_set() or not self.budget.allows()
+
+    def _outlook(self, fits: Fits) -> Outlook:
+        done = max(int(fits._added.sum()), 1)
+        cause = f"there are {self.sets.count:,} data sets"
+        return Outlook(self.budget.used * (self.sets.count - done) / done, cause)
+
+    def _not_begun(self) -> Fit:
+        if self.budget.reached:
+            return self._without_draws(self.budget.notice("before this data set", _RESUME))
+        stopped = f"The run stopped before this data set. {_RESUME}"
+        return self._without_draws(Notice("interrupted", stopped))
 
     def _record(self, fits: Fits, index: int, outcome: Future[Fit]) -> None:
         """Add a run to the result, or else why it failed.

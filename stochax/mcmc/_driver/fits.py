@@ -1,6 +1,5 @@
 """The result of `sample` on many data sets."""
 
-import collections
 import copy
 import functools
 from collections.abc import Callable, Iterator
@@ -12,19 +11,22 @@ import numpy as np
 from stochax._core.reporting.display import Shown
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted, listing
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import PyTree, take
 from stochax.mcmc._driver.result import Fit
+from stochax.mcmc._judging.verdict import passes
 
 
 class Fits(Shown):
     """A `Fit` for each data set of an `Each`: ``fits[i]``, or ``for fit in fits``.
 
     The fit of a data set that failed has no draws, and a warning that says why. In the stacked
-    arrays below, missing values are NaN, or zero in arrays of integers.
+    arrays below, missing values are NaN, or zero in arrays of integers. With `Until`, those arrays
+    are as long as the longest run that has converged, and all others are made as long.
 
     Attributes:
         draws: Arrays in the start's structure, with leading axes (data set, chain, draw).
         stats: Arrays with axes (data set, chain, draw).
+        converged: For each data set, whether its convergence checks passed.
         reduced: What ``reduce`` returned, with a leading axis for the data sets.
         warnings: One warning for each code that any fit has. Its message names the data sets.
         flagged: For each of those codes, the indices of the data sets.
@@ -34,9 +36,9 @@ class Fits(Shown):
         self.reduced: PyTree = None
         self._count = count
         self._fits: list[Any] | None = None if reduces else [None] * count
+        self.converged = np.zeros(count, bool)
         self._added = np.zeros(count, bool)
-        self._indices: dict[str, set[int]] = collections.defaultdict(set)
-        self._examples: dict[str, tuple[int, str]] = {}
+        self._found: dict[int, dict[str, str]] = {}
 
     def _add(self, index: int, fit: Fit, reduced: PyTree = None) -> None:
         if self._fits is not None:
@@ -44,20 +46,21 @@ class Fits(Shown):
         if reduced is not None:
             _check_alike(self.reduced, reduced)
             self.reduced = _placed(self.reduced, self._count, index, reduced)
-        for notice in {notice.code: notice for notice in fit.warnings}.values():
-            self._indices[notice.code].add(index)
-            example = index, notice.message
-            self._examples[notice.code] = min(self._examples.get(notice.code, example), example)
+        self._found.pop(index, None)
+        if fit.warnings:
+            self._found[index] = {notice.code: notice.message for notice in fit.warnings}
+        self.converged[index] = fit.converged
         self._added[index] = True
 
     @property
     def flagged(self) -> dict[str, np.ndarray]:
-        return {code: np.array(sorted(self._indices[code])) for code in sorted(self._indices)}
+        codes, indices = sorted(set().union(*self._found.values())), sorted(self._found)
+        return {code: np.array([k for k in indices if code in self._found[k]]) for code in codes}
 
     @property
     def _notices(self) -> list[Notice]:
         def notice(code: str, indices: np.ndarray) -> Notice:
-            first, message = self._examples[code]
+            first, message = indices[0], self._found[indices[0]][code]
             share = f"{len(indices):,} of {counted(self._count, 'data set')}"
             return Notice(code, f"In {share} ({listing(indices, limit=10)}). In {first}: {message}")
 
@@ -74,9 +77,15 @@ class Fits(Shown):
     def _stacked(self, part: Callable[[Fit], PyTree]) -> PyTree:
         drawn = {index: fit for index, fit in enumerate(self) if fit._report.draws} or {0: self[0]}
         stacked = None
+        span = np.s_[:, : self._length or None]
         for index in sorted(drawn, key=lambda index: -drawn[index]._report.draws):
-            stacked = _placed(stacked, self._count, index, part(drawn[index]))
+            stacked = _placed(stacked, self._count, index, take(part(drawn[index]), span))
         return stacked
+
+    @property
+    def _length(self) -> int:
+        """The draws in a chain of the longest run that has converged, or zero."""
+        return max((self[k]._report.draws for k in np.flatnonzero(self.converged)), default=0)
 
     def _kept(self) -> list[Fit]:
         if self._fits is None:
@@ -91,6 +100,17 @@ class Fits(Shown):
         twin._fits = copy.deepcopy(self._fits, memo)
         return twin
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release knew each code's data sets, and one message."""
+        vars(self).update(state)
+        if "_found" not in state:
+            self._found, self.converged = {}, self._added.copy()
+            for code, indices in vars(self).pop("_indices").items():
+                notice = Notice(code, state["_examples"][code][1])
+                self.converged[list(indices)] &= passes([notice])
+                for index in indices:
+                    self._found.setdefault(index, {})[code] = notice.message
+
     def __len__(self) -> int:
         return self._count
 
@@ -101,7 +121,7 @@ class Fits(Shown):
         return iter(self._kept())
 
     def _headline(self) -> str:
-        doubtful = len(set().union(*self._indices.values()))
+        doubtful = sum(map(bool, self._found.values()))
         where = "Print fits[i] for one." if self._fits else "Their reductions are in .reduced."
         return f"Fits of {counted(self._count, 'data set')}, {doubtful:,} with warnings. {where}"
 

@@ -1,52 +1,37 @@
-"""The checked arguments of `sample`, and the run that they make of one data set."""
+"""The checked arguments of `sample`, and what follows from them alone."""
 
-import contextlib
 import dataclasses
 import functools
-from pathlib import Path
+import math
 from typing import Any
 
 import numpy as np
 
-from stochax._core.auditing.binding import Bound
 from stochax._core.compiling.cache import user_code
 from stochax._core.compiling.executables import is_light
-from stochax._core.compiling.jaxprs import largest_factor
+from stochax._core.compiling.jaxprs import largest_array, largest_factor
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import draw_key_words
-from stochax._core.running.budget import Budget
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import check_memory, collecting_later
-from stochax._core.running.progress import Progress
+from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree
-from stochax._core.trees.records import replace
-from stochax._geometry.bijection import Composed
-from stochax.mcmc._driver.job import Job
-from stochax.mcmc._driver.result import Fit
-from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._engine.programs import Compiler, Model
-from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._engine.starts import count_probes, count_superchains, first_states, survey
-from stochax.mcmc._judging.limits import check_scale
+from stochax.mcmc._engine.starts import count_superchains
+from stochax.mcmc._engine.whole import Course
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._kernel import Kernel
-from stochax.mcmc._kernels.own_code import exercise, jittered
-from stochax.mcmc._kernels.tempering import ParallelTempering
+from stochax.mcmc._kernels.own_code import exercise
 from stochax.mcmc._problem import Problem
-from stochax.mcmc._saving.checkpoint import Checkpoint
-from stochax.mcmc._saving.identity import Call
-from stochax.mcmc._saving.stored import Stored
 from stochax.mcmc._starts import Approximated
 from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.default import default_kernel
 from stochax.mcmc._warmup.prepare import prepare
 from stochax.mcmc._warmup.schedule import Warmup
-from stochax.mcmc._warmup.transition import Adaptation, Warming, begin, first_adaptation
+from stochax.mcmc._warmup.transition import Warming, first_adaptation
 
 DEFAULT_CHAINS = 4
 
@@ -102,13 +87,40 @@ class Plan:
         code = user_code(chosen, use, starts[0], Model(space, args))
         return cls(problem, count, chosen, fallback, code, costly, lengths, devices)
 
+    @functools.cached_property
+    def blank(self) -> Samples:
+        """Storage for whole draws, with no room."""
+        problem, scattered = self.problem, bool(self.method._scattered(self.problem.space).all())
+        superchains = count_superchains(problem.starts, problem.exact, self.chains, scattered)
+        return Samples.empty(problem.space, problem.written, self.chains, superchains)
+
+    @functools.cached_property
+    def kernel(self) -> Adaptive:
+        """The method as warm-up first runs it."""
+        return prepare(self.method, self.problem.space)
+
+    @property
+    def probes(self) -> int:
+        """How many states to scatter about the start."""
+        return 4 if self.problem.exact else max(4, self.blank.superchains or self.chains)
+
+    @property
+    def first_draws(self) -> int:
+        """The draws of each chain. For an `Until`, as many as would do if all were independent."""
+        if not isinstance(goal := self.lengths.draws, Until):
+            return goal
+        return min(max(math.ceil(goal.ess / self.chains), 50), goal.max_draws, 10_000)
+
+    @property
+    def largest_array(self) -> int:
+        """The most numbers in any array that the log-density computes."""
+        jaxpr = self.problem.logdensity.jaxpr
+        return 0 if jaxpr is None else largest_array(jaxpr.jaxpr, inputs=False)
+
     def storage(self) -> Samples:
         """Room for the draws, or an error if they cannot fit in memory."""
         problem, draws = self.problem, self.lengths.draws
-        scattered = bool(jittered(self.method, problem.space).all())
-        superchains = count_superchains(problem.starts, problem.exact, self.chains, scattered)
-        blank = Samples.empty(problem.space, problem.written, self.chains, superchains)
-        samples = Kept.instead_of(blank, problem.keep)
+        samples = Kept.instead_of(dataclasses.replace(self.blank, stats={}), problem.keep)
         determined = 0 if problem.keep else problem.subject.determined_size
         samples.reserve(length := 10 if isinstance(draws, Until) else draws)
         check_memory(
@@ -126,91 +138,25 @@ class Plan:
         """The runner of the chains. Its program for their starts has begun to compile."""
         logdensity, space = self.problem.logdensity, self.problem.space
         compiler = Compiler(logdensity, self.code, functools.partial(self.execution, args))
-        kernel, model = prepare(self.method, space), Model(space, args)
-        keys = draw_key_words(rng, self.chains)
-        return Chains(compiler, self.method, self.fallback, kernel, model, keys, self.lengths.thin)
+        kernels, keys = (self.method, self.fallback, self.kernel), draw_key_words(rng, self.chains)
+        return Chains(compiler, *kernels, Model(space, args), keys, self.lengths.thin)
 
-    def adaptation(self, kernel: Adaptive) -> Adaptation:
-        """The record of a warm-up that has not begun."""
+    def warming(self, states: Any = None) -> Warming:
+        """The state of a warm-up that has not begun."""
         problem, lengths = self.problem, self.lengths
-        return first_adaptation(
-            *(kernel, problem.space, lengths.warmup, lengths.thinned),
+        adaptation = first_adaptation(
+            *(self.kernel, problem.space, lengths.warmup, lengths.thinned),
             movable=not problem.exact or isinstance(problem.init, Approximated),
-            local=not isinstance(self.method, ParallelTempering),
-            scattered=bool(jittered(self.method, problem.space).all()),
+            local=not self.method._has_replicas,
+            scattered=bool(self.method._scattered(problem.space).all()),
         )
+        return Warming(self.kernel, states, adaptation)
 
-    def run(
-        self,
-        args: tuple[Any, ...],
-        seed: np.random.SeedSequence,
-        path: Path | None,
-        bar: Progress,
-        budget: Budget | None = None,
-    ) -> Fit:
-        """Audit the data, warm up, draw and judge, with a checkpoint at ``path``.
-
-        The starts are evaluated whatever the budget, since there is no run to return before that.
-        """
-        budget = budget or Budget()
-        function = self.problem.audited(args)
-        shared = self.execution(args, False).spans_processes
-        file = None if path is None else Checkpoint(path, shared)
-        with file.opened() if file else contextlib.nullcontext():
-            plan = self._as_begun(file.stored, function, seed) if file and file.stored else self
-            job = plan._job(function, seed, file)
-            budget.charge(job.run.chains.num_evaluations)
-            return Fit(job, *job.advance(self.lengths.draws, 0, bar, budget))
-
-    def _as_begun(self, stored: Stored, function: Bound, seed: np.random.SeedSequence) -> "Plan":
-        """A run of an earlier release goes on with its default kernel, start and constraints."""
-        plan = self
-        if self.fallback and not stored.is_provisional:
-            plan = dataclasses.replace(self, method=self.fallback, fallback=None)
-        with contextlib.suppress(ValueError):
-            if (problem := self.problem.as_declared(plan.method)) is not self.problem:
-                earlier = dataclasses.replace(plan, problem=problem)
-                if earlier._call(function, seed).settings == stored.identity.get("settings"):
-                    return earlier
-        return plan
-
-    def _call(self, function: Bound, seed: np.random.SeedSequence) -> Call:
-        problem, lengths = self.problem, self.lengths
-        method = None if self.fallback else self.method
-        model = Model(problem.space, function.args)
-        settings = problem.starts, seed.entropy, self.chains, lengths.warmup, lengths.thin
-        return Call(problem.logdensity, model, method, self.code, *settings, problem.keep)
-
-    def _job(self, function: Bound, seed: np.random.SeedSequence, file: Checkpoint | None) -> Job:
-        lengths, samples, rng = self.lengths, self.storage(), np.random.default_rng(seed)
-        problem, call = self.problem, self._call(function, seed)
-        if file and file.stored:
-            file.stored.check_settings(file.path, call)
-
-        with collecting_later():
-            chains = self.new_chains(function.args, rng)
-            chains.rounds()  # so that both programs compile at once
-        layout = self.chains, problem.exact, samples.superchains
-        given, probes = survey(chains, problem.starts, problem.exact, count_probes(*layout), rng)
-        slips = check_scale(chains, function, probes)
-        self.method._check_target(chains.target, probes.position[0])
-        at = self._begun(chains, first_states(given, probes, *layout), probes)
-        if chains.execution(at.kernel).spans_processes:
-            chains.wait(at)
-        if file:  # any earlier save is now complete, in all processes
-            file.refresh()
-        free = at.warmup.movable and at.warmup.learns and at.warmup.schedule.total is None
-        run = Run(chains, at, samples, lengths.thin, slips, rng if self.costly and free else None)
-        return Job(
-            run, replace(call, probes=probes), file, problem.subject._replace(args=function.args)
-        )
-
-    def _begun(self, chains: Chains, states: Any, probes: Any) -> Snapshot:
-        """The run before its first step."""
-        first = Warming(chains.kernel, states, self.adaptation(chains.kernel))
-        kernel, states, warmup = begin(first, probes, chains.space)
-        at = Snapshot(self.method, kernel, Composed(), Held.of(states), warmup)
-        return at.charged(chains.num_evaluations, chains.num_gradients)
+    def course(self, *, refine: bool, vectorised: bool, patience: float | None) -> Course:
+        """The run as compiled code drives it."""
+        starts = self.chains, self.blank.superchains, self.probes, self.problem.exact
+        lengths = self.first_draws, self.lengths.thin
+        return Course(*starts, *lengths, refine, vectorised, patience, built_in=self.code is None)
 
 
 def _exercise(logdensity: Frozen, method: Kernel, position: AnyArray, model: Model) -> PyTree:

@@ -10,6 +10,7 @@ import numpy as np
 from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.labels import Labels
 from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
@@ -26,9 +27,10 @@ from stochax.mcmc._judging.verdict import passes
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._saving.identity import Call
 from stochax.mcmc._saving.stored import Stored
+from stochax.mcmc._starts import Learned, Prepared, spread_over
 
 
-class Fit(Posterior):
+class Fit(Posterior, Prepared):
     """The result of `stochax.sample`: draws, with their diagnostics and warnings. Print it.
 
     Attributes:
@@ -47,7 +49,7 @@ class Fit(Posterior):
 
     _NO_MODEL = (
         "A loaded result has no model. Repeat the call of sx.sample that made it, with checkpoint= "
-        "the saved file, and use the result of that call."
+        "the saved file, and use the result of that call. To draw more, give it a larger `draws`."
     )
 
     def __init__(
@@ -102,10 +104,7 @@ class Fit(Posterior):
         """
         job, have, asked = self._source, self._report.draws, self._report.requested
         if not isinstance(job, Job):
-            raise ValueError(
-                "A loaded result has no model to draw from. Repeat the call of sx.sample that "
-                "made it, with checkpoint= the saved file and a larger `draws`."
-            )
+            raise ValueError(self._NO_MODEL)
         if draws is None and not self.partial:
             raise ValueError("This run is complete. Say how many more draws, as in extend(1000).")
         if draws is None:  # from the start, so that it stops where the unbroken run would have
@@ -114,8 +113,13 @@ class Fit(Posterior):
             goal = check_draws(draws)
             goal = goal if isinstance(goal, Until) else have + goal
         budget = Budget(max_seconds, max_evaluations, bar := Progress(progress))
+        return self._advanced(goal, have, bar, budget)
+
+    def _advanced(self, goal: int | Until, least: int, bar: Progress, budget: Budget) -> "Fit":
+        job = self._source
+        assert isinstance(job, Job)
         with job.opened():
-            return Fit(job, *job.advance(goal, have, bar, budget))
+            return Fit(job, *job.advance(goal, least, bar, budget))
 
     def tuned(self) -> tuple[Kernel, Any, Target]:
         """The tuned kernel, the chains' last states and their target, to use with `scan`.
@@ -164,6 +168,31 @@ class Fit(Posterior):
         if not self._end.warmup.done:
             raise ValueError("This run stopped in warm-up. Finish it first, with fit.extend().")
         return self._end, self._source.call
+
+    def _points(self, count: int) -> PyTree:
+        whole = self._samples.whole() if self._samples.filled else None
+        if whole is None:
+            raise ValueError("This fit has no whole draws to start from. Pass a point as `init`.")
+        return spread_over(whole.points(), count)
+
+    @property
+    def _constraints(self) -> PyTree:
+        space = self._samples.space
+        if isinstance(self._source, Stored) and self._source.was_constrained:
+            raise ValueError("A loaded fit has lost its constraints. Pass `constraints` again.")
+        return space.layout.structure.unflatten(space.constraints)
+
+    @property
+    def _labels(self) -> Labels:
+        return self._samples.space.layout.labels
+
+    def _learned(self) -> Learned:
+        if self._end is None:
+            assert isinstance(self._source, Stored)
+            return self._source.learned
+        return Learned(
+            self._end.coordinates, bool(self._end.warmup.refine), self._end.warmup.spacing
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""

@@ -5,24 +5,25 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from stochax._core.inputs.calls import check_signature
-from stochax._core.inputs.checks import check_count, require_concrete
+from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.each import DataSets, holds_each
-from stochax._core.inputs.keys import seed_from
+from stochax._core.inputs.keys import key_words, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import Key, PyTree, snapshot_of
+from stochax._core.trees.arrays import Key, PyTree, is_transforming, snapshot_of
 from stochax._core.trees.settings import usual_settings
 from stochax._model.model import Imported, start_of
 from stochax._results.paths import as_folder, as_path
 from stochax.mcmc._driver.batch import Batch
+from stochax.mcmc._driver.launch import launch
 from stochax.mcmc._driver.plan import DEFAULT_CHAINS, Lengths, Plan
 from stochax.mcmc._driver.result import Fit
+from stochax.mcmc._driver.traced import refuse_under_a_trace, sample_traced
 from stochax.mcmc._judging.until import Until, check_draws
 from stochax.mcmc._kernel import Kernel, check_kernel
-from stochax.mcmc._kernels.own_code import needs_density
 from stochax.mcmc._problem import Problem
-from stochax.mcmc._starts import Approximated, Prepared
+from stochax.mcmc._starts import Approximated, Learned, Prepared
 from stochax.mcmc._warmup.schedule import Warmup
 
 
@@ -58,14 +59,16 @@ def sample(
 ) -> Any:
     """Draw from a distribution by Markov chain Monte Carlo, and check the draws' convergence.
 
+    It also runs under ``jit`` and ``vmap``. It cannot warn there, so read the fit's ``converged``.
+
     Args:
         logdensity: ``logdensity(x, *args)``: a pure JAX function of one point that returns the log
             of the density, up to a constant. Pass a `Model` if you want ``fit.loo()``. A model from
             `from_numpyro` or `from_pymc` needs no ``init`` or ``constraints``.
         init: A point where the density is positive: a number, an array, or any pytree of them. The
-            chains start at random points around it. `PerChain` gives each chain its own start. A
-            result of `approximate` starts the chains at its draws, and supplies its constraints and
-            labels.
+            chains start at random points around it. `PerChain` gives each chain its own start. An
+            earlier fit, or a result of `approximate`, starts the chains at its draws, and supplies
+            its constraints and labels. Under ``jit``, a fit also supplies its learned coordinates.
         key: An integer or a JAX key. The same key gives the same draws.
         args: A tuple of data: arrays, pytrees of them, or data frames. New data of the same shapes
             need no recompilation. To fit many data sets, wrap the parts that differ in `Each`.
@@ -117,13 +120,17 @@ def sample(
     >>> fit.draws["rate"].shape, round(float(fit.draws["rate"].mean()))
     ((4, 1000), 3)
     """
-    require_concrete("sample", "sx.mcmc.scan, which is pure")
-    budget, known = Budget(max_seconds, max_evaluations, bar := Progress(progress)), None
+    if traced := is_transforming():
+        steered = {"checkpoint": checkpoint, "devices": devices}
+        steered |= {"max_seconds": max_seconds, "max_evaluations": max_evaluations}
+        refuse_under_a_trace(args, draws, steered)
+    budget = Budget(max_seconds, max_evaluations, bar := Progress(progress))
+    known, learned = None, Learned()
     if isinstance(init, Prepared):
         if constraints is None and not isinstance(logdensity, Imported):
             constraints = init._constraints
         count = DEFAULT_CHAINS if chains is None else check_count("chains", chains)
-        init, known = Approximated(init._points(count)), init._labels
+        init, known, learned = Approximated(init._points(count)), init._labels, init._learned()
     init, constraints = start_of(logdensity, init, constraints, args)
     sets = DataSets(args) if holds_each(args) else None
     args = sets.at(0, checked=False) if sets else snapshot_of(as_args(args))
@@ -131,12 +138,12 @@ def sample(
         if sets is None:
             raise ValueError("reduce is for many data sets. Wrap them in sx.Each, or leave it out.")
         check_signature("reduce", reduce, "fit", "index")
-    seed = seed_from(key)
+    seed = key_words(key) if traced else seed_from(key)
     warmup = warmup if isinstance(warmup, Warmup) else Warmup(warmup)
     lengths = Lengths(warmup, check_draws(draws), check_count("thin", thin), thin is not _UNTHINNED)
     if method is not None:
         check_kernel("method", method)
-    if logdensity is None and (method is None or needs_density(method)):
+    if logdensity is None and (method is None or method._needs_density):
         raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
     problem = Problem.of(logdensity, init, args, constraints, dims, coords, method, known, keep)
     plan = Plan.of(
@@ -148,8 +155,10 @@ def sample(
         devices=devices,
         repeated=bool(sets),
     )
+    if traced:
+        return sample_traced(plan, args, seed, learned)
     if sets is None:
         path = None if checkpoint is None else as_path("checkpoint", checkpoint)
-        return plan.run(args, seed, path, bar, budget)
+        return launch(plan, args, seed, path, bar, budget)
     folder = None if checkpoint is None else as_folder("checkpoint", checkpoint)
-    return Batch(plan, sets, seed, folder, reduce).run(bar)
+    return Batch(plan, sets, seed, folder, reduce, budget).run(bar)

@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 
 from stochax._core.running.machine import check_memory
+from stochax._core.trees.arrays import AnyArray
 from stochax._geometry.bijection import Composed
 from stochax._model.space import Space
 from stochax._results.draws import Draws
@@ -87,20 +88,7 @@ class Samples(Draws):
 
     def append(self, trace: Trace, kernel: Kernel, coordinates: Composed) -> None:
         """Store the next draws of all chains."""
-        placed = trace.states
-        if not isinstance(placed, Placed):
-            with np.errstate(all="ignore"):
-                placed = Placed.of(placed, coordinates, self.space)
-        states, points, log_det = placed
-        blocks = zip(kernel._block_names(), trace.info._blocks, strict=True)
-        stats = {
-            "logdensity": states.logdensity - log_det,
-            **vars(trace.info),
-            **{f"acceptance_{name}": values for name, values in blocks},
-            **kernel.stats_of(states),
-        }
-        del stats["_evaluations"], stats["_blocks"]
-        self.store(points, stats)
+        self.store(*points_and_stats(trace, kernel, coordinates, self.space))
 
     def store(self, points: np.ndarray, stats: dict[str, np.ndarray]) -> None:
         self.put(self.filled, points, stats)
@@ -143,3 +131,20 @@ class Samples(Draws):
     def positions(self, chains: Any, draws: Any) -> np.ndarray:
         """Some of the draws, back in unconstrained coordinates."""
         return self.space.inverse(self.space.layout.split(self.draws[chains, draws]))
+
+
+@np.errstate(all="ignore")
+def points_and_stats(
+    trace: Trace, kernel: Kernel, coordinates: Composed, space: Space
+) -> tuple[AnyArray, dict[str, AnyArray]]:
+    """The flat constrained points of some draws, and their statistics."""
+    placed = trace.states
+    if not isinstance(placed, Placed):
+        placed = Placed.of(placed, coordinates, space)
+    blocks = zip(kernel._block_names(), trace.info._blocks, strict=True)
+    return placed.points, {
+        "logdensity": placed.states.logdensity - placed.log_det,
+        **{name: values for name, values in vars(trace.info).items() if name[0] != "_"},
+        **{f"acceptance_{name}": values for name, values in blocks},
+        **kernel.stats_of(placed.states),
+    }

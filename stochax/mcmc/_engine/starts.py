@@ -9,20 +9,16 @@ import numpy as np
 from stochax._core.auditing.audit import why_not_finite
 from stochax._core.inputs.calls import gradient_fault
 from stochax._core.reporting.words import abridged, listing
-from stochax._core.trees.arrays import AnyArray, namespace, take
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace, take
 from stochax._core.trees.branching import choose, repeat
 from stochax._geometry.spans import only
+from stochax._model.space import Space
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._warmup.default import MANY_CHAINS
 
 _SUPERCHAINS = 16
 _RADIUS = 2.0
 _HALVINGS = 30
-
-
-def count_probes(chains: int, exact: bool, superchains: int) -> int:
-    """How many states to scatter about the start."""
-    return 4 if exact else max(4, superchains or chains)
 
 
 def first_states(given: Any, probes: Any, chains: int, exact: bool, superchains: int) -> Any:
@@ -38,8 +34,7 @@ def survey(
 ) -> tuple[Any, Any]:
     """Check the user's starts. Return their states, and ``count`` more jittered about the first."""
     given = _check_starts(target, starts, exact)
-    units = rng.uniform(-1, 1, (-(-count // 2), starts.shape[1]))
-    offsets = mirrored(units, count) * target.movable
+    offsets = mirrored(draw_units(rng, count, target.space), count) * target.movable
     probes = scattered(target.states_at, target.gradient, take(given, 0), offsets)
     for chain in np.flatnonzero(~usable(probes, target.gradient))[:1]:
         raise ValueError(_gradient_fault(target, take(probes, chain), ""))
@@ -52,6 +47,8 @@ def count_superchains(starts: np.ndarray, exact: bool, chains: int, scattered: b
         return 0
     if not exact:  # superchains with one and the same start would share its bias, and agree
         return _SUPERCHAINS if scattered else 0
+    if is_traced(starts):
+        return 0
     changes = np.flatnonzero((starts[1:] != starts[:-1]).any(1)) + 1
     lengths = set(np.diff([0, *changes, chains]))
     return len(changes) + 1 if len(changes) >= 3 and len(lengths) == 1 and lengths != {1} else 0
@@ -74,6 +71,10 @@ def _check_starts(target: Evaluator, positions: np.ndarray, exact: bool) -> Any:
         if exact or not usable(target.states_at(nearby), target.gradient).any():
             raise ValueError(_gradient_fault(target, state, whose))
     return states
+
+
+def draw_units(rng: np.random.Generator, count: int, space: Space) -> np.ndarray:
+    return rng.uniform(-1, 1, (-(-count // 2), space.free.size))
 
 
 def mirrored(units: AnyArray, count: int) -> AnyArray:

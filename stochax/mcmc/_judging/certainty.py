@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stochax._core.trees.arrays import take
+from stochax._core.trees.arrays import AnyArray, take
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.kept import Kept
@@ -16,15 +16,13 @@ _EXPECTED_VISITS = 10
 def certain_rows(chains: Chains, at: Snapshot, samples: Samples, summary: Summary) -> np.ndarray:
     """Which rows of the summary are discrete, never change, and are right not to.
 
-    A constant entry is trusted if other entries of its array move, since that shows the kernel to
-    work. Otherwise its neighbouring values are tried.
+    Where that is not sure, their neighbouring values are tried.
     """
     if isinstance(samples, Kept):  # the whole draws show whether those are stuck
         return (summary["sd"] == 0) & (samples.keep.entries[samples.rows] >= 0)
     layout = samples.layout
     leaves = layout.leaf_at(samples.rows)
-    still = np.array([dtype.kind != "f" for dtype in layout.dtypes])[leaves] & (summary["sd"] == 0)
-    certain = still & np.isin(leaves, leaves[~still])
+    still, certain = _still(samples, summary), surely_certain(samples, summary)
     for leaf in np.unique(leaves[still & ~certain]):
         position = samples.positions(0, -1)
         places = chains.space.free.offsets[leaf] + np.arange(min(layout.sizes[leaf], _MOST_ENTRIES))
@@ -38,6 +36,22 @@ def certain_rows(chains: Chains, at: Snapshot, samples: Samples, summary: Summar
         else:
             certain[leaves == leaf] = _are_undone(chains, at, position, places, rivals[:, 0])
     return certain
+
+
+def surely_certain(samples: Samples, summary: Summary) -> AnyArray:
+    """The constant discrete rows in an array whose others move, which shows the kernel to work."""
+    leaves, still = samples.layout.leaf_at(samples.rows), _still(samples, summary)
+    members = leaves == np.unique(leaves[_discrete(samples)])[:, None]
+    return still & (members & (members & ~still).any(1, keepdims=True)).any(0)
+
+
+def _still(samples: Samples, summary: Summary) -> AnyArray:
+    return _discrete(samples) & (summary["sd"] == 0)
+
+
+def _discrete(samples: Samples) -> np.ndarray:
+    layout = samples.layout
+    return np.array([dtype.kind != "f" for dtype in layout.dtypes])[layout.leaf_at(samples.rows)]
 
 
 def _are_unlikely(

@@ -33,6 +33,7 @@ from stochax.mcmc._saving.schema import (
     restored,
 )
 from stochax.mcmc._saving.soundness import check_facts, contents_of, count_draws
+from stochax.mcmc._starts import Learned
 from stochax.mcmc._warmup.adaptive import Phase, Stage
 from stochax.mcmc._warmup.schedule import Schedule
 from stochax.mcmc._warmup.transition import Adaptation
@@ -118,6 +119,19 @@ class Stored:
     def is_provisional(self) -> bool:
         """Whether the run began with a default kernel that warm-up may replace."""
         return self.identity.get("settings", {}).get("method") is None
+
+    @property
+    def was_constrained(self) -> bool:
+        rules = self.identity.get("settings", {}).get("constraints", [[]])[0]
+        return self.is_old or any(rule != "None" for rule in rules)
+
+    @property
+    def learned(self) -> Learned:
+        if not self.progress:
+            return Learned()
+        coordinates = coordinates_from(self.progress["coordinates"], self.arrays)
+        warmup = self.progress["warmup"]
+        return Learned(coordinates, warmup.get("refine", False), warmup.get("spacing", 1))
 
     @property
     def is_old(self) -> bool:

@@ -208,6 +208,10 @@ class Adaptive(Kernel):
         """The gradient of the log-density in these states, if they hold one."""
         return point_of(states).gradient
 
+    def _has_doubts(self, stats: dict[str, AnyArray]) -> AnyArray:
+        """Whether its remarks cast doubt on a run. Unlike them, this can be traced."""
+        return np.False_
+
     def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
         """What the result should say about this kernel: sentences, and warnings."""
         caveat = self._traits(space).caveat

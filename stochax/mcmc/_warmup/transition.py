@@ -220,6 +220,12 @@ def in_new_coordinates(old: Adaptation, levels: AnyArray) -> Adaptation:
     return replace(old, schedule=old.schedule.restarted(), looked_at=looked_at, **changes)
 
 
+def will_diverge(strain: AnyArray, states: Any) -> AnyArray:
+    """Whether a target is so far from normal that steps will diverge, if only after warm-up."""
+    foretold = states.position.shape[-1] <= _MOST_FORETOLD and point_of(states).gradient is not None
+    return (strain > PLAINLY_STRAINED) & foretold
+
+
 def _examined(
     old: Adaptation, kernel: Adaptive, window: Window, level: AnyArray, space: Space
 ) -> tuple[Adaptation, Requests]:
@@ -231,14 +237,12 @@ def _examined(
         long, (found > least) & (found > 2 * old.looked_at), plain & (old.looks == 0) & level
     )
     due = due & (old.looks < _MOST_LOOKS) & old.schedule.can_restart
-    # A target that stays so far from normal will diverge, if only after warm-up.
-    foretold = space.free.size <= _MOST_FORETOLD and point_of(window.states).gradient is not None
     new = replace(
         old,
         strain=found,
         looks=old.looks + due,
         looked_at=choose(due, choose(long, found, 0.0), old.looked_at),
-        refine=old.refine | (long & plain & foretold),
+        refine=old.refine | (long & will_diverge(found, window.states)),
         slow=False,
     )
     return new, Requests(due, old.spaces & new.refine & long & old.converged)

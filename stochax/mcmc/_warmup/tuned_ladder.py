@@ -142,6 +142,10 @@ class TunedLadder(Adaptive):
         own = self._cold().stats_of(_cold(states))
         return {**own, "round_trips": states.memory.round_trips}
 
+    def _has_doubts(self, stats: dict[str, AnyArray]) -> AnyArray:
+        few = stats["round_trips"][:, -1].sum() < _ENOUGH_ROUND_TRIPS
+        return few | (stats["logdensity"].max() < self.peak - 0.1)
+
     def _remarks(self, stats: dict[str, np.ndarray], space: Space) -> list[str | Notice]:
         count, ladder = int(stats["round_trips"][:, -1].sum()), self.kernel.temperatures
         trips = counted(count, "round trip")
@@ -152,7 +156,7 @@ class TunedLadder(Adaptive):
                 "Raise `thin`, or give a ladder with closer temperatures."
             )
             remarks.append(Notice("few_round_trips", message))
-        elif stats["logdensity"].max() < self.peak - 0.1:
+        elif self._has_doubts(stats):
             message = (
                 "Warm-up found a mode of higher density than any draw, and the swaps lost it. "
                 "Tempering rarely enters a mode much narrower than the others. Raise `thin` by a "

@@ -1,0 +1,116 @@
+"""Run the data sets of an `Each` in vectorised groups, and tell which need the host after all."""
+
+import threading
+import time
+from concurrent.futures import Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._core.compiling.cache import compile_once
+from stochax._core.inputs.each import DataSets
+from stochax._core.inputs.keys import draw_key_words
+from stochax._core.running.budget import Budget
+from stochax._core.running.execution import on_accelerator
+from stochax._core.running.machine import Threads, collecting_later, core_count
+from stochax._core.trees.arrays import take
+from stochax.mcmc._driver.plan import Plan
+from stochax.mcmc._engine.groups import Drawn, Group
+from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._engine.starts import draw_units
+from stochax.mcmc._judging.strained import Strained
+
+_FEWEST_SETS = 48
+"""On a CPU, fewer data sets do not pay for the longer compilation."""
+_CHAINS, _ACCELERATED_CHAINS = 256, 2**14
+"""The chains of a group. On a CPU, more would fall out of a core's cache."""
+_NUMBERS, _ACCELERATED_NUMBERS = 2**23, 2**27
+"""What the draws of a group may hold."""
+_PATIENCE = 24
+"""A group waits for its slowest member. So one gives up once a step takes more gradients than this
+times the fourth root of the dimension, which is several times what a normal target needs."""
+
+
+def seed_of(seed: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
+    """The seed of one data set."""
+    entropy: Any = seed.entropy
+    return np.random.SeedSequence([*np.ravel(entropy).tolist(), index])
+
+
+def group_size(plan: Plan, sets: DataSets) -> int:
+    """How many data sets to run at once. It is zero where vectorising them would not pay."""
+    accelerated, size = on_accelerator(), plan.problem.space.free.size
+    chains, numbers = (
+        (_ACCELERATED_CHAINS, _ACCELERATED_NUMBERS) if accelerated else (_CHAINS, _NUMBERS)
+    )
+    each = plan.chains * (plan.first_draws * (size + 16) + plan.largest_array)
+    most = min(chains // plan.chains, numbers // each)
+    placed = plan.devices is not None or plan.execution(sets.at(0, False), True).data_devices > 1
+    pays = accelerated or (sets.count >= _FEWEST_SETS and not plan.costly)
+    if placed or most < 2 or not pays:
+        return 0
+    return -(-sets.count // -(-sets.count // most))  # so that the groups are of one size
+
+
+class Together:
+    """Gives each data set's run, while the next groups are drawn in the background.
+
+    A data set has the same start and the same keys as it would have on the host.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        sets: DataSets,
+        seed: np.random.SeedSequence,
+        size: int,
+        stop: threading.Event,
+        budget: Budget,
+    ) -> None:
+        self._plan, self._sets, self._seed, self._size, self._stop = plan, sets, seed, size, stop
+        self._budget, self._blank, space = budget, plan.warming(), plan.problem.space
+        waits = plan.fallback is not None or not plan.kernel._traits(space).lockstep
+        patience = _PATIENCE * space.free.size**0.25 if waits else np.inf
+        self._course = plan.course(refine=False, vectorised=True, patience=patience)
+        options: Any = {"course": self._course, "size": size, "starts": len(plan.problem.starts)}
+        model = Model(space, sets.some(np.zeros(size, int)))
+        with collecting_later():
+            given = plan.problem.logdensity, self._blank, model, plan.code
+            self._group = compile_once(Group.of, *given, varies=sets.varies, **options)
+        self._ahead = 1 if on_accelerator() else core_count()
+        self.threads, self._lock = Threads(self._ahead), threading.Lock()
+        self._drawn: dict[int, Future[Drawn | None]] = {}
+
+    def member(self, index: int) -> Drawn | None:
+        """A data set's run, or ``None`` if it failed, gave up, or needs other coordinates."""
+        number, place = divmod(index, self._size)
+        last = min(number + self._ahead, (self._sets.count - 1) // self._size)
+        with self._lock:
+            for other in [other for other in self._drawn if other < number - 1]:
+                del self._drawn[other]
+            for other in range(number, last + 1):
+                if other not in self._drawn:
+                    self._drawn[other] = self.threads.submit(self._draw, other)
+            job = self._drawn[number]
+        if (group := job.result()) is None or not group.run.going[place]:
+            return None
+        own = take(group, place)
+        return None if Strained.of(own.run.now, own.trace.states, refined=False).found else own
+
+    def _draw(self, number: int) -> Drawn | None:
+        plan, problem = self._plan, self._plan.problem
+        indices = np.minimum(number * self._size + np.arange(self._size), self._sets.count - 1)
+        rngs = [np.random.default_rng(seed_of(self._seed, index)) for index in indices.tolist()]
+        keys = np.stack([draw_key_words(rng, plan.chains) for rng in rngs])
+        units = np.stack([draw_units(rng, self._course.probes, problem.space) for rng in rngs])
+        units = units * plan.method._scattered(problem.space)
+        starts, units = jax.tree.map(
+            lambda x: x.astype(problem.space.free.dtype), (problem.starts, units)
+        )
+        model = Model(problem.space, self._sets.some(indices))
+        began = time.perf_counter()
+        drawn = self._group(self._blank, model, starts, units, keys, self._stop.is_set)
+        if drawn is not None:
+            self._budget.charge(int(drawn.run.work[..., 1].sum()), time.perf_counter() - began)
+        return drawn

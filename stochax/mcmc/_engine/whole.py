@@ -1,0 +1,195 @@
+"""Drive a whole run in compiled code: its starts, its warm-up and its draws.
+
+One loop runs every window and then the draws, so the kernel is compiled once. The requests of
+warm-up would need other programs, so they are only recorded.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._core.compiling.batching import largest
+from stochax._core.inputs.keys import from_words, nth_key
+from stochax._core.trees.arrays import AnyArray, PyTree, cast_like, take
+from stochax._core.trees.branching import choose
+from stochax._geometry.spans import span
+from stochax._model.target import Target
+from stochax.mcmc._engine.rows import Row, Trace
+from stochax.mcmc._engine.starts import first_states, mirrored, scattered, usable
+from stochax.mcmc._kernel import StepInfo
+from stochax.mcmc._kernels.microcanonical import in_step
+from stochax.mcmc._scan import fill, no_steps
+from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.transition import Warming, begin, update, window_room
+
+_FEWEST_DRAWS, _DRAWS_PER_DIMENSION, _SHORTEST = 400, 10, 25
+"""Every window costs as much to learn from as the longest, so it keeps only as many as pay."""
+
+
+class Underway(NamedTuple):
+    """A run between two windows.
+
+    Attributes:
+        going: Whether the density was finite at the start, and the run has not given up. If not,
+            the chains stand still.
+        steps: How many steps each chain has taken.
+        work: Each chain's gradients and evaluations, along a last axis.
+    """
+
+    now: Warming
+    going: AnyArray
+    steps: AnyArray
+    work: AnyArray
+
+
+class Seen(NamedTuple):
+    """What the chains did in a window, or after warm-up.
+
+    Attributes:
+        length: How many draws there are to learn from. It is zero once warm-up is over.
+        last: Whether these are the run's own draws.
+        whole: The `Row` of each draw of a window.
+        brief: The brief row of each draw.
+    """
+
+    stage: Stage
+    length: AnyArray
+    last: AnyArray
+    whole: AnyArray
+    brief: AnyArray
+
+
+class Course(NamedTuple):
+    """What fixes the program of a run. `first`, `advance` and `learn` are its three parts.
+
+    Attributes:
+        probes: How many states to scatter about the start.
+        exact: Whether each chain has a start of its own.
+        refine: Whether steps that are too long are split.
+        vectorised: Whether the chains advance together, or one after another.
+        patience: The run gives up if a step of warm-up takes more gradients than this, or if
+            warm-up asks for refined steps or has to restart. With ``None`` it never does.
+        built_in: As for `Row.of`.
+    """
+
+    chains: int
+    superchains: int
+    probes: int
+    exact: bool
+    draws: int
+    thin: int
+    refine: bool
+    vectorised: bool
+    patience: float | None
+    built_in: bool
+
+    def run(
+        self, blank: Warming, target: Target, starts: AnyArray, units: AnyArray, keys: AnyArray
+    ) -> tuple[Underway, Seen]:
+        """All three parts as one program."""
+
+        def window(carry: tuple[Underway, Seen]) -> tuple[Underway, Seen]:
+            run, seen = advance(carry[0])
+            return jax.lax.cond(seen.last, lambda: run, lambda: self.learn(target, run, seen)), seen
+
+        advance = jax.jit(lambda run: self.advance(target, run, keys))  # so that it is traced once
+        run, _ = self.first(blank, target, starts, units)
+        seen = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), advance.eval_shape(run)[1])
+        return jax.lax.while_loop(lambda carry: ~carry[1].last, window, (run, seen))
+
+    def first(
+        self, blank: Warming, target: Target, starts: AnyArray, units: AnyArray
+    ) -> tuple[Underway, Any]:
+        """The run before its first step, and the states that were scattered about its start.
+
+        Args:
+            blank: The state of warm-up, with no chains yet.
+            units: Random rows in [−1, 1] for `mirrored`, with zeros where a start must not move.
+        """
+        space, kernel = target._space, blank.kernel._entered(Stage(Phase.FIT, refine=self.refine))
+
+        def gradient(states: Any) -> AnyArray:
+            return kernel._gradient(states, space)
+
+        states_at = jax.jit(jax.vmap(lambda position: kernel.init(position, target)))
+        given = states_at(starts)
+        offsets = mirrored(units, self.probes).astype(starts.dtype)
+        probes = scattered(states_at, gradient, take(given, 0), offsets)
+        states = first_states(given, probes, self.chains, self.exact, self.superchains)
+        started = usable(states, gradient).all() & jnp.isfinite(given.logdensity).all()
+        now = begin(Warming(kernel, states, blank.adaptation), probes, space)
+        run = Underway(now, started, np.int32(0), np.zeros((self.chains, 2), np.int32))
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), run), probes
+
+    def advance(self, target: Target, run: Underway, keys: AnyArray) -> tuple[Underway, Seen]:
+        """Take the steps of the next window, or after the last one make the draws.
+
+        Under ``vmap``, those that have finished warm-up wait, and all make their draws together.
+        """
+        old, room = run.now.adaptation, self._room(run)
+        stage = old.next()
+        learns = run.going & (stage.phase != Phase.SAMPLE)
+        last, thin = ~largest(learns), jnp.maximum(old.thinning(stage, room), 1)
+        length, spare = jnp.divmod(learns * stage.steps, thin)
+        counts = jnp.array([spare > 0, choose(last, run.going * self.draws, length)], np.int32)
+        thins = jnp.array([jnp.maximum(spare, 1), choose(last, self.thin, thin)], np.int32)
+        row, kernel = self._row(run), run.now.kernel._entered(stage._replace(refine=self.refine))
+
+        def stretch(turn: AnyArray, carry: tuple[Underway, PyTree]) -> tuple[Underway, PyTree]:
+            (run, buffers), count, thin = carry, counts[turn], thins[turn]
+
+            def record(buffers: PyTree, index: AnyArray, state: Any, info: StepInfo) -> PyTree:
+                values = row.ravel(Trace(state, info))
+                return [x.at[index].set(values[: x.shape[1]], mode="drop") for x in buffers]
+
+            def chain(words: AnyArray, state: Any, buffers: PyTree) -> tuple[Any, PyTree]:
+                key = nth_key(from_words(words), run.steps)
+                return fill(kernel, key, state, target, count, thin, record, buffers)
+
+            states, buffers = self._over_chains(chain, keys, run.now.states, buffers)
+            info = row.unravel(buffers[1], brief=True).info
+            costs = jnp.stack([info.num_gradients, info._evaluations], axis=-1)
+            work = run.work + span(costs, 0, count).sum(1, dtype=np.int32)
+            now = Warming(kernel, states, old)
+            return Underway(now, run.going, run.steps + count * thin, work), buffers
+
+        shapes = (room, row.whole.size), (max(room, self.draws), row.brief.size)
+        buffers = [jnp.zeros((self.chains, *shape), row.whole.dtype) for shape in shapes]
+        run = run._replace(now=Warming(kernel, in_step(run.now.states), old))
+        run, (whole, brief) = jax.lax.fori_loop(0, 2, stretch, (run, buffers))
+        stage, length = jax.tree.map(lambda x: jnp.asarray(x, np.int32), (stage, length))
+        return run, Seen(stage, length, last, whole, brief)
+
+    def learn(self, target: Target, run: Underway, seen: Seen) -> Underway:
+        """Learn from a window. A member of a ``vmap`` that had none stays as it is."""
+        states, info = self._row(run).unravel(seen.whole, brief=False)
+        window = Window.of(seen.stage.phase, states, seen.length)
+        new, _, _ = update(run.now, seen.stage, window, info.diverging, target._space)
+        new = jax.tree.map(cast_like, run.now, choose(seen.length > 0, new, run.now))
+        if self.patience is None:
+            return run._replace(now=new)
+        gradients = span(info.num_gradients, 0, seen.length).sum(1).mean()
+        slow = (seen.length > 0) & (gradients > self.patience * seen.stage.steps)
+        hard = slow | new.adaptation.refine | (new.adaptation.schedule.restarts > 0)
+        return run._replace(now=new, going=run.going & ~hard)
+
+    def trace(self, run: Underway, brief: AnyArray) -> Trace:
+        """The run's own draws, from the last brief rows. Leading axes are kept."""
+        return self._row(run).unravel(brief[..., : self.draws, :], brief=True)
+
+    def _room(self, run: Underway) -> int:
+        size = run.now.states.position.shape[-1]
+        enough = max(_FEWEST_DRAWS, _DRAWS_PER_DIMENSION * size)
+        return min(window_room(self.chains, size), max(-(-enough // self.chains), _SHORTEST))
+
+    def _row(self, run: Underway) -> Row:
+        state = jax.tree.map(lambda x: np.zeros(x.shape[1:], x.dtype), run.now.states)
+        return Row.of(Trace(state, no_steps(len(run.now.kernel._block_names()))), self.built_in)
+
+    def _over_chains(self, function: Callable[..., PyTree], *given: PyTree) -> PyTree:
+        if self.vectorised:
+            return jax.vmap(function)(*given)
+        return jax.lax.map(lambda own: function(*own), given)
