@@ -10,7 +10,7 @@ from stochax._core.inputs.checks import check_number
 from stochax._core.running.execution import on_accelerator
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
 from stochax._results.summary import Summary
-from stochax.diagnostics._blocks import chain_means, map_blocks, map_chains, standardised
+from stochax.diagnostics._blocks import half_sums, map_blocks, map_chains, standardised
 from stochax.diagnostics._ranks import quantiles
 from stochax.diagnostics._series import Series, standard_error
 from stochax.diagnostics._starts import design_effect
@@ -37,23 +37,24 @@ def summarise(
         return Summary(names, dict.fromkeys(COLUMNS[:-1], np.full(len(rows), np.nan)), level)
     large = draws.size >= _WORTH_A_PROGRAM and draws.dtype <= widest_float()
     estimated = _on_device if large and on_accelerator() and not is_traced(draws) else _estimated
-    values, means = estimated(draws, shares, superchains)
+    values, halves = estimated(draws, shares, superchains)
 
     def chosen(column: Any) -> Any:
         return (lambda: column()[rows]) if callable(column) else column[rows]
 
     columns, variance = dict(zip(COLUMNS, map(chosen, values), strict=False)), 0.0
     if superchains:
-        effect = design_effect(means[:, rows], superchains)
+        halves = halves[..., rows]
+        effect = design_effect(halves.sum(1), superchains)
         for name, power in [("mcse", 0.5), ("ess_bulk", -1), ("ess_tail", -1)]:
             columns[name] = columns[name] * effect**power
         if chains * length > _MANY:
             variance = (1 / len(range(0, length, _stride(chains, length))) - 1 / length) / chains
-    return Summary(names, columns, level, variance)
+    return Summary(names, columns, level, variance, halves)
 
 
 def _estimated(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
-    """The columns for all entries, and with superchains each chain's mean, in any units."""
+    """The columns for all entries, and with superchains the `half_sums`, in any units."""
     if superchains and draws.shape[0] * draws.shape[1] > _MANY:
         return _from_parts(draws, shares, superchains)
 
@@ -63,26 +64,29 @@ def _estimated(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[Any
         located = [series.mean(), sd, *series.quantiles(shares), standard_error(sd, for_mean)]
         return namespace(block).stack([*located, *sizes, *_rhats(series, superchains)], axis=1)
 
-    means = chain_means(standardised(draws, (0, 1))[0]) if superchains else None
-    return list(map_blocks(statistics, draws).T), means
+    halves = map_chains(half_sums, standardised(draws, (0, 1))[0]) if superchains else None
+    return list(map_blocks(statistics, draws).T), halves
 
 
 def _on_device(draws: np.ndarray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
     """`_estimated` by compiled code. The last block overlaps the one before, to have its shape."""
     size = draws.shape[2]
     width = -(-size // -(-draws.size // _DEVICE_BLOCK))
-    found = np.empty((len(COLUMNS) + len(draws) if superchains else len(COLUMNS) - 1, size))
+    found = np.empty((len(COLUMNS) + 2 * len(draws) if superchains else len(COLUMNS) - 1, size))
     for first in np.minimum(np.arange(0, size, width), size - width):
         entries = slice(first, first + width)
         found[:, entries] = _compiled(draws[..., entries], shares, superchains)
-    return list(found[: len(COLUMNS)]), found[len(COLUMNS) :]
+    halves = found[len(COLUMNS) :].reshape(-1, 2, size) if superchains else None
+    return list(found[: len(COLUMNS)]), halves
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _compiled(draws: jax.Array, shares: Any, superchains: int) -> jax.Array:
-    values, means = _estimated(draws, shares, superchains)
+    values, halves = _estimated(draws, shares, superchains)
     columns = [column() if callable(column) else column for column in values]
-    return jax.numpy.vstack(columns if means is None else [*columns, means])
+    return jax.numpy.vstack(
+        columns if halves is None else [*columns, jax.lax.collapse(halves, 0, 2)]
+    )
 
 
 def _stride(chains: int, length: int) -> int:
@@ -108,14 +112,14 @@ def _from_parts(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[An
     def interval() -> AnyArray:
         return map_blocks(lambda block: quantiles(block, shares).T, draws).T
 
-    mean, sd, means = _moments(draws)
+    mean, sd, halves = _moments(draws)
     *rhats, frozen = map_blocks(agreement, draws[:, :: _stride(chains, length)]).T
     gain = xp.where(xp.isfinite(mean), xp.where(frozen, 0, chains / len(some)), np.nan)
     for_mean, bulk, tail = gain * map_blocks(lambda block: Series(block).sizes().T, draws[some]).T
     with np.errstate(all="ignore"):
         mcse = standard_error(sd, for_mean)
     columns = [mean, sd, lambda: interval()[0], lambda: interval()[1], mcse, bulk, tail]
-    return [*columns, *(xp.where(xp.isfinite(mean), rhat, np.nan) for rhat in rhats)], means
+    return [*columns, *(xp.where(xp.isfinite(mean), rhat, np.nan) for rhat in rhats)], halves
 
 
 def _rhats(series: Series, superchains: int) -> list[AnyArray]:
@@ -128,7 +132,7 @@ def _rhats(series: Series, superchains: int) -> list[AnyArray]:
 
 
 def _moments(draws: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Each entry's mean and standard deviation, and each chain's mean in any units, in one pass."""
+    """Each entry's mean and standard deviation, and the `half_sums` in any units, in one pass."""
     xp, (chains, length, _) = namespace(draws), draws.shape
     draws, origin, unit = standardised(draws, (0, 1))
     centre = draws[:, -1].mean(0, dtype=float)
@@ -138,10 +142,11 @@ def _moments(draws: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         offsets = some.astype(float)
         offsets -= centres
         squares = np.einsum("ctq,ctq->cq", offsets, offsets) if xp is np else (offsets**2).sum(1)
-        return xp.stack([xp.einsum("ctq->cq", offsets), squares], axis=1)
+        return xp.concatenate([half_sums(offsets), squares[:, None]], axis=1)
 
     with np.errstate(all="ignore"):
-        by_chain, count = map_chains(sums, draws) / length, chains * length
-        shift, squares = by_chain.mean(0)
+        by_chain, count = map_chains(sums, draws), chains * length
+        early, late, squares = by_chain.sum(0) / count
+        shift = early + late
         sd = xp.sqrt((squares - shift**2) * (count / (count - 1)))
-        return origin + unit * (centre + shift), unit * sd, by_chain[:, 0]
+        return origin + unit * (centre + shift), unit * sd, by_chain[:, :2]

@@ -36,15 +36,18 @@ class Summary(Mapping[str, np.ndarray]):
         columns: dict[str, np.ndarray | Callable[[], np.ndarray]],
         level: float,
         thinning_variance: float = 0.0,
+        half_sums: Any = None,
     ) -> None:
         """A column may be a function, to be called when it is read.
 
         If R-hat was computed from thinned draws, ``thinning_variance`` is the variance that
-        thinning adds to a mean of standardised draws.
+        thinning adds to a mean of standardised draws. The rows' ``half_sums``, in any units, spare
+        the checks a pass over the draws.
         """
         self.names = names
         self.level = level
         self._thinning_variance = thinning_variance
+        self._half_sums = half_sums
         self._columns = columns
         self._shown = [*list(columns)[:7], list(columns)[-1]]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from stochax._core.running.execution import on_accelerator
 from stochax._core.running.machine import Threads, core_count
-from stochax._core.trees.arrays import AnyArray, is_traced, widest_float
+from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
 
 Estimator = Callable[[AnyArray], AnyArray]
 
@@ -67,11 +67,17 @@ def map_chains(estimator: Estimator, draws: AnyArray) -> AnyArray:
     return _joined(lambda first: estimator(draws[first : first + width]), firsts, core_count())
 
 
-def chain_means(draws: AnyArray) -> AnyArray:
-    """The mean of each chain's draws, with axes (chain, quantity)."""
-    if is_traced(draws):
-        return draws.mean(1)
-    return map_chains(lambda some: np.einsum("ctq->cq", some, dtype=float), draws) / draws.shape[1]
+def half_sums(draws: AnyArray) -> AnyArray:
+    """The sums over each half of each chain, with axes (chain, 2, quantity).
+
+    The second half has any odd draw.
+    """
+    xp, half = namespace(draws), draws.shape[1] // 2
+
+    def total(some: AnyArray) -> AnyArray:
+        return np.einsum("ctq->cq", some, dtype=float) if xp is np else some.sum(1, dtype=float)
+
+    return xp.stack([total(draws[:, :half]), total(draws[:, half:])], axis=1)
 
 
 def standardised(values: AnyArray, axes: tuple[int, ...]) -> tuple[AnyArray, AnyArray, AnyArray]:

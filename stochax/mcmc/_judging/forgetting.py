@@ -12,7 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, namespace
-from stochax.diagnostics._blocks import chain_means, map_blocks, standardised
+from stochax._results.summary import Summary
+from stochax.diagnostics._blocks import half_sums, map_blocks, map_chains, standardised
 from stochax.diagnostics._ranks import Sorted
 from stochax.mcmc._engine.samples import Samples
 
@@ -36,19 +37,21 @@ class Past(NamedTuple):
     drifting: AnyArray
 
     @classmethod
-    def of(cls, samples: Samples, earlier: AnyArray) -> "Past":
+    def of(cls, samples: Samples, summary: Summary, earlier: AnyArray) -> "Past":
         """``earlier`` is each chain's mean point and log-density, from well back in warm-up."""
         rows, half = np.append(samples.rows, -1), samples.filled // 2
         if not earlier.size:
             return cls(*np.zeros((3, len(rows)), bool))
         xp, logs = namespace(samples.draws, earlier), samples.stats["logdensity"][..., None]
-        both = [standardised(each, (0, 1))[0] for each in (samples.draws, logs)]
 
-        def means(span: slice) -> AnyArray:
-            return xp.hstack([chain_means(each[:, span]) for each in both])[:, rows]
+        def sums(values: AnyArray) -> AnyArray:
+            return map_chains(half_sums, standardised(values, (0, 1))[0])
 
-        late = means(slice(half, None))
-        early = means(slice(half)) if half else late
+        known = None if samples.angles else summary._half_sums  # the summary unwraps angles
+        points = sums(samples.draws)[..., samples.rows] if known is None else known
+        halves = xp.concatenate([points, sums(logs)], axis=2)
+        late = halves[:, 1] / (samples.filled - half)
+        early = halves[:, 0] / half if half else late
         correlation, apart = map_blocks(_memory, xp.stack([earlier[:, rows], early + late])).T
         # In equilibrium both scores are standard normal, or have lighter tails.
         memory = correlation * math.sqrt(len(earlier) - 1)

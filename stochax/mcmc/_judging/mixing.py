@@ -63,7 +63,7 @@ class Mixing(NamedTuple):
     ) -> "Mixing":
         """The arguments are those of `examine`."""
         xp, chains = namespace(samples.draws, warmup.converged), len(samples.draws)
-        past = Past.of(samples, warmup.earlier).widened(len(summary.names))
+        past = Past.of(samples, summary, warmup.earlier).widened(len(summary.names))
         brief = samples.filled < MIN_DRAWS
         high_rhat, high_nested_rhat = _disagreement(samples, summary, past)
         needed = min(enough_ess(chains), wanted)
