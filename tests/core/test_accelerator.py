@@ -56,7 +56,7 @@ def test_work_on_the_device_must_fit_the_device(monkeypatch):
     machine.check_memory(2e8, "Draws on the host", "")
 
 
-@pytest.mark.parametrize("count", [1, 37, 5000])
+@pytest.mark.parametrize("count", [1, 37, 2500])
 @pytest.mark.parametrize("plan", [{}, {"bulk": True}, {"accelerated": True}], ids=str)
 def test_a_batched_function_gives_every_row_in_bounded_memory(plan, count, x64, monkeypatch):
     data, tallied, traces = np.linspace(0, 1, 500), [], []

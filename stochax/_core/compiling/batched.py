@@ -19,10 +19,10 @@ from stochax._core.running.machine import core_count, workers
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import Layout
 
-_ON_CPU, _ON_ACCELERATOR = (2**17, 128), (2**21, 4096)
+_ON_CPU, _ON_ACCELERATOR = (2**17, 128), (2**20, 1024)
 """The most numbers that one call returns, and the most positions that it takes."""
 _MOST_VECTORISED = 256
-_CALLS_AHEAD = 16
+_CALLS_AHEAD = 64
 """How many calls an accelerator is given before the host waits for them."""
 _PATIENCE = 30.0
 _SLOW = Notice(

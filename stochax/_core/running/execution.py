@@ -123,14 +123,13 @@ class Execution:
         return self._place(tree, _BY_CHAIN)
 
     def send_home(self, buffer: jax.Array, used: int) -> jax.Array:
-        """Wait for a buffer, and begin to move the first ``used`` numbers of each row to the host.
+        """Begin to move the first ``used`` numbers of each row to the host. A CPU waits for them.
 
         Each new length of slice would be compiled, so the length is rounded up to a power of two.
         """
-        if self.accelerated:
-            buffer = buffer[:, : 1 << (used - 1).bit_length()]
-            buffer.copy_to_host_async()
-        return buffer.block_until_ready()
+        if not self.accelerated:
+            return buffer.block_until_ready()
+        return jax.copy_to_host_async(buffer[:, : 1 << (used - 1).bit_length()])
 
     def decided(self, work: Callable[[], T]) -> T:
         """What ``work`` returns in the first process, or `Spent` if the budget ran out there.

@@ -35,6 +35,13 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
+def finished(result: T) -> Future[T]:
+    """A job that has this result already."""
+    job: Future[T] = Future()
+    job.set_result(result)
+    return job
+
+
 class Threads(ThreadPoolExecutor):
     """A pool of threads for work that releases the GIL: compiling, compiled code and NumPy.
 
@@ -52,9 +59,7 @@ class Threads(ThreadPoolExecutor):
 
     def submit(self, fn: Callable[..., T], /, *args: Any, **kwargs: Any) -> Future[T]:
         if getattr(_thread, "alone", False):
-            done: Future[T] = Future()
-            done.set_result(fn(*args, **kwargs))
-            return done
+            return finished(fn(*args, **kwargs))
         x64, device, precision = (setting(setting.value) for setting in _INHERITED)
 
         def task() -> T:

@@ -9,6 +9,7 @@ import numpy as np
 
 from stochax._core.running.budget import current_budget
 from stochax._core.running.execution import Execution
+from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import concatenate, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
@@ -23,6 +24,8 @@ from stochax.mcmc._kernel import Kernel, StepInfo
 from stochax.mcmc._scan import merged
 from stochax.mcmc._warmup.adaptive import Adaptive
 
+_COPIES = 3
+"""A device holds the states at least this often: before a chunk, after it, and in its buffer."""
 _MOST_REFINED = 48
 """A bound on the gradients of one refined leapfrog step: its attempts, and the checks back."""
 
@@ -51,7 +54,8 @@ class Chains(Evaluator):
         super().__init__(compiler, method, kernel, model)
         self.fallback, self.count = fallback, len(keys)
         self._keys = keys
-        self._thins = max(thin, kernel._traits(self.space).stride) > 1
+        thinned = max(thin, kernel._traits(self.space).stride) > 1
+        self._thins = thinned or self.execution(kernel).accelerated  # else all steps are fetched
         self._ready: Any = None
         self.num_steps, self._dearest = 0, 0.0
 
@@ -68,6 +72,9 @@ class Chains(Evaluator):
             model, start = self.model._replace(space=space), self._plain[1]
             execution = self.execution(kernel)
             state = Layout.of(take(at.states, 0)) if at else start.row
+            needed = _COPIES * execution.group * state.size * state.dtype.itemsize
+            what = f"{execution.group:,} chains of {self.space.free.size:,} parameters"
+            check_memory(needed, what, "Use fewer `chains`, or more `devices`.", on_device=True)
             options = {"light": start.light, "execution": execution, "thins": self._thins}
             chunk = self._compiler.chunk(kernel, model, state=state, **options)
             placing = placing_for(self._compiler, chunk, space, self.count, execution)
@@ -87,12 +94,13 @@ class Chains(Evaluator):
         return take(trace.states, np.s_[:, 0])
 
     def run(
-        self, at: Snapshot, draws: int, thin: int, brief: bool = False
+        self, at: Snapshot, draws: int, thin: int, brief: bool = False, every: int = 1
     ) -> Iterator[tuple[Snapshot, Trace]]:
         """Take ``draws × thin`` steps, and yield them in pieces with axes (chain, draw).
 
         Each piece comes with the run as it stands after it. ``brief`` leaves out what only warm-up
-        reads, and lets an accelerator return states that are `Placed`.
+        reads, and lets an accelerator return states that are `Placed`. The pieces hold the states
+        of only ``every`` such chain.
         """
         budget, agreed = current_budget(), self.execution(at.kernel).agreed
         while draws:
@@ -100,20 +108,21 @@ class Chains(Evaluator):
                 # A budget may end within a draw. And where warm-up chose to thin, it is cheaper to
                 # do that here than to compile again.
                 if thin > 1 and budget.limited and count == 1:
-                    pieces = _thinned(self.run(at, thin, 1, brief), thin)
+                    pieces = _thinned(self.run(at, thin, 1, brief, every), thin)
                 elif thin > 1 and not self._thins:
-                    pieces = _thinned(self._chunks(at, count * thin, 1, brief, unit=thin), thin)
+                    pieces = _thinned(self._chunks(at, count * thin, 1, brief, every, thin), thin)
                 else:
-                    pieces = self._chunks(at, count, thin, brief)
+                    pieces = self._chunks(at, count, thin, brief, every)
                 for at, trace in pieces:
                     yield at, trace
             draws -= count
 
     def _chunks(
-        self, at: Snapshot, draws: int, thin: int, brief: bool, unit: int = 1
+        self, at: Snapshot, draws: int, thin: int, brief: bool, every: int, unit: int = 1
     ) -> Iterator[tuple[Snapshot, Trace]]:
-        rounds = self.rounds(at).run(at.kernel, at.held, at.steps, draws, thin, brief, unit)
-        for held, trace in rounds:
+        rounds = self.rounds(at)
+        delivery = rounds.delivery(brief, every)
+        for held, trace in rounds.run(at.kernel, at.held, at.steps, draws, thin, delivery, unit):
             costs, steps = trace.info._evaluations, trace.info.acceptance.shape[1] * thin
             self.tally(evaluations := int(costs.sum()))
             self.num_steps += steps
@@ -124,9 +133,8 @@ class Chains(Evaluator):
 
     def _most_evaluations(self, at: Snapshot) -> float:
         """A bound on the cost of one step of all chains. A user's kernel may not know its own."""
-        most = at.kernel._traits(self.space).max_evaluations * (
-            _MOST_REFINED if at.warmup.refine else 1
-        )
+        most = at.kernel._traits(self.space).max_evaluations
+        most *= _MOST_REFINED if at.warmup.refine else 1
         seen = self._dearest or math.inf
         return self.count * (most if seen <= most else 4 * seen)
 

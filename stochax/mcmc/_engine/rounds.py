@@ -1,7 +1,7 @@
 """Call the compiled chunk round after round, so that neither the host nor the device waits.
 
 States stay on the device from one round to the next. Each round is started before the previous
-round's draws are fetched and stored.
+round's draws are fetched and stored. On an accelerator it is queued before that round has ended.
 """
 
 import contextlib
@@ -15,9 +15,10 @@ import numpy as np
 
 from stochax._core.running.budget import Budget, current_budget
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import Threads, workers
+from stochax._core.running.machine import Threads, finished, workers
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import PyTree, concatenate, take
+from stochax.mcmc._engine.delivery import Delivery
 from stochax.mcmc._engine.placing import Placing
 from stochax.mcmc._engine.programs import Chunk, Model
 from stochax.mcmc._engine.rows import Trace
@@ -69,52 +70,61 @@ class Rounds:
         self._keys = list(map(execution.deal, _in_batches(keys, len(keys), execution.batch)))
         self._pace = Pace(fixed=execution.spans_processes)
 
+    def delivery(self, brief: bool, every: int) -> Delivery:
+        placing = self._placing if brief and every == 1 else None
+        return Delivery(self.chunk, self.execution, self._chains, brief, every, placing)
+
     def run(
-        self, kernel: Kernel, held: Held, step: int, draws: int, thin: int, brief: bool, unit: int
+        self,
+        kernel: Kernel,
+        held: Held,
+        step: int,
+        draws: int,
+        thin: int,
+        delivery: Delivery,
+        unit: int,
     ) -> Iterator[tuple[Held, Trace]]:
         """From step number ``step``, yield the states after each round, and its draws.
 
         A round that passes a multiple of ``unit`` draws ends on one, so that a run can stop there.
         """
-        execution, chunk, budget = self.execution, self.chunk, current_budget()
-        clock = (
-            Budget() if execution.spans_processes else budget
-        )  # none may leave the others waiting
-        program = clock.result(chunk.program)
+        execution, budget = self.execution, current_budget()
+        # No process may leave the others waiting, so several stop only between calls of this.
+        clock = Budget() if execution.spans_processes else budget
+        program = clock.result(self.chunk.program)
         shared = execution.share(jax.tree.leaves(kernel)), self._model
-        width, placing = chunk.row.size(brief), self._placing if brief else None
-        sent = placing.layout.size if placing else width
-        most = chunk.capacity(width)
+        most = self.chunk.capacity(delivery.width)
         if len(self._keys) > 1:
-            most = min(most, _ROUND_SIZE // (self._chains * width))
+            most = min(most, _ROUND_SIZE // (self._chains * delivery.width))
 
-        def advance(order: np.ndarray, used: int, states: PyTree, keys: Any) -> tuple[PyTree, Any]:
-            states, buffer = program(
-                (*shared, execution.share(order)), (execution.deal(states), keys)
-            )
-            if placing:
-                buffer = placing.program(self._model.space, buffer)
-            return states, execution.send_home(buffer, used)
+        def advance(done: int, count: int, before: Future[Any], keys: Any) -> tuple[PyTree, Any]:
+            order = np.array([step + done * thin, count, thin, delivery.width]).astype(np.int32)
+            own = execution.deal(before.result()[0]), keys
+            states, buffer = program((*shared, execution.share(order)), own)
+            if execution.accelerated and not delivery.brief and done + count == draws:
+                jax.copy_to_host_async(states)  # warm-up reads them next
+            return states, delivery.sent(self._model.space, buffer, count)
 
-        def start(batches: list[PyTree], done: int) -> tuple[int, list[Future[Any]]]:
+        def start(before: list[Future[Any]], done: int) -> tuple[int, list[Future[Any]]]:
             count = min(draws - done, max(1, min(most, int(self._pace.work / thin))))
             count -= (done + count) % unit if (done + count) // unit > done // unit else 0
-            order = np.array([step + done * thin, count, thin, width]).astype(np.int32)
-            pairs = zip(batches, self._keys, strict=True) if count else ()
-            self._pace.start()
-            return count, [threads.submit(advance, order, count * sent, *pair) for pair in pairs]
+            pairs = zip(before, self._keys, strict=True) if count else ()
+            return count, [threads.submit(advance, done, count, *pair) for pair in pairs]
 
         queued = len(self._keys) > execution.threads
         with Threads(execution.threads) if queued else contextlib.nullcontext(workers()) as threads:
-            done, (count, jobs) = 0, start(held.batches(execution.batch), 0)
+            self._pace.start()
+            first = [finished((states,)) for states in held.batches(execution.batch)]
+            done, (count, jobs) = 0, start(first, 0)
             while count:
-                batches, buffers = map(list, zip(*map(clock.result, jobs), strict=True))
-                seconds = self._pace.stop(count * thin)
                 done, length = done + count, count
-                count, jobs = start(batches, done)
-                parts = [np.asarray(each)[:, : length * sent] for each in buffers]
-                rows = parts[0] if brief and len(parts) == 1 else np.concatenate(parts)
-                rows = rows[: self._chains].reshape(-1, length, sent)
-                trace = placing.layout.unravel(rows) if placing else chunk.row.unravel(rows, brief)
+                ahead = start(jobs, done) if execution.accelerated else None
+                batches, sent = map(list, zip(*map(clock.result, jobs), strict=True))
+                if execution.accelerated:
+                    clock.result(threads.submit(jax.block_until_ready, sent))
+                seconds = self._pace.stop(length * thin)
+                self._pace.start()
+                count, jobs = ahead or start(jobs, done)
+                trace = delivery.read(sent, length)
                 budget.charge(int(trace.info._evaluations.sum()), seconds)
                 yield Held(batches, self._chains), trace

@@ -32,12 +32,14 @@ class Row:
         order: The leaves of the trace, in their order in the row.
         whole: The layout of all the leaves.
         brief: The layout of the leading leaves, which are still needed after warm-up.
+        info: The layout of the `StepInfo`, with which a brief row ends.
     """
 
     structure: Any
     order: list[int]
     whole: Layout
     brief: Layout
+    info: Layout
 
     @classmethod
     def of(cls, trace: Trace, built_in: bool) -> "Row":
@@ -47,7 +49,8 @@ class Row:
         spare = [built_in and getattr(path[-1], "name", "") in _FOR_WARMUP for path in paths]
         order = sorted(range(len(leaves)), key=spare.__getitem__)
         ordered = [leaves[index] for index in order]
-        return cls(structure, order, Layout.of(ordered), Layout.of(ordered[: spare.count(False)]))
+        layouts = map(Layout.of, (ordered, ordered[: spare.count(False)], trace.info))
+        return cls(structure, order, *layouts)
 
     def size(self, brief: bool) -> int:
         return (self.brief if brief else self.whole).size

@@ -9,6 +9,7 @@ import numpy as np
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax._core.trees.records import replace
+from stochax._model.space import Space
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.replacing import (
     Replacement,
@@ -21,10 +22,19 @@ from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.slowness import slowness
-from stochax.mcmc._warmup.transition import in_new_coordinates, update, window_room
+from stochax.mcmc._warmup.transition import (
+    Requests,
+    Warming,
+    _whereabouts,
+    in_new_coordinates,
+    update,
+    window_room,
+)
 
 _TRIAL_LENGTH, _MOST_SPACING = 300, 16
 _SUSPECTS = 12
+_MOST_FETCHED, _FEWEST_WATCHED = 2**24, 128
+"""About how many numbers the positions of a window may have, and the fewest chains in it."""
 
 
 class Windows:
@@ -46,26 +56,30 @@ class Windows:
         stage = at.warmup.next()
         at = at._replace(kernel=at.kernel._entered(stage._replace(refine=bool(at.warmup.refine))))
         if stage.phase is not Phase.SAMPLE:
-            at = self._learned(stage, *self._recorded(at, stage, progress))
+            at = self._learned(at, stage, progress)
         else:
             at = self._tried_out(at, progress) if at.warmup.slow else _with(at, done=True)
         self._stretches, self._first = {}, None
         return self._agreed(at)
 
     def _begun(self, at: Snapshot) -> Snapshot:
-        if (rng := copy.deepcopy(self._from_mode)) is None:
+        """The search for a mode waits for each gradient, and so is left out on an accelerator."""
+        if self._from_mode is None or self._chains.execution(at.kernel).accelerated:
             return at
+        rng = copy.deepcopy(self._from_mode)
         at, moved = self._replaced(at, lambda: at_mode(self._chains, at, rng))
         schedule = replace(at.warmup.schedule, informed=True)
         return _with(at, schedule=schedule, levels=at.states.logdensity) if moved else at
 
-    def _learned(self, stage: Stage, at: Snapshot, states: Any, diverging: np.ndarray) -> Snapshot:
-        chains, moved = self._chains, False
-        space, window = (
-            replace(chains.space, learned=at.coordinates),
-            Window.of(stage.phase, states),
-        )
-        now, window, requests = update(at.warming, stage, window, diverging, space)
+    def _learned(self, start: Snapshot, stage: Stage, progress: Progress) -> Snapshot:
+        chains, moved, every = self._chains, False, self._watched(start)
+        at, states, diverging = self._recorded(start, stage, progress)
+        space = replace(chains.space, learned=at.coordinates)
+        given = stage, Window.of(stage.phase, states), diverging, space
+        if every == 1:
+            now, window, requests = update(at.warming, *given)
+        else:
+            now, window, requests = _update_from_some(at.warming, start.states, every, *given)
         now, requests = chains.execution(at.kernel).agreed((now, requests))
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
         if requests.coordinates:
@@ -88,11 +102,15 @@ class Windows:
         evaluations, gradients = chains.num_evaluations, chains.num_gradients
         found = chains.execution(at.kernel).decided(lambda: (search() or ())[1:])
         at = at.charged(chains.num_evaluations - evaluations, chains.num_gradients - gradients)
-        return (
-            (replaced(at, Replacement(at.method, *found), chains.space), True)
-            if found
-            else (at, False)
-        )
+        if not found:
+            return at, False
+        return replaced(at, Replacement(at.method, *found), chains.space), True
+
+    def _watched(self, at: Snapshot) -> int:
+        """A window holds every such chain. That bounds what an accelerator sends to the host."""
+        count, size = self._chains.count, self._chains.space.free.size
+        most = max(_MOST_FETCHED // (window_room(count, size) * size), _FEWEST_WATCHED)
+        return max(count // most, 1) if self._chains.execution(at.kernel).accelerated else 1
 
     def _agreed(self, at: Snapshot) -> Snapshot:
         """The run as the first process has it."""
@@ -109,7 +127,7 @@ class Windows:
         thin = int(at.warmup.thinning(stage, room))
         kept, spare = divmod(int(stage.steps), thin)
         if spare:
-            at, _ = self._ran(at, 1, spare, progress, lambda _: ())
+            at, _ = self._ran(at, 1, spare, progress, lambda _: (), brief=True)
         at, seen = self._ran(at, kept, thin, progress, lambda x: (x.states, x.info.diverging))
         return at, seen[0], seen[1]
 
@@ -120,12 +138,14 @@ class Windows:
         thin: int,
         progress: Progress,
         part: Callable[[Trace], PyTree],
+        brief: bool = False,
     ) -> tuple[Snapshot, PyTree]:
         """The run after some draws, and a part of each."""
         end, pieces = self._stretches.get(start.steps, (start, []))
         if done := end.steps - start.steps:
             progress.advance(done)
-        for at, trace in self._chains.run(end, draws - done // thin, thin):
+        left = draws - done // thin
+        for at, trace in self._chains.run(end, left, thin, brief, self._watched(start)):
             end, pieces = self._stretches[start.steps] = at, [*pieces, part(trace)]
             progress.advance(trace.info.acceptance.shape[1] * thin)
         return end, concatenate(pieces, axis=1)
@@ -148,6 +168,29 @@ class Windows:
         needed = stride * slowness(seen).max()
         spacing = int(np.clip(np.ceil(needed**1.5), 1, _MOST_SPACING))
         return _with(at, schedule=schedule.after(trial), slow=False, spacing=spacing)
+
+
+def _update_from_some(
+    now: Warming,
+    before: Any,
+    every: int,
+    stage: Stage,
+    window: Window,
+    diverging: Any,
+    space: Space,
+) -> tuple[Warming, Window, Requests]:
+    """`update` from a window of every such chain. ``before`` has all the states at its start.
+
+    No chain is moved out of a negligible mode, since most that are in one would be overlooked.
+    """
+    old, count = now.adaptation, len(diverging)
+    some = replace(old, levels=old.levels[::every], moved=old.moved[::every], movable=False)
+    now, window, requests = update(now._replace(adaptation=some), stage, window, diverging, space)
+    fitting, new = stage.phase == Phase.FIT, now.adaptation
+    earlier = _whereabouts(take(before, np.s_[:, None]), 1, space) if fitting else old.earlier
+    levels = np.repeat(new.levels, every)[:count]
+    whole = replace(new, levels=levels, moved=old.moved, earlier=earlier, movable=old.movable)
+    return now._replace(adaptation=whole), window, requests
 
 
 def _with(at: Snapshot, **changes: Any) -> Snapshot:

@@ -258,6 +258,8 @@ class Tuned(Adaptive):
     def _polish(self, window: Window, state: State) -> Adapted:
         seen, length = window.states.memory, window.length
         log_size = pooled(seen.step_size.log_size, length)
+        if len(log_size) < (chains := len(state.logdensity)):  # the others follow a neighbour
+            log_size = log_size[np.arange(chains) * len(log_size) // chains]
         if self.avoid:
             low, high = np.log(self.avoid).astype(log_size.dtype)
             log_size = only((log_size <= low) | (high <= log_size), log_size, low)
