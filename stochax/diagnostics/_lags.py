@@ -8,7 +8,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace
 
-_FIRST_LAGS = 16
+_FIRST_LAGS = 32
 """Most series have no autocorrelation left at this lag, and then need no Fourier transform."""
 _UNTHREADED = 8192
 """For a longer inner product BLAS starts threads, which would compete with ours."""
