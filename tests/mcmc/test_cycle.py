@@ -186,4 +186,4 @@ def test_only_the_choice_of_a_wrapper_tests_the_type_of_a_kernel():
         for node in filter(tests_a_type, ast.walk(ast.parse(path.read_text())))
         if kernels & {getattr(x, "id", getattr(x, "attr", "")) for x in ast.walk(node)}
     }
-    assert found == {"prepare.py", "plan.py"}
+    assert found == {"prepare.py"}

@@ -65,7 +65,7 @@ class Chains(Evaluator):
     def rounds(self, at: Snapshot | None = None) -> Rounds:
         """The runner for a kernel and coordinates, or for the first. It may still be compiling."""
         kernel, coordinates = (at.kernel, at.coordinates) if at else (self.kernel, Composed())
-        refines = [getattr(leaf, "refine", False) for leaf in kernel._leaves()]
+        refines = [getattr(leaf, "refine", False) for leaf in kernel._members()]
         wanted = [*map(id, coordinates.parts)], type(kernel.kernel), refines
         if self._ready is None or self._ready[0] != wanted:
             space = replace(self.model.space, learned=jax.device_put(coordinates))

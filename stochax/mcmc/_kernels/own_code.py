@@ -22,11 +22,3 @@ def exercise(kernel: Kernel, position: AnyArray, target: Target) -> PyTree:
     kernel = replace(kernel, **jax.tree.map(position.dtype.type, guesses))
     state = kernel.resume_at(kernel.init(position, target), position, target)
     return kernel.step(key, state, target)
-
-
-def jittered(kernel: Kernel, space: PyTree) -> AnyArray:
-    return kernel._scattered(space)
-
-
-def needs_density(kernel: Kernel) -> bool:
-    return kernel is None or kernel._needs_density

@@ -142,9 +142,6 @@ class Adaptive(Kernel):
     def _own_code(self, key: Key, position: AnyArray, target: Target) -> PyTree:
         return exercise(self.kernel, position, target)
 
-    def _leaves(self) -> list[Any]:
-        return self._members()
-
     def _parts(self, space: Space) -> list[tuple["Adaptive", Space, np.ndarray]]:
         """The wrapper of each kernel that makes moves, its space, and its entries in ``space``."""
         return [(self, space, np.arange(space.free.size))]
