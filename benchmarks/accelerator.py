@@ -19,7 +19,7 @@ import stochax as sx
 from benchmarks.conjugate import CONSTRAINTS, MOST_ERRORS, Data, logdensity, verdict
 from benchmarks.harness import measure, peak_megabytes, print_table, serve
 
-ALL_SECONDS, CASE_SECONDS = 450, 75
+ALL_SECONDS, CASE_SECONDS = 450, 120
 CHAINS, SETS, MEMBERS, LATTICE = 1024, 512, 64, 16_384
 ROWS, SIZE = 200, 8
 
@@ -150,20 +150,23 @@ def numpyro(sets, rows, size, chains, draws):
 
 
 def cases(fewer):
-    """Each case's title, its function, and the arguments of `numpyro` for the same work."""
+    """Each case's title, its function, and the arguments of `numpyro` for the same work.
+
+    Those that compile longest come last.
+    """
     members, sets, chains = max(MEMBERS // fewer, 2), SETS // fewer, CHAINS // fewer
     one, many = (1, ROWS, SIZE, 4, 1000), (1, ROWS, SIZE, chains, max(100, 4000 // chains))
     return [
         ("One fit", plain, one),
-        ("Under `jit`", under_jit, one),
-        (f"{members} fits under `vmap`", under_vmap, (members, *one[1:])),
-        (f"{sets} data sets with `Each`", each, (sets, 40, 2, 4, 1000)),
         (f"{chains:,} chains of the default", many_chains, many),
         (f"{chains:,} chains of NUTS", many_nuts, many),
         ("A funnel", funnel, None),
         (f"`keep`, with {LATTICE // fewer:,} parameters", keep, None),
         ("A budget", budget, None),
         ("`approximate`", approximate, None),
+        ("Under `jit`", under_jit, one),
+        (f"{members} fits under `vmap`", under_vmap, (members, *one[1:])),
+        (f"{sets} data sets with `Each`", each, (sets, 40, 2, 4, 1000)),
     ]
 
 

@@ -25,9 +25,9 @@ from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.transition import (
     Requests,
     Warming,
-    _whereabouts,
     in_new_coordinates,
     update,
+    whereabouts,
     window_room,
 )
 
@@ -187,7 +187,7 @@ def _update_from_some(
     some = replace(old, levels=old.levels[::every], moved=old.moved[::every], movable=False)
     now, window, requests = update(now._replace(adaptation=some), stage, window, diverging, space)
     fitting, new = stage.phase == Phase.FIT, now.adaptation
-    earlier = _whereabouts(take(before, np.s_[:, None]), 1, space) if fitting else old.earlier
+    earlier = whereabouts(take(before, np.s_[:, None]), 1, space) if fitting else old.earlier
     levels = np.repeat(new.levels, every)[:count]
     whole = replace(new, levels=levels, moved=old.moved, earlier=earlier, movable=old.movable)
     return now._replace(adaptation=whole), window, requests

@@ -144,7 +144,7 @@ def begin(now: Warming, probes: Any, space: Space) -> Warming:
         now.adaptation,
         levels=states.logdensity,
         moved=np.zeros(len(states.logdensity), bool),
-        earlier=_whereabouts(take(states, np.s_[:, None]), 1, space),
+        earlier=whereabouts(take(states, np.s_[:, None]), 1, space),
     )
     kernel, states = jax.tree.map(cast_like, now[:2], (kernel, states))
     return Warming(kernel, states, adaptation)
@@ -195,7 +195,7 @@ def update(
         schedule=schedule,
         levels=levels,
         moved=old.moved | lost,
-        earlier=either(fitting, lambda: _whereabouts(seen, half, space), lambda: old.earlier),
+        earlier=either(fitting, lambda: whereabouts(seen, half, space), lambda: old.earlier),
         settled=(polishing | level) & (searching | steady) & not_(lost.any()),
         converged=choose(fitting, level & steady, old.converged),
     )
@@ -255,7 +255,7 @@ def _hosts(lost: AnyArray, sound: AnyArray) -> AnyArray:
     return xp.where(lost, xp.argsort(~sound, stable=True)[turn], np.arange(len(lost)))
 
 
-def _whereabouts(states: Any, length: AnyArray, space: Space) -> AnyArray:
+def whereabouts(states: Any, length: AnyArray, space: Space) -> AnyArray:
     """Each chain's mean over its first states: of its constrained point, then its log-density."""
     if len(states.logdensity) <= _FEW_CHAINS:
         return np.zeros((len(states.logdensity), 0))
