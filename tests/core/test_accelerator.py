@@ -12,6 +12,7 @@ from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.jaxprs import largest_array
 from stochax._core.running import machine
 from stochax._core.running.machine import Threads
+from stochax.integration import _particles
 from tests.mistakes.verbs import VERBS
 from tests.support import normal, quietly
 
@@ -89,3 +90,23 @@ def test_a_small_model_is_not_costly_on_an_accelerator(accelerator):
     assert str(fit).startswith("NUTS, vectorised")
     assert fit.num_warmup >= 245
     assert not quietly(sx.approximate, normal, np.ones(3), key=0).warnings
+
+
+@pytest.mark.slow
+def test_particles_take_all_their_steps_before_the_host_reads_any(accelerator, monkeypatch):
+    events, step = [], _particles._step
+
+    class Cost:
+        def __array__(self, *_, **__):
+            events.append("r")
+            return np.array(1)
+
+    def spied(*given):
+        events.append("s")
+        return step(*given)[0], Cost()
+
+    monkeypatch.setattr(_particles, "_step", spied)
+    monkeypatch.setattr(machine, "_thread", types.SimpleNamespace(alone=True))
+    settings = {"key": 0, "particles": 256, "steps": 10, "method": sx.mcmc.RandomWalk()}
+    quietly(sx.integration.tempered_smc, normal, sx.distributions.Normal(0.0, 2.0), **settings)
+    assert "".join(events).endswith(("s" * 10 + "r" * 10) * 16)
