@@ -33,7 +33,6 @@ def span(array: AnyArray, start: AnyArray, stop: AnyArray, axis: int = 1) -> Any
 def mean_over(array: AnyArray, start: AnyArray, stop: AnyArray) -> AnyArray:
     """Each chain's mean over a span of its draws. The axes are (chain, draw, ...)."""
     first = widened(array[:, :1])  # so that a chain that stood still has exactly its own mean
-    first = namespace(first).nan_to_num(first, posinf=0, neginf=0)
     return first[:, 0] + span(array - first, start, stop).sum(1) / (stop - start)
 
 

@@ -127,12 +127,15 @@ class Course(NamedTuple):
     def advance(self, target: Target, run: Underway, keys: AnyArray) -> tuple[Underway, Seen]:
         """Take the steps of the next window, or after the last one make the draws.
 
-        Under ``vmap``, those that have finished warm-up wait, and all make their draws together.
+        Under ``vmap``, only the members in the earliest phase go on, since their windows are about
+        equally long. All make their draws together.
         """
         old, room = run.now.adaptation, self._room(run)
         stage = old.next()
-        learns = run.going & (stage.phase != Phase.SAMPLE)
-        last, thin = ~largest(learns), jnp.maximum(old.thinning(stage, room), 1)
+        earliest = -largest(-choose(run.going, stage.phase, Phase.SAMPLE))
+        last = earliest == Phase.SAMPLE
+        learns = run.going & (stage.phase == earliest) & ~last
+        thin = jnp.maximum(old.thinning(stage, room), 1)
         length, spare = jnp.divmod(learns * stage.steps, thin)
         counts = jnp.array([spare > 0, choose(last, run.going * self.draws, length)], np.int32)
         thins = jnp.array([jnp.maximum(spare, 1), choose(last, self.thin, thin)], np.int32)

@@ -12,7 +12,7 @@ import numpy as np
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import AnyArray, namespace
-from stochax._core.trees.branching import not_
+from stochax._core.trees.branching import either
 from stochax._core.trees.layout import Layout
 from stochax._geometry.fisher import Scatter, rows
 from stochax._geometry.wording import names
@@ -41,9 +41,13 @@ class Strained(NamedTuple):
     def of(cls, now: Warming, states: Any, refined: bool) -> "Strained":
         """From the state after warm-up, and the draws. ``refined`` steps can follow a bend."""
         strain, every = now.adaptation.strain, 1 + states.logdensity.size // _MOST_DRAWS
-        necks = _necks(states.position[:, ::every], states.logdensity[:, ::every])
+        necks = either(
+            strain < STRAINED,
+            lambda: np.zeros(states.position.shape[-1], bool),
+            lambda: _necks(states.position[:, ::every], states.logdensity[:, ::every]),
+        )
         bent = will_diverge(strain, now.states) & (not refined)
-        return cls(necks & not_(strain < STRAINED), namespace(bent).asarray(bent))
+        return cls(necks, namespace(bent).asarray(bent))
 
     @property
     def found(self) -> AnyArray:
