@@ -52,6 +52,7 @@ nav:
       - curing.md
       - approximation.md
       - many-data-sets.md
+      - under-jit.md
       - long-runs.md
       - budgets.md
       - many-chains.md

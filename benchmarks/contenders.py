@@ -25,6 +25,21 @@ def stochax_sampler(model):
     return run
 
 
+def jitted_sampler(model):
+    @jax.jit
+    def program(key, args):
+        settings = {"args": args, "constraints": model.constraints}
+        return sx.sample(model.logdensity, model.init, key=key, **settings)
+
+    def run(key, args):
+        began = time.perf_counter()
+        fit = program(key, args)
+        draws, converged = jax.device_get(fit.draws), bool(fit.converged)
+        return draws, {"seconds": time.perf_counter() - began, "converged": converged}
+
+    return run
+
+
 def work_of(fits):
     """`Microcanonical` needs no value beside most of its gradients."""
     values = not isinstance(fits[0].method, sx.mcmc.Microcanonical)
@@ -125,6 +140,7 @@ def blackjax_sampler(model, metric):
 
 CONTENDERS = {
     "stochax": stochax_sampler,
+    "stochax under jit": jitted_sampler,
     "NumPyro diagonal": functools.partial(numpyro_sampler, dense=False),
     "NumPyro dense": functools.partial(numpyro_sampler, dense=True),
     "BlackJAX diagonal": functools.partial(blackjax_sampler, metric="diagonal"),
@@ -135,7 +151,7 @@ CONTENDERS = {
 
 def make_sampler(contender, model):
     """Start JAX as suits it: the peers need a device for each chain to use every core."""
-    if contender != "stochax":
+    if not contender.startswith("stochax"):
         jax.config.update("jax_num_cpu_devices", CHAINS)
     jax.devices()
     return CONTENDERS[contender](model)

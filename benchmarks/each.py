@@ -12,12 +12,14 @@ from benchmarks.harness import measure, print_table, serve
 from benchmarks.large import disagreement
 from benchmarks.large_models import logistic_regression
 
-SETS, ROWS, SIZE, KEYS = 500, 100, 5, 3
+SETS, SIZE, KEYS = 500, 5, 3
+ROWS = [100, 40]
+"""With 40 rows, many posteriors are far enough from normal for warm-up to ask for coordinates."""
 
 
-def problem():
+def problem(rows):
     rng = np.random.default_rng(0)
-    models = [logistic_regression(rng, ROWS, SIZE) for _ in range(SETS)]
+    models = [logistic_regression(rng, rows, SIZE) for _ in range(SETS)]
     return models[0], tuple(map(np.stack, zip(*(model.args for model in models), strict=True)))
 
 
@@ -32,18 +34,18 @@ def scored(draws, seconds):
     }
 
 
-def stochax(key):
-    model, data = problem()
+def stochax(rows, key):
+    model, data = problem(rows)
     began = time.perf_counter()
     fits = sx.sample(model.logdensity, model.init, args=tuple(map(sx.Each, data)), key=key)
     found = scored(fits.draws, time.perf_counter() - began)
     return with_limit(model, found | work_of(fits))
 
 
-def blackjax(key):
+def blackjax(rows, key):
     """Each chain has a device, so that both cores work, and runs all data sets under ``vmap``."""
     jax.config.update("jax_num_cpu_devices", CHAINS)
-    model, data = problem()
+    model, data = problem(rows)
     starts = np.random.default_rng(key).uniform(-2, 2, (CHAINS, SETS, SIZE))
     began = time.perf_counter()
     chains = jax.pmap(jax.vmap(blackjax_chain(model, "diagonal")), in_axes=(0, 0, None))
@@ -51,13 +53,14 @@ def blackjax(key):
     return scored(draws.swapaxes(0, 1), time.perf_counter() - began)
 
 
-def main():
+def row(rows):
     ours, theirs = (
-        [measure("each", who, key) for key in range(KEYS)] for who in ("stochax", "blackjax")
+        [measure("each", who, rows, key) for key in range(KEYS)] for who in ("stochax", "blackjax")
     )
     if max(map(disagreement, ours, theirs)) > 5.5:
         sys.exit("stochax and BlackJAX disagree, so neither has a speed.")
-    row = {
+    return {
+        "Rows": str(rows),
         "Seconds": f"{median('seconds', ours):.1f}",
         "ESS a data set": f"{median('ess', ours) / SETS:,.0f}",
         "Bare gradients": f"{median('bare gradients', ours):.1f}",
@@ -65,7 +68,10 @@ def main():
         "Its ESS": f"{median('ess', theirs) / SETS:,.0f}",
         "Ratio": f"**{rate(ours) / rate(theirs):.1f}×**",
     }
-    print_table([row])
+
+
+def main():
+    print_table(map(row, ROWS))
 
 
 if __name__ == "__main__":

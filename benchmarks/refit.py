@@ -1,6 +1,7 @@
 """The ten posteriors again with new data, beside BlackJAX. Both are already compiled."""
 
 import statistics
+from operator import itemgetter
 
 from benchmarks import posteriors
 from benchmarks.contenders import make_sampler, median, rate, with_limit
@@ -35,18 +36,23 @@ def main():
             print(f"\nBlackJAX has no right run in {TIMEOUT} s on {posteriors.title(name)}.")
             continue
         theirs = max(right, key=rate)
-        ratios.append(rate(ours) / rate(theirs))
+        jitted = measure("refit", "runs", "stochax under jit", name, timeout=TIMEOUT) or []
+        sound = jitted and all(run["converged"] and posteriors.is_right(run) for run in jitted)
+        ratios.append([rate(own) / rate(theirs) for own in (ours, jitted if sound else ours)])
         rows.append(
             {
                 "Posterior": posteriors.title(name),
                 "BlackJAX's ms": f"{1000 * median('seconds', theirs):,.0f}",
                 "Our ms": f"{1000 * median('seconds', ours):,.0f}",
                 **phase_cells(ours, scale=1000, digits=0, phases=PHASES[2:]),
-                "Ratio": f"{ratios[-1]:.1f}×",
+                "Ratio": f"{ratios[-1][0]:.1f}×",
+                "Our ms under jit": f"{1000 * median('seconds', jitted):,.0f}" if sound else "–",
+                "Its ratio": f"{ratios[-1][1]:.1f}×" if sound else "–",
             }
         )
     print_table(rows)
-    print(f"\nGeometric mean: **{statistics.geometric_mean(ratios):.1f}×**.")
+    plain, best = (statistics.geometric_mean(map(way, ratios)) for way in (itemgetter(0), max))
+    print(f"\nGeometric mean: {plain:.1f}×, and with the quicker of the two **{best:.1f}×**.")
 
 
 if __name__ == "__main__":

@@ -168,7 +168,9 @@ class Batch:
     def _outlook(self, fits: Fits) -> Outlook:
         done = max(int(fits._added.sum()), 1)
         cause = f"there are {self.sets.count:,} data sets"
-        return Outlook(self.budget.used * (self.sets.count - done) / done, cause, "Try a few first.")
+        return Outlook(
+            self.budget.used * (self.sets.count - done) / done, cause, "Try a few first."
+        )
 
     def _not_begun(self) -> Fit:
         if self.budget.reached:

@@ -12,7 +12,6 @@ import numpy as np
 from stochax._core.compiling.cache import compile_once, is_ours
 from stochax._core.inputs.each import holds_each
 from stochax._core.inputs.keys import from_words
-from stochax._core.running.execution import on_accelerator
 from stochax._core.running.noise import Uniforms, split, uniforms
 from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.records import replace
@@ -70,7 +69,7 @@ def sample_traced(
         keep=keep,
         determined=determined,
     )
-    vectorised = on_accelerator() or plan.kernel._traits(space).lockstep
+    vectorised = plan.execution((), plan.kernel._traits(space).lockstep).group > 1
     course = plan.course(refine=learned.refine, vectorised=vectorised, patience=None)
     model = Model(replace(space, learned=learned.coordinates), args)
     program = compile_once(
