@@ -251,7 +251,7 @@ def test_an_imported_model_keeps_its_deterministic_values():
 def test_on_an_accelerator_it_is_one_program_with_no_call_to_the_host(monkeypatch):
     monkeypatch.setattr(execution, "_is_accelerator", lambda _: True)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    text = jax.jit(fit_one).trace(YS[0], 0).lower(lowering_platforms=["cuda"]).as_text()
+    text = jax.jit(fit_one).trace(YS[0], 0).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert not any(word in text for word in ("callback", "infeed", "outfeed", "lapack"))
 

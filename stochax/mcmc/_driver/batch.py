@@ -66,8 +66,12 @@ class Batch:
         with bar, silenced(), together.threads if together else contextlib.nullcontext():
             bar.start("sampling", self.sets.count, "data sets")
             self.budget.forecast.expect(lambda: self._outlook(fits))
+            indices: Iterable[int] = range(self.sets.count)
+            if together:  # a data set that has a file resumes from it
+                paths = map(self._path, indices)
+                indices = together.ahead_of([not (path and path.exists()) for path in paths])
             work = functools.partial(self._fit, together)
-            self._run_all(fits, range(self.sets.count), work, lambda: bar.advance(1))
+            self._run_all(fits, indices, work, lambda: bar.advance(1))
             if isinstance(self.plan.lengths.draws, Until) and self.reduce is None:
                 self._even_out(fits)
         if len(fits.flagged.get("failed", ())) == self.sets.count:
@@ -99,14 +103,16 @@ class Batch:
         chains.rounds()
         return None
 
+    def _path(self, index: int) -> Path | None:
+        return self.folder and self.folder / f"{index}.stochax"
+
     def _fit(self, together: Together | None, index: int) -> Fit:
-        path = self.folder and self.folder / f"{index}.stochax"
-        args, seed = self.sets.at(index), seed_of(self.seed, index)
+        drawn = together.member(index) if together else None
+        args, seed, path = self.sets.at(index), seed_of(self.seed, index), self._path(index)
 
         def run(path: Path | None, drawn: Any = None) -> Fit:
             return launch(self.plan, args, seed, path, _Stoppable(self._stop), self.budget, drawn)
 
-        drawn = together.member(index) if together and not (path and path.exists()) else None
         if drawn is not None:
             fit = run(None, drawn)
             # Where warm-up asked for other coordinates, those may cure what went wrong.

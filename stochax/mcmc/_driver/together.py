@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future
 from typing import Any
 
@@ -79,21 +80,27 @@ class Together:
             given = plan.problem.logdensity, self._blank, model, plan.code
             self._group = compile_once(Group.of, *given, varies=sets.varies, **options)
         self._ahead = 1 if on_accelerator() else core_count()
-        self.threads, self._lock = Threads(self._ahead), threading.Lock()
-        self._drawn: dict[int, Future[Drawn | None]] = {}
+        self.threads = Threads(self._ahead)
+        self._members: dict[int, Future[Drawn | None]] = {}
+
+    def ahead_of(self, wanted: list[bool]) -> Iterator[int]:
+        """The index of each data set, once the next ``wanted`` ones are under way."""
+        size, groups = self._size, dict[int, Future[Drawn | None]]()
+        for index in range(self._sets.count):
+            number, place = divmod(index, size)
+            if place == 0:
+                groups.pop(number - 1, None)
+                for other in range(number, number + self._ahead + 1):
+                    if other not in groups and any(wanted[other * size : (other + 1) * size]):
+                        groups[other] = self.threads.submit(self._draw, other)
+            if wanted[index]:
+                self._members[index] = groups[number]
+            yield index
 
     def member(self, index: int) -> Drawn | None:
-        """A data set's run, or ``None`` if it failed, gave up, or needs other coordinates."""
-        number, place = divmod(index, self._size)
-        last = min(number + self._ahead, (self._sets.count - 1) // self._size)
-        with self._lock:
-            for other in [other for other in self._drawn if other < number - 1]:
-                del self._drawn[other]
-            for other in range(number, last + 1):
-                if other not in self._drawn:
-                    self._drawn[other] = self.threads.submit(self._draw, other)
-            job = self._drawn[number]
-        if (group := job.result()) is None or not group.run.going[place]:
+        """A data set's run, unless it is not wanted, failed, gave up or needs other coordinates."""
+        job, place = self._members.pop(index, None), index % self._size
+        if job is None or (group := job.result()) is None or not group.run.going[place]:
             return None
         own = take(group, place)
         return None if Strained.of(own.run.now, own.trace.states, refined=False).found else own
