@@ -26,6 +26,7 @@ class Density(Evaluator):
         self, logdensity: Frozen, model: Model, progress: Progress, batch_size: int | None
     ) -> None:
         super().__init__(Compiler(logdensity), None, None, model)
+        self._start = self._points  # so that both programs compile at once
         self._values = point_program(logdensity, model, gradient=False)
         largest = largest_array(logdensity.jaxpr.jaxpr) if logdensity.jaxpr else 0
         self.costly = largest >= _LONG or model.space.free.size > _MANY

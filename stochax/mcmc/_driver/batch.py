@@ -115,8 +115,9 @@ class Batch:
 
         if drawn is not None:
             fit = run(None, drawn)
-            # Where warm-up asked for other coordinates, those may cure what went wrong.
-            if fit.converged or not drawn.run.now.adaptation.looks:
+            # Alone, warm-up may rescue a stranded chain, or learn the coordinates it asked for.
+            apart = any(notice.code == "high_rhat" for notice in fit.warnings)
+            if fit.converged or not (apart or drawn.run.now.adaptation.looks):
                 return fit if path is None else run(path, drawn)
         return self._not_begun() if self._has_stopped() else run(path)
 

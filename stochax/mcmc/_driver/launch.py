@@ -26,6 +26,7 @@ from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.starts import first_states, survey
+from stochax.mcmc._engine.whole import work_of
 from stochax.mcmc._judging.limits import check_scale
 from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.identity import Call
@@ -125,5 +126,5 @@ def _taken_over(plan: Plan, drawn: Drawn, samples: Samples) -> tuple[Snapshot, A
     samples.reserve(plan.first_draws)
     samples.append(drawn.trace, kernel, Composed())
     at = Snapshot(plan.method, kernel, Composed(), Held.of(states), warmup, int(steps))
-    gradients, evaluations = work.sum(0, dtype=int).tolist()
+    gradients, evaluations = (work + work_of(drawn.trace.info, samples.filled)).sum(0).tolist()
     return at._replace(filled=samples.filled).charged(evaluations, gradients), drawn.probes

@@ -135,7 +135,6 @@ class Plan:
         return Execution.plan(self.chains, lockstep, self.devices, args, matrix)
 
     def new_chains(self, args: tuple[Any, ...], rng: np.random.Generator) -> Chains:
-        """The runner of the chains. Its program for their starts has begun to compile."""
         logdensity, space = self.problem.logdensity, self.problem.space
         compiler = Compiler(logdensity, self.code, functools.partial(self.execution, args))
         kernels, keys = (self.method, self.fallback, self.kernel), draw_key_words(rng, self.chains)

@@ -16,6 +16,7 @@ from stochax._core.running.budget import Budget
 from stochax._core.running.execution import on_accelerator
 from stochax._core.running.machine import Threads, collecting_later, core_count
 from stochax._core.trees.arrays import take
+from stochax._core.trees.records import replace
 from stochax.mcmc._driver.plan import Plan
 from stochax.mcmc._engine.groups import Drawn, Group
 from stochax.mcmc._engine.programs import Model
@@ -70,7 +71,9 @@ class Together:
         budget: Budget,
     ) -> None:
         self._plan, self._sets, self._seed, self._size, self._stop = plan, sets, seed, size, stop
-        self._budget, self._blank, space = budget, plan.warming(), plan.problem.space
+        self._budget, blank, space = budget, plan.warming(), plan.problem.space
+        # The search for stranded chains is a quarter of what learning takes to compile and to run.
+        self._blank = blank._replace(adaptation=replace(blank.adaptation, scattered=False))
         waits = plan.fallback is not None or not plan.kernel._traits(space).lockstep
         patience = _PATIENCE * space.free.size**0.25 if waits else np.inf
         self._course = plan.course(refine=False, vectorised=True, patience=patience)
@@ -119,5 +122,6 @@ class Together:
         began = time.perf_counter()
         drawn = self._group(self._blank, model, starts, units, keys, self._stop.is_set)
         if drawn is not None:
-            self._budget.charge(int(drawn.run.work[..., 1].sum()), time.perf_counter() - began)
+            evaluations = drawn.run.work[..., 1].sum() + drawn.trace.info._evaluations.sum()
+            self._budget.charge(int(evaluations), time.perf_counter() - began)
         return drawn

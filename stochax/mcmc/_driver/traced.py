@@ -22,7 +22,7 @@ from stochax.mcmc._driver.traced_result import Checks, Facts, TracedFit, spacing
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.samples import points_and_stats
-from stochax.mcmc._engine.whole import Course, Underway
+from stochax.mcmc._engine.whole import Course, Underway, work_of
 from stochax.mcmc._judging.certainty import surely_certain
 from stochax.mcmc._judging.report import describe
 from stochax.mcmc._judging.strained import Strained
@@ -94,7 +94,7 @@ def _program(
         _no_derivative(target.at(starts[0]).logdensity)
         units = movable * (2 * uniforms(first, -(-course.probes // 2), len(movable)) - 1)
         keys = Uniforms.of(second).bits(np.arange(2 * course.chains, dtype="u4")).reshape(-1, 2)
-        run, seen = course.run(jax.tree.unflatten(structure, leaves), target, starts, units, keys)
+        run, seen = course.run(target, jax.tree.unflatten(structure, leaves), starts, units, keys)
         return _judged(run, course.trace(run, seen.brief), model, course, facts)
 
     return program
@@ -138,5 +138,6 @@ def _judged(run: Underway, trace: Trace, model: Model, course: Course, facts: Fa
         some = points[:, :: spacing(course.draws)]
     elif facts.determined is not None:
         draws |= jax.vmap(jax.vmap(facts.determined))(draws)
+    work = run.work + work_of(trace.info, course.draws)
     steps, nothing = run.now.adaptation.schedule.steps, typing.cast(Any, None)
-    return TracedFit(draws, stats, nothing, steps, run.work, checks, some, nothing, nothing)
+    return TracedFit(draws, stats, nothing, steps, work, checks, some, nothing, nothing)

@@ -69,7 +69,7 @@ class Chains(Evaluator):
         wanted = [*map(id, coordinates.parts)], type(kernel.kernel), refines
         if self._ready is None or self._ready[0] != wanted:
             space = replace(self.model.space, learned=jax.device_put(coordinates))
-            model, start = self.model._replace(space=space), self._plain[1]
+            model, start = self.model._replace(space=space), self._start
             execution = self.execution(kernel)
             state = Layout.of(take(at.states, 0)) if at else start.row
             needed = _COPIES * execution.group * state.size * state.dtype.itemsize

@@ -34,11 +34,20 @@ class Evaluator:
     ) -> None:
         self.method: Any = method
         self.kernel: Any = kernel
-        self.model = jax.device_put(model)
         self.space, self.logdensity = model.space, compiler.logdensity
         self.num_evaluations = self.num_gradients = 0
-        self._compiler = compiler
-        self._plain = kernel, self._points if kernel is None else compiler.start(kernel, model)
+        self._compiler, self._given = compiler, model
+
+    @functools.cached_property
+    def model(self) -> Model:
+        return jax.device_put(self._given)
+
+    @functools.cached_property
+    def _start(self) -> Batched:
+        """The program for `states_at`, which begins to compile when it is first asked for."""
+        return (
+            self._points if self.kernel is None else self._compiler.start(self.kernel, self._given)
+        )
 
     @property
     def target(self) -> Target:
@@ -64,7 +73,7 @@ class Evaluator:
     @functools.cached_property
     def holds_gradient(self) -> bool:
         """Whether a state holds the whole gradient at its point. A state of `Gibbs` does not."""
-        return point_of(self._plain[1].row.zeros()).gradient is not None
+        return point_of(self._start.row.zeros()).gradient is not None
 
     def gradient(self, states: Any) -> np.ndarray | None:
         """The gradient in these states, as far as they hold one."""
@@ -72,7 +81,7 @@ class Evaluator:
 
     def states_at(self, positions: np.ndarray) -> Any:
         """The states of new chains at these positions, in the plain coordinates of ``space``."""
-        kernel, start = self._plain
+        kernel, start = self.kernel, self._start
         states = start((jax.tree.leaves(kernel), self.model), positions, self.tally)
         gradient = states.gradient if kernel is None else kernel._gradient(states, self.space)
         self.num_gradients += len(positions) * (gradient is not None)

@@ -4,7 +4,6 @@ The three parts of a `Course` are compiled apart and side by side. The two that 
 hardly optimised, which takes a quarter of the time that one whole program would.
 """
 
-import functools
 from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any, NamedTuple
@@ -60,28 +59,28 @@ class Group(NamedTuple):
         )
         axes: Any = Model(None, data)  # type: ignore[arg-type]
 
-        def first(target: Target, leaves: list[Any], starts: AnyArray, units: AnyArray) -> PyTree:
-            return course.first(jax.tree.unflatten(structure, leaves), target, starts, units)
+        def first(target: Target, leaves: list[Any], *rest: AnyArray) -> PyTree:
+            return course.first(target, jax.tree.unflatten(structure, leaves), *rest)
 
-        def compiled(
-            part: Callable[..., PyTree], shared: int, *given: PyTree
-        ) -> tuple[Future[Any], PyTree]:
-            """The program of a part whose first ``shared`` inputs are those of all members."""
-            in_axes = axes, *[None] * shared, *[0] * (len(given) - shared)
-            each = jax.vmap(
-                lambda model, *x: part(model.target(logdensity), *x), in_axes, 0, None, size
-            )
-            jitted, rare = jax.jit(each), part != course.advance
-            results = jitted.eval_shape(model, *given)
-            return compile_soon(jitted, (model, *given), rare, rarely_run=rare), results
+        def batched(part: Callable[..., PyTree], *in_axes: int | None, **options: Any) -> Any:
+            def one(model: Model, *given: PyTree) -> PyTree:
+                return part(model.target(logdensity), *given)
 
-        free = model.space.free
-        points = functools.partial(jax.ShapeDtypeStruct, dtype=free.dtype)
-        units = points((size, -(-course.probes // 2), free.size))
-        beginning, (run, _) = compiled(first, 2, leaves, points((starts, free.size)), units)
-        keys = jax.ShapeDtypeStruct((size, course.chains, 2), np.uint32)
-        advance, (run, seen) = compiled(course.advance, 0, run, keys)
-        return cls(course, beginning, advance, compiled(course.learn, 0, run, seen)[0])
+            return jax.jit(jax.vmap(one, (axes, *in_axes)), **options)
+
+        free, like = model.space.free, jax.ShapeDtypeStruct
+        units = like((size, -(-course.probes // 2), free.size), free.dtype)
+        given = model, leaves, like((starts, free.size), free.dtype), units
+        beginning = batched(first, None, None, 0)
+        run, seen, _ = beginning.eval_shape(*given)
+        keys = like((size, course.chains, 2), np.uint32)
+        advance = batched(course.advance, 0, 0, 0, donate_argnums=2, keep_unused=True)
+        return cls(
+            course,
+            compile_soon(beginning, given, light=True, rarely_run=True),
+            compile_soon(advance, (model, run, seen, keys), light=False),
+            compile_soon(batched(course.learn, 0, 0), (model, run, seen), True, rarely_run=True),
+        )
 
     def __call__(
         self,
@@ -94,9 +93,9 @@ class Group(NamedTuple):
     ) -> Drawn | None:
         """The runs, or ``None`` if ``stops`` says so between two windows."""
         model, keys = jax.device_put((model, keys))
-        run, probes = self.first.result()(model, jax.tree.leaves(blank), starts, units)
+        run, seen, probes = self.first.result()(model, jax.tree.leaves(blank), starts, units)
         while not stops():
-            run, seen = self.advance.result()(model, run, keys)
+            run, seen = self.advance.result()(model, run, seen, keys)
             if np.asarray(seen.last).all():
                 run, probes, rows = jax.device_get((run, probes, seen.brief))
                 trace = self.course.trace(take(run, 0), rows)

@@ -13,7 +13,7 @@ import numpy as np
 
 from stochax._core.compiling.batching import largest
 from stochax._core.inputs.keys import from_words, nth_key
-from stochax._core.trees.arrays import AnyArray, PyTree, cast_like, take
+from stochax._core.trees.arrays import AnyArray, PyTree, cast_like, namespace, take
 from stochax._core.trees.branching import choose
 from stochax._geometry.spans import span
 from stochax._model.target import Target
@@ -36,7 +36,7 @@ class Underway(NamedTuple):
         going: Whether the density was finite at the start, and the run has not given up. If not,
             the chains stand still.
         steps: How many steps each chain has taken.
-        work: Each chain's gradients and evaluations, along a last axis.
+        work: As `work_of` gives it, for all of warm-up.
     """
 
     now: Warming
@@ -49,13 +49,14 @@ class Seen(NamedTuple):
     """What the chains did in a window, or after warm-up.
 
     Attributes:
+        stage: The phase and the steps of its `Stage`.
         length: How many draws there are to learn from. It is zero once warm-up is over.
         last: Whether these are the run's own draws.
         whole: The `Row` of each draw of a window.
         brief: The brief row of each draw.
     """
 
-    stage: Stage
+    stage: AnyArray
     length: AnyArray
     last: AnyArray
     whole: AnyArray
@@ -87,23 +88,21 @@ class Course(NamedTuple):
     built_in: bool
 
     def run(
-        self, blank: Warming, target: Target, starts: AnyArray, units: AnyArray, keys: AnyArray
+        self, target: Target, blank: Warming, starts: AnyArray, units: AnyArray, keys: AnyArray
     ) -> tuple[Underway, Seen]:
         """All three parts as one program."""
 
         def window(carry: tuple[Underway, Seen]) -> tuple[Underway, Seen]:
-            run, seen = advance(carry[0])
+            run, seen = self.advance(target, *carry, keys)
             return jax.lax.cond(seen.last, lambda: run, lambda: self.learn(target, run, seen)), seen
 
-        advance = jax.jit(lambda run: self.advance(target, run, keys))  # so that it is traced once
-        run, _ = self.first(blank, target, starts, units)
-        seen = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), advance.eval_shape(run)[1])
+        run, seen, _ = self.first(target, blank, starts, units)
         return jax.lax.while_loop(lambda carry: ~carry[1].last, window, (run, seen))
 
     def first(
-        self, blank: Warming, target: Target, starts: AnyArray, units: AnyArray
-    ) -> tuple[Underway, Any]:
-        """The run before its first step, and the states that were scattered about its start.
+        self, target: Target, blank: Warming, starts: AnyArray, units: AnyArray
+    ) -> tuple[Underway, Seen, Any]:
+        """The run before its first step, empty buffers, and the states scattered about its start.
 
         Args:
             blank: The state of warm-up, with no chains yet.
@@ -122,15 +121,21 @@ class Course(NamedTuple):
         started = usable(states, gradient).all() & jnp.isfinite(given.logdensity).all()
         now = begin(Warming(kernel, states, blank.adaptation), probes, space)
         run = Underway(now, started, np.int32(0), np.zeros((self.chains, 2), np.int32))
-        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), run), probes
+        row, room = self._row(run), self._room(space.free.size)
+        shapes = (room, row.whole.size), (self.draws, row.brief.size)
+        buffers = (jnp.zeros((self.chains, *shape), row.whole.dtype) for shape in shapes)
+        seen = Seen(np.zeros(2, np.int32), np.int32(0), np.False_, *buffers)
+        return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), (run, seen, probes))
 
-    def advance(self, target: Target, run: Underway, keys: AnyArray) -> tuple[Underway, Seen]:
+    def advance(
+        self, target: Target, run: Underway, seen: Seen, keys: AnyArray
+    ) -> tuple[Underway, Seen]:
         """Take the steps of the next window, or after the last one make the draws.
 
         Under ``vmap``, only the members in the earliest phase go on, since their windows are about
-        equally long. All make their draws together.
+        equally long. All make their draws together. The buffers of ``seen`` are used again.
         """
-        old, room = run.now.adaptation, self._room(run)
+        old, room = run.now.adaptation, seen.whole.shape[1]
         stage = old.next()
         earliest = -largest(-choose(run.going, stage.phase, Phase.SAMPLE))
         last = earliest == Phase.SAMPLE
@@ -153,38 +158,33 @@ class Course(NamedTuple):
                 return fill(kernel, key, state, target, count, thin, record, buffers)
 
             states, buffers = self._over_chains(chain, keys, run.now.states, buffers)
-            info = row.unravel(buffers[1], brief=True).info
-            costs = jnp.stack([info.num_gradients, info._evaluations], axis=-1)
-            work = run.work + span(costs, 0, count).sum(1, dtype=np.int32)
+            work = run.work + work_of(row.unravel(buffers[0], brief=False).info, count * ~last)
             now = Warming(kernel, states, old)
             return Underway(now, run.going, run.steps + count * thin, work), buffers
 
-        shapes = (room, row.whole.size), (max(room, self.draws), row.brief.size)
-        buffers = [jnp.zeros((self.chains, *shape), row.whole.dtype) for shape in shapes]
         run = run._replace(now=Warming(kernel, in_step(run.now.states), old))
-        run, (whole, brief) = jax.lax.fori_loop(0, 2, stretch, (run, buffers))
-        stage, length = jax.tree.map(lambda x: jnp.asarray(x, np.int32), (stage, length))
-        return run, Seen(stage, length, last, whole, brief)
+        run, buffers = jax.lax.fori_loop(0, 2, stretch, (run, [seen.whole, seen.brief]))
+        return run, Seen(jnp.array(stage[:2], np.int32), length.astype(np.int32), last, *buffers)
 
     def learn(self, target: Target, run: Underway, seen: Seen) -> Underway:
         """Learn from a window. A member of a ``vmap`` that had none stays as it is."""
         states, info = self._row(run).unravel(seen.whole, brief=False)
-        window = Window.of(seen.stage.phase, states, seen.length)
-        new, _, _ = update(run.now, seen.stage, window, info.diverging, target._space)
+        stage = Stage(seen.stage[0], seen.stage[1])
+        window = Window.of(stage.phase, states, seen.length)
+        new, _, _ = update(run.now, stage, window, info.diverging, target._space)
         new = jax.tree.map(cast_like, run.now, choose(seen.length > 0, new, run.now))
         if self.patience is None:
             return run._replace(now=new)
         gradients = span(info.num_gradients, 0, seen.length).sum(1).mean()
-        slow = (seen.length > 0) & (gradients > self.patience * seen.stage.steps)
+        slow = (seen.length > 0) & (gradients > self.patience * stage.steps)
         hard = slow | new.adaptation.refine | (new.adaptation.schedule.restarts > 0)
         return run._replace(now=new, going=run.going & ~hard)
 
     def trace(self, run: Underway, brief: AnyArray) -> Trace:
         """The run's own draws, from the last brief rows. Leading axes are kept."""
-        return self._row(run).unravel(brief[..., : self.draws, :], brief=True)
+        return self._row(run).unravel(brief, brief=True)
 
-    def _room(self, run: Underway) -> int:
-        size = run.now.states.position.shape[-1]
+    def _room(self, size: int) -> int:
         enough = max(_FEWEST_DRAWS, _DRAWS_PER_DIMENSION * size)
         return min(window_room(self.chains, size), max(-(-enough // self.chains), _SHORTEST))
 
@@ -196,3 +196,9 @@ class Course(NamedTuple):
         if self.vectorised:
             return jax.vmap(function)(*given)
         return jax.lax.map(lambda own: function(*own), given)
+
+
+def work_of(info: StepInfo, draws: AnyArray) -> AnyArray:
+    """Each chain's gradients and evaluations in its first ``draws``, along a last axis."""
+    costs = namespace(info).stack([info.num_gradients, info._evaluations], axis=-1)
+    return span(costs, 0, draws).sum(1, dtype=np.int32)
