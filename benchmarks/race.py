@@ -22,7 +22,7 @@ def run(contender, name, key):
 
 def race(name):
     """Our runs, and the name and right runs of the best peer."""
-    runs = {contender: [] for contender in CONTENDERS}
+    runs = {contender: [] for contender in CONTENDERS if "jit" not in contender}
     for key in range(KEYS):
         for contender, own in list(runs.items()):
             found = measure("race", "run", contender, name, key, timeout=TIMEOUT)

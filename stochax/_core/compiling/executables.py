@@ -17,6 +17,8 @@ _LIGHT_SIZE = 10_000
 _LIBRARY = "xla_cpu_experimental_ynn_fusion_type"
 _CPU_OPTIONS: dict[str, Any] = {_LIBRARY: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 """XLA's library of kernels is quick at matrix products, but up to three times slower at sums."""
+_HEAVY_OPTIONS = _CPU_OPTIONS | {"xla_cpu_prefer_vector_width": 512}
+"""Where a CPU has such wide vectors, they save a seventh of a vectorised logistic regression."""
 _LIGHT_OPTIONS = (
     _CPU_OPTIONS
     | {"xla_backend_optimization_level": 2}
@@ -27,7 +29,7 @@ _LIGHT_OPTIONS = (
 
 def compile_soon(jitted: Any, inputs: PyTree, light: bool, rarely_run: bool = False) -> Future[Any]:
     """Lower a function now, and compile it on another thread. ``light`` comes from `is_light`."""
-    options = _LIGHT_OPTIONS if light else _CPU_OPTIONS
+    options = _LIGHT_OPTIONS if light else _HEAVY_OPTIONS
     if light and rarely_run:
         options = options | {"xla_backend_optimization_level": 0}
     options = options if jax.default_backend() == "cpu" else {}
