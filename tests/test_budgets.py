@@ -119,7 +119,7 @@ def test_an_approximation_with_no_time_says_that_its_draws_mean_nothing(clock):
 
 
 @pytest.mark.slow
-def test_smc_counts_its_evaluations_and_gives_no_evidence_short_of_its_end():
+def test_smc_counts_its_evaluations_and_says_how_far_it_came():
     likelihood = Counted()
     settings = {"key": 0, "particles": 256, "steps": 2, "method": sx.mcmc.RandomWalk()}
     whole = quietly(tempered_smc, likelihood, PRIOR, **settings)
@@ -134,7 +134,8 @@ def test_smc_counts_its_evaluations_and_gives_no_evidence_short_of_its_end():
         assert stopped.num_evaluations == likelihood.taken() < most + 256
         assert stopped.partial
         assert f"max_evaluations={most:,} at β" in warned(stopped)["budget_spent"]
-        assert np.isnan([stopped.log_evidence, *stopped.interval, *stopped.weights]).all()
+        assert stopped.weights.sum() == pytest.approx(1)
+        assert f"The log evidence at β = {stopped.betas[-1]:.3g} is" in str(stopped)
         assert "[budget_spent]" in str(stopped)
 
 

@@ -38,15 +38,16 @@ class Evidence(Shown):
 
     @property
     def partial(self) -> bool:
-        """Whether the run stopped before β reached 1. The evidence and the weights are then NaN."""
+        """Whether the run stopped before β reached 1. All else is then for ``betas[-1]``."""
         return bool(self.betas[-1] < 1)
 
     def _headline(self) -> str:
         value, error = (to_precision(x, self.stderr) for x in (self.log_evidence, self.stderr))
+        where = f" at β = {self.betas[-1]:.3g}" * self.partial
         return (
             f"Tempered SMC: {len(self.weights):,} particles through "
             f"{counted(len(self.betas) - 1, 'stage')}; {self.num_evaluations:,} evaluations.\n"
-            f"The log evidence is {value} ± {error}."
+            f"The log evidence{where} is {value} ± {error}."
         )
 
     def to_pandas(self) -> Any:

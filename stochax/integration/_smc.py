@@ -73,7 +73,7 @@ def tempered_smc(
         level: The probability that the interval contains the true log evidence.
         progress: As for `stochax.minimize`.
         max_seconds, max_evaluations: Limits on the call, as for `stochax.sample`. A run that stops
-            at one is ``partial``, and has no evidence.
+            at one is ``partial``, and is for a tempered posterior.
 
     >>> def loglikelihood(x):
     ...     return jax.scipy.stats.norm.logpdf(jnp.abs(x), 3, 0.1)
@@ -214,8 +214,6 @@ class _Run:
         stderr = float(np.hypot(_GROUPS**0.5 * shares.std(ddof=1), rounding))
         margin = float(stdtrit(_GROUPS - 1, (1 + level) / 2)) * stderr
         notices = (*self._model.likelihood.notices, *self._notices(stderr, budget))
-        if self.beta < 1:  # they would be those of another distribution
-            value, stderr, shares = np.nan, np.nan, shares * np.nan
         return Evidence(
             value,
             stderr,
@@ -230,10 +228,7 @@ class _Run:
     def _notices(self, stderr: float, budget: Budget) -> Iterator[Notice]:
         if self.beta < 1:
             when = f"at β = {self.beta:.3g}"
-            lack = (
-                "The particles are draws of prior·likelihood^β and not of the posterior, so the "
-                "evidence and the weights are NaN."
-            )
+            lack = "The draws and the evidence are those of prior·likelihood^β."
             if budget.reached:
                 yield budget.notice(when, f"{lack} Raise the limit, or use fewer particles.")
             else:
