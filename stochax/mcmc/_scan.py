@@ -109,7 +109,11 @@ def fill(
         moved, info, pause = part_of_step(kernel, step_key, state, target, pause)
         sums = merge(total, info, weight=1 / jnp.asarray(thin, widest_float()))
         drawn = steps + 1 >= thin
-        ahead = index + drawn, *select(drawn, (0 * steps, nothing), (steps + 1, sums)), moved
+        ahead = (
+            index + drawn.astype(np.int32),
+            *select(drawn, (0 * steps, nothing), (steps + 1, sums)),
+            moved,
+        )
         ended = presumed(pause.done) & presumed(index < count)
         *counters, state = select(ended, ahead, (index, steps, total, state))
         return *counters, pause, state, record(buffers, index, moved, sums)

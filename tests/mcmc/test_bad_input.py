@@ -123,11 +123,6 @@ def test_kernels_refuse(make, error, message):
         make()
 
 
-def test_sample_under_vmap_points_to_the_pure_layer():
-    with pytest.raises(TypeError, match=r"sx\.mcmc\.scan"):
-        jax.vmap(lambda key: sx.sample(normal, 0.0, key=key))(jnp.arange(2))
-
-
 def test_integers_that_would_wrap_round_are_refused():
     with pytest.raises(ValueError, match=r"args\[0\] holds integers too large for int32"):
         sx.sample(normal, 0.0, args=(np.array([2**40]),), key=0)

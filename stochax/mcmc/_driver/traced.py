@@ -46,6 +46,7 @@ def refuse_under_a_trace(args: Any, draws: Any, settings: dict[str, Any]) -> Non
         )
 
 
+@jax.numpy_dtype_promotion("standard")
 def sample_traced(
     plan: Plan, args: tuple[Any, ...], words: AnyArray, learned: Learned
 ) -> TracedFit:

@@ -41,6 +41,7 @@ class Group(NamedTuple):
     learn: Future[Any]
 
     @classmethod
+    @jax.numpy_dtype_promotion("standard")
     def of(
         cls,
         logdensity: Callable[..., Any],
