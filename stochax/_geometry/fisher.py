@@ -7,11 +7,13 @@ handful of draws, mixed or not (arXiv 2603.18845). Without gradients Σ is cov(x
 This runs on the host in float64, and under a trace in the widest float that JAX allows.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stochax._core.compiling.batching import factorised
 from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._core.trees.branching import choose
 from stochax._geometry.spans import mean_over, median, only, span
@@ -154,7 +156,8 @@ def fit_stretches(scatter: Scatter, max_rank: int | None = None) -> Stretches:
 
 def _principal_directions(scatter: Scatter) -> AnyArray:
     """The eigenvectors of Σ = G^(−½)·(G^½·X·G^½)^½·G^(−½), with X = cov(x) and G = cov(g)."""
-    covariance, eigh = _covariance(scatter.draws), namespace(scatter).linalg.eigh
+    covariance = _covariance(scatter.draws)
+    eigh = functools.partial(factorised, namespace(scatter).linalg.eigh)
     if scatter.gradients is not None:
         values, vectors = eigh(_covariance(scatter.gradients))
         root = vectors * abs(values) ** 0.5
@@ -170,8 +173,8 @@ def _leading_subspace(scatter: Scatter, rank: int) -> AnyArray:
     for array in scatter[:2]:
         if array is not None:
             own = rows(_at_most_one(array))
-            columns.append(own.T @ xp.linalg.eigh(own @ own.T)[1][:, -rank:])
-    return xp.linalg.qr(xp.concatenate(columns, axis=1))[0]
+            columns.append(own.T @ factorised(xp.linalg.eigh, own @ own.T)[1][:, -rank:])
+    return factorised(xp.linalg.qr, xp.concatenate(columns, axis=1))[0]
 
 
 def _covariance(array: AnyArray) -> AnyArray:

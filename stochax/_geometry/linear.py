@@ -9,7 +9,7 @@ import abc
 import jax
 import numpy as np
 
-from stochax._core.compiling.batching import largest
+from stochax._core.compiling.batching import factorised, largest
 from stochax._core.trees.arrays import AnyArray, dot, is_traced, namespace
 from stochax._core.trees.branching import choose
 from stochax._core.trees.records import record, replace
@@ -91,7 +91,7 @@ class Dense(Linear):
         correction = xp.diag(scale)
         if correlations:
             correction = scale[:, None] * fit_stretches(scatter.divided(scale)).matrix()
-            changes = xp.linalg.svd(correction, compute_uv=False)
+            changes = factorised(xp.linalg.svd, correction, compute_uv=False)
         matrix = matrix @ correction
         lengths = xp.linalg.norm(matrix, axis=1, keepdims=True)
         new = Dense.of(self.centre, matrix * (lengths.clip(*_SCALE_LIMITS) / lengths))
@@ -181,7 +181,7 @@ def _inverse(matrix: AnyArray) -> AnyArray:
     xp = namespace(matrix)
     scale = xp.linalg.norm(widened(matrix), axis=-1, keepdims=True)
     try:
-        inverse = xp.linalg.inv(matrix / scale)
+        inverse = factorised(xp.linalg.inv, matrix / scale)
     except np.linalg.LinAlgError:
         inverse = np.linalg.pinv(matrix / scale)
     return inverse / scale.mT

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from stochax._core.compiling.batching import factorised
 from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._core.trees.branching import either
 from stochax._geometry.fisher import Scatter, rows
@@ -35,7 +36,7 @@ def strain(
         """An estimate from the whitened draws, and the root of their covariance."""
         scale = scatter.spread() + np.finfo(x.dtype).tiny ** 0.5
         white = xp.nan_to_num(x / scale)
-        values, vectors = xp.linalg.eigh(white.T @ white / count)
+        values, vectors = factorised(xp.linalg.eigh, white.T @ white / count)
         values = xp.maximum(values, 50 * np.finfo(x.dtype).eps)
         found = estimate(white @ (vectors / values**0.5), scale[:, None] * vectors * values**0.5)
         return xp.where(xp.isfinite(scale).all() & xp.isfinite(found), found, np.inf)
@@ -50,7 +51,9 @@ def strain(
             slopes = g @ root
             rest = slopes - white @ (white.T @ slopes) / count
             squares = rest.T @ rest / (count - size)
-            steepest = xp.linalg.eigvalsh(xp.nan_to_num(squares, posinf=0, neginf=0))[-1]
+            steepest = factorised(xp.linalg.eigvalsh, xp.nan_to_num(squares, posinf=0, neginf=0))[
+                -1
+            ]
             return 1 + steepest + 0 * squares.sum()  # which is NaN after an overflow
 
         enough = scatter.has(4 * size + len(positions))

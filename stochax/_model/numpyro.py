@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from stochax._core.inputs.checks import reading_values
 from stochax._core.inputs.columns import read_column, recoded, split
 from stochax._core.reporting.extras import optional
 from stochax._model.model import Imported, argument_names
@@ -31,7 +32,8 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imp
         raise TypeError(f"model must be a function with NumPyro's statements; got {model!r:.60}.")
     args, kwargs = tuple(map(_as_given, args)), {k: _as_given(x) for k, x in kwargs.items()}
     by_name = dict(zip(argument_names(model, len(args), 0), args, strict=True)) | kwargs
-    return Reading(Program(model, args, kwargs)).imported(by_name)
+    with reading_values("sx.from_numpyro"):
+        return Reading(Program(model, args, kwargs)).imported(by_name)
 
 
 def _as_given(argument: Any) -> Any:

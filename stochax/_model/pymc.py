@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from stochax._core.inputs.checks import reading_values
 from stochax._core.reporting.extras import optional
 from stochax._core.reporting.words import listing
 from stochax._model.model import Imported
@@ -30,4 +31,5 @@ def from_pymc(model: Any) -> Imported:
         )
     from stochax._model.pymc_reading import imported
 
-    return imported(model)
+    with reading_values("sx.from_pymc"):
+        return imported(model)

@@ -5,6 +5,7 @@ import os
 import pickle
 import weakref
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,10 +13,10 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stochax as sx
-from stochax.mcmc._driver import launch, together
+from stochax.mcmc._driver import batch, launch, together
 from stochax.mcmc._kernels import microcanonical
 from tests.mcmc.test_traced import hierarchy, spread_law
-from tests.support import assert_moments, normal, quietly, warned
+from tests.support import assert_moments, normal, quietly, run_python, warned
 
 SCALES = np.geomspace(1e-3, 1e3, 12)
 YS = np.random.default_rng(0).normal(size=(12, 9)) * SCALES[:, None]
@@ -140,6 +141,51 @@ def test_only_the_data_sets_that_need_other_coordinates_are_fitted_alone(on_host
     assert sorted(on_host) == [1, 2]
     for fit, y, error in zip(fits, ys, errors, strict=True):
         assert_moments(np.interp(fit.draws["spread"], *spread_law(y, error)), 1 / 2, 1 / 12)
+
+
+@pytest.mark.slow
+def test_groups_and_chains_that_factorise_matrices_do_not_wait_for_each_other_for_ever():
+    """LAPACK on a batch waits for XLA's threads, and two such calls at once took all of them."""
+    program = """
+        import warnings
+        import jax, numpy as np, stochax as sx
+        warnings.simplefilter("ignore")
+        ys, settings = np.zeros((128, 11)), {"key": 0, "draws": 50}
+        sx.sample(lambda x, y: -((x - y) ** 2).sum(), ys[0], args=(sx.Each(ys),), **settings)
+
+        def process(x):
+            return jax.scipy.stats.multivariate_normal.logpdf(x, 0 * x, np.eye(30) + x[0] ** 2)
+
+        walk = {"method": sx.mcmc.RandomWalk(0.1), "warmup": 0, "chains": 256}
+        print(sx.sample(process, np.zeros(30), **settings, **walk).draws.shape)
+    """
+    assert "(256, 50, 30)" in run_python(program)
+
+
+def test_runs_that_a_group_would_not_suit_are_fitted_alone(on_host):
+    def outside(mean, y, scale):
+        return normal(jax.pure_callback(np.negative, jax.typeof(mean), mean), y[0], scale)
+
+    settings = {"key": 0, "method": sx.mcmc.RandomWalk(1.0), "warmup": 0, "draws": 4}
+    data = sx.Each(YS[:4]), sx.Each(SCALES[:4])
+    quietly(sx.sample, outside, 0.0, args=data, **settings)
+    quietly(sx.sample, logdensity, 0.0, args=data, thin=20_000, **settings)
+    assert len(on_host) == 8
+
+
+def test_a_limit_while_runs_are_made_equally_long_spoils_none(monkeypatch):
+    even_out, lengths = batch.Batch._even_out, []
+
+    def with_little_left(self, fits):
+        lengths.extend(fit.draws.shape[1] for fit in fits)
+        self.budget._most = self.budget.used + 50
+        even_out(self, fits)
+
+    monkeypatch.setattr(batch.Batch, "_even_out", with_little_left)
+    fits = sample(draws=sx.Until(1000), max_evaluations=10**9)
+    assert fits.converged.all()
+    assert fits.draws.shape[2] == min(lengths) < max(lengths)
+    assert np.isfinite(fits.draws).all()
 
 
 def test_a_limit_holds_for_all_data_sets_together():

@@ -81,6 +81,8 @@ def test_under_vmap_each_member_is_tuned_for_itself():
     assert "5 data sets, 0 with warnings" in str(fits)
     assert fits.summary().row("[3] mean") == fits[3].summary().row("mean")
     assert jax.tree.map(lambda x: x[3], fits).summary() == fits[3].summary()
+    assert pickle.loads(pickle.dumps(fits))[3].summary() == fits[3].summary()
+    assert (len(fits), fits[~fits.converged].summary().names) == (5, [])
     with pytest.raises(ValueError, match=r"fit\[0\]"):
         fits.to_arviz()
 
@@ -187,13 +189,15 @@ audit = functools.partial(pytest.param, marks=pytest.mark.audit)
     ],
     ids=lambda settings: repr(settings)[:30],
 )
-def test_every_kind_of_run_works_under_jit(settings):
+def test_every_kind_of_run_works_under_jit(settings, tmp_path):
     start = {"a": np.zeros(2), "b": 0.0}
     fit = jax.jit(lambda key: sx.sample(correlated, start, key=key, **settings))(0)
     assert fit.converged, fit.warnings
     assert fit.num_warmup == settings.get("warmup", fit.num_warmup)
     draws = np.dstack([fit.draws["a"], fit.draws["b"]])
     assert_moments(draws @ np.linalg.inv(ROOT).T, 0, 1)
+    fit.save(tmp_path / "fit")
+    assert sx.load(tmp_path / "fit").summary() == fit.summary()
 
 
 @pytest.mark.audit
@@ -229,10 +233,15 @@ def test_the_start_the_limits_and_a_closure_may_be_traced_and_keep_applies():
 
         starts = sx.PerChain({"x": low + jnp.arange(1.0, 5.0), "rest": jnp.ones((4, 3))})
         limits = {"x": sx.constraints.greater_than(low)}
-        return sx.sample(logdensity, starts, constraints=limits, keep=["x"], key=0, draws=500)
+        return sx.sample(logdensity, starts, constraints=limits, keep=kept, key=0, draws=500)
+
+    def kept(p):
+        return {"x": p["x"], "root": jnp.sqrt(p["rest"][0])}
 
     found = jax.jit(fit)(2.0, 1.0)
-    assert found.summary().names == [*found.draws] == ["x"]
+    assert found.summary().names == ["x", "root"]
+    assert not found.converged
+    assert "Some draws of root are NaN" in warned(found)["not_finite"]
     assert_moments(found.draws["x"], *stats.truncnorm.stats(1, np.inf, loc=1))
 
 
@@ -280,6 +289,22 @@ def test_a_derivative_is_refused_and_so_is_a_summary_inside_a_trace():
         jax.grad(lambda mean: fit(mean).draws.mean())(1.0)
     with pytest.raises(TypeError, match="Return the fit"):
         jax.eval_shape(lambda mean: fit(mean).summary(), 1.0)
+
+
+def test_data_that_are_not_traced_are_audited():
+    def fit(key):
+        return sx.sample(lambda x, at: normal(x[at]), np.zeros(3), args=([1, 2, 3],), key=key)
+
+    with pytest.raises(ValueError, match="looks up index 3"):
+        jax.eval_shape(fit, 0)
+
+
+def test_a_model_cannot_be_imported_with_traced_data():
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+    with pytest.raises(TypeError, match="Call it outside"):
+        jax.jit(lambda y: sx.from_numpyro(model, y))(np.ones(3))
 
 
 def test_a_fit_is_a_start_on_the_host_too():

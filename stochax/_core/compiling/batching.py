@@ -1,5 +1,6 @@
 """Helpers for ``vmap``: batches that bound its memory, and less waiting for its slowest member."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.compiling.jaxprs import largest_array
-from stochax._core.trees.arrays import PyTree, concatenate, select, take
+from stochax._core.trees.arrays import AnyArray, PyTree, concatenate, is_traced, select, take
 
 _BATCH_SIZE, _ACCELERATED_BATCH_SIZE = 2**21, 2**24
 """Numbers in the largest array of a batch."""
@@ -53,6 +54,18 @@ def presumed(flag: jax.Array) -> jax.Array:
 @presumed.def_vmap
 def _(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool]:
     return flags, True
+
+
+def factorised(factorise: Callable[..., PyTree], matrix: AnyArray, **options: Any) -> PyTree:
+    """Call a function of ``linalg``. Under ``vmap`` on a CPU it takes one matrix at a time.
+
+    LAPACK on a batch waits for the very pool of threads that it runs in. So as many such calls at
+    once as there are cores would never end.
+    """
+    call = functools.partial(factorise, **options)
+    if is_traced(matrix) and jax.default_backend() == "cpu":
+        return jax.custom_batching.sequential_vmap(call)(matrix)
+    return call(matrix)
 
 
 def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -10,6 +10,8 @@ from jax.tree_util import Partial
 
 from stochax._core.trees.arrays import PyTree
 
+_LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"}
+
 
 def largest_array(jaxpr: Any, inputs: bool = True) -> int:
     """The size of the largest array that a jaxpr makes or, with ``inputs``, is given."""
@@ -21,9 +23,18 @@ def largest_array(jaxpr: Any, inputs: bool = True) -> int:
 
 def largest_factor(jaxpr: Any) -> int:
     """The size of the largest array that enters a matrix product."""
-    products = [each for each in jaxpr.eqns if each.primitive.name == "dot_general"]
-    own = [atom.aval.size for each in products for atom in each.invars if atom.aval.ndim > 1]
-    return max([0, *own, *map(largest_factor, subjaxprs(jaxpr))])
+    return _largest_matrix(jaxpr, {"dot_general"})
+
+
+def largest_factorised(jaxpr: Any) -> int:
+    """The size of the largest array that a CPU would hand to LAPACK."""
+    return _largest_matrix(jaxpr, _LAPACK)
+
+
+def _largest_matrix(jaxpr: Any, names: set[str]) -> int:
+    found = [each for each in jaxpr.eqns if each.primitive.name in names]
+    own = [atom.aval.size for each in found for atom in each.invars if atom.aval.ndim > 1]
+    return max([0, *own, *(_largest_matrix(part, names) for part in subjaxprs(jaxpr))])
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:

@@ -1,6 +1,8 @@
 """Checks on plain settings. Each error names the argument and the remedy."""
 
+import contextlib
 import numbers
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -77,3 +79,17 @@ def require_concrete(verb: str, alternative: str) -> None:
             f"{verb} decides as it goes how much work to do, so it cannot run under jit, vmap or "
             f"grad. Call it outside, or use {alternative}."
         )
+
+
+@contextlib.contextmanager
+def reading_values(name: str) -> Iterator[None]:
+    """Explain the error of a function that reads its data, if it is called under a trace."""
+    try:
+        yield
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        if not is_transforming():
+            raise
+        raise TypeError(
+            f"{name} reads the model's data, so it cannot run under jit or vmap. Call it outside. "
+            "For data that vary there, write the log-density as a function of them."
+        ) from error

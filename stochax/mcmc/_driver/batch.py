@@ -18,11 +18,12 @@ from typing import Any
 
 import numpy as np
 
+from stochax._core.auditing.forgiving import forgiving
 from stochax._core.inputs.each import DataSets
 from stochax._core.reporting.notices import Notice, issue, silenced
 from stochax._core.running.budget import Budget
 from stochax._core.running.forecast import Outlook
-from stochax._core.running.machine import Threads, check_memory, core_count
+from stochax._core.running.machine import Threads, check_memory, core_count, memory_limit
 from stochax._core.running.progress import Progress
 from stochax.mcmc._driver.fits import Fits
 from stochax.mcmc._driver.launch import launch
@@ -99,7 +100,8 @@ class Batch:
             )
         # A group cannot stop part of the way, so with a limit each data set runs by itself.
         if not self.budget.limited and (size := group_size(plan, sets)):
-            return Together(plan, sets, self.seed, size, self._stop, self.budget)
+            with forgiving():  # not every operation has a rule for vmap
+                return Together(plan, sets, self.seed, size, self._stop, self.budget)
         chains.rounds()
         return None
 
@@ -125,15 +127,20 @@ class Batch:
         """Give all runs as many draws as the longest that has converged, so that they stack."""
 
         def extended(length: int, index: int) -> Fit:
+            """The longer fit. If it is cut short or cannot be stored, the finished one stays."""
             goal, bar = self.plan.lengths.draws, _Stoppable(self._stop)
-            return fits[index]._advanced(goal, length, bar, self.budget)
+            with contextlib.suppress(ValueError):
+                if not (longer := fits[index]._advanced(goal, length, bar, self.budget)).partial:
+                    return longer
+            return fits[index]
 
-        length = 0
+        length, storage = 0, self.plan.storage()
+        each = storage.bytes_reserved() / storage.draws.shape[1]
         # A longer run may happen to show a lower ESS, and so go further still.
-        while length < (length := fits._length) and not self._has_stopped():
-            short = [
-                k for k, fit in enumerate(fits) if not fit.partial and fit._report.draws < length
-            ]
+        while length < (length := max(fits._lengths, default=0)) and not self._has_stopped():
+            if 2 * len(fits) * length * each > memory_limit():
+                return
+            short = [k for k, x in enumerate(fits) if not x.partial and x._report.draws < length]
             self._run_all(fits, short, functools.partial(extended, length), lambda: None)
 
     def _run_all(

@@ -20,8 +20,8 @@ class Fits(Shown):
     """A `Fit` for each data set of an `Each`: ``fits[i]``, or ``for fit in fits``.
 
     The fit of a data set that failed has no draws, and a warning that says why. In the stacked
-    arrays below, missing values are NaN, or zero in arrays of integers. With `Until`, those arrays
-    are as long as the longest run that has converged, and all others are made as long.
+    arrays below, missing values are NaN, or zero in arrays of integers. With `Until`, all runs that
+    converge are made equally long, and those arrays end where they do.
 
     Attributes:
         draws: Arrays in the start's structure, with leading axes (data set, chain, draw).
@@ -77,15 +77,15 @@ class Fits(Shown):
     def _stacked(self, part: Callable[[Fit], PyTree]) -> PyTree:
         drawn = {index: fit for index, fit in enumerate(self) if fit._report.draws} or {0: self[0]}
         stacked = None
-        span = np.s_[:, : self._length or None]
+        span = np.s_[:, : min(self._lengths, default=None)]
         for index in sorted(drawn, key=lambda index: -drawn[index]._report.draws):
             stacked = _placed(stacked, self._count, index, take(part(drawn[index]), span))
         return stacked
 
     @property
-    def _length(self) -> int:
-        """The draws in a chain of the longest run that has converged, or zero."""
-        return max((self[k]._report.draws for k in np.flatnonzero(self.converged)), default=0)
+    def _lengths(self) -> list[int]:
+        """The draws in a chain of each run that has converged."""
+        return [self[index]._report.draws for index in np.flatnonzero(self.converged)]
 
     def _kept(self) -> list[Fit]:
         if self._fits is None:

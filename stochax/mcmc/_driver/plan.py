@@ -9,7 +9,7 @@ import numpy as np
 
 from stochax._core.compiling.cache import user_code
 from stochax._core.compiling.executables import is_light
-from stochax._core.compiling.jaxprs import largest_array, largest_factor
+from stochax._core.compiling.jaxprs import largest_array, largest_factor, largest_factorised
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.checks import check_count
 from stochax._core.inputs.keys import draw_key_words
@@ -34,6 +34,8 @@ from stochax.mcmc._warmup.schedule import Warmup
 from stochax.mcmc._warmup.transition import Warming, first_adaptation
 
 DEFAULT_CHAINS = 4
+_TRIFLING_MATRIX = 9
+"""The entries of a matrix so small that LAPACK takes even a batch of them on one thread."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,6 +119,12 @@ class Plan:
         jaxpr = self.problem.logdensity.jaxpr
         return 0 if jaxpr is None else largest_array(jaxpr.jaxpr, inputs=False)
 
+    @functools.cached_property
+    def factorises(self) -> bool:
+        """Whether the log-density has LAPACK do more than a trifle. See `factorised`."""
+        jaxpr = self.problem.logdensity.jaxpr
+        return jaxpr is not None and largest_factorised(jaxpr.jaxpr) > _TRIFLING_MATRIX
+
     def storage(self) -> Samples:
         """Room for the draws, or an error if they cannot fit in memory."""
         problem, draws = self.problem, self.lengths.draws
@@ -132,7 +140,9 @@ class Plan:
 
     def execution(self, args: tuple[Any, ...], lockstep: bool) -> Execution:
         matrix = largest_factor(self.problem.logdensity.jaxpr.jaxpr) if self.costly else 0
-        return Execution.plan(self.chains, lockstep, self.devices, args, matrix)
+        return Execution.plan(
+            self.chains, lockstep and not self.factorises, self.devices, args, matrix
+        )
 
     def new_chains(self, args: tuple[Any, ...], rng: np.random.Generator) -> Chains:
         logdensity, space = self.problem.logdensity, self.problem.space

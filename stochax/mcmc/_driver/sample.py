@@ -11,7 +11,7 @@ from stochax._core.inputs.keys import key_words, seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import Key, PyTree, is_transforming, snapshot_of
+from stochax._core.trees.arrays import Key, PyTree, copy_of, is_transforming, snapshot_of
 from stochax._core.trees.settings import usual_settings
 from stochax._model.model import Imported, start_of
 from stochax._results.paths import as_folder, as_path
@@ -133,7 +133,10 @@ def sample(
         init, known, learned = Approximated(init._points(count)), init._labels, init._learned()
     init, constraints = start_of(logdensity, init, constraints, args)
     sets = DataSets(args) if holds_each(args) else None
-    args = sets.at(0, checked=False) if sets else snapshot_of(as_args(args))
+    # Under jit, data that went to the device would be traced, and so could not be audited.
+    args = (
+        sets.at(0, checked=False) if sets else (copy_of if traced else snapshot_of)(as_args(args))
+    )
     if reduce is not None:
         if sets is None:
             raise ValueError("reduce is for many data sets. Wrap them in sx.Each, or leave it out.")

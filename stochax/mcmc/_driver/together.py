@@ -3,13 +3,15 @@
 import threading
 import time
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from typing import Any
 
 import jax
 import numpy as np
 
+from stochax._core.auditing.forgiving import forgiving
 from stochax._core.compiling.cache import compile_once
+from stochax._core.compiling.jaxprs import primitives
 from stochax._core.inputs.each import DataSets
 from stochax._core.inputs.keys import draw_key_words
 from stochax._core.running.budget import Budget
@@ -29,6 +31,10 @@ _CHAINS, _ACCELERATED_CHAINS = 256, 2**14
 """The chains of a group. On a CPU, more would fall out of a core's cache."""
 _NUMBERS, _ACCELERATED_NUMBERS = 2**23, 2**27
 """What the draws of a group may hold."""
+_WORK, _ACCELERATED_WORK = 2**26, 2**33
+"""A group cannot stop within its draws. So its steps, times the numbers in each, take seconds."""
+_SMALLEST_GROUP, _LEAST_IN_A_STEP = 4, 64
+_POLL_SECONDS = 0.1
 _PATIENCE = 24
 """A group waits for its slowest member. So one gives up once a step takes more gradients than this
 times the fourth root of the dimension, which is several times what a normal target needs."""
@@ -42,15 +48,24 @@ def seed_of(seed: np.random.SeedSequence, index: int) -> np.random.SeedSequence:
 
 def group_size(plan: Plan, sets: DataSets) -> int:
     """How many data sets to run at once. It is zero where vectorising them would not pay."""
-    accelerated, size = on_accelerator(), plan.problem.space.free.size
-    chains, numbers = (
-        (_ACCELERATED_CHAINS, _ACCELERATED_NUMBERS) if accelerated else (_CHAINS, _NUMBERS)
+    accelerated, size, lengths = on_accelerator(), plan.problem.space.free.size, plan.lengths
+    jaxpr = plan.problem.logdensity.jaxpr
+    if jaxpr is None or any("callback" in name for name in primitives(jaxpr.jaxpr)):
+        return 0
+    if plan.devices is not None or plan.execution(sets.at(0, False), True).data_devices > 1:
+        return 0
+    if not accelerated and (sets.count < _FEWEST_SETS or plan.costly or plan.factorises):
+        return 0
+    chains, numbers, work = _CHAINS, _NUMBERS, _WORK
+    if accelerated:
+        chains, numbers, work = _ACCELERATED_CHAINS, _ACCELERATED_NUMBERS, _ACCELERATED_WORK
+    steps = max(plan.first_draws * lengths.thin, lengths.warmup.steps or 0)
+    most = min(
+        chains,
+        numbers // (plan.first_draws * (size + 16) + plan.largest_array),
+        work // (steps * max(plan.largest_array, _LEAST_IN_A_STEP)),
     )
-    each = plan.chains * (plan.first_draws * (size + 16) + plan.largest_array)
-    most = min(chains // plan.chains, numbers // each)
-    placed = plan.devices is not None or plan.execution(sets.at(0, False), True).data_devices > 1
-    pays = accelerated or (sets.count >= _FEWEST_SETS and not plan.costly)
-    if placed or most < 2 or not pays:
+    if (most := most // plan.chains) < _SMALLEST_GROUP:
         return 0
     return -(-sets.count // -(-sets.count // most))  # so that the groups are of one size
 
@@ -102,8 +117,12 @@ class Together:
 
     def member(self, index: int) -> Drawn | None:
         """A data set's run, unless it is not wanted, failed, gave up or needs other coordinates."""
-        job, place = self._members.pop(index, None), index % self._size
-        if job is None or (group := job.result()) is None or not group.run.going[place]:
+        job, place, group = self._members.pop(index, None), index % self._size, None
+        while job and not (job.done() or self._stop.is_set()):
+            wait([job], _POLL_SECONDS)
+        with forgiving():  # alone, a data set meets any error again, and can explain it
+            group = job.result() if job and job.done() else None
+        if group is None or not group.run.going[place]:
             return None
         own = take(group, place)
         return None if Strained.of(own.run.now, own.trace.states, refined=False).found else own

@@ -13,21 +13,24 @@ from stochax._core.compiling.cache import compile_once, is_ours
 from stochax._core.inputs.each import holds_each
 from stochax._core.inputs.keys import from_words
 from stochax._core.running.noise import Uniforms, split, uniforms
-from stochax._core.trees.arrays import AnyArray
+from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax._model.model import Imported
+from stochax._results.summary import Summary
 from stochax.mcmc._driver.plan import Plan
-from stochax.mcmc._driver.traced_result import Checks, Facts, TracedFit, spacing
+from stochax.mcmc._driver.traced_result import Checks, Facts, TracedFit, derived_rows, spacing
+from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.rows import Trace
-from stochax.mcmc._engine.samples import points_and_stats
+from stochax.mcmc._engine.samples import Samples, points_and_stats
 from stochax.mcmc._engine.whole import Course, Underway, work_of
 from stochax.mcmc._judging.certainty import surely_certain
+from stochax.mcmc._judging.mixing import Mixing
 from stochax.mcmc._judging.report import describe
 from stochax.mcmc._judging.strained import Strained
 from stochax.mcmc._judging.until import Until
-from stochax.mcmc._judging.verdict import examine
+from stochax.mcmc._judging.verdict import Findings, examine
 from stochax.mcmc._starts import Learned
 from stochax.mcmc._warmup.transition import Warming
 
@@ -124,21 +127,32 @@ def _judged(run: Underway, trace: Trace, model: Model, course: Course, facts: Fa
     points = jnp.where(run.going, points, np.nan)
     changes: Any = {"space": space, "draws": points, "stats": stats, "filled": course.draws}
     whole = dataclasses.replace(facts.blank, **changes)
-    summary = whole.summary()
-    checks = Checks(
-        run.going,
-        examine(whole, summary, run.now.adaptation, np.inf, surely_certain(whole, summary)),
-        Strained.of(run.now, trace.states, course.refine),
-        kernel._has_doubts(stats),
-        kernel,
-        dict(summary),
-    )
-    draws, some = space.layout.unravel(points), None
+    summary, draws, some = whole.summary(), space.layout.unravel(points), None
+    findings = examine(whole, summary, run.now.adaptation, np.inf, surely_certain(whole, summary))
     if facts.keep is not None:
         draws = jax.vmap(jax.vmap(facts.keep.function))(draws)
         some = points[:, :: spacing(course.draws)]
+        if None in facts.keep.sources:
+            summary, findings = _with_derived(whole, summary, findings, draws, run, facts)
     elif facts.determined is not None:
         draws |= jax.vmap(jax.vmap(facts.determined))(draws)
+    strained = Strained.of(run.now, trace.states, course.refine)
+    checks = Checks(run.going, findings, strained, kernel._has_doubts(stats), kernel, dict(summary))
     work = run.work + work_of(trace.info, course.draws)
     steps, nothing = run.now.adaptation.schedule.steps, typing.cast(Any, None)
     return TracedFit(draws, stats, nothing, steps, work, checks, some, nothing, nothing)
+
+
+def _with_derived(
+    whole: Samples, summary: Summary, findings: Findings, kept: PyTree, run: Underway, facts: Facts
+) -> tuple[Summary, Findings]:
+    """The table and the findings, with further rows for the values that ``keep`` derives."""
+    table = Kept.instead_of(whole, facts.keep)
+    rows = derived_rows(table)
+    own = dataclasses.replace(table, draws=table.layout.ravel(kept)).summary()
+    columns: Any = {name: jnp.append(summary[name], own[name][rows]) for name in summary}
+    names = [*summary.names, *(own.names[row] for row in rows)]
+    joined = Summary(names, columns, summary.level, summary._thinning_variance)
+    exempt = jnp.append(surely_certain(whole, summary), np.zeros(len(rows), bool))
+    mixing = Mixing.of(whole, joined, run.now.adaptation, np.inf, exempt)
+    return joined, replace(findings, mixing=mixing)

@@ -1,5 +1,6 @@
 """The result of `sample` under ``jit`` or ``vmap``: arrays, which become a fit on the host."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -31,11 +32,17 @@ from stochax.mcmc._starts import Learned, spread_over
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 _CHOOSE_ONE = "This is a batch of fits from vmap. Choose one, as in fit[0]."
+_NO_MEMBERS = "Only a batch of fits from vmap has members. Read this one's `draws` instead."
 _FAILED = Notice(
     "failed",
     "The log-density or its gradient is not finite at the start, so there are no draws. Look for a "
     "NaN in the data. To be told the cause, call sx.sample on these data outside jit and vmap.",
 )
+
+
+def derived_rows(kept: Samples) -> np.ndarray:
+    """The rows of the kept values that are no copy of a parameter."""
+    return np.flatnonzero(np.isin(kept.layout.leaf_at(kept.rows), kept.derived))
 
 
 def spacing(draws: int) -> int:
@@ -132,13 +139,12 @@ class TracedFit(Fit):
             return self._fit.summary(level)
         tables = {index: self[index].summary(level) for index in np.ndindex(self._batch)}
         names = [f"{list(index)} {name}" for index, own in tables.items() for name in own.names]
-        columns = next(iter(tables.values()))
-        joined: Any = {k: np.concatenate([own[k] for own in tables.values()]) for k in columns}
+        joined: Any = {k: np.ravel([own[k] for own in tables.values()]) for k in self._columns}
         return Summary(names, joined, level)
 
     def __getitem__(self, index: Any) -> "TracedFit":
         if len(np.index_exp[index]) > len(self._batch):
-            raise TypeError("Only a batch of fits from vmap has members. Read its `draws` instead.")
+            raise TypeError(_NO_MEMBERS)
         return take(self if is_traced(self) else self._on_host, index)
 
     def __getattr__(self, name: str) -> Any:
@@ -149,7 +155,16 @@ class TracedFit(Fit):
         return getattr(self._fit, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return self._fit.__reduce_ex__(2)
+        """It is pickled as an ordinary fit, or as those of a batch."""
+        return copy.copy, (self._fit,)
+
+    def __len__(self) -> int:
+        if not self._batch:
+            raise TypeError(_NO_MEMBERS)
+        return self._batch[0]
+
+    def __bool__(self) -> bool:
+        return True
 
     def _points(self, count: int) -> PyTree:
         if self._batch:
@@ -191,6 +206,10 @@ class TracedFit(Fit):
         return self._on_host._work[..., column].sum(-1, dtype=np.int64)
 
     @property
+    def _columns(self) -> list[str]:
+        return sorted(self._checks.columns, key=COLUMNS.index)
+
+    @property
     def _batch(self) -> tuple[int, ...]:
         return np.shape(self._checks.started)
 
@@ -217,12 +236,13 @@ class TracedFit(Fit):
         facts, checks, length = self._facts, self._checks, self.stats["logdensity"].shape[1]
         samples = Kept.instead_of(replace(facts.blank, space=self._space), facts.keep)
         draws, more = self._parts()
-        filled: Any = {"draws": samples.layout.ravel(draws), "stats": self.stats, "filled": length}
+        stats = {"energy": np.full_like(self.stats["acceptance"], np.nan)} | self.stats
+        filled: Any = {"draws": samples.layout.ravel(draws), "stats": stats, "filled": length}
         samples = dataclasses.replace(samples, **filled)
         if isinstance(samples, Kept):
             some = Reservoir(self._some.shape[-1], (*self._some.swapaxes(0, 1),), spacing(length))
             samples = replace(samples, reservoir=some)
-        samples = samples.first(length)
+        stored, samples = samples, samples.first(length)
 
         said = checks.kernel._remarks(samples.stats, self._space) if checks.started else []
         notices = [*facts.slips, *(each for each in said if isinstance(each, Notice))]
@@ -236,14 +256,17 @@ class TracedFit(Fit):
             num_gradients=int(self.num_gradients),
             num_evaluations=int(self.num_evaluations),
             remarks=[each for each in said if isinstance(each, str)],
-            warnings=self._worded(samples.whole(), notices) if checks.started else [_FAILED],
+            warnings=self._worded(samples, notices) if checks.started else [_FAILED],
         )
-        return Fit(Stored(samples, report, {}, {}, {}, more), report)
+        return Fit(Stored(stored, report, {}, {}, {}, more), report)
 
-    def _worded(self, whole: Samples, notices: list[Notice]) -> list[Notice]:
-        facts, checks = self._facts, self._checks
-        order = sorted(checks.columns, key=COLUMNS.index)
-        summary = Summary(whole.labels, {name: checks.columns[name] for name in order}, 0.9)
+    def _worded(self, samples: Samples, notices: list[Notice]) -> list[Notice]:
+        facts, checks, whole = self._facts, self._checks, samples.whole()
+        names = [
+            *whole.labels,
+            *(samples.layout.label(samples.rows[k]) for k in derived_rows(samples)),
+        ]
+        summary = Summary(names, {name: checks.columns[name] for name in self._columns}, 0.9)
         advice = Advice(self.method, facts.imported, facts.full_warmup, facts.placed)
         found = [checks.strained.notice(self._space.free)] * bool(checks.strained.found)
         found += worded(checks.findings, whole, summary, advice)
