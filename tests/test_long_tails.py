@@ -85,3 +85,14 @@ def test_one_cauchy_among_149_normals(verb, key):
     share = np.mean(abs(fit.draws[..., 0]) > stats.cauchy.isf(0.01))
     print(share / 0.02, list(warned(fit)))
     assert fit.warnings or share > 0.01
+
+
+def test_a_far_mode_that_the_draws_have_found_is_no_missed_tail():
+    rng = np.random.default_rng(0)
+    for place in np.geomspace(8, 500, 60):
+        x = (rng.standard_t(5, 2000) + place * (rng.random(2000) < 0.2))[:, None]
+
+        def logdensity(z, place=place):
+            return np.log(0.8 * stats.t.pdf(z[:, 0], 5) + 0.2 * stats.t.pdf(z[:, 0], 5, place))
+
+        assert not missed_mass(logdensity, x, x[:, 0], np.ones(1), 2000), place

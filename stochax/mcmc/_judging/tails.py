@@ -18,6 +18,7 @@ from stochax.mcmc._judging.rounding import spread_positions
 
 _GRID = np.sinh(np.linspace(-7, 7, 57))
 """In units of the draws' spread. It reaches the last 0.05% of a Cauchy distribution."""
+_QUANTILES = np.array([0, 0.001, 0.005, *np.linspace(0.02, 0.98, 17), 0.995, 0.999, 1])
 _LEVELS = np.array([0.002, 0.01, 0.04])
 _LINES, _SUSPECTS, _HEAVY, _DRAWS = 12, 4, 1.25, 2000
 """An entry is suspect if its central 98% are ``_HEAVY`` times as wide as its quartiles imply."""
@@ -79,8 +80,11 @@ def missed_mass(
         along: A linear function of each draw, which grows by 1 along ``direction``.
     """
     first, centre, third = np.quantile(along, [0.25, 0.5, 0.75])
-    grid, shares = centre + (third - first) / 2 * _GRID, np.array([_LEVELS / 2, 1 - _LEVELS / 2])
+    shares = np.array([_LEVELS / 2, 1 - _LEVELS / 2])
     ends, mass, width = np.quantile(along, shares), np.ones(len(_LEVELS)), np.inf
+    # The draws' own quantiles resolve a far mode, which would fall between the other nodes.
+    grid = centre + (third - first) / 2 * _GRID
+    grid = np.unique([*grid, *np.quantile(along, _QUANTILES).clip(grid[0], grid[-1])])
 
     def on_lines() -> Iterator[np.ndarray]:
         """One line mostly settles it. But an accelerator takes all in the time of one."""
