@@ -32,13 +32,17 @@ def precision_in(verb):
 
 
 @pytest.mark.parametrize("verb", VERBS)
-def test_products_have_full_precision_unless_the_user_chooses_another(verb):
+def test_products_have_full_precision_unless_the_user_chooses_another(verb, accelerator):
     assert "HIGHEST" in precision_in(verb)
     with jax.default_matmul_precision("bfloat16"):
         assert "DEFAULT" in precision_in(verb)
 
 
-def test_a_thread_keeps_the_default_device_and_the_precision():
+def test_a_cpu_is_left_its_quickest_products():
+    assert precision_in(next(iter(VERBS))) == "None"
+
+
+def test_a_thread_keeps_the_default_device_and_the_precision(accelerator):
     def settings():
         return jax.default_device.value, jax.default_matmul_precision.value
 

@@ -4,7 +4,8 @@ The debugging settings are off. They are meant for the user's code and would sto
 meets NaN on purpose, broadcasts freely, and cannot work without compiling.
 
 Matrix products have full precision, unless the user has chosen one. An accelerator would otherwise
-round their inputs to three digits. A CPU compiles the same code either way.
+round their inputs to three digits. A CPU never does, and asking it would only cost XLA its quickest
+kernels.
 """
 
 import contextlib
@@ -35,7 +36,8 @@ def usual_settings() -> Iterator[None]:
 
 def full_precision() -> contextlib.AbstractContextManager[None]:
     """Trace matrix products at full precision, unless the user has chosen another."""
-    return jax.default_matmul_precision(jax.default_matmul_precision.value or "highest")
+    usual = None if jax.default_backend() == "cpu" else "highest"
+    return jax.default_matmul_precision(jax.default_matmul_precision.value or usual)
 
 
 def users_rank_promotion() -> str:
