@@ -6,6 +6,7 @@ import pytest
 from scipy import signal
 
 import stochax as sx
+from stochax._core.running import progress
 from stochax._results.summarising import summarise
 from stochax.mcmc import HMC, RandomWalk
 from tests.support import SIGMAS, assert_moments, normal, quietly, two_modes, warned
@@ -111,3 +112,13 @@ def test_a_summary_from_parts_sees_faults_in_the_chains_that_it_leaves_out(autor
     assert summary["ess_bulk"][0] == 0
     assert np.isnan([summary["ess_bulk"][1], summary["rhat"][1]]).all()
     assert summary["rhat"][2] > 1.01
+
+
+def test_the_cost_of_many_calls_does_not_shrink_a_chunk_to_one_step(monkeypatch):
+    clock, pace = [0.0], progress.Pace(calls=1024)
+    monkeypatch.setattr(progress.time, "perf_counter", lambda: clock[0])
+    for _ in range(10):
+        pace.start()
+        clock[0] += 1024 * (3e-4 + 2e-5 * pace.work)  # each call, and each step in it
+        pace.stop(pace.work)
+    assert 2e-5 * pace.work > 5 * 3e-4

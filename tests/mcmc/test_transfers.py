@@ -80,7 +80,7 @@ def traffic(accelerator, monkeypatch):
     monkeypatch.setattr(jax, "device_put", lambda tree, *where: put(uploaded(tree), *where))
     monkeypatch.setattr(machine, "_thread", types.SimpleNamespace(alone=True))
     monkeypatch.setattr(
-        Pace, "__init__", lambda pace, fixed: vars(pace).update(work=1e6, _fixed=True)
+        Pace, "__init__", lambda pace, **_: vars(pace).update(work=1e6, _fixed=True)
     )
     return seen
 

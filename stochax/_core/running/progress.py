@@ -10,6 +10,8 @@ _BAR_DELAY = 0.5
 _LOG_INTERVAL = 30.0
 _CHUNK_SECONDS = 0.25
 """Long enough to hide the cost of a call; short enough for a bar, Ctrl-C and checkpoints."""
+_CALL_SECONDS = 0.003
+"""The least to give each of a chunk's ``calls``, or their own cost would leave no time for work."""
 
 
 class Pace:
@@ -18,9 +20,9 @@ class Pace:
     With several processes the amount is ``fixed``, since all must cut a run into the same chunks.
     """
 
-    def __init__(self, fixed: bool = False) -> None:
+    def __init__(self, fixed: bool = False, calls: int = 1) -> None:
         self.work = 64.0 if fixed else 16.0
-        self._fixed = fixed
+        self._fixed, self._aim = fixed, max(_CHUNK_SECONDS, calls * _CALL_SECONDS)
         self._began = 0.0
 
     def start(self) -> None:
@@ -30,7 +32,7 @@ class Pace:
         """Note that the chunk did this much work. Returns the seconds that it took."""
         seconds = time.perf_counter() - self._began
         if not self._fixed:
-            self.work = done * _CHUNK_SECONDS / seconds
+            self.work = done * self._aim / seconds
         return seconds
 
 

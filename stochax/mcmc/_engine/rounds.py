@@ -68,7 +68,7 @@ class Rounds:
         self.chunk, self.execution, self._placing = chunk, execution, placing
         self._model, self._chains = execution.share(model), len(keys)
         self._keys = list(map(execution.deal, _in_batches(keys, len(keys), execution.batch)))
-        self._pace = Pace(fixed=execution.spans_processes)
+        self._pace = Pace(fixed=execution.spans_processes, calls=len(self._keys))
 
     def delivery(self, brief: bool, every: int) -> Delivery:
         placing = self._placing if brief and every == 1 else None
