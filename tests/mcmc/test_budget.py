@@ -90,7 +90,7 @@ def test_a_run_stops_at_the_same_draw_whatever_its_chunks_and_is_judged(x64, mon
     assert np.isfinite(fit.summary()["rhat"]).all()
     assert not fit.converged
     monkeypatch.setattr(
-        Pace, "__init__", lambda pace, fixed: vars(pace).update(work=3, _fixed=True)
+        Pace, "__init__", lambda pace, **_: vars(pace).update(work=3, _fixed=True)
     )
     assert sample(max_evaluations=most).num_evaluations == fit.num_evaluations
 
@@ -192,7 +192,7 @@ def test_a_slow_run_names_its_cause_on_standard_error_alone(settings, cause, mon
     monkeypatch.setattr(forecast, "_EVIDENCE", 0)
     monkeypatch.setattr(forecast, "_SLOW", 0)
     monkeypatch.setattr(
-        Pace, "__init__", lambda pace, fixed: vars(pace).update(work=20, _fixed=True)
+        Pace, "__init__", lambda pace, **_: vars(pace).update(work=20, _fixed=True)
     )
     assert not sx.sample(normal, START, key=0, **settings).warnings
     (line,) = capsys.readouterr().err.splitlines()
