@@ -89,9 +89,7 @@ def test_a_run_stops_at_the_same_draw_whatever_its_chunks_and_is_judged(x64, mon
     np.testing.assert_array_equal(fit.draws, whole.draws[:, :length])
     assert np.isfinite(fit.summary()["rhat"]).all()
     assert not fit.converged
-    monkeypatch.setattr(
-        Pace, "__init__", lambda pace, **_: vars(pace).update(work=3, _fixed=True)
-    )
+    monkeypatch.setattr(Pace, "__init__", lambda pace, **_: vars(pace).update(work=3, _fixed=True))
     assert sample(max_evaluations=most).num_evaluations == fit.num_evaluations
 
 
@@ -191,9 +189,7 @@ def test_the_clock_leaves_a_chunk_that_does_not_return():
 def test_a_slow_run_names_its_cause_on_standard_error_alone(settings, cause, monkeypatch, capsys):
     monkeypatch.setattr(forecast, "_EVIDENCE", 0)
     monkeypatch.setattr(forecast, "_SLOW", 0)
-    monkeypatch.setattr(
-        Pace, "__init__", lambda pace, **_: vars(pace).update(work=20, _fixed=True)
-    )
+    monkeypatch.setattr(Pace, "__init__", lambda pace, **_: vars(pace).update(work=20, _fixed=True))
     assert not sx.sample(normal, START, key=0, **settings).warnings
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
