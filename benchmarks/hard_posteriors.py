@@ -200,19 +200,27 @@ def load(name, by_expert=False):
     return expert(model, natural) if by_expert else model
 
 
+def read_moments(variable, name):
+    """The reference of a posterior, from the folder that an environment variable names."""
+    return json.loads((Path(os.environ[variable]) / "moments.json").read_text())[name]["moments"]
+
+
 def beside_moments(name, reported):
     """Our draws of each quantity, and the reference's mean, its error and its sd."""
-    moments = json.loads((Path(os.environ["STOCHAX_HARD"]) / "moments.json").read_text())
-    for column, known in moments[name]["moments"].items():
+    for column, known in read_moments("STOCHAX_HARD", name).items():
         yield np.asarray(quantity(reported, column), float), *known
 
 
 def score(name, reported):
+    return worst_errors(beside_moments(name, reported))
+
+
+def worst_errors(beside):
     """The worst error of a mean in standard errors, the worst of an sd, and the smallest ESS."""
     import arviz
 
     found = []
-    for draws, mean, error, sd in beside_moments(name, reported):
+    for draws, mean, error, sd in beside:
         miss = abs(draws.mean() - mean) / np.hypot(np.asarray(arviz.mcse(draws)).item(), error)
         found.append([miss, abs(draws.std() / sd - 1), -float(arviz.ess(draws))])
     mean_error, sd_error, ess = np.max(found, axis=0).tolist()
