@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.lapack import guarded
 from stochax._core.compiling.sealing import Sealed
 from stochax._core.inputs.checks import check_instance
 from stochax._core.trees.arrays import Key, PyTree, Shape, take
@@ -126,7 +127,7 @@ def _used(part: Any, point: PyTree) -> PyTree:
 
 
 def _total(part: Any, point: PyTree) -> jax.Array:
-    total = jnp.sum(part.log_prob(point))
+    total = jnp.sum(guarded(part.log_prob)(point))
     support: Any = getattr(part, "support", None)  # NumPyro's log_prob ignores the support
     return (
         jnp.where(jnp.all(support(point)), total, -jnp.inf) if hasattr(support, "check") else total

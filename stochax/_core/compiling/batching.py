@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.compiling.jaxprs import largest_array
-from stochax._core.trees.arrays import AnyArray, PyTree, concatenate, is_traced, select, take
+from stochax._core.compiling.lapack import guarded
+from stochax._core.trees.arrays import AnyArray, PyTree, concatenate, select, take
 
 _BATCH_SIZE, _ACCELERATED_BATCH_SIZE = 2**21, 2**24
 """Numbers in the largest array of a batch."""
@@ -57,15 +58,8 @@ def _(size: int, batched: list[bool], flags: jax.Array) -> tuple[jax.Array, bool
 
 
 def factorised(factorise: Callable[..., PyTree], matrix: AnyArray, **options: Any) -> PyTree:
-    """Call a function of ``linalg``. Under ``vmap`` on a CPU it takes one matrix at a time.
-
-    LAPACK on a batch waits for the very pool of threads that it runs in. So as many such calls at
-    once as there are cores would never end.
-    """
-    call = functools.partial(factorise, **options)
-    if is_traced(matrix) and jax.default_backend() == "cpu":
-        return jax.custom_batching.sequential_vmap(call)(matrix)
-    return call(matrix)
+    """Call a function of ``linalg``, which under a trace is `guarded` against a deadlock."""
+    return guarded(functools.partial(factorise, **options))(matrix)
 
 
 def in_groups(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

@@ -15,6 +15,7 @@ from jax.core import eval_jaxpr
 
 from stochax._core.compiling.captured import detached, forget_conversions
 from stochax._core.compiling.fingerprint import Fingerprint
+from stochax._core.compiling.lapack import guarded, with_guards
 from stochax._core.compiling.retained import forget_all, forget_other_precision, retain
 from stochax._core.inputs.calls import call_users
 from stochax._core.inputs.imitation import passed_on
@@ -30,7 +31,7 @@ class Frozen:
 
     Two are equal if their jaxprs are. A function that cannot be traced, or that captures a tracer,
     is not frozen and equals no other. Calls then go to the function itself, so that the caller
-    meets its error and can explain it.
+    meets its error and can explain it. Either way, its calls of LAPACK are `guarded`.
 
     Attributes:
         source: The function as the user gave it.
@@ -56,13 +57,13 @@ class Frozen:
 
         self.original = function
         self.jaxpr: Any = None
-        self.digest, self._objects, call = "", [object()], live
+        self.digest, self._objects, call = "", [object()], guarded(live)
         with contextlib.suppress(Exception):
             jaxpr, shapes, fingerprint, _ = _trace(live, example)
             self.jaxpr = detached(jaxpr)
             self.digest, self._objects = fingerprint.digest, fingerprint.objects
             self._objects += [jax.tree.structure(example), jax.tree.structure(shapes)]
-            call = _replay(self.jaxpr, example, shapes, otherwise=live)
+            call = _replay(with_guards(self.jaxpr), example, shapes, otherwise=call)
         self._call = jax.jit(call)
         retain(self.digest, self.source, self.jaxpr)
 
