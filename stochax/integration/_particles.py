@@ -15,7 +15,7 @@ from stochax._core.inputs.keys import draw_key_words, from_words, nth_key
 from stochax._core.running.budget import Budget
 from stochax._core.running.execution import on_accelerator
 from stochax._core.running.machine import Threads, core_count
-from stochax._core.trees.arrays import AnyArray, PyTree, stack, take, widest_float
+from stochax._core.trees.arrays import AnyArray, PyTree, map_nodes, stack, take, widest_float
 from stochax._core.trees.records import record, replace, static
 from stochax._model.space import Space
 from stochax._model.target import Point
@@ -91,13 +91,7 @@ def _step(kernel: Sealed, model: Model, beta: AnyArray, states: PyTree, words: A
 
 def _with_step_sizes(memory: PyTree, scouts: PyTree) -> PyTree:
     """Give each particle the step sizes of a scout, and leave the rest of its memory as it is."""
-
-    def is_step_size(node: Any) -> bool:
-        return isinstance(node, StepSize)
-
-    return jax.tree.map(
-        lambda own, other: other if is_step_size(own) else own, memory, scouts, is_leaf=is_step_size
-    )
+    return map_nodes(StepSize, lambda _, other: other, memory, scouts)
 
 
 def _use(kernel: Kernel, model: Model, position: jax.Array) -> PyTree:

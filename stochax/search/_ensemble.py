@@ -11,7 +11,7 @@ from jax.scipy.linalg import solve_triangular
 from stochax._core.inputs.keys import nth_key
 from stochax._core.running.noise import split, uniforms
 from stochax._core.running.weights import systematic
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot, select, widest_float
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot, map_nodes, select, widest_float
 from stochax._core.trees.records import replace
 from stochax._geometry.linear import Dense
 from stochax._model.space import Space
@@ -121,14 +121,7 @@ def survivors(key: Key, values: jax.Array, old: AnyArray, new: AnyArray) -> jax.
 
 def retuned(states: PyTree) -> PyTree:
     """The states with their step sizes quick to adapt again, as a new temperature needs."""
-
-    def is_step_size(node: Any) -> bool:
-        return isinstance(node, StepSize)
-
-    def restart(node: Any) -> Any:
-        return StepSize.start(node.log_size, reversals=2.0) if is_step_size(node) else node
-
-    return jax.tree.map(restart, states, is_leaf=is_step_size)
+    return map_nodes(StepSize, lambda size: StepSize.start(size.log_size, reversals=2.0), states)
 
 
 def stretched(kernel: Any, factors: AnyArray) -> Kernel:

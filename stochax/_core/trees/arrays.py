@@ -82,6 +82,15 @@ def select(condition: jax.Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(lambda yes, no: jax.lax.select(condition, yes, no), if_true, if_false)
 
 
+def map_nodes(kind: type, change: Callable[..., Any], tree: PyTree, *others: PyTree) -> PyTree:
+    """The pytree with each node of a kind changed. ``change`` also gets its match in the others."""
+
+    def changed(node: Any, *matches: Any) -> Any:
+        return change(node, *matches) if isinstance(node, kind) else node
+
+    return jax.tree.map(changed, tree, *others, is_leaf=lambda node: isinstance(node, kind))
+
+
 def stack(trees: list[PyTree]) -> PyTree:
     """Pytrees of one structure as one on the host, with a new leading axis."""
 

@@ -5,13 +5,13 @@ The log of the volume lost takes the place of the kinetic energy in the Metropol
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from stochax._core.running.noise import normals, split
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, dot, map_nodes
 from stochax._core.trees.records import method, replace
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, State, StepInfo, Traits, metropolis
@@ -103,14 +103,7 @@ class Flight(NamedTuple):
 
 def in_step(states: PyTree) -> PyTree:
     """The states with their sequence of lengths begun again, so that runs under vmap share it."""
-
-    def is_flight(node: Any) -> bool:
-        return isinstance(node, Flight)
-
-    def begun(node: Any) -> Any:
-        return node._replace(phase=0 * node.phase) if is_flight(node) else node
-
-    return jax.tree.map(begun, states, is_leaf=is_flight)
+    return map_nodes(Flight, lambda flight: flight._replace(phase=0 * flight.phase), states)
 
 
 class _Ray(NamedTuple):
