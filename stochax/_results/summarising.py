@@ -10,7 +10,7 @@ from stochax._core.inputs.checks import check_number
 from stochax._core.running.execution import on_accelerator
 from stochax._core.trees.arrays import AnyArray, is_traced, namespace, widest_float
 from stochax._results.summary import Summary
-from stochax.diagnostics._blocks import half_sums, map_blocks, map_chains, standardised
+from stochax.diagnostics._blocks import even_blocks, half_sums, map_blocks, map_chains, standardised
 from stochax.diagnostics._ranks import quantiles
 from stochax.diagnostics._series import Series, standard_error
 from stochax.diagnostics._starts import design_effect
@@ -69,11 +69,10 @@ def _estimated(draws: AnyArray, shares: Any, superchains: int) -> tuple[list[Any
 
 
 def _on_device(draws: np.ndarray, shares: Any, superchains: int) -> tuple[list[Any], AnyArray]:
-    """`_estimated` by compiled code. The last block overlaps the one before, to have its shape."""
-    size = draws.shape[2]
-    width = -(-size // -(-draws.size // _DEVICE_BLOCK))
+    """`_estimated` by compiled code."""
+    size, (firsts, width) = draws.shape[2], even_blocks(draws, _DEVICE_BLOCK)
     found = np.empty((len(COLUMNS) + 2 * len(draws) if superchains else len(COLUMNS) - 1, size))
-    for first in np.minimum(np.arange(0, size, width), size - width):
+    for first in firsts:
         entries = slice(first, first + width)
         found[:, entries] = _compiled(draws[..., entries], shares, superchains)
     halves = found[len(COLUMNS) :].reshape(-1, 2, size) if superchains else None

@@ -42,11 +42,20 @@ def map_blocks(estimator: Estimator, draws: AnyArray) -> AnyArray:
     return _joined(estimate, range(0, count, width), workers)
 
 
+def even_blocks(draws: AnyArray, numbers: int) -> tuple[np.ndarray, int]:
+    """Where the blocks of quantities begin, and their width, for about so many numbers in each.
+
+    The last may overlap the one before, so that all have one shape and share a compiled program.
+    """
+    count = draws.shape[2]
+    width = -(-count // -(-draws.size // numbers))
+    return np.minimum(np.arange(0, count, width), count - width), width
+
+
 def _looped(estimator: Estimator, draws: jax.Array) -> jax.Array:
     count = draws.shape[2]
     numbers = _ACCELERATED_BLOCK_SIZE if on_accelerator() else _BLOCK_SIZES[1]
-    width = -(-count // -(-draws.size // numbers))
-    firsts = np.minimum(np.arange(0, count, width), count - width)  # the last two may overlap
+    firsts, width = even_blocks(draws, numbers)
 
     def estimate(first: AnyArray) -> jax.Array:
         block = jax.lax.dynamic_slice_in_dim(draws, first, width, axis=2)
