@@ -26,6 +26,7 @@ from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.samples import Samples, points_and_stats
 from stochax.mcmc._engine.whole import Course, Underway, work_of
 from stochax.mcmc._judging.certainty import surely_certain
+from stochax.mcmc._judging.coverage import with_rows
 from stochax.mcmc._judging.mixing import Mixing
 from stochax.mcmc._judging.report import describe
 from stochax.mcmc._judging.strained import Strained
@@ -148,11 +149,7 @@ def _with_derived(
 ) -> tuple[Summary, Findings]:
     """The table and the findings, with further rows for the values that ``keep`` derives."""
     table = Kept.instead_of(whole, facts.keep)
-    rows = derived_rows(table)
     own = dataclasses.replace(table, draws=table.layout.ravel(kept)).summary()
-    columns: Any = {name: jnp.append(summary[name], own[name][rows]) for name in summary}
-    names = [*summary.names, *(own.names[row] for row in rows)]
-    joined = Summary(names, columns, summary.level, summary._thinning_variance)
-    exempt = jnp.append(surely_certain(whole, summary), np.zeros(len(rows), bool))
+    joined, exempt = with_rows(summary, surely_certain(whole, summary), own, derived_rows(table))
     mixing = Mixing.of(whole, joined, run.now.adaptation, np.inf, exempt)
     return joined, replace(findings, mixing=mixing)

@@ -6,9 +6,11 @@ where chance cannot explain them.
 
 import math
 import statistics
+from typing import Any
 
 import numpy as np
 
+from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._results.summary import Summary
 from stochax.diagnostics._blocks import map_blocks
 from stochax.diagnostics._ranks import Sorted
@@ -49,11 +51,20 @@ def covering(
     exempt[copied] = certain[copied]
     for name, values in columns.items():
         values[copied] = summary[name][~derived]
-        columns[name] = np.append(values, summary[name][derived])
-    names = [*overview.names, *(summary.names[row] for row in np.flatnonzero(derived))]
     variance = max(summary._thinning_variance, overview._thinning_variance)
-    table = Summary(names, {**columns}, summary.level, variance)
-    return table, np.append(exempt, np.zeros(derived.sum(), bool))
+    table = Summary(overview.names, {**columns}, summary.level, variance)
+    return with_rows(table, exempt, summary, np.flatnonzero(derived))
+
+
+def with_rows(
+    table: Summary, exempt: AnyArray, other: Summary, rows: np.ndarray
+) -> tuple[Summary, Any]:
+    """A table and its exempt rows, followed by some rows of another, of which none is exempt."""
+    xp = namespace(table["mean"], other["mean"], exempt)
+    columns = {name: xp.append(table[name], other[name][rows]) for name in table}
+    names = [*table.names, *(other.names[row] for row in rows)]
+    joined = Summary(names, columns, table.level, table._thinning_variance)
+    return joined, xp.append(exempt, np.zeros(len(rows), bool))
 
 
 def _is_slow(whole: Samples, overview: Summary) -> np.ndarray:
