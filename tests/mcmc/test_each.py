@@ -14,6 +14,7 @@ from scipy import stats
 
 import stochax as sx
 from stochax.mcmc._driver import batch, launch, together
+from stochax.mcmc._driver.run import Run
 from stochax.mcmc._kernels import microcanonical
 from tests.mcmc.test_traced import hierarchy, spread_law
 from tests.support import assert_moments, normal, quietly, run_python, warned
@@ -118,6 +119,17 @@ def test_vectorised_data_sets_are_right_and_ordinary_fits(x64, on_host, tmp_path
     (tmp_path / "3.stochax").unlink()
     np.testing.assert_array_equal(sample(checkpoint=tmp_path).draws, fits.draws)
     np.testing.assert_array_equal(sample(checkpoint=tmp_path, draws=2000).draws[11], longer)
+
+
+@pytest.mark.slow
+def test_a_vectorised_data_set_with_a_checkpoint_is_judged_once(on_host, tmp_path, monkeypatch):
+    judged, usual = [], Run._judged
+    monkeypatch.setattr(Run, "_judged", lambda *given: judged.append(None) or usual(*given))
+    fits = sample(checkpoint=tmp_path)
+    assert (on_host, len(judged)) == ([], len(fits))
+    np.testing.assert_array_equal(sx.load(tmp_path / "3.stochax").draws, fits[3].draws)
+    longer = fits[3].extend(10)
+    np.testing.assert_array_equal(sx.load(tmp_path / "3.stochax").draws, longer.draws)
 
 
 @pytest.mark.slow

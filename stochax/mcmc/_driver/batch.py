@@ -26,12 +26,14 @@ from stochax._core.running.forecast import Outlook
 from stochax._core.running.machine import Threads, check_memory, core_count, memory_limit
 from stochax._core.running.progress import Progress
 from stochax.mcmc._driver.fits import Fits
+from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.launch import launch
 from stochax.mcmc._driver.plan import Plan
 from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.together import Together, group_size, seed_of
 from stochax.mcmc._judging.report import Report, describe
 from stochax.mcmc._judging.until import Until
+from stochax.mcmc._saving.checkpoint import Checkpoint
 from stochax.mcmc._saving.stored import Stored
 
 _RESUME = "Call sx.sample again; with a checkpoint, it resumes where it stopped."
@@ -120,7 +122,7 @@ class Batch:
             # Alone, warm-up may rescue a stranded chain, or learn the coordinates it asked for.
             apart = any(notice.code == "high_rhat" for notice in fit.warnings)
             if fit.converged or not (apart or drawn.run.now.adaptation.looks):
-                return fit if path is None else run(path, drawn)
+                return fit if path is None else _filed(fit, path) or run(path, drawn)
         return self._not_begun() if self._has_stopped() else run(path)
 
     def _even_out(self, fits: Fits) -> None:
@@ -217,6 +219,14 @@ class Batch:
     def _without_draws(self, notice: Notice) -> Fit:
         report = Report(0, 0, True, describe(self.plan.method), "not run", 0, 0, [], [notice])
         return Fit(Stored(self.plan.storage().first(0), report, {}, {}, {}), report)
+
+
+def _filed(fit: Fit, path: Path) -> Fit | None:
+    """The fit with a checkpoint, or ``None`` if some other call has meanwhile written that file."""
+    job, file = fit._source, Checkpoint(path, shared=False)
+    assert isinstance(job, Job)
+    with file.opened():
+        return None if file.stored else Fit(job, job.filed(file, fit._report), fit._summary)
 
 
 def _cause(error: Exception) -> str:

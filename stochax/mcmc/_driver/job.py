@@ -95,9 +95,18 @@ class Job:
             if checkpoint:
                 checkpoint.save(self.stored(report, self.determined))
         issue(report.warnings)
-        if checkpoint and checkpoint.failure:
-            report = dataclasses.replace(report, warnings=[*report.warnings, checkpoint.failure])
-        return report, summary
+        return self._with_failure(report), summary
+
+    def filed(self, checkpoint: Checkpoint, report: Report) -> Report:
+        """Save a run that has been judged without a file. The checkpoint must be open and empty."""
+        self.checkpoint = checkpoint
+        checkpoint.save(self.stored(report, self.determined))
+        return self._with_failure(report)
+
+    def _with_failure(self, report: Report) -> Report:
+        if failure := self.checkpoint and self.checkpoint.failure:
+            return dataclasses.replace(report, warnings=[*report.warnings, failure])
+        return report
 
     def _resume(self, checkpoint: Checkpoint, stored: Stored) -> None:
         """Check that the file is of this run, and skip ahead to its state if that is further on."""
