@@ -121,7 +121,7 @@ class Fits(Shown):
         return iter(self._kept())
 
     def _headline(self) -> str:
-        doubtful = sum(map(bool, self._found.values()))
+        doubtful = len(self._found)
         where = "Print fits[i] for one." if self._fits else "Their reductions are in .reduced."
         return f"Fits of {counted(self._count, 'data set')}, {doubtful:,} with warnings. {where}"
 
