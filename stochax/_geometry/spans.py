@@ -22,11 +22,11 @@ def only(flags: AnyArray, array: AnyArray, other: AnyArray = 0) -> AnyArray:
     return xp.where(flags, array, xp.asarray(other, array.dtype))
 
 
-def span(array: AnyArray, start: AnyArray, stop: AnyArray, axis: int = 1) -> AnyArray:
-    """The entries from ``start`` to ``stop`` along an axis, perhaps among zeros."""
+def span(array: AnyArray, start: AnyArray, stop: AnyArray) -> AnyArray:
+    """Each chain's draws from ``start`` to ``stop``, perhaps among zeros."""
     if not is_traced((start, stop)):
-        return array[(slice(None),) * axis + (slice(start, stop),)]
-    index = np.arange(array.shape[axis])[(None,) * axis]
+        return array[:, start:stop]
+    index = np.arange(array.shape[1])[None]
     return only((start <= index) & (index < stop), array)
 
 
