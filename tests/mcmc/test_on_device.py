@@ -76,7 +76,7 @@ def test_draws_come_home_as_the_users_points(method, monkeypatch):
         append(self, trace, *rest)
 
     monkeypatch.setattr(samples.Samples, "append", watched)
-    monkeypatch.setattr(placing, "_WORTH_A_PROGRAM", 1)
+    monkeypatch.setattr(placing, "_WORTH_PLACING", 1)
     fit = run()
     assert {type(each) for each in arrived} == {placing.Placed}
     assert arrived[0].states.position is None

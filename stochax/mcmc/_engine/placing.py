@@ -15,7 +15,7 @@ from stochax._model.space import Space
 from stochax.mcmc._engine.programs import Chunk, Compiler
 from stochax.mcmc._engine.rows import Row, Trace
 
-_WORTH_A_PROGRAM = 2**14
+_WORTH_PLACING = 2**14
 """Numbers in one draw of all chains. The count of draws is no part of it, since a longer run must
 round its first draws as a shorter one does."""
 
@@ -51,7 +51,7 @@ def placing_for(
 ) -> Placing | None:
     """``None`` leaves the map to the host."""
     mapped = any(space.constraints) or space.learned.parts
-    if not (execution.accelerated and mapped and chains * space.layout.size >= _WORTH_A_PROGRAM):
+    if not (execution.accelerated and mapped and chains * space.layout.size >= _WORTH_PLACING):
         return None
     row, built_in = chunk.row, compiler.code is None
     options: Any = {
