@@ -1,7 +1,7 @@
 """Warm up and draw for a group of data sets at once, under ``vmap``.
 
 The three parts of a `Course` are compiled apart and side by side. The two that seldom run are
-hardly optimised, which takes a quarter of the time that one whole program would.
+hardly optimised, to save time in compiling.
 """
 
 from collections.abc import Callable
