@@ -1,16 +1,21 @@
 """Look into a traced function: its sizes, its operations and what it captures."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jax.core import eval_jaxpr
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params, subjaxprs
 from jax.tree_util import Partial
 
 from stochax._core.trees.arrays import PyTree
 
-_LAPACK = {"cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"}
+LAPACK = {
+    *("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"),
+    *("geqrf", "geqp3", "householder_product", "ormqr", "hessenberg", "tridiagonal"),
+}
+"""The operations that a CPU hands to LAPACK. The first input of each is a batch of matrices."""
 
 
 def largest_array(jaxpr: Any, inputs: bool = True) -> int:
@@ -28,13 +33,27 @@ def largest_factor(jaxpr: Any) -> int:
 
 def largest_factorised(jaxpr: Any) -> int:
     """The size of the largest array that a CPU would hand to LAPACK."""
-    return _largest_matrix(jaxpr, _LAPACK)
+    return _largest_matrix(jaxpr, LAPACK)
 
 
 def _largest_matrix(jaxpr: Any, names: set[str]) -> int:
     found = [each for each in jaxpr.eqns if each.primitive.name in names]
     own = [atom.aval.size for each in found for atom in each.invars if atom.aval.ndim > 1]
     return max([0, *own, *(_largest_matrix(part, names) for part in subjaxprs(jaxpr))])
+
+
+def operations(jaxpr: Any) -> float:
+    """About how many numbers a jaxpr computes. A loop of unknown length counts for 20 turns."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        name, params = equation.primitive.name, equation.params
+        shapes = [getattr(atom.aval, "shape", ()) for atom in (*equation.invars, *equation.outvars)]
+        if inner := sum(map(operations, jaxprs_in_params(params))):
+            total += inner * (20 if name == "while" else params.get("length", 1))
+        elif name == "dot_general" or name in LAPACK:  # which do about eight in the time of one
+            total += math.sqrt(math.prod(map(math.prod, [*shapes, shapes[0]][:3]))) / 8
+        total += 0 if inner else max(map(math.prod, shapes), default=0)
+    return total
 
 
 def primitives(jaxpr: Any) -> Iterator[str]:

@@ -20,14 +20,9 @@ from jax.core import eval_jaxpr
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from stochax._core.compiling.jaxprs import applied, primitives
+from stochax._core.compiling.jaxprs import LAPACK, applied, primitives
 from stochax._core.trees.arrays import PyTree, is_traced
 
-LAPACK = {
-    *("cholesky", "eig", "eigh", "lu", "qr", "schur", "svd", "triangular_solve"),
-    *("geqrf", "geqp3", "householder_product", "ormqr", "hessenberg", "tridiagonal"),
-}
-"""The operations that a CPU hands to LAPACK. The first input of each is a batch of matrices."""
 _UNSHARED_WORK = 2**12
 """The most matrices times their order cubed in one call. JAX shares out from 200,000 operations."""
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
