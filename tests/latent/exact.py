@@ -12,7 +12,7 @@ from scipy import optimize, sparse, special, stats
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-FREEDOM, BATCH, COMPONENTS = 5, 512, 5
+FREEDOM, BATCH, COMPONENTS = 5, 512, 10
 
 
 class Block(NamedTuple):
@@ -128,60 +128,73 @@ class Mixture(NamedTuple):
         return (self.shares * np.linalg.det(inverse))[:, None] * shape
 
 
-def about_modes(log_density, starts):
-    """A Student law at the mode that each start leads to."""
-    steps = 1e-3 * np.eye(starts.shape[1])
+def about_modes(log_density, start, necks):
+    """Student laws at a mode, and at the best point far down each axis in ``necks``.
+
+    Where two scales can stand in for each other, the posterior has a long thin arm along each.
+    """
+    steps = 1e-3 * np.eye(len(start))
 
     def cost(x):
-        value = -log_density(x + np.vstack([0 * x, steps, -steps]))
-        ahead, behind = np.split(np.nan_to_num(value[1:], posinf=1e300), 2)
+        value = np.nan_to_num(-log_density(x + np.vstack([0 * x, steps, -steps])), posinf=1e100)
+        ahead, behind = np.split(value[1:], 2)
         return value[0], (ahead - behind) / 2e-3
 
     def covariance(x):
         hessian = np.array([cost(x + 10 * e)[1] - cost(x - 10 * e)[1] for e in steps]) / 2e-2
         values, vectors = np.linalg.eigh(hessian + hessian.T)
-        return vectors / np.maximum(values / 2, 0.2) @ vectors.T
+        return vectors / np.maximum(values / 2, 0.3) @ vectors.T
 
-    settings = {"jac": True, "method": "L-BFGS-B", "options": {"gtol": 0.05, "maxfun": 40}}
-    found = [optimize.minimize(cost, x, **settings) for x in starts]
-    modes = np.array([f.x for f in found if f.fun < min(g.fun for g in found) + 15])
+    def descend(x, held=None):
+        bounds = [(v, v) if k == held else (v - 15, v + 15) for k, v in enumerate(x)]
+        options = {"gtol": 0.05, "maxfun": 40}
+        return optimize.minimize(cost, x, jac=True, bounds=bounds, options=options)
+
+    found = [descend(start)]
+    arms = [descend(found[0].x - 4e3 * steps[k], held=k) for k in necks]
+    found += [*arms, *(descend(arm.x) for arm in arms)]
+    modes = np.array([f.x for f in found if f.fun < min(g.fun for g in found) + 20])
     return Mixture(np.full(len(modes), 1 / len(modes)), modes, np.array([*map(covariance, modes)]))
 
 
-def refitted(rng, x, weights):
+def refitted(rng, x, log_weights):
     """A mixture near weighted points, by a few rounds of EM, with one wide component for safety."""
-    centre, spread = weights @ x, np.atleast_2d(np.cov(x.T, aweights=weights))
-    centres = x[rng.choice(len(x), COMPONENTS, p=weights)]
-    law = Mixture(np.ones(COMPONENTS), centres, np.array([spread] * COMPONENTS))
-    for _ in range(10):
+    weights = special.softmax(np.minimum(log_weights, np.sort(log_weights)[-30]))
+    x = x[rng.choice(len(x), 1500, p=weights)]
+    spread = np.cov(x.T)
+    law = Mixture(np.ones(COMPONENTS), x[:COMPONENTS], np.array([spread / 2] * COMPONENTS))
+    for _ in range(15):
         owned = law.densities(x) + 1e-300
-        owned *= weights / owned.sum(0)
-        shares = owned.sum(1)
-        centres = owned @ x / shares[:, None]
+        owned /= owned.sum(0)
+        counts = owned.sum(1)
+        centres = owned @ x / counts[:, None]
         offsets = x - centres[:, None]
-        scatter = offsets.transpose(0, 2, 1) * owned[:, None] @ offsets / shares[:, None, None]
-        law = Mixture(shares, centres, 0.9 * scatter + 0.02 * spread)
-    wide = (0.12, centre, 3 * spread)
-    law = law._replace(shares=0.88 * law.shares)
+        scatter = offsets.transpose(0, 2, 1) * owned[:, None] @ offsets + spread / 10
+        law = Mixture(counts / len(x), centres, 0.8 * scatter / (1 + counts[:, None, None]))
+    law, wide = law._replace(shares=0.95 * law.shares), (0.05, x.mean(0), 2 * spread)
     return Mixture(*(np.concatenate([a, [b]]) for a, b in zip(law, wide, strict=True)))
 
 
-def weighted_points(evaluate, starts, ess, seed):
+def weighted_points(evaluate, start, necks, ess, seed):
     """Points, their weights, and the rest of what ``evaluate`` gives beside a log-density.
 
-    Each point is weighed against all the proposals together.
+    Each point is weighed against all the proposals together. Every second proposal follows a
+    flattened density, to reach the thin tails that can make up much of a variance.
     """
     rng, batches = np.random.default_rng(seed), []
-    laws = [about_modes(lambda x: evaluate(x)[0], starts)]
+    laws, proposed = [about_modes(lambda x: evaluate(x)[0], start, necks)], np.zeros(0)
     for done in range(1, 100):
         new = laws[-1].sample(rng)
         batches.append((new, *evaluate(new)))
         x, value, *rest = map(np.concatenate, zip(*batches, strict=True))
-        weights = special.softmax(value - np.log(sum(law.densities(x).sum(0) for law in laws)))
-        if done > 2 and weights @ weights < 1 / ess and weights.max() < 8 / ess:
+        earlier = sum((law.densities(new).sum(0) for law in laws[:-1]), np.zeros(BATCH))
+        proposed = np.append(proposed, earlier) + laws[-1].densities(x).sum(0)
+        weights = special.softmax(value - np.log(proposed))
+        squares = (x - weights @ x) ** 2
+        sd_errors = np.sqrt(weights**2 @ (squares / (weights @ squares) - 1) ** 2) / 2
+        if done > 2 and max(weights @ weights, sd_errors.max() ** 2) < 1 / ess:
             return x, weights, *rest
-        tempered = np.minimum(weights, np.sort(weights)[-20])
-        laws.append(refitted(rng, x, tempered / tempered.sum()))
+        laws.append(refitted(rng, x, (0.4 if done % 2 else 1) * value - np.log(proposed)))
     raise AssertionError("importance sampling has not settled")
 
 

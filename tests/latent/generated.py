@@ -134,10 +134,10 @@ class Generated:
     def integrate(self, ess, seed=0):
         """An `Exact` for each quantity. Modes are sought from the truth and from each neck."""
         hypers = list(self.hypers.values())
-        necks = [row for row, h in zip(np.eye(len(hypers)), hypers, strict=True) if h.low is None]
-        shifts = np.array([np.zeros(len(hypers)), *(necks if self.size < 5000 else [])])
-        starts = np.array([h.free(h.truth) for h in hypers]) - 3 * shifts
-        free, weights, means, sds = exact.weighted_points(self.log_marginal, starts, ess, seed)
+        necks = [k for k, h in enumerate(hypers) if h.low is None and self.size < 5000]
+        start = np.array([h.free(h.truth) for h in hypers])
+        points = exact.weighted_points(self.log_marginal, start, necks, ess, seed)
+        free, weights, means, sds = points
         columns = [
             (x if h.low is None else h.natural(x)[0],) for h, x in zip(hypers, free.T, strict=True)
         ]

@@ -63,11 +63,12 @@ def test_the_log_density_has_the_exact_marginal(seed):
     assert_marginal_agrees(generate(seed))
 
 
-def test_importance_sampling_agrees_with_a_grid():
-    model = generate(9)
+@pytest.mark.parametrize("seed", [26, 89])
+def test_importance_sampling_agrees_with_a_grid(seed):
+    """In these two either scale can vanish, so the posterior has two thin arms."""
+    model = generate(seed)
     known = model.exact
-    rows = list(known.values())[:2]
-    axes = [row.mean + row.sd * np.linspace(-14, 7, 70) for row in rows]
+    axes = [row.mean + np.arange(-14, 4, 0.1) for row in list(known.values())[:2]]
     free = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     value, means, sds = model.log_marginal(free)
     columns = [*zip(free.T), *zip(means.T, sds.T, strict=True)]
