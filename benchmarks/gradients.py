@@ -1,5 +1,6 @@
 """ESS a gradient on the ten posteriors, warm-up included, beside nutpie's low-rank metric."""
 
+import inspect
 import statistics
 
 import jax
@@ -19,7 +20,7 @@ from benchmarks.harness import measure, print_table, serve
 KEYS = 3
 
 
-def nutpie_sampler(model):
+def nutpie_sampler(model, cores=1):
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
@@ -41,8 +42,12 @@ def nutpie_sampler(model):
     )
 
     def run(key, args):
-        settings = {"chains": CHAINS, "draws": DRAWS, "cores": 1, "progress_bar": False}
-        trace = nutpie.sample(compiled, seed=key + 1, adaptation="low_rank", **settings)
+        settings = {"chains": CHAINS, "draws": DRAWS, "cores": cores, "progress_bar": False}
+        if "adaptation" in inspect.signature(nutpie.sample).parameters:
+            settings["adaptation"] = "low_rank"
+        else:  # the last releases for Python 3.11
+            settings["low_rank_modified_mass_matrix"] = True
+        trace = nutpie.sample(compiled, seed=key + 1, **settings)
         steps = trace.warmup_sample_stats["n_steps"].sum() + trace.sample_stats["n_steps"].sum()
         draws = target_of(model, args).unflatten(trace.posterior["x"].values)
         return draws, {"gradients": int(steps)}
