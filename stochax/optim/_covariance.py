@@ -6,7 +6,7 @@ import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, value_and_slope
 from stochax.optim._objective import Objective
-from stochax.optim._squares import Squares, triangle
+from stochax.optim._squares import Loss, Squares, triangle
 
 _SHORTFALL = 0.2
 """A fit is unfinished if the Gauss-Newton step that remains is this many standard errors long."""
@@ -45,7 +45,7 @@ def uncertainty(
     )
     confounded = varies & ~singular & loose
     counts = (residuals != 0) | (rows != 0).any(0)  # leaves out masked residuals
-    variance = _variance(objective, residuals, counts, rank, noise)
+    variance = noise_variance(objective.loss, residuals, counts, rank, noise)
 
     deviation = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
 
@@ -160,15 +160,15 @@ def _inverse_gram(rows: jax.Array, eps: float) -> tuple[jax.Array, jax.Array]:
     return invert(rows)
 
 
-def _variance(
-    objective: Squares, residuals: jax.Array, counts: jax.Array, rank: jax.Array, noise: AnyArray
+def noise_variance(
+    loss: Loss, residuals: jax.Array, counts: jax.Array, rank: jax.Array, noise: AnyArray
 ) -> jax.Array:
     """σ². For a robust loss it is Huber's (1981, section 7.6) first estimate, with ψ = ρ′."""
     if noise is not None:
         return jnp.asarray(noise, residuals.dtype) ** 2
 
     def influence(residuals: jax.Array) -> jax.Array:
-        return residuals * objective.loss.weights(residuals)
+        return residuals * loss.weights(residuals)
 
     count, slopes = counts.sum(dtype=rank.dtype), value_and_slope(influence, residuals)[1]
     slope = slopes.mean(where=counts)

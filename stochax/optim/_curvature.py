@@ -1,6 +1,6 @@
-"""Newton's step, from a dense Hessian or from its products with vectors.
+"""Newton's step, from a dense Hessian, a sparse factor, or products with vectors.
 
-Both work in coordinates in which the Hessian's diagonal is near one, so units change nothing.
+All work in coordinates in which the Hessian's diagonal is near one, so units change nothing.
 """
 
 from typing import Any, NamedTuple
@@ -63,7 +63,16 @@ def survey(
 
     if dense:
         return _by_eigenvectors(matrix_of(hessian, here.position), objective, here, signed)
-    return _by_conjugate_gradients(hessian, here, objective.eps, signed, thorough)
+
+    def iterated() -> Curvature:
+        return _by_conjugate_gradients(hessian, here, objective.eps, signed, thorough)
+
+    if (factored := objective.newton_step(here, hessian)) is None:
+        return iterated()
+    step, scale, holds = factored  # which it does only if the Hessian is positive definite
+    none = jnp.zeros_like(step)
+    convex = Curvature(step, none[0], none, scale, jnp.zeros_like(here.free), none)
+    return jax.lax.cond(holds, lambda: convex, iterated)
 
 
 def matrix_of(product: Map, like: jax.Array) -> jax.Array:

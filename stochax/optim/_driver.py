@@ -8,21 +8,23 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._core.auditing.audit import audit, why_not_finite
+from stochax._core.auditing.audit import audit
 from stochax._core.compiling.cache import compile_once, user_code
 from stochax._core.compiling.tracing import Frozen
-from stochax._core.inputs.calls import ONE_PYTREE, check_signature, gradient_fault
+from stochax._core.inputs.calls import (
+    ONE_PYTREE,
+    check_signature,
+)
 from stochax._core.inputs.checks import check_count, check_number
 from stochax._core.inputs.frames import schemas_of
 from stochax._core.inputs.keys import key_words
 from stochax._core.inputs.values import as_args, as_point
 from stochax._core.reporting.notices import issue
-from stochax._core.reporting.words import abridged, listing
 from stochax._core.running.machine import check_memory
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, is_transforming
 from stochax._core.trees.labels import Labels
-from stochax._core.trees.layout import Layout, describe_path
+from stochax._core.trees.layout import Layout
 from stochax._core.trees.settings import usual_settings
 from stochax._model.space import Space
 from stochax.optim._blame import is_determined_in_float64
@@ -30,6 +32,9 @@ from stochax.optim._box import Box, check_reading
 from stochax.optim._caption import Caption
 from stochax.optim._conditions import NonNegative, Zero, read_conditions
 from stochax.optim._descent import Descent
+from stochax.optim._integrated import call as marginal
+from stochax.optim._integrated.driver import solve_marginally
+from stochax.optim._large.driver import may_be_sparse, solve_sparsely
 from stochax.optim._methods.gauss_newton import LevenbergMarquardt
 from stochax.optim._methods.lagrangian import Lagrangian
 from stochax.optim._methods.lbfgs import LBFGS
@@ -39,6 +44,7 @@ from stochax.optim._problem import Form, Inputs, point_at
 from stochax.optim._result import About, LeastSquaresSolution, Solution
 from stochax.optim._solver import Outcome, Solver, whole_run
 from stochax.optim._squares import Loss
+from stochax.optim._start import start_fault
 from stochax.optim._status import Status
 from stochax.optim._stopping import Tolerance
 
@@ -76,6 +82,7 @@ def solve(
     *,
     sign: int = 1,
     likelihood: Any = False,
+    names: Any = None,
     loss: Loss | None = None,
     noise: AnyArray = None,
 ) -> Any:
@@ -84,7 +91,14 @@ def solve(
     if not isinstance(likelihood, bool):
         raise TypeError(f"stderr must be True or False; got {likelihood!r:.60}.")
     caption = Caption.of(method)
-    method, title = _chosen(method, bool(region.subject_to), loss is not None, key)
+    if names is None:
+        method, title = _chosen(method, bool(region.subject_to), loss is not None, key)
+    else:
+        method, title = _chosen(
+            marginal.DEFAULT_METHOD if method is None else method, False, False, 0
+        )
+        marginal.check_call(method, region.subject_to)
+        title += " on the marginal likelihood"
     bar, (max_evaluations, max_steps, tolerance, path, _) = Progress(limits.progress), limits
 
     point = as_point("init", init, method._integers(as_point("init", init, True), args))
@@ -96,12 +110,12 @@ def solve(
         _check_kind(region.constraints)
         space = Space.of("init", point, region.constraints)
         start, box, free = space.checked_position("init", point), box.freed(space), space.free
+    effects = None
+    if names is not None:
+        effects = marginal.effects_of(names, space or Space.unconstrained(layout), box)
     function = Frozen(function, point, *args, scalar=loss is None)
     conditions, found = read_conditions(region.subject_to, point, args, free)
     notices = (*audit(name, function, point, args), *found, *notices)
-    if likelihood:
-        what = f"The covariance of {free.size:,} parameters"
-        check_memory(64 * free.size**2, what, "Leave stderr out.", on_device=True)
 
     traced = is_transforming()
     form = Form(name, free, sign, _room(path, max_steps, traced, free), conditions, likelihood)
@@ -111,7 +125,11 @@ def solve(
     )
     steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if max_evaluations is None:
-        max_evaluations = method._default_budget(free.size)
+        max_evaluations = (
+            method._default_budget(free.size)
+            if effects is None
+            else marginal.default_budget(effects)
+        )
         if max_steps is not None and isinstance(method, Descent):
             max_evaluations = min(max_evaluations + steps * method._first_cost(free), 2**30)
     evaluations = check_count("max_evaluations", max_evaluations, minimum=1 + form.closing)
@@ -131,20 +149,36 @@ def solve(
     words = key_words(0 if key is None else key)
     inputs = Inputs(start, box, args, words, budget, tolerance, loss, noise, space)
     code = user_code(method, functools.partial(whole_run, function, form), inputs)
-    solver = compile_once(Solver, function, method, inputs, code, form=form, traced=traced)
+
+    def solver() -> Solver:
+        if likelihood:
+            what = f"The covariance of {free.size:,} parameters"
+            check_memory(64 * free.size**2, what, "Leave stderr out.", on_device=True)
+        return compile_once(Solver, function, method, inputs, code, form=form, traced=traced)
+
     if traced:
-        outcome = solver.whole(jax.tree.leaves(method), inputs)
+        outcome = solver().whole(jax.tree.leaves(method), inputs)
         result = _result(outcome, outcome.tally.trail, form, space, about)
         issue(result.warnings)  # under vmap or grad, this solve may depend on nothing traced
         return result
 
     with bar:
-        outcome, trail = solver.in_chunks(jax.tree.leaves(method), inputs, bar)
-    if form.has_covariance and not conditions and _is_blurred(function, outcome, inputs):
+        ended = None
+        if effects is not None:
+            ended = solve_marginally(function, method, form, inputs, effects, bar)
+        elif code is None and may_be_sparse(method, form):
+            ended = solve_sparsely(function, method, form, inputs, bar)
+        outcome, trail = ended or solver().in_chunks(jax.tree.leaves(method), inputs, bar)
+    if (
+        "covariance" in outcome.findings
+        and not conditions
+        and _is_blurred(function, outcome, inputs)
+    ):
         outcome.findings["blurred"] = True
     result = _result(outcome, trail, form, space, about)
     if result.status is Status.NOT_FINITE and "gradient" in outcome.findings:
-        raise ValueError(_start_fault(function, outcome, form, args))
+        gradient = outcome.findings["gradient"]
+        raise ValueError(start_fault(function, form, args, outcome.x, outcome.value, gradient))
     issue(result.warnings)
     return result
 
@@ -231,31 +265,4 @@ def _result(
         tally.status,
         findings,
         about,
-    )
-
-
-def _start_fault(function: Frozen, outcome: Outcome, form: Form, args: PyTree) -> str:
-    """The error message for a start at which the value or the gradient is not finite."""
-    places, value = form.layout.expressions("init"), float(outcome.value)
-    if np.isfinite(value):
-        gradient = np.asarray(outcome.findings["gradient"])
-        leaves = np.unique(form.layout.leaf_at(np.flatnonzero(~np.isfinite(gradient))))
-        return gradient_fault(gradient, listing(places[leaf] for leaf in leaves), "the value", args)
-    pairs = zip(places, jax.tree.leaves(outcome.x), strict=True)
-    values = listing([f"{place} = {abridged(np.asarray(leaf))}" for place, leaf in pairs], limit=6)
-    subject = "f" if form.name == "f" else "The sum of squared residuals"
-    which = "" if form.name == "f" else _faulty_residuals(function(outcome.x, *args))
-    cause = why_not_finite(form.name, function, outcome.x, args)
-    usual = "Start where it is finite, and declare each parameter's limits in `bounds`."
-    return f"{subject} is {value} at the start, where {values}.{which} {cause or usual}"
-
-
-def _faulty_residuals(residuals: PyTree) -> str:
-    faulty = [
-        f"{describe_path('residuals', path)}{index.tolist() or ''} is {np.asarray(leaf)[*index]}"
-        for path, leaf in jax.tree.leaves_with_path(residuals)
-        for index in np.argwhere(~np.isfinite(leaf))
-    ]
-    return (
-        f" There {listing(faulty)}." if faulty else " Each is finite, but their squares overflow."
     )

@@ -34,14 +34,8 @@ def closing_findings(
     normals, hessian = None, None
     if space:
         fixed: Any
-        fixed, weights, last, start = jax.lax.stop_gradient(
-            (inputs, multipliers, (position, value), task.start)
-        )
-
-        def evaluate(space: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
-            return _evaluated(task_of(fixed._replace(space=space)), position, weights)
-
-        slopes = Slopes.at(fixed.space, last, start, evaluate)
+        fixed, *rest = jax.lax.stop_gradient((inputs, (position, value), task.start, multipliers))
+        slopes = slopes_at(task_of, fixed, *rest)
         position = jnp.where(slopes.position == position, position, slopes.position)
     if not form.has_covariance:
         held, limits = slopes.limited(fixed.space, findings["creeping"] & succeeded(status))
@@ -85,6 +79,17 @@ def closing_findings(
             "on_bound": ((jacobian != 0) & found["on_bound"]).any(1),
         }
     )
+
+
+def slopes_at(
+    task_of: Callable[[Inputs], Task], inputs: Any, end: Any, start: Any, multipliers: AnyArray
+) -> Slopes:
+    """How the objective slopes toward the limits at the ``end``, a position and its value."""
+
+    def evaluate(space: Any, position: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return _evaluated(task_of(inputs._replace(space=space)), position, multipliers)
+
+    return Slopes.at(inputs.space, end, start, evaluate)
 
 
 def _evaluated(task: Task, position: jax.Array, multipliers: AnyArray) -> tuple[Any, Any]:

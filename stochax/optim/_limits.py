@@ -91,11 +91,13 @@ class Slopes(NamedTuple):
         """
         overshot = creeping & self.far & (self.rising < 0)
         held = overshot | (creeping & (self.rising > 0))
-        entries = _entries(space, self.position, jnp.where(held, self.inside, self.position), held)
+        entries = entries_of(
+            space, self.position, jnp.where(held, self.inside, self.position), held
+        )
         return held, {"on_limit": entries, "overshot": overshot.any()}
 
 
-def _entries(space: Space, position: jax.Array, inside: jax.Array, held: jax.Array) -> jax.Array:
+def entries_of(space: Space, position: jax.Array, inside: jax.Array, held: jax.Array) -> jax.Array:
     """The entries of the point that stand for the ``held`` ones of the position.
 
     In a leaf with fewer free numbers than entries, such as a simplex, they are those that can no

@@ -24,7 +24,8 @@ class Point(NamedTuple):
     Attributes:
         slopes: All partial derivatives, even those that push against a bound.
         free: Which entries are not held by a bound.
-        factor: For residuals r with Jacobian J = QR, the matrix [R | Qᵀr].
+        factor: For residuals r with Jacobian J = QR, the matrix [R | Qᵀr]. On the sparse path it
+            holds JᵀJ.
     """
 
     position: AnyArray
@@ -106,6 +107,13 @@ class Objective:
         """v ↦ Hv among the free entries. However often it is used, it costs one evaluation."""
         _, product = jax.linearize(lambda x: self.value_and_gradient(x)[1], point.position)
         return lambda vector: jnp.where(point.free, product(jnp.where(point.free, vector, 0)), 0)
+
+    def newton_step(self, here: Point, hessian: Map) -> tuple[Any, Any, Any] | None:
+        """Newton's step from a sparse factor, if the objective has one.
+
+        It comes with the root of the Hessian's diagonal, and a flag that says whether it holds.
+        """
+        return None
 
     @functools.cached_property
     def no_reverse_mode(self) -> Exception | None:

@@ -16,6 +16,7 @@ from stochax._core.trees.layout import Layout
 from stochax._model.space import Space
 from stochax.optim._box import Box
 from stochax.optim._conditions import Condition, Conditions
+from stochax.optim._large.objective import SparseObjective, SparseSquares
 from stochax.optim._objective import Objective
 from stochax.optim._optimiser import Effort, Optimiser, Task
 from stochax.optim._squares import Loss, Squares
@@ -33,6 +34,7 @@ class Form(NamedTuple):
         whole: Whether the run is one loop, so that ``room`` holds all its steps.
         likelihood: Whether to find standard errors from the Hessian.
         limits: Whether to find the parameters that end on a limit of their constraints.
+        x64: On the sparse path, whose programs are in float64, the user's own x64 setting.
     """
 
     name: str
@@ -43,6 +45,7 @@ class Form(NamedTuple):
     likelihood: bool = False
     limits: bool = False
     whole: bool = False
+    x64: bool | None = None
 
     @property
     def has_covariance(self) -> bool:
@@ -60,6 +63,7 @@ class Inputs(NamedTuple):
     Attributes:
         words: The key, from `key_words`.
         loss: The loss of `least_squares`, and ``None`` for the other verbs.
+        sparsity: The `Sparsity` of the derivatives, on the sparse path.
     """
 
     start: AnyArray
@@ -71,6 +75,7 @@ class Inputs(NamedTuple):
     loss: Loss | None = None
     noise: AnyArray = None
     space: Space | None = None
+    sparsity: Any = None
 
 
 def point_at(layout: Layout, space: Space | None, position: AnyArray) -> PyTree:
@@ -105,6 +110,8 @@ def objective_of(
     parts = (form.name, flat, output, layout, Box(*(jnp.asarray(side, dtype) for side in box)))
     if loss is None:
         return Objective(*parts)
+    if form.x64 is not None:
+        return Squares(*parts, loss)
     check_memory(
         3 * (output.size + layout.size) * layout.size * dtype.itemsize,
         f"The Jacobian of {output.size:,} residuals in {layout.size:,} parameters",
@@ -114,8 +121,22 @@ def objective_of(
     return Squares(*parts, loss)
 
 
+def wide_objective_of(
+    function: Callable[..., Any], form: Form, inputs: Inputs, jacobian: bool = False
+) -> SparseObjective:
+    """The objective of the sparse path. ``jacobian`` says that its points carry JᵀJ."""
+    with jax.enable_x64(bool(form.x64)):
+        narrow = objective_of(function, form, inputs.args, inputs.box, inputs.loss, inputs.space)
+    kind = SparseSquares if jacobian else SparseObjective
+    return kind.of(narrow, inputs.sparsity, bool(form.x64))
+
+
 def task_of(function: Callable[..., Any], method: Optimiser, form: Form, inputs: Inputs) -> Task:
-    objective = objective_of(function, form, inputs.args, inputs.box, inputs.loss, inputs.space)
+    objective: Objective
+    if inputs.sparsity is None:
+        objective = objective_of(function, form, inputs.args, inputs.box, inputs.loss, inputs.space)
+    else:
+        objective = wide_objective_of(function, form, inputs, method._needs_jacobian)
     if method._needs_jacobian and isinstance(objective, Squares):
         objective = objective.factored()
     start = objective.box.clip(jnp.asarray(inputs.start, objective.dtype))

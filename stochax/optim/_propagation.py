@@ -99,23 +99,31 @@ def propagate(
     """``freedom`` is the degrees of freedom of the estimated noise, or ∞ if none was estimated."""
     if np.ndim(solution._status):
         raise ValueError("This is a batch of fits. Call derive inside the function that vmap maps.")
-    level, covariance = check_number("level", level, 0, 1), solution.covariance
+    level, spread = check_number("level", level, 0, 1), solution._findings.get("spread")
+    covariance = None if spread else solution.covariance
     args = as_args(args, solution._about.layout.labels.schemas)
     bound = bind("function", function, solution.x, args)
-    found = _linearised(bound, solution.x, solution._findings["root"], covariance)
+    if spread:
+        value, output = _checked(jax.tree.map(jnp.asarray, bound(solution.x)))
+        found = value, output.unravel(np.sqrt(spread.variances_of(bound, np.arange(output.size))))
+    else:
+        found = _linearised(bound, solution.x, solution._findings["root"], covariance)
     found = found if is_traced(found) else jax.tree.map(lambda x: np.asarray(x)[()], found)
     return Propagated(found[0], found[1], freedom, level, (*solution._notices, *bound.notices))
+
+
+def _checked(value: PyTree) -> tuple[PyTree, Layout]:
+    leaves = jax.tree.leaves(value)
+    if not leaves or any(jnp.result_type(leaf).kind != "f" for leaf in leaves):
+        raise TypeError("function must return real numbers, or a pytree of them.")
+    return value, Layout.of(value)
 
 
 @jax.jit
 def _linearised(
     function: Bound, x: PyTree, root: jax.Array, covariance: jax.Array
 ) -> tuple[PyTree, PyTree]:
-    value, layout = function(x), Layout.of(x)
-    leaves = jax.tree.leaves(value)
-    if not leaves or any(jnp.result_type(leaf).kind != "f" for leaf in leaves):
-        raise TypeError("function must return real numbers, or a pytree of them.")
-    output = Layout.of(value)
+    (value, output), layout = _checked(function(x)), Layout.of(x)
     jacobian = jax.jacfwd(lambda z: output.ravel(function(layout.unravel(z))))(layout.ravel(x))
     root, inherited = carried(jacobian, root, covariance)
     return value, output.unravel(jnp.sqrt(jnp.sum(root**2, axis=1) + inherited))

@@ -118,8 +118,11 @@ class Solution(Shown):
         """The covariance matrix of the entries of ``x``, in the order of ``ravel_pytree``.
 
         For least squares it is σ²(JᵀJ)⁻¹. With ``stderr=True`` it is the inverse of the Hessian of
-        the negative log-likelihood.
+        the negative log-likelihood. After a sparse fit, or one with ``integrate_out``, it is formed
+        only when it is read.
         """
+        if "spread" in self._findings:
+            return self._findings["spread"].covariance
         if "covariance" not in self._findings:
             raise AttributeError(
                 "This result has no covariance or stderr. If the function is a log-likelihood or "
@@ -134,8 +137,11 @@ class Solution(Shown):
         An error is infinite if the parameter is not identifiable, 0 if it is fixed, and NaN if it
         is on a limit of its constraint.
         """
-        xp, layout = namespace(self.covariance), self._about.layout
-        variances = xp.diagonal(xp.asarray(self.covariance), axis1=-2, axis2=-1)
+        if "spread" in self._findings:
+            variances = self._findings["spread"].variances
+        else:
+            variances = namespace(self.covariance).diagonal(self.covariance, axis1=-2, axis2=-1)
+        xp, layout = namespace(variances), self._about.layout
         errors = xp.where(variances <= 0, 0, xp.sqrt(xp.where(variances <= 0, 1, variances)))
         return layout.unravel(errors)
 
@@ -186,7 +192,7 @@ class Solution(Shown):
 
     def _report(self) -> list[str]:
         """Lines for the headline."""
-        strong = self.correlations() if hasattr(self, "covariance") else {}
+        strong = self.correlations() if "covariance" in self._findings else {}
         pairs = [f"{a} with {b} ({value:+.3f})" for (a, b), value in strong.items()]
         return [f"Strongly correlated: {listing(pairs, limit=4)}."] if pairs else []
 
@@ -220,7 +226,7 @@ class Solution(Shown):
             if finding in self._findings:
                 words[np.asarray(self._findings[finding])[entries]] = word
         notes = {"note": words.tolist()} if any(words) else {}
-        if not hasattr(self, "covariance"):
+        if not hasattr(self, "stderr"):
             return {"x": [f"{value:z.7g}" for value in values], **notes}
         errors = self._flat(self.stderr)[entries]
         floors = np.maximum(errors, 1e-6 * np.abs(values))

@@ -108,14 +108,19 @@ class Solver:
         findings: Any,
     ) -> Outcome:
         form, objective, layout = self._form, task.objective, self._form.layout
+        signed = (form.sign * value).astype(objective.output.dtype)
+        if inputs.sparsity is not None:  # whose driver does the closing evaluations
+            rounded = position.astype(layout.dtype)
+            with jax.enable_x64(bool(form.x64)):
+                x = point_at(layout, inputs.space, rounded)
+            return Outcome(x, signed, tally, findings | {"position": position})
         if form.closing:
             anew = functools.partial(task_of, self._function, method, form)
             fit = anew, task, form, inputs, (position, value, tally.status), findings
             findings = findings | _if_ended(tally, closing_findings, *fit)
             spent = form.closing * jnp.int32(tally.status >= 0)
             tally = tally._replace(evaluations=tally.evaluations + spent)
-        x = point_at(layout, inputs.space, position)
-        return Outcome(x, (self._form.sign * value).astype(objective.output.dtype), tally, findings)
+        return Outcome(point_at(layout, inputs.space, position), signed, tally, findings)
 
     def in_chunks(
         self, leaves: list[Any], inputs: Inputs, progress: Progress
@@ -163,7 +168,9 @@ class Solver:
         shapes = jax.eval_shape(start, leaves, inputs)
         self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
         chunk, given = jax.jit(self._advance), (leaves, inputs, self._shapes, np.zeros(3, np.int32))
-        self._chunk = compile_soon(chunk, given, is_light(chunk.trace(*given).jaxpr)).result()
+        # A sparse factor's time goes to scattered updates, which no option speeds up.
+        light = inputs.sparsity is not None or is_light(chunk.trace(*given).jaxpr)
+        self._chunk = compile_soon(chunk, given, light).result()
 
 
 class _Stage(NamedTuple):

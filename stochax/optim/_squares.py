@@ -1,15 +1,17 @@
 """Sums of squares: robust losses, and the triangular factor that stands for the Jacobian."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 
 from stochax._core.trees.arrays import AnyArray, dot, positive_or_one, value_and_slope
 from stochax._core.trees.records import record, static
-from stochax.optim._objective import Objective, Point
+from stochax.optim._objective import Map, Objective, Point
 
 _MAX_SMALL = 8
 """Up to this many parameters, Gram-Schmidt beats a call to LAPACK under ``vmap``."""
@@ -93,8 +95,32 @@ class FactoredSquares(Squares):
 
     def rounding(self, point: Point) -> jax.Array:
         """A residual is the difference of model and data, and has the rounding error of those."""
-        model = jnp.linalg.norm(lengths(point.factor) * point.position)
+        model = jnp.linalg.norm(self.lengths(point) * point.position)
         return 2 * self.eps * (point.value + jnp.sqrt(2 * point.value) * model)
+
+    def lengths(self, point: Point) -> jax.Array:
+        """The length of each column of the Jacobian."""
+        return jnp.linalg.norm(point.factor[:, :-1], axis=0)
+
+    def predicted_change(self, point: Point, move: jax.Array) -> jax.Array:
+        """½‖r + J·move‖² − ½‖r‖²."""
+        image = dot(point.factor[:, :-1], move)
+        return jnp.sum(image * (point.factor[:, -1] + image / 2))
+
+    def damped(self, point: Point, damping: jax.Array) -> tuple[jax.Array, Map]:
+        """The d that minimises ‖r + Jd‖² + ‖damping·d‖², and v ↦ R⁻ᵀv for that problem's R."""
+        columns = jnp.hstack([point.factor[:, :-1].T, jnp.diag(damping)])
+        factor = triangle(columns, jnp.append(point.factor[:, -1], jnp.zeros_like(damping)))
+        solve = functools.partial(solve_triangular, factor[:, :-1])
+        return -solve(factor[:, -1]), functools.partial(solve, trans="T")
+
+    def least_damping(self, point: Point) -> tuple[jax.Array, jax.Array]:
+        """The damping that keeps a step out of the null space of J, and whether J has full rank."""
+        length = self.lengths(point)
+        independent = jnp.abs(jnp.diag(point.factor)) > self.eps**0.75 * length
+        singular = jnp.any(~independent & (length > 0))
+        damping = jnp.where(length > 0, jnp.where(singular, self.eps**0.3 * length, 0), 1)
+        return damping, jnp.all(independent | ~point.free)
 
 
 def triangle(columns: jax.Array, right: jax.Array) -> jax.Array:
@@ -111,14 +137,3 @@ def triangle(columns: jax.Array, right: jax.Array) -> jax.Array:
         return rest - jnp.outer(products / square, rest[index]), products / jnp.sqrt(square)
 
     return jax.lax.scan(eliminate, jnp.vstack([columns, right]), jnp.arange(count))[1]
-
-
-def lengths(factor: jax.Array) -> jax.Array:
-    """The length of each column of the Jacobian."""
-    return jnp.linalg.norm(factor[:, :-1], axis=0)
-
-
-def predicted_change(factor: jax.Array, move: jax.Array) -> jax.Array:
-    """½‖r + J·move‖² − ½‖r‖²."""
-    image = dot(factor[:, :-1], move)
-    return jnp.sum(image * (factor[:, -1] + image / 2))

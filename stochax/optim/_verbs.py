@@ -32,6 +32,7 @@ def minimize(
     path: bool = False,
     progress: bool | None = None,
     stderr: bool = False,
+    integrate_out: str | Sequence[str] | None = None,
 ) -> Solution:
     """Find a minimum of ``f(x, *args)``.
 
@@ -68,6 +69,12 @@ def minimize(
             writes plain lines where the output goes to a log. ``False`` shows nothing.
         stderr: Whether to compute ``stderr`` and ``covariance`` from the Hessian at the solution.
             ``f`` must then be a negative log-likelihood, or for `maximize` a log-likelihood.
+        integrate_out: The name of a leaf of ``init``, or a list of names, such as those of random
+            effects. They are integrated out of exp(−f), or for `maximize` of exp(f), by Laplace's
+            method. ``value`` is then the negative log marginal likelihood, or for `maximize` its
+            positive, and ``x`` holds the effects' conditional modes. The default method is
+            Newton's, with a tolerance of 1e-6 and a budget of 500 + 50n evaluations of the marginal
+            likelihood. This cannot run under ``jit``, ``vmap`` or ``grad``.
 
     >>> def rosenbrock(x):
     ...     return (1 - x[0]) ** 2 + 100 * (x[1] - x[0] ** 2) ** 2
@@ -77,7 +84,7 @@ def minimize(
     """
     region = Region(bounds, constraints, subject_to)
     limits = Limits(max_evaluations, max_steps, tolerance, path, progress)
-    return solve(f, init, args, method, key, region, limits, likelihood=stderr)
+    return solve(f, init, args, method, key, region, limits, likelihood=stderr, names=integrate_out)
 
 
 def maximize(
@@ -96,6 +103,7 @@ def maximize(
     path: bool = False,
     progress: bool | None = None,
     stderr: bool = False,
+    integrate_out: str | Sequence[str] | None = None,
 ) -> Solution:
     """Find a maximum of ``f(x, *args)``. The arguments and the result are those of `minimize`.
 
@@ -104,7 +112,9 @@ def maximize(
     """
     region = Region(bounds, constraints, subject_to)
     limits = Limits(max_evaluations, max_steps, tolerance, path, progress)
-    return solve(f, init, args, method, key, region, limits, likelihood=stderr, sign=-1)
+    return solve(
+        f, init, args, method, key, region, limits, likelihood=stderr, names=integrate_out, sign=-1
+    )
 
 
 def least_squares(

@@ -93,7 +93,7 @@ def _on_limits(findings: dict[str, Any], layout: Layout) -> Iterator[tuple[str, 
         f"{_names(layout, entries & overshot[..., None])}, where no slope is left, though the "
         "optimum lies inside. Start nearer to it, or declare the limit in `bounds` instead.",
     )
-    if "covariance" in findings:
+    if "covariance" in findings or "spread" in findings:
         yield (
             "on_limit",
             np.asarray(entries.any(-1) & ~overshot),
@@ -172,7 +172,7 @@ def _faults(
             "step, or a gradient that is small beside that of a steep start, does not prove that "
             "it is near. Go on from result.x, or tighten the `tolerance`.",
         )
-    if "confounded" in findings:
+    if "underflows" in findings:  # which a sparse fit lacks, since it works in float64
         yield (
             "low_precision",
             findings["underflows"],
@@ -185,6 +185,7 @@ def _faults(
             f"The precision of {layout.dtype} stopped the fit short of the minimum, by a fifth of "
             f"a standard error or more. Centre and rescale the data{or_float64()}.",
         )
+    if "confounded" in findings:
         yield (
             "small_loss_scale",
             converged & (findings["outlying"] > 0.75),

@@ -1,21 +1,19 @@
 """Gauss-Newton and Levenberg-Marquardt: minimise the linearised residuals ‖r + J·d‖².
 
-Both work with the triangular factor R of J = QR. They never form JᵀJ, which would square the
-condition number.
+The objective does their linear algebra. `FactoredSquares` works with the triangular factor R of
+J = QR, since JᵀJ has the square of its condition number. `SparseSquares` forms JᵀJ, in float64.
 """
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
 from stochax._core.trees.arrays import AnyArray, select
 from stochax._core.trees.records import method
 from stochax.optim._descent import Attempt, Descent, Plan
 from stochax.optim._methods.line import Heading, LineDescent
 from stochax.optim._objective import Objective, Point
-from stochax.optim._squares import lengths, predicted_change, triangle
 
 
 class _OnJacobian(Descent):
@@ -42,9 +40,9 @@ class GaussNewton(_OnJacobian, LineDescent):
 
     step: Any = None
 
-    def _direction(self, objective: Objective, here: Point, memory: None) -> Heading:
-        least, full_rank = _least_damping(objective, here)
-        return Heading(_damped(here.factor, least)[0], sure=full_rank)
+    def _direction(self, objective: Any, here: Point, memory: None) -> Heading:
+        least, full_rank = objective.least_damping(here)
+        return Heading(objective.damped(here, least)[0], sure=full_rank)
 
 
 class _Region(NamedTuple):
@@ -69,11 +67,9 @@ class LevenbergMarquardt(_OnJacobian):
         none = jnp.zeros_like(here.position)
         return Plan(none, none, _Region(jnp.zeros_like(here.value), none, jnp.array(False)))
 
-    def _judge(
-        self, objective: Objective, plan: Plan, attempt: Attempt
-    ) -> tuple[_Region, AnyArray]:
+    def _judge(self, objective: Any, plan: Plan, attempt: Attempt) -> tuple[_Region, AnyArray]:
         radius, scale, detour = plan.search
-        predicted = predicted_change(attempt.here.factor, attempt.move)
+        predicted = objective.predicted_change(attempt.here, attempt.move)
         ratio = jnp.where(predicted < 0, attempt.change / predicted, 0)
         length = jnp.linalg.norm(scale * plan.move)
         accepted = jnp.where(detour, attempt.change < 0, ratio > 1e-4)
@@ -81,21 +77,21 @@ class LevenbergMarquardt(_OnJacobian):
         radius = jnp.where(ratio > 0.75, grown, jnp.where(ratio > 0.25, radius, length / 3))
         return _Region(jnp.where(detour, grown, radius), scale, detour & ~accepted), accepted
 
-    def _plan(self, objective: Objective, plan: Plan, attempt: Attempt, accepted: AnyArray) -> Plan:
+    def _plan(self, objective: Any, plan: Plan, attempt: Attempt, accepted: AnyArray) -> Plan:
         here = select(accepted, attempt.there, attempt.here)
         radius, scale, detour = plan.search
-        scale = jnp.maximum(scale, lengths(here.factor))
+        scale = jnp.maximum(scale, objective.lengths(here))
         size = jnp.linalg.norm(scale * here.position)
         first = jnp.maximum(size, 1e-3 * jnp.sqrt(2 * here.value))
         radius = jnp.where(radius > 0, radius, jnp.where(size > 0, first, jnp.inf))
-        least, full_rank = _least_damping(objective, here)
+        least, full_rank = objective.least_damping(here)
 
         def refine(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             """Newton's iteration on 1/‖Dd(λ)‖ = 1/radius, which rises to the root from λ = 0."""
             count, damping, _, _, undamped = carry
-            move, matrix = _damped(here.factor, jnp.hypot(least, jnp.sqrt(damping) * scale))
+            move, whiten = objective.damped(here, jnp.hypot(least, jnp.sqrt(damping) * scale))
             length = jnp.linalg.norm(scale * move)
-            slope = solve_triangular(matrix, scale * (scale * move / length), trans="T")
+            slope = whiten(scale * (scale * move / length))
             damping += (length / radius - 1) / jnp.sum(slope**2)
             return count + 1, damping, move, length, jnp.where(count == 0, move, undamped)
 
@@ -117,19 +113,3 @@ class LevenbergMarquardt(_OnJacobian):
 
     def _patience(self, steps: AnyArray) -> AnyArray:
         return 4
-
-
-def _damped(factor: jax.Array, damping: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The d that minimises ‖r + Jd‖² + ‖damping·d‖², and the triangular factor of that problem."""
-    columns = jnp.hstack([factor[:, :-1].T, jnp.diag(damping)])
-    factor = triangle(columns, jnp.append(factor[:, -1], jnp.zeros_like(damping)))
-    return -solve_triangular(factor[:, :-1], factor[:, -1]), factor[:, :-1]
-
-
-def _least_damping(objective: Objective, here: Point) -> tuple[jax.Array, jax.Array]:
-    """The damping that keeps a step out of the null space of J, and whether J has full rank."""
-    length = lengths(here.factor)
-    independent = jnp.abs(jnp.diag(here.factor)) > objective.eps**0.75 * length
-    singular = jnp.any(~independent & (length > 0))
-    damping = jnp.where(length > 0, jnp.where(singular, objective.eps**0.3 * length, 0), 1)
-    return damping, jnp.all(independent | ~here.free)

@@ -14,7 +14,8 @@ class Newton(LineDescent):
     """Newton's method, which moves along d = −H⁻¹∇f for the Hessian H.
 
     It solves a quadratic in one step, and converges quadratically near a minimum. Above 256
-    parameters it finds d by conjugate gradients on Hessian-vector products.
+    parameters it finds d by conjugate gradients on Hessian-vector products. From 500 on it looks
+    for a sparse Hessian, and factorises that wherever it is positive definite.
 
     Args:
         step: A step rule or a fixed size. ``1.0`` gives the textbook method, which converges to a
