@@ -73,7 +73,7 @@ def minimize(
             effects. They are integrated out of exp(−f), or for `maximize` of exp(f), by Laplace's
             method. ``value`` is then the negative log marginal likelihood, or for `maximize` its
             positive, and ``x`` holds the effects' conditional modes. The default method is
-            Newton's, with a tolerance of 1e-6 and a budget of 500 + 50n evaluations of the marginal
+            Newton's, with a tolerance of 1e-5 and a budget of 500 + 50n evaluations of the marginal
             likelihood. This cannot run under ``jit``, ``vmap`` or ``grad``.
 
     >>> def rosenbrock(x):

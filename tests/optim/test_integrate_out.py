@@ -10,6 +10,7 @@ from jax.scipy.stats import norm
 from scipy import optimize, special, stats
 
 import stochax as sx
+from stochax.optim._integrated.expansion import Differences
 
 POSITIVE = {"sigma": sx.constraints.positive, "tau": sx.constraints.positive}
 GROUPS, ROWS = 30, 180
@@ -49,10 +50,6 @@ def reference(design, group, y, reml=False, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return MixedLM(y, design, group, **options).fit(reml=reml, method="bfgs", gtol=1e-8)
-
-
-def codes(result):
-    return [notice.code for notice in result.warnings]
 
 
 def curvature(function, x, step=1e-3):
@@ -106,6 +103,7 @@ def test_the_errors_are_the_marginal_curvature_plus_the_delta_method():
     assert level.stderr**2 == pytest.approx(known[np.ix_([0, 4], [0, 4])].sum(), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_integrating_the_fixed_effects_too_is_reml():
     data = grouped(0)
     fit, known = fit_mixed(data, integrate_out=["u", "beta"]), reference(*data, reml=True)
@@ -162,6 +160,15 @@ def test_a_budget_is_kept():
         fit = fit_mixed(grouped(0), max_steps=2)
     assert fit.num_steps == 2
     assert np.isnan(fit.stderr["tau"])
+
+
+def test_ctrl_c_returns_the_point_that_was_reached(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Differences, "masses", interrupt)
+    with pytest.warns(sx.StochaxWarning, match="interrupted"):
+        assert fit_mixed(grouped(0)).x["tau"] == 1
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ from stochax.optim._stopping import Tolerance
 
 _NOISE = 1e-8
 """How far a change in the log-likelihood may differ from what its differences predict."""
-_NOTABLE = 0.05
+_NOTABLE = 0.25
 """The share of a curvature that Newton's direction may leave out. The convergence check has all."""
 
 

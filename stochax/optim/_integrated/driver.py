@@ -26,7 +26,7 @@ from stochax.optim._start import start_fault
 from stochax.optim._status import Status, succeeded
 from stochax.optim._stopping import Tolerance
 
-_TOLERANCE = Tolerance(step=1e-6)
+_TOLERANCE = Tolerance(step=1e-5)
 _MOST_RESTARTS = 4
 _BETTER, _WORSE = 1e-5, 1e-3
 """The changes in the log-likelihood that count, when a flat parameter is moved a long way."""

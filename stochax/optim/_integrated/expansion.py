@@ -50,11 +50,13 @@ class Expansion(NamedTuple):
 
 
 class Differences:
-    """Expands the marginal inside a box. It remembers the lengths that suited the last point."""
+    """Expands the marginal inside a box. It remembers the steps and drifts of the last point."""
 
     def __init__(self, integral: Integral, box: Box) -> None:
         self.integral, self.box = integral, box
         self._steps = np.full(len(box.low), _STEP)
+        self._drifts = np.zeros((len(box.low), len(integral.laplace.anchor)))
+        self._last_true: Quadratic | None = None
 
     def masses(self, points: Any, near: Expansion) -> list[Mass]:
         """The masses at some values of the parameters, from the effects at a nearby expansion."""
@@ -86,6 +88,9 @@ class Differences:
         else:
             strong = live & (np.abs(shift) + np.abs(bend) > _rounding(mass))
 
+        last = self._last_true  # which serves again within a step of where it was measured
+        if last and (abs(point - last.centre) <= steps).all() and np.diag(last.hessian)[live].all():
+            hessian, strong = last.hessian * units * units[:, None], np.zeros(size, bool)
         hessian[strong, strong] = second[strong]
         pairs = itertools.combinations(np.flatnonzero(strong), 2)
         for j, group in itertools.groupby(pairs if share < 1 else (), lambda pair: pair[0]):
@@ -97,8 +102,9 @@ class Differences:
         hessian = np.where(live & live[:, None], hessian, 0) / units / units[:, None]
         gradient = np.where(live, first, 0) / units + hessian @ (point - centre.mode[held])
         quadratic = Quadratic(point, mass.value, gradient, hessian)
-        none = np.zeros(size, bool)
-        found = Expansion(quadratic, mass.mode, drifts / units[:, None], flat & varies, none)
+        self._drifts = np.nan_to_num(drifts / units[:, None])
+        self._last_true = quadratic if strong.any() and not share else last
+        found = Expansion(quadratic, mass.mode, self._drifts, flat & varies, np.zeros(size, bool))
         return found if share or not np.isfinite(hessian).all() else self._verified(found)
 
     def _along_axes(self, mass: Mass, steps: np.ndarray) -> tuple[Mass, Any, np.ndarray]:
@@ -155,8 +161,12 @@ class Differences:
         return np.array([mass.value for mass in self.integral.at(placed)])
 
     def _placed(self, position: np.ndarray, point: np.ndarray) -> np.ndarray:
-        position = position.copy()
-        position[self.integral.held] = np.clip(point, *self.box)
+        """A position with these parameters. Over a short way, its effects follow them."""
+        held, point = self.integral.held, np.clip(point, *self.box)
+        move = point - position[held]
+        near = (np.abs(move) <= self._steps / _STEP).all()
+        position = position + (move @ self._drifts if near else 0)
+        position[held] = point
         return position
 
 

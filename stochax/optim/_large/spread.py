@@ -48,7 +48,8 @@ class Spread:
         self._require_host()
         with usual_settings(), in_float64():
             own = np.asarray(_diagonal(self.sparsity, self.precision))
-        own = own * np.square(self.scales) + np.square(self.columns).sum(0) + self.unknown
+        own = own * np.square(self.scales) + np.square(self.columns).sum(0)
+        own = np.where(self.unknown == 0, own, self.unknown)
         layout, free = self.space.layout, self.space.free
         plain = [rule is None for rule in self.space.constraints]
         flags, variances = np.repeat(plain, layout.sizes), np.zeros(layout.size)
