@@ -47,6 +47,7 @@ nav:
   - Bayesian tasks:
       - sampling.md
       - hierarchies.md
+      - latent.md
       - analysis.md
       - comparing.md
       - curing.md

@@ -14,8 +14,8 @@ from tests.support import ROOT
 
 PINNED = ROOT / "tests/surface.txt"
 LAYERS = {
-    "stochax": """_core constraints distributions diagnostics _geometry _model _results optim mcmc
-        variational search exact integration plot""",
+    "stochax": """_core constraints distributions diagnostics _sparse _geometry _model _conditional
+        _results optim mcmc variational search exact integration plot""",
     "stochax._core": "trees reporting inputs running compiling auditing",
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }

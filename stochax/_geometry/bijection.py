@@ -39,6 +39,11 @@ class Composed(Coordinates):
 
     parts: tuple[Coordinates, ...] = ()
 
+    @property
+    def pulls(self) -> bool:
+        """Whether it can transform gradients. A fitted law may have a part that cannot."""
+        return all(isinstance(part, Coordinates) for part in self.parts)
+
     def then(self, part: Coordinates) -> "Composed":
         """With a further change of the coordinates z."""
         return Composed((*self.parts, part))

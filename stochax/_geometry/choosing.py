@@ -1,7 +1,5 @@
 """Choose the children of one layer: the lowest level of the hierarchy, with no child a parent."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from stochax._core.trees.arrays import take
@@ -15,27 +13,13 @@ DOUBTFUL = 0.4
 """An entry whose fit has this much ``doubt`` is better left as it is."""
 
 
-class Choice(NamedTuple):
-    """What becomes of each fitted entry.
-
-    Attributes:
-        leader: The parent that most rescales it, or −1.
-        chosen: Whether it is a child.
-        waiting: Whether it belongs to a later layer, as the parent of a child with another leader.
-    """
-
-    leader: np.ndarray
-    chosen: np.ndarray
-    waiting: np.ndarray
-
-
 def steepening(fitted: Children, size: int) -> np.ndarray:
     """For each entry, the sum of ``by_scale`` over all that it is a parent of."""
     return np.bincount(fitted.table.ravel() + 1, fitted.by_scale.ravel(), size + 1)[1:]
 
 
-def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
-    """Decide which entries are children in this layer.
+def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> np.ndarray:
+    """Flags for the fitted entries that are children in this layer.
 
     The conditionals of an effect and of its prior mean both narrow as their scale shrinks, so both
     look like children. The true child is the one that few other entries need as a parent.
@@ -80,10 +64,7 @@ def choose(fitted: Children, laws: Conditionals, scales: np.ndarray) -> Choice:
         entry, parents = fitted.entries[row], table[row, needs[row]]
         if not (is_parent[entry] or is_child[parents].any()):
             is_child[entry], is_parent[parents] = True, True
-    chosen, leaders = is_child[fitted.entries], np.full(size, -1)
-    leaders[fitted.entries] = leader
-    above = table[needs & (chosen & (leader >= 0))[:, None] & (leaders[table] != leader[:, None])]
-    return Choice(leader, chosen, np.isin(fitted.entries, above))
+    return is_child[fitted.entries]
 
 
 def _faint(by_scale: np.ndarray, leader: np.ndarray) -> np.ndarray:
@@ -96,19 +77,3 @@ def _faint(by_scale: np.ndarray, leader: np.ndarray) -> np.ndarray:
     logs = np.log(by_scale, out=np.zeros(len(leader)), where=led)
     typical = np.bincount(leader + 1, logs) / np.maximum(np.bincount(leader + 1), 1)
     return led & (logs < typical[leader + 1] - np.log(10))
-
-
-def coupled_group(fitted: Children, choice: Choice) -> tuple[np.ndarray, int] | None:
-    """Find entries that share a scale and also depend on each other. Returns them and the scale.
-
-    In a plain hierarchy, nearly all entries with one scale can be children at once. In a random
-    walk, at most every other one can.
-    """
-    led = (choice.leader >= 0) & ~choice.waiting
-    members = np.bincount(choice.leader[led], minlength=1)
-    leaves = np.bincount(choice.leader[led], choice.chosen[led], minlength=1)
-    parent = int(np.argmax(np.where(leaves < 0.6 * members, members, 0)))
-    if members[parent] < 4 or leaves[parent] >= 0.6 * members[parent]:
-        return None
-    scaled = ((fitted.table == parent) & (fitted.by_scale > 0)).any(1)
-    return fitted.entries[scaled], parent

@@ -123,7 +123,7 @@ class Coupling(Coordinates):
 
 @record
 class Rotation(Coordinates):
-    """A linear change of some entries, which takes coupled effects to independent ones."""
+    """A linear change of some entries. Warm-up learns none, but a saved run may hold one."""
 
     entries: AnyArray
     linear: Dense

@@ -4,22 +4,20 @@ Each round measures the conditional distribution of every entry at a few dozen d
 its mean and precision on its parents. The lowest level of the hierarchy is then non-centred by a
 `Coupling`, which is called a layer. The next round sees the target in those coordinates, where the
 next level up has become the lowest. Effects that depend on each other, as in a random walk, are
-first decorrelated by a `Rotation`.
+left to a Laplace approximation.
 """
 
 import contextlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from stochax._core.trees.arrays import concatenate, take
+from stochax._core.trees.arrays import concatenate, narrowed, take
 from stochax._geometry.bijection import Composed
 from stochax._geometry.children import Children, Frame
-from stochax._geometry.choosing import DOUBTFUL, choose, coupled_group, steepening
+from stochax._geometry.choosing import DOUBTFUL, choose, steepening
 from stochax._geometry.conditionals import Conditionals, conditionals
-from stochax._geometry.coupling import Coupling, Rotation
-from stochax._geometry.linear import Dense
+from stochax._geometry.coupling import Coupling
 from stochax._geometry.probing import (
     Evaluate,
     Probe,
@@ -32,7 +30,7 @@ from stochax._geometry.tails import evened, main_scales
 _POINTS, _OUTPOSTS = 48, 24
 """How many draws the conditionals are measured at, and how many outposts are added in a pass. An
 outpost is a point beyond the draws, such as far down a funnel, that checks and extends the fit."""
-_MOST_ROUNDS, _MOST_ROTATED = 6, 1500
+_MOST_ROUNDS = 6
 _TANGLED, _FEW_TANGLED, _MOST_TANGLED = 4, 200, 1000
 """If most entries need ``_TANGLED`` colours (see `colours`), each depends on many others, as the
 innovations of a non-centred time series do. Probing them is slow, and a layer could reparameterise
@@ -78,18 +76,13 @@ def learn(
     points = points[np.linspace(0, len(points) - 1, min(_POINTS, len(points))).astype(int)]
     probe, points = Probe(evaluate, Composed(), float(np.finfo(dtype).eps)), points.astype(float)
     plain, idle = points, 0
-    active, rotated, kept = np.arange(points.shape[1]), np.zeros(points.shape[1], bool), Composed()
+    active, kept = np.arange(points.shape[1]), Composed()
     # Overflow in a wild target can defeat a fit. What has been kept by then still serves.
     with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
         for _ in range(_MOST_ROUNDS):
-            found = _next_part(probe, points, active, changeable, rotated, rng, bar)
-            if found is None:
+            if (found := _next_layer(probe, points, active, changeable, rng, bar)) is None:
                 break
-            part = found.coupling if isinstance(found, Layer) else found
-            probe, points = probe.then(part), part.inverse(points)
-            if isinstance(found, Rotation):
-                rotated[found.entries] = True
-                continue
+            probe, points = probe.then(found.coupling), found.coupling.inverse(points)
             active = np.setdiff1d(active, found.children)
             if found.worth > bar:
                 kept = probe.coordinates
@@ -99,20 +92,19 @@ def learn(
             probe, scales = Probe(evaluate, kept, probe.eps), main_scales(kept)
             kept = evened(probe, kept.inverse(plain), scales[changeable[scales]])
     with np.errstate(all="ignore"):
-        kept = jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, kept)
+        kept = narrowed(kept, dtype)
         sound = np.isfinite(kept.inverse(draws)).all()
     return kept if sound else Composed()
 
 
-def _next_part(
+def _next_layer(
     probe: Probe,
     points: np.ndarray,
     active: np.ndarray,
     changeable: np.ndarray,
-    rotated: np.ndarray,
     rng: np.random.Generator,
     bar: float,
-) -> Layer | Rotation | None:
+) -> Layer | None:
     if len(active) < 2:
         return None
     values, gradients = probe(points)
@@ -133,17 +125,13 @@ def _next_part(
         return None
     laws = conditionals(probe, points, entries, colour, steps[entries], rng)
     fitted = Children.fit(entries, table, points, laws, frame)
-    choice = choose(fitted, laws, _scales(probe.coordinates, len(steps)))
-
-    group = coupled_group(fitted, choice)
-    if group is not None and len(group[0]) <= _MOST_ROTATED and not rotated[group[0]].any():
-        return _rotation(probe, points, *group, steps, frame)
-    children = take(fitted, choice.chosen)
+    chosen = choose(fitted, laws, _scales(probe.coordinates, len(steps)))
+    children = take(fitted, chosen)
     if tangled > max(_FEW_TANGLED, 10 * len(children.entries)):
         return None
     if not _steepest(children, len(steps)) > (0 if probe.coordinates.parts else bar * _NEGLIGIBLE):
         return None
-    return _layer(probe, points, children, take(laws, choice.chosen), frame, rng)
+    return _layer(probe, points, children, take(laws, chosen), frame, rng)
 
 
 def _steepest(children: Children, size: int) -> float:
@@ -231,30 +219,3 @@ def _reach(probe: Probe, starts: np.ndarray, moves: np.ndarray, counts: np.ndarr
     origins, *values = probe(np.concatenate(trials))[0].reshape(len(trials), -1)
     high = np.array(values) > origins - _DROP * np.sqrt(counts)
     return reaches[np.where(high.any(0), high.argmax(0), _NOTCHES)]
-
-
-def _rotation(
-    probe: Probe,
-    points: np.ndarray,
-    entries: np.ndarray,
-    parent: int,
-    steps: np.ndarray,
-    frame: Frame,
-) -> Rotation:
-    """The basis that diagonalises these entries' precision matrix A + w·K, for every w.
-
-    A basis that does so for two values of w does so for all. The two are taken at the extremes of
-    the ``parent``, which sets w.
-    """
-    order, repeats = np.argsort(points[:, parent]), 1 + 2 * (len(entries) < 40)
-
-    def precision(some: np.ndarray) -> np.ndarray:
-        total: Any = sum(probe.columns(point, entries, steps)[:, entries] for point in some)
-        return -(total + total.T) / (2 * len(some))
-
-    low, high = precision(points[order[:repeats]]), precision(points[order[-repeats:]])
-    values, vectors = np.linalg.eigh((low + high) / 2)
-    root = vectors / np.sqrt(np.maximum(np.abs(values), 1e-10 * np.abs(values).max() + 1e-300))
-    basis = steps[entries, None] * (root @ np.linalg.eigh(root.T @ high @ root)[1])
-    linear = Dense.of(frame.origin[entries], basis)
-    return Rotation(entries.astype(np.uint32), linear, linear.log_det())

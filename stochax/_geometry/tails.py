@@ -10,6 +10,7 @@ import statistics
 import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, namespace, stack
+from stochax._core.trees.branching import repeat
 from stochax._core.trees.records import record
 from stochax._geometry.bijection import Composed, Coordinates, pick, put
 from stochax._geometry.coupling import Coupling
@@ -34,6 +35,19 @@ class Tails(Coordinates):
     above: AnyArray
     below: AnyArray
 
+    @classmethod
+    def through(cls, entry: int, scores: np.ndarray, quantiles: np.ndarray) -> "Tails":
+        """The map of one entry that best takes some normal scores to these rising quantiles."""
+        above, below = (x.ravel() for x in np.meshgrid(*[np.linspace(0.4, 2.2, 19)] * 2))
+        t = np.arcsinh(scores / _KNEE)
+        shapes = np.exp(np.outer(above, t)) - np.exp(-np.outer(below, t))
+        # Errors count in units of the local spacing, as they do for the chain.
+        weights = np.exp(-(scores**2) / 8) / np.gradient(quantiles)
+        design = np.stack([np.ones_like(shapes), shapes], axis=-1) * weights[:, None]
+        lines = np.linalg.pinv(design) @ (quantiles * weights)
+        best = np.argmin((((design @ lines[..., None])[..., 0] - quantiles * weights) ** 2).sum(1))
+        return cls(np.uint32(entry), lines[best, 0], lines[best, 1], above[best], below[best])
+
     def _terms(self, z: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         xp, own = namespace(z, self), pick(z, self.entries) / _KNEE
         t = xp.arcsinh(own)
@@ -48,11 +62,16 @@ class Tails(Coordinates):
     def inverse(self, x: AnyArray) -> AnyArray:
         xp = namespace(x, self)
         goal = xp.arcsinh((pick(x, self.entries) - self.centre) / self.width)
-        t = goal / xp.where(goal > 0, self.above, self.below)
-        for _ in range(8):  # Newton's method, on a function that is nearly straight
+
+        def improved(at: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
+            """Newton's method, on a function that is nearly straight."""
+            count, t = at
             up, down = xp.exp(self.above * t), xp.exp(-self.below * t)
             slope = (self.above * up + self.below * down) / xp.hypot(1, up - down)
-            t = t - (xp.arcsinh(up - down) - goal) / slope
+            return count + 1, t - (xp.arcsinh(up - down) - goal) / slope
+
+        first = 0, goal / xp.where(goal > 0, self.above, self.below)
+        t = repeat(lambda at: at[0] < 8, improved, first)[1]
         return put(x, self.entries, _KNEE * xp.sinh(t))
 
     def pull(self, z: AnyArray, gradient: AnyArray) -> AnyArray:
@@ -106,25 +125,18 @@ def cumulative(logs: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def evened(probe: Probe, points: np.ndarray, entries: np.ndarray) -> Composed:
     """The probe's coordinates, followed by `Tails` if any of these entries needs them."""
-    normal, found = statistics.NormalDist(), []
-    scores = np.linspace(-3, 3, 25)
-    shares, t = np.array([normal.cdf(score) for score in scores]), np.arcsinh(scores / _KNEE)
-    above, below = (x.ravel() for x in np.meshgrid(*[np.linspace(0.4, 2.2, 19)] * 2))
-    shapes = np.exp(np.outer(above, t)) - np.exp(-np.outer(below, t))
+    scores, found = np.linspace(-3, 3, 25), []
     for entry in entries:
-        grid, below_each = profiles(probe, points[:: -(-len(points) // _PROFILES)], entry)
-        quantiles = np.interp(_logit(shares), _logit(below_each.mean(0)), grid)
-        if not ((np.diff(quantiles) > 0).all() and np.corrcoef(scores, quantiles)[0, 1] < 0.985):
-            continue
-        # Errors count in units of the local spacing, as they do for the chain.
-        weights = np.exp(-(scores**2) / 8) / np.gradient(quantiles)
-        design = np.stack([np.ones_like(shapes), shapes], axis=-1) * weights[:, None]
-        lines = np.linalg.pinv(design) @ (quantiles * weights)
-        best = np.argmin((((design @ lines[..., None])[..., 0] - quantiles * weights) ** 2).sum(1))
-        if lines[best, 1] > 0:
-            centre, width = lines[best]
-            found.append(Tails(np.uint32(entry), centre, width, above[best], below[best]))
+        grid, below = profiles(probe, points[:: -(-len(points) // _PROFILES)], entry)
+        quantiles = np.interp(_logit(normal_cdf(scores)), _logit(below.mean(0)), grid)
+        if (np.diff(quantiles) > 0).all() and np.corrcoef(scores, quantiles)[0, 1] < 0.985:
+            found.append(Tails.through(entry, scores, quantiles))
+    found = [tails for tails in found if tails.width > 0]
     return probe.coordinates.then(stack(found)) if found else probe.coordinates
+
+
+def normal_cdf(scores: np.ndarray) -> np.ndarray:
+    return np.array([statistics.NormalDist().cdf(score) for score in scores])
 
 
 def _logit(share: np.ndarray) -> np.ndarray:

@@ -27,6 +27,12 @@ def clauses(coordinates: Composed, layout: Layout) -> list[str]:
     ]
 
 
+def nesting(effects: np.ndarray, layout: Layout) -> str:
+    """A sentence, with no full stop, on which entries a Laplace approximation takes care of."""
+    moved, held = (listing(names(np.flatnonzero(x), layout), limit=8) for x in (effects, ~effects))
+    return f"Given {held}, a Laplace approximation proposes {moved}"
+
+
 def _links(layer: Coupling, size: int) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Pairs of a child and a parent: one that sets its scale, or else one that curves its mean."""
     slots, scaled = np.nonzero(np.abs(layer.slopes[1]) > 0.2 * np.abs(layer.slopes[1]).max(0))

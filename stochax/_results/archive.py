@@ -25,7 +25,7 @@ from stochax._results import npy
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 5
+VERSION = 6
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]

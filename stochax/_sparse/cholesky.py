@@ -7,7 +7,7 @@ is the same few operations for every pattern, and the pattern is only its data.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ from stochax._core.compiling.batching import factorised
 from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.records import record, static
 from stochax._sparse.colouring import Colouring
-from stochax._sparse.elimination import Elimination
+
+if TYPE_CHECKING:  # which spares every sampler the import of SciPy
+    from stochax._sparse.elimination import Elimination
 
 _ROW_COST = 200
 """The overhead of a turn of the loop, in updates."""
@@ -48,7 +50,7 @@ class Sparsity:
     count: int = static()
 
     @classmethod
-    def of(cls, pattern: Any, colouring: Colouring, elimination: Elimination) -> "Sparsity":
+    def of(cls, pattern: Any, colouring: Colouring, elimination: "Elimination") -> "Sparsity":
         size, (levels, core, _) = pattern.shape[0], elimination
         own, square = np.arange(size), np.meshgrid(core, core, indexing="ij")
         rows = np.concatenate([own, *(level.rows for level in levels), square[0].ravel()])

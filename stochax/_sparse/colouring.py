@@ -5,13 +5,15 @@ Columns that share no row get one colour, and are multiplied together (Curtis, P
 own, and their rows are read from those by symmetry.
 """
 
+import dataclasses
 import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 
-class Colouring(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Colouring:
     """The colour of each column, and whether it is a hub."""
 
     colours: np.ndarray

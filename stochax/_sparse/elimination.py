@@ -45,7 +45,7 @@ class Elimination(NamedTuple):
 
 
 def eliminate(pattern: Any, most: float) -> Elimination | None:
-    """The elimination of a pattern with a full diagonal, or ``None`` if its work exceeds ``most``."""
+    """Order a pattern with a full diagonal. Returns ``None`` if the work exceeds ``most``."""
     rng, levels, work = np.random.default_rng(0), [], 0.0
     left, graph = np.arange(pattern.shape[0]), sparse.csr_array(pattern, dtype=bool)
     while len(left) > 1 and work <= most:

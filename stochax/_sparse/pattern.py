@@ -7,7 +7,7 @@ round, which frees more. A dense row is learned from the other rows, by symmetry
 products grows with the length of a typical row, and hardly with the size of the matrix.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ _NEGLIGIBLE, _ROUNDING = 1e-9, 1e-13
 _FIRST_BUCKETS = 8
 
 
-def pattern_of(matrices: list[Products], size: int, most: int) -> Any:
+def pattern_of(matrices: Sequence[Products], size: int, most: int) -> Any:
     """Where any of these matrices has an entry, as a sparse array that includes the diagonal.
 
     Returns ``None`` if one of them would take more than about ``most`` products, or is not finite.

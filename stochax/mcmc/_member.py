@@ -26,6 +26,8 @@ class Member:
     """Whether its ``_log_proposal`` ignores the current point."""
     _is_tuned: ClassVar[bool] = False
     """Whether warm-up fits it to its coordinates, so that it can run in learned ones."""
+    _factorises: ClassVar[bool] = False
+    """Whether it factorises a Hessian. Its program is then long, and works in float64 within."""
     _remedy: ClassVar[str] = ""
     """A sentence on what to check if it fails, where warm-up cannot tune it."""
 

@@ -101,7 +101,7 @@ def fill(
         most = np.int32(count) if isinstance(count, int) else largest(jnp.asarray(count, jnp.int32))
         return jax.lax.fori_loop(np.int32(0), most, draw, (state, buffers))
 
-    nothing = jax.tree.map(jnp.asarray, no_steps())
+    nothing = jax.tree.map(jnp.asarray, no_steps(len(kernel._block_names())))
 
     def go_on(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         index, steps, total, pause, state, buffers = carry

@@ -18,7 +18,6 @@ class Density(Evaluator):
 
     Attributes:
         costly: Whether evaluations are expensive, because of large data or very many parameters.
-        trial_length: How many importance draws make a first check of an approximation.
         batch_size: The rows of a minibatch, if the user asked for those.
     """
 
@@ -30,8 +29,16 @@ class Density(Evaluator):
         self._values = point_program(logdensity, model, gradient=False)
         largest = largest_array(logdensity.jaxpr.jaxpr) if logdensity.jaxpr else 0
         self.costly = largest >= _LONG or model.space.free.size > _MANY
-        self.trial_length = 256 if self.costly else 2048
         self.progress, self.batch_size = progress, batch_size
+
+    @property
+    def trial_length(self) -> int:
+        """How many importance draws make a first check of an approximation."""
+        return 256 if self.costly else 2048
+
+    def count_as_costly(self, costly: bool) -> None:
+        """Say that each proposal is much work, for another reason than the density."""
+        self.costly |= costly
 
     def count_gradients(self, count: int, seconds: float) -> None:
         """Record gradients that another program has evaluated."""

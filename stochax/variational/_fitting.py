@@ -35,8 +35,8 @@ def fit_and_judge(
             # The search may have weighed this law already, but it then chose the law for those
             # weights. Reusing them would bias the evidence upward.
             pool = Pool(density, law, density.trial_length, rng)
-            # No use seeking modes, as in a neural network.
-            if isinstance(method, ELBO) and is_hopeless(pool):
+            # No use seeking modes, as in a neural network. A nested law has sought its own.
+            if not law.pulls or (isinstance(method, ELBO) and is_hopeless(pool)):
                 break
             modes = other_modes(density, pool, starts, rng)
             if not (modes and modes[0].distinct and modes[0].log_mass > 0.2):

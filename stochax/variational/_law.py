@@ -1,19 +1,20 @@
 """An approximation as a distribution: standard noise, taken through a change of coordinates."""
 
 import functools
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._conditional import marginal
 from stochax._core.inputs.checks import as_shape
 from stochax._core.inputs.keys import as_key
 from stochax._core.reporting.words import listing
-from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace
+from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape
 from stochax._core.trees.records import record, replace
 from stochax._core.trees.settings import usual_settings
 from stochax._geometry.bijection import Composed
+from stochax._geometry.linear import identity
 from stochax._model.space import Space
 
 
@@ -27,10 +28,7 @@ def freedom(size: int) -> float:
 
 
 def log_student(z: AnyArray) -> AnyArray:
-    size = z.shape[-1]
-    nu, half = freedom(size), (freedom(size) + size) / 2
-    constant = math.lgamma(half) - math.lgamma(nu / 2) - size / 2 * math.log(nu * math.pi)
-    return constant - half * namespace(z).log1p((z * z).sum(-1) / nu)
+    return marginal.log_student(z, freedom(z.shape[-1]))
 
 
 @record
@@ -41,10 +39,18 @@ class FittedLaw:
 
     @classmethod
     def of(cls, space: Space, law: Composed) -> "FittedLaw":
-        def narrowed(x: np.ndarray) -> np.ndarray:
-            return x.astype(space.free.dtype) if x.dtype.kind == "f" else x
+        return cls(replace(space, learned=law))
 
-        return cls(replace(space, learned=jax.tree.map(narrowed, law)))
+    @property
+    def _holds_model(self) -> bool:
+        return not self._space.learned.pulls
+
+    def _normal_like(self, flat: np.ndarray) -> "FittedLaw":
+        """The law with the means and spreads that these flat points have when unconstrained."""
+        space = self._space._plain()
+        positions = space.inverse(space.layout.split(flat))
+        plain = identity(space.free.size, space.free.dtype).scaled(positions.std(0))
+        return self.of(space, Composed((replace(plain, centre=positions.mean(0)),)))
 
     @usual_settings()
     def sample(self, key: Key | int, shape: Shape | int = ()) -> PyTree:

@@ -31,8 +31,8 @@ class Method(abc.ABC):
     ) -> Iterator[Composed]:
         """Yield successively better approximations, each as a map from a standard normal.
 
-        The last part of each map is linear. The fit begins at ``starts[0]``; the other rows are
-        fallbacks.
+        The last part of each map is linear, unless it is nested. The fit begins at ``starts[0]``;
+        the other rows are fallbacks.
         """
 
     def _usual_gradients(self, size: int) -> int:
@@ -46,7 +46,8 @@ class ScoreMatching(Method):
 
     The score is the gradient of the log-density. An ordinary posterior takes a few hundred
     gradients. If the fit is poor, the method reparameterises the target as the warm-up of
-    `stochax.sample` would, and fits again.
+    `stochax.sample` would, and fits again. A latent Gaussian model gets a nested Laplace
+    approximation instead.
 
     The covariance is a full matrix up to 256 parameters, or up to 1,000 if the density has a mode.
     With more parameters it keeps the scales and only the strongest correlations.
@@ -57,7 +58,7 @@ class ScoreMatching(Method):
     def _laws(
         self, density: Density, starts: np.ndarray, rng: np.random.Generator
     ) -> Iterator[Composed]:
-        return improving_laws(density, starts[0], rng)
+        return improving_laws(density, starts, rng)
 
 
 @method

@@ -85,5 +85,7 @@ class Approximation(Posterior, Prepared):
         return "\n".join([*self._account, judged])
 
     def __getstate__(self) -> dict[str, Any]:
-        """The model is left out of a pickle."""
-        return vars(self) | {"_subject": None}
+        """The model is left out of a pickle. A law that needs it gives way to a normal one."""
+        law = self.distribution
+        law = law._normal_like(self._own.draws) if law._holds_model else law
+        return vars(self) | {"_subject": None, "distribution": law}

@@ -1,6 +1,6 @@
 """The default method's search: the best normal approximation, reparameterising if that helps."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.curvature import law_above, misfit
 from stochax._geometry.learning import learn
 from stochax._geometry.linear import MAX_DENSE, Dense, Metric, identity
+from stochax.mcmc._warmup.default import Look
 from stochax.variational._density import Density
 from stochax.variational._matching import matched
+from stochax.variational._nested import nested_law
 from stochax.variational._pool import Pool
 
 _MOST_CURVED = 1000
@@ -28,10 +30,10 @@ _MOST_LOOKS, _MOST_WIDENINGS, _DRAWS = 3, 4, 48
 
 
 def improving_laws(
-    density: Density, start: np.ndarray, rng: np.random.Generator
+    density: Density, starts: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Composed]:
     """Yield successively better approximations, until one is good enough."""
-    size = len(start)
+    start, size = starts[0], starts.shape[1]
     plain: Metric = replace(identity(size, np.dtype(float)), centre=start.astype(float))
     at_mode = law_above(density.evaluate, start) if size <= _MOST_CURVED else None
     error = np.inf if at_mode is None else misfit(density.evaluate, at_mode, rng)
@@ -47,7 +49,29 @@ def improving_laws(
         if best.weights.efficiency > _GOOD:
             return
     assert best is not None
-    latest, bar = best, 1.0
+    best = yield from _or_nested(density, best, starts, Look.STRAINED, rng)
+    if best.law.pulls:
+        best = yield from _reparameterised(density, best, plain, rng)
+    if best.law.pulls and best.weights.efficiency < _FAIR:
+        yield from _or_nested(density, best, starts, Look.LAST, rng)
+
+
+def _or_nested(
+    density: Density, best: Pool, starts: np.ndarray, look: Look, rng: np.random.Generator
+) -> Generator[Composed, None, Pool]:
+    """Yield the law of a latent Gaussian model, if it is one and that is better."""
+    draws = best.law.forward(rng.standard_normal((_DRAWS, best.size)))[0]
+    if law := nested_law(density, draws, starts, look, rng):
+        best = _better(best, Pool(density, law, density.trial_length, rng))
+        yield best.law
+    return best
+
+
+def _reparameterised(
+    density: Density, best: Pool, plain: Metric, rng: np.random.Generator
+) -> Generator[Composed, None, Pool]:
+    """Yield better laws in learned coordinates, and return the best."""
+    latest, bar, size = best, 1.0, best.size
     for _ in range(_MOST_LOOKS if size > 1 else 0):
         draws = latest.law.forward(rng.standard_normal((_DRAWS, size)))[0]
         seed = int(rng.integers(2**32))
@@ -56,7 +80,7 @@ def improving_laws(
         )
         if not coordinates.parts:
             if latest.weights.efficiency > _FAIR:
-                return
+                break
             bar = _LOW_BAR
             continue
         # In the original coordinates the fit is far too narrow in a hierarchy's scale parameters,
@@ -67,7 +91,8 @@ def improving_laws(
         best = _better(best, latest)
         yield best.law
         if best.weights.efficiency > (_FAIR if informed else _GOOD):
-            return
+            break
+    return best
 
 
 def _fitted(

@@ -1,6 +1,6 @@
 """Look into the tails of a target, where a normal approximation proposes too little to tell."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,9 @@ class Bends(NamedTuple):
     @classmethod
     def of(cls, density: Density, pool: Pool) -> "Bends":
         z = np.random.default_rng(0).standard_normal((_PROBES, pool.size))
+        if not pool.law.pulls:  # a nested law has no gradient, and its hyperparameters are suspect
+            held: Any = pool.law.parts[-1]
+            return cls(z, z * np.isin(np.arange(pool.size), held.entries))
         gradients = density.probe(pool.law)(np.vstack([0 * z[:1], z, _REACH * z]))[1]
         near, far = np.split(gradients[1:] - gradients[0], 2)
         return cls(z, far - _REACH * near)

@@ -13,10 +13,10 @@ from stochax._core.reporting.words import counted
 from stochax._core.running.budget import Budget, Spent
 from stochax._core.running.machine import check_memory, collecting_later, uninterrupted
 from stochax._core.running.progress import Progress
-from stochax._core.trees.arrays import Key, PyTree, snapshot_of
+from stochax._core.trees.arrays import Key, PyTree, narrowed, snapshot_of
 from stochax._core.trees.settings import usual_settings
 from stochax._geometry.bijection import Composed
-from stochax._geometry.wording import clauses
+from stochax._geometry.wording import clauses, nesting
 from stochax._model.minibatch import check_rows
 from stochax._model.model import start_of
 from stochax._model.space import Space
@@ -31,6 +31,7 @@ from stochax.variational._density import Density
 from stochax.variational._fitting import fit_and_judge, is_partial, outlook
 from stochax.variational._law import FittedLaw
 from stochax.variational._methods import Method, chosen_method
+from stochax.variational._nested import traced
 from stochax.variational._pool import Pool
 from stochax.variational._result import Approximation
 from stochax.variational._verdict import HIGHEST_K, Verdict
@@ -124,7 +125,7 @@ def approximate(
             table,
             [*slips, *found],
             subject,
-            law=FittedLaw.of(space, pool.law),
+            law=FittedLaw.of(space, _for_jax(pool.law, density)),
             weights=pool.weights,
             gradients=density.num_gradients,
             evaluations=density.num_evaluations,
@@ -169,6 +170,10 @@ def _table(
     return Draws(layout, order, space.varying(), flat, angles=space.angles())
 
 
+def _for_jax(law: Composed, density: Density) -> Composed:
+    return narrowed(law, density.space.free.dtype) if law.pulls else traced(law, density)
+
+
 def _flat(space: Space, positions: np.ndarray) -> np.ndarray:
     """The user's points at some positions, as rows."""
     return space.layout.join(space.forward(positions.astype(space.free.dtype))[0])
@@ -185,5 +190,8 @@ def _account(
     )
     if pool.weights.pareto_k > HIGHEST_K and not verdict.doubt:
         yield ("The high Pareto k is harmless here, since no weight is far above the mean weight.")
+    if not pool.law.pulls:
+        scores: Any = pool.law.parts[0]
+        yield f"{nesting(scores.laplace.structure.effects, density.space.free)}."
     if done := clauses(Composed(pool.law.parts[:-1]), density.space.free):
         yield f"For the fit, {'; '.join(done)}."

@@ -150,9 +150,16 @@ GROUPED = {
 COLUMNS = {"y": DATA, "count": COUNTS, "note": GROUPS, "odd": COUNTS == 1}
 TABLE = pd.DataFrame(COLUMNS | {"group": pd.Categorical(GROUPS)})
 UNUSUAL = TABLE.astype({"count": "Int8", "y": "Float32"}).assign(z=pd.arrays.SparseArray(DATA))
+
+
+def with_a_free_walk(p, y):
+    steps = jnp.diff(p["walk"], prepend=0) / jnp.exp(p["log_step"])
+    return model(p, y) - (jnp.sum(steps**2) + p["log_step"] ** 2) / 2 - 12 * p["log_step"]
+
+
 SINCE_FORMAT_2 = {
     "coordinates": {
-        "logdensity": with_a_walk,
+        "logdensity": with_a_free_walk,
         "init": {"sigma": 1.0, "mu": 0.0, "log_step": 0.0, "walk": np.zeros(10)},
     }
 }
@@ -205,7 +212,14 @@ SINCE_FORMAT_5 = {
         "args": (TABLE,),
     },
 }
+SINCE_FORMAT_6 = {
+    "nested-laplace": {
+        "logdensity": with_a_free_walk,
+        "init": {"sigma": 1.0, "mu": 0.0, "walk": np.zeros(12), "log_step": 0.0},
+    },
+}
 RUNS = {
+    **SINCE_FORMAT_6,
     **SINCE_FORMAT_5,
     **SINCE_FORMAT_4,
     **SINCE_FORMAT_3,

@@ -39,12 +39,12 @@ def flat(fit, without=()):
 
 
 def test_every_run_has_a_file_of_each_format():
-    first, second, third, fourth, fifth = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "12345"
+    first, second, third, *later = (
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "123456"
     )
     assert second - first == set(released_runs.SINCE_FORMAT_2)
     assert third == set(released_runs.SINCE_FORMAT_3)
-    assert second | third | fourth | fifth == set(RUNS)
+    assert second.union(third, *later) == set(RUNS)
     facts = raw(ROOT / "tests/data/format-2/coordinates.stochax")[1]
     assert set(facts["progress"]["coordinates"]) == {"rotation", "coupling", "tails"}
 
@@ -85,7 +85,7 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     for name, values in old.stats.items():
         if name.startswith("step_size"):  # what warm-up learned is still in use
             np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
-    assert raw(path)[0] == 5
+    assert raw(path)[0] == 6
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
     old.save(path)  # in the newest format, though the run is still known as its own format knew it

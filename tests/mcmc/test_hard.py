@@ -60,7 +60,8 @@ def test_centred_schools_are_right_and_say_what_was_done(x64):
 @pytest.mark.audit
 @pytest.mark.parametrize("make", hard_models.KINDS, ids=lambda make: make.__name__)
 def test_each_kind_is_right_and_quiet(make, x64):
-    assert "In warm-up" in str(check(make()))
+    fit = check(make())
+    assert "In warm-up" in str(fit) or "NestedLaplace" in str(fit)
 
 
 @pytest.mark.audit

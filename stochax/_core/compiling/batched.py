@@ -45,6 +45,7 @@ class Batched:
         row: The layout of one result in a row.
         light: Whether the function has only small arrays.
         in_turn: Whether calls must follow each other, because each uses all the devices.
+        costly: Whether even a few positions are worth sharing among the cores.
     """
 
     program: Future[Any]
@@ -52,6 +53,7 @@ class Batched:
     row: Layout
     light: bool
     in_turn: bool
+    costly: bool
 
     @classmethod
     def of(
@@ -63,6 +65,7 @@ class Batched:
         accelerated: bool,
         bulk: bool = False,
         light: bool = False,
+        costly: bool = False,
     ) -> "Batched":
         """Begin to compile.
 
@@ -101,8 +104,9 @@ class Batched:
 
         positions = jax.ShapeDtypeStruct((capacity, position.size), position.dtype)
         inputs = shared, positions, np.int32(0)
-        program = compile_soon(jax.jit(each), inputs, light, rarely_run=not bulk)
-        return cls(program, positions, row, light, accelerated or device_count(shared) > 1)
+        program = compile_soon(jax.jit(each), inputs, light, rarely_run=not (bulk or costly))
+        in_turn = accelerated or device_count(shared) > 1
+        return cls(program, positions, row, light, in_turn, costly)
 
     def __call__(
         self, shared: PyTree, positions: np.ndarray, tally: Callable[[int], None]
@@ -125,6 +129,8 @@ class Batched:
             return np.concatenate(jax.device_get(calls))[: len(some)]
 
         share = capacity * (_CALLS_AHEAD if self.in_turn else 1)
+        if self.costly and not self.in_turn:
+            share = min(share, 1 + len(positions) // core_count())
         at_once = share * (1 if self.in_turn else core_count())
         found, patient = [np.zeros((0, self.row.size), self.row.dtype)], True
         for first in range(0, len(positions), at_once):

@@ -116,6 +116,11 @@ def cast_like(like: Any, value: Any) -> Any:
     return type(like)(value) if type(like) in (bool, int, float) else np.asarray(value, like.dtype)
 
 
+def narrowed(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """The tree with this type for its floats."""
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
+
+
 def copy_of(tree: PyTree) -> PyTree:
     """The tree with its own NumPy arrays, safe from later edits."""
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, tree)

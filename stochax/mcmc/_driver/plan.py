@@ -56,6 +56,7 @@ class Plan:
         fallback: The kernel that replaces a default method, if the target proves hard.
         code: What the user's code in the method traces to, if there is any.
         costly: Whether a gradient takes long to evaluate.
+        is_default: Whether the user gave no method.
     """
 
     problem: Problem
@@ -66,6 +67,7 @@ class Plan:
     costly: bool
     lengths: Lengths
     devices: Any
+    is_default: bool
 
     @classmethod
     def of(
@@ -87,7 +89,7 @@ class Plan:
         chosen, fallback = usual if method is None else (method, None)
         use = functools.partial(_exercise, frozen)
         code = user_code(chosen, use, starts[0], Model(space, args))
-        return cls(problem, count, chosen, fallback, code, costly, lengths, devices)
+        return cls(problem, count, chosen, fallback, code, costly, lengths, devices, method is None)
 
     @functools.cached_property
     def blank(self) -> Samples:
@@ -148,7 +150,8 @@ class Plan:
         logdensity, space = self.problem.logdensity, self.problem.space
         compiler = Compiler(logdensity, self.code, functools.partial(self.execution, args))
         kernels, keys = (self.method, self.fallback, self.kernel), draw_key_words(rng, self.chains)
-        return Chains(compiler, *kernels, Model(space, args), keys, self.lengths.thin)
+        model, thin = Model(space, args), self.lengths.thin
+        return Chains(compiler, *kernels, model, keys, thin, self.is_default)
 
     def warming(self, states: Any = None) -> Warming:
         """The state of a warm-up that has not begun."""

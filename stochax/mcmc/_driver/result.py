@@ -20,6 +20,7 @@ from stochax._results.posterior import Posterior
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.tuning import inverse_mass_matrix, step_sizes
+from stochax.mcmc._engine.replacing import coordinates_for
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._judging.until import Until, check_draws
@@ -190,6 +191,14 @@ class Fit(Posterior, Prepared):
         if self._end is None:
             assert isinstance(self._source, Stored)
             return self._source.learned
+        if self._end.method._factorises:  # a Laplace law holds for one data set, so learn anew
+            assert isinstance(self._source, Job)
+            whole = self._samples.whole()
+            draws = whole.positions(slice(16), slice(None, None, -(-whole.filled // 100)))
+            chains = self._source.run.chains
+            return Learned(
+                learned := coordinates_for(chains, draws, 0, chains.movable), bool(learned.parts)
+            )
         return Learned(
             self._end.coordinates, bool(self._end.warmup.refine), self._end.warmup.spacing
         )

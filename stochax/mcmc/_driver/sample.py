@@ -130,7 +130,8 @@ def sample(
         if constraints is None and not isinstance(logdensity, Imported):
             constraints = init._constraints
         count = DEFAULT_CHAINS if chains is None else check_count("chains", chains)
-        init, known, learned = Approximated(init._points(count)), init._labels, init._learned()
+        learned = init._learned() if traced else learned
+        init, known = Approximated(init._points(count)), init._labels
     init, constraints = start_of(logdensity, init, constraints, args)
     sets = DataSets(args) if holds_each(args) else None
     # Under jit, data that went to the device would be traced, and so could not be audited.

@@ -18,8 +18,8 @@ def step_sizes(run: Snapshot, space: Space) -> PyTree:
     for entries, metric in _metrics(run, space):
         widths[entries] = np.asarray(metric.precisions(), float) ** -0.5
     for entries, tuned in _tuned(run, space):
-        power = tuned.kernel._step_power * (tuned.bound == np.inf)  # a bounded step has no units
-        steps[entries] = tuned.size(tuned.log_size) * widths[entries] ** power
+        power = tuned.kernel._step_power * tuned._has_units
+        steps[entries] = tuned._usual_step(len(entries)) * widths[entries] ** power
     free = space.free
     pieces = zip(np.split(steps, free.offsets[1:-1]), free.shapes, strict=True)
     return free.structure.unflatten(piece.reshape(shape)[()] for piece, shape in pieces)

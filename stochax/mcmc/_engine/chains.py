@@ -38,6 +38,7 @@ class Chains(Evaluator):
 
     Attributes:
         fallback: The kernel that takes the place of ``method``, if the target proves hard.
+        is_default: Whether the user left the method to warm-up, which may then choose another.
         num_steps: The steps that it has taken with each chain, as `num_evaluations` counts.
     """
 
@@ -50,9 +51,11 @@ class Chains(Evaluator):
         model: Model,
         keys: np.ndarray,
         thin: int,
+        is_default: bool = False,
     ) -> None:
         super().__init__(compiler, method, kernel, model)
         self.fallback, self.count = fallback, len(keys)
+        self.is_default = is_default
         self._keys = keys
         thinned = max(thin, kernel._traits(self.space).stride) > 1
         self._thins = thinned or self.execution(kernel).accelerated  # else all steps are fetched

@@ -75,6 +75,14 @@ class Evaluator:
         """Whether a state holds the whole gradient at its point. A state of `Gibbs` does not."""
         return point_of(self._start.row.zeros()).gradient is not None
 
+    def has_gradient(self, position: np.ndarray) -> bool:
+        """Whether the density can be differentiated, whatever the kernel needs."""
+        try:
+            self.evaluate(position[None])
+        except TypeError:
+            return False
+        return True
+
     def gradient(self, states: Any) -> np.ndarray | None:
         """The gradient in these states, as far as they hold one."""
         return states.gradient if self.kernel is None else self.kernel._gradient(states, self.space)

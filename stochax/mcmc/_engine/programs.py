@@ -133,7 +133,9 @@ def _chunk(
         logdensity, kernel, model, state.zeros(), execution, **options
     )
     light = (light and execution.batch == 1) or _is_long(logdensity, model)
-    return Chunk(compile_soon(jitted, inputs, light), row, room)
+    factorises = getattr(kernel, "kernel", kernel)._factorises
+    with jax.enable_x64(jax.enable_x64.value or factorises):
+        return Chunk(compile_soon(jitted, inputs, light or factorises), row, room)
 
 
 def _is_long(logdensity: Frozen, model: Model) -> bool:

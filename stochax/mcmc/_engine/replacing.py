@@ -1,4 +1,4 @@
-"""The one way in which warm-up replaces the kernel, and the three reasons that it has to."""
+"""The one way in which warm-up replaces the kernel, and the four reasons that it has to."""
 
 from typing import Any, NamedTuple
 
@@ -11,12 +11,13 @@ from stochax._geometry.linear import Dense, Metric
 from stochax._geometry.strain import strain
 from stochax._model.space import Space
 from stochax._model.target import Point
+from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._warmup.adaptive import Phase, Window
-from stochax.mcmc._warmup.default import MANY_CHAINS
+from stochax.mcmc._warmup.default import MANY_CHAINS, Look
 from stochax.mcmc._warmup.prepare import prepare
 
 _RESTART_DRAWS, _FEW = 32, 4
@@ -67,10 +68,41 @@ def at_mode(target: Evaluator, at: Snapshot, rng: np.random.Generator) -> Replac
 
 def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:
     """Once steps need refining, a default that cannot refine them gives way to its fallback."""
-    if fallback is None or at.method is fallback or not at.warmup.refine:
+    if (
+        fallback is None
+        or at.method is fallback
+        or not (at.warmup.refine and at.method._is_hamiltonian)
+    ):
         return None
+    return instead(at, fallback)
+
+
+def instead(at: Snapshot, method: Kernel) -> Replacement:
+    """Another method from where the chains are, with the mass matrix that they have."""
     tuned: Any = at.kernel
-    return Replacement(fallback, at.coordinates, at.states.point, tuned.metric)
+    return Replacement(method, at.coordinates, at.states.point, tuned.metric)
+
+
+def by_laplace(chains: Chains, at: Snapshot, states: Any, look: Look) -> Replacement | None:
+    """If the target is a latent Gaussian model and that pays, propose from its Laplace law."""
+    from stochax.mcmc._engine import latent  # which most runs never need
+
+    rng, space = np.random.default_rng(at.steps), chains.space
+    with np.errstate(all="ignore"):
+        draws = at.coordinates.forward(states.position)[0]
+        if (model := latent.worthwhile(chains, draws, look, rng)) is None:
+            return None
+        model.begin()  # and meanwhile the chains' own program compiles too
+        blank = latent.kernel_of(space, *model.blank, model.work)
+        new = instead(at, blank)._replace(coordinates=Composed())
+        chains.rounds(replaced(at, new, space))
+        if not ((nested := model.fit(rng)) and latent.serves(nested)):
+            return None
+        positions = at.coordinates.forward(at.states.position)[0]
+        positions = latent.settled(model, nested.laplace, positions, rng)
+        if positions is None or not (points := _points(chains, at, Composed(), positions)):
+            return None
+    return new._replace(method=latent.kernel_of(space, *nested[:2], model.work), points=points)
 
 
 def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacement | None:
@@ -102,11 +134,7 @@ def coordinates_for(
     target: Evaluator, draws: np.ndarray, seed: int, changeable: np.ndarray
 ) -> Composed:
     """`learn` from unconstrained draws. Without a gradient, the coordinates are the identity."""
-    if draws.shape[-1] < 2:
-        return Composed()
-    try:
-        target.evaluate(draws[0, :1])
-    except TypeError:
+    if draws.shape[-1] < 2 or not target.has_gradient(draws[0, 0]):
         return Composed()
     from stochax._geometry.learning import learn  # which most runs never need
 

@@ -15,12 +15,14 @@ from stochax.mcmc._engine.replacing import (
     Replacement,
     at_mode,
     better_coordinates,
+    by_laplace,
     falling_back,
     replaced,
 )
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
+from stochax.mcmc._warmup.default import Look
 from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.transition import (
     Requests,
@@ -31,7 +33,7 @@ from stochax.mcmc._warmup.transition import (
     window_room,
 )
 
-_TRIAL_LENGTH, _MOST_SPACING = 300, 16
+_TRIAL_LENGTH, _FAIR_SPACING, _MOST_SPACING = 300, 2, 16
 _SUSPECTS = 12
 _MOST_FETCHED, _FEWEST_WATCHED = 2**24, 128
 """About how many numbers the positions of a window may have, and the fewest chains in it."""
@@ -82,29 +84,42 @@ class Windows:
             now, window, requests = _update_from_some(at.warming, start.states, every, *given)
         now, requests = chains.execution(at.kernel).agreed((now, requests))
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
+        if requests.coordinates or requests.structure:
+            later = Look.LAST if at.coordinates.parts else Look.STRAINED
+            at, moved = self._by_laplace(at, sound, later if requests.coordinates else Look.EARLY)
+            if moved:
+                return at
         if requests.coordinates:
             at, moved = self._replaced(at, lambda: better_coordinates(chains, at, sound))
         if moved:
             at = at._replace(warmup=in_new_coordinates(at.warmup, at.states.logdensity))
         elif requests.spacing:
-            at = _with(at, slow=slowness(sound.position).max() * at.warmup.schedule.stride > 1)
+            at = _with(at, slow=at.kernel._seems_slow(sound.position, at.warmup.schedule.stride))
         if new := falling_back(at, chains.fallback):
             schedule = at.warmup.schedule
             again = schedule.restarted() if schedule.fits and schedule.can_restart else schedule
             at = _with(replaced(at, new, chains.space), settled=False, schedule=again)
         return at
 
+    def _by_laplace(self, at: Snapshot, states: Any, look: Look) -> tuple[Snapshot, bool]:
+        """The run with `NestedLaplace` in place of a default kernel, and whether it got that."""
+        if not (self._chains.is_default and at.method._is_hamiltonian):
+            return at, False
+        at, moved = self._replaced(at, lambda: by_laplace(self._chains, at, states, look))
+        warmup = in_new_coordinates(at.warmup, at.states.logdensity, informed=True)
+        return (at._replace(warmup=warmup) if moved else at), moved
+
     def _replaced(
         self, at: Snapshot, search: Callable[[], Replacement | None]
     ) -> tuple[Snapshot, bool]:
-        """The run after a search that keeps its method, and whether that found anything."""
+        """The run after a search, and whether that found anything."""
         chains = self._chains
         evaluations, gradients = chains.num_evaluations, chains.num_gradients
-        found = chains.execution(at.kernel).decided(lambda: (search() or ())[1:])
+        found = chains.execution(at.kernel).decided(lambda: _portable(search(), at.method))
         at = at.charged(chains.num_evaluations - evaluations, chains.num_gradients - gradients)
         if not found:
             return at, False
-        return replaced(at, Replacement(at.method, *found), chains.space), True
+        return replaced(at, found._replace(method=found.method or at.method), chains.space), True
 
     def _watched(self, at: Snapshot) -> int:
         """A window holds every such chain. That bounds what an accelerator sends to the host."""
@@ -167,7 +182,12 @@ class Windows:
         )
         needed = stride * slowness(seen).max()
         spacing = int(np.clip(np.ceil(needed**1.5), 1, _MOST_SPACING))
-        return _with(at, schedule=schedule.after(trial), slow=False, spacing=spacing)
+        at = _with(at, schedule=schedule.after(trial), slow=False)
+        if spacing > _FAIR_SPACING:
+            at, moved = self._by_laplace(at, states, Look.LAST)
+            if moved:
+                return at
+        return _with(at, spacing=spacing)
 
 
 def _update_from_some(
@@ -191,6 +211,11 @@ def _update_from_some(
     levels = np.repeat(new.levels, every)[:count]
     whole = replace(new, levels=levels, moved=old.moved, earlier=earlier, movable=old.movable)
     return now._replace(adaptation=whole), window, requests
+
+
+def _portable(new: Replacement | None, method: Any) -> Any:
+    """Without the method if that stays, since a user's kernel cannot be sent to other processes."""
+    return new._replace(method=None) if new and new.method is method else new  # type: ignore[arg-type]
 
 
 def _with(at: Snapshot, **changes: Any) -> Snapshot:

@@ -10,6 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._conditional.laplace import Laplace
+from stochax._conditional.marginal import Marginal
+from stochax._conditional.precision import Structure
 from stochax._core.compiling.cache import is_ours
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import cast_like
@@ -18,12 +21,15 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.coupling import Coupling, Curves, Rotation
 from stochax._geometry.linear import Dense, LowRank
 from stochax._geometry.tails import Tails
+from stochax._model.space import Space
 from stochax._model.target import Point
+from stochax._sparse.cholesky import Sparsity
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._kernels.cycle import Cycle
 from stochax.mcmc._kernels.hmc import HMC, Move
 from stochax.mcmc._kernels.langevin import Clock
+from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._kernels.microcanonical import Flight, Microcanonical
 from stochax.mcmc._kernels.tempering import ParallelTempering, Replicas
 from stochax.mcmc._warmup.adaptive import Adaptive
@@ -63,6 +69,12 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Cycle: {"blocks": "_moves"},
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
     Adaptation: _same("levels moved earlier"),
+    # The Laplace approximation.
+    NestedLaplace: _same("laplace marginal rounds"),
+    Laplace: _same("structure held anchor slopes reach tolerance"),
+    Structure: _same("effects sparsity probes"),
+    Sparsity: _same("colours sources updates links core"),
+    Marginal: _same("tails linear"),
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
@@ -83,7 +95,7 @@ _FACTS: dict[type, dict[str, str]] = {
 
 
 _BLANK: Any = np.zeros(0)
-_PARTS = {
+_PARTS: dict[str, Any] = {
     "coupling": Coupling(Curves(*[_BLANK] * 4), *[_BLANK] * 5),
     "tails": Tails(*[_BLANK] * 5),
     "rotation": Rotation(_BLANK, Dense(*[_BLANK] * 3), _BLANK),
@@ -101,6 +113,20 @@ def coordinates_from(kinds: list[str], arrays: dict[str, Any]) -> Composed:
     return Composed(_mapped(lambda path, _: arrays[path], "coordinates", blanks))
 
 
+def laplace_from(arrays: dict[str, Any], space: Space) -> NestedLaplace | None:
+    """The kernel that warm-up made, if it made one. Its arrays have shapes that no call tells."""
+    if (colours := arrays.get("kernel/laplace/structure/sparsity/colours")) is None:
+        return None
+    fields: Any = *[_BLANK] * 5, int(colours.max()) + 1
+    structure = Structure(_BLANK, Sparsity(*fields), _BLANK)
+    blanks = Laplace(structure, *[_BLANK] * 5), Marginal(_PARTS["tails"], Dense(*[_BLANK] * 3))
+    laplace, marginal, rounds = (
+        _mapped(lambda path, _: arrays[path], f"kernel/{name}", blank)
+        for name, blank in zip(_ARRAYS[NestedLaplace], (*blanks, _BLANK), strict=True)
+    )
+    return NestedLaplace.of(space, laplace, marginal, rounds)
+
+
 def arrays_of(name: str, node: Any) -> dict[str, Any]:
     """All that is stored of a kernel or a state, by its path below ``name``."""
     arrays: dict[str, Any] = {}
@@ -115,7 +141,7 @@ def restored(name: str, like: Any, arrays: dict[str, Any]) -> Any:
     """
 
     def stored(path: str, leaf: Any) -> Any:
-        # Format 1 left a user's kernel as it was, and only format 5 has `earlier`.
+        # Format 1 left a user's kernel as it was, and `earlier` came with format 5.
         if path not in arrays and ("/own/" in path or path == "warmup/earlier"):
             return leaf
         if np.shape(arrays[path]) != np.shape(leaf):

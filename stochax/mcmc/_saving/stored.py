@@ -17,7 +17,7 @@ from stochax._model.space import Space
 from stochax._results import archive, structure
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.kept import Kept, Reservoir
-from stochax.mcmc._engine.replacing import falling_back, replaced
+from stochax.mcmc._engine.replacing import falling_back, instead, replaced
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
@@ -30,6 +30,7 @@ from stochax.mcmc._saving.schema import (
     facts_of,
     fields_from,
     kinds_of,
+    laplace_from,
     restored,
 )
 from stochax.mcmc._saving.soundness import check_facts, contents_of, count_draws
@@ -88,7 +89,10 @@ class Stored:
         facts = {name: value for name, value in facts.items() if value is not None}
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
         warmup = replace(like.warmup, schedule=schedule, **fields_from(Adaptation, facts))
-        if new := falling_back(like._replace(warmup=warmup), chains.fallback):
+        new = falling_back(like._replace(warmup=warmup), chains.fallback)
+        if method := laplace_from(self.arrays, chains.space):
+            new = instead(like, method)
+        if new:
             like = replaced(like, new, chains.space)
         kernel = like.kernel._entered(Stage(Phase.SAMPLE, refine=warmup.refine))
         return Snapshot(
@@ -127,7 +131,7 @@ class Stored:
 
     @property
     def learned(self) -> Learned:
-        if not self.progress:
+        if not self.progress or "kernel/rounds" in self.arrays:  # a Laplace law is no use there
             return Learned()
         coordinates = coordinates_from(self.progress["coordinates"], self.arrays)
         warmup = self.progress["warmup"]

@@ -22,6 +22,7 @@ from stochax.mcmc._kernels.hamiltonian import UNLIMITED
 from stochax.mcmc._kernels.own_code import exercise
 from stochax.mcmc._pausing import Pause
 from stochax.mcmc._scan import part_of_step, pause_of
+from stochax.mcmc._warmup.slowness import slowness
 
 ENOUGH_DRAWS = 6400
 """More draws than this, over all chains, would not improve the mass matrix."""
@@ -159,6 +160,14 @@ class Adaptive(Kernel):
         return strain(
             point.position, point.logdensity, point.gradient, window.length, window.trusted
         )
+
+    def _spread(self, window: Window) -> AnyArray:
+        """The standard deviation of the log-density in equilibrium. A normal target has √(d/2)."""
+        return (window.states.position.shape[-1] / 2) ** 0.5
+
+    def _seems_slow(self, positions: np.ndarray, stride: int) -> bool:
+        """Whether draws that are ``stride`` steps apart call for a trial of thinning."""
+        return slowness(positions).max() * stride > 1
 
     def _block_names(self) -> tuple[str, ...]:
         return self.kernel._block_names()

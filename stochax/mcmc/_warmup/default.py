@@ -1,5 +1,7 @@
 """Choose the default kernel."""
 
+import enum
+
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._kernels.hmc import HMC
 from stochax.mcmc._kernels.microcanonical import Microcanonical
@@ -9,6 +11,17 @@ from stochax.mcmc._warmup.schedule import Warmup
 MANY_CHAINS = 128
 """From this many chains on, each is short, HMC is the default, and nested R-hat checks them."""
 _MANY_PARAMETERS = 100
+
+
+class Look(enum.Enum):
+    """When warm-up asks whether a Laplace approximation should replace the default kernel."""
+
+    EARLY = enum.auto()
+    """The chains may not have reached the mass yet."""
+    STRAINED = enum.auto()
+    """The target needs other coordinates, and none have been tried."""
+    LAST = enum.auto()
+    """Learned coordinates have not cured it, or its chains would have to be thinned."""
 
 
 def default_kernel(

@@ -6,11 +6,13 @@ from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel, unset_guesses
 from stochax.mcmc._kernels.cycle import Cycle
+from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Adaptive
 from stochax.mcmc._warmup.tuned import Tuned
 from stochax.mcmc._warmup.tuned_blocks import TunedBlocks
 from stochax.mcmc._warmup.tuned_ladder import TunedLadder
+from stochax.mcmc._warmup.tuned_laplace import TunedLaplace
 
 
 def prepare(kernel: Kernel, space: Space) -> Adaptive:
@@ -24,4 +26,5 @@ def prepare(kernel: Kernel, space: Space) -> Adaptive:
     step = guesses.pop(traits.step, None)
     if guesses:
         kernel = replace(kernel, **jax.tree.map(space.free.dtype.type, guesses))
-    return Adaptive(kernel) if step is None else Tuned.of(kernel, traits, space)
+    tuned = TunedLaplace if isinstance(kernel, NestedLaplace) else Tuned
+    return Adaptive(kernel) if step is None else tuned.of(kernel, traits, space)

@@ -27,7 +27,7 @@ STRAINED = 1.5
 """The `strain` of a long window above which to try reparameterising. A nearly normal posterior
 stays below 1.4. A funnel with 1% of its mass in the neck shows as little as 1.6, because the
 chains have not been there."""
-_STILL_STRAINED = 4.2
+STILL_STRAINED = 4.2
 """The `strain` above which to try again, once the model has been reparameterised."""
 PLAINLY_STRAINED = 6.0
 """The `strain` above which even a short window is reason enough to try."""
@@ -109,10 +109,13 @@ class Requests(NamedTuple):
     Attributes:
         coordinates: The target is far from normal, so look for coordinates in which it is not.
         spacing: The target is hard, so see whether its draws should be thinned.
+        structure: The first window looks hard. It is too early to learn coordinates, but not to see
+            whether the target is a latent Gaussian model.
     """
 
     coordinates: AnyArray = False
     spacing: AnyArray = False
+    structure: AnyArray = False
 
 
 def window_room(chains: int, size: int) -> int:
@@ -167,8 +170,7 @@ def update(
     searching, fitting = stage.phase == Phase.SEARCH, stage.phase == Phase.FIT
     polishing, schedule = stage.phase == Phase.POLISH, old.schedule.after(stage)
 
-    # In equilibrium the log-density has a standard deviation of about √(d/2).
-    levels, spread = mean_over(seen.logdensity, 0, length), (space.free.size / 2) ** 0.5
+    levels, spread = mean_over(seen.logdensity, 0, length), now.kernel._spread(window)
     climbing = levels - old.levels > 1 + 2 * spread
     all_climb = not_(searching) & ((levels - old.levels > 0.5 + spread).mean() > 0.7)
     level = not_(all_climb | (climbing.mean() >= 0.05))
@@ -213,11 +215,12 @@ def update(
     return Warming(kernel, states, new), window, requests
 
 
-def in_new_coordinates(old: Adaptation, levels: AnyArray) -> Adaptation:
+def in_new_coordinates(old: Adaptation, levels: AnyArray, informed: bool = False) -> Adaptation:
     """The record once a request for coordinates has been met: all phases begin again."""
     changes = {"refine": True, "settled": False, "slow": False, "levels": levels}
     looked_at = min(old.strain / 4, PLAINLY_STRAINED)
-    return replace(old, schedule=old.schedule.restarted(), looked_at=looked_at, **changes)
+    schedule = replace(old.schedule.restarted(), informed=informed)
+    return replace(old, schedule=schedule, looked_at=looked_at, **changes)
 
 
 def will_diverge(strain: AnyArray, states: Any) -> AnyArray:
@@ -231,7 +234,7 @@ def _examined(
 ) -> tuple[Adaptation, Requests]:
     """Ask for better coordinates if this window is far from normal."""
     found, long = kernel._strain(window), old.schedule.has_fitted
-    least = _STILL_STRAINED if space.learned.parts else STRAINED
+    least = STILL_STRAINED if space.learned.parts else STRAINED
     plain = found > PLAINLY_STRAINED
     due = choose(
         long, (found > least) & (found > 2 * old.looked_at), plain & (old.looks == 0) & level
@@ -245,7 +248,8 @@ def _examined(
         refine=old.refine | (long & will_diverge(found, window.states)),
         slow=False,
     )
-    return new, Requests(due, old.spaces & new.refine & long & old.converged)
+    first = (old.schedule.fits == 1) & (old.schedule.restarts == 0) & old.schedule.can_restart
+    return new, Requests(due, old.spaces & new.refine & long & old.converged, first & plain)
 
 
 def _hosts(lost: AnyArray, sound: AnyArray) -> AnyArray:

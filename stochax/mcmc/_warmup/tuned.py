@@ -116,7 +116,11 @@ class Tuned(Adaptive):
         inner = self._sized(self.log_size).init(start.position, view)
         if point.gradient is None and point_of(inner).gradient is not None:
             point = target.at(position, gradient=True)
-        return State(point, Tuning(StepSize.start(self.log_size), jnp.int32(0)).holding(inner))
+        return self._holding(point, inner)
+
+    def _holding(self, point: Point, inner: Any = None) -> State:
+        tuning = Tuning(StepSize.start(self.log_size), jnp.int32(0))
+        return State(point, tuning.holding(point if inner is None else inner))
 
     def resume_at(self, state: State, position: AnyArray, target: Target) -> State:
         return State(target.at(position, gradient=state.point.gradient is not None), state.memory)
@@ -127,6 +131,19 @@ class Tuned(Adaptive):
     def _go_on(
         self, key: Key, here: State, target: Target, pause: Pause | None
     ) -> tuple[State, StepInfo, Pause | None]:
+        tuning, (there, inner, info, pause) = here.memory, self._moved(key, here, target, pause)
+        step_size = tuning.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
+        if self.bound < np.inf:
+            step_size = step_size._replace(
+                log_size=jnp.minimum(step_size.log_size, math.log(self.bound))
+            )
+        divergences = tuning.divergences + jnp.asarray(info.diverging, jnp.int32)
+        return State(there, Tuning(step_size, divergences).holding(inner)), info, pause
+
+    def _moved(
+        self, key: Key, here: State, target: Target, pause: Pause | None
+    ) -> tuple[Point, Any, StepInfo, Pause | None]:
+        """The inner kernel's step: the new point, that kernel's state, and what it returned."""
         tuning, kernel = here.memory, self._sized(here.memory.step_size.log_size)
         start, view, back = self._whitened(here.point, target)
         inner = kernel.resume_at(tuning.inner_state(start), start.position, view)
@@ -142,14 +159,7 @@ class Tuned(Adaptive):
             # Then keep the old gradient, free of rounding.
             stayed = jnp.all(end.position == start.position)
             there = replace(there, gradient=select(stayed, here.point.gradient, gradient))
-
-        step_size = tuning.step_size.updated(info.acceptance, self.goal.acceptance, self.gain)
-        if self.bound < np.inf:
-            step_size = step_size._replace(
-                log_size=jnp.minimum(step_size.log_size, math.log(self.bound))
-            )
-        divergences = tuning.divergences + jnp.asarray(info.diverging, jnp.int32)
-        return State(there, Tuning(step_size, divergences).holding(inner)), info, pause
+        return there, inner, info, pause
 
     def size(self, log_size: AnyArray) -> AnyArray:
         """The step size, in whitened units. Rounding cannot carry it past its bound."""
@@ -157,6 +167,15 @@ class Tuned(Adaptive):
         return (
             xp.exp(log_size) if self.bound == np.inf else xp.minimum(xp.exp(log_size), self.bound)
         )
+
+    @property
+    def _has_units(self) -> bool:
+        """Whether `_usual_step` is a length. A bounded step is not."""
+        return self.bound == np.inf
+
+    def _usual_step(self, size: int) -> AnyArray:
+        """The step size to report, for a kernel that is whitened by the metric."""
+        return self.size(self.log_size)
 
     def _sized(self, log_size: AnyArray) -> Kernel:
         settings: dict[str, Any] = {self.name: self.size(log_size)}

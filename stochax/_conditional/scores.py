@@ -1,0 +1,81 @@
+"""A `Laplace` law as a bijection: from hyperparameters and standard scores, to a position.
+
+It is no `Coordinates`, since a gradient through it would differentiate a factorisation.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from stochax._conditional.derivatives import Derivatives
+from stochax._conditional.laplace import Laplace
+from stochax._conditional.programs import Programs
+from stochax._core.trees.arrays import widest_float
+from stochax._core.trees.records import record, static
+from stochax._geometry.bijection import Bijection
+from stochax._model.target import Target
+
+_REMEMBERED, _AT_ONCE = 2**25, 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Scores(Bijection):
+    """The map on the host. It remembers its first results, since draws are asked for again."""
+
+    programs: Programs
+    laplace: Laplace
+    _known: dict[int, tuple[np.ndarray, float]] = dataclasses.field(default_factory=dict)
+
+    def forward(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows = z.reshape(-1, z.shape[-1])
+        keys = [hash(row.astype(np.float32).tobytes()) for row in rows]
+        new = {key: index for index, key in enumerate(keys) if key not in self._known}
+        found = self.programs.weigh(self.laplace, rows[[*new.values()]])
+        fresh = dict(zip(new, zip(found.position, found.log_det, strict=True), strict=True))
+        if len(self._known) * rows.shape[1] < _REMEMBERED:
+            self._known.update(fresh)
+        positions, log_dets = zip(
+            *(fresh.get(key) or self._known[key] for key in keys), strict=True
+        )
+        return np.reshape(positions, z.shape), np.reshape(log_dets, z.shape[:-1])
+
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        return self.programs.weigh(self.laplace, x.reshape(-1, x.shape[-1])).scores.reshape(x.shape)
+
+
+@record
+class TracedScores(Bijection):
+    """The map under a trace, where it is computed in the precision that JAX has.
+
+    Attributes:
+        fixed, x64: As for `Derivatives.of`.
+    """
+
+    laplace: Laplace
+    target: Target
+    fixed: tuple[int, ...] = static()
+    x64: bool = static()
+
+    def forward(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return self._each(lambda law, z: (self.laplace.position(law, z), -law.precision.log_det), z)
+
+    def inverse(self, x: jax.Array) -> jax.Array:
+        effects = self.laplace.structure.effects
+        return self._each(
+            lambda law, x: jax.numpy.where(effects, self.laplace.scores(law, x), x), x
+        )
+
+    def _each(self, function: Callable[..., Any], rows: jax.Array) -> Any:
+        derivatives = Derivatives.of(self.target, self.fixed, self.x64)
+
+        def one(row: jax.Array) -> Any:
+            return function(self.laplace.given(derivatives, row[self.laplace.held]), row)
+
+        flat = rows.reshape(-1, rows.shape[-1]).astype(widest_float())
+        found = jax.lax.map(one, flat, batch_size=_AT_ONCE if len(flat) > _AT_ONCE else None)
+        return jax.tree.map(
+            lambda x: x.reshape(rows.shape[:-1] + x.shape[1:]).astype(rows.dtype), found
+        )

@@ -1,0 +1,103 @@
+"""Decide whether a target is a latent Gaussian model that is worth its factorisations.
+
+The choice goes by counted operations and never by the clock, so that a key gives the same draws.
+"""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from stochax._conditional.hyperparameters import Split, are_independent, find_hyperparameters
+from stochax._conditional.laplace import Laplace
+from stochax._conditional.marginal import Marginal
+from stochax._conditional.nested import Latent, Nested, gradient_work
+from stochax._conditional.programs import Programs
+from stochax._core.trees.arrays import concatenate
+from stochax._core.trees.records import replace
+from stochax._model.space import Space
+from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._kernels.laplace import NestedLaplace
+from stochax.mcmc._warmup.default import Look
+
+_POINTS = 3
+_BARS = {Look.EARLY: (40, 1.0), Look.STRAINED: (10, 0.25), Look.LAST: (4, 0.0)}
+"""The fewest entries and the least score that each look needs. Below them a mass matrix may well
+do, as it does for a regression."""
+_AFFORDABLE, _GRADIENTS, _AT_LAST = 3e6, 100, 10
+"""A law may be this much work, or that of so many gradients, which is what a draw of a hard target
+takes otherwise. Once coordinates have failed, it may be so many times more."""
+_IN_A_STEP, _MOST_ROUNDS = 2.5e5, 4
+_LEAST_EFFICIENCY, _MOST_TIE = 0.1, 2.0
+
+
+def worthwhile(
+    target: Evaluator, draws: np.ndarray, look: Look, rng: np.random.Generator
+) -> Latent | None:
+    """The target's structure, unless something simpler will serve.
+
+    Independent effects with one scale are left to a coupling, which is their Laplace law already
+    and needs no factorisation.
+
+    Args:
+        draws: Positions, with axes (chain, draw, entry).
+    """
+    (fewest, score), last_resort = _BARS[look], look is Look.LAST
+    if draws.shape[-1] < fewest:
+        return None
+    points = some_points(target, draws)
+    split = find_hyperparameters(target.evaluate, target.space, points, rng)
+    if split is None or split.score < score:
+        return None
+    simple = not last_resort and np.sum(~split.effects) <= 2
+    if simple and are_independent(target.evaluate, split, points[-1], rng):
+        return None
+    return latent_of(target, split, points, last_resort)
+
+
+def some_points(target: Evaluator, draws: np.ndarray) -> np.ndarray:
+    """A few late draws, of different chains if there are several."""
+    late = draws[:, draws.shape[1] // 2 :].reshape(-1, draws.shape[-1])
+    return late[np.linspace(0, len(late) - 1, _POINTS).astype(int)].astype(float)
+
+
+def latent_of(
+    target: Evaluator, split: Split, points: np.ndarray, last_resort: bool = False
+) -> Latent | None:
+    gradient = gradient_work(target.logdensity)
+    most = max(_AFFORDABLE, _GRADIENTS * gradient) * (_AT_LAST if last_resort else 1)
+    points = points.astype(target.space.free.dtype)
+    try:
+        return Latent.of(programs_of(target, split.effects), split, points, gradient, most)
+    except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
+        return None
+
+
+def programs_of(target: Evaluator, effects: np.ndarray) -> Programs:
+    tally = functools.partial(target.tally, gradients=True)
+    return Programs(target.logdensity, target.model, effects, tally)
+
+
+def serves(nested: Nested) -> bool:
+    return nested.efficiency > _LEAST_EFFICIENCY and nested.tie < _MOST_TIE
+
+
+def settled(model: Latent, laplace: Laplace, positions: np.ndarray, rng: Any) -> np.ndarray | None:
+    """The chains with their effects drawn anew, or ``None`` if one could not move by this law.
+
+    Each climbs from where it is, and keeps its hyperparameters. So chains in different modes stay
+    there, for R-hat to see.
+    """
+    rows = np.where(laplace.structure.effects, rng.normal(size=positions.shape), positions)
+    own = [replace(laplace, anchor=x.astype(laplace.anchor.dtype)) for x in positions]
+    drawn = concatenate(
+        [model.programs.weigh(x, row[None]) for x, row in zip(own, rows, strict=True)]
+    )
+    sound = drawn.found & np.isfinite(drawn.logdensity)
+    positions = np.where(sound[:, None], drawn.position, positions)
+    return positions if np.isfinite(model.programs.weigh(laplace, positions).scores).all() else None
+
+
+def kernel_of(space: Space, laplace: Laplace, marginal: Marginal, work: float) -> NestedLaplace:
+    """Where a law is little ``work`` beside compiling, a step makes several."""
+    return NestedLaplace.of(space, laplace, marginal, np.clip(_IN_A_STEP // work, 1, _MOST_ROUNDS))

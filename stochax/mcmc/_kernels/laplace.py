@@ -1,0 +1,194 @@
+"""Move the hyperparameters of a latent Gaussian model together with its effects."""
+
+import functools
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from stochax._conditional.derivatives import Derivatives, fixed_leaves
+from stochax._conditional.laplace import Laplace, Normal
+from stochax._conditional.marginal import FREEDOM, Marginal, log_student
+from stochax._core.running.noise import Uniforms, normals, split, subkey
+from stochax._core.trees.arrays import AnyArray, Key, narrowed, select, widest_float
+from stochax._core.trees.records import method, replace, static
+from stochax._model.space import Space
+from stochax._model.target import Point, Target
+from stochax.mcmc._kernel import Kernel, StepInfo, Traits, metropolis
+from stochax.mcmc._kernels.hamiltonian import DIVERGENCE, diverged
+from stochax.mcmc._pausing import Pause
+
+_QUARTER, _MOST_KICKS = math.pi / 2, 32
+_LOCAL_SHARE, _LOCAL_STEP = 0.15, 1.7
+"""How often the hyperparameters take a random step, and its length in units of their law."""
+
+
+class _Visit(NamedTuple):
+    """A chain with its law, and the sums of a step's chances of moving and of its gradients."""
+
+    point: Point
+    law: Normal
+    accepted: AnyArray
+    gradients: AnyArray
+
+
+@method
+class NestedLaplace(Kernel):
+    """Propose from the Laplace approximation, and correct by Metropolis on the true density.
+
+    Write the effects as u = m(h) + L(h)⁻ᵀz, with their conditional mode m and the factor L of their
+    precision. The scores z are then nearly standard normal, whatever the hyperparameters h. A step
+    has two moves (after Knorr-Held and Rue, 2002):
+
+    1. Draw h from ``marginal`` with z held, so that the effects go along. Some proposals are local
+       instead, for the regions that ``marginal`` underrates.
+    2. Move z by HMC for a quarter turn. The normal part of the motion is solved exactly, and only
+       the rest of the force acts in kicks (Shahbaba and others, 2014).
+
+    A chain's `Pause` keeps its law from one step to the next. Only warm-up makes this kernel.
+
+    Attributes:
+        rounds: How often a step makes the first move.
+        fixed, x64: As for `Derivatives.of`.
+        step_size: The angle between two kicks.
+    """
+
+    laplace: Laplace
+    marginal: Marginal
+    rounds: AnyArray
+    fixed: tuple[int, ...] = static()
+    x64: bool = static()
+    step_size: AnyArray = None
+
+    _factorises: ClassVar[bool] = True
+
+    @classmethod
+    def of(cls, space: Space, laplace: Laplace, marginal: Marginal, rounds: Any) -> "NestedLaplace":
+        fixed, x64 = fixed_leaves(space, laplace.structure.effects), widest_float() == np.float64
+        return cls(laplace, narrowed(marginal, space.free.dtype), np.int32(rounds), fixed, x64)
+
+    def __repr__(self) -> str:
+        return "NestedLaplace()"
+
+    def step(self, key: Key, here: Point, target: Target) -> tuple[Point, StepInfo]:
+        return self._go_on(key, here, target, None)[:2]
+
+    def _pause(self, state: Any) -> Pause:
+        return Pause(jnp.bool_(True), (jnp.int32(0), self.laplace.blank()))
+
+    def _go_on(
+        self, key: Key, here: Point, target: Target, pause: Pause | None
+    ) -> tuple[Point, StepInfo, Pause | None]:
+        derivatives, keys = Derivatives.of(target, self.fixed, self.x64), split(key, 3)
+        first, law = (pause or self._pause(here)).work
+        start = _Visit(here, law, widest_float().type(0), np.int32(0))
+        visit = functools.partial(self._visit, keys[0], derivatives)
+        point, law, accepted, gradients = jax.lax.fori_loop(first, self.rounds + 1, visit, start)
+        point, info = self._turned(keys[1], keys[2], derivatives, law, point)
+        info = replace(
+            info,
+            at_limit=~law.found,
+            num_gradients=gradients + info.num_gradients,
+            _blocks=(accepted / self.rounds, info.acceptance),
+        )
+        return point, info, pause and Pause(jnp.bool_(True), (jnp.int32(1), law))
+
+    def _visit(self, key: Key, derivatives: Derivatives, turn: jax.Array, at: _Visit) -> _Visit:
+        """The first move. Turn 0 only finds the chain's own law, where a pause has not kept it.
+
+        That law comes from the same code as a proposal's, so pausing changes no bit of a draw.
+        """
+        (here, old, *_), keys, moves = at, split(subkey(key, turn)), turn > 0
+        own = here.position.astype(widest_float())
+        h, log_ratio = self._proposed(keys[0], own[self.laplace.held])
+        h = jnp.where(moves, _rounded(h, here.position.dtype), own[self.laplace.held])
+        new = self.laplace.given(derivatives, h)
+        there = self._evaluated(derivatives, new, self.laplace.scores(old, own), here)[0]
+        log_ratio += there.logdensity - here.logdensity
+        log_ratio += old.precision.log_det - new.precision.log_det
+        taken, acceptance = _decided(keys[1], here, there, log_ratio)
+        return _Visit(
+            select(taken & moves, there, here),
+            select(taken | ~moves, new, old),
+            at.accepted + jnp.where(moves, acceptance, 0),
+            at.gradients + jnp.where(moves, new.gradients + 1, 0),
+        )
+
+    def _proposed(self, key: Key, own: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Other hyperparameters, and the log of q(own | them)/q(them | own)."""
+        size, noise = len(own), self.marginal.inverse(own)
+        draws = normals(key, (size + FREEDOM,), own.dtype)
+        local = Uniforms.of(key).below(0, math.log(_LOCAL_SHARE))
+        fresh = draws[:size] * jax.lax.rsqrt(jnp.mean(draws[size:] ** 2))
+        both = jnp.stack([noise, jnp.where(local, noise + _LOCAL_STEP / size**0.5 * fresh, fresh)])
+        h, log_dets = self.marginal.forward(both)
+        logs = jnp.where(local, 0, log_student(both)) - log_dets
+        return h[1], logs[0] - logs[1]
+
+    def _evaluated(
+        self, derivatives: Derivatives, law: Normal, z: jax.Array, like: Point
+    ) -> tuple[Point, jax.Array]:
+        """The point with these scores, in the precision of a chain's own, and its gradient."""
+        position = _rounded(self.laplace.position(law, z), like.position.dtype)
+        value, gradient = derivatives.value_and_gradient(position)
+        own = position.astype(like.position.dtype), value.astype(like.logdensity.dtype)
+        return Point(*own), gradient
+
+    def _turned(
+        self, key: Key, accept_key: Key, derivatives: Derivatives, law: Normal, here: Point
+    ) -> tuple[Point, StepInfo]:
+        """The second move. The count of its kicks is random, so that no tail is left too stiff."""
+        count = jnp.ceil((0.5 + Uniforms.of(key).at(0)) * _QUARTER / self.step_size - 0.5)
+        count = count.clip(1, _MOST_KICKS).astype(np.int32)
+        z = self.laplace.scores(law, here.position.astype(widest_float()))
+        angle = _QUARTER / count.astype(z.dtype)
+        momentum = self.laplace.effects_of(normals(key, z.shape, z.dtype))
+
+        def kick(index: jax.Array, at: tuple[Any, ...]) -> tuple[Any, ...]:
+            (z, momentum, _), turn = at, jnp.where(index > 0, angle, 0)
+            cos, sin = jnp.cos(turn), jnp.sin(turn)
+            z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
+            point, gradient = self._evaluated(derivatives, law, z, here)
+            length = jnp.where((index > 0) & (index < count), angle, angle / 2)
+            return z, momentum + length * (self.laplace.force(law, gradient) + z), point
+
+        _, last, there = jax.lax.fori_loop(np.int32(0), count + 1, kick, (z, momentum, here))
+        energy = (momentum * momentum).sum() / 2 - here.logdensity
+        error = (last * last).sum() / 2 - there.logdensity - energy
+        taken, acceptance = _decided(accept_key, here, there, -error)
+        energy += law.precision.log_det
+        info = StepInfo(acceptance, diverged(error, DIVERGENCE), False, count + 1, energy)
+        return select(taken, there, here), info
+
+    def traits_for(self, size: int) -> Traits:
+        structure = self.laplace.structure
+        products = structure.sparsity.count + 2 * len(structure.probes)
+        most = 4 * int(self.rounds) * (products + 4) + _MOST_KICKS
+        return Traits(
+            guesses={"step_size": _QUARTER},
+            acceptance=0.85,
+            avoid=(_QUARTER, np.inf),
+            stride=1,
+            max_evaluations=most,
+            lockstep=False,
+        )
+
+    def _block_names(self) -> tuple[str, ...]:
+        return "hyperparameters", "effects"
+
+    def _longer_loops(self) -> str:
+        return "use sx.mcmc.NUTS(), which needs no mode of the effects"
+
+
+def _rounded(values: jax.Array, dtype: np.dtype) -> jax.Array:
+    """The values as a chain will store them. XLA may leave out a cast there and back."""
+    return jax.lax.reduce_precision(values, jnp.finfo(dtype).nexp, jnp.finfo(dtype).nmant)
+
+
+def _decided(key: Key, here: Point, there: Point, log_ratio: jax.Array) -> tuple[Any, jax.Array]:
+    """Whether `metropolis` moves, and the probability that it does."""
+    flags = Point(jnp.bool_(False), here.logdensity), Point(jnp.bool_(True), there.logdensity)
+    chosen, info = metropolis(key, *flags, log_ratio)
+    return chosen.position, info.acceptance

@@ -1,0 +1,73 @@
+"""The nested Laplace approximation of a latent Gaussian model (Rue, Martino and Chopin, 2009)."""
+
+from typing import Any
+
+import numpy as np
+
+from stochax._conditional.derivatives import fixed_leaves
+from stochax._conditional.marginal import find_peak
+from stochax._conditional.nested import Latent, Nested
+from stochax._conditional.scores import Scores, TracedScores
+from stochax._core.trees.arrays import narrowed, widest_float
+from stochax._core.trees.records import replace
+from stochax._geometry.bijection import Composed
+from stochax._geometry.coupling import Rotation
+from stochax._geometry.linear import Dense
+from stochax.mcmc._engine import latent
+from stochax.mcmc._warmup.default import Look
+from stochax.variational._density import Density
+
+_MOST_WORK, _COSTLY = 5e6, 5e4
+"""Each proposal takes a law. With more work than the first there is no gain over sampling, and with
+more than the second the proposals are as few as a costly density's."""
+_WIDENING, _HEAVIER = 1.1, 0.5
+"""The noise of a pool is nearly normal, so the hyperparameters' law is made wider and longer."""
+_RIVALS, _NEGLIGIBLE = 2, -6.0
+
+
+def nested_law(
+    density: Density, draws: np.ndarray, starts: np.ndarray, look: Look, rng: np.random.Generator
+) -> Composed | None:
+    """The law, if the target is such a model and the ``starts`` lead to no other mode of it."""
+    model = latent.worthwhile(density, draws[None], look, rng)
+    if model is None or model.work > _MOST_WORK:
+        return None
+    if not ((nested := model.fit(rng)) and latent.serves(nested)):
+        return None
+    if any(_has_rival(model, nested, start) for start in starts[-_RIVALS:]):
+        return None
+    density.count_as_costly(model.work > _COSTLY)
+    held, marginal = nested.laplace.held.astype(np.uint32), nested.marginal.widened(_WIDENING)
+    above, below = marginal.tails.above + _HEAVIER, marginal.tails.below + _HEAVIER
+    width = marginal.tails.width * (1 - 2 * _HEAVIER / (above + below))  # for the same slope
+    tails = replace(marginal.tails, entries=held, width=width, above=above, below=below)
+    linear = Rotation(held, marginal.linear, marginal.linear.log_det())
+    return Composed((Scores(model.programs, nested.laplace), tails, linear))  # type: ignore[arg-type]
+
+
+def _has_rival(model: Latent, nested: Nested, start: np.ndarray) -> bool:
+    """Whether a climb from a start ends at mass that the law does not cover."""
+    laplace, held = nested.laplace, nested.laplace.held
+    anchor = start.astype(laplace.anchor.dtype)
+    apart = replace(laplace, anchor=anchor, reach=0 * laplace.reach)
+
+    def log_mass(law: Any, points: np.ndarray) -> np.ndarray:
+        found = model.at(law, points)
+        return np.where(found.found, found.log_mass, -np.inf)
+
+    guess = Dense.of(start[held].astype(float), model.guess.matrix)
+    if (peak := find_peak(lambda points: log_mass(apart, points), guess)) is None:
+        return False
+    top, centre = model.at(apart, peak.centre[None]), nested.marginal.forward(0.0 * held[None])[0]
+    scores = model.programs.weigh(laplace, top.mode).scores[0, laplace.structure.effects]
+    distance = np.sum(scores**2) + np.mean(nested.marginal.inverse(peak.centre) ** 2)
+    return bool(distance > 9 and top.log_mass[0] - log_mass(laplace, centre)[0] > _NEGLIGIBLE)
+
+
+def traced(law: Composed, density: Density) -> Composed:
+    """A nested law for compiled code. It holds the model, since it needs the Hessian."""
+    scores: Any = law.parts[0]
+    laplace, space = scores.laplace, density.space
+    fixed, x64 = fixed_leaves(space, laplace.structure.effects), widest_float() == np.float64
+    first: Any = TracedScores(laplace, density.target, fixed, x64)
+    return Composed((first, *narrowed(law.parts[1:], space.free.dtype)))

@@ -1,0 +1,163 @@
+"""The parts of the Laplace approximation, against closed forms and SciPy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import cauchy, norm
+from scipy import optimize, stats
+
+import stochax as sx
+from stochax._conditional import precision
+from stochax._conditional.hyperparameters import are_independent, find_hyperparameters
+from stochax._conditional.laplace import Laplace
+from stochax._conditional.marginal import Marginal, find_peak, fit_marginal
+from stochax._conditional.programs import Programs
+from stochax._conditional.structure import find_structure
+from stochax._core.compiling.tracing import Frozen
+from stochax._core.trees.records import replace
+from stochax._geometry.linear import Dense
+from stochax.mcmc._kernels import laplace as kernels
+from tests.support import quietly
+
+RNG = np.random.default_rng(0)
+GROUP, EFFECT = np.repeat(np.arange(30), 20), RNG.normal(size=30)
+Y, COUNTS = EFFECT[GROUP] + 0.1 * RNG.normal(size=600), RNG.poisson(np.exp(EFFECT[GROUP]))
+
+
+def centred(p):
+    prior = norm.logpdf(p["u"], p["mu"], jnp.exp(p["s"])).sum() + norm.logpdf(p["s"])
+    return prior + norm.logpdf(Y, p["u"][GROUP], 0.1 * jnp.exp(p["t"])).sum()
+
+
+def non_centred(p):
+    rate = p["mu"] + jnp.exp(p["s"]) * p["u"][GROUP]
+    prior = norm.logpdf(p["u"]).sum() + norm.logpdf(p["s"]) + norm.logpdf(p["t"])
+    return prior + jnp.sum(COUNTS * rate - jnp.exp(rate))
+
+
+def walk(p):
+    prior = norm.logpdf(jnp.diff(p["u"]), p["mu"], jnp.exp(p["s"])).sum() + norm.logpdf(p["t"])
+    return prior + norm.logpdf(EFFECT, p["u"]).sum()
+
+
+def horseshoe(p):
+    scales = jnp.exp(p["u"][15:])
+    return (
+        norm.logpdf(p["u"][:15], 0, scales).sum() + cauchy.logpdf(scales).sum() + centred(p) / 1e4
+    )
+
+
+@pytest.mark.parametrize(
+    ("logdensity", "held", "independent"),
+    [(centred, "s t", True), (non_centred, "s", True), (walk, "s", False), (horseshoe, None, None)],
+    ids=lambda value: getattr(value, "__name__", ""),
+)
+def test_the_hyperparameters_are_found(logdensity, held, independent):
+    target = sx.mcmc.Target(logdensity, {"mu": 0.0, "s": 0.0, "t": 0.0, "u": EFFECT})
+    at, rng = jax.jit(jax.vmap(jax.value_and_grad(target._density))), np.random.default_rng(1)
+    points = np.r_[0, 0, 0, EFFECT] + 0.02 * rng.normal(size=(3, 33))
+
+    def evaluate(rows):
+        padded = np.resize(rows, (64, 33)).astype(np.float32)
+        return tuple(np.asarray(x)[: len(rows)] for x in at(padded))
+
+    split = find_hyperparameters(evaluate, target._space, points, rng)
+    found = split and " ".join(map(target._space.free.label, np.flatnonzero(~split.effects)))
+    assert found == held
+    assert (split and are_independent(evaluate, split, points[0], rng)) == independent
+
+
+def law_of(logdensity, size):
+    """The programs and the law of a vector whose first entry is the hyperparameter."""
+    space, effects = sx.mcmc.Target(logdensity, np.zeros(size))._space, np.arange(size) > 0
+    point = np.zeros(size, space.free.dtype)
+    programs = Programs(Frozen(logdensity, point), (space, ()), effects, lambda _: None)
+    structure = find_structure(programs.bends, effects, point[None] + 0.1, 100, 1e6).structure
+    return space, programs, Laplace.of(structure, point, 1e-8)
+
+
+def test_a_field_with_a_soft_sum_to_zero_is_exact_even_in_a_neck_that_float32_cannot_hold():
+    y = np.random.default_rng(2).normal(size=80).astype(np.float32)
+
+    def logdensity(x):
+        prior = -0.5 * jnp.sum((jnp.diff(x[1:]) / jnp.exp(x[0])) ** 2) - 0.5 * x[1:].sum() ** 2 / 64
+        return prior - 0.5 * jnp.sum((y - x[1:]) ** 2)
+
+    _, programs, laplace = law_of(logdensity, 81)
+    assert (laplace.structure.sparsity.count, len(laplace.structure.probes)) == (3, 1)
+    steps = np.diff(np.eye(80), axis=0)
+    for h in (0.5, -9.0):
+        row = np.r_[h, np.random.default_rng(3).normal(size=80)]
+        matrix = steps.T @ steps * np.exp(-2 * h) + 1 / 64 + np.eye(80)
+        mode, found = np.linalg.solve(matrix, y), programs.weigh(laplace, row[None])
+        mass = (y @ mode - y @ y.astype(float) - np.linalg.slogdet(matrix / 2 / np.pi)[1]) / 2
+        offset = found.position[0, 1:] - mode
+        assert found.log_mass[0] == pytest.approx(mass, abs=1e-4)
+        assert offset @ matrix @ offset == pytest.approx(row[1:] @ row[1:], rel=1e-5)
+        np.testing.assert_allclose(
+            programs.weigh(laplace, found.position).scores[0], row, atol=1e-6
+        )
+
+
+@pytest.mark.slow
+def test_newton_finds_the_mode_of_counts_and_of_heavy_tails_from_afar():
+    counts = np.array([0.0, 3, 900, 40, 1])
+
+    def logdensity(x, xp=jnp):
+        steps = xp.diff(x[1:]) / xp.exp(x[0])
+        return -2 * xp.log1p(steps**2 / 3).sum() + xp.sum(counts * x[1:] - xp.exp(x[1:]))
+
+    _, programs, laplace = law_of(logdensity, 6)
+    found = programs.weigh(laplace, np.zeros((1, 6)))
+    best = optimize.minimize(lambda u: -logdensity(np.r_[0, u], np), np.log(counts + 1), tol=1e-9)
+    assert found.found[0]
+    np.testing.assert_allclose(found.mode[0, 1:], best.x, atol=1e-3)
+
+
+def test_the_marginal_fits_the_logarithms_of_scales():
+    def logdensity(h):
+        return (
+            h[:, 0] - np.exp(2 * h[:, 0]) / 2 + stats.norm.logpdf(h[:, 1], 50 + h[:, 0] / 100, 0.02)
+        )
+
+    rng = np.random.default_rng(0)
+    peak = find_peak(logdensity, Dense.of(np.array([2.0, 49.0]), np.eye(2)))
+    law, efficiency = fit_marginal(logdensity, peak, 4, rng)
+    draws = law.sample(rng, 20_000)
+    with np.errstate(over="ignore"):
+        weights = np.exp(logdensity(draws) - law.log_prob(draws))
+    assert weights.mean() == pytest.approx((np.pi / 2) ** 0.5, abs=4.5 * stats.sem(weights))
+    assert min(efficiency, weights.mean() ** 2 / np.mean(weights**2)) > 0.75
+
+
+def skewed_walk(x):
+    """The logarithms of exponential variables: one is the log-scale, and the rest are steps."""
+    free = jnp.append(2 * x[0], jnp.diff(x[1:], prepend=0) / jnp.exp(x[0]))
+    return jnp.sum(free - jnp.exp(free)) - 3 * x[0]
+
+
+def keeps_the_target(rounds):
+    free = np.log(np.random.default_rng(0).exponential(size=(8000, 4)))
+    exact = np.column_stack([free[:, 0] / 2, np.cumsum(free[:, 1:] * np.exp(free[:, :1] / 2), 1)])
+    space, _, laplace = law_of(skewed_walk, 4)
+    rough = Marginal.about(Dense.of(np.array([0.2]), np.eye(1) / 2))
+    kernel = kernels.NestedLaplace.of(space, replace(laplace, tolerance=0.1), rough, rounds)
+    kernel = replace(kernel, step_size=0.8)
+    return quietly(sx.mcmc.check_invariance, kernel, skewed_walk, exact, key=0, steps=3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", [None, "proposal", "determinant", "energy"])
+def test_the_kernel_keeps_its_target_only_with_all_of_its_ratios(fault, monkeypatch):
+    if fault == "proposal":
+        monkeypatch.setattr(kernels, "log_student", lambda noise: 0 * noise.sum(-1))
+    elif fault == "determinant":
+        monkeypatch.setattr(
+            precision.Precision, "log_det", property(lambda x: 0 * x.factor.log_det)
+        )
+    elif fault == "energy":
+        decided = kernels._decided
+        monkeypatch.setattr(kernels, "_decided", lambda *given: decided(*given[:3], given[3] / 4))
+    check = keeps_the_target(rounds=0 if fault == "energy" else 2)
+    assert [x.code for x in check.warnings] == ["not_invariant"] * (fault is not None)

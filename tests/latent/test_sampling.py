@@ -1,0 +1,195 @@
+"""Latent Gaussian models come out right as they are written, and the result says how."""
+
+import os
+import pickle
+
+import jax
+import numpy as np
+import pytest
+
+import stochax as sx
+from benchmarks import latent_posteriors
+from benchmarks.latent_posteriors import is_right
+from benchmarks.posteriors import quantity
+from stochax._conditional.marginal import Marginal
+from stochax._core.trees.records import replace
+from stochax.mcmc._engine import latent
+from stochax.mcmc._saving import checkpoint
+from tests.latent import bridged, generated
+from tests.mcmc import hard_models
+from tests.mcmc.test_checkpoints import assert_same
+from tests.support import assert_moments, quietly, warned
+
+CROSSED = hard_models.crossed()
+
+
+def run(model, verb=sx.sample, key=0, **settings):
+    settings |= {"args": getattr(model, "args", ()), "constraints": model.constraints}
+    return verb(model.logdensity, model.init, key=key, **settings)
+
+
+def assert_right(fit):
+    assert "NestedLaplace" in str(fit)
+    assert_moments(np.stack(CROSSED.standardised(fit.draws), -1), 0, 1)
+
+
+def reference(name):
+    if not all(
+        os.path.isdir(os.environ.get(f"STOCHAX_{x}", "")) for x in ("LATENT", "POSTERIORDB")
+    ):
+        assert not os.environ.get("CI"), "STOCHAX_LATENT and STOCHAX_POSTERIORDB must be set in CI"
+        pytest.skip("set STOCHAX_LATENT and STOCHAX_POSTERIORDB to the reference data")
+    return latent_posteriors.load(name)
+
+
+@pytest.mark.slow
+def test_a_run_says_what_it_did_and_resumes_extends_and_goes_on(tmp_path, monkeypatch):
+    path, moments, save = tmp_path / "run.stochax", [], checkpoint.Checkpoint.save
+
+    def save_and_copy(self, get):
+        save(self, get())
+        moments.append(path.read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "save_if_due", save_and_copy)
+        fit = run(CROSSED, checkpoint=path)
+    assert_right(fit)
+    assert "a Laplace approximation proposes" in str(sx.load(path))
+    assert {"energy", "step_size", "acceptance_hyperparameters"} <= set(fit.stats)
+    assert {leaf.dtype for leaf in jax.tree.leaves(fit.draws)} == {np.dtype(np.float32)}
+    assert not jax.enable_x64.value
+    for moment in moments[2::3]:
+        path.write_bytes(moment)
+        assert_same(run(CROSSED, checkpoint=path), fit)
+    assert_same(fit.extend(200), run(CROSSED, draws=1200))
+
+    kernel, states, target = fit.tuned()
+    variances = fit._samples.positions(slice(None), slice(None)).var((0, 1))
+    np.testing.assert_allclose(np.log(np.diag(fit.inverse_mass_matrix()) / variances), 0, atol=1)
+    assert all(np.all(step > 0) for step in jax.tree.leaves(fit.step_size()))
+    go_on = jax.vmap(lambda key, state: sx.mcmc.scan(kernel, key, state, target, 500)[1])
+    draws = jax.device_get(go_on(jax.random.split(jax.random.key(0), 4), states))
+    assert_moments(np.stack(CROSSED.standardised(draws), -1), 0, 1)
+
+
+@pytest.mark.slow
+def test_a_limit_holds_while_the_law_is_fitted_and_the_run_can_go_on():
+    whole = run(CROSSED)
+    most = whole.num_evaluations - int(whole.stats["num_gradients"].sum()) - 25_000
+    cut = quietly(run, CROSSED, max_evaluations=most)
+    assert warned(cut) == {"budget_spent"}
+    assert cut.num_evaluations < 1.1 * most
+    np.testing.assert_equal(cut.extend().draws, whole.draws)
+
+
+@pytest.mark.slow
+def test_a_neck_that_the_proposals_leave_out_is_noticed(monkeypatch):
+    """The chains then mix perfectly, in all but the lower tail of each scale."""
+
+    def kernel_of(space, laplace, marginal, work, original=latent.kernel_of):
+        tails = replace(marginal.tails, below=0.1 + 0 * marginal.tails.below)
+        return original(space, laplace, Marginal(tails, marginal.linear), work)
+
+    monkeypatch.setattr(latent, "kernel_of", kernel_of)
+    assert "missed_neck" in warned(quietly(run, CROSSED))
+
+
+@pytest.mark.slow
+def test_a_fit_is_still_a_start_under_jit():
+    fit = run(CROSSED)
+    traced = jax.jit(lambda key: sx.sample(CROSSED.logdensity, fit, key=key))(jax.random.key(0))
+    assert traced.converged
+    assert_moments(np.stack(CROSSED.standardised(jax.device_get(traced.draws)), -1), 0, 1)
+
+
+@pytest.mark.slow
+def test_many_chains_on_the_plan_of_an_accelerator(accelerator):
+    assert_right(run(CROSSED, chains=128, draws=40))
+
+
+@pytest.mark.slow
+def test_the_approximation_is_nested_and_can_be_a_proposal():
+    result = run(CROSSED, sx.approximate)
+    assert "a Laplace approximation proposes" in str(result)
+    scores = np.stack(CROSSED.standardised(jax.tree.map(lambda x: x[None], result.draws)), -1)
+    assert_moments(scores, 0, 1)
+    points = result.distribution.sample(0, 2000)
+    logs = jax.vmap(CROSSED.logdensity)(points) - result.distribution.log_prob(points)
+    weights = np.exp(logs - result.log_evidence)
+    assert weights.mean() == pytest.approx(1, abs=4.5 * np.hypot(weights.std() / 44, result.stderr))
+    again = pickle.loads(pickle.dumps(result))
+    assert np.isfinite(again.distribution.log_prob(points)).all()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow if name == "slopes" else pytest.mark.audit)
+        for name in latent_posteriors.MODELS
+    ],
+)
+def test_the_nine_are_right_and_quiet(name):
+    model = reference(name)
+    score = latent_posteriors.score(name, model.report(run(model).draws))
+    assert is_right(score), score
+    assert score["ess"] > 400
+
+
+@pytest.mark.audit
+@pytest.mark.parametrize("name", latent_posteriors.MODELS)
+def test_the_approximation_of_the_nine_is_close_or_warns(name):
+    result = quietly(run, model := reference(name), sx.approximate)
+    reported = model.report(jax.tree.map(lambda x: x[None], result.draws))
+    moments = latent_posteriors.moments(name).items()
+    worst = max(abs(quantity(reported, key).mean() - row[0]) / row[2] for key, row in moments)
+    assert worst < 0.1 or result.warnings
+
+
+@pytest.mark.audit
+def test_a_kernel_of_the_users_choice_is_right_on_correlated_slopes_or_warns():
+    model = reference("slopes")
+    fit = quietly(run, model, method=sx.mcmc.NUTS())
+    assert "Laplace" not in str(fit)
+    assert fit.warnings or is_right(latent_posteriors.score("slopes", model.report(fit.draws)))
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("library", ["numpyro", "pymc"])
+@pytest.mark.parametrize("name", bridged.CASES)
+@pytest.mark.audit
+def test_the_structure_is_found_through_each_bridge(library, name):
+    case = bridged.load(library, name)
+    fit = sx.sample(case.model, key=0)
+    assert "NestedLaplace" in str(fit)
+    assert is_right(case.score(case.report(fit.draws)))
+
+
+@pytest.mark.audit
+def test_fresh_generated_models_are_right_and_quiet():
+    good = wrong_and_quiet = 0
+    for seed in range(1000, 1200):
+        fit = quietly(run, model := generated.generate(seed), key=seed)
+        score = model.score(model.report(fit.draws))
+        good += is_right(score) and score["ess"] >= 400 and not fit.warnings
+        wrong_and_quiet += not (is_right(score) or fit.warnings)
+    assert good >= 190
+    assert wrong_and_quiet <= 1
+
+
+@pytest.mark.audit
+@pytest.mark.parametrize("response", ["poisson", "bernoulli"])
+def test_counts_and_binary_data_are_calibrated(response):
+    ranks = []
+    for seed in range(2000, 2045):
+        fit = quietly(run, model := generated.generate(seed, response), key=seed)
+        ranks.append(generated.ranks(model, model.report(fit.draws)))
+    assert generated.calibration(ranks) > 1e-3
+
+
+@pytest.mark.audit
+@pytest.mark.parametrize("make", [generated.long_autoregression, generated.large_lattice])
+def test_very_many_effects(make):
+    model = make()
+    fit = run(model, keep=model.quantities)
+    assert "NestedLaplace" in str(fit)
+    assert is_right(model.score(fit.draws))
