@@ -55,7 +55,7 @@ class Derivatives:
 
     @functools.cached_property
     def value_and_gradient(self) -> Callable[[jax.Array], Any]:
-        return self._widened(self._gradient, 1)
+        return self.widened(self._gradient, 1)
 
     @functools.cached_property
     def bend(self) -> Callable[[jax.Array, jax.Array], jax.Array]:
@@ -77,9 +77,10 @@ class Derivatives:
         return jax.jit(jax.value_and_grad(self._function))
 
     def _bend(self, gradient: Callable[[jax.Array], Any]) -> Any:
-        return self._widened(lambda x, v: -jax.jvp(lambda x: gradient(x)[1], [x], [v])[1], 2)
+        return self.widened(lambda x, v: -jax.jvp(lambda x: gradient(x)[1], [x], [v])[1], 2)
 
-    def _widened(self, function: Callable[..., Any], inputs: int) -> Any:
+    def widened(self, function: Callable[..., Any], inputs: int) -> Any:
+        """A function of so many vectors, traced as the user's code was, for the widest floats."""
         with jax.enable_x64(self._x64):
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*[self._like] * inputs)
 

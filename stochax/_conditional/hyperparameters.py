@@ -21,6 +21,9 @@ _ROUNDING = 1e-7
 """A score below which the effects count as exactly normal."""
 _NOTABLE, _STANDS_OUT = 0.02, (4, 300)
 """A hyperparameter has this score, but that bar lies between these multiples of the plateau."""
+_HINT = 20
+"""The bar is so many times lower for a constrained entry of a small leaf, and so many times higher
+in a large leaf, if there are small ones."""
 _SKEWED = 1.5
 """With a higher plateau, the effects are not nearly normal."""
 _SUSPECTS, _LEAST_GAINS, _MOST_GAIN = 24, (9, 50), 1000
@@ -62,14 +65,14 @@ def find_hyperparameters(
     while (plateau := (rest := scores(tops)).max()) > _ROUNDING:
         latest = [*tops][-2:]
         level = len(tops) > 2 and all(tops[k] < 2 * plateau and not likely[k] for k in latest)
-        if level or len(tops) >= min(MOST_HELD + 1, size - 1):
+        if level or len(tops) >= min(MOST_HELD + 1, size // 2):
             break
         tops[int(rest.argmax())] = plateau
     if not plateau < _SKEWED:
         return None
     bar = np.clip(_NOTABLE, *np.multiply(_STANDS_OUT, max(plateau, _ROUNDING)))
     rest[[*tops]] = [*tops.values()]
-    held = [entry for entry, top in tops.items() if top > bar]
+    held = [entry for entry, top in tops.items() if top > bar * (1 if likely[entry] else _HINT)]
     for entry in held[-2::-1]:  # one may have scored only through another that was held later
         if scores({*tops} - {entry})[entry] < bar:
             held.remove(entry)
@@ -81,6 +84,10 @@ def find_hyperparameters(
     counts = gains > np.where(small[suspects] | np.isin(suspects, held), *_LEAST_GAINS)
     rest[suspects] *= np.where(counts, np.minimum(gains, _MOST_GAIN), 1)
     held = np.union1d(held, suspects[counts & (rest[suspects] > bar)]).tolist()
+    # A constraint is a hint, since an effect seldom has one.
+    bound = np.repeat([rule is not None for rule in space.constraints], space.free.sizes)
+    hinted = np.union1d(held, np.flatnonzero(bound & small & (rest > bar / _HINT)))
+    held = hinted.astype(int).tolist() if len(hinted) <= min(MOST_HELD, size / 2) else held
     if not held and plateau < _NOTABLE:  # a normal target needs none, but the law needs one
         held = [int(rest.argmax())]
     if not 0 < len(held) <= min(MOST_HELD, size / 2):
@@ -88,10 +95,10 @@ def find_hyperparameters(
     return Split(~np.isin(np.arange(size), held), np.median(widths, 0), rest.max())
 
 
-def are_independent(
+def count_shared(
     evaluate: Evaluate, split: Split, point: np.ndarray, rng: np.random.Generator
-) -> bool:
-    """Whether the effects depend on each other only through a few that they all share."""
+) -> float:
+    """How many effects, such as an intercept, tie the others together. If no few do, infinity."""
     some = rng.permutation(np.flatnonzero(split.effects))[:_SUSPECTS]
     moves = np.zeros((len(some) + 1, len(point)))
     moves[np.arange(len(some)), some] = split.widths[some]
@@ -99,7 +106,8 @@ def are_independent(
     links = (np.abs(slopes[:-1] - slopes[-1]) * split.widths > 1e-4) & split.effects
     links[np.arange(len(some)), some] = False
     shared = links.mean(0) > 0.2
-    return shared.sum() < split.effects.sum() / 3 and not links[~shared[some]][:, ~shared].any()
+    few = shared.sum() < split.effects.sum() / 3 and not links[~shared[some]][:, ~shared].any()
+    return shared.sum() if few else np.inf
 
 
 def _signs(rng: np.random.Generator, count: int, size: int) -> np.ndarray:

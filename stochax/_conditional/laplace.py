@@ -123,12 +123,13 @@ class Laplace:
 
         # A step shrinks by the share by which the Hessian has changed, in each of the directions.
         broken = ~jnp.isfinite(decrement + precision.log_det)
-        changed = decrement * len(mode) > self.tolerance * at.decrement
-        stale = broken | (better & ~at.stale & changed)
-        found = better & ~stale & (decrement < 0.1 * self.tolerance)
-        length = jnp.where(stale, 0, jnp.where(better, 1, at.length / 4))
         raised = jnp.maximum(_DAMPING_FACTOR * at.damping, _LEAST_DAMPING)
         damping = jnp.where(broken, raised, at.damping / jnp.where(at.stale, _DAMPING_FACTOR, 1))
+        damped = damping > np.finfo(value.dtype).eps ** 0.5
+        changed = damped | (decrement * len(mode) > self.tolerance * at.decrement)
+        stale = broken | (better & ~at.stale & changed)
+        found = better & ~stale & ~damped & (decrement < 0.1 * self.tolerance)
+        length = jnp.where(stale, 0, jnp.where(better, 1, at.length / 4))
         turns = jnp.where(peak > -np.inf, at.turns + 1, MOST_TURNS)  # or else there is no density
         law = Normal(mode, precision, peak, found, law.gradients + 1, law.factorisations + at.stale)
         step = jnp.where(broken, 0, step)

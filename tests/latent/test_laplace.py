@@ -9,7 +9,7 @@ from scipy import optimize, stats
 
 import stochax as sx
 from stochax._conditional import precision
-from stochax._conditional.hyperparameters import are_independent, find_hyperparameters
+from stochax._conditional.hyperparameters import count_shared, find_hyperparameters
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.marginal import Marginal, find_peak, fit_marginal
 from stochax._conditional.programs import Programs
@@ -49,11 +49,11 @@ def horseshoe(p):
 
 
 @pytest.mark.parametrize(
-    ("logdensity", "held", "independent"),
-    [(centred, "s t", True), (non_centred, "s", True), (walk, "s", False), (horseshoe, None, None)],
+    ("logdensity", "held", "shared"),
+    [(centred, "s t", 1), (non_centred, "s", 1), (walk, "s", np.inf), (horseshoe, None, None)],
     ids=lambda value: getattr(value, "__name__", ""),
 )
-def test_the_hyperparameters_are_found(logdensity, held, independent):
+def test_the_hyperparameters_are_found(logdensity, held, shared):
     target = sx.mcmc.Target(logdensity, {"mu": 0.0, "s": 0.0, "t": 0.0, "u": EFFECT})
     at, rng = jax.jit(jax.vmap(jax.value_and_grad(target._density))), np.random.default_rng(1)
     points = np.r_[0, 0, 0, EFFECT] + 0.02 * rng.normal(size=(3, 33))
@@ -65,7 +65,7 @@ def test_the_hyperparameters_are_found(logdensity, held, independent):
     split = find_hyperparameters(evaluate, target._space, points, rng)
     found = split and " ".join(map(target._space.free.label, np.flatnonzero(~split.effects)))
     assert found == held
-    assert (split and are_independent(evaluate, split, points[0], rng)) == independent
+    assert (split and count_shared(evaluate, split, points[0], rng)) == shared
 
 
 def law_of(logdensity, size):

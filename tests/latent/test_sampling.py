@@ -77,7 +77,7 @@ def test_a_limit_holds_while_the_law_is_fitted_and_the_run_can_go_on():
     whole = run(CROSSED)
     most = whole.num_evaluations - int(whole.stats["num_gradients"].sum()) - 25_000
     cut = quietly(run, CROSSED, max_evaluations=most)
-    assert warned(cut) == {"budget_spent"}
+    assert set(warned(cut)) == {"budget_spent"}
     assert cut.num_evaluations < 1.1 * most
     np.testing.assert_equal(cut.extend().draws, whole.draws)
 
@@ -115,7 +115,7 @@ def test_the_approximation_is_nested_and_can_be_a_proposal():
     assert_moments(scores, 0, 1)
     points = result.distribution.sample(0, 2000)
     logs = jax.vmap(CROSSED.logdensity)(points) - result.distribution.log_prob(points)
-    weights = np.exp(logs - result.log_evidence)
+    weights = np.exp(np.asarray(logs, float) - result.log_evidence)
     assert weights.mean() == pytest.approx(1, abs=4.5 * np.hypot(weights.std() / 44, result.stderr))
     again = pickle.loads(pickle.dumps(result))
     assert np.isfinite(again.distribution.log_prob(points)).all()

@@ -159,7 +159,7 @@ def with_a_free_walk(p, y):
 
 SINCE_FORMAT_2 = {
     "coordinates": {
-        "logdensity": with_a_free_walk,
+        "logdensity": with_a_walk,
         "init": {"sigma": 1.0, "mu": 0.0, "log_step": 0.0, "walk": np.zeros(10)},
     }
 }

@@ -12,9 +12,11 @@ from benchmarks import hard_posteriors
 from stochax._core.running.progress import Progress
 from stochax._core.trees.records import replace
 from stochax.mcmc import HMC, MALA, NUTS, Gibbs, ParallelTempering, RandomWalk, Slice
+from stochax.mcmc._engine import replacing
 from stochax.mcmc._engine.warmup import Windows
 from stochax.mcmc._kernels import hamiltonian
 from stochax.mcmc._saving import checkpoint
+from stochax.mcmc._warmup import transition
 from stochax.mcmc._warmup.schedule import Schedule
 from tests.mcmc import hard_models
 from tests.mcmc.test_checkpoints import assert_same
@@ -172,6 +174,30 @@ def test_a_funnel_that_is_sampled_well_as_it_is_gets_none():
 
     fit = sx.sample(mild, np.zeros(7), method=NUTS(0.05), key=0, thin=3)
     assert_moments(fit.draws[..., 0], 0, 1)
+
+
+@pytest.mark.slow
+def test_coordinates_that_mix_worse_than_none_are_dropped(monkeypatch):
+    """These are the cure of a banana, and so make one of a target that has none."""
+
+    def skewed(x):
+        return x[0] - jnp.exp(x[0]) + 0.5 * x[1] - jnp.exp(x[1]) + normal(x[2])
+
+    harmful = sx.sample(**BENT, key=0, draws=500, constraints=None)._end.coordinates
+    monkeypatch.setattr(replacing, "coordinates_for", lambda *_: harmful)
+    monkeypatch.setattr(replacing, "_FEW", -1)
+    monkeypatch.setattr(transition, "STRAINED", 0)
+    fit = sx.sample(skewed, np.zeros(3), key=0, method=NUTS(max_depth=4))
+    assert harmful.parts
+    assert fit._end.warmup.schedule.restarts == 2
+    assert "In warm-up" not in str(fit)
+    assert_moments(fit.draws[..., 0], -np.euler_gamma, np.pi**2 / 6)
+
+
+BENT = {
+    "logdensity": lambda x: normal(x[0]) + normal(x[2], 8 * x[0] ** 2) + normal(x[1]),
+    "init": np.zeros(3),
+}
 
 
 def ring(x):

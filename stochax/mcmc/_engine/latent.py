@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from stochax._conditional.hyperparameters import Split, are_independent, find_hyperparameters
+from stochax._conditional.hyperparameters import Split, count_shared, find_hyperparameters
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.marginal import Marginal
 from stochax._conditional.nested import Latent, Nested, gradient_work
@@ -36,8 +36,8 @@ def worthwhile(
 ) -> Latent | None:
     """The target's structure, unless something simpler will serve.
 
-    Independent effects with one scale are left to a coupling, which is their Laplace law already
-    and needs no factorisation.
+    Independent effects are left to a coupling, which is their Laplace law already and needs no
+    factorisation. So are those that share a few others, if they have one scale beside the noise's.
 
     Args:
         draws: Positions, with axes (chain, draw, entry).
@@ -49,9 +49,10 @@ def worthwhile(
     split = find_hyperparameters(target.evaluate, target.space, points, rng)
     if split is None or split.score < score:
         return None
-    simple = not last_resort and np.sum(~split.effects) <= 2
-    if simple and are_independent(target.evaluate, split, points[-1], rng):
-        return None
+    if not last_resort:
+        shared = count_shared(target.evaluate, split, points[-1], rng)
+        if not shared or (shared < np.inf and np.sum(~split.effects) <= 2):
+            return None
     return latent_of(target, split, points, last_resort)
 
 

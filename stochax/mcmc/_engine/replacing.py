@@ -1,4 +1,4 @@
-"""The one way in which warm-up replaces the kernel, and the four reasons that it has to."""
+"""The one way in which warm-up replaces the kernel, and the reasons that it has to."""
 
 from typing import Any, NamedTuple
 
@@ -121,11 +121,24 @@ def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacem
         doubtful = old.parts or few
         if doubtful and not _strain_under(new, target, draws, tuned) < 0.7 * at.warmup.strain:
             return None
-        earlier = draws.reshape(-1, draws.shape[-1])
-        earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
-        positions = new.inverse(np.vstack([old.forward(at.states.position)[0], earlier]))
-        if (points := _points(target, at, new, positions)) is None:
-            return None
+        return _in_coordinates(target, at, new, draws)
+
+
+def plain_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacement | None:
+    """Drop the learned coordinates."""
+    with np.errstate(all="ignore"):
+        return _in_coordinates(target, at, Composed(), at.coordinates.forward(states.position)[0])
+
+
+def _in_coordinates(
+    target: Evaluator, at: Snapshot, new: Composed, draws: np.ndarray
+) -> Replacement | None:
+    """The chains in new coordinates, with some plain ``draws`` from which to fit a mass matrix."""
+    earlier = draws.reshape(-1, draws.shape[-1])
+    earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
+    positions = new.inverse(np.vstack([at.coordinates.forward(at.states.position)[0], earlier]))
+    if (points := _points(target, at, new, positions)) is None:
+        return None
     own, guide = take(points, np.s_[:-_RESTART_DRAWS]), take(points, np.s_[-_RESTART_DRAWS:])
     return Replacement(at.method, new, own, guide)
 

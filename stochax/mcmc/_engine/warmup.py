@@ -17,6 +17,7 @@ from stochax.mcmc._engine.replacing import (
     better_coordinates,
     by_laplace,
     falling_back,
+    plain_coordinates,
     replaced,
 )
 from stochax.mcmc._engine.rows import Trace
@@ -25,8 +26,10 @@ from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.default import Look
 from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.transition import (
+    PLAINLY_STRAINED,
     Requests,
     Warming,
+    back_in_plain_coordinates,
     in_new_coordinates,
     update,
     whereabouts,
@@ -35,6 +38,8 @@ from stochax.mcmc._warmup.transition import (
 
 _TRIAL_LENGTH, _FAIR_SPACING, _MOST_SPACING = 300, 2, 16
 _SUSPECTS = 12
+_WORSE = 1.5
+"""Learned coordinates are dropped if the chains are so many times slower in them than without."""
 _MOST_FETCHED, _FEWEST_WATCHED = 2**24, 128
 """About how many numbers the positions of a window may have, and the fewest chains in it."""
 
@@ -84,6 +89,7 @@ class Windows:
             now, window, requests = _update_from_some(at.warming, start.states, every, *given)
         now, requests = chains.execution(at.kernel).agreed((now, requests))
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
+        stride = at.warmup.schedule.stride
         if requests.coordinates or requests.structure:
             later = Look.LAST if at.coordinates.parts else Look.STRAINED
             at, moved = self._by_laplace(at, sound, later if requests.coordinates else Look.EARLY)
@@ -92,9 +98,11 @@ class Windows:
         if requests.coordinates:
             at, moved = self._replaced(at, lambda: better_coordinates(chains, at, sound))
         if moved:
+            if not start.coordinates.parts and at.warmup.strain < PLAINLY_STRAINED:
+                at = _with(at, plainly=float(max(slowness(sound.position).max() * stride, 1)))
             at = at._replace(warmup=in_new_coordinates(at.warmup, at.states.logdensity))
         elif requests.spacing:
-            at = _with(at, slow=at.kernel._seems_slow(sound.position, at.warmup.schedule.stride))
+            at = _with(at, slow=at.kernel._seems_slow(sound.position, stride))
         if new := falling_back(at, chains.fallback):
             schedule = at.warmup.schedule
             again = schedule.restarted() if schedule.fits and schedule.can_restart else schedule
@@ -187,6 +195,12 @@ class Windows:
             at, moved = self._by_laplace(at, states, Look.LAST)
             if moved:
                 return at
+        if 0 < _WORSE * at.warmup.plainly < needed:
+            at, moved = self._replaced(at, lambda: plain_coordinates(self._chains, at, states))
+            if moved:
+                return at._replace(
+                    warmup=back_in_plain_coordinates(at.warmup, at.states.logdensity)
+                )
         return _with(at, spacing=spacing)
 
 

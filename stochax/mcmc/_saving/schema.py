@@ -85,7 +85,8 @@ _ARRAYS: dict[type, dict[str, str]] = {
 _FACTS: dict[type, dict[str, str]] = {
     Schedule: _same("total stride steps searches fits polishes restarts informed"),
     Adaptation: _same(
-        "movable learns spaces settled converged strain looks looked_at refine slow spacing done"
+        "movable learns spaces settled converged strain looks looked_at plainly refine slow "
+        "spacing done"
     ),
     Notice: _same("code message"),
     Report: _same(

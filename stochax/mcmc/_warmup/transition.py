@@ -61,6 +61,8 @@ class Adaptation:
         strain: The `strain` of that window, or NaN before there is one.
         looks: How often warm-up has asked for other coordinates.
         looked_at: The strain when it last asked after a long window.
+        plainly: The `slowness` of the last window in the plain coordinates, if their strain was
+            mild enough to go back to them. Otherwise it is zero.
         refine: Whether steps that are too long should be split.
         slow: Whether the chains mixed so slowly that a longer trial is due.
         spacing: The thinning that warm-up chose: the steps between kept draws.
@@ -81,6 +83,7 @@ class Adaptation:
     strain: AnyArray = np.nan
     looks: AnyArray = 0
     looked_at: AnyArray = 0.0
+    plainly: AnyArray = 0.0
     refine: AnyArray = False
     slow: AnyArray = False
     spacing: AnyArray = 1
@@ -221,6 +224,11 @@ def in_new_coordinates(old: Adaptation, levels: AnyArray, informed: bool = False
     looked_at = min(old.strain / 4, PLAINLY_STRAINED)
     schedule = replace(old.schedule.restarted(), informed=informed)
     return replace(old, schedule=schedule, looked_at=looked_at, **changes)
+
+
+def back_in_plain_coordinates(old: Adaptation, levels: AnyArray) -> Adaptation:
+    """The record once learned coordinates are dropped. No others will be sought."""
+    return replace(in_new_coordinates(old, levels), looks=_MOST_LOOKS, looked_at=0.0, plainly=0.0)
 
 
 def will_diverge(strain: AnyArray, states: Any) -> AnyArray:

@@ -47,7 +47,7 @@ class SparseObjective(Objective):
     def widened(self, function: Callable[..., Any], *vectors: jax.Array) -> Any:
         """``function(*vectors)``, which runs the user's code on vectors like a position."""
         like = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        return Derivatives(function, like, self.x64)._widened(function, len(vectors))(*vectors)
+        return Derivatives(function, like, self.x64).widened(function, len(vectors))(*vectors)
 
     def value(self, position: jax.Array) -> jax.Array:
         return self.widened(self.narrow.value, position)
