@@ -25,8 +25,7 @@ FREEDOM, _NARROWING = 6, 0.92
 _MOST_STEPS, _LENGTHS = 40, np.array([2, 1, 0.5, 0.2, 0.05, 0.01])
 _MOST_ROUNDS, _WIDENING, _FEWEST = 7, 1.2, 30
 """Weights are flattened until they are worth ``_FEWEST`` points."""
-_CLOSE = 0.85
-"""With this efficiency, the law at the peak needs no skew."""
+_FREE_POINTS, _FAVOUR = 8000, 0.08
 _SCORES = np.linspace(-2.4, 2.4, 13)
 
 
@@ -55,7 +54,8 @@ class Marginal:
         def quantiles(values: np.ndarray) -> np.ndarray:
             order = np.argsort(values)
             below = np.cumsum(shares[order]) - shares[order] / 2
-            return np.interp(normal_cdf(_SCORES), below, values[order])
+            found = np.interp(normal_cdf(_SCORES), below, values[order])
+            return found + 0.002 * np.ptp(found) * _SCORES  # a heavy point at an end would tie them
 
         tails = stack([Tails.through(k, _SCORES, quantiles(x)) for k, x in enumerate(points.T)])
         scores = tails.inverse(points).clip(-4, 4)
@@ -146,15 +146,50 @@ def fit_marginal(
         if not np.isfinite(logs).sum() > max(len(logs) / 4, _FEWEST):
             return Fitted(law, 0.0)
         powers = (k for k in 0.8 ** np.arange(99) if effective_size(k * logs) > _FEWEST)
-        laws_so_far = (
-            Marginal.about(peak),
-            Marginal.of(points, normalized(next(powers, 0.1) * logs)),
-        )
-        merits = [_efficiency(logs, values - each.log_prob(points)) for each in laws_so_far]
-        law = laws_so_far[merits[0] < max(merits[1], _CLOSE)]
-        if len(laws) > 1 and (merits[0] > _CLOSE or effective_size(logs) > 2 * count):
+        rough = Marginal.of(points, normalized(next(powers, 0.1) * logs))
+        rivals = [Marginal.about(peak), rough]
+        if effective_size(logs) > _FEWEST:
+            rivals.append(_smoothed(rough, points, values, logs, rng))
+        merits = [_efficiency(logs, values - each.log_prob(points)) for each in rivals]
+        # The points favour the law that was fitted to their own noise.
+        law = rivals[-1] if merits[-1] > max(merits) - _FAVOUR else rivals[np.argmax(merits)]
+        if len(laws) > 1 and effective_size(logs) > 1.2 * count:
             break
     return Fitted(law, max(merits) if effective_size(logs) > _FEWEST else 0.0)
+
+
+def _smoothed(
+    law: Marginal,
+    points: np.ndarray,
+    values: np.ndarray,
+    logs: np.ndarray,
+    rng: np.random.Generator,
+) -> Marginal:
+    """The law again, from many free points of a regression on the log-density.
+
+    Values say far more than the weighted points alone, above all of the tails.
+    """
+
+    def terms(h: np.ndarray) -> np.ndarray:
+        y = law.tails.inverse(h).clip(-4, 4)
+        first, second = np.triu_indices(y.shape[1])
+        hinges = [np.maximum(side * y - knot, 0) for side in (-1, 1) for knot in (0.8, 1.6, 2.4)]
+        return np.column_stack([np.ones(len(y)), y, y[:, first] * y[:, second], *hinges])
+
+    def normal(h: np.ndarray) -> np.ndarray:
+        noise = law.inverse(h)
+        return -(noise**2).sum(1) * _NARROWING**2 / 2 - law.forward(noise)[1]
+
+    sound = np.isfinite(logs)
+    points, errors = points[sound], (values - normal(points))[sound]
+    weights = np.exp(np.minimum(logs[sound] - np.quantile(logs[sound], 0.8), 0) / 2)
+    design, errors = terms(points), errors - np.median(errors)
+    ridge = 0.1 * np.eye(design.shape[1])
+    slopes = np.linalg.solve(design.T * weights @ design + ridge, design.T @ (weights * errors))
+    wide = law.widened(_WIDENING)
+    free = wide.sample(rng, _FREE_POINTS)
+    logs = np.nan_to_num(normal(free) + terms(free) @ slopes - wide.log_prob(free), nan=-np.inf)
+    return Marginal.of(free, normalized(logs)) if effective_size(logs) > len(points) else law
 
 
 def _efficiency(logs: np.ndarray, ratios: np.ndarray) -> float:
@@ -165,4 +200,5 @@ def _efficiency(logs: np.ndarray, ratios: np.ndarray) -> float:
     shares = normalized(logs)
     shares, ratios = shares[shares > 0], ratios[shares > 0]
     ratios = np.exp(np.minimum(ratios - shares @ ratios, 3))
-    return float(1 / (shares @ ratios) / max(shares @ (1 / np.maximum(ratios, 0.2)), 1))
+    missed = max(shares @ (1 / np.maximum(ratios, 0.2)), 1)  # its mass where the target has none
+    return float(np.nan_to_num(1 / (shares @ ratios) / missed))

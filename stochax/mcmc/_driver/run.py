@@ -177,8 +177,9 @@ class Run:
             certain = certain_rows(chains, self.snapshot, samples, overview)
         table, exempt = covering(kept, summary, samples, overview, certain)
         found = judge(samples, table, warmup, wanted, exempt, advice)
+        widened = self.snapshot.method._factorises
         if partial:  # there is no time to probe
-            coarse = check_precision(chains, samples, overview, None).notices
+            coarse = check_precision(chains, samples, overview, None, widened).notices
             return by_cause([*notices, *coarse, *found], samples, False)
         found[:0] = [
             *check_necks(chains, self.snapshot, samples, advice),
@@ -191,7 +192,7 @@ class Run:
         symptoms = {notice.code for notice in found}
         if kept.filled < _SHORT:
             symptoms -= {"low_ess", "high_rhat"}
-        precision = check_precision(chains, samples, overview, symptoms)
+        precision = check_precision(chains, samples, overview, symptoms, widened)
         if isinstance(requested, Until):
             if samples is not kept:
                 certain = certain_rows(chains, self.snapshot, kept, summary)

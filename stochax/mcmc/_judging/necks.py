@@ -117,6 +117,7 @@ def _missed(
     points = cure.inverse(points.astype(float))
     every = slice(None, None, -(-chains.count * samples.filled // 8000))
     seen, free = samples.positions(slice(None), every), chains.space.free
+    errors = 2 + np.log(max(len(cure.scales), 1)) / 2  # each scale is another chance of an alarm
     for scale in cure.scales:
         nodes = np.quantile(seen[..., scale].astype(float), _SHARES)
         # A few lines mostly show that nothing is missing.
@@ -127,7 +128,7 @@ def _missed(
         share, side = max(zip(np.median(shares, axis=0), ("lower", "higher"), strict=True))
         ess = np.nan_to_num(Series(seen[None, ..., scale].astype(float)).tail_ess()[0])
         ess = max(ess, min(400, len(seen) * seen.shape[1]))
-        if share > 3 * _TAIL and share - _TAIL > 2 * np.sqrt(share / ess):
+        if share > 3 * _TAIL and share - _TAIL > errors * np.sqrt(share / ess):
             name = listing(names(np.array([scale]), free))
             yield Notice(
                 "missed_neck",

@@ -43,15 +43,20 @@ class Precision(NamedTuple):
 
 
 def check_precision(
-    target: Evaluator, samples: Samples, summary: Summary, symptoms: Collection[str] | None
+    target: Evaluator,
+    samples: Samples,
+    summary: Summary,
+    symptoms: Collection[str] | None,
+    widened: bool = False,
 ) -> Precision:
     """List every sign of too little precision.
 
     Args:
         symptoms: The codes of the run's other warnings. With ``None`` there is no time to compare.
+        widened: Whether the kernel evaluated the density in float64, whatever the draws' type.
     """
     with np.errstate(all="ignore"):
-        return _checked(target, samples, summary, symptoms, bool(are_unmixed(summary)))
+        return _checked(target, samples, summary, symptoms, bool(are_unmixed(summary)), widened)
 
 
 def _checked(
@@ -60,11 +65,12 @@ def _checked(
     summary: Summary,
     symptoms: Collection[str] | None,
     unmixed: bool,
+    widened: bool = False,
 ) -> Precision:
     with np.errstate(all="ignore"):
         coarseness, fault = Coarseness.of(samples, summary), ""
         signs, error = coarseness.signs(samples, summary), coarseness.error(samples)
-        if samples.layout.narrowest == np.float32 and target.uses_density:
+        if samples.layout.narrowest == np.float32 and target.uses_density and not widened:
             if (rounding := _rounding(target, samples, symptoms)) is not None:
                 error, fault = max(error, rounding[0]), rounding[1]
             elif not coarseness.pinned.any():

@@ -17,10 +17,11 @@ from stochax._core.trees.records import method, replace, static
 from stochax._model.space import Space
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, Traits, metropolis
-from stochax.mcmc._kernels.hamiltonian import DIVERGENCE, diverged
 from stochax.mcmc._pausing import Pause
 
 _QUARTER, _MOST_KICKS = math.pi / 2, 32
+_MOST_FORCE = 20.0
+"""Any force keeps the move exact. A bounded one cannot blow up at the wall of an exponential."""
 _LOCAL_SHARE, _LOCAL_STEP = 0.15, 1.7
 """How often the hyperparameters take a random step, and its length in units of their law."""
 
@@ -152,14 +153,15 @@ class NestedLaplace(Kernel):
             z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
             point, gradient = self._evaluated(derivatives, law, z, here)
             length = jnp.where((index > 0) & (index < count), angle, angle / 2)
-            return z, momentum + length * (self.laplace.force(law, gradient) + z), point
+            force = jnp.nan_to_num(self.laplace.force(law, gradient) + z)
+            return z, momentum + length * force.clip(-_MOST_FORCE, _MOST_FORCE), point
 
         _, last, there = jax.lax.fori_loop(np.int32(0), count + 1, kick, (z, momentum, here))
         energy = (momentum * momentum).sum() / 2 - here.logdensity
         error = (last * last).sum() / 2 - there.logdensity - energy
         taken, acceptance = _decided(accept_key, here, there, -error)
         energy += law.precision.log_det
-        info = StepInfo(acceptance, diverged(error, DIVERGENCE), False, count + 1, energy)
+        info = StepInfo(acceptance, ~(there.logdensity < np.inf), False, count + 1, energy)
         return select(taken, there, here), info
 
     def traits_for(self, size: int) -> Traits:

@@ -112,7 +112,7 @@ class Requests(NamedTuple):
     Attributes:
         coordinates: The target is far from normal, so look for coordinates in which it is not.
         spacing: The target is hard, so see whether its draws should be thinned.
-        structure: The first window looks hard. It is too early to learn coordinates, but not to see
+        structure: A short window looks hard. It is too early to learn coordinates, but not to see
             whether the target is a latent Gaussian model.
     """
 
@@ -256,7 +256,7 @@ def _examined(
         refine=old.refine | (long & will_diverge(found, window.states)),
         slow=False,
     )
-    first = (old.schedule.fits == 1) & (old.schedule.restarts == 0) & old.schedule.can_restart
+    first = not_(long) & (old.schedule.restarts == 0) & old.schedule.can_restart
     return new, Requests(due, old.spaces & new.refine & long & old.converged, first & plain)
 
 
