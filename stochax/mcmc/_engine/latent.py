@@ -21,9 +21,11 @@ from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._warmup.default import Look
 
 _POINTS = 3
-_BARS = {Look.EARLY: (40, 1.0), Look.STRAINED: (10, 0.25), Look.LAST: (4, 0.0)}
-"""The fewest entries and the least score that each look needs. Below them a mass matrix may well
-do, as it does for a regression."""
+_BARS = {Look.EARLY: (40, 1.0, 1.0), Look.STRAINED: (10, 0.25, 0.03), Look.LAST: (4, 0.0, 0.0)}
+"""The fewest entries that each look needs, and the least score of one hyperparameter or of several.
+Below them a mass matrix may well do, as it does for a regression with its noise."""
+_MANY = 1000
+"""With more entries a mass matrix is hard to learn, and the least score falls in proportion."""
 _AFFORDABLE, _GRADIENTS, _AT_LAST = 3e6, 100, 10
 """A law may be this much work, or that of so many gradients, which is what a draw of a hard target
 takes otherwise. Once coordinates have failed, it may be so many times more."""
@@ -42,16 +44,19 @@ def worthwhile(
     Args:
         draws: Positions, with axes (chain, draw, entry).
     """
-    (fewest, score), last_resort = _BARS[look], look is Look.LAST
+    (fewest, *bars), last_resort = _BARS[look], look is Look.LAST
     if draws.shape[-1] < fewest:
         return None
     points = some_points(target, draws)
     split = find_hyperparameters(target.evaluate, target.space, points, rng)
-    if split is None or split.score < score:
+    if split is None:
+        return None
+    held = np.count_nonzero(~split.effects)
+    if split.score < bars[int(held > 1)] * min(1, _MANY / draws.shape[-1]):
         return None
     if not last_resort:
         shared = count_shared(target.evaluate, split, points[-1], rng)
-        if not shared or (shared < np.inf and np.sum(~split.effects) <= 2):
+        if not shared or (shared < np.inf and held <= 2):
             return None
     return latent_of(target, split, points, last_resort)
 
@@ -66,7 +71,8 @@ def latent_of(
     target: Evaluator, split: Split, points: np.ndarray, last_resort: bool = False
 ) -> Latent | None:
     gradient = gradient_work(target.logdensity)
-    most = max(_AFFORDABLE, _GRADIENTS * gradient) * (_AT_LAST if last_resort else 1)
+    gradients = max(_GRADIENTS, 4 * len(split.effects) ** 0.5)  # a large field needs longer paths
+    most = max(_AFFORDABLE, gradients * gradient) * (_AT_LAST if last_resort else 1)
     points = points.astype(target.space.free.dtype)
     try:
         return Latent.of(programs_of(target, split.effects), split, points, gradient, most)

@@ -28,7 +28,7 @@ from stochax.mcmc._scan import fill, no_steps
 
 _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 2**24
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
-_MAX_CAPACITY = 1024
+_MAX_CAPACITY, _FEWEST_FACTORISED = 1024, 8
 _MANY_LEAVES = 32
 
 
@@ -133,7 +133,7 @@ def _chunk(
         logdensity, kernel, model, state.zeros(), execution, **options
     )
     light = (light and execution.batch == 1) or _is_long(logdensity, model)
-    factorises = getattr(kernel, "kernel", kernel)._factorises
+    factorises = kernel._factorises
     with jax.enable_x64(jax.enable_x64.value or factorises):
         return Chunk(compile_soon(jitted, inputs, light or factorises), row, room)
 
@@ -162,6 +162,8 @@ def chunk_program(
     row = Row.of(Trace(state, no_steps(len(kernel._block_names()))), built_in)
     size = _BUFFER_SIZE if execution.group == 1 else _VECTORISED_BUFFER_SIZE
     size = _ACCELERATED_BUFFER_SIZE if execution.accelerated else size
+    if kernel._factorises:  # each chunk begins with one law more
+        size = max(size, _FEWEST_FACTORISED * row.whole.size * execution.group)
     room = row.whole.size + min(size // execution.group, _MAX_CAPACITY * row.brief.size)
 
     def chunk(shared: PyTree, own: PyTree) -> tuple[Any, jax.Array]:

@@ -1,6 +1,6 @@
 """Warm-up for `NestedLaplace`, which brings its own coordinates."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,6 +30,8 @@ class TunedLaplace(Tuned):
 
     The metric does not steer the kernel. It is fitted only for `Fit.inverse_mass_matrix`.
     """
+
+    _factorises: ClassVar[bool] = True
 
     def init(self, position: AnyArray, target: Target) -> State:
         return self._holding(target.at(position))
