@@ -25,12 +25,12 @@ def fit_and_judge(
     method: Method, density: Density, starts: np.ndarray, draws: int, rng: np.random.Generator
 ) -> Outcome:
     """Fit from the first start. If another start finds a mode with more mass, fit again there."""
-    law, pool, modes = None, None, []
+    law, pool, modes, quick = None, None, [], None
     try:
         for _ in range(2):
             density.progress.start("fitting", None, "gradients", density.num_gradients)
-            for law in method._laws(density, starts, rng):  # noqa: B007 (the latest is kept)
-                pass
+            for law in method._laws(density, starts, rng):
+                quick = law if law.pulls else quick  # the latest that is quick to draw from
             assert law is not None
             # The search may have weighed this law already, but it then chose the law for those
             # weights. Reusing them would bias the evidence upward.
@@ -48,7 +48,7 @@ def fit_and_judge(
     except Spent:
         if pool is not None and pool.law is law:
             return _partly_weighed(density, pool, modes)
-        return _unweighed(density, law, starts[0], rng)
+        return _unweighed(density, quick, starts[0], rng)
     except KeyboardInterrupt:
         if law is None:
             raise

@@ -34,9 +34,15 @@ def matched(
     size = len(law.centre)
     pairs = _PAIRS_PER_DIMENSION * size if isinstance(law, Dense) else _LOW_RANK_PAIRS
     if rough and pairs > 2 * _FEWEST_PAIRS:
-        law = _iterated(evaluate, law, _mirrored(rng, _FEWEST_PAIRS, size), correlations=False)
+        law = scales_matched(evaluate, law, rng)
     noise = _mirrored(rng, max(pairs, _FEWEST_PAIRS), size)
     return _iterated(evaluate, law, noise, correlations=True)
+
+
+def scales_matched(evaluate: Evaluate, law: Metric, rng: np.random.Generator) -> Metric:
+    """Fit the centre and the scales alone."""
+    noise = _mirrored(rng, _FEWEST_PAIRS, len(law.centre))
+    return _iterated(evaluate, law, noise, correlations=False)
 
 
 def _iterated(evaluate: Evaluate, law: Metric, z: np.ndarray, correlations: bool) -> Metric:

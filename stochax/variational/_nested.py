@@ -20,8 +20,9 @@ from stochax.variational._density import Density
 _MOST_WORK, _COSTLY = 5e6, 5e4
 """Each proposal takes a law. With more work than the first there is no gain over sampling, and with
 more than the second the proposals are as few as a costly density's."""
-_WIDENING, _HEAVIER = 1.1, 0.5
-"""The noise of a pool is nearly normal, so the hyperparameters' law is made wider and longer."""
+_WIDENINGS, _HEAVIER = (1.3, 1.1), 0.5
+"""The noise of a pool is nearly normal, so the hyperparameters' law is made wider and longer. It
+is widened less where proposals are costly."""
 _RIVALS, _NEGLIGIBLE = 2, -6.0
 
 
@@ -37,7 +38,8 @@ def nested_law(
     if any(_has_rival(model, nested, start) for start in starts[-_RIVALS:]):
         return None
     density.count_as_costly(model.work > _COSTLY)
-    held, marginal = nested.laplace.held.astype(np.uint32), nested.marginal.widened(_WIDENING)
+    marginal = nested.marginal.widened(_WIDENINGS[density.costly])
+    held = nested.laplace.held.astype(np.uint32)
     above, below = marginal.tails.above + _HEAVIER, marginal.tails.below + _HEAVIER
     width = marginal.tails.width * (1 - 2 * _HEAVIER / (above + below))  # for the same slope
     tails = replace(marginal.tails, entries=held, width=width, above=above, below=below)

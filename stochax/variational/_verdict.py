@@ -49,6 +49,8 @@ class Verdict(NamedTuple):
         """
         if self.resampled:
             return pool.noise(systematic(pool.weights.logs, draws, rng.random()))
+        if not pool.law.pulls and len(pool):  # each new draw would take a factorisation
+            return pool.noise(np.arange(draws) * len(pool) // draws)
         return (
             rng.standard_normal((count, pool.size)) for count in block_lengths(draws, pool.size)
         )
@@ -63,7 +65,7 @@ def judge(density: Density, pool: Pool, modes: list[Mode], draws: int) -> Verdic
     """Add proposals until their weights can be trusted, or plainly cannot."""
     missed = not all(mode.distinct for mode in modes)
     bends = functools.cache(lambda: Bends.of(density, pool))
-    if density.costly and pool.misfit < _EXACT and not missed and bends().slight:
+    if density.costly and pool.law.pulls and pool.misfit < _EXACT and not missed and bends().slight:
         return Verdict(resampled=False)
     count = max(draws, _PROPOSALS // 8) if density.costly else max(4 * draws, _PROPOSALS)
     most = max(4 * draws, _MOST_PROPOSALS // (8 if density.costly else 1))
