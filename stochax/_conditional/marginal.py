@@ -22,7 +22,7 @@ LogDensity = Callable[[np.ndarray], np.ndarray]
 
 FREEDOM, _NARROWING = 6, 0.92
 """The degrees of freedom of the Student t, and the scale at which it best matches a normal."""
-_MOST_STEPS, _LENGTHS = 40, np.array([2, 1, 0.5, 0.2, 0.05, 0.01])
+_MOST_STEPS, _MOST_FAILURES, _LENGTHS = 40, 6, np.array([2, 1, 0.5, 0.2, 0.05, 0.01])
 _MOST_ROUNDS, _WIDENING, _FEWEST = 7, 1.2, 30
 """Weights are flattened until they are worth ``_FEWEST`` points."""
 _FREE_POINTS, _FAVOUR = 8000, 0.08
@@ -96,10 +96,11 @@ def find_peak(logdensity: LogDensity, guess: Dense) -> Dense | None:
     first, second = np.array([*itertools.combinations(range(size), 2)], int).reshape(-1, 2).T
     axes = np.eye(size)
     stencil = np.vstack([0 * axes[0], axes, -axes, axes[first] + axes[second]])
-    calm = 0
+    calm, failures = 0, 0
     for _ in range(_MOST_STEPS):
         values = logdensity(law.forward(stencil)[0])
-        if not np.isfinite(values[0]):
+        failures += not np.isfinite(values).all()
+        if not np.isfinite(values[0]) or failures > _MOST_FAILURES:
             return None
         if not np.isfinite(values).all():
             law = Dense.of(law.centre, law.matrix / 4)

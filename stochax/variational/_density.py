@@ -38,7 +38,7 @@ class Density(Evaluator):
 
     def count_as_costly(self, costly: bool) -> None:
         """Say that each proposal is much work, for another reason than the density."""
-        self.costly |= costly
+        self.costly = bool(self.costly or costly)
 
     def count_gradients(self, count: int, seconds: float) -> None:
         """Record gradients that another program has evaluated."""
