@@ -79,7 +79,8 @@ def find_hyperparameters(
             del tops[entry]
 
     slow = np.argsort(-points.std(0) / np.median(widths, 0))
-    suspects = np.union1d([*tops], slow[likely[slow]][:_SUSPECTS]).astype(int)
+    picked = [entry for entry in tops if likely[entry] or entry in held]
+    suspects = np.union1d(picked, slow[likely[slow]][:_SUSPECTS]).astype(int)
     gains = _hidden(evaluate, space, points[-1], widths[-1], suspects, held)
     counts = gains > np.where(small[suspects] | np.isin(suspects, held), *_LEAST_GAINS)
     rest[suspects] *= np.where(counts, np.minimum(gains, _MOST_GAIN), 1)

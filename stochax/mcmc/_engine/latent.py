@@ -76,7 +76,7 @@ def latent_of(
     points = points.astype(target.space.free.dtype)
     try:
         return Latent.of(programs_of(target, split.effects), split, points, gradient, most)
-    except (TypeError, ValueError, NotImplementedError):  # it has no second derivative
+    except Exception:  # JAX has many ways to say that there is no second derivative in float64
         return None
 
 
