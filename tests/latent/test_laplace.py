@@ -42,10 +42,9 @@ def walk(p):
 
 
 def horseshoe(p):
-    scales = jnp.exp(p["u"][15:])
-    return (
-        norm.logpdf(p["u"][:15], 0, scales).sum() + cauchy.logpdf(scales).sum() + centred(p) / 1e4
-    )
+    scales, rest = jnp.exp(p["u"][15:]), jnp.array([p["mu"], p["s"], p["t"]])
+    prior = cauchy.logpdf(scales).sum() + p["u"][15:].sum() + norm.logpdf(rest).sum()
+    return prior + norm.logpdf(p["u"][:15], 0, scales).sum()
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Latent Gaussian models come out right as they are written, and the result says how."""
 
+import functools
 import os
 import pickle
 
@@ -14,10 +15,9 @@ from benchmarks.posteriors import quantity
 from stochax._conditional.marginal import Marginal
 from stochax._core.trees.records import replace
 from stochax.mcmc._engine import latent
-from stochax.mcmc._saving import checkpoint
 from tests.latent import bridged, generated
 from tests.mcmc import hard_models
-from tests.mcmc.test_checkpoints import assert_same
+from tests.mcmc.test_checkpoints import assert_same, with_every_save
 from tests.support import assert_moments, quietly, warned
 
 CROSSED = hard_models.crossed()
@@ -44,15 +44,8 @@ def reference(name):
 
 @pytest.mark.slow
 def test_a_run_says_what_it_did_and_resumes_extends_and_goes_on(tmp_path, monkeypatch):
-    path, moments, save = tmp_path / "run.stochax", [], checkpoint.Checkpoint.save
-
-    def save_and_copy(self, get):
-        save(self, get())
-        moments.append(path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "save_if_due", save_and_copy)
-        fit = run(CROSSED, checkpoint=path)
+    path = tmp_path / "run.stochax"
+    fit, moments = with_every_save(functools.partial(run, CROSSED), path, monkeypatch)
     assert_right(fit)
     assert "a Laplace approximation proposes" in str(sx.load(path))
     assert {"energy", "step_size", "acceptance_hyperparameters"} <= set(fit.stats)

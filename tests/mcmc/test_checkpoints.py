@@ -33,6 +33,19 @@ def sample(path, **changes):
     return quietly(sx.sample, **settings | changes, checkpoint=path)
 
 
+def with_every_save(run, path, monkeypatch):
+    """The result of ``run(checkpoint=path)``, and the file's bytes at each moment it could save."""
+    moments, save = [], checkpoint.Checkpoint.save
+
+    def save_and_copy(self, get):
+        save(self, get())
+        moments.append(path.read_bytes())
+
+    with monkeypatch.context() as patch:
+        patch.setattr(checkpoint.Checkpoint, "save_if_due", save_and_copy)
+        return run(checkpoint=path), moments
+
+
 def assert_same(first, second):
     np.testing.assert_equal(first.draws, second.draws)
     np.testing.assert_equal(first.stats, second.stats)

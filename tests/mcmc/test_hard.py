@@ -15,11 +15,10 @@ from stochax.mcmc import HMC, MALA, NUTS, Gibbs, ParallelTempering, RandomWalk, 
 from stochax.mcmc._engine import replacing
 from stochax.mcmc._engine.warmup import Windows
 from stochax.mcmc._kernels import hamiltonian
-from stochax.mcmc._saving import checkpoint
 from stochax.mcmc._warmup import transition
 from stochax.mcmc._warmup.schedule import Schedule
 from tests.mcmc import hard_models
-from tests.mcmc.test_checkpoints import assert_same
+from tests.mcmc.test_checkpoints import assert_same, with_every_save
 from tests.support import assert_moments, normal, quietly, warned
 
 SCHOOLS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12]), np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
@@ -128,15 +127,7 @@ def test_every_tuned_kernel_and_layout_gets_the_coordinates(settings):
 
 @pytest.mark.slow
 def test_a_hard_run_resumes_extends_and_goes_on_in_the_pure_layer(tmp_path, monkeypatch):
-    path, moments, save = tmp_path / "run.stochax", [], checkpoint.Checkpoint.save
-
-    def save_and_copy(self, get):
-        save(self, get())
-        moments.append(path.read_bytes())
-
-    with monkeypatch.context() as patch:
-        patch.setattr(checkpoint.Checkpoint, "save_if_due", save_and_copy)
-        whole = sample_schools(checkpoint=path)
+    whole, moments = with_every_save(sample_schools, path := tmp_path / "run.stochax", monkeypatch)
     for moment in moments[::3]:
         path.write_bytes(moment)
         assert_same(sample_schools(checkpoint=path), whole)
