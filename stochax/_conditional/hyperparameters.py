@@ -37,11 +37,13 @@ class Split(NamedTuple):
         effects: A flag for each entry.
         widths: About each entry's standard deviation, if all others are held.
         score: The highest score. A scale whose effects the data leave to the prior has about 2.
+        skew: The highest score that is left among the effects.
     """
 
     effects: np.ndarray
     widths: np.ndarray
     score: float
+    skew: float
 
 
 @np.errstate(all="ignore")
@@ -93,7 +95,8 @@ def find_hyperparameters(
         held = [int(rest.argmax())]
     if not 0 < len(held) <= min(MOST_HELD, size / 2):
         return None
-    return Split(~np.isin(np.arange(size), held), np.median(widths, 0), rest.max())
+    effects = ~np.isin(np.arange(size), held)
+    return Split(effects, np.median(widths, 0), rest.max(), rest[effects].max())
 
 
 def count_shared(

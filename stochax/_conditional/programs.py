@@ -80,6 +80,7 @@ class Programs:
             return compile_once(_weigh, self._logdensity, laplace, self._model, **self._options)
 
     def weigh(self, laplace: Laplace, rows: np.ndarray) -> Weighed:
+        current_budget().require(len(rows) * (laplace.structure.sparsity.count + 3))  # at least
         with in_float64():
             found = self.weighing(laplace)((laplace, self._model), rows, self._tally)
         self._tally(more := int(found.gradients.sum()))

@@ -10,13 +10,12 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.curvature import law_above, misfit
 from stochax._geometry.learning import learn
 from stochax._geometry.linear import MAX_DENSE, Dense, Metric, identity
-from stochax.mcmc._warmup.default import Look
+from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.variational._density import Density
 from stochax.variational._matching import matched, scales_matched
 from stochax.variational._nested import nested_law
 from stochax.variational._pool import Pool
 
-_MANY = 40
 _MOST_CURVED = 1000
 """Up to this many parameters, the Laplace approximation is tried first."""
 _EXACT = 0.2
@@ -45,7 +44,7 @@ def improving_laws(
     best = None
     for law in [at_mode, plain] if at_mode and error < 2 + size else [plain]:
         yield Composed((law,)) if best is None else best.law
-        if (rough := law is plain) and size >= _MANY:
+        if (rough := law is plain) and size >= FEW_ENTRIES:
             # The correlations would take far longer to fit than a latent Gaussian model's law.
             law, rough = scales_matched(density.evaluate, law, rng), False
             draws = law.forward(rng.standard_normal((_DRAWS, size)))[0]

@@ -68,7 +68,7 @@ def test_a_run_says_what_it_did_and_resumes_extends_and_goes_on(tmp_path, monkey
 @pytest.mark.slow
 def test_a_limit_holds_while_the_law_is_fitted_and_the_run_can_go_on():
     whole = run(CROSSED)
-    most = whole.num_evaluations - int(whole.stats["num_gradients"].sum()) - 25_000
+    most = int(0.6 * (whole.num_evaluations - whole.stats["num_gradients"].sum()))
     cut = quietly(run, CROSSED, max_evaluations=most)
     assert set(warned(cut)) == {"budget_spent"}
     assert cut.num_evaluations < 1.1 * most

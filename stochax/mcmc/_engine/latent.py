@@ -18,12 +18,19 @@ from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._kernels.laplace import NestedLaplace
-from stochax.mcmc._warmup.default import Look
+from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 
 _POINTS = 3
-_BARS = {Look.EARLY: (40, 1.0, 1.0), Look.STRAINED: (10, 0.25, 0.03), Look.LAST: (4, 0.0, 0.0)}
+_BARS = {
+    Look.EARLY: (FEW_ENTRIES, 1.0, 1.0),
+    Look.STRAINED: (10, 0.25, 0.03),
+    Look.LAST: (4, 0.0, 0.0),
+}
 """The fewest entries that each look needs, and the least score of one hyperparameter or of several.
 Below them a mass matrix may well do, as it does for a regression with its noise."""
+_SKEWED = 0.2
+"""In a small target, an effect with a higher score may be far from normal, as on a ring. NUTS then
+does better."""
 _MANY = 1000
 """With more entries a mass matrix is hard to learn, and the least score falls in proportion."""
 _AFFORDABLE, _GRADIENTS, _AT_LAST = 3e6, 100, 10
@@ -49,7 +56,7 @@ def worthwhile(
         return None
     points = some_points(target, draws)
     split = find_hyperparameters(target.evaluate, target.space, points, rng)
-    if split is None:
+    if split is None or (draws.shape[-1] < FEW_ENTRIES and split.skew > _SKEWED):
         return None
     held = np.count_nonzero(~split.effects)
     if split.score < bars[int(held > 1)] * min(1, _MANY / draws.shape[-1]):

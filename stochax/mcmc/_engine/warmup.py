@@ -23,7 +23,7 @@ from stochax.mcmc._engine.replacing import (
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
-from stochax.mcmc._warmup.default import Look
+from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.transition import (
     PLAINLY_STRAINED,
@@ -90,7 +90,9 @@ class Windows:
         now, requests = chains.execution(at.kernel).agreed((now, requests))
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
         stride = at.warmup.schedule.stride
-        if requests.coordinates or requests.structure:
+        # A small target that is only mildly strained may be merely skewed, or need one coupling.
+        mild = chains.space.free.size < FEW_ENTRIES and at.warmup.strain < PLAINLY_STRAINED
+        if (requests.coordinates or requests.structure) and (at.coordinates.parts or not mild):
             later = Look.LAST if at.coordinates.parts else Look.STRAINED
             at, moved = self._by_laplace(at, sound, later if requests.coordinates else Look.EARLY)
             if moved:

@@ -11,6 +11,8 @@ from stochax.mcmc._warmup.schedule import Warmup
 MANY_CHAINS = 128
 """From this many chains on, each is short, HMC is the default, and nested R-hat checks them."""
 _MANY_PARAMETERS = 100
+FEW_ENTRIES = 40
+"""With fewer, a target must be plainly hard before a Laplace approximation is tried."""
 
 
 class Look(enum.Enum):

@@ -16,11 +16,12 @@ from stochax.mcmc._kernel import State, StepInfo
 from stochax.mcmc._kernels.hamiltonian import usual_step_size
 from stochax.mcmc._pausing import Pause
 from stochax.mcmc._warmup.adaptive import Adapted, Phase, Window
+from stochax.mcmc._warmup.slowness import slowness
 from stochax.mcmc._warmup.tuned import Tuned
 
 _HARMLESS, _SIGNIFICANT = 0.3, 3.5
 """The proposal is moved if its error exceeds so many of its sds, and so many standard errors."""
-_FAIR_SHARE = 0.55
+_FAIR_SHARE, _VERY_SLOW = 0.55, 4
 """Hyperparameters that move in this share of the steps need no thinning."""
 
 
@@ -56,9 +57,9 @@ class TunedLaplace(Tuned):
         return max(super()._spread(window), np.median(late.std(1)))
 
     def _seems_slow(self, positions: np.ndarray, stride: int) -> bool:
-        return (
-            np.diff(positions[..., self.kernel.laplace.held[0]]).astype(bool).mean() < _FAIR_SHARE
-        )
+        """Its windows are so short that their ESS can only show great slowness."""
+        moves = np.diff(positions[..., self.kernel.laplace.held[0]]) != 0
+        return moves.mean() < _FAIR_SHARE or slowness(positions).max() > _VERY_SLOW
 
     @property
     def _has_units(self) -> bool:
