@@ -52,7 +52,8 @@ def timed(verb, name, key):
         model.logdensity, model.init, args=model.args, constraints=model.constraints, key=key
     )
     facts = {"seconds": time.perf_counter() - began, "warned": bool(fit.warnings)}
-    return facts, model.report(fit.draws)
+    chained = jax.tree.map(lambda x: x[None], fit.draws) if verb is sx.approximate else fit.draws
+    return facts, model.report(chained)
 
 
 def sample(name, key):
