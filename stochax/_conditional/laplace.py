@@ -96,12 +96,12 @@ class Laplace:
             lambda at: self._turn(derivatives, at),
             first,
         )
-        law, products = last.law, self.structure.sparsity.count + 2 * len(self.structure.probes)
+        law = last.law
         return replace(
             law,
             mode=law.mode + jnp.where(law.found, last.step, 0),
             peak=law.peak + jnp.where(law.found, last.decrement / 2, 0),
-            gradients=law.gradients + products * law.factorisations,
+            gradients=law.gradients + self.structure.products * law.factorisations,
         )
 
     def _turn(self, derivatives: Derivatives, at: _Climb) -> _Climb:

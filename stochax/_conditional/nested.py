@@ -1,16 +1,20 @@
 """Fit a law to a latent Gaussian model: a `Marginal` for h, and inside it a `Laplace` for u."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from stochax._conditional.arms import Arms
 from stochax._conditional.hyperparameters import Split
 from stochax._conditional.laplace import Laplace
-from stochax._conditional.marginal import Marginal, find_peak, fit_marginal
+from stochax._conditional.marginal import Marginal, fit_marginal
+from stochax._conditional.peak import find_peak
 from stochax._conditional.programs import Programs, Weighed
-from stochax._conditional.structure import find_structure
+from stochax._conditional.structure import find_structure, with_basis
 from stochax._core.compiling.jaxprs import operations
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.trees.arrays import concatenate
@@ -24,8 +28,13 @@ _TOLERANCE = 0.1
 _OPERATIONS_IN_UPDATE, _OVERHEAD = 10, 500
 """Work is counted in the scattered updates of a factorisation, of about four nanoseconds each. A
 gradient takes one for so many of the density's operations, and so many besides."""
-_CHEAP, _MOST_EFFORT = 2e5, 6
+_CHEAP, _MOST_EFFORT = 2e5, 3
 """A law that is less work than this gets more points for its marginal, in proportion."""
+_GRADIENTS_IN_LAW, _BASIS_PAYS, _FAR = 6, 2.5, 3
+"""A `Basis` is sought for any other law, if that would be so many times less work."""
+_LEAST_EFFICIENCY, _MOST_TIE = 0.1, 2.0
+"""A law must be so good as a proposal for the approximate marginal, and the effects may add so much
+spread to its log-weights while their scores are held."""
 
 
 def gradient_work(logdensity: Frozen) -> float:
@@ -33,17 +42,11 @@ def gradient_work(logdensity: Frozen) -> float:
 
 
 class Nested(NamedTuple):
-    """A fitted law, and how well it fits.
-
-    Attributes:
-        efficiency: That of the marginal, as a proposal for Laplace's approximation to it.
-        tie: The spread that the effects add to the log-weights, if their scores are held.
-    """
+    """A law for the effects, and one for the hyperparameters with its arms."""
 
     laplace: Laplace
     marginal: Marginal
-    efficiency: float
-    tie: float
+    arms: Arms
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,13 +56,17 @@ class Latent:
     Attributes:
         laplace: A law that is anchored at a draw.
         guess: Where the hyperparameters lie, and how widely.
+        reach: How far each entry may be moved to find a `Basis`.
         work: That of one law.
+        anew: `of`, at other points.
     """
 
     programs: Programs
     laplace: Laplace
     guess: Dense
+    reach: np.ndarray
     work: float
+    anew: Callable[[np.ndarray], "Latent | None"]
 
     @classmethod
     def of(
@@ -74,29 +81,50 @@ class Latent:
         effects, held = split.effects, ~split.effects
         spread = np.maximum(points.std(0), split.widths).clip(None, 1)
         # An entry that is negligible at the draws, such as ρ to a high power, may not be elsewhere.
-        afar = points[::2] + np.outer([-1, 1], held * np.minimum(8 * spread, 1.5))
+        afar = points[::2] + np.outer([-1, 1], reach := held * np.minimum(8 * spread, 1.5))
         sound = [np.isfinite(programs.bends(x, split.widths[None] * effects)).all() for x in afar]
         afar = np.where(np.c_[sound], afar, points[::2])
         found = find_structure(programs.bends, effects, afar, int(most / gradient), most)
         if found is None:
             return None
         guess = Dense.of(points[-1, held].astype(float), np.diag(spread[held]))
-        work = found.work + gradient * (found.structure.sparsity.count / 2 + 6)
-        return cls(programs, Laplace.of(found.structure, points[-1], _TOLERANCE), guess, work)
+        structure, least = found.structure, found.work + gradient * _GRADIENTS_IN_LAW
+        if least + gradient * structure.products / 2 > max(_BASIS_PAYS * least, _CHEAP):
+            modes = np.tile(points[-1], (1 + 2 * held.sum(), 1))  # until `fit` knows some
+            structure = with_basis(programs.bends, structure, reach, modes)
+        work = least + gradient * structure.products / 2
+        laplace = Laplace.of(structure, points[-1], _TOLERANCE)
+        anew = functools.partial(cls.of, programs, split, gradient=gradient, most=most)
+        return cls(programs, laplace, guess, reach, work, anew)
 
     def begin(self) -> None:
         """Begin to compile what `fit` needs."""
         self.programs.weighing(self.laplace)
 
     @property
-    def blank(self) -> tuple[Laplace, Marginal]:
-        """The parts of a law, with the shapes that they will have."""
-        return self.laplace, Marginal.about(self.guess)
+    def blank(self) -> Nested:
+        """A law with the shapes that it will have."""
+        return Nested(self.laplace, Marginal.about(self.guess), Arms.none(len(self.laplace.held)))
 
-    def fit(self, rng: np.random.Generator) -> Nested | None:
-        """The law, unless Newton's method fails for the effects or for the hyperparameters."""
+    def fit(self, rng: np.random.Generator, retries: int = 2) -> Nested | None:
+        """The law, unless Newton's method fails or the law is too poor to propose from.
+
+        The pattern may differ where the search has led. After a failure it is found again there.
+        """
+        nested, best = self._fit(rng)
+        move = (best - self.laplace.anchor) * (self.reach > 0)
+        if nested or not retries or not (np.abs(move) > self.reach).any():
+            return nested
+        again = self.anew(np.array([best - move / 2, best + move / 2, best]))
+        if not again or again.work == self.work:
+            return None
+        return again.fit(rng, retries - 1)
+
+    def _fit(self, rng: np.random.Generator) -> tuple[Nested | None, np.ndarray]:
+        """The law if there is one, and the highest mode that the search found."""
         size, real = len(self.laplace.anchor), self.laplace.anchor.dtype.type
-        laplace = jax.device_put(replace(self.laplace, tolerance=real(_TOLERANCE**2 / size)))
+        laplace = self._rebased(self.laplace, self.guess)
+        laplace = jax.device_put(replace(laplace, tolerance=real(_TOLERANCE**2 / size)))
         scores, seen, highest = rng.normal(size=size), [], -np.inf
 
         def log_mass(points: np.ndarray) -> np.ndarray:
@@ -111,24 +139,34 @@ class Latent:
             return concatenate(seen)[1][-len(points) :]
 
         if (peak := find_peak(log_mass, self.guess)) is None:
-            return None
-        laplace, highest, seen = self._following(laplace, peak), np.inf, []
+            return None, np.asarray(laplace.anchor)
+        laplace = self._following(self._rebased(laplace, peak), peak)
+        highest, seen = np.inf, []
         effort = float(np.clip(_CHEAP / self.work, 1, _MOST_EFFORT))
-        marginal, efficiency = fit_marginal(log_mass, peak, effort, rng)
+        marginal, arms, efficiency = fit_marginal(log_mass, peak, effort, rng)
 
         points, _, errors = concatenate(seen)
-        errors = errors[(marginal.inverse(points) ** 2).mean(1) < 2.5]
-        if not (errors.size and np.isfinite(errors).mean() > 0.97):
-            return None
-        tie = np.subtract(*np.quantile(errors[np.isfinite(errors)], [0.84, 0.16])) / 2
+        serves = efficiency > _LEAST_EFFICIENCY
+        serves = serves and _tie(errors[(marginal.inverse(points) ** 2).mean(1) < 2.5]) < _MOST_TIE
         laplace = replace(jax.device_get(laplace), tolerance=real(_TOLERANCE))
-        return Nested(laplace, marginal, efficiency, tie)
+        return Nested(laplace, marginal, arms) if serves else None, laplace.anchor
 
     def at(self, laplace: Laplace, points: np.ndarray, scores: Any = 0.0) -> Weighed:
         """The laws at some hyperparameters, each with the same scores."""
         rows = np.full((len(points), len(laplace.anchor)), scores)
         rows[:, self.laplace.held] = points
         return self.programs.weigh(laplace, rows)
+
+    def _rebased(self, laplace: Laplace, law: Dense) -> Laplace:
+        """Fit any `Basis` to the modes at the centre of this law, and far out along each axis."""
+        if not laplace.structure.basis.rank:
+            return laplace
+        steps = _FAR * law.matrix / np.linalg.norm(law.matrix, axis=1, keepdims=True)
+        found = self.at(laplace, law.forward(np.vstack([0 * steps[0], steps, -steps]))[0])
+        modes = np.where(found.found[:, None], found.mode, found.mode[0])
+        modes = modes.astype(self.laplace.anchor.dtype)
+        structure = with_basis(self.programs.bends, self.laplace.structure, self.reach, modes)
+        return replace(laplace, structure=structure, anchor=modes[0])
 
     def _following(self, laplace: Laplace, peak: Dense) -> Laplace:
         """Anchor Newton's method at the peak, with a start that follows the hyperparameters."""
@@ -139,3 +177,10 @@ class Latent:
         slopes = peak.undo.T @ np.subtract(*np.split(found.mode[1:], 2)) / 2
         reach = np.outer([-2, 2], np.linalg.norm(peak.matrix, axis=1))
         return replace(laplace, anchor=real(found.mode[0]), slopes=real(slopes), reach=real(reach))
+
+
+def _tie(errors: np.ndarray) -> float:
+    """The spread of the log-weights that the effects add, or infinity if some have no law."""
+    if not (errors.size and np.isfinite(errors).mean() > 0.97):
+        return np.inf
+    return np.subtract(*np.quantile(errors[np.isfinite(errors)], [0.84, 0.16])) / 2

@@ -1,8 +1,11 @@
 """The precision of the effects: a sparse matrix plus a term of low rank, and its factor."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
+from stochax._conditional.basis import Basis
 from stochax._conditional.derivatives import Derivatives
 from stochax._core.compiling.batching import factorised, vector_width
 from stochax._core.trees.arrays import AnyArray
@@ -19,22 +22,32 @@ class Structure:
     Attributes:
         effects: A flag for each entry.
         probes: As many random vectors as the rank of the dense term, which they reveal.
+        basis: If it has any matrices, the sparse part is made of those, and is not measured.
     """
 
     effects: AnyArray
     sparsity: Sparsity
     probes: AnyArray
+    basis: Basis
+
+    @property
+    def products(self) -> int:
+        """How many with the Hessian a `precision` takes."""
+        return (2 if self.basis.rank else self.sparsity.count) + 2 * len(self.probes)
 
     def precision(self, derivatives: Derivatives, x: jax.Array, damping: AnyArray) -> "Precision":
         """Minus the Hessian at x, with each diagonal entry raised by the share ``damping``."""
         sparsity, effects = self.sparsity, self.effects
         bend = derivatives.sparse_bend if len(self.probes) else derivatives.bend
 
-        def product(vector: jax.Array) -> jax.Array:
+        def product(x: jax.Array, vector: jax.Array) -> jax.Array:
             return jnp.where(effects, bend(x, jnp.where(effects, vector, 0)), vector)
 
-        batch = vector_width(jax.make_jaxpr(product)(x).jaxpr, 128)
-        slots = sparsity.measured(product, x.dtype, batch)
+        if self.basis.rank:
+            slots = self.basis.slots(product, effects, x)
+        else:
+            batch = vector_width(jax.make_jaxpr(product)(x, x).jaxpr, 128)
+            slots = sparsity.measured(functools.partial(product, x), x.dtype, batch)
         factor = sparsity.factor(slots, damping * abs(sparsity.diagonal(slots)))
         if not len(self.probes):
             return Precision(factor, jnp.zeros((0, len(x)), x.dtype), jnp.zeros(0, x.dtype))

@@ -1,5 +1,6 @@
 """The two programs by which the host sees the effects' precision and their law, in float64."""
 
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -80,11 +81,13 @@ class Programs:
             return compile_once(_weigh, self._logdensity, laplace, self._model, **self._options)
 
     def weigh(self, laplace: Laplace, rows: np.ndarray) -> Weighed:
-        current_budget().require(len(rows) * (laplace.structure.sparsity.count + 3))  # at least
+        current_budget().require(len(rows) * (laplace.structure.products + 3))  # at least
         with in_float64():
-            found = self.weighing(laplace)((laplace, self._model), rows, self._tally)
+            current_budget().wait([(program := self.weighing(laplace)).program])
+            began = time.perf_counter()
+            found = program((laplace, self._model), rows, self._tally, timed=False)
         self._tally(more := int(found.gradients.sum()))
-        current_budget().charge(more)
+        current_budget().charge(more, time.perf_counter() - began)
         return found
 
 
@@ -100,8 +103,9 @@ def _bends(logdensity: Frozen, _: None, model: Any, *, accelerated: bool, **how:
         return whole, derivatives.sparse_bend(x, vector) if len(x) > FEW_EFFECTS else whole
 
     like = _position(model[0])
+    costly = not is_light(logdensity.jaxpr)
     return Batched.of(
-        bends, (model, like), like, accelerated=accelerated, light=is_light(logdensity.jaxpr)
+        bends, (model, like), like, accelerated=accelerated, light=True, costly=costly
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._conditional.arms import Arms
 from stochax._conditional.derivatives import Derivatives
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.programs import Programs
@@ -23,24 +24,31 @@ _REMEMBERED, _AT_ONCE = 2**25, 16
 
 @dataclasses.dataclass(frozen=True)
 class Scores(Bijection):
-    """The map on the host. It remembers its first results, since draws are asked for again."""
+    """The map on the host. It remembers its first results, since draws are asked for again.
+
+    Attributes:
+        arms: Where else the hyperparameters lie, for whoever proposes them.
+    """
 
     programs: Programs
     laplace: Laplace
-    _known: dict[int, tuple[np.ndarray, float]] = dataclasses.field(default_factory=dict)
+    arms: Arms
+    _known: dict[int, tuple[Any, ...]] = dataclasses.field(default_factory=dict)
 
     def forward(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows = z.reshape(-1, z.shape[-1])
+        positions, log_dets, _ = self.weighed(z.reshape(-1, z.shape[-1]))
+        return positions.reshape(z.shape), log_dets.reshape(z.shape[:-1])
+
+    def weighed(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The positions, the log-determinants, and the target's log-densities."""
         keys = [hash(row.astype(np.float32).tobytes()) for row in rows]
         new = {key: index for index, key in enumerate(keys) if key not in self._known}
         found = self.programs.weigh(self.laplace, rows[[*new.values()]])
-        fresh = dict(zip(new, zip(found.position, found.log_det, strict=True), strict=True))
+        each = zip(found.position, found.log_det, found.logdensity, strict=True)
+        fresh = dict(zip(new, each, strict=True))
         if len(self._known) * rows.shape[1] < _REMEMBERED:
             self._known.update(fresh)
-        positions, log_dets = zip(
-            *(fresh.get(key) or self._known[key] for key in keys), strict=True
-        )
-        return np.reshape(positions, z.shape), np.reshape(log_dets, z.shape[:-1])
+        return [*map(np.array, zip(*(fresh.get(x) or self._known[x] for x in keys), strict=True))]
 
     def inverse(self, x: np.ndarray) -> np.ndarray:
         return self.programs.weigh(self.laplace, x.reshape(-1, x.shape[-1])).scores.reshape(x.shape)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochax._conditional.basis import Basis, find_basis
 from stochax._conditional.precision import Structure
+from stochax._core.trees.records import replace
 from stochax._sparse.cholesky import Sparsity
 from stochax._sparse.colouring import Colouring
 from stochax._sparse.elimination import eliminate
@@ -31,12 +33,8 @@ def find_structure(
 ) -> Found | None:
     """The structure that holds at all these points, or ``None`` if it would be too costly."""
     size, rng = len(effects), np.random.default_rng(0)
-
-    def products(part: int, point: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        return np.where(effects, bends(point, vectors * effects)[part], vectors)
-
     rank = _rank(bends, effects, points[0], rng) if effects.sum() > FEW_EFFECTS else 0
-    matrices = [functools.partial(products, int(rank > 0), point) for point in points]
+    matrices = [functools.partial(_products, bends, effects, rank, point) for point in points]
     if (pattern := pattern_of(matrices, size, 200 + 8 * most_colours)) is None:
         return None
     colouring = Colouring.of(pattern)
@@ -44,7 +42,20 @@ def find_structure(
         return None
     probes = rng.normal(size=(rank, size)).astype(np.float32)
     sparsity = Sparsity.of(pattern, colouring, elimination)
-    return Found(Structure(effects, sparsity, probes), elimination.work)
+    return Found(Structure(effects, sparsity, probes, Basis.none()), elimination.work)
+
+
+def with_basis(bends: Bends, old: Structure, reach: np.ndarray, modes: np.ndarray) -> Structure:
+    """The structure with a basis from `find_basis`, or else as it was."""
+    products = functools.partial(_products, bends, old.effects, len(old.probes))
+    return replace(old, basis=find_basis(products, old.sparsity, reach, modes) or old.basis)
+
+
+def _products(
+    bends: Bends, effects: np.ndarray, rank: int, point: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """Those of the sparse part of the matrix."""
+    return np.where(effects, bends(point, vectors * effects)[rank > 0], vectors)
 
 
 @np.errstate(all="ignore")

@@ -25,7 +25,7 @@ from stochax._results import npy
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 6
+VERSION = 7
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]

@@ -11,6 +11,7 @@ from stochax._geometry.linear import identity
 from stochax.variational._density import Density
 from stochax.variational._methods import ELBO, Method
 from stochax.variational._modes import Mode, other_modes
+from stochax.variational._nested import pool_for
 from stochax.variational._pool import Pool
 from stochax.variational._verdict import Verdict, doubt_of, is_hopeless, judge, notices
 
@@ -34,7 +35,7 @@ def fit_and_judge(
             assert law is not None
             # The search may have weighed this law already, but it then chose the law for those
             # weights. Reusing them would bias the evidence upward.
-            pool = Pool(density, law, density.trial_length, rng)
+            pool = pool_for(density, law, density.trial_length, rng)
             # No use seeking modes, as in a neural network. A nested law has sought its own.
             if not law.pulls or (isinstance(method, ELBO) and is_hopeless(pool)):
                 break
@@ -52,7 +53,7 @@ def fit_and_judge(
     except KeyboardInterrupt:
         if law is None:
             raise
-        pool = Pool(density, law, 32 * current_budget().allows(32), rng)
+        pool = pool_for(density, law, 32 * current_budget().allows(32), rng)
         return pool, Verdict(False, "interrupted"), [], [_INTERRUPTED]
     return pool, verdict, modes, list(notices(density, pool, verdict, modes))
 

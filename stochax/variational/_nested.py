@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from stochax._conditional.arms import student_noise
 from stochax._conditional.derivatives import fixed_leaves
-from stochax._conditional.marginal import find_peak
 from stochax._conditional.nested import Latent, Nested
+from stochax._conditional.peak import find_peak
 from stochax._conditional.scores import Scores, TracedScores
 from stochax._core.trees.arrays import narrowed, widest_float
 from stochax._core.trees.records import replace
@@ -16,8 +17,9 @@ from stochax._geometry.linear import Dense
 from stochax.mcmc._engine import latent
 from stochax.mcmc._warmup.default import Look
 from stochax.variational._density import Density
+from stochax.variational._pool import Pool, log_normal
 
-_MOST_WORK, _COSTLY = 5e6, 5e4
+_MOST_WORK, _COSTLY = 5e6, 1e4
 """Each proposal takes a law. With more work than the first there is no gain over sampling, and with
 more than the second the proposals are as few as a costly density's."""
 _WIDENINGS, _HEAVIER = (1.3, 1.1), 0.5
@@ -33,7 +35,7 @@ def nested_law(
     model = latent.worthwhile(density, draws[None], look, rng)
     if model is None or model.work > _MOST_WORK:
         return None
-    if not ((nested := model.fit(rng)) and latent.serves(nested)):
+    if not (nested := model.fit(rng)):
         return None
     if any(_has_rival(model, nested, start) for start in starts[-_RIVALS:]):
         return None
@@ -44,7 +46,51 @@ def nested_law(
     width = marginal.tails.width * (1 - 2 * _HEAVIER / (above + below))  # for the same slope
     tails = replace(marginal.tails, entries=held, width=width, above=above, below=below)
     linear = Rotation(held, marginal.linear, marginal.linear.log_det())
-    return Composed((Scores(model.programs, nested.laplace), tails, linear))  # type: ignore[arg-type]
+    scores: Any = Scores(model.programs, nested.laplace, nested.arms)
+    return Composed((scores, tails, linear))
+
+
+class NestedPool(Pool):
+    """Some of its proposals take their hyperparameters from the law's `Arms`."""
+
+    def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """In float64, since rounding raises the density deep in a neck."""
+        rows, log_det = self._outer.forward(z)
+        _, inner, values = self._scores.weighed(rows)
+        return values, log_det + inner
+
+    @property
+    def followed(self) -> np.ndarray:
+        return self._scores.laplace.held[: self.size * self._scores.arms.shares.any()]
+
+    @property
+    def _scores(self) -> Any:
+        return self.law.parts[0]
+
+    @property
+    def _outer(self) -> Composed:
+        """The map from noise to the hyperparameters. It leaves the effects' scores as they are."""
+        return Composed(self.law.parts[1:])
+
+    def _noise(self, seed: Any, count: int) -> np.ndarray:
+        arms, held = self._scores.arms, self._scores.laplace.held
+        z, rng = super()._noise(seed, count), np.random.default_rng([seed, 1])
+        picks = rng.random(count)
+        picks = picks[own := picks < arms.shares.sum()]
+        rows = rng.standard_normal((len(picks), self.size))
+        rows[:, held] = arms.forward(picks, student_noise(rng, len(picks), len(held)), 0)
+        z[own] = self._outer.inverse(rows)
+        return z
+
+    def _log_proposal(self, z: np.ndarray) -> np.ndarray:
+        laplace, (rows, log_det) = self._scores.laplace, self._outer.forward(z)
+        rest = log_det + log_normal(z[:, laplace.structure.effects])
+        main = super()._log_proposal(z) - rest
+        return rest + self._scores.arms.log_prob(rows[:, laplace.held], main)
+
+
+def pool_for(density: Density, law: Composed, count: int, rng: np.random.Generator) -> Pool:
+    return (Pool if law.pulls else NestedPool)(density, law, count, rng)
 
 
 def _has_rival(model: Latent, nested: Nested, start: np.ndarray) -> bool:

@@ -85,13 +85,21 @@ class Pool:
         for count in block_lengths(total - len(self), self.size):
             block = self._rng.integers(2**63), count
             z = self._noise(*block)
-            positions, log_det = self.law.forward(z)
-            values = self._density.values(positions)
-            proposed = log_proposal(z)
+            (values, log_det), proposed = self.at(z), self._log_proposal(z)
             self._blocks.append(block)
             self.values = np.append(self.values, values)
             self.logs = np.append(self.logs, values + log_det - proposed)
-            self._as_normal = np.append(self._as_normal, _log_normal(z) - proposed)
+            self._as_normal = np.append(self._as_normal, log_normal(z) - proposed)
+
+    def at(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For rows of noise, the log-density at their positions and the law's log-determinant."""
+        positions, log_det = self.law.forward(z)
+        return self._density.values(positions), log_det
+
+    @property
+    def followed(self) -> np.ndarray:
+        """The entries along which proposals reach as far as the target does."""
+        return np.zeros(0, int)
 
     @functools.cached_property
     def weights(self) -> Weights:
@@ -129,16 +137,19 @@ class Pool:
         z[scouts, rng.integers(self.size, size=scouts.sum())] *= _REACH
         return z
 
+    def _log_proposal(self, z: np.ndarray) -> np.ndarray:
+        return log_proposal(z)
+
 
 def log_proposal(z: np.ndarray) -> np.ndarray:
     """The log-density of a pool's noise."""
     gains = z * z * (1 - _REACH**-2) / 2
     top = gains.max(-1)  # SciPy's logsumexp is slower, and its import outlasts a small fit
-    wide = top + np.log(np.exp(gains - top[:, None]).mean(-1) / _REACH) + _log_normal(z)
+    wide = top + np.log(np.exp(gains - top[:, None]).mean(-1) / _REACH) + log_normal(z)
     return np.logaddexp(np.log1p(-_SCOUTS) + log_student(z), np.log(_SCOUTS) + wide)
 
 
-def _log_normal(z: np.ndarray) -> np.ndarray:
+def log_normal(z: np.ndarray) -> np.ndarray:
     return -((z * z).sum(-1) + z.shape[-1] * np.log(2 * np.pi)) / 2
 
 

@@ -13,7 +13,7 @@ from stochax._geometry.linear import MAX_DENSE, Dense, Metric, identity
 from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.variational._density import Density
 from stochax.variational._matching import matched, scales_matched
-from stochax.variational._nested import nested_law
+from stochax.variational._nested import NestedPool, nested_law
 from stochax.variational._pool import Pool
 
 _MOST_CURVED = 1000
@@ -69,7 +69,7 @@ def _or_nested(
     """Yield the law of a latent Gaussian model, if it is one and that is better."""
     draws = best.law.forward(rng.standard_normal((_DRAWS, best.size)))[0]
     if law := nested_law(density, draws, starts, look, rng):
-        best = _better(best, Pool(density, law, density.trial_length, rng))
+        best = _better(best, NestedPool(density, law, density.trial_length, rng))
         yield best.law
     return best
 

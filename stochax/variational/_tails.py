@@ -57,8 +57,7 @@ def missed_tail(density: Density, pool: Pool, bends: Bends) -> str:
     z = np.concatenate([*pool.noise(systematic(pool.weights.logs, count, 0.5))])
 
     def logdensity(z: np.ndarray) -> np.ndarray:
-        positions, log_det = pool.law.forward(z)
-        return density.values(positions) + log_det
+        return np.add(*pool.at(z))
 
     for direction in directions:
         if missed_mass(logdensity, z, z @ direction, direction, min(pool.weights.ess, count)):

@@ -105,7 +105,7 @@ def _open_tails(pool: Pool, layout: Layout) -> str:
     for z in pool.noise(np.arange(len(pool))):
         own, squares, first = shares[first : first + len(z)], z * z, first + len(z)
         variance, beyond = variance + own @ squares, beyond + own @ (squares * (squares > _EDGE**2))
-    entries = np.flatnonzero(beyond > _BEYOND_EDGE * variance)
+    entries = np.setdiff1d(np.flatnonzero(beyond > _BEYOND_EDGE * variance), pool.followed)
     if not entries.size:
         return ""
     return f"the tails of {listing(map(layout.label, entries.tolist()))} reach beyond the proposals"

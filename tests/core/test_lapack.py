@@ -8,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from stochax._core.compiling.lapack import guarded
 from stochax._core.compiling.tracing import Frozen
+from stochax._core.running.machine import core_count, sharing_blas
 from tests.support import python
 
 ORDER, BATCH = 17, 5
@@ -123,3 +125,13 @@ def test_no_verb_waits_for_ever_on_a_function_that_factorises_matrices():
         **python(program), capture_output=True, text=True, timeout=300, check=False
     )
     assert "ended" in done.stdout, done.stderr
+
+
+def test_blas_has_one_thread_while_chains_fill_the_cores_and_gets_the_rest_back():
+    def threads():
+        return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        with sharing_blas(max(core_count(), 2)):
+            assert threads() == {1}
+        assert threads() == {2}

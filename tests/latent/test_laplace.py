@@ -9,11 +9,13 @@ from scipy import optimize, stats
 
 import stochax as sx
 from stochax._conditional import precision
+from stochax._conditional.arms import Arms, student_noise
 from stochax._conditional.hyperparameters import count_shared, find_hyperparameters
 from stochax._conditional.laplace import Laplace
-from stochax._conditional.marginal import Marginal, find_peak, fit_marginal
+from stochax._conditional.marginal import Marginal, fit_marginal
+from stochax._conditional.peak import find_peak
 from stochax._conditional.programs import Programs
-from stochax._conditional.structure import find_structure
+from stochax._conditional.structure import find_structure, with_basis
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.trees.records import replace
 from stochax._geometry.linear import Dense
@@ -122,12 +124,82 @@ def test_the_marginal_fits_the_logarithms_of_scales():
 
     rng = np.random.default_rng(0)
     peak = find_peak(logdensity, Dense.of(np.array([2.0, 49.0]), np.eye(2)))
-    law, efficiency = fit_marginal(logdensity, peak, 4, rng)
+    law, _, efficiency = fit_marginal(logdensity, peak, 4, rng)
     draws = law.sample(rng, 20_000)
     with np.errstate(over="ignore"):
         weights = np.exp(logdensity(draws) - law.log_prob(draws))
     assert weights.mean() == pytest.approx((np.pi / 2) ** 0.5, abs=4.5 * stats.sem(weights))
     assert min(efficiency, weights.mean() ** 2 / np.mean(weights**2)) > 0.75
+
+
+def test_the_marginal_follows_two_scales_that_can_stand_in_for_each_other():
+    def logdensity(h):
+        variances = np.exp(2 * h)
+        return h.sum(1) - variances.sum(1) / 2 - 400 * np.log(variances.sum(1)) ** 2
+
+    rng = np.random.default_rng(0)
+    peak = find_peak(logdensity, Dense.of(np.array([-0.5, -0.2]), np.eye(2) / 50))
+    law, arms, _ = fit_marginal(logdensity, peak, 3, rng)
+    noise = student_noise(rng, 40_000, 2)
+    draws = arms.forward(rng.random(len(noise)), noise, law.forward(noise)[0])
+    with np.errstate(all="ignore"):
+        logs = logdensity(draws) - arms.log_prob(draws, law.log_prob(draws))
+    weights = np.nan_to_num(np.exp(logs))
+    assert weights.mean() ** 2 / np.mean(weights**2) > 0.3
+    # The scales' angle is uniform, so the logarithm of its tangent has the variance π²/4.
+    errors = weights * ((draws[:, 0] - draws[:, 1]) ** 2 - np.pi**2 / 4)
+    assert abs(errors.mean()) < 4.5 * stats.sem(errors)
+
+
+FIRST, SECOND = 1 + RNG.integers(10, size=600), 11 + RNG.integers(10, size=600)
+
+
+def crossed(likelihood):
+    def logdensity(x):
+        prior = norm.logpdf(x[1:11], 0, jnp.exp(x[0])).sum() + norm.logpdf(x[11:]).sum()
+        return prior + likelihood(x[FIRST] + x[SECOND]).sum()
+
+    return logdensity
+
+
+def smooth(x):
+    gaps = np.abs(np.subtract.outer(*[np.arange(20.0)] * 2))
+    return -0.5 * x[1:] @ jnp.exp(-gaps / jnp.exp(x[0])) @ x[1:]
+
+
+def laws_with_and_without_a_basis(logdensity, scales):
+    _, programs, plain = law_of(logdensity, 21)
+    rows = np.column_stack([scales, np.zeros((len(scales), 20))])
+    modes = programs.weigh(plain, np.outer([0, -2, 2], np.eye(21)[0])).mode.astype(np.float32)
+    structure = with_basis(programs.bends, plain.structure, np.eye(21)[0], modes)
+    return [programs.weigh(x, rows) for x in (replace(plain, structure=structure), plain)]
+
+
+@pytest.mark.slow
+def test_a_basis_is_exact_for_a_normal_response_far_from_where_it_was_found():
+    scales = np.array([-9.0, 0.3, 5])
+    found, measured = laws_with_and_without_a_basis(crossed(lambda x: norm.logpdf(Y, x)), scales)
+    first, second = np.eye(21)[FIRST], np.eye(21)[SECOND]
+    for scale, mass in zip(scales, found.log_mass, strict=True):
+        covariance = np.exp(2 * scale) * first @ first.T + second @ second.T + np.eye(600)
+        assert mass == pytest.approx(stats.multivariate_normal.logpdf(Y, cov=covariance), abs=1e-3)
+    assert (found.gradients < measured.gradients / 2).all()
+
+
+@pytest.mark.slow
+def test_a_basis_follows_a_level_that_has_no_counts():
+    counts = np.where(FIRST == 1, 0, COUNTS)
+    logdensity = crossed(lambda x: counts * x - jnp.exp(x))
+    found, measured = laws_with_and_without_a_basis(logdensity, [-4.0, 1, 2.5])
+    np.testing.assert_allclose(found.log_mass, measured.log_mass, atol=0.1)
+    assert (found.gradients < measured.gradients).all()
+
+
+def test_a_matrix_that_changes_in_ever_finer_ways_has_no_basis():
+    _, programs, laplace = law_of(smooth, 21)
+    for reach in (0.1, 1.5):
+        modes, reach = laplace.anchor[None], reach * np.eye(21)[0]
+        assert not with_basis(programs.bends, laplace.structure, reach, modes).basis.rank
 
 
 def skewed_walk(x):
@@ -141,16 +213,17 @@ def keeps_the_target(rounds):
     exact = np.column_stack([free[:, 0] / 2, np.cumsum(free[:, 1:] * np.exp(free[:, :1] / 2), 1)])
     space, _, laplace = law_of(skewed_walk, 4)
     rough = Marginal.about(Dense.of(np.array([0.2]), np.eye(1) / 2))
-    kernel = kernels.NestedLaplace.of(space, replace(laplace, tolerance=0.1), rough, rounds)
+    arms = Arms.of(np.array([0.3, 0.1]), np.array([[-1.5], [1]]), np.full((2, 1, 1), 0.1))
+    kernel = kernels.NestedLaplace.of(space, replace(laplace, tolerance=0.1), rough, arms, rounds)
     kernel = replace(kernel, step_size=0.8)
     return quietly(sx.mcmc.check_invariance, kernel, skewed_walk, exact, key=0, steps=3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", [None, "proposal", "determinant", "energy"])
+@pytest.mark.parametrize("fault", [None, "arms", "determinant", "energy"])
 def test_the_kernel_keeps_its_target_only_with_all_of_its_ratios(fault, monkeypatch):
-    if fault == "proposal":
-        monkeypatch.setattr(kernels, "log_student", lambda noise: 0 * noise.sum(-1))
+    if fault == "arms":
+        monkeypatch.setattr(Arms, "log_prob", lambda self, h, main: main)
     elif fault == "determinant":
         monkeypatch.setattr(
             precision.Precision, "log_det", property(lambda x: 0 * x.factor.log_det)

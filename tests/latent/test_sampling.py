@@ -12,12 +12,14 @@ import stochax as sx
 from benchmarks import latent_posteriors
 from benchmarks.latent_posteriors import is_right
 from benchmarks.posteriors import quantity
-from stochax._conditional.marginal import Marginal
+from stochax._conditional import nested
+from stochax._conditional.arms import Arms
 from stochax._core.trees.records import replace
 from stochax.mcmc._engine import latent
 from tests.latent import bridged, generated
 from tests.mcmc import hard_models
 from tests.mcmc.test_checkpoints import assert_same, with_every_save
+from tests.mcmc.test_formats import raw
 from tests.support import assert_moments, quietly, warned
 
 CROSSED = hard_models.crossed()
@@ -66,6 +68,23 @@ def test_a_run_says_what_it_did_and_resumes_extends_and_goes_on(tmp_path, monkey
 
 
 @pytest.mark.slow
+def test_a_run_with_a_basis_is_right_and_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(nested, "_BASIS_PAYS", 0)
+    monkeypatch.setattr(nested, "_CHEAP", 0)
+    run(CROSSED, draws=500, checkpoint=(path := tmp_path / "run.stochax"))
+    assert_right(fit := run(CROSSED, checkpoint=path))
+    assert raw(path)[2]["kernel/laplace/structure/basis/matrices"].size
+    assert_same(fit, run(CROSSED))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1008, 1021], ids=["neck-below-float32", "two-arms"])
+def test_generated_models_with_awkward_scales(seed):
+    fit = run(model := generated.generate(seed), key=seed)
+    assert is_right(model.score(model.report(fit.draws)))
+
+
+@pytest.mark.slow
 def test_a_limit_holds_while_the_law_is_fitted_and_the_run_can_go_on():
     whole = run(CROSSED)
     most = int(0.6 * (whole.num_evaluations - whole.stats["num_gradients"].sum()))
@@ -79,9 +98,10 @@ def test_a_limit_holds_while_the_law_is_fitted_and_the_run_can_go_on():
 def test_a_neck_that_the_proposals_leave_out_is_noticed(monkeypatch):
     """The chains then mix perfectly, in all but the lower tail of each scale."""
 
-    def kernel_of(space, laplace, marginal, work, original=latent.kernel_of):
-        tails = replace(marginal.tails, below=0.1 + 0 * marginal.tails.below)
-        return original(space, laplace, Marginal(tails, marginal.linear), work)
+    def kernel_of(space, law, work, original=latent.kernel_of):
+        tails = replace(law.marginal.tails, below=0.1 + 0 * law.marginal.tails.below)
+        marginal, arms = replace(law.marginal, tails=tails), Arms.none(len(law.laplace.held))
+        return original(space, law._replace(marginal=marginal, arms=arms), work)
 
     monkeypatch.setattr(latent, "kernel_of", kernel_of)
     assert "missed_neck" in warned(quietly(run, CROSSED))
@@ -160,7 +180,7 @@ def test_the_structure_is_found_through_each_bridge(library, name):
 @pytest.mark.audit
 def test_fresh_generated_models_are_right_and_quiet():
     good = wrong_and_quiet = 0
-    for seed in range(1000, 1200):
+    for seed in range(3000, 3200):
         fit = quietly(run, model := generated.generate(seed), key=seed)
         score = model.score(model.report(fit.draws))
         good += is_right(score) and score["ess"] >= 400 and not fit.warnings

@@ -40,7 +40,7 @@ def flat(fit, without=()):
 
 def test_every_run_has_a_file_of_each_format():
     first, second, third, *later = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "123456"
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "1234567"
     )
     assert second - first == set(released_runs.SINCE_FORMAT_2)
     assert third == set(released_runs.SINCE_FORMAT_3)
@@ -85,7 +85,7 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     for name, values in old.stats.items():
         if name.startswith("step_size"):  # what warm-up learned is still in use
             np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
-    assert raw(path)[0] == 6
+    assert raw(path)[0] == 7
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
     old.save(path)  # in the newest format, though the run is still known as its own format knew it

@@ -15,7 +15,7 @@ from stochax._core.compiling.executables import compile_soon, is_light
 from stochax._core.reporting.notices import Notice, issue
 from stochax._core.running.budget import current_budget
 from stochax._core.running.execution import device_count
-from stochax._core.running.machine import core_count, workers
+from stochax._core.running.machine import core_count, sharing_blas, workers
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.layout import Layout
 
@@ -109,11 +109,16 @@ class Batched:
         return cls(program, positions, row, light, in_turn, costly)
 
     def __call__(
-        self, shared: PyTree, positions: np.ndarray, tally: Callable[[int], None]
+        self,
+        shared: PyTree,
+        positions: np.ndarray,
+        tally: Callable[[int], None],
+        timed: bool = True,
     ) -> PyTree:
         """The results at rows of positions, along a leading axis, within the current budget.
 
-        ``tally`` is told how many positions are evaluated, even if the budget then runs out.
+        ``tally`` is told how many positions are evaluated, even if the budget then runs out. Unless
+        the calls are ``timed``, they tell the budget nothing of what one evaluation takes.
         """
         budget, (capacity, size) = current_budget(), self.positions.shape
         budget.require(len(positions))
@@ -138,9 +143,10 @@ class Batched:
             shares = np.split(some, range(share, len(some), share))
             budget.require(len(some))
             tally(len(some))
-            jobs = [workers().submit(rows_at, each) for each in shares]
-            if patient and not (patient := budget.wait(jobs, _PATIENCE)):
-                issue([_SLOW])
-            found += map(budget.result, jobs)
-            budget.charge(len(some), time.perf_counter() - began)
+            with sharing_blas(core_count() if self.costly else len(shares)):
+                jobs = [workers().submit(rows_at, each) for each in shares]
+                if patient and not (patient := budget.wait(jobs, _PATIENCE)):
+                    issue([_SLOW])
+                found += map(budget.result, jobs)
+            budget.charge(len(some), timed * (time.perf_counter() - began))
         return self.row.unravel(np.concatenate(found))

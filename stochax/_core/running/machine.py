@@ -5,6 +5,7 @@ import functools
 import gc
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from stochax._core.trees.settings import usual_settings
 
@@ -79,6 +81,27 @@ def workers() -> Threads:
     It lasts, since starting a thread takes longer than a small call. One starts if none is idle.
     """
     return Threads(4 * core_count() + 32)
+
+
+@contextlib.contextmanager
+def sharing_blas(threads: int) -> Iterator[None]:
+    """Give BLAS only its share of the cores, while so many threads may call it at once.
+
+    Its own threads would spin on the cores that the others need, and make them four times slower.
+    """
+    share = max(core_count() // threads, 1)
+    with contextlib.ExitStack() as stack:
+        for library in _blas("scipy.linalg" in sys.modules) if threads > 1 else ():
+            if (usual := library.num_threads) > share:
+                stack.callback(library.set_num_threads, usual)
+                library.set_num_threads(share)
+        yield
+
+
+@functools.cache
+def _blas(with_scipy: bool) -> list[Any]:
+    """The libraries that are loaded. JAX loads SciPy's when it first compiles a factorisation."""
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 @contextlib.contextmanager

@@ -10,7 +10,6 @@ import numpy as np
 
 from stochax._conditional.hyperparameters import Split, count_shared, find_hyperparameters
 from stochax._conditional.laplace import Laplace
-from stochax._conditional.marginal import Marginal
 from stochax._conditional.nested import Latent, Nested, gradient_work
 from stochax._conditional.programs import Programs
 from stochax._core.trees.arrays import concatenate
@@ -22,7 +21,7 @@ from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 
 _POINTS = 3
 _BARS = {
-    Look.EARLY: (FEW_ENTRIES, 1.0, 1.0),
+    Look.EARLY: (FEW_ENTRIES, 1.0, 0.1),
     Look.STRAINED: (10, 0.25, 0.03),
     Look.LAST: (4, 0.0, 0.0),
 }
@@ -37,7 +36,6 @@ _AFFORDABLE, _GRADIENTS, _AT_LAST = 3e6, 100, 10
 """A law may be this much work, or that of so many gradients, which is what a draw of a hard target
 takes otherwise. Once coordinates have failed, it may be so many times more."""
 _IN_A_STEP, _MOST_ROUNDS = 2.5e5, 4
-_LEAST_EFFICIENCY, _MOST_TIE = 0.1, 2.0
 
 
 def worthwhile(
@@ -92,10 +90,6 @@ def programs_of(target: Evaluator, effects: np.ndarray) -> Programs:
     return Programs(target.logdensity, target.model, effects, tally)
 
 
-def serves(nested: Nested) -> bool:
-    return nested.efficiency > _LEAST_EFFICIENCY and nested.tie < _MOST_TIE
-
-
 def settled(model: Latent, laplace: Laplace, positions: np.ndarray, rng: Any) -> np.ndarray | None:
     """The chains with their effects drawn anew, or ``None`` if one could not move by this law.
 
@@ -112,6 +106,7 @@ def settled(model: Latent, laplace: Laplace, positions: np.ndarray, rng: Any) ->
     return positions if np.isfinite(model.programs.weigh(laplace, positions).scores).all() else None
 
 
-def kernel_of(space: Space, laplace: Laplace, marginal: Marginal, work: float) -> NestedLaplace:
+def kernel_of(space: Space, law: Nested, work: float) -> NestedLaplace:
     """Where a law is little ``work`` beside compiling, a step makes several."""
-    return NestedLaplace.of(space, laplace, marginal, np.clip(_IN_A_STEP // work, 1, _MOST_ROUNDS))
+    rounds = np.clip(_IN_A_STEP // work, 1, _MOST_ROUNDS)
+    return NestedLaplace.of(space, law.laplace, law.marginal, law.arms, rounds)

@@ -15,6 +15,7 @@ import numpy as np
 from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.executables import compile_soon, is_light
+from stochax._core.compiling.jaxprs import operations
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.keys import from_words, nth_key
 from stochax._core.running.execution import Execution, on_accelerator
@@ -30,6 +31,8 @@ _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
 _MAX_CAPACITY, _FEWEST_FACTORISED = 1024, 8
 _MANY_LEAVES = 32
+_QUICK = 250_000
+"""If a density has fewer `operations`, the best code saves less time than it takes to compile."""
 
 
 class Model(NamedTuple):
@@ -115,7 +118,8 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model, *, accelerated: boo
         leaves, model = shared
         return jax.tree.unflatten(structure, leaves).init(position, model.target(logdensity))
 
-    light = _is_long(logdensity, model)
+    light = logdensity.jaxpr is not None and operations(logdensity.jaxpr.jaxpr) < _QUICK
+    light = light or _is_long(logdensity, model)
     return Batched.of(init, (leaves, model), model.position, accelerated=accelerated, light=light)
 
 

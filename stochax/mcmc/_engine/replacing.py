@@ -93,16 +93,16 @@ def by_laplace(chains: Chains, at: Snapshot, states: Any, look: Look) -> Replace
         if (model := latent.worthwhile(chains, draws, look, rng)) is None:
             return None
         model.begin()  # and meanwhile the chains' own program compiles too
-        blank = latent.kernel_of(space, *model.blank, model.work)
+        blank = latent.kernel_of(space, model.blank, model.work)
         new = instead(at, blank)._replace(coordinates=Composed())
         chains.rounds(replaced(at, new, space))
-        if not ((nested := model.fit(rng)) and latent.serves(nested)):
+        if not (nested := model.fit(rng)):
             return None
         positions = at.coordinates.forward(at.states.position)[0]
         positions = latent.settled(model, nested.laplace, positions, rng)
         if positions is None or not (points := _points(chains, at, Composed(), positions)):
             return None
-    return new._replace(method=latent.kernel_of(space, *nested[:2], model.work), points=points)
+    return new._replace(method=latent.kernel_of(space, nested, model.work), points=points)
 
 
 def better_coordinates(target: Evaluator, at: Snapshot, states: Any) -> Replacement | None:

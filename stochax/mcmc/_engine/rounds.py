@@ -15,7 +15,7 @@ import numpy as np
 
 from stochax._core.running.budget import Budget, current_budget
 from stochax._core.running.execution import Execution
-from stochax._core.running.machine import Threads, finished, workers
+from stochax._core.running.machine import Threads, finished, sharing_blas, workers
 from stochax._core.running.progress import Pace
 from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax.mcmc._engine.delivery import Delivery
@@ -112,7 +112,8 @@ class Rounds:
             return count, [threads.submit(advance, done, count, *pair) for pair in pairs]
 
         queued = len(self._keys) > execution.threads
-        with Threads(execution.threads) if queued else contextlib.nullcontext(workers()) as threads:
+        pool = Threads(execution.threads) if queued else contextlib.nullcontext(workers())
+        with sharing_blas(execution.threads), pool as threads:
             self._pace.start()
             first = [finished((states,)) for states in held.batches(execution.batch)]
             done, (count, jobs) = 0, start(first, 0)

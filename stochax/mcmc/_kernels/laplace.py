@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._conditional.arms import FREEDOM, Arms
 from stochax._conditional.derivatives import Derivatives, fixed_leaves
 from stochax._conditional.laplace import Laplace, Normal
-from stochax._conditional.marginal import FREEDOM, Marginal, log_student
+from stochax._conditional.marginal import Marginal
 from stochax._core.running.noise import Uniforms, normals, split, subkey
 from stochax._core.trees.arrays import AnyArray, Key, narrowed, select, widest_float
 from stochax._core.trees.records import method, replace, static
@@ -22,7 +23,7 @@ from stochax.mcmc._pausing import Pause
 _QUARTER, _MOST_KICKS = math.pi / 2, 32
 _MOST_FORCE = 20.0
 """Any force keeps the move exact. A bounded one cannot blow up at the wall of an exponential."""
-_LOCAL_SHARE, _LOCAL_STEP = 0.15, 1.7
+_LOG_LOCAL_SHARE, _LOCAL_STEP = math.log(0.1), 1.4
 """How often the hyperparameters take a random step, and its length in units of their law."""
 
 
@@ -43,8 +44,8 @@ class NestedLaplace(Kernel):
     precision. The scores z are then nearly standard normal, whatever the hyperparameters h. A step
     has two moves (after Knorr-Held and Rue, 2002):
 
-    1. Draw h from ``marginal`` with z held, so that the effects go along. Some proposals are local
-       instead, for the regions that ``marginal`` underrates.
+    1. Draw h from ``marginal`` and its ``arms`` with z held, so that the effects go along. Some
+       proposals are local instead, for the regions that those underrate.
     2. Move z by HMC for a quarter turn. The normal part of the motion is solved exactly, and only
        the rest of the force acts in kicks (Shahbaba and others, 2014).
 
@@ -58,6 +59,7 @@ class NestedLaplace(Kernel):
 
     laplace: Laplace
     marginal: Marginal
+    arms: Arms
     rounds: AnyArray
     fixed: tuple[int, ...] = static()
     x64: bool = static()
@@ -66,9 +68,12 @@ class NestedLaplace(Kernel):
     _factorises: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, space: Space, laplace: Laplace, marginal: Marginal, rounds: Any) -> "NestedLaplace":
+    def of(
+        cls, space: Space, laplace: Laplace, marginal: Marginal, arms: Arms, rounds: Any
+    ) -> "NestedLaplace":
         fixed, x64 = fixed_leaves(space, laplace.structure.effects), widest_float() == np.float64
-        return cls(laplace, narrowed(marginal, space.free.dtype), np.int32(rounds), fixed, x64)
+        marginal, arms = narrowed((marginal, arms), space.free.dtype)
+        return cls(laplace, marginal, arms, np.int32(rounds), fixed, x64)
 
     def __repr__(self) -> str:
         return "NestedLaplace()"
@@ -106,8 +111,9 @@ class NestedLaplace(Kernel):
         h, log_ratio = self._proposed(keys[0], own[self.laplace.held])
         h = jnp.where(moves, _rounded(h, here.position.dtype), own[self.laplace.held])
         new = self.laplace.given(derivatives, h)
-        there = self._evaluated(derivatives, new, self.laplace.scores(old, own), here)[0]
-        log_ratio += there.logdensity - here.logdensity
+        z = self.laplace.scores(old, own)
+        there = self._evaluated(derivatives, new, z, here)[0]
+        log_ratio += there.logdensity - here.logdensity + self._rounding(new, z, there)
         log_ratio += old.precision.log_det - new.precision.log_det
         taken, acceptance = _decided(keys[1], here, there, log_ratio)
         return _Visit(
@@ -119,23 +125,38 @@ class NestedLaplace(Kernel):
 
     def _proposed(self, key: Key, own: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Other hyperparameters, and the log of q(own | them)/q(them | own)."""
-        size, noise = len(own), self.marginal.inverse(own)
-        draws = normals(key, (size + FREEDOM,), own.dtype)
-        local = Uniforms.of(key).below(0, math.log(_LOCAL_SHARE))
-        fresh = draws[:size] * jax.lax.rsqrt(jnp.mean(draws[size:] ** 2))
-        both = jnp.stack([noise, jnp.where(local, noise + _LOCAL_STEP / size**0.5 * fresh, fresh)])
-        h, log_dets = self.marginal.forward(both)
-        logs = jnp.where(local, 0, log_student(both)) - log_dets
-        return h[1], logs[0] - logs[1]
+        size, uniforms = len(own), Uniforms.of(key)
+        draws, local = (
+            normals(key, (size + FREEDOM,), own.dtype),
+            uniforms.below(0, _LOG_LOCAL_SHARE),
+        )
+        noise = draws[:size] * jax.lax.rsqrt(jnp.mean(draws[size:] ** 2))
+        lengths = np.array([[1], [_LOCAL_STEP / size**0.5], [-_LOCAL_STEP / size**0.5]], own.dtype)
+        main, ahead, behind = self.marginal.forward(lengths * noise)[0]
+        fresh = self.arms.forward(uniforms.at(1), noise, main)
+        both = jnp.stack([own, fresh])
+        logs = self.arms.log_prob(both, self.marginal.log_prob(both))
+        return select(local, (own + (ahead - behind) / 2, 0 * own[0]), (fresh, logs[0] - logs[1]))
 
     def _evaluated(
         self, derivatives: Derivatives, law: Normal, z: jax.Array, like: Point
     ) -> tuple[Point, jax.Array]:
-        """The point with these scores, in the precision of a chain's own, and its gradient."""
+        """The point with these scores as a chain would store it, and its gradient."""
         position = _rounded(self.laplace.position(law, z), like.position.dtype)
         value, gradient = derivatives.value_and_gradient(position)
-        own = position.astype(like.position.dtype), value.astype(like.logdensity.dtype)
-        return Point(*own), gradient
+        return Point(
+            position.astype(like.position.dtype), value.astype(like.logdensity.dtype)
+        ), gradient
+
+    def _rounding(self, law: Normal, z: jax.Array, point: Point) -> jax.Array:
+        """How much the law's log-density fell when the point with these scores was rounded.
+
+        Deep in a neck, rounding puts every effect at its mean, where the density is far too high.
+        Only its ratio to the normal law at the same point still holds, so both moves go by that.
+        Where rounding moves the effects by over a standard deviation, a proposal is refused.
+        """
+        kept = self.laplace.scores(law, point.position.astype(z.dtype))
+        return jnp.where(jnp.mean((kept - z) ** 2) < 1, _halved(kept) - _halved(z), -np.inf)
 
     def _turned(
         self, key: Key, accept_key: Key, derivatives: Derivatives, law: Normal, here: Point
@@ -148,7 +169,7 @@ class NestedLaplace(Kernel):
         momentum = self.laplace.effects_of(normals(key, z.shape, z.dtype))
 
         def kick(index: jax.Array, at: tuple[Any, ...]) -> tuple[Any, ...]:
-            (z, momentum, _), turn = at, jnp.where(index > 0, angle, 0)
+            (z, momentum, *_), turn = at, jnp.where(index > 0, angle, 0)
             cos, sin = jnp.cos(turn), jnp.sin(turn)
             z, momentum = cos * z + sin * momentum, cos * momentum - sin * z
             point, gradient = self._evaluated(derivatives, law, z, here)
@@ -156,18 +177,16 @@ class NestedLaplace(Kernel):
             force = jnp.nan_to_num(self.laplace.force(law, gradient) + z)
             return z, momentum + length * force.clip(-_MOST_FORCE, _MOST_FORCE), point
 
-        _, last, there = jax.lax.fori_loop(np.int32(0), count + 1, kick, (z, momentum, here))
-        energy = (momentum * momentum).sum() / 2 - here.logdensity
-        error = (last * last).sum() / 2 - there.logdensity - energy
+        energy = _halved(momentum) - here.logdensity
+        z, last, there = jax.lax.fori_loop(np.int32(0), count + 1, kick, (z, momentum, here))
+        error = _halved(last) - there.logdensity - self._rounding(law, z, there) - energy
         taken, acceptance = _decided(accept_key, here, there, -error)
         energy += law.precision.log_det
         info = StepInfo(acceptance, ~(there.logdensity < np.inf), False, count + 1, energy)
         return select(taken, there, here), info
 
     def traits_for(self, size: int) -> Traits:
-        structure = self.laplace.structure
-        products = structure.sparsity.count + 2 * len(structure.probes)
-        most = 4 * int(self.rounds) * (products + 4) + _MOST_KICKS
+        most = 4 * int(self.rounds) * (self.laplace.structure.products + 4) + _MOST_KICKS
         return Traits(
             guesses={"step_size": _QUARTER},
             acceptance=0.85,
@@ -182,6 +201,11 @@ class NestedLaplace(Kernel):
 
     def _longer_loops(self) -> str:
         return "use sx.mcmc.NUTS(), which needs no mode of the effects"
+
+
+def _halved(vector: jax.Array) -> jax.Array:
+    """Half its squared length."""
+    return (vector * vector).sum() / 2
 
 
 def _rounded(values: jax.Array, dtype: np.dtype) -> jax.Array:

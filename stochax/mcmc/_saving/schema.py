@@ -10,6 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._conditional.arms import Arms
+from stochax._conditional.basis import Basis
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.marginal import Marginal
 from stochax._conditional.precision import Structure
@@ -70,11 +72,13 @@ _ARRAYS: dict[type, dict[str, str]] = {
     ParallelTempering: {"rungs": "kernel", "temperatures": "temperatures", "swapping": "_swapping"},
     Adaptation: _same("levels moved earlier"),
     # The Laplace approximation.
-    NestedLaplace: _same("laplace marginal rounds"),
+    NestedLaplace: _same("laplace marginal arms rounds"),
     Laplace: _same("structure held anchor slopes reach tolerance"),
-    Structure: _same("effects sparsity probes"),
+    Structure: _same("effects sparsity probes basis"),
+    Basis: _same("origin probe reader matrices"),
     Sparsity: _same("colours sources updates links core"),
     Marginal: _same("tails linear"),
+    Arms: _same("shares centres roots undo"),
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
@@ -94,6 +98,9 @@ _FACTS: dict[type, dict[str, str]] = {
     ),
 }
 
+
+_LATER = ("/own/", "warmup/earlier", "kernel/arms/", "structure/basis/")
+"""Parts of the paths that earlier formats lack. Such an array keeps its first value."""
 
 _BLANK: Any = np.zeros(0)
 _PARTS: dict[str, Any] = {
@@ -119,13 +126,14 @@ def laplace_from(arrays: dict[str, Any], space: Space) -> NestedLaplace | None:
     if (colours := arrays.get("kernel/laplace/structure/sparsity/colours")) is None:
         return None
     fields: Any = *[_BLANK] * 5, int(colours.max()) + 1
-    structure = Structure(_BLANK, Sparsity(*fields), _BLANK)
+    structure = Structure(_BLANK, Sparsity(*fields), _BLANK, Basis.none())
     blanks = Laplace(structure, *[_BLANK] * 5), Marginal(_PARTS["tails"], Dense(*[_BLANK] * 3))
-    laplace, marginal, rounds = (
-        _mapped(lambda path, _: arrays[path], f"kernel/{name}", blank)
-        for name, blank in zip(_ARRAYS[NestedLaplace], (*blanks, _BLANK), strict=True)
+    arms = Arms.none(len(arrays["kernel/laplace/held"]))
+    laplace, marginal, arms, rounds = (
+        _mapped(arrays.get, f"kernel/{name}", blank)
+        for name, blank in zip(_ARRAYS[NestedLaplace], (*blanks, arms, _BLANK), strict=True)
     )
-    return NestedLaplace.of(space, laplace, marginal, rounds)
+    return NestedLaplace.of(space, laplace, marginal, arms, rounds)
 
 
 def arrays_of(name: str, node: Any) -> dict[str, Any]:
@@ -142,8 +150,7 @@ def restored(name: str, like: Any, arrays: dict[str, Any]) -> Any:
     """
 
     def stored(path: str, leaf: Any) -> Any:
-        # Format 1 left a user's kernel as it was, and `earlier` came with format 5.
-        if path not in arrays and ("/own/" in path or path == "warmup/earlier"):
+        if path not in arrays and any(part in path for part in _LATER):
             return leaf
         if np.shape(arrays[path]) != np.shape(leaf):
             raise KeyError(f"{path} of shape {np.shape(leaf)}")

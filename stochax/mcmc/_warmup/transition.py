@@ -31,7 +31,8 @@ STILL_STRAINED = 4.2
 """The `strain` above which to try again, once the model has been reparameterised."""
 PLAINLY_STRAINED = 6.0
 """The `strain` above which even a short window is reason enough to try."""
-_MOST_LOOKS, _VERY_MANY = 3, 5000
+_MOST_LOOKS, _LINGERING = 3, 10_000
+"""A search that has lasted so many windows times entries is too costly to wait for."""
 _MOST_FORETOLD = 1000
 """Up to this dimension, a high `strain` alone turns on refined steps. In more dimensions healthy
 targets have a high strain too, so warm-up waits for a divergence."""
@@ -212,9 +213,8 @@ def update(
     # A smaller step size did not stop the divergences.
     diverges = old.learns & polishing & steady & span(diverging, length // 4, length).any()
     new = choose(diverges & not_(old.refine), replace(new, refine=True, settled=False), new)
-    # In very many dimensions, a search that lingers is too costly to wait for.
     lingers = searching & (schedule.searches % 6 == 2) & not_(new.settled) & schedule.can_restart
-    lingers &= old.learns and space.free.size >= _VERY_MANY
+    lingers &= old.learns & (schedule.searches >= _LINGERING / space.free.size)
     requests = requests._replace(structure=requests.structure | lingers)
     again = choose(schedule.can_restart, schedule.restarted(), schedule)
     unsettled = replace(new, converged=False, schedule=again)
