@@ -38,6 +38,9 @@ only a few, so the search gives up if there are too many."""
 _WORTHWHILE, _WIDE_RANGE = 1.0, 4.0
 """A layer is worthwhile if its children make a parent steeper by ``_WORTHWHILE`` (see
 `Children.by_scale`), or if a child's log-precision ranges over ``_WIDE_RANGE``."""
+_BEYOND_SHAPE = 4.0
+"""Steepness counts only if a typical child changes with its parents by so many times more than it
+departs from a normal law. Otherwise it is the shape that changes, which no coupling follows."""
 _NEGLIGIBLE = 0.15
 """If no parent is made steeper by this much, the target is merely skewed and gets no layer. The
 draws of a funnel with few effects can show little more, so the rest is left to the outposts."""
@@ -159,7 +162,7 @@ def _layer(
     """Build a layer: refit the children with outposts added, and with no child as a parent."""
     entries, colour = children.entries, colours(children.entries, children.table)
     table = with_common(entries, children.table, np.any(children.slopes[:, :2], axis=1))
-    fit = children.without(entries)
+    fit, misshapen = children.without(entries), np.median(laws.strain.mean(1)) ** 2
     starts, reached = points[rng.integers(len(points), size=_OUTPOSTS)], np.zeros(_OUTPOSTS)
     moves, scaling = _outward(fit, frame)
     for turn in range(_MOST_EXPEDITIONS + 1):
@@ -183,7 +186,8 @@ def _layer(
     if not (sound := fit.doubt < DOUBTFUL * (5 if carried else 1)).any():
         return None
     coupling, children = take(fit, sound).coupling(frame), take(children, sound)
-    steepest = _steepest(children, len(frame.unit))
+    change = np.median(children.by_scale.sum(1) + children.by_curve)
+    steepest = _steepest(children, len(frame.unit)) * (change > _BEYOND_SHAPE * misshapen)
     span = np.ptp(coupling.conditional(z + reach[:, None] * moves * frame.unit)[1], axis=0).max()
     return Layer(coupling, children.entries, max(steepest / _WORTHWHILE, span / _WIDE_RANGE))
 

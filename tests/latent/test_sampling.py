@@ -166,6 +166,16 @@ def test_a_kernel_of_the_users_choice_is_right_on_correlated_slopes_or_warns():
     assert fit.warnings or is_right(latent_posteriors.score("slopes", model.report(fit.draws)))
 
 
+@pytest.mark.slow
+def test_effects_that_change_their_shape_and_not_their_scale_get_no_coupling():
+    fit = quietly(run, model := reference("captures"))
+    moments = bridged.capture_moments(model.args[1].astype(int), int(model.args[0]))
+    assert "rescaled" not in str(fit)
+    assert fit.warnings or is_right(
+        latent_posteriors.score_against(moments, model.report(fit.draws))
+    )
+
+
 @pytest.mark.float64
 @pytest.mark.parametrize("library", ["numpyro", "pymc"])
 @pytest.mark.parametrize("name", bridged.CASES)
