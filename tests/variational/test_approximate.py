@@ -57,7 +57,7 @@ def test_the_weights_correct_a_skewed_law_and_the_test_sees_wrong_ones(monkeypat
     result = skewed(key=0, draws=20_000)
     assert_moments(result.draws[None], 2, 2)
     assert_evidence(result, special.gammaln(2))
-    monkeypatch.setattr(_pool, "log_proposal", _pool._log_normal)
+    monkeypatch.setattr(_pool, "log_proposal", _pool.log_normal)
     with pytest.raises(AssertionError):
         assert_moments(quietly(skewed, key=0, draws=20_000).draws[None], 2, 2)
 

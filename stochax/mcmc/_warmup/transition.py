@@ -31,7 +31,7 @@ STILL_STRAINED = 4.2
 """The `strain` above which to try again, once the model has been reparameterised."""
 PLAINLY_STRAINED = 6.0
 """The `strain` above which even a short window is reason enough to try."""
-_MOST_LOOKS, _LINGERING = 3, 10_000
+_MOST_LOOKS, _LINGERING = 3, 30_000
 """A search that has lasted so many windows times entries is too costly to wait for."""
 _MOST_FORETOLD = 1000
 """Up to this dimension, a high `strain` alone turns on refined steps. In more dimensions healthy
