@@ -112,9 +112,9 @@ class Latent:
         The pattern may differ where the search has led. After a failure it is found again there.
         """
         nested, best = self._fit(rng)
-        move = (best - self.laplace.anchor) * (self.reach > 0)
-        if nested or not retries or not (np.abs(move) > self.reach).any():
+        if nested or not retries:
             return nested
+        move = (best - self.laplace.anchor) * (self.reach > 0)
         again = self.anew(np.array([best - move / 2, best + move / 2, best]))
         if not again or again.work == self.work:
             return None

@@ -7,12 +7,13 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from scipy import sparse
 
 import stochax as sx
 from benchmarks import latent_posteriors
 from benchmarks.latent_posteriors import is_right
 from benchmarks.posteriors import quantity
-from stochax._conditional import nested
+from stochax._conditional import nested, structure
 from stochax._conditional.arms import Arms
 from stochax._core.trees.records import replace
 from stochax.mcmc._engine import latent
@@ -82,6 +83,25 @@ def test_a_run_with_a_basis_is_right_and_resumes(tmp_path, monkeypatch):
 def test_generated_models_with_awkward_scales(seed):
     fit = run(model := generated.generate(seed), key=seed)
     assert is_right(model.score(model.report(fit.draws)))
+
+
+@pytest.mark.slow
+def test_a_pattern_that_proves_wrong_is_found_again(monkeypatch):
+    searches = []
+
+    def first_diagonal(matrices, size, most, original=structure.pattern_of):
+        searches.append(size)
+        if len(searches) > 1:
+            return original(matrices, size, most)
+        return sparse.eye_array(size, dtype=bool, format="csr")
+
+    def fails_with_it(model, rng, original=nested.Latent._fit):
+        return original(model, rng) if len(searches) > 1 else (None, model.laplace.anchor)
+
+    monkeypatch.setattr(structure, "pattern_of", first_diagonal)
+    monkeypatch.setattr(nested.Latent, "_fit", fails_with_it)
+    assert_right(fit := run(CROSSED))
+    assert (len(searches), fit._end.warmup.schedule.restarts) == (2, 1)
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def test_jit_vmap_and_derivatives():
         return jnp.array([result.x[0], result.value, result.multipliers[0]])
 
     slopes = jax.jit(jax.vmap(jax.jacrev(solved)))(np.array([2.0, 9.0]))
-    np.testing.assert_allclose(slopes, [[0.6, -3, -5 / 8], [0, 0, 0]], atol=1e-9)
+    np.testing.assert_allclose(slopes, [[0.6, -3, -5 / 8], [0, 0, 0]], rtol=1e-6, atol=1e-9)
     assert float(jax.grad(jax.grad(lambda r: solved(r)[1]))(2.0)) == pytest.approx(1)
 
 

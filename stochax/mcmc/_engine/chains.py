@@ -69,7 +69,8 @@ class Chains(Evaluator):
         """The runner for a kernel and coordinates, or for the first. It may still be compiling."""
         kernel, coordinates = (at.kernel, at.coordinates) if at else (self.kernel, Composed())
         refines = [getattr(leaf, "refine", False) for leaf in kernel._members()]
-        wanted = [*map(id, coordinates.parts)], type(kernel.kernel), refines
+        shapes = kernel._factorises and jax.tree.flatten(jax.tree.map(np.shape, kernel.kernel))
+        wanted = [*map(id, coordinates.parts)], type(kernel.kernel), refines, shapes
         if self._ready is None or self._ready[0] != wanted:
             space = replace(self.model.space, learned=jax.device_put(coordinates))
             model, start = self.model._replace(space=space), self._start

@@ -31,8 +31,8 @@ _BUFFER_SIZE, _VECTORISED_BUFFER_SIZE, _ACCELERATED_BUFFER_SIZE = 2**17, 2**20, 
 """Numbers that one call may record on a device. The draws that a user keeps live on the host."""
 _MAX_CAPACITY, _FEWEST_FACTORISED = 1024, 8
 _MANY_LEAVES = 32
-_QUICK = 250_000
-"""If a density has fewer `operations`, the best code saves less time than it takes to compile."""
+_QUICK, _FOR_EACH_ENTRY = 250_000, 20
+"""The `operations` of a quick density with those of a kernel, which has so many for each entry."""
 
 
 class Model(NamedTuple):
@@ -118,8 +118,7 @@ def _start(logdensity: Frozen, kernel: Kernel, model: Model, *, accelerated: boo
         leaves, model = shared
         return jax.tree.unflatten(structure, leaves).init(position, model.target(logdensity))
 
-    light = logdensity.jaxpr is not None and operations(logdensity.jaxpr.jaxpr) < _QUICK
-    light = light or _is_long(logdensity, model)
+    light = _is_quick(logdensity, model) or _is_long(logdensity, model)
     return Batched.of(init, (leaves, model), model.position, accelerated=accelerated, light=light)
 
 
@@ -140,6 +139,12 @@ def _chunk(
     factorises = kernel._factorises
     with jax.enable_x64(jax.enable_x64.value or factorises):
         return Chunk(compile_soon(jitted, inputs, light or factorises), row, room)
+
+
+def _is_quick(logdensity: Frozen, model: Model) -> bool:
+    """Whether the best code for a target would save less time than it takes to compile."""
+    own = _FOR_EACH_ENTRY * model.space.free.size
+    return logdensity.jaxpr is not None and own + operations(logdensity.jaxpr.jaxpr) < _QUICK
 
 
 def _is_long(logdensity: Frozen, model: Model) -> bool:
