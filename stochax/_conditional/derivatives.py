@@ -8,7 +8,7 @@ with float64 in place of float32. Trace and call a program under `in_float64` to
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,29 @@ def in_float64() -> contextlib.AbstractContextManager[None]:
     return jax.enable_x64(True)
 
 
+class Tracing(NamedTuple):
+    """How to trace a density for its derivatives in the effects.
+
+    Attributes:
+        fixed: The leaves of a point that cannot change with the effects.
+        x64: Whether JAX's x64 setting is on for the user's code.
+    """
+
+    fixed: tuple[int, ...]
+    x64: bool
+
+    @classmethod
+    def of(cls, space: Space, effects: np.ndarray) -> "Tracing":
+        moving = set(space.free.leaf_at(np.flatnonzero(effects)).tolist())
+        moving |= {k for k, rule in space._traced.items() if rule.parents}
+        fixed = tuple(k for k in range(len(space.free.shapes)) if k not in moving)
+        return cls(fixed, bool(widest_float() == np.float64))
+
+    def held(self, leaves: list[Any]) -> list[Any]:
+        """The leaves of a point, with no work to be spent on derivatives in the fixed ones."""
+        return [jax.lax.stop_gradient(x) if k in self.fixed else x for k, x in enumerate(leaves)]
+
+
 class Derivatives:
     """Those of a function of one vector. It lasts for one trace, since it may capture tracers.
 
@@ -41,17 +64,14 @@ class Derivatives:
         self._like = jax.ShapeDtypeStruct(like.shape, like.dtype)
 
     @classmethod
-    def of(cls, target: Target, fixed: tuple[int, ...], x64: bool) -> "Derivatives":
-        """Those of a target. No work is spent on derivatives in the leaves that are ``fixed``."""
-
+    def of(cls, target: Target, tracing: Tracing) -> "Derivatives":
         def function(point: PyTree, *args: PyTree) -> jax.Array:
             leaves, structure = jax.tree.flatten(point)
-            leaves = [jax.lax.stop_gradient(x) if k in fixed else x for k, x in enumerate(leaves)]
-            return target._function(jax.tree.unflatten(structure, leaves), *args)
+            return target._function(jax.tree.unflatten(structure, tracing.held(leaves)), *args)
 
         free = target._space.free
         density = Target._on(target._space, function, target._args)._density
-        return cls(density, jax.ShapeDtypeStruct((free.size,), free.dtype), x64)
+        return cls(density, jax.ShapeDtypeStruct((free.size,), free.dtype), tracing.x64)
 
     @functools.cached_property
     def value_and_gradient(self) -> Callable[[jax.Array], Any]:
@@ -92,13 +112,6 @@ class Derivatives:
             return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
         return jax.jit(call)
-
-
-def fixed_leaves(space: Space, effects: np.ndarray) -> tuple[int, ...]:
-    """The leaves of a point that cannot change with these entries of its position."""
-    moving = set(space.free.leaf_at(np.flatnonzero(effects)).tolist())
-    moving |= {k for k, rule in space._traced.items() if rule.parents}
-    return tuple(k for k in range(len(space.free.shapes)) if k not in moving)
 
 
 def _sums_held(equation: Any, inputs: list[Any]) -> list[Any]:

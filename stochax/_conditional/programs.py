@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from stochax._conditional.derivatives import Derivatives, fixed_leaves, in_float64
+from stochax._conditional.derivatives import Derivatives, Tracing, in_float64
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.structure import FEW_EFFECTS
 from stochax._core.compiling.batched import Batched
@@ -64,8 +64,7 @@ class Programs:
     ) -> None:
         self._logdensity, self._model, self._tally = logdensity, model, tally
         self._options: dict[str, Any] = {
-            "fixed": fixed_leaves(model[0], effects),
-            "x64": widest_float() == np.float64,
+            "tracing": Tracing.of(model[0], effects),
             "accelerated": on_accelerator(),
         }
 
@@ -95,10 +94,10 @@ def _position(space: Space) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((space.free.size,), widest_float())
 
 
-def _bends(logdensity: Frozen, _: None, model: Any, *, accelerated: bool, **how: Any) -> Batched:
+def _bends(logdensity: Frozen, _: None, model: Any, *, tracing: Tracing, accelerated: bool) -> Batched:
     def bends(shared: PyTree, vector: jax.Array) -> Any:
         (space, args), x = shared
-        derivatives = Derivatives.of(Target._on(space, logdensity, args), **how)
+        derivatives = Derivatives.of(Target._on(space, logdensity, args), tracing)
         whole = derivatives.bend(x, vector)
         return whole, derivatives.sparse_bend(x, vector) if len(x) > FEW_EFFECTS else whole
 
@@ -110,11 +109,11 @@ def _bends(logdensity: Frozen, _: None, model: Any, *, accelerated: bool, **how:
 
 
 def _weigh(
-    logdensity: Frozen, laplace: Laplace, model: Any, *, accelerated: bool, **how: Any
+    logdensity: Frozen, laplace: Laplace, model: Any, *, tracing: Tracing, accelerated: bool
 ) -> Batched:
     def weigh(shared: PyTree, row: jax.Array) -> Weighed:
         laplace, (space, args) = shared
-        derivatives = Derivatives.of(Target._on(space, logdensity, args), **how)
+        derivatives = Derivatives.of(Target._on(space, logdensity, args), tracing)
         law = laplace.given(derivatives, h := row[laplace.held])
         position, scores = laplace.position(law, row), laplace.scores(law, row)
         return Weighed(

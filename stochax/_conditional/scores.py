@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from stochax._conditional.arms import Arms
-from stochax._conditional.derivatives import Derivatives
+from stochax._conditional.derivatives import Derivatives, Tracing
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.programs import Programs
 from stochax._core.trees.arrays import widest_float
@@ -56,16 +56,11 @@ class Scores(Bijection):
 
 @record
 class TracedScores(Bijection):
-    """The map under a trace, where it is computed in the precision that JAX has.
-
-    Attributes:
-        fixed, x64: As for `Derivatives.of`.
-    """
+    """The map under a trace, where it is computed in the precision that JAX has."""
 
     laplace: Laplace
     target: Target
-    fixed: tuple[int, ...] = static()
-    x64: bool = static()
+    tracing: Tracing = static()
 
     def forward(self, z: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self._each(lambda law, z: (self.laplace.position(law, z), -law.precision.log_det), z)
@@ -77,7 +72,7 @@ class TracedScores(Bijection):
         )
 
     def _each(self, function: Callable[..., Any], rows: jax.Array) -> Any:
-        derivatives = Derivatives.of(self.target, self.fixed, self.x64)
+        derivatives = Derivatives.of(self.target, self.tracing)
 
         def one(row: jax.Array) -> Any:
             return function(self.laplace.given(derivatives, row[self.laplace.held]), row)

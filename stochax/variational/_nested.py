@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from stochax._conditional.arms import student_noise
-from stochax._conditional.derivatives import fixed_leaves
+from stochax._conditional.derivatives import Tracing
 from stochax._conditional.nested import Latent, Nested
 from stochax._conditional.peak import find_peak
 from stochax._conditional.scores import Scores, TracedScores
-from stochax._core.trees.arrays import narrowed, widest_float
+from stochax._core.trees.arrays import narrowed
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax._geometry.coupling import Rotation
@@ -116,6 +116,6 @@ def traced(law: Composed, density: Density) -> Composed:
     """A nested law for compiled code. It holds the model, since it needs the Hessian."""
     scores: Any = law.parts[0]
     laplace, space = scores.laplace, density.space
-    fixed, x64 = fixed_leaves(space, laplace.structure.effects), widest_float() == np.float64
-    first: Any = TracedScores(laplace, density.target, fixed, x64)
+    tracing = Tracing.of(space, laplace.structure.effects)
+    first: Any = TracedScores(laplace, density.target, tracing)
     return Composed((first, *narrowed(law.parts[1:], space.free.dtype)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._conditional.arms import FREEDOM, Arms
-from stochax._conditional.derivatives import Derivatives, fixed_leaves
+from stochax._conditional.derivatives import Derivatives, Tracing
 from stochax._conditional.laplace import Laplace, Normal
 from stochax._conditional.marginal import Marginal
 from stochax._core.running.noise import Uniforms, normals, split, subkey
@@ -53,7 +53,6 @@ class NestedLaplace(Kernel):
 
     Attributes:
         rounds: How often a step makes the first move.
-        fixed, x64: As for `Derivatives.of`.
         step_size: The angle between two kicks.
     """
 
@@ -61,8 +60,7 @@ class NestedLaplace(Kernel):
     marginal: Marginal
     arms: Arms
     rounds: AnyArray
-    fixed: tuple[int, ...] = static()
-    x64: bool = static()
+    tracing: Tracing = static()
     step_size: AnyArray = None
 
     _factorises: ClassVar[bool] = True
@@ -71,9 +69,9 @@ class NestedLaplace(Kernel):
     def of(
         cls, space: Space, laplace: Laplace, marginal: Marginal, arms: Arms, rounds: Any
     ) -> "NestedLaplace":
-        fixed, x64 = fixed_leaves(space, laplace.structure.effects), widest_float() == np.float64
+        tracing = Tracing.of(space, laplace.structure.effects)
         marginal, arms = narrowed((marginal, arms), space.free.dtype)
-        return cls(laplace, marginal, arms, np.int32(rounds), fixed, x64)
+        return cls(laplace, marginal, arms, np.int32(rounds), tracing)
 
     def __repr__(self) -> str:
         return "NestedLaplace()"
@@ -87,7 +85,7 @@ class NestedLaplace(Kernel):
     def _go_on(
         self, key: Key, here: Point, target: Target, pause: Pause | None
     ) -> tuple[Point, StepInfo, Pause | None]:
-        derivatives, keys = Derivatives.of(target, self.fixed, self.x64), split(key, 3)
+        derivatives, keys = Derivatives.of(target, self.tracing), split(key, 3)
         first, law = (pause or self._pause(here)).work
         start = _Visit(here, law, widest_float().type(0), np.int32(0))
         visit = functools.partial(self._visit, keys[0], derivatives)

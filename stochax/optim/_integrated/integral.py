@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._conditional.derivatives import Derivatives, fixed_leaves, in_float64
+from stochax._conditional.derivatives import Derivatives, Tracing, in_float64
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.structure import find_structure
 from stochax._core.compiling.batched import Batched
@@ -56,8 +56,7 @@ class Integral:
         self._function, self._effects = function, effects
         self._model = jax.tree.map(jnp.asarray, (space, args))  # which fixes the data's precision
         leaves = tuple(np.unique(space.free.leaf_at(np.flatnonzero(effects))).tolist())
-        x64 = bool(widest_float() == np.float64)
-        self._density = _Density(sign, leaves, fixed_leaves(space, effects), x64)
+        self._density = _Density(sign, leaves, Tracing.of(space, effects))
         self._points: list[np.ndarray] = []
         self._tolerance, self._searches = _TOLERANCE, 0
         self.held = np.flatnonzero(~effects)
@@ -137,16 +136,14 @@ class _Density:
 
     sign: int
     leaves: tuple[int, ...]
-    fixed: tuple[int, ...]
-    x64: bool
+    tracing: Tracing
 
     def derivatives(self, function: Frozen, model: Any, in_all: bool = False) -> Derivatives:
         space, args = model
 
         def density(position: jax.Array) -> jax.Array:
             values = list(map(jnp.asarray, space.forward(position)[0]))
-            for k in () if in_all else self.fixed:
-                values[k] = jax.lax.stop_gradient(values[k])
+            values = values if in_all else self.tracing.held(values)
             point = space.layout.structure.unflatten(values)
             value = self.sign * as_scalar("f", call_traced("f", function, point, args))
             for radii in space.log_radii(position):  # so that the maximum is isolated
@@ -154,7 +151,7 @@ class _Density:
             return value.astype(widest_float()) + self._log_jacobian(space, position, values)
 
         like = jax.ShapeDtypeStruct((space.free.size,), space.free.dtype)
-        return Derivatives(density, like, self.x64)
+        return Derivatives(density, like, self.tracing.x64)
 
     def _log_jacobian(self, space: Space, position: jax.Array, values: list[jax.Array]) -> Any:
         """That of a space in which the other leaves are free, and have their present values."""
