@@ -144,6 +144,16 @@ class Laplace:
         """The inverse of `position`. It is zero at the hyperparameters."""
         return law.precision.whiten(self.structure.sparsity, self.effects_of(position - law.mode))
 
+    def rounding(self, law: Normal, z: jax.Array, position: jax.Array) -> jax.Array:
+        """What to add to the log-density at a position that has these scores but for rounding.
+
+        Deep in a neck, rounding puts every effect at its mean, where the density is far too high.
+        Only its ratio to the normal law at the same point still holds. Where rounding moves the
+        effects by over a standard deviation, nothing is known, and the position is ruled out.
+        """
+        z, kept = self.effects_of(z), self.scores(law, position.astype(z.dtype))
+        return jnp.where(jnp.mean((kept - z) ** 2) < 1, (kept**2 - z**2).sum() / 2, -np.inf)
+
     def force(self, law: Normal, gradient: jax.Array) -> jax.Array:
         """A gradient with respect to the scores."""
         return law.precision.whiten_gradient(self.structure.sparsity, self.effects_of(gradient))

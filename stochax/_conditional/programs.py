@@ -30,7 +30,7 @@ class Weighed(NamedTuple):
 
     Attributes:
         position: The position whose standard scores are those numbers.
-        logdensity: The target's log-density there.
+        logdensity: The target's log-density there, less any gain from rounding.
         log_det: The log-determinant of the map from the scores.
         scores: The row that has this one as its position.
         log_mass: The approximation to the marginal log-density of the hyperparameters.
@@ -116,8 +116,9 @@ def _weigh(
         derivatives = Derivatives.of(Target._on(space, logdensity, args), tracing)
         law = laplace.given(derivatives, h := row[laplace.held])
         position, scores = laplace.position(law, row), laplace.scores(law, row)
+        value = derivatives.value_and_gradient(position)[0] + laplace.rounding(law, row, position)
         return Weighed(
-            *(position, derivatives.value_and_gradient(position)[0], -law.precision.log_det),
+            *(position, value, -law.precision.log_det),
             *(scores.at[laplace.held].set(h), laplace.log_mass(law)),
             *(law.mode, law.found, law.gradients),
         )

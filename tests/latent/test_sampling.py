@@ -79,10 +79,20 @@ def test_a_run_with_a_basis_is_right_and_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [1008, 1021], ids=["neck-below-float32", "two-arms"])
+@pytest.mark.parametrize(
+    "seed", [1008, 1021, 3023], ids=["neck-below-float32", "two-arms", "checked-below-float64"]
+)
 def test_generated_models_with_awkward_scales(seed):
     fit = run(model := generated.generate(seed), key=seed)
     assert is_right(model.score(model.report(fit.draws)))
+
+
+@pytest.mark.slow
+def test_the_approximation_follows_two_arms():
+    result = run(model := generated.generate(1021), sx.approximate)
+    reported = model.report(jax.tree.map(lambda x: x[None], result.draws))
+    for name, known in model.exact.items():
+        assert abs(reported[name].mean() - known.mean) < 0.1 * known.sd + 3 * known.error
 
 
 @pytest.mark.slow

@@ -111,7 +111,8 @@ class NestedLaplace(Kernel):
         new = self.laplace.given(derivatives, h)
         z = self.laplace.scores(old, own)
         there = self._evaluated(derivatives, new, z, here)[0]
-        log_ratio += there.logdensity - here.logdensity + self._rounding(new, z, there)
+        log_ratio += there.logdensity - here.logdensity
+        log_ratio += self.laplace.rounding(new, z, there.position)
         log_ratio += old.precision.log_det - new.precision.log_det
         taken, acceptance = _decided(keys[1], here, there, log_ratio)
         return _Visit(
@@ -146,16 +147,6 @@ class NestedLaplace(Kernel):
             position.astype(like.position.dtype), value.astype(like.logdensity.dtype)
         ), gradient
 
-    def _rounding(self, law: Normal, z: jax.Array, point: Point) -> jax.Array:
-        """How much the law's log-density fell when the point with these scores was rounded.
-
-        Deep in a neck, rounding puts every effect at its mean, where the density is far too high.
-        Only its ratio to the normal law at the same point still holds, so both moves go by that.
-        Where rounding moves the effects by over a standard deviation, a proposal is refused.
-        """
-        kept = self.laplace.scores(law, point.position.astype(z.dtype))
-        return jnp.where(jnp.mean((kept - z) ** 2) < 1, _halved(kept) - _halved(z), -np.inf)
-
     def _turned(
         self, key: Key, accept_key: Key, derivatives: Derivatives, law: Normal, here: Point
     ) -> tuple[Point, StepInfo]:
@@ -177,7 +168,8 @@ class NestedLaplace(Kernel):
 
         energy = _halved(momentum) - here.logdensity
         z, last, there = jax.lax.fori_loop(np.int32(0), count + 1, kick, (z, momentum, here))
-        error = _halved(last) - there.logdensity - self._rounding(law, z, there) - energy
+        error = _halved(last) - there.logdensity - energy
+        error -= self.laplace.rounding(law, z, there.position)
         taken, acceptance = _decided(accept_key, here, there, -error)
         energy += law.precision.log_det
         info = StepInfo(acceptance, ~(there.logdensity < np.inf), False, count + 1, energy)
