@@ -42,6 +42,8 @@ UNTIMED = 20
 """The seconds that a process is allowed beyond the limit, to import and to score."""
 STOPPED_ESS = 4000
 """A release that was stopped is credited with this ESS, one for each draw, at the limit."""
+OUT_OF_THE_RACE, LEAST_LIMIT = 3, 30
+"""A peer is stopped once that ESS would leave it so many times behind, but gets so many seconds."""
 
 
 def timed(verb, name, key):
@@ -87,10 +89,10 @@ def peer(name, who):
     return {"seconds": seconds} | score(name, model.report(draws))
 
 
-def cold(*arguments):
+def cold(*arguments, limit=LIMIT):
     """A run in a new process, or None if it gave no result within the limit."""
-    run = measure("latent", *arguments, timeout=LIMIT + UNTIMED)
-    return run if run and run["seconds"] <= LIMIT else None
+    run = measure("latent", *arguments, timeout=limit + UNTIMED)
+    return run if run and run["seconds"] <= limit else None
 
 
 def released(name):
@@ -128,7 +130,8 @@ def race(name):
         cells |= {"Median run": verdict(ours), "ESS a second": f"{rate(ours):,.0f}"}
     if "release" in CONTENDERS:
         others["release"] = released(name)
-    others |= {who: cold("peer", name, who) for who in PEERS}
+    limit = min(LIMIT, OUT_OF_THE_RACE * STOPPED_ESS / rate(ours)) if ours else LIMIT
+    others |= {who: cold("peer", name, who, limit=max(limit, LEAST_LIMIT)) for who in PEERS}
     cells |= {TITLES[who]: verdict(run) for who, run in others.items()}
     if "sample" in CONTENDERS and "release" in others:
         ratio = rate(ours) / (rate(others["release"]) or STOPPED_ESS / LIMIT)

@@ -58,7 +58,7 @@ class Latent:
         guess: Where the hyperparameters lie, and how widely.
         reach: How far each entry may be moved to find a `Basis`.
         work: That of one law.
-        anew: `of`, at other points.
+        anew: From an anchor and some points, to the target with their patterns added, if any is.
     """
 
     programs: Programs
@@ -66,7 +66,7 @@ class Latent:
     guess: Dense
     reach: np.ndarray
     work: float
-    anew: Callable[[np.ndarray], "Latent | None"]
+    anew: Callable[[np.ndarray, np.ndarray], "Latent | None"]
 
     @classmethod
     def of(
@@ -80,22 +80,25 @@ class Latent:
         """
         effects, held = split.effects, ~split.effects
         spread = np.maximum(points.std(0), split.widths).clip(None, 1)
+        reach, probe = held * np.minimum(8 * spread, 1.5), split.widths[None] * effects
+
+        def anew(anchor: np.ndarray, afar: np.ndarray, known: Any = None) -> "Latent | None":
+            sound = [np.isfinite(programs.bends(x, probe)).all() for x in afar]
+            afar, colours = np.where(np.c_[sound], afar, anchor), int(most / gradient)
+            if not (found := find_structure(programs.bends, effects, afar, colours, most, known)):
+                return None
+            guess = Dense.of(anchor[held].astype(float), np.diag(spread[held]))
+            structure, least = found.structure, found.work + gradient * _GRADIENTS_IN_LAW
+            if least + gradient * structure.products / 2 > max(_BASIS_PAYS * least, _CHEAP):
+                modes = np.tile(anchor, (1 + 2 * held.sum(), 1))  # until `fit` knows some
+                structure = with_basis(programs.bends, structure, reach, modes)
+            work = least + gradient * structure.products / 2
+            laplace = Laplace.of(structure, anchor, _TOLERANCE)
+            wider = functools.partial(anew, known=found.pattern)
+            return cls(programs, laplace, guess, reach, work, wider)
+
         # An entry that is negligible at the draws, such as ρ to a high power, may not be elsewhere.
-        afar = points[::2] + np.outer([-1, 1], reach := held * np.minimum(8 * spread, 1.5))
-        sound = [np.isfinite(programs.bends(x, split.widths[None] * effects)).all() for x in afar]
-        afar = np.where(np.c_[sound], afar, points[::2])
-        found = find_structure(programs.bends, effects, afar, int(most / gradient), most)
-        if found is None:
-            return None
-        guess = Dense.of(points[-1, held].astype(float), np.diag(spread[held]))
-        structure, least = found.structure, found.work + gradient * _GRADIENTS_IN_LAW
-        if least + gradient * structure.products / 2 > max(_BASIS_PAYS * least, _CHEAP):
-            modes = np.tile(points[-1], (1 + 2 * held.sum(), 1))  # until `fit` knows some
-            structure = with_basis(programs.bends, structure, reach, modes)
-        work = least + gradient * structure.products / 2
-        laplace = Laplace.of(structure, points[-1], _TOLERANCE)
-        anew = functools.partial(cls.of, programs, split, gradient=gradient, most=most)
-        return cls(programs, laplace, guess, reach, work, anew)
+        return anew(points[-1], points[::2] + np.outer([-1, 1], reach))
 
     def begin(self) -> None:
         """Begin to compile what `fit` needs."""
@@ -109,19 +112,18 @@ class Latent:
     def fit(self, rng: np.random.Generator, retries: int = 2) -> Nested | None:
         """The law, unless Newton's method fails or the law is too poor to propose from.
 
-        The pattern may differ where the search has led. After a failure it is found again there.
+        Where that method fails, the pattern may lack entries, and the chains would never go there.
+        So it is checked at the nearest such point, and beyond.
         """
-        nested, best = self._fit(rng)
-        if nested or not retries:
+        nested, best, failed = self._fit(rng)
+        if failed is None or not retries:
             return nested
-        move = (best - self.laplace.anchor) * (self.reach > 0)
-        again = self.anew(np.array([best - move / 2, best + move / 2, best]))
-        if not again or again.work == self.work:
-            return None
-        return again.fit(rng, retries - 1)
+        way = (failed - (best if nested else self.laplace.anchor)) * (self.reach > 0)
+        again = self.anew(best, failed + np.outer([0, 1], way))
+        return (again and again.fit(rng, retries - 1)) or nested
 
-    def _fit(self, rng: np.random.Generator) -> tuple[Nested | None, np.ndarray]:
-        """The law if there is one, and the highest mode that the search found."""
+    def _fit(self, rng: np.random.Generator) -> tuple[Nested | None, np.ndarray, np.ndarray | None]:
+        """The law if there is one, the highest mode found, and the nearest failure."""
         size, real = len(self.laplace.anchor), self.laplace.anchor.dtype.type
         laplace = self._rebased(self.laplace, self.guess)
         laplace = jax.device_put(replace(laplace, tolerance=real(_TOLERANCE**2 / size)))
@@ -139,17 +141,22 @@ class Latent:
             return concatenate(seen)[1][-len(points) :]
 
         if (peak := find_peak(log_mass, self.guess)) is None:
-            return None, np.asarray(laplace.anchor)
+            return None, np.asarray(laplace.anchor), np.asarray(laplace.anchor)
         laplace = self._following(self._rebased(laplace, peak), peak)
         highest, seen = np.inf, []
         effort = float(np.clip(_CHEAP / self.work, 1, _MOST_EFFORT))
         marginal, arms, efficiency = fit_marginal(log_mass, peak, effort, rng)
 
-        points, _, errors = concatenate(seen)
-        serves = efficiency > _LEAST_EFFICIENCY
-        serves = serves and _tie(errors[(marginal.inverse(points) ** 2).mean(1) < 2.5]) < _MOST_TIE
+        points, values, errors = concatenate(seen)
+        distances = (marginal.inverse(points) ** 2).mean(1)
         laplace = replace(jax.device_get(laplace), tolerance=real(_TOLERANCE))
-        return Nested(laplace, marginal, arms) if serves else None, laplace.anchor
+        if not (efficiency > _LEAST_EFFICIENCY and _tie(errors[distances < 2.5]) < _MOST_TIE):
+            return None, laplace.anchor, laplace.anchor
+        failed, lost = None, ~np.isfinite(values)
+        if lost.any():
+            failed = laplace.anchor.astype(float)
+            failed[laplace.held] = points[lost][distances[lost].argmin()]
+        return Nested(laplace, marginal, arms), laplace.anchor, failed
 
     def at(self, laplace: Laplace, points: np.ndarray, scores: Any = 0.0) -> Weighed:
         """The laws at some hyperparameters, each with the same scores."""

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,27 +22,39 @@ _MOST_RANK, FEW_EFFECTS = 12, 48
 
 
 class Found(NamedTuple):
-    """A structure, and the work of one factorisation in scattered updates."""
+    """A structure, its pattern, and the work of one factorisation in scattered updates."""
 
     structure: Structure
+    pattern: Any
     work: float
 
 
 def find_structure(
-    bends: Bends, effects: np.ndarray, points: np.ndarray, most_colours: int, most_work: float
+    bends: Bends,
+    effects: np.ndarray,
+    points: np.ndarray,
+    most_colours: int,
+    most_work: float,
+    known: Any = None,
 ) -> Found | None:
-    """The structure that holds at all these points, or ``None`` if it would be too costly."""
+    """The structure that holds at all these points, or ``None`` if it would be too costly.
+
+    Args:
+        known: A pattern to add to. If the points add nothing, the result is ``None``.
+    """
     size, rng = len(effects), np.random.default_rng(0)
     rank = _rank(bends, effects, points[0], rng) if effects.sum() > FEW_EFFECTS else 0
     matrices = [functools.partial(_products, bends, effects, rank, point) for point in points]
     if (pattern := pattern_of(matrices, size, 200 + 8 * most_colours)) is None:
+        return None
+    if known is not None and (pattern := pattern + known).nnz == known.nnz:
         return None
     colouring = Colouring.of(pattern)
     if colouring.count > most_colours or not (elimination := eliminate(pattern, most_work)):
         return None
     probes = rng.normal(size=(rank, size)).astype(np.float32)
     sparsity = Sparsity.of(pattern, colouring, elimination)
-    return Found(Structure(effects, sparsity, probes, Basis.none()), elimination.work)
+    return Found(Structure(effects, sparsity, probes, Basis.none()), pattern, elimination.work)
 
 
 def with_basis(bends: Bends, old: Structure, reach: np.ndarray, modes: np.ndarray) -> Structure:

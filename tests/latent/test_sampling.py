@@ -106,12 +106,34 @@ def test_a_pattern_that_proves_wrong_is_found_again(monkeypatch):
         return sparse.eye_array(size, dtype=bool, format="csr")
 
     def fails_with_it(model, rng, original=nested.Latent._fit):
-        return original(model, rng) if len(searches) > 1 else (None, model.laplace.anchor)
+        return original(model, rng) if len(searches) > 1 else (None, *[model.laplace.anchor] * 2)
 
     monkeypatch.setattr(structure, "pattern_of", first_diagonal)
     monkeypatch.setattr(nested.Latent, "_fit", fails_with_it)
     assert_right(fit := run(CROSSED))
     assert (len(searches), fit._end.warmup.schedule.restarts) == (2, 1)
+
+
+@pytest.mark.slow
+def test_a_pattern_that_holds_only_about_the_peak_is_widened(monkeypatch):
+    """A series from its shocks has entries like φ to a high power, which vanish at a small φ."""
+    model, searches, found = generated.generate(3082), [], []
+
+    def first_at_a_small_phi(bends, effects, points, *rest, original=nested.find_structure):
+        if not searches:
+            points[:, 2] = -0.7
+        searches.append(points)
+        return original(bends, effects, points, *rest)
+
+    def settled(known, laplace, *rest, original=latent.settled):
+        near_one = np.r_[5, laplace.anchor[laplace.held[1:]]]
+        found.append(known.at(laplace, near_one[None]).found.all())
+        return original(known, laplace, *rest)
+
+    monkeypatch.setattr(nested, "find_structure", first_at_a_small_phi)
+    monkeypatch.setattr(latent, "settled", settled)
+    assert is_right(model.score(model.report(run(model).draws)))
+    assert found == [True]
 
 
 @pytest.mark.slow
