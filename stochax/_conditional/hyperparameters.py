@@ -26,6 +26,8 @@ _HINT = 20
 in a large leaf, if there are small ones."""
 _SKEWED = 1.5
 """With a higher plateau, the effects are not nearly normal."""
+_MILD, _IDLE = 0.5, 0.02
+"""An entry with a lower score is an effect, if less than this share of it acts on the effects."""
 _SUSPECTS, _LEAST_GAINS, _MOST_GAIN = 24, (9, 50), 1000
 """A gain from `_hidden` counts above 9 in a small leaf, and above 50 among many entries."""
 
@@ -59,9 +61,13 @@ def find_hyperparameters(
     small = np.repeat(np.array(space.free.sizes) <= MOST_HELD, space.free.sizes)
     likely = small if small.any() else ~small
 
+    def influences(held: Iterable[int]) -> np.ndarray:
+        """How much each entry moves the Hessian of those that are not held."""
+        pairs = zip(points, widths, strict=True)
+        return np.median([_scores(evaluate, *pair, [*held], rng) for pair in pairs], axis=0)
+
     def scores(held: Iterable[int]) -> np.ndarray:
-        pairs = zip(points, widths * ~np.isin(np.arange(size), [*held]), strict=True)
-        return np.median([_scores(evaluate, point, steps, rng) for point, steps in pairs], axis=0)
+        return np.where(np.isin(np.arange(size), [*held]), 0, influences(held))
 
     tops: dict[int, float] = {}
     while (plateau := (rest := scores(tops)).max()) > _ROUNDING:
@@ -79,6 +85,16 @@ def find_hyperparameters(
         if scores({*tops} - {entry})[entry] < bar:
             held.remove(entry)
             del tops[entry]
+    # So many may include a block of effects that are merely skewed, and with it their funnel.
+    if len(held) > MOST_HELD / 2:
+        mild = [entry for entry in held if tops[entry] < _MILD]
+        held = [entry for entry in held if entry not in mild]
+        for entry in sorted(mild, key=lambda x: -influences([*held, x])[x]):
+            if influences([*held, entry])[entry] > _IDLE * tops[entry]:
+                held.append(entry)
+            else:
+                del tops[entry]
+        rest = np.where(np.isin(np.arange(size), held), rest, scores(held))
 
     slow = np.argsort(-points.std(0) / np.median(widths, 0))
     picked = [entry for entry in tops if likely[entry] or entry in held]
@@ -130,10 +146,15 @@ def _widths(evaluate: Evaluate, point: np.ndarray, rng: np.random.Generator) -> 
 
 
 def _scores(
-    evaluate: Evaluate, point: np.ndarray, widths: np.ndarray, rng: np.random.Generator
+    evaluate: Evaluate,
+    point: np.ndarray,
+    widths: np.ndarray,
+    held: list[int],
+    rng: np.random.Generator,
 ) -> np.ndarray:
-    """The sum of the squared third derivatives that involve each entry, in units of ``widths``."""
+    """The sum of squared third derivatives in each entry and two free ones, in ``widths``."""
     moves = _STEP * widths * _signs(rng, _DIRECTIONS, len(point))
+    moves[:, held] = 0
     first, second = np.array([*itertools.combinations(range(_DIRECTIONS), 2)]).T
     slopes = evaluate(point + np.vstack([0 * point, moves, moves[first] + moves[second]]))[1]
     single, double = np.split(slopes[1:].astype(float) - slopes[0], [_DIRECTIONS])

@@ -94,7 +94,9 @@ def _position(space: Space) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((space.free.size,), widest_float())
 
 
-def _bends(logdensity: Frozen, _: None, model: Any, *, tracing: Tracing, accelerated: bool) -> Batched:
+def _bends(
+    logdensity: Frozen, _: None, model: Any, *, tracing: Tracing, accelerated: bool
+) -> Batched:
     def bends(shared: PyTree, vector: jax.Array) -> Any:
         (space, args), x = shared
         derivatives = Derivatives.of(Target._on(space, logdensity, args), tracing)

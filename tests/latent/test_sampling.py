@@ -88,6 +88,12 @@ def test_generated_models_with_awkward_scales(seed):
 
 
 @pytest.mark.slow
+def test_a_small_block_of_skewed_effects_is_not_taken_for_hyperparameters():
+    fit = run(generated.generate(2003, "bernoulli"), key=2003)
+    assert len(fit._end.method.laplace.held) < 6
+
+
+@pytest.mark.slow
 def test_the_approximation_follows_two_arms():
     result = run(model := generated.generate(1021), sx.approximate)
     reported = model.report(jax.tree.map(lambda x: x[None], result.draws))
