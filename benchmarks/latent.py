@@ -37,7 +37,7 @@ CONTENDERS = chosen("LATENT_CONTENDERS", ["sample", "approximate", *TITLES])
 PEERS = [
     who for who in ("numpyro", "nutpie") if who in CONTENDERS and importlib.util.find_spec(who)
 ]
-LIMIT, KEYS = float(os.environ.get("LATENT_LIMIT", 300)), int(os.environ.get("LATENT_KEYS", 3))
+LIMIT, KEYS = float(os.environ.get("LATENT_LIMIT", 300)), int(os.environ.get("LATENT_KEYS", 10))
 UNTIMED = 20
 """The seconds that a process is allowed beyond the limit, to import and to score."""
 STOPPED_ESS = 4000
