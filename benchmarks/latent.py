@@ -38,6 +38,10 @@ PEERS = [
     who for who in ("numpyro", "nutpie") if who in CONTENDERS and importlib.util.find_spec(who)
 ]
 LIMIT, KEYS = float(os.environ.get("LATENT_LIMIT", 300)), int(os.environ.get("LATENT_KEYS", 10))
+FIRST_KEY = 100
+"""No setting was tuned on the keys from this one on."""
+QUICK = 30
+"""A release that takes fewer seconds is run with three keys, since its time varies much."""
 UNTIMED = 20
 """The seconds that a process is allowed beyond the limit, to import and to score."""
 STOPPED_ESS = 4000
@@ -103,9 +107,11 @@ def released(name):
         subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
         path = os.pathsep.join([folder, str(root), *filter(None, [os.environ.get("PYTHONPATH")])])
         with mock.patch.dict(os.environ, PYTHONPATH=path, PYTHONSAFEPATH="1"):
-            run = cold("sample", name, 0)
-    assert run is None or Path(run["source"]).is_relative_to(folder), run["source"]
-    return run
+            runs = [cold("sample", name, FIRST_KEY)]
+            if runs[0] and runs[0]["seconds"] < QUICK:
+                runs += [cold("sample", name, FIRST_KEY + k) for k in (1, 2)]
+    assert all(Path(run["source"]).is_relative_to(folder) for run in runs if run)
+    return sorted(runs, key=rate)[len(runs) // 2]
 
 
 def rate(run):
@@ -123,7 +129,7 @@ def race(name):
     """Our median run, the cells of a row, and our rate over the release's."""
     cells, ours, others, ratio = {"Model": name}, None, {}, None
     if "sample" in CONTENDERS:
-        runs = [cold("sample", name, key) for key in range(KEYS)]
+        runs = [cold("sample", name, key) for key in range(FIRST_KEY, FIRST_KEY + KEYS)]
         good = sum(is_right(r) and not r["warned"] and r["ess"] >= 400 for r in runs if r)
         ours = sorted(runs, key=rate)[(KEYS - 1) // 2]
         cells["Right and quiet"] = f"{good} of {KEYS}"

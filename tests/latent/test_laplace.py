@@ -208,12 +208,12 @@ def skewed_walk(x):
     return jnp.sum(free - jnp.exp(free)) - 3 * x[0]
 
 
-def keeps_the_target(rounds):
+def keeps_the_target(rounds, shares=(0.3, 0.1), upper=1.0):
     free = np.log(np.random.default_rng(0).exponential(size=(8000, 4)))
     exact = np.column_stack([free[:, 0] / 2, np.cumsum(free[:, 1:] * np.exp(free[:, :1] / 2), 1)])
     space, _, laplace = law_of(skewed_walk, 4)
     rough = Marginal.about(Dense.of(np.array([0.2]), np.eye(1) / 2))
-    arms = Arms.of(np.array([0.3, 0.1]), np.array([[-1.5], [1]]), np.full((2, 1, 1), 0.1))
+    arms = Arms.of(np.array(shares), np.array([[-1.5], [upper]]), np.full((2, 1, 1), 0.1))
     kernel = kernels.NestedLaplace.of(space, replace(laplace, tolerance=0.1), rough, arms, rounds)
     kernel = replace(kernel, step_size=0.8)
     return quietly(sx.mcmc.check_invariance, kernel, skewed_walk, exact, key=0, steps=3)
@@ -233,3 +233,12 @@ def test_the_kernel_keeps_its_target_only_with_all_of_its_ratios(fault, monkeypa
         monkeypatch.setattr(kernels, "_decided", lambda *given: decided(*given[:3], given[3] / 4))
     check = keeps_the_target(rounds=0 if fault == "energy" else 2)
     assert [x.code for x in check.warnings] == ["not_invariant"] * (fault is not None)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken", [False, True])
+def test_a_random_step_must_allow_for_the_refusal_before_it(broken, monkeypatch):
+    """Nearly all proposals come from one narrow arm, so only chains in a tail take such steps."""
+    if broken:
+        monkeypatch.setattr(kernels, "_retried", jnp.zeros_like)
+    assert bool(keeps_the_target(rounds=4, shares=(0.0, 0.97), upper=0.1)) != broken

@@ -23,15 +23,22 @@ from stochax.mcmc._pausing import Pause
 _QUARTER, _MOST_KICKS = math.pi / 2, 32
 _MOST_FORCE = 20.0
 """Any force keeps the move exact. A bounded one cannot blow up at the wall of an exponential."""
-_LOG_LOCAL_SHARE, _LOCAL_STEP = math.log(0.1), 1.4
-"""How often the hyperparameters take a random step, and its length in units of their law."""
+_POOR, _LOCAL_STEP = -1.5, 1.4
+"""A rejection at a log-ratio below the first figure is followed by a random step, whose length is
+the second in units of the hyperparameters' law."""
 
 
 class _Visit(NamedTuple):
-    """A chain with its law, and the sums of a step's chances of moving and of its gradients."""
+    """A chain with its law, and the sums of a step's chances of moving and of its gradients.
+
+    Attributes:
+        refused: The log-ratio of the last proposal if that calls for a random step, or else zero.
+    """
 
     point: Point
     law: Normal
+    turn: AnyArray
+    refused: AnyArray
     accepted: AnyArray
     gradients: AnyArray
 
@@ -44,8 +51,9 @@ class NestedLaplace(Kernel):
     precision. The scores z are then nearly standard normal, whatever the hyperparameters h. A step
     has two moves (after Knorr-Held and Rue, 2002):
 
-    1. Draw h from ``marginal`` and its ``arms`` with z held, so that the effects go along. Some
-       proposals are local instead, for the regions that those underrate.
+    1. Draw h from ``marginal`` and its ``arms`` with z held, so that the effects go along. Where
+       those underrate a region, proposals fail by far. A random step is then tried too, by delayed
+       rejection (Tierney and Mira, 1999).
     2. Move z by HMC for a quarter turn. The normal part of the motion is solved exactly, and only
        the rest of the force acts in kicks (Shahbaba and others, 2014).
 
@@ -87,9 +95,12 @@ class NestedLaplace(Kernel):
     ) -> tuple[Point, StepInfo, Pause | None]:
         derivatives, keys = Derivatives.of(target, self.tracing), split(key, 3)
         first, law = (pause or self._pause(here)).work
-        start = _Visit(here, law, widest_float().type(0), np.int32(0))
-        visit = functools.partial(self._visit, keys[0], derivatives)
-        point, law, accepted, gradients = jax.lax.fori_loop(first, self.rounds + 1, visit, start)
+        zero = widest_float().type(0)
+        point, law, _, _, accepted, gradients = jax.lax.while_loop(
+            lambda at: at.turn <= self.rounds,
+            functools.partial(self._visit, keys[0], derivatives),
+            _Visit(here, law, first, zero, zero, np.int32(0)),
+        )
         point, info = self._turned(keys[1], keys[2], derivatives, law, point)
         info = replace(
             info,
@@ -99,43 +110,44 @@ class NestedLaplace(Kernel):
         )
         return point, info, pause and Pause(jnp.bool_(True), (jnp.int32(1), law))
 
-    def _visit(self, key: Key, derivatives: Derivatives, turn: jax.Array, at: _Visit) -> _Visit:
+    def _visit(self, key: Key, derivatives: Derivatives, at: _Visit) -> _Visit:
         """The first move. Turn 0 only finds the chain's own law, where a pause has not kept it.
 
         That law comes from the same code as a proposal's, so pausing changes no bit of a draw.
         """
-        (here, old, *_), keys, moves = at, split(subkey(key, turn)), turn > 0
-        own = here.position.astype(widest_float())
-        h, log_ratio = self._proposed(keys[0], own[self.laplace.held])
+        (here, old, *_), moves, local = at, at.turn > 0, at.refused < 0
+        keys, own = split(subkey(key, 2 * at.turn + local)), here.position.astype(widest_float())
+        h, proposed = self._proposed(keys[0], own[self.laplace.held], local)
         h = jnp.where(moves, _rounded(h, here.position.dtype), own[self.laplace.held])
         new = self.laplace.given(derivatives, h)
         z = self.laplace.scores(old, own)
         there = self._evaluated(derivatives, new, z, here)[0]
-        log_ratio += there.logdensity - here.logdensity
+        log_ratio = proposed + there.logdensity - here.logdensity
         log_ratio += self.laplace.rounding(new, z, there.position)
         log_ratio += old.precision.log_det - new.precision.log_det
-        taken, acceptance = _decided(keys[1], here, there, log_ratio)
+        # From where a random step ends, the proposal before it must have been refused too.
+        second = log_ratio - proposed + _retried(at.refused - log_ratio) - _retried(at.refused)
+        taken, acceptance = _decided(keys[1], here, there, jnp.where(local, second, log_ratio))
+        again = moves & ~local & ~taken & (log_ratio < _POOR)
         return _Visit(
             select(taken & moves, there, here),
             select(taken | ~moves, new, old),
-            at.accepted + jnp.where(moves, acceptance, 0),
+            at.turn + ~again,
+            jnp.where(again, log_ratio, 0),
+            at.accepted + jnp.where(moves & ~local, acceptance, 0),
             at.gradients + jnp.where(moves, new.gradients + 1, 0),
         )
 
-    def _proposed(self, key: Key, own: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """Other hyperparameters, and the log of q(own | them)/q(them | own)."""
-        size, uniforms = len(own), Uniforms.of(key)
-        draws, local = (
-            normals(key, (size + FREEDOM,), own.dtype),
-            uniforms.below(0, _LOG_LOCAL_SHARE),
-        )
+    def _proposed(self, key: Key, own: jax.Array, local: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Other hyperparameters, and the log of q(own)/q(them) under the fitted law."""
+        size, draws = len(own), normals(key, (len(own) + FREEDOM,), own.dtype)
         noise = draws[:size] * jax.lax.rsqrt(jnp.mean(draws[size:] ** 2))
         lengths = np.array([[1], [_LOCAL_STEP / size**0.5], [-_LOCAL_STEP / size**0.5]], own.dtype)
         main, ahead, behind = self.marginal.forward(lengths * noise)[0]
-        fresh = self.arms.forward(uniforms.at(1), noise, main)
-        both = jnp.stack([own, fresh])
+        fresh = self.arms.forward(Uniforms.of(key).at(1), noise, main)
+        both = jnp.stack([own, jnp.where(local, own + (ahead - behind) / 2, fresh)])
         logs = self.arms.log_prob(both, self.marginal.log_prob(both))
-        return select(local, (own + (ahead - behind) / 2, 0 * own[0]), (fresh, logs[0] - logs[1]))
+        return both[1], logs[0] - logs[1]
 
     def _evaluated(
         self, derivatives: Derivatives, law: Normal, z: jax.Array, like: Point
@@ -150,11 +162,17 @@ class NestedLaplace(Kernel):
     def _turned(
         self, key: Key, accept_key: Key, derivatives: Derivatives, law: Normal, here: Point
     ) -> tuple[Point, StepInfo]:
-        """The second move. The count of its kicks is random, so that no tail is left too stiff."""
-        count = jnp.ceil((0.5 + Uniforms.of(key).at(0)) * _QUARTER / self.step_size - 0.5)
-        count = count.clip(1, _MOST_KICKS).astype(np.int32)
+        """The second move. The count of its kicks is random, so that no tail is left too stiff.
+
+        Where the Hessian changed on the way to the mode, an effect may have a long tail. Half of
+        the moves there go three times as far, in shorter steps. That depends on h alone.
+        """
+        uniforms = Uniforms.of(key)
+        count = jnp.ceil((0.5 + uniforms.at(0)) * _QUARTER / self.step_size - 0.5).clip(1)
+        far = (law.factorisations > 1) & (uniforms.at(1) < 0.5)
+        count = jnp.where(far, 3 * (count + 2), count).clip(max=_MOST_KICKS).astype(np.int32)
         z = self.laplace.scores(law, here.position.astype(widest_float()))
-        angle = _QUARTER / count.astype(z.dtype)
+        angle = (1 + 2 * far) * _QUARTER / count.astype(z.dtype)
         momentum = self.laplace.effects_of(normals(key, z.shape, z.dtype))
 
         def kick(index: jax.Array, at: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -176,7 +194,7 @@ class NestedLaplace(Kernel):
         return select(taken, there, here), info
 
     def traits_for(self, size: int) -> Traits:
-        most = 4 * int(self.rounds) * (self.laplace.structure.products + 4) + _MOST_KICKS
+        most = 8 * int(self.rounds) * (self.laplace.structure.products + 4) + _MOST_KICKS
         return Traits(
             guesses={"step_size": _QUARTER},
             acceptance=0.85,
@@ -191,6 +209,11 @@ class NestedLaplace(Kernel):
 
     def _longer_loops(self) -> str:
         return "use sx.mcmc.NUTS(), which needs no mode of the effects"
+
+
+def _retried(log_ratio: jax.Array) -> jax.Array:
+    """The log of the chance that a proposal with this log-ratio is followed by a random step."""
+    return jnp.where(log_ratio < _POOR, jnp.log1p(-jnp.exp(log_ratio)), -np.inf)
 
 
 def _halved(vector: jax.Array) -> jax.Array:
