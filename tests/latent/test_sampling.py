@@ -15,8 +15,10 @@ from benchmarks.latent_posteriors import is_right
 from benchmarks.posteriors import quantity
 from stochax._conditional import nested, structure
 from stochax._conditional.arms import Arms
+from stochax._core.compiling import cache
 from stochax._core.trees.records import replace
 from stochax.mcmc._engine import latent
+from stochax.mcmc._kernels import laplace
 from tests.latent import bridged, generated
 from tests.mcmc import hard_models
 from tests.mcmc.test_checkpoints import assert_same, with_every_save
@@ -162,6 +164,8 @@ def test_a_neck_that_the_proposals_leave_out_is_noticed(monkeypatch):
         return original(space, law._replace(marginal=marginal, arms=arms), work)
 
     monkeypatch.setattr(latent, "kernel_of", kernel_of)
+    monkeypatch.setattr(laplace, "_POOR", -np.inf)  # random steps would find the neck
+    monkeypatch.setattr(cache, "programs", {})
     assert "missed_neck" in warned(quietly(run, CROSSED))
 
 
