@@ -48,6 +48,7 @@ nav:
       - sampling.md
       - hierarchies.md
       - latent.md
+      - modes.md
       - analysis.md
       - comparing.md
       - curing.md

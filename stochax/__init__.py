@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from stochax import constraints, diagnostics, mcmc
 from stochax._core.inputs.each import Each
 from stochax._core.reporting.notices import Notice, StochaxWarning
+from stochax._loading import load
 from stochax._model.model import Model
 from stochax._results.comparison import compare
-from stochax.mcmc._driver.result import load
 from stochax.mcmc._driver.sample import sample
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._starts import PerChain

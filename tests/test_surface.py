@@ -20,8 +20,8 @@ LAYERS = {
     "stochax.mcmc": "_kernels _warmup _engine _judging _saving _driver",
 }
 MADE_BY_STOCHAX = """Accepted Approximation Comparison Derived Estimate Evidence Fit Fits
-    KernelCheck LaplaceApproximation LeastSquaresSolution Loo Notice Observable Propagated
-    Resampled History Solution Summary""".split()  # noqa: SIM905
+    KernelCheck LaplaceApproximation LeastSquaresSolution Loo MarginalLikelihood Mode Notice
+    Observable Propagated Resampled History Solution Summary""".split()  # noqa: SIM905
 
 
 def signature(function):

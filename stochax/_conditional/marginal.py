@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax._conditional.arms import Arms, log_student, student_noise
+from stochax._conditional.arms import Arms
+from stochax._conditional.mixture import log_student, student_noise
 from stochax._conditional.peak import LogDensity, find_arms
 from stochax._core.running.weights import effective_size, normalized
 from stochax._core.trees.arrays import AnyArray, namespace, stack

@@ -77,7 +77,9 @@ def find_arms(logdensity: LogDensity, peak: Dense) -> Arms:
     shares, centres, covariances, _ = vars(Arms.none(size)).values()
     for k, each in enumerate(sorted(found, key=lambda x: -x.log_mass)[:ARMS]):
         shares[k], centres[k], covariances[k] = np.exp(min(each.log_mass, 0) / 4), *each[1:]
-    return Arms.of(_EXPLORED * shares / max(shares.sum(), 2), centres, covariances)
+    return Arms.of(
+        _EXPLORED * shares / max(shares.sum(), 2), centres, np.linalg.cholesky(covariances)
+    )
 
 
 def _profile(logdensity: LogDensity, peak: Dense, axis: int, side: int) -> Iterator[_Stretch]:

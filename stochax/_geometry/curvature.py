@@ -27,19 +27,20 @@ def normal_law(evaluate: Evaluate, starts: np.ndarray, rng: np.random.Generator)
     return Dense.of(law.centre.astype(starts.dtype), law.matrix)
 
 
-def law_above(evaluate: Evaluate, start: np.ndarray, reach: float = 1.0) -> Dense | None:
+def law_above(
+    evaluate: Evaluate, start: np.ndarray, reach: float = 1.0, law: Dense | None = None
+) -> Dense | None:
     """The Laplace approximation at the mode that ``start`` leads to, or ``None`` if there is none.
 
     It optimises and measures the Hessian in turn, until the Hessian agrees with the optimiser's own
     estimate. Optimising alone stops short where the parameters' scales are far apart. The Hessian
-    comes from finite differences over ``reach`` standard deviations.
+    comes from finite differences over ``reach`` standard deviations. ``law`` is a first guess.
     """
-    law = None
-    for _ in range(_MOST_ROUNDS):
-        peak = climb(evaluate, start, law)
-        if law is not None and not peak.arrived:
+    for turn in range(_MOST_ROUNDS):
+        peak, guide = climb(evaluate, start, law)
+        if turn and not peak.arrived:
             return None
-        guess = np.array([peak.guide.times(row) for row in np.eye(len(start))])
+        guess = guide.times(np.eye(len(start)))
         if not np.isfinite(guess).all():
             return None
         values, vectors = np.linalg.eigh(guess)
@@ -91,7 +92,7 @@ def other_top(evaluate: Evaluate, law: Linear, start: np.ndarray) -> Peak | None
     flat. So runs with it and without it take turns.
     """
     for guide in [law, None] * (_MOST_ROUNDS // 2):
-        peak = climb(evaluate, start, guide)
+        peak, _ = climb(evaluate, start, guide)
         if np.sum(law.inverse(start := peak.position) ** 2) < 4:
             return None
         if guide is None and not peak.arrived:
@@ -99,7 +100,9 @@ def other_top(evaluate: Evaluate, law: Linear, start: np.ndarray) -> Peak | None
     return peak
 
 
-def misfit(evaluate: Evaluate, law: Linear, rng: np.random.Generator) -> float:
+def misfit(
+    evaluate: Evaluate, law: Linear, rng: np.random.Generator, count: int = _TRIALS
+) -> float:
     """The standard deviation of log(target / approximation), from a few draws of ``law``."""
-    z = rng.normal(size=(_TRIALS, len(law.centre)))
+    z = rng.normal(size=(count, len(law.centre)))
     return float(np.std(evaluate(law.forward(z)[0])[0] + np.sum(z**2, 1) / 2))

@@ -173,6 +173,12 @@ def identity(size: int, dtype: np.dtype) -> Metric:
     return LowRank(np.zeros(size, dtype), np.ones(size, dtype), directions, gains, np.int32(0))
 
 
+def triangular(roots: np.ndarray) -> np.ndarray:
+    """Cholesky factors. QR needs no covariance, in which a thin ridge would be lost to rounding."""
+    factors = np.linalg.qr(roots.swapaxes(1, 2)).R.swapaxes(1, 2)
+    return factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]
+
+
 def _inverse(matrix: AnyArray) -> AnyArray:
     """In float64 where that is allowed, and as accurate whatever the units of x.
 

@@ -137,6 +137,8 @@ class Subject(NamedTuple):
             ``constant``.
         draw_prior: ``(seed, count)`` to points along a leading axis. As in the model's library,
             each variable comes from its distribution, whatever potentials or transforms it has.
+        drawn_prior: A point to the terms of those draws' log-density, if the ``logprior`` of
+            `Parts` may be masked or scaled.
         notices: The warnings from importing the model.
         caveats: The warnings for whatever scores its likelihood.
         x64: JAX's precision at the time of the fit.
@@ -152,6 +154,7 @@ class Subject(NamedTuple):
     observed: dict[str, np.ndarray] = {}  # noqa: RUF012
     constant: dict[str, np.ndarray] = {}  # noqa: RUF012
     draw_prior: Callable[[int, int], dict[str, np.ndarray]] | None = None
+    drawn_prior: Callable[[PyTree], dict[str, Any]] | None = None
     notices: tuple[Notice, ...] = ()
     caveats: tuple[Notice, ...] = ()
     x64: bool = False

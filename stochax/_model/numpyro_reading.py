@@ -79,6 +79,7 @@ class Reading:
             observed=self.observed,
             constant={name: x for name, x in data.items() if name not in self._names},
             draw_prior=self.draw_prior,
+            drawn_prior=self.drawn_prior,
             notices=self._notices,
             caveats=tuple(self.caveats),
         )
@@ -117,6 +118,10 @@ class Reading:
             jax.random.split(jax.random.key(seed), count)
         )
         return {name: np.asarray(drawn[name]) for name in self.init}
+
+    def drawn_prior(self, p: Point) -> Point:
+        sites = self.program.at(p)
+        return {k: layers(sites[k]["fn"])[-1].log_prob(sites[k]["value"]) for k in self.init}
 
     def _draw_starts(self, seed: int, count: int) -> Point:
         return self.draw_prior(seed, count, first_value)

@@ -9,6 +9,7 @@ other gets a ``ValueError``.
 
 import contextlib
 import errno
+import json
 import os
 import secrets
 import stat
@@ -38,6 +39,15 @@ class Header(NamedTuple):
 
     def encoded(self) -> bytes:
         return npy.encoded(np.array([_MAGIC, self.version, self.end, self.checksum], "<u8"))
+
+
+def as_json(value: Any) -> np.ndarray:
+    return np.frombuffer(json.dumps(value, default=lambda number: number.item()).encode(), np.uint8)
+
+
+def holds_particles(records: list[tuple[int, Record]]) -> bool:
+    """Whether they are a result of `tempered_smc`, and not a run of chains."""
+    return bool(records) and "betas" in records[0][1]
 
 
 def read(path: Path) -> list[tuple[int, Record]]:

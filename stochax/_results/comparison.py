@@ -1,4 +1,4 @@
-"""Rank models by leave-one-out cross-validation."""
+"""Rank models by leave-one-out cross-validation, or by their evidence."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -10,6 +10,8 @@ from stochax._core.reporting.display import Shown
 from stochax._core.reporting.notices import Notice, issue, silenced
 from stochax._core.reporting.table import Rows, as_pandas, to_precision
 from stochax._core.reporting.words import counted, listing
+from stochax._core.running.weights import normalized
+from stochax._results.evidence import MarginalLikelihood
 from stochax._results.loo import Loo, stderr_of_sum
 
 _CLEAR_GAP = 4
@@ -23,6 +25,10 @@ class Comparison(Shown):
     The columns ``elpd``, ``stderr`` and ``effective_parameters`` are as in `Loo`. ``difference`` is
     how far a model's elpd is below the best, and ``difference_stderr`` is its standard error.
     ``weight`` is the stacking weight: the model's share in the mixture that predicts best.
+
+    A ranking by the evidence has ``log_evidence`` in place of ``elpd``, and no parameters. Its
+    ``difference`` is a log Bayes factor, and ``weight`` is the model's probability if all were
+    equally likely before.
 
     Attributes:
         names: The models' names, best first.
@@ -39,11 +45,7 @@ class Comparison(Shown):
         self._columns["difference_stderr"] = np.array(list(map(stderr_of_sum, terms[0] - terms)))
         self._columns["weight"] = _stacking(terms)
         self._count = terms.shape[1]
-        self._notices = [
-            Notice(each.code, f"In {name}: {each.message}")
-            for name in self.names
-            for each in loos[name].warnings
-        ] + list(_different_data(loos))
+        self._notices = [*_of_all(self.names, loos), *_different_data(loos)]
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
@@ -77,11 +79,47 @@ class Comparison(Shown):
         return [header, *(list(cells(row)) for row in range(len(self.names)))]
 
 
+class _ByEvidence(Comparison):
+    def __init__(self, results: dict[str, Any]) -> None:
+        self.names = sorted(results, key=lambda name: -results[name].log_evidence)
+        logs, errors = np.array(
+            [(results[k].log_evidence, results[k].stderr) for k in self.names]
+        ).T
+        self._columns = {
+            "log_evidence": logs,
+            "stderr": errors,
+            "difference": logs[0] - logs,
+            "difference_stderr": np.append(0, np.hypot(errors[0], errors[1:])),
+            "weight": normalized(logs),
+        }
+        self._notices = list(_of_all(self.names, results))
+
+    def _headline(self) -> str:
+        gap = to_precision(self["difference"][1], self["difference_stderr"][1])
+        return f"{self.names[0]} has the most evidence, by a log Bayes factor of {gap}."
+
+    def _rows(self) -> Rows:
+        def cells(row: int) -> Iterator[str]:
+            value, error, gap, gap_error, weight = (x[row] for x in self._columns.values())
+            yield from (self.names[row], to_precision(value, error), to_precision(error, error))
+            yield from (to_precision(x, gap_error) if row else "–" for x in (gap, gap_error))
+            yield f"{weight:.2f}"
+
+        header = ["", "log evidence", "stderr", "difference", "its stderr", "weight"]
+        return [header, *(list(cells(row)) for row in range(len(self.names)))]
+
+
+def _of_all(names: list[str], results: dict[str, Any]) -> Iterator[Notice]:
+    for name in names:
+        yield from (Notice(x.code, f"In {name}: {x.message}") for x in results[name].warnings)
+
+
 def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
-    """Rank models of the same observations by leave-one-out cross-validation.
+    """Rank models of the same observations by leave-one-out cross-validation, or by evidence.
 
     Args:
-        fits: A dict from names to fits, or to the results of their ``loo``. A list will do too.
+        fits: A dict from names to fits, or to the results of their ``loo``. A list will do too. To
+            rank by the evidence, give the results of their ``evidence``.
 
     >>> def model(scale):
     ...     return sx.Model(lambda mu: 0.0, lambda mu, y: jax.scipy.stats.norm.logpdf(y, mu, scale))
@@ -96,11 +134,28 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
             'fits must be a dict of two fits or more, such as {"pooled": first, "by group": '
             f"second}}; got {type(fits).__name__}."
         )
+    fits = {str(name): fit for name, fit in fits.items()}
+    by_evidence = all(isinstance(x, MarginalLikelihood) for x in fits.values())
+    comparison = _by_evidence(fits) if by_evidence else _by_loo(fits)
+    issue(comparison.warnings)
+    return comparison
+
+
+def _by_evidence(results: dict[str, Any]) -> Comparison:
+    if broken := [name for name, x in results.items() if not np.isfinite(x.log_evidence)]:
+        raise ValueError(f"The evidence of {listing(broken)} is not finite. Print it to see why.")
+    return _ByEvidence(results)
+
+
+def _by_loo(fits: dict[str, Any]) -> Comparison:
     for name, fit in fits.items():
         if not (isinstance(fit, Loo) or hasattr(fit, "loo")):
-            raise TypeError(f"fits[{name!r}] must be a fit or its loo(); got {type(fit).__name__}.")
+            raise TypeError(
+                f"fits[{name!r}] must be a fit or its loo(); got {type(fit).__name__}. To rank by "
+                "the evidence, pass the evidence() of every fit."
+            )
     with silenced():
-        loos = {str(name): fit if isinstance(fit, Loo) else fit.loo() for name, fit in fits.items()}
+        loos = {name: fit if isinstance(fit, Loo) else fit.loo() for name, fit in fits.items()}
     counts = {name: len(loo.pointwise) for name, loo in loos.items()}
     if len(set(counts.values())) > 1 and not _have_same_rows(loos.values()):
         raise ValueError(
@@ -110,9 +165,7 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
         raise ValueError(
             f"The elpd of {listing(broken)} is not finite. Print its loo() to see why."
         )
-    comparison = Comparison(loos)
-    issue(comparison.warnings)
-    return comparison
+    return Comparison(loos)
 
 
 def _have_same_rows(loos: Iterable[Loo]) -> bool:

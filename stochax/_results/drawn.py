@@ -27,10 +27,11 @@ from stochax._results.summary import Summary
 class Drawn(Shown):
     """A result that is a table of draws."""
 
+    _summary: Summary | None = None
+
     def __init__(self, table: Draws, notices: Sequence[Notice], subject: Subject | None) -> None:
         self.draws: PyTree = table.points()
         self._shown, self._notices, self._subject = table, notices, subject
-        self._summary: Summary | None = None
 
     def summary(self, level: float = 0.9) -> Summary:
         """A table of each scalar's mean, standard deviation, interval and convergence diagnostics.
@@ -39,8 +40,8 @@ class Drawn(Shown):
         """
         if level != 0.9:
             return self._shown.summary(level)
-        self._summary = self._summary or self._shown.summary()
-        return self._summary
+        summary = vars(self)["_summary"] = self._summary or self._shown.summary()
+        return summary
 
     def map(
         self,
@@ -89,7 +90,7 @@ class Drawn(Shown):
         1
         """
         source, known = self._shown, self._shown.layout.labels
-        values = self.map(function, args=(args := as_args(args, known.schemas)), key=key)
+        values = map_draws(source, function, args := as_args(args, known.schemas), key)
         leaves = jax.tree.leaves(values)
         if not any(x.size for x in leaves) or any(x.dtype.kind not in "biuf" for x in leaves):
             raise ValueError(

@@ -1,21 +1,40 @@
 """The result of `tempered_smc`."""
 
 import dataclasses
+import functools
+import json
+import os
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 
 from stochax._core.reporting.display import Shown, first_rows, table_for_pandas
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted
-from stochax._core.trees.arrays import PyTree, take
-from stochax._core.trees.layout import Layout
+from stochax._core.running.weights import systematic
+from stochax._core.trees.arrays import Key, PyTree
+from stochax._core.trees.labels import Labels
+from stochax._model.model import Subject
+from stochax._results import archive, structure
+from stochax._results.draws import Draws
+from stochax._results.evidence import MarginalLikelihood
+from stochax._results.mapping import map_draws
+from stochax._results.paths import as_path
+from stochax._results.posterior import Posterior
+
+GROUPS = 16
+_FACTS = ("log_evidence", "stderr", "interval", "num_evaluations")
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Evidence(Shown):
-    """The result of `tempered_smc`.
+class Evidence(Posterior):
+    """The result of `tempered_smc`: weighted particles, and the evidence. Print it.
+
+    `summary`, `derive`, `observable`, `loo` and `to_arviz` need draws of equal weight. They use the
+    particles resampled by weight, as 16 chains that follow the independent groups.
 
     Attributes:
         log_evidence: The log of the integral of prior·likelihood (the marginal likelihood).
@@ -35,6 +54,21 @@ class Evidence(Shown):
     betas: np.ndarray
     num_evaluations: int
     _notices: tuple[Notice, ...]
+    _given: Draws | None = None
+    _subject: Subject | None = None
+
+    _NO_MODEL = "A loaded result has no model. Call loo() before you save it."
+
+    @functools.cached_property
+    def _particles(self) -> Draws:
+        """A pickle of an earlier release has only ``draws``."""
+        return self._given or Draws.of(self.draws)
+
+    @functools.cached_property
+    @np.errstate(divide="ignore")
+    def _shown(self) -> Draws:  # type: ignore[override]
+        picks = systematic(np.log(self.weights), len(self.weights), 0.5).reshape(GROUPS, -1)
+        return dataclasses.replace(self._particles, draws=self._particles.draws[picks])
 
     @property
     def partial(self) -> bool:
@@ -50,22 +84,74 @@ class Evidence(Shown):
             f"The log evidence{where} is {value} ± {error}."
         )
 
+    def evidence(self) -> MarginalLikelihood:
+        """``log_evidence`` and ``stderr``, as every fit gives them."""
+        return MarginalLikelihood(self.log_evidence, self.stderr, self._notices)
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        *,
+        args: tuple[Any, ...] = (),
+        key: Key | int | None = None,
+    ) -> PyTree:
+        """Apply a JAX function to every particle. The results go with ``weights``."""
+        return map_draws(self._particles, function, args, key)
+
     def to_pandas(self) -> Any:
         """The printed table of posterior means and standard deviations, as a ``DataFrame``."""
-        layout = Layout.of(take(self.draws, 0))
+        layout = self._particles.layout
         entries = np.arange(layout.size)
-        return table_for_pandas(entries, layout.label, self._moments(layout, entries))
+        return table_for_pandas(entries, layout.label, self._moments(entries))
 
-    def _moments(self, layout: Layout, entries: np.ndarray) -> dict[str, np.ndarray]:
-        flat = layout.ravel(self.draws)[:, entries]
+    def _moments(self, entries: np.ndarray) -> dict[str, np.ndarray]:
+        flat = self._particles.unwrapped()[0][:, entries]
         mean = self.weights @ flat
         return {"mean": mean, "sd": np.sqrt(self.weights @ (flat - mean) ** 2)}
 
-    def _rows(self) -> Rows:
-        layout = Layout.of(take(self.draws, 0))
+    _table = Shown._table
 
+    def _rows(self) -> Rows:
         def cells(entries: np.ndarray) -> dict[str, list[str]]:
-            mean, sd = self._moments(layout, entries).values()
+            mean, sd = self._moments(entries).values()
             return {"mean": [*map(to_precision, mean, sd)], "sd": [*map(to_precision, sd, sd)]}
 
+        layout = self._particles.layout
         return first_rows(np.arange(layout.size), layout.label, cells)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model is left out of a pickle."""
+        return {x.name: getattr(self, x.name) for x in dataclasses.fields(self)[:-1]}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, which `stochax.load` reads."""
+        table, layout = self._particles, self._particles.layout
+        meta = {name: getattr(self, name) for name in _FACTS} | {
+            "tree": structure.describe(layout.placeholder()),
+            "labels": layout.labels.described(),
+            "warnings": [{"code": x.code, "message": x.message} for x in self._notices],
+            **{name: getattr(table, name) for name in ("order", "angles", "derived")},
+        }
+        leaves = {f"particles/{k}": x for k, x in enumerate(jax.tree.leaves(self.draws))}
+        arrays = {"weights": self.weights, "betas": self.betas, "varying": table.varying}
+        archive.write(as_path("path", path), [{"meta": archive.as_json(meta), **arrays, **leaves}])
+
+    @classmethod
+    def _from_record(cls, record: archive.Record) -> "Evidence":
+        meta = json.loads(record["meta"].tobytes())
+        draws = jax.tree.map(lambda k: record[f"particles/{k}"], structure.rebuild(meta["tree"]))
+        table = Draws.of(draws).labelled(Labels.from_description(**meta["labels"]))
+        table.order, table.varying = meta["order"], record["varying"]
+        table.angles, table.derived = tuple(meta["angles"]), tuple(meta["derived"])
+        shapes = (*record["weights"].shape, *table.varying.shape)
+        if shapes != table.draws.shape or sorted(table.order) != [*range(len(table.layout.names))]:
+            raise ValueError("its particles do not match their description")
+        facts: Any = {name: meta[name] for name in _FACTS} | {"interval": tuple(meta["interval"])}
+        return cls(
+            **facts,
+            draws=table.points(),
+            weights=record["weights"],
+            betas=record["betas"],
+            _notices=tuple(Notice(**each) for each in meta["warnings"]),
+            _given=table,
+        )

@@ -113,11 +113,16 @@ class Mover:
         self, kernel: Kernel, model: Model, rng: Any, threads: Threads, budget: Budget
     ) -> None:
         self._threads, self._budget = threads, budget
-        self._kernel, self._model, self._rng = prepare(kernel, model.space), model, rng
+        self._untuned, self._model, self._rng = prepare(kernel, model.space), model, rng
         position = jax.ShapeDtypeStruct((model.space.free.size,), model.space.free.dtype)
-        self._seal = Sealed.of(self._kernel, _use, model, position)
-        self._scouts: PyTree = None
+        self._seal = Sealed.of(self._untuned, _use, model, position)
         self.evaluations = 0
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the tuning, for new draws of the prior."""
+        self._kernel = self._untuned
+        self._scouts: PyTree = None
 
     @property
     def stride(self) -> int:

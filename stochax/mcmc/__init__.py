@@ -4,7 +4,9 @@ from stochax._core.trees.records import method
 from stochax._model.target import Point, Target
 from stochax._results.comparison import Comparison
 from stochax._results.drawn import Derived
+from stochax._results.evidence import MarginalLikelihood
 from stochax._results.loo import Loo
+from stochax._results.modes import Mode
 from stochax._results.observables import Observable
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.fits import Fits
@@ -36,8 +38,10 @@ __all__ = [
     "Kernel",
     "KernelCheck",
     "Loo",
+    "MarginalLikelihood",
     "MetropolisHastings",
     "Microcanonical",
+    "Mode",
     "Observable",
     "ParallelTempering",
     "Point",

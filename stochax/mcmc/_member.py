@@ -28,6 +28,8 @@ class Member:
     """Whether warm-up fits it to its coordinates, so that it can run in learned ones."""
     _factorises: ClassVar[bool] = False
     """Whether it factorises a Hessian. Its program is then long, and works in float64 within."""
+    _jumps: ClassVar[bool] = False
+    """Whether it jumps between the modes that warm-up has found."""
     _remedy: ClassVar[str] = ""
     """A sentence on what to check if it fails, where warm-up cannot tune it."""
 

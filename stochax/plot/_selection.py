@@ -56,7 +56,7 @@ class Selection(NamedTuple):
 
 
 def select_chains(fit: Any, names: Names, most: int) -> Selection:
-    if not isinstance(fit, Drawn):
+    if not isinstance(fit, Drawn) or isinstance(fit, Evidence):
         raise wrong_result(fit, "sx.sample")
     return select(fit, names, most)
 
@@ -66,9 +66,10 @@ def select(result: Any, names: Names, most: int) -> Selection:
 
     If they are too many, it keeps the first entries of each array and those that mix worst.
     """
+    weights = result.weights[None] if isinstance(result, Evidence) else None
     if isinstance(result, Drawn):
-        table: Draws = result._shown
-    elif isinstance(result, Accepted | Resampled | Evidence):
+        table: Draws = result._particles if isinstance(result, Evidence) else result._shown
+    elif isinstance(result, Accepted | Resampled):
         table = Draws.of(result.draws)
     else:
         raise wrong_result(result, "sx.sample, accept_reject, importance_resample or tempered_smc")
@@ -84,7 +85,6 @@ def select(result: Any, names: Names, most: int) -> Selection:
             worst = sorted(chosen, key=result.summary()["ess_bulk"].__getitem__)[: most // 3]
         chosen = sorted(list(dict.fromkeys([*worst, *_interleaved(labels, chosen)]))[:most])
     values = np.moveaxis(draws[:, :, entries[chosen]], 2, 0).astype(float)
-    weights = result.weights[None] if isinstance(result, Evidence) else None
     return Selection([literal(labels[k]) for k in chosen], values, weights, note)
 
 

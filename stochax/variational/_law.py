@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._conditional import arms
+from stochax._conditional import mixture
 from stochax._core.inputs.checks import as_shape
 from stochax._core.inputs.keys import as_key
 from stochax._core.reporting.words import listing
@@ -28,7 +28,7 @@ def freedom(size: int) -> float:
 
 
 def log_student(z: AnyArray) -> AnyArray:
-    return arms.log_student(z, freedom(z.shape[-1]))
+    return mixture.log_student(z, freedom(z.shape[-1]))
 
 
 @record

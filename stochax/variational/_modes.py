@@ -9,8 +9,8 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.climbing import climb
 from stochax._geometry.curvature import other_top
 from stochax._geometry.linear import identity
+from stochax._geometry.matching import matched
 from stochax.variational._density import Density
-from stochax.variational._matching import matched
 from stochax.variational._pool import Pool, log_proposal
 
 _DRAWS, _ROUND, _MOST_RIVALS = 256, 0.25, 3
@@ -55,7 +55,7 @@ def other_modes(
     linear: Any = pool.law.parts[-1]
     coordinates = Composed(pool.law.parts[:-1])
     probe = density.probe(coordinates)
-    tops = [climb(probe, linear.centre, linear)]
+    tops = [climb(probe, linear.centre, linear)[0]]
     endless = int(not tops[0].arrived)
     for start in coordinates.inverse(starts.astype(float)):
         if endless >= _MOST_ENDLESS:

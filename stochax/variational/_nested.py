@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from stochax._conditional.arms import student_noise
 from stochax._conditional.derivatives import Tracing
+from stochax._conditional.mixture import log_normal, student_noise
 from stochax._conditional.nested import Latent, Nested
 from stochax._conditional.peak import find_peak
 from stochax._conditional.scores import Scores, TracedScores
@@ -17,7 +17,7 @@ from stochax._geometry.linear import Dense
 from stochax.mcmc._engine import latent
 from stochax.mcmc._warmup.default import Look
 from stochax.variational._density import Density
-from stochax.variational._pool import Pool, log_normal
+from stochax.variational._pool import Pool
 
 _MOST_WORK, _COSTLY = 5e6, 1e4
 """Each proposal takes a law. With more work than the first there is no gain over sampling, and with

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stochax._conditional.mixture import log_normal
 from stochax._core.running.weights import effective_size, normalized
 from stochax._geometry.bijection import Composed
 from stochax.diagnostics._pareto import smoothed_tails, tail_length
@@ -147,10 +148,6 @@ def log_proposal(z: np.ndarray) -> np.ndarray:
     top = gains.max(-1)  # SciPy's logsumexp is slower, and its import outlasts a small fit
     wide = top + np.log(np.exp(gains - top[:, None]).mean(-1) / _REACH) + log_normal(z)
     return np.logaddexp(np.log1p(-_SCOUTS) + log_student(z), np.log(_SCOUTS) + wide)
-
-
-def log_normal(z: np.ndarray) -> np.ndarray:
-    return -((z * z).sum(-1) + z.shape[-1] * np.log(2 * np.pi)) / 2
 
 
 def block_lengths(count: int, size: int) -> list[int]:

@@ -11,6 +11,7 @@ from stochax._core.reporting.table import to_precision
 from stochax._core.trees.arrays import PyTree
 from stochax._model.model import Subject
 from stochax._results.draws import Draws
+from stochax._results.evidence import MarginalLikelihood
 from stochax._results.mapping import map_draws
 from stochax._results.posterior import Posterior
 from stochax.mcmc._starts import Prepared
@@ -67,6 +68,10 @@ class Approximation(Posterior, Prepared):
         self.stderr = weights.stderr
         self._own, self._account = table, account
         self._constraints, self._labels, self._modes = constraints, table.layout.labels, modes
+
+    def evidence(self) -> MarginalLikelihood:
+        """``log_evidence`` and ``stderr``, in the form that `stochax.compare` ranks by."""
+        return MarginalLikelihood(self.log_evidence, self.stderr, tuple(self.warnings))
 
     def _as_law(self) -> FittedLaw:
         return self.distribution

@@ -10,9 +10,9 @@ from stochax._geometry.bijection import Composed
 from stochax._geometry.curvature import law_above, misfit
 from stochax._geometry.learning import learn
 from stochax._geometry.linear import MAX_DENSE, Dense, Metric, identity
+from stochax._geometry.matching import matched, scales_matched
 from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.variational._density import Density
-from stochax.variational._matching import matched, scales_matched
 from stochax.variational._nested import NestedPool, nested_law
 from stochax.variational._pool import Pool
 

@@ -8,8 +8,8 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import stochax as sx
+from stochax._conditional.logs import in_logs
 from stochax.integration import MonteCarlo, SelfNormalized, Sobol
-from stochax.integration._peaks.logs import in_logs
 from tests.integration.peaked import Family, first_in_ci
 from tests.support import SIGMAS, assert_estimates, quietly, warned
 

@@ -9,7 +9,7 @@ from scipy import special, stats
 import stochax as sx
 from benchmarks import bumps
 from benchmarks.integrands import two_peaks, two_peaks_exact
-from stochax.integration._peaks.logs import in_logs
+from stochax._conditional.logs import in_logs
 from tests.support import SIGMAS, assert_estimates, quietly
 
 

@@ -127,3 +127,18 @@ def test_a_kernel_that_does_not_move_warns():
 def test_bad_input_is_named(settings, message):
     with pytest.raises((ValueError, TypeError), match=message):
         tempered_smc(**{"loglikelihood": two_modes, "prior": PRIOR, "key": 0} | settings)
+
+
+@pytest.mark.slow
+def test_a_phase_transition_that_was_stepped_over_gives_a_warning():
+    """Skilling's spike on a plateau. The evidence is 101, of which the particles find only 1."""
+
+    def loglikelihood(x):
+        spike = np.log(100) + norm.logpdf(x, 0, 0.01).sum()
+        return jnp.logaddexp(spike, norm.logpdf(x, 0, 0.1).sum())
+
+    limits = sx.constraints.interval(-0.5, 0.5)
+    prior = Uniform(np.full(20, -0.5), 0.5)
+    result = quietly(tempered_smc, loglikelihood, prior, constraints=limits, key=0, particles=2048)
+    found = float(warned(result)["missed_peak"].split("log evidence of ")[1].split(",")[0])
+    assert found == pytest.approx(np.log(101), abs=0.3)  # it rests on 256 weighted draws

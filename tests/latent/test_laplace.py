@@ -9,10 +9,11 @@ from scipy import optimize, stats
 
 import stochax as sx
 from stochax._conditional import precision
-from stochax._conditional.arms import Arms, student_noise
+from stochax._conditional.arms import Arms
 from stochax._conditional.hyperparameters import count_shared, find_hyperparameters
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.marginal import Marginal, fit_marginal
+from stochax._conditional.mixture import student_noise
 from stochax._conditional.peak import find_peak
 from stochax._conditional.programs import Programs
 from stochax._conditional.structure import find_structure, with_basis
@@ -213,7 +214,7 @@ def keeps_the_target(rounds, shares=(0.3, 0.1), upper=1.0):
     exact = np.column_stack([free[:, 0] / 2, np.cumsum(free[:, 1:] * np.exp(free[:, :1] / 2), 1)])
     space, _, laplace = law_of(skewed_walk, 4)
     rough = Marginal.about(Dense.of(np.array([0.2]), np.eye(1) / 2))
-    arms = Arms.of(np.array(shares), np.array([[-1.5], [upper]]), np.full((2, 1, 1), 0.1))
+    arms = Arms.of(np.array(shares), np.array([[-1.5], [upper]]), np.full((2, 1, 1), 0.1**0.5))
     kernel = kernels.NestedLaplace.of(space, replace(laplace, tolerance=0.1), rough, arms, rounds)
     kernel = replace(kernel, step_size=0.8)
     return quietly(sx.mcmc.check_invariance, kernel, skewed_walk, exact, key=0, steps=3)

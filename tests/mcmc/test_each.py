@@ -83,7 +83,8 @@ def test_until_leaves_no_gaps_in_the_draws_of_a_sound_data_set():
         return jnp.logaddexp(normal(x, -gap, 0.1), normal(x, gap, 0.1))
 
     gaps, goal = np.array([0, 0.1, 0.15, 0.15, 1.5]), sx.Until(1000, max_draws=5000)
-    fits = quietly(sx.sample, with_modes, 0.0, args=(sx.Each(gaps),), key=0, draws=goal)
+    settings = {"draws": goal, "method": sx.mcmc.NUTS()}  # which does not jump between modes
+    fits = quietly(sx.sample, with_modes, 0.0, args=(sx.Each(gaps),), key=0, **settings)
     assert fits.converged.tolist() == [True] * 4 + [False]
     assert fits.draws.shape[2] == fits[0].draws.shape[1] < fits[4].draws.shape[1] == 5000
     assert all(fit.summary()["ess_tail"] >= 1000 for fit in fits[:4])

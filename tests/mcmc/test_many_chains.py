@@ -51,7 +51,8 @@ def test_nested_rhat_sees_chains_that_remember_their_start():
 
 @pytest.mark.slow
 def test_many_chains_do_not_hide_two_modes():
-    fit = quietly(sx.sample, two_modes, 0.0, args=(-1.0, 0.1), key=0, chains=256, draws=50)
+    settings = {"key": 0, "chains": 256, "draws": 50, "warmup": sx.Warmup(reparameterize=False)}
+    fit = quietly(sx.sample, two_modes, 0.0, args=(-1.0, 0.1), **settings)
     assert "ParallelTempering" in warned(fit)["high_rhat"]
 
 

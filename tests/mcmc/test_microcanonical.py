@@ -163,14 +163,15 @@ def test_that_start_hides_no_second_mode():
     def logdensity(x, y):
         return two_modes(x, 0.0, 0.1) + 1e-9 * normal(y, x)
 
-    assert "high_rhat" in warned(quietly(sx.sample, logdensity, 0.0, args=(LONG,), key=0))
+    assert_mean(sx.sample(logdensity, 0.0, args=(LONG,), key=0).draws > 0, 0.5)
 
 
 @pytest.mark.slow
 def test_chains_that_share_a_large_matrix_are_evaluated_together():
     rng = np.random.default_rng(0)
     x, y = rng.normal(size=(2**16, 32)), rng.normal(size=2**16)
-    fit = sx.sample(lambda w, x, y: normal(y, x @ w), np.zeros(32), args=(x, y), key=0, draws=400)
+    settings = {"args": (x, y), "draws": 400, "method": sx.mcmc.Microcanonical()}
+    fit = sx.sample(lambda w, x, y: normal(y, x @ w), np.zeros(32), key=0, **settings)
     assert "vectorised" in str(fit)
     covariance = np.linalg.inv(x.T @ x)
     assert_moments(fit.draws, covariance @ x.T @ y, np.diag(covariance))

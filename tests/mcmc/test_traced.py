@@ -213,16 +213,16 @@ def test_many_parameters_get_a_low_rank_metric(x64):
 
 
 @pytest.mark.slow
-def test_modes_that_disagree_are_not_converged_and_a_negligible_one_is_left():
+def test_modes_that_disagree_are_left_so_and_not_converged():
     def fit(log_weight):
         starts = np.array([-1.5, 1.5, -1.5, 1.5])
         given = {"args": (log_weight, 0.1), "key": 0, "method": Microcanonical()}
         return sx.sample(two_modes, starts[0] + starts[1], **given)
 
     fits = jax.vmap(fit)(np.array([0.0, -50.0]))  # with no jit
-    assert fits.converged.tolist() == [False, True]
+    assert fits.converged.tolist() == [False, False]
     assert "high_rhat" in warned(fits[0])
-    assert_moments(fits.draws[1], -1.5, 0.01)
+    assert "stranded_chain" in warned(fits[1])
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from stochax._geometry import linear as metrics
 from stochax._geometry.fisher import Scatter
 from stochax.mcmc._warmup.adaptive import Phase
 from stochax.mcmc._warmup.schedule import Schedule
-from tests.support import assert_moments, normal, quietly, two_modes, warned
+from tests.support import assert_mean, assert_moments, normal, quietly, two_modes, warned
 
 RNG = np.random.default_rng
 
@@ -179,10 +179,8 @@ def test_a_stranded_chain_that_the_user_placed_is_named():
     ("size", "log_weight", "scale"), [(1, -4.0, 0.1), (30, 0.0, 0.105), (1, 0.0, 0.03)]
 )
 def test_a_real_second_mode_is_never_hidden(size, log_weight, scale):
-    fit = quietly(sx.sample, two_modes, np.zeros(size), args=(log_weight, scale), key=0, chains=8)
-    assert set(np.sign(fit.draws.mean((1, 2)))) == {-1, 1}
-    assert "high_rhat" in warned(fit)
-    assert "stranded_chain" not in warned(fit)
+    fit = sx.sample(two_modes, np.zeros(size), args=(log_weight, scale), key=0, chains=8)
+    assert_mean(fit.draws.mean(2) > 0, 1 / (1 + np.exp(-log_weight)))
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from scipy import integrate, stats
 import stochax as sx
 from stochax._core.running.progress import Progress
 from stochax.variational import ELBO, Laplace
-from tests.support import assert_estimates, assert_moments, quietly, two_modes, warned
+from tests.support import assert_estimates, assert_mean, assert_moments, quietly, two_modes, warned
 
 FRAME = pd.DataFrame({"group": np.arange(40) % 2, "count": np.arange(40) % 5})
 MODEL = sx.Model(
@@ -116,7 +116,7 @@ def test_as_a_start_it_brings_its_constraints_and_labels(result):
 
 def test_chains_that_start_from_it_are_shown_its_other_modes():
     result = quietly(sx.approximate, two_modes, 1.0, args=(0.0, 0.1), key=0)
-    assert "high_rhat" in warned(quietly(sx.sample, two_modes, result, args=(0.0, 0.1), key=0))
+    assert_mean(sx.sample(two_modes, result, args=(0.0, 0.1), key=0).draws > 0, 0.5)
 
 
 def test_a_model_of_numpyro_keeps_its_deterministic_values():

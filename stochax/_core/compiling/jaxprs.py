@@ -63,6 +63,13 @@ def primitives(jaxpr: Any) -> Iterator[str]:
         yield from primitives(part)
 
 
+def is_logaddexp(equation: Any) -> bool:
+    if equation.primitive.name != "custom_jvp_call":
+        return False
+    called = equation.params["call_jaxpr"]
+    return bool(getattr(called, "jaxpr", called).debug_info.func_name.endswith("logaddexp"))
+
+
 def constants(closed: Any) -> Iterator[Any]:
     """All that a jaxpr captures, at any depth."""
     yield from getattr(closed, "consts", ())

@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._conditional.logs import UNFOLLOWED, in_logs
 from stochax._core.compiling.batching import in_batches
 from stochax._core.compiling.jaxprs import primitives
-from stochax.integration._peaks.logs import in_logs
+from stochax._geometry.linear import triangular
 from stochax.integration._peaks.mixture import Mixture
 from stochax.integration._problem import Problem
 
 MOST_STEPS, AT_TOP = 16, 1e-3
 _MOST_CLOUDS = 20
-UNFOLLOWED = (TypeError, ValueError, NotImplementedError)
-"""What JAX raises if f cannot be followed in logarithms, or has no second derivative."""
 WHOLE = -1.0
 """The label of a climb on the whole of f."""
 
@@ -202,9 +201,3 @@ def _newton(
     white = np.einsum("kij,ki->kj", roots, np.where(sound[:, None], gradients, 0))
     moves = np.einsum("kij,kj->ki", roots, white)
     return [np.where(sound, values, -np.inf), moves, (white**2).sum(1) / 2, roots]
-
-
-def triangular(roots: np.ndarray) -> np.ndarray:
-    """Cholesky factors. QR needs no covariance, in which a thin ridge would be lost to rounding."""
-    factors = np.linalg.qr(roots.swapaxes(1, 2)).R.swapaxes(1, 2)
-    return factors * np.sign(np.diagonal(factors, axis1=1, axis2=2))[:, None]

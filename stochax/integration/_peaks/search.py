@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from stochax._conditional.logs import UNFOLLOWED
 from stochax._core.trees.arrays import concatenate, take
+from stochax._geometry.linear import triangular
 from stochax.distributions._unit import Unit
-from stochax.integration._peaks.climbing import AT_TOP, UNFOLLOWED, WHOLE, Climber, Ends, triangular
+from stochax.integration._peaks.climbing import AT_TOP, WHOLE, Climber, Ends
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
 

@@ -21,6 +21,7 @@ from stochax.mcmc._driver.result import Fit
 from stochax.mcmc._driver.run import Run
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.groups import Drawn
+from stochax.mcmc._engine.modes import Scouting
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
@@ -104,8 +105,10 @@ def _job(
         chains.wait(at)
     if file:  # any earlier save is now complete, in all processes
         file.refresh()
-    free = at.warmup.movable and at.warmup.learns and at.warmup.schedule.total is None
-    run = Run(chains, at, samples, plan.lengths.thin, slips, rng if plan.costly and free else None)
+    free = at.warmup.movable and at.warmup.learns
+    scouting = Scouting(problem.starts[0], plan.costly, rng) if free else None
+    start = None if problem.exact else problem.starts[0]
+    run = Run(chains, at, samples, plan.lengths.thin, slips, scouting, start)
     subject = problem.subject._replace(args=function.args)
     return Job(run, replace(call, probes=probes), file, subject)
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from stochax._core.reporting.notices import issue
 from stochax._core.running.budget import Budget
 from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import PyTree
@@ -15,6 +16,8 @@ from stochax._core.trees.records import replace
 from stochax._core.trees.settings import usual_settings
 from stochax._model.target import Target
 from stochax._results import archive
+from stochax._results.evidence import MarginalLikelihood
+from stochax._results.modes import Mode, modes_of
 from stochax._results.paths import as_path
 from stochax._results.posterior import Posterior
 from stochax._results.summary import Summary
@@ -37,8 +40,8 @@ class Fit(Posterior, Prepared):
     Attributes:
         draws: Read-only NumPy arrays in the start's structure, with leading axes (chain, draw).
         stats: NumPy arrays with axes (chain, draw): ``logdensity``, which includes the
-            constraints' log-Jacobian; the fields of `StepInfo`; and ``step_size`` if it was tuned,
-            in whitened units.
+            constraints' log-Jacobian; the fields of `StepInfo`; ``step_size`` if it was tuned,
+            in whitened units; and the number of the ``mode`` if the chains jump between several.
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
         method: The kernel that made the draws. A loaded result has only its ``repr``.
         partial: Whether Ctrl-C or a limit stopped the run. `extend` finishes it.
@@ -81,6 +84,43 @@ class Fit(Posterior, Prepared):
         A warning about the function or the method, such as ``biased_method``, does not count.
         """
         return passes(self.warnings)
+
+    @property
+    def modes(self) -> list[Mode]:
+        """The modes that were found, heaviest first, each with ``x``, ``weight`` and ``stderr``.
+
+        It is empty if warm-up [could not search for modes or weigh them](../modes.md#limits).
+
+        >>> def bumps(x):
+        ...     return jnp.logaddexp(-8 * (x + 3) ** 2, jnp.log(3) - 8 * (x - 2) ** 2)
+        >>> tuple(round(float(mode.x)) for mode in sx.sample(bumps, 0.0, key=0).modes)
+        (2, -3)
+        """
+        if "mode" in self.stats and self._report.draws:
+            return modes_of(self._shown, self.stats["mode"])
+        alone = self._report.modes == 1 and self._report.draws
+        return modes_of(self._shown, np.zeros(self.stats["logdensity"].shape)) if alone else []
+
+    @usual_settings()
+    def evidence(self) -> MarginalLikelihood:
+        """The log of the density's integral, by bridge sampling, with its error.
+
+        For a model this is the log marginal likelihood, if the prior and the likelihood keep all
+        their constants.
+
+        >>> fit = sx.sample(lambda x: -0.5 * x**2, 0.0, key=0)
+        >>> round(fit.evidence().log_evidence, 1)  # the log of √(2π)
+        0.9
+        """
+        from stochax.mcmc._driver.bridge import bridged
+
+        end, _ = self._warmed_up()
+        job = self._source
+        assert isinstance(job, Job)
+        with job._turn:
+            value, error, notices = bridged(job.run.chains, end, self._samples.whole())
+        issue(notices)
+        return MarginalLikelihood(value, error, (*self.warnings, *notices))
 
     def extend(
         self,
@@ -231,15 +271,4 @@ class Fit(Posterior, Prepared):
 def _unpickled(records: list[tuple[int, archive.Record]]) -> Fit:
     stored = Stored.from_records(records, "The pickle")
     assert stored is not None
-    return Fit(stored, stored.report)
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a saved result or a checkpoint, even one that a run is still writing.
-
-    The file holds no pickles, so reading it runs no code.
-    """
-    stored = Stored.read(as_path("path", path))
-    if stored is None:
-        raise ValueError(f"{path} holds no run yet. Wait until its warm-up has begun.")
     return Fit(stored, stored.report)

@@ -14,6 +14,7 @@ from stochax._core.running.budget import Spent, current_budget
 from stochax._core.running.progress import Progress
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.modes import Scouting
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Windows
@@ -23,7 +24,9 @@ from stochax.mcmc._judging.certainty import certain_rows
 from stochax.mcmc._judging.coverage import covering
 from stochax.mcmc._judging.limits import check_other_limit
 from stochax.mcmc._judging.mixing import smallest_ess
+from stochax.mcmc._judging.modes import on_modes
 from stochax.mcmc._judging.necks import check_necks
+from stochax.mcmc._judging.one_start import check_one_start
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.proposals import check_proposals
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
@@ -50,13 +53,16 @@ class Run:
         samples: Samples,
         thin: int,
         slips: tuple[Notice, ...],
-        from_mode: np.random.Generator | None = None,
+        scouting: Scouting | None = None,
+        start: np.ndarray | None = None,
     ) -> None:
-        """``slips`` are the warnings from the audit. ``from_mode`` is as for `Windows`."""
+        """``slips`` are the warnings from the audit. ``scouting`` is as for `Windows`. ``start`` is
+        the user's position, if there is one for all chains."""
+        self._start = start
         self.chains = chains
         self.samples = samples
         self.thin = thin
-        self._slips, self._windows = slips, Windows(chains, from_mode)
+        self._slips, self._windows = slips, Windows(chains, scouting)
         self._commit(snapshot)
 
     def resume(self, snapshot: Snapshot, saved: Samples) -> None:
@@ -135,6 +141,7 @@ class Run:
         """The report on the first ``length`` draws, with diagnostics if there is a ``summary``."""
         snapshot, samples = self.snapshot, self.samples.first(length)
         said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
+        said += on_modes(snapshot, samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]
         notices = [*self._slips, *(remark for remark in said if isinstance(remark, Notice))]
         remarks += describe_warmup(snapshot, samples.space)
@@ -155,6 +162,7 @@ class Run:
             num_gradients=snapshot.num_gradients - int(later.sum()),
             remarks=remarks,
             warnings=notices,
+            modes=snapshot.warmup.modes,
             num_evaluations=snapshot.num_evaluations + self.chains.num_evaluations - self._counted,
         )
 
@@ -188,6 +196,9 @@ class Run:
         ]
         if not found:
             with np.errstate(all="ignore"):
+                found += (
+                    () if self._start is None else check_one_start(chains, samples, self._start)
+                )
                 found += check_tails(chains, samples, smallest_ess(overview, certain).min(), advice)
         symptoms = {notice.code for notice in found}
         if kept.filled < _SHORT:

@@ -74,6 +74,8 @@ def sample_traced(
         keep=keep,
         determined=determined,
     )
+    # A stranded chain is a sign of several modes, and here no search could follow it up.
+    blank = blank._replace(adaptation=replace(blank.adaptation, movable=False))
     vectorised = plan.execution((), plan.kernel._traits(space).lockstep).group > 1
     course = plan.course(refine=learned.refine, vectorised=vectorised, patience=None)
     model = Model(replace(space, learned=learned.coordinates), args)

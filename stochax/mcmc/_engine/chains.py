@@ -65,6 +65,11 @@ class Chains(Evaluator):
     def execution(self, kernel: Adaptive) -> Execution:
         return self._compiler.execution(kernel._traits(self.space).lockstep)
 
+    @property
+    def alone(self) -> bool:
+        """Whether chains that do not keep in step would each have a call of their own."""
+        return self._compiler.execution(False).group == 1
+
     def rounds(self, at: Snapshot | None = None) -> Rounds:
         """The runner for a kernel and coordinates, or for the first. It may still be compiling."""
         kernel, coordinates = (at.kernel, at.coordinates) if at else (self.kernel, Composed())

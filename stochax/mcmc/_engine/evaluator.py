@@ -9,7 +9,7 @@ import numpy as np
 from stochax._core.compiling.batched import Batched
 from stochax._geometry.bijection import Composed
 from stochax._geometry.probing import Probe
-from stochax._model.target import Target
+from stochax._model.target import Target, checked_logdensity
 from stochax.mcmc._engine.programs import Compiler, Model, point_program
 from stochax.mcmc._kernel import Kernel, point_of
 from stochax.mcmc._warmup.adaptive import Adaptive
@@ -69,6 +69,11 @@ class Evaluator:
     def uses_density(self) -> bool:
         """Whether the log-density matters. It does not to `Gibbs` with updates alone."""
         return self.method is None or self.method._needs_density
+
+    @property
+    def knows_density(self) -> bool:
+        """Whether the user gave a log-density."""
+        return self.logdensity.source is not checked_logdensity(None, ())
 
     @functools.cached_property
     def holds_gradient(self) -> bool:

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stochax._core.compiling.jaxprs import operations
 from stochax._core.trees.arrays import take
 from stochax._geometry.bijection import Composed
-from stochax._geometry.curvature import normal_law
+from stochax._geometry.curvature import misfit, normal_law
 from stochax._geometry.linear import Dense, Metric
 from stochax._geometry.strain import strain
 from stochax._model.space import Space
@@ -16,11 +17,14 @@ from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernel import Kernel, State
+from stochax.mcmc._kernels.batched import BatchedLaplace
 from stochax.mcmc._warmup.adaptive import Phase, Window
 from stochax.mcmc._warmup.default import MANY_CHAINS, Look
 from stochax.mcmc._warmup.prepare import prepare
 
 _RESTART_DRAWS, _FEW = 32, 4
+_REPAYS, _TRIALS, _VERY_NEARLY = 2e6, 48, 0.25
+"""The last is the `misfit` at which about 86% of independent proposals are accepted."""
 
 
 class Replacement(NamedTuple):
@@ -55,26 +59,30 @@ def replaced(at: Snapshot, new: Replacement, space: Space) -> Snapshot:
     return at._replace(method=new.method, kernel=kernel, coordinates=new.coordinates, held=held)
 
 
-def at_mode(target: Evaluator, at: Snapshot, rng: np.random.Generator) -> Replacement | None:
-    """If the target is nearly normal, start the chains from its Laplace approximation."""
+def at_mode(target: Chains, at: Snapshot, rng: np.random.Generator) -> Replacement | None:
+    """If the target is nearly normal, start the chains from its Laplace approximation.
+
+    If it is very nearly so, and costly enough to repay another program, they also propose from it.
+    """
     starts, dense = at.states.position, isinstance(getattr(at.kernel, "metric", None), Dense)
     if not (dense and target.holds_gradient and len(starts) < MANY_CHAINS):
         return None
     if (law := normal_law(target.evaluate, starts, rng)) is None:
         return None
-    points = _points(target, at, at.coordinates, law.forward(rng.normal(size=starts.shape))[0])
-    return None if points is None else Replacement(at.method, at.coordinates, points, law)
+    points = points_at(target, at, at.coordinates, law.forward(rng.normal(size=starts.shape))[0])
+    method = at.method
+    repays = (
+        target.is_default and target.alone and operations(target.logdensity.jaxpr.jaxpr) > _REPAYS
+    )
+    if repays and misfit(target.evaluate, law, rng, _TRIALS) < _VERY_NEARLY:
+        method = BatchedLaplace(law)
+    return None if points is None else Replacement(method, at.coordinates, points, law)
 
 
 def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:
     """Once steps need refining, a default that cannot refine them gives way to its fallback."""
-    if (
-        fallback is None
-        or at.method is fallback
-        or not (at.warmup.refine and at.method._is_hamiltonian)
-    ):
-        return None
-    return instead(at, fallback)
+    kept = at.method is fallback or at.method._jumps or not at.method._is_hamiltonian
+    return instead(at, fallback) if fallback and at.warmup.refine and not kept else None
 
 
 def instead(at: Snapshot, method: Kernel) -> Replacement:
@@ -100,7 +108,7 @@ def by_laplace(chains: Chains, at: Snapshot, states: Any, look: Look) -> Replace
             return None
         positions = at.coordinates.forward(at.states.position)[0]
         positions = latent.settled(model, nested.laplace, positions, rng)
-        if positions is None or not (points := _points(chains, at, Composed(), positions)):
+        if positions is None or not (points := points_at(chains, at, Composed(), positions)):
             return None
     return new._replace(method=latent.kernel_of(space, nested, model.work), points=points)
 
@@ -137,7 +145,7 @@ def _in_coordinates(
     earlier = draws.reshape(-1, draws.shape[-1])
     earlier = earlier[np.linspace(0, len(earlier) - 1, _RESTART_DRAWS).astype(int)]
     positions = new.inverse(np.vstack([at.coordinates.forward(at.states.position)[0], earlier]))
-    if (points := _points(target, at, new, positions)) is None:
+    if (points := points_at(target, at, new, positions)) is None:
         return None
     own, guide = take(points, np.s_[:-_RESTART_DRAWS]), take(points, np.s_[-_RESTART_DRAWS:])
     return Replacement(at.method, new, own, guide)
@@ -154,7 +162,7 @@ def coordinates_for(
     return learn(target.evaluate, draws, seed=seed, changeable=changeable)
 
 
-def _points(
+def points_at(
     target: Evaluator, like: Snapshot, coordinates: Composed, positions: np.ndarray
 ) -> Point | None:
     """The points at these positions, if all are finite."""

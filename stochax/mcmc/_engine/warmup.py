@@ -11,6 +11,7 @@ from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax.mcmc._engine.chains import Chains
+from stochax.mcmc._engine.modes import Scouting, among_modes, look_for_modes
 from stochax.mcmc._engine.replacing import (
     Replacement,
     at_mode,
@@ -31,6 +32,7 @@ from stochax.mcmc._warmup.transition import (
     Warming,
     back_in_plain_coordinates,
     in_new_coordinates,
+    in_new_modes,
     update,
     whereabouts,
     window_room,
@@ -48,11 +50,11 @@ class Windows:
     """Runs the windows of one run. One that was cut short goes on from where it stopped.
 
     Args:
-        from_mode: Draws the chains' first points, if they may begin at the target's mode.
+        scouting: Is given if warm-up may look for modes, and put the chains there.
     """
 
-    def __init__(self, chains: Chains, from_mode: np.random.Generator | None) -> None:
-        self._chains, self._from_mode = chains, from_mode
+    def __init__(self, chains: Chains, scouting: Scouting | None) -> None:
+        self._chains, self._scouting = chains, scouting
         self._first: Snapshot | None = None
         self._stretches: dict[int, tuple[Snapshot, list[PyTree]]] = {}
 
@@ -71,9 +73,10 @@ class Windows:
 
     def _begun(self, at: Snapshot) -> Snapshot:
         """The search for a mode waits for each gradient, and so is left out on an accelerator."""
-        if self._from_mode is None or self._chains.execution(at.kernel).accelerated:
+        wanted = self._scouting and self._scouting.costly and at.warmup.schedule.total is None
+        if not wanted or self._chains.execution(at.kernel).accelerated:
             return at
-        rng = copy.deepcopy(self._from_mode)
+        rng = copy.deepcopy(self._scouting.rng)  # type: ignore[union-attr]
         at, moved = self._replaced(at, lambda: at_mode(self._chains, at, rng))
         schedule = replace(at.warmup.schedule, informed=True)
         return _with(at, schedule=schedule, levels=at.states.logdensity) if moved else at
@@ -89,7 +92,12 @@ class Windows:
             now, window, requests = _update_from_some(at.warming, start.states, every, *given)
         now, requests = chains.execution(at.kernel).agreed((now, requests))
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
-        stride = at.warmup.schedule.stride
+        stride, schedule = at.warmup.schedule.stride, at.warmup.schedule
+        first_fit = stage.phase == Phase.FIT and (schedule.fits, schedule.restarts) == (1, 0)
+        if first_fit or (at.warmup.moved.any() and not start.warmup.moved.any()):
+            at, moved = self._among_modes(at)
+            if moved:
+                return at
         # A small target that is only mildly strained may be merely skewed, or need one coupling.
         mild = chains.space.free.size < FEW_ENTRIES and at.warmup.strain < PLAINLY_STRAINED
         if (requests.coordinates or requests.structure) and (at.coordinates.parts or not mild):
@@ -111,9 +119,25 @@ class Windows:
             at = _with(replaced(at, new, chains.space), settled=False, schedule=again)
         return at
 
+    def _among_modes(self, at: Snapshot) -> tuple[Snapshot, bool]:
+        """The run after a search for modes, and whether that has moved the chains."""
+        chains, scouting = self._chains, copy.deepcopy(self._scouting)
+        if scouting is None or not at.warmup.schedule.can_restart:
+            return at, False
+        at, modes = self._searched(at, lambda: look_for_modes(chains, at, scouting))
+        if modes is None:
+            return at, False
+        unseen = not modes.weighed and len(modes.tops) > chains.count  # by R-hat
+        at = _with(
+            at, modes=len(modes.tops) * modes.weighed, modes_left=unseen or not modes.settled
+        )
+        at, moved = self._replaced(at, lambda: among_modes(chains, at, modes))
+        warmup = in_new_modes(at.warmup, at.states.logdensity, at.method._jumps)
+        return (at._replace(warmup=warmup) if moved else at), moved
+
     def _by_laplace(self, at: Snapshot, states: Any, look: Look) -> tuple[Snapshot, bool]:
         """The run with `NestedLaplace` in place of a default kernel, and whether it got that."""
-        if not (self._chains.is_default and at.method._is_hamiltonian):
+        if not (self._chains.is_default and at.method._is_hamiltonian) or at.method._jumps:
             return at, False
         at, moved = self._replaced(at, lambda: by_laplace(self._chains, at, states, look))
         warmup = in_new_coordinates(at.warmup, at.states.logdensity, informed=True)
@@ -123,13 +147,19 @@ class Windows:
         self, at: Snapshot, search: Callable[[], Replacement | None]
     ) -> tuple[Snapshot, bool]:
         """The run after a search, and whether that found anything."""
-        chains = self._chains
-        evaluations, gradients = chains.num_evaluations, chains.num_gradients
-        found = chains.execution(at.kernel).decided(lambda: _portable(search(), at.method))
-        at = at.charged(chains.num_evaluations - evaluations, chains.num_gradients - gradients)
+        at, found = self._searched(at, lambda: _portable(search(), at.method))
         if not found:
             return at, False
-        return replaced(at, found._replace(method=found.method or at.method), chains.space), True
+        found = found._replace(method=found.method or at.method)
+        return replaced(at, found, self._chains.space), True
+
+    def _searched(self, at: Snapshot, search: Callable[[], Any]) -> tuple[Snapshot, Any]:
+        """The run with the cost of a search, and what the first process found."""
+        chains = self._chains
+        before = chains.num_evaluations, chains.num_gradients
+        found = chains.execution(at.kernel).decided(search)
+        spent = chains.num_evaluations - before[0], chains.num_gradients - before[1]
+        return at.charged(*spent), found
 
     def _watched(self, at: Snapshot) -> int:
         """A window holds every such chain. That bounds what an accelerator sends to the host."""

@@ -30,6 +30,7 @@ class Report:
         method: The kernel's ``repr``.
         execution: How the chains ran, in words.
         remarks: Sentences to print under the headline.
+        modes: How many modes warm-up found, or zero if it does not know.
     """
 
     draws: int
@@ -42,6 +43,7 @@ class Report:
     remarks: list[str]
     warnings: list[Notice]
     num_evaluations: int = 0
+    modes: int = 0
 
     def headline(self, chains: int) -> str:
         kernel = self.method.partition("(")[0].rpartition(".")[2]

@@ -200,7 +200,7 @@ class Comparison:
     def _is_ridge(self, position: np.ndarray) -> bool:
         """Whether an ascent from much further out ends as high, and still far away."""
         near, far = (
-            climb(lambda rows: self.in_float64(rows, gradient=True)[:2], start, None)
+            climb(lambda rows: self.in_float64(rows, gradient=True)[:2], start, None)[0]
             for start in np.outer([1.0, 3.0], position)
         )
         apart = np.abs(far.position - near.position).max() > np.abs(position).max()

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._conditional.arms import FREEDOM, Arms
+from stochax._conditional.arms import Arms
 from stochax._conditional.derivatives import Derivatives, Tracing
 from stochax._conditional.laplace import Laplace, Normal
 from stochax._conditional.marginal import Marginal
+from stochax._conditional.mixture import FREEDOM
 from stochax._core.running.noise import Uniforms, normals, split, subkey
 from stochax._core.trees.arrays import AnyArray, Key, narrowed, select, widest_float
 from stochax._core.trees.records import method, replace, static

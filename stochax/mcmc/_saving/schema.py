@@ -14,6 +14,7 @@ from stochax._conditional.arms import Arms
 from stochax._conditional.basis import Basis
 from stochax._conditional.laplace import Laplace
 from stochax._conditional.marginal import Marginal
+from stochax._conditional.mixture import Mixture
 from stochax._conditional.precision import Structure
 from stochax._core.compiling.cache import is_ours
 from stochax._core.reporting.notices import Notice
@@ -28,8 +29,10 @@ from stochax._model.target import Point
 from stochax._sparse.cholesky import Sparsity
 from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
+from stochax.mcmc._kernels.batched import BatchedLaplace, Queue
 from stochax.mcmc._kernels.cycle import Cycle
 from stochax.mcmc._kernels.hmc import HMC, Move
+from stochax.mcmc._kernels.jumping import JumpingNUTS
 from stochax.mcmc._kernels.langevin import Clock
 from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._kernels.microcanonical import Flight, Microcanonical
@@ -78,7 +81,11 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Basis: _same("origin probe reader matrices"),
     Sparsity: _same("colours sources updates links core"),
     Marginal: _same("tails linear"),
-    Arms: _same("shares centres roots undo"),
+    Mixture: _same("shares centres roots undo"),
+    # Proposals from a fitted law.
+    JumpingNUTS: _same("mixture"),
+    BatchedLaplace: _same("law"),
+    Queue: _same("positions logdensities left"),
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
     Curves: _same("entries origins slopes offsets"),
@@ -90,11 +97,12 @@ _FACTS: dict[type, dict[str, str]] = {
     Schedule: _same("total stride steps searches fits polishes restarts informed"),
     Adaptation: _same(
         "movable learns spaces settled converged strain looks looked_at plainly refine slow "
-        "spacing done"
+        "spacing done modes modes_left"
     ),
     Notice: _same("code message"),
     Report: _same(
-        "draws requested partial method execution num_warmup num_gradients num_evaluations remarks"
+        "draws requested partial method execution num_warmup num_gradients num_evaluations remarks "
+        "modes"
     ),
 }
 
@@ -121,8 +129,12 @@ def coordinates_from(kinds: list[str], arrays: dict[str, Any]) -> Composed:
     return Composed(_mapped(lambda path, _: arrays[path], "coordinates", blanks))
 
 
-def laplace_from(arrays: dict[str, Any], space: Space) -> NestedLaplace | None:
+def method_from(arrays: dict[str, Any], space: Space) -> Kernel | None:
     """The kernel that warm-up made, if it made one. Its arrays have shapes that no call tells."""
+    if "kernel/mixture/shares" in arrays:
+        return _mapped(lambda path, _: arrays[path], "kernel", JumpingNUTS(Mixture(*[_BLANK] * 4)))
+    if "kernel/law/centre" in arrays:
+        return _mapped(lambda path, _: arrays[path], "kernel", BatchedLaplace(Dense(*[_BLANK] * 3)))
     if (colours := arrays.get("kernel/laplace/structure/sparsity/colours")) is None:
         return None
     fields: Any = *[_BLANK] * 5, int(colours.max()) + 1

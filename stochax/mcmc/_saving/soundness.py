@@ -24,8 +24,8 @@ _WARMUP = {
     "strain?": (float, int, _NONE),
     **dict.fromkeys(["looked_at?", "plainly?"], (float, int)),
     **dict.fromkeys(["movable", "settled", "converged", "done"], bool),
-    **dict.fromkeys(["learns?", "spaces?", "refine?", "slow?"], bool),
-    **dict.fromkeys(["looks?", "spacing?"], int),
+    **dict.fromkeys(["learns?", "spaces?", "refine?", "slow?", "modes_left?"], bool),
+    **dict.fromkeys(["looks?", "spacing?", "modes?"], int),
 }
 _PROGRESS = {"steps": int, "num_gradients": int, "warmup": _WARMUP, "coordinates": [str]}
 _PROGRESS["num_evaluations?"] = int
@@ -49,7 +49,7 @@ _META = {
     "report": {
         **dict.fromkeys(["draws", "num_warmup", "num_gradients"], int),
         **dict.fromkeys(["method", "execution"], str),
-        "num_evaluations?": int,
+        **dict.fromkeys(["num_evaluations?", "modes?"], int),
         "requested": (int, dict),
         "partial": bool,
         "remarks": [str],

@@ -30,7 +30,7 @@ from stochax.mcmc._saving.schema import (
     facts_of,
     fields_from,
     kinds_of,
-    laplace_from,
+    method_from,
     restored,
 )
 from stochax.mcmc._saving.soundness import check_facts, contents_of, count_draws
@@ -90,7 +90,7 @@ class Stored:
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
         warmup = replace(like.warmup, schedule=schedule, **fields_from(Adaptation, facts))
         new = falling_back(like._replace(warmup=warmup), chains.fallback)
-        if method := laplace_from(self.arrays, chains.space):
+        if method := method_from(self.arrays, chains.space):
             new = instead(like, method)
         if new:
             like = replaced(like, new, chains.space)
@@ -147,7 +147,7 @@ class Stored:
         samples = self.samples
         if since is None:
             meta: dict[str, Any] = {"layout": _describe_layout(samples), "identity": self.identity}
-            yield {"meta": _json(meta), "varying": samples.varying}
+            yield {"meta": archive.as_json(meta), "varying": samples.varying}
         chains, _, size = samples.draws.shape
         length = max(1, _RECORD_BYTES // (chains * (size + 6) * 8))
         for first in range(since.samples.filled if since else 0, samples.filled, length):
@@ -167,7 +167,7 @@ class Stored:
         changed |= {f"determined/{k}": x for k, x in enumerate((self.determined or {}).values())}
         if since is None or since.samples.layout.labels is not samples.layout.labels:
             meta["labels"] = samples.layout.labels.described()
-        yield {"meta": _json(meta), **changed}
+        yield {"meta": archive.as_json(meta), **changed}
 
     @classmethod
     def read(cls, path: Path) -> "Stored | None":
@@ -179,6 +179,8 @@ class Stored:
         cls, records: list[tuple[int, archive.Record]], source: Path | str
     ) -> "Stored | None":
         """The inverse of `records`, which it empties. Each comes with the version of its format."""
+        if archive.holds_particles(records):
+            raise ValueError(f"{source} holds a result of tempered_smc. Choose another path.")
         if not records:
             return None
         version, pieces = records[0][0], [record for _, record in records if "draws" in record]
@@ -270,7 +272,3 @@ def _empty_samples(described: dict[str, Any], varying: np.ndarray, labels: Label
         return Samples(*parts, **facts)
     facts |= {"derived": tuple(keep["derived"]), "abridged": keep["abridged"]}
     return Kept(*parts, reservoir=Reservoir(keep["size"]), **facts)
-
-
-def _json(value: Any) -> np.ndarray:
-    return np.frombuffer(json.dumps(value, default=lambda number: number.item()).encode(), np.uint8)

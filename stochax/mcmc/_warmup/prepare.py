@@ -5,7 +5,9 @@ import jax
 from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel, unset_guesses
+from stochax.mcmc._kernels.batched import BatchedLaplace
 from stochax.mcmc._kernels.cycle import Cycle
+from stochax.mcmc._kernels.jumping import JumpingNUTS
 from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._kernels.tempering import ParallelTempering
 from stochax.mcmc._warmup.adaptive import Adaptive
@@ -13,6 +15,13 @@ from stochax.mcmc._warmup.tuned import Tuned
 from stochax.mcmc._warmup.tuned_blocks import TunedBlocks
 from stochax.mcmc._warmup.tuned_ladder import TunedLadder
 from stochax.mcmc._warmup.tuned_laplace import TunedLaplace
+from stochax.mcmc._warmup.tuned_step import TunedProposals
+
+_WRAPPERS: dict[type, type[Tuned]] = {
+    NestedLaplace: TunedLaplace,
+    JumpingNUTS: TunedProposals,
+    BatchedLaplace: TunedProposals,
+}
 
 
 def prepare(kernel: Kernel, space: Space) -> Adaptive:
@@ -26,5 +35,5 @@ def prepare(kernel: Kernel, space: Space) -> Adaptive:
     step = guesses.pop(traits.step, None)
     if guesses:
         kernel = replace(kernel, **jax.tree.map(space.free.dtype.type, guesses))
-    tuned = TunedLaplace if isinstance(kernel, NestedLaplace) else Tuned
+    tuned = _WRAPPERS.get(type(kernel), Tuned)
     return Adaptive(kernel) if step is None else tuned.of(kernel, traits, space)

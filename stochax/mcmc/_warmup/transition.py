@@ -56,6 +56,9 @@ class Adaptation:
         scattered: Whether the kernel moves all coordinates by the density alone.
         learns: Whether warm-up may reparameterise and refine steps.
         spaces: Whether warm-up may choose ``spacing``.
+        modes: How many modes a search has found and weighed, or zero if it could not.
+        modes_left: Whether that search was still finding new ones, or found some that it could not
+            weigh and that no chain was left for.
         settled: Whether the last window ended its phase.
         converged: Whether, when the mass matrix was last fitted, the log-density had stopped rising
             and the matrix had stopped changing.
@@ -79,6 +82,8 @@ class Adaptation:
     scattered: bool = static(default=True)
     learns: bool = static(default=False)
     spaces: bool = static(default=False)
+    modes: int = static(default=0)
+    modes_left: bool = static(default=False)
     settled: AnyArray = False
     converged: AnyArray = True
     strain: AnyArray = np.nan
@@ -228,6 +233,16 @@ def in_new_coordinates(old: Adaptation, levels: AnyArray, informed: bool = False
     looked_at = min(old.strain / 4, PLAINLY_STRAINED)
     schedule = replace(old.schedule.restarted(), informed=informed)
     return replace(old, schedule=schedule, looked_at=looked_at, **changes)
+
+
+def in_new_modes(old: Adaptation, levels: AnyArray, jumps: bool) -> Adaptation:
+    """The record once the chains have been put in other modes. ``jumps`` need only a step size."""
+    schedule = old.schedule.restarted()
+    new = replace(old, levels=levels, looks=0, looked_at=0.0, slow=False, settled=jumps)
+    if jumps:
+        schedule = replace(schedule, informed=True, fits=1)
+        new = replace(new, strain=1.0, converged=True)
+    return replace(new, schedule=schedule)
 
 
 def back_in_plain_coordinates(old: Adaptation, levels: AnyArray) -> Adaptation:

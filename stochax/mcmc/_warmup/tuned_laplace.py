@@ -5,19 +5,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from stochax._core.reporting.notices import Notice
-from stochax._core.trees.arrays import AnyArray, Key
+from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.records import method, replace
 from stochax._geometry.fisher import Scatter, rows
 from stochax._geometry.wording import nesting
 from stochax._model.space import Space
-from stochax._model.target import Point, Target
 from stochax.diagnostics._series import Series
-from stochax.mcmc._kernel import State, StepInfo
+from stochax.mcmc._kernel import State
 from stochax.mcmc._kernels.hamiltonian import usual_step_size
-from stochax.mcmc._pausing import Pause
 from stochax.mcmc._warmup.adaptive import Adapted, Phase, Window
 from stochax.mcmc._warmup.slowness import slowness
-from stochax.mcmc._warmup.tuned import Tuned
+from stochax.mcmc._warmup.tuned_step import TunedStep
 
 _HARMLESS, _SIGNIFICANT = 0.3, 3.5
 """The proposal is moved if its error exceeds so many of its sds, and so many standard errors."""
@@ -26,35 +24,10 @@ _FAIR_SHARE, _VERY_SLOW = 0.55, 4
 
 
 @method
-class TunedLaplace(Tuned):
-    """Tunes the angle between kicks, and moves the proposal to where the chains show the mass is.
-
-    The metric does not steer the kernel. It is fitted only for `Fit.inverse_mass_matrix`.
-    """
+class TunedLaplace(TunedStep):
+    """Tunes the angle between kicks, and moves the proposal to where the chains find the mass."""
 
     _factorises: ClassVar[bool] = True
-
-    def init(self, position: AnyArray, target: Target) -> State:
-        return self._holding(target.at(position))
-
-    def _moved(
-        self, key: Key, here: State, target: Target, pause: Pause | None
-    ) -> tuple[Point, Any, StepInfo, Pause | None]:
-        kernel = self._sized(here.memory.step_size.log_size)
-        point, info, pause = kernel._go_on(key, here.point, target, pause)
-        return point, point, info, pause
-
-    def _placed(self, states: State, points: Point, space: Space) -> State:
-        return State(replace(points, gradient=None), states.memory)
-
-    def _strain(self, window: Window) -> AnyArray:
-        """No other coordinates would help it."""
-        return 1.0
-
-    def _spread(self, window: Window) -> AnyArray:
-        """The density rises and falls with a scale, since all its effects go along."""
-        late = window.states.logdensity[:, window.length // 2 :]
-        return max(super()._spread(window), np.median(late.std(1)))
 
     def _seems_slow(self, positions: np.ndarray, stride: int) -> bool:
         """Its windows are so short that their ESS can only show great slowness."""

@@ -11,11 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.jaxprs import applied, carry_of, interpreted
+from stochax._conditional.terms import Log
+from stochax._core.compiling.jaxprs import applied, carry_of, interpreted, is_logaddexp
 from stochax._core.trees.arrays import AnyArray, is_traced
 from stochax._core.trees.records import record, static
-from stochax.integration._peaks.terms import Log
 
+UNFOLLOWED = (TypeError, ValueError, NotImplementedError)
+"""What JAX raises if f cannot be followed in logarithms, or has no second derivative."""
 _MOVES = [
     "broadcast_in_dim",
     "concatenate",
@@ -78,7 +80,7 @@ class _Interpreter:
             return applied(equation, inputs)
         if name in ("cond", "scan", "while"):
             return getattr(self, f"_{name}")(inputs, equation=equation, **settings)
-        if name == "custom_jvp_call" and _called(settings["call_jaxpr"]).endswith("logaddexp"):
+        if is_logaddexp(equation):
             (plain,) = applied(equation, list(map(_plain, inputs)))
             return [Value(plain, self._add([_log(x, True) for x in inputs]), True, True)]
         if name in ("jit", "remat2", "checkpoint", "closed_call"):
@@ -221,10 +223,6 @@ def _alike(values: list[Any]) -> list[Value]:
     return [
         Value(_plain(x), _log(x) if _is_float(_plain(x)) else None, summed=True) for x in values
     ]
-
-
-def _called(closed: Any) -> str:
-    return getattr(closed, "jaxpr", closed).debug_info.func_name
 
 
 def _is_float(x: AnyArray) -> bool:

@@ -118,8 +118,8 @@ def _moved(evaluate: Evaluate, law: Metric, z: np.ndarray, slope: np.ndarray) ->
         if isinstance(law, Dense):
             return replace(law, centre=newton)
         tilt = slope - smoothed(law.centre[None])[1][0]
-    peak = climb(smoothed, law.centre, law)
-    centre = peak.position + (peak.guide.times(peak.gradient) if peak.arrived else 0)
+    peak, guide = climb(smoothed, law.centre, law)
+    centre = peak.position + (guide.times(peak.gradient[None])[0] if peak.arrived else 0)
     ran_off = is_near(white) and not is_near(law.inverse(centre) / 3)
     return replace(law, centre=newton if ran_off else centre)
 
