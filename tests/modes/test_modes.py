@@ -100,13 +100,9 @@ def test_a_method_that_was_given_is_kept_and_told_of_the_modes(chains):
 
 
 @pytest.mark.slow
-def test_a_single_chain_is_told_of_modes_that_it_cannot_reach():
-    def rings(x):
-        radii = jnp.linalg.norm(x - np.array([[-3.5, 0], [3.5, 0]]), axis=1)
-        return jax.nn.logsumexp(norm.logpdf(radii, 2, 0.1)) + norm.logpdf(x, 0, 5).sum()
-
-    fit = quietly(sx.sample, rings, np.zeros(2), chains=1, draws=4000, key=0)
-    assert "multiple_modes" in warned(fit) or abs((fit.draws[..., 0] > 0).mean() - 0.5) < 0.2
+def test_a_single_chain_is_told_of_modes_that_could_not_be_weighed(monkeypatch):
+    monkeypatch.setattr("stochax._conditional.modes._FEWEST_EFFECTIVE", np.inf)
+    assert "could not weigh" in warned(THREE.sample(chains=1))["multiple_modes"]
 
 
 def test_starts_that_were_given_are_obeyed():

@@ -124,6 +124,7 @@ class Batched:
         budget.require(len(positions))
         program = budget.result(self.program)
 
+        @np.errstate(over="ignore")  # a climb may try a position beyond float32
         def rows_at(some: np.ndarray) -> np.ndarray:
             parts = np.split(some, range(capacity, len(some), capacity))
             calls = []
