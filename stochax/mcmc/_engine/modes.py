@@ -36,7 +36,7 @@ def look_for_modes(chains: Chains, at: Snapshot, scouting: Scouting) -> Modes | 
     """A search waits for its gradients, so on an accelerator it needs a sign of several modes."""
     guess, suspect = getattr(at.kernel, "metric", None), bool(at.warmup.moved.any())
     plain = isinstance(guess, Dense) and not at.coordinates.parts and chains.scattered
-    if not plain or at.kernel._jumps or at.kernel._factorises:
+    if not plain or at.method._jumps or at.kernel._factorises:
         return None
     (start, costly, rng), draws = scouting, at.states.position
     quick = chains.holds_gradient and not chains.execution(at.kernel).accelerated

@@ -34,10 +34,6 @@ class TunedLaplace(TunedStep):
         moves = np.diff(positions[..., self.kernel.laplace.held[0]]) != 0
         return moves.mean() < _FAIR_SHARE or slowness(positions).max() > _VERY_SLOW
 
-    @property
-    def _has_units(self) -> bool:
-        return True
-
     def _usual_step(self, size: int) -> AnyArray:
         """That of NUTS, since an angle would be of no use to another kernel."""
         return usual_step_size(size)

@@ -32,6 +32,10 @@ class TunedStep(Tuned):
     def _placed(self, states: State, points: Point, space: Space) -> State:
         return State(replace(points, gradient=None), states.memory)
 
+    @property
+    def _has_units(self) -> bool:
+        return True
+
     def _strain(self, window: Window) -> AnyArray:
         """No other coordinates would help it."""
         return 1.0
@@ -48,14 +52,6 @@ class TunedStep(Tuned):
 @method
 class TunedProposals(TunedStep):
     """Runs a kernel that proposes from a fitted law, and has a memory that goes with its point."""
-
-    @property
-    def _jumps(self) -> bool:  # type: ignore[override]
-        return self.kernel._jumps
-
-    @property
-    def _has_units(self) -> bool:
-        return True
 
     def _placed(self, states: State, points: Point, space: Space) -> State:
         memory = states.memory._replace(inner=self.kernel.memory_at(points))  # type: ignore[attr-defined]
