@@ -1,7 +1,7 @@
-"""A mixture of Student laws, on the host or under a trace."""
+"""A mixture of Student or normal laws, on the host or under a trace."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,8 +13,8 @@ FREEDOM = 6
 """The degrees of freedom of every Student law here."""
 
 
-def log_normal(z: np.ndarray) -> np.ndarray:
-    return -((z * z).sum(-1) + z.shape[-1] * np.log(2 * np.pi)) / 2
+def log_normal(z: AnyArray) -> AnyArray:
+    return -((z * z).sum(-1) + z.shape[-1] * math.log(2 * math.pi)) / 2
 
 
 def log_student(noise: AnyArray, freedom: float = FREEDOM) -> AnyArray:
@@ -31,7 +31,7 @@ def student_noise(rng: np.random.Generator, count: int, size: int) -> np.ndarray
 
 @record
 class Mixture:
-    """The laws centre + root·noise, along the first axis.
+    """The laws centre + root·noise, along the first axis. The noise is Student's.
 
     Attributes:
         shares: That of each law. Some may be zero, so that one program serves several counts.
@@ -58,8 +58,16 @@ class Mixture:
     @np.errstate(divide="ignore")
     def terms(self, x: AnyArray) -> AnyArray:
         """At points, the log of each law's share times its density, along a last axis."""
-        own = log_student(times(self.undo, x[..., None, :] - self.centres))
-        return own - self.log_dets() + namespace(self).log(self.shares)
+        return self.densities(x) + namespace(self).log(self.shares)
+
+    def densities(self, x: AnyArray) -> AnyArray:
+        return log_student(self.noise(x)) - self.log_dets()
+
+    def noise(self, x: AnyArray) -> AnyArray:
+        """What each law would have had to draw, with axes (..., law, entry)."""
+        xp, offsets = namespace(self, x), x[..., None, :] - self.centres
+        exactly: Any = {"optimize": True} if xp is np else {"precision": "highest"}
+        return xp.einsum("kij,...kj->...ki", self.undo, offsets, **exactly)
 
     def log_owned(self, x: AnyArray) -> AnyArray:
         """The log of the chance that a point came from each law."""

@@ -7,6 +7,7 @@ mass matrix.
 
 import numpy as np
 
+from stochax._core.trees.records import replace
 from stochax._geometry.climbing import Peak, climb
 from stochax._geometry.linear import Dense, Linear
 from stochax._geometry.probing import Evaluate, Probe
@@ -61,16 +62,43 @@ def polished(probe: Probe, law: Dense) -> Dense:
         root, old = law.matrix, law
         rounding = probe.eps * (1 + np.max(np.abs(law.centre) / np.linalg.norm(root, axis=1)))
         reach = min(1, rounding ** (1 / 3))
-        slopes = probe(law.centre + reach * np.vstack([0 * root[0], -root.T, root.T]))[1]
-        bends = np.subtract(*np.split(slopes[1:], 2)) @ root / (2 * reach)
-        if not np.isfinite(slopes).all():
+        slope, bends = differences(probe, law, reach)
+        if not np.isfinite(slope + bends).all():
             return old
-        law, values = _curved(law.centre, slopes[0], root, bends)
+        law, values = _curved(law.centre, slope, root, bends)
         if values[0] < 0.01:  # at a kink, or on a flat top
             return old
         if np.abs(old.inverse(law.centre)).max() < reach / 10:
             break
     return law
+
+
+def local_law(evaluate: Evaluate, start: np.ndarray, guess: Dense) -> Dense | None:
+    """A normal law for the stretch of a ridge beside ``start``, which need not be a top.
+
+    Each axis is shortened until the density falls along it no faster than the law's.
+    """
+    law, factors = replace(guess, centre=start), 0.7 ** np.arange(12)
+    for _ in range(3):
+        slope, bends = differences(evaluate, law, 0.02)
+        if not np.isfinite(slope + bends).all():
+            return None
+        values, vectors = np.linalg.eigh((bends + bends.T) / 2)
+        root = law.matrix @ vectors / np.sqrt(np.maximum(np.abs(values), 0.04))
+        pull = slope @ root
+        centre = law.centre + root @ np.where(np.abs(values) > 0.25, pull.clip(-1, 1), 0)
+        tips = centre + 2 * np.multiply.outer([factors, -factors], root.T)
+        heights = evaluate(np.vstack([centre, tips.reshape(-1, len(start))]))[0]
+        fits = heights[1:].reshape(tips.shape[:3]).mean(0) > heights[0] - 3
+        law = Dense.of(centre, root * factors[np.where(fits.any(0), fits.argmax(0), -1)])
+    return law
+
+
+def differences(evaluate: Evaluate, law: Dense, reach: float) -> tuple[np.ndarray, np.ndarray]:
+    """The gradient at the centre of a law, and minus the Hessian in its units."""
+    axes = law.matrix.T
+    slopes = evaluate(law.centre + reach * np.vstack([0 * axes[0], -axes, axes]))[1]
+    return slopes[0], np.subtract(*np.split(slopes[1:], 2)) @ law.matrix / (2 * reach)
 
 
 def _curved(

@@ -26,7 +26,7 @@ from stochax._results import npy
 if sys.platform != "win32":
     import fcntl
 
-VERSION = 7
+VERSION = 8
 _MAGIC = int.from_bytes(b"stochax\0", "little")
 
 Record = dict[str, np.ndarray]

@@ -10,11 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from stochax._conditional.modes import log_weights_above
+from stochax._conditional.modes import weights_above
 from stochax._core.compiling.batched import Batched
 from stochax._core.reporting.notices import Notice
 from stochax._core.running.execution import on_accelerator
-from stochax._core.running.weights import effective_size
 from stochax._geometry.linear import MAX_DENSE
 from stochax.integration._particles import Model
 
@@ -37,11 +36,11 @@ def check_top(
         program = Batched.of(_with_gradient, model, like, accelerated=on_accelerator(), light=True)
     except TypeError:  # the likelihood has no gradient
         return
-    logs = log_weights_above(lambda rows: program(model, rows, tally), best, rng)
-    if logs is None or not (size := effective_size(logs)) > _FEWEST:
+    weights = weights_above(lambda rows: program(model, rows, tally), best, rng)
+    if weights is None or not weights.ess > _FEWEST:
         return
-    found = np.logaddexp.reduce(logs) - np.log(len(logs))
-    if found - log_evidence > _HARMLESS + _SIGMAS * np.hypot(stderr, size**-0.5):
+    found = weights.log_mean
+    if found - log_evidence > _HARMLESS + _SIGMAS * np.hypot(stderr, weights.stderr):
         yield Notice(
             "missed_peak",
             f"The highest peak alone has a log evidence of {found:.1f}, which is more than this "

@@ -7,9 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._conditional.mixture import Mixture, log_normal
 from stochax._core.running.weights import normalized
 from stochax._core.trees.arrays import AnyArray, Key, Shape, dot, namespace
 from stochax._core.trees.records import record
+from stochax._geometry.linear import triangular
 
 _SIZES, _TURNS = (1, 2, 6, 16, 48), 8
 _MOST_PARTICLES = 8000
@@ -49,30 +51,20 @@ def _interpolate(x: AnyArray, sources: AnyArray, images: AnyArray) -> tuple[AnyA
 
 
 @record
-class Mixture:
-    """A mixture of normal distributions that share the covariance axes·diag(scales²)·axesᵀ."""
-
-    log_shares: AnyArray
-    means: AnyArray
-    axes: AnyArray
-    scales: AnyArray
+class Tied(Mixture):
+    """Normal laws with a single root between them, which makes many of them cheap."""
 
     def sample(self, key: Key, shape: Shape) -> jax.Array:
         pick_key, noise_key = jax.random.split(key)
-        picks = jax.random.choice(pick_key, len(self.means), shape, p=jnp.exp(self.log_shares))
-        noise = jax.random.normal(noise_key, (*shape, len(self.scales)), self.scales.dtype)
-        return jnp.asarray(self.means)[picks] + dot(noise * self.scales, self.axes.T)
+        picks = jax.random.choice(pick_key, len(self.shares), shape, p=self.shares)
+        noise = jax.random.normal(noise_key, (*shape, self.centres.shape[1]), self.roots.dtype)
+        return jnp.asarray(self.centres)[picks] + dot(noise, self.roots[0].T)
 
-    def terms(self, z: AnyArray) -> AnyArray:
-        """The log of each component's share times its density."""
-        xp = namespace(self, z)
-        product = dot if xp is jnp else np.matmul
-        white, centres = (product(x, self.axes) / self.scales for x in (z, self.means))
-        squares = (
-            (white**2).sum(-1, keepdims=True) - 2 * product(white, centres.T) + (centres**2).sum(-1)
-        )
-        constant = xp.log(self.scales).sum() + len(self.scales) * math.log(2 * math.pi) / 2
-        return self.log_shares - squares / 2 - constant
+    def densities(self, x: AnyArray) -> AnyArray:
+        product = dot if namespace(self, x) is jnp else np.matmul
+        white, centres = (product(each, self.undo[0].T) for each in (x, self.centres))
+        shifts = product(white, centres.T) - (centres**2).sum(-1) / 2
+        return log_normal(white)[..., None] + shifts - self.log_dets()
 
 
 @record
@@ -86,8 +78,8 @@ class Proposal:
             small or has corners.
     """
 
-    wide: Mixture
-    close: Mixture
+    wide: Tied
+    close: Tied
     marginals: Marginals
 
     @classmethod
@@ -109,7 +101,7 @@ class Proposal:
         return jax.nn.logsumexp(both) - math.log(2)
 
 
-def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Mixture:
+def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Tied:
     """The mixture with the number of components whose weights vary least on held-out particles.
 
     Particles with a common ancestor are alike, so whole ``families`` are held out together.
@@ -127,7 +119,7 @@ def _widest(z: np.ndarray, families: np.ndarray, rng: np.random.Generator) -> Mi
     return _fit(z, best, rng)
 
 
-def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = False) -> Mixture:
+def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = False) -> Tied:
     """Fit a mixture by expectation-maximisation, from centres that lie far from each other.
 
     Only if it ``narrows`` may a variance be below the standard normal's.
@@ -138,7 +130,7 @@ def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = Fal
     for _ in range(size):
         centres.append(z[gaps.argmax() if centres else rng.integers(count)])
         gaps = np.minimum(gaps, ((z - centres[-1]) ** 2).sum(1))
-    mixture = Mixture(np.zeros(size), np.array(centres), np.eye(dimension), np.ones(dimension))
+    mixture = Tied(np.ones(size), np.array(centres), *[np.eye(dimension)[None]] * 2)
 
     # Particles repeat, so noise alone gives eigenvalues up to this (Marchenko and Pastur).
     noise = (1 + np.sqrt(10 * dimension / count)) ** 2
@@ -153,6 +145,6 @@ def _fit(z: np.ndarray, size: int, rng: np.random.Generator, narrows: bool = Fal
             apart = (variances > noise * bulk) | (narrows & (variances < bulk / noise**2))
             variances = np.where(apart, np.maximum(variances, 1e-9), bulk)
         # A floor on the shares gives enough draws to every region that was found.
-        log_shares = np.log(0.9 * totals / count + 0.1 / size)
-        mixture = Mixture(log_shares, means, axes, np.sqrt(variances))
+        root = triangular((axes * np.sqrt(variances))[None])
+        mixture = Tied.of(0.9 * totals / count + 0.1 / size, means, root)
     return mixture

@@ -113,9 +113,10 @@ def tempered_smc(
                 if run.beta < 1:
                     break
                 runs.append(run)
-                if not atol or _Pooled(runs, level).margin <= atol or len(runs) == _MOST_ROUNDS:
+                pooled = _Pooled(runs, level)
+                if not atol or pooled.margin <= atol or len(runs) == _MOST_ROUNDS:
                     with budget.in_force():
-                        missed += _Pooled(runs, level).check(model, mover, rng)
+                        missed += pooled.check(model, mover, rng)
                     break
                 run = _Run(model, given.positions(rng, count), mover)
     pooled = _Pooled(runs or [run], level)

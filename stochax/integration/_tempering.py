@@ -60,7 +60,7 @@ def read_model(
 ) -> Tempering:
     """``count`` is the number of draws that will be asked for at a time."""
     if isinstance(loglikelihood, Imported):
-        return _imported(loglikelihood, prior, args, constraints)
+        return _imported(loglikelihood, prior, args, constraints, count)
     if prior is None:
         raise TypeError(
             "prior is missing. Give a distribution, such as sx.distributions.Normal(0, 1), or "
@@ -72,7 +72,7 @@ def read_model(
     def draw(rng: np.random.Generator, count: int) -> PyTree:
         return jax.device_get(_draw(law, draw_key_words(rng, 1)[0], count))
 
-    check_memory(100 * count * law.layout().size, f"{count:,} particles", "Use fewer.")
+    _check_memory(count, law.layout().size)
     point = take(draw(np.random.default_rng(seed), count), 0)
     subject = Subject.of(loglikelihood, point, likelihood.args)
     space = _labelled(Space.of("prior", point, constraints), subject, likelihood)
@@ -81,6 +81,10 @@ def read_model(
 
 
 _draw = jax.jit(lambda law, words, count: law.sample(from_words(words), (count,)), static_argnums=2)
+
+
+def _check_memory(count: int, size: int) -> None:
+    check_memory(100 * count * size, f"{count:,} particles", "Use fewer.")
 
 
 def _labelled(space: Space, subject: Subject, likelihood: Bound) -> Space:
@@ -93,12 +97,13 @@ class _Density:
         self.log_prob = log_prob
 
 
-def _imported(whole: Imported, prior: Any, args: Any, constraints: PyTree) -> Tempering:
+def _imported(whole: Imported, prior: Any, args: Any, constraints: PyTree, count: int) -> Tempering:
     """The likelihood is all of the density that the prior's draws do not account for."""
     if prior is not None:
         raise ValueError("This model has its own prior. Leave `prior` out.")
     init, constraints = start_of(whole, None, constraints, args)
     space = Space.of("the model's start", init, constraints)
+    _check_memory(count, space.layout.size)
     subject = Subject.of(whole, point := space.layout.zeros(), ())
     if any(isinstance(rule, Held) for rule in constraints.values()):
         raise ValueError(f"The model has masked entries, which have no prior. {_INSTEAD}")

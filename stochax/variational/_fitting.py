@@ -26,7 +26,7 @@ def fit_and_judge(
     method: Method, density: Density, starts: np.ndarray, draws: int, rng: np.random.Generator
 ) -> Outcome:
     """Fit from the first start. If another start finds a mode with more mass, fit again there."""
-    law, pool, modes, quick = None, None, [], None
+    law, pool, modes, quick, start = None, None, [], None, starts[0]
     try:
         for _ in range(2):
             density.progress.start("fitting", None, "gradients", density.num_gradients)
@@ -39,7 +39,7 @@ def fit_and_judge(
             # No use seeking modes, as in a neural network. A nested law has sought its own.
             if not law.pulls or (isinstance(method, ELBO) and is_hopeless(pool)):
                 break
-            modes = other_modes(density, pool, starts, rng)
+            modes = other_modes(density, pool, start, rng)
             if not (modes and modes[0].distinct and modes[0].log_mass > 0.2):
                 break
             starts = np.vstack([modes[0].position, law.forward(np.zeros(pool.size))[0], starts])

@@ -1,22 +1,17 @@
-"""Look for mass that an approximation misses, by optimising from other starts."""
+"""Weigh the mass that an approximation misses, about the hills that a search finds."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochax._core.trees.records import replace
+from stochax._conditional.hills import find_hills
 from stochax._geometry.bijection import Composed
-from stochax._geometry.climbing import climb
-from stochax._geometry.curvature import other_top
-from stochax._geometry.linear import identity
 from stochax._geometry.matching import matched
+from stochax.mcmc._engine.scattering import starts_about
 from stochax.variational._density import Density
 from stochax.variational._pool import Pool, log_proposal
 
 _DRAWS, _ROUND, _MOST_RIVALS = 256, 0.25, 3
-_MOST_ENDLESS = 2
-"""The search ends after this many optimisations fail to converge. That is a sign of a funnel, which
-the other starts would run down too."""
 _UNSEEN = 100.0
 """Mass counts as missed where the target's density is this many times the proposal's, since too few
 draws fall there for importance sampling to correct it."""
@@ -46,38 +41,26 @@ class Mode(NamedTuple):
 
 
 def other_modes(
-    density: Density, pool: Pool, starts: np.ndarray, rng: np.random.Generator
+    density: Density, pool: Pool, start: np.ndarray, rng: np.random.Generator
 ) -> list[Mode]:
     """The missed regions that matter, the heaviest first.
 
-    The optimisations run in the approximation's learned coordinates.
+    The search runs in the approximation's learned coordinates.
     """
     linear: Any = pool.law.parts[-1]
     coordinates = Composed(pool.law.parts[:-1])
-    probe = density.probe(coordinates)
-    tops = [climb(probe, linear.centre, linear)[0]]
-    endless = int(not tops[0].arrived)
-    for start in coordinates.inverse(starts.astype(float)):
-        if endless >= _MOST_ENDLESS:
-            break
-        top = other_top(probe, replace(linear, centre=tops[0].position), start)
-        endless += top is not None and not top.arrived and np.isfinite(top.value)
-        if top is None or not (top.arrived and top.value > tops[0].value - 20 - 7 * pool.size):
-            continue
-        if all(
-            np.sum(linear.times(top.position - t.position, inverse=True) ** 2) > 4 for t in tops
-        ):
-            tops.append(top)
+    probe, plain = density.probe(coordinates), starts_about(density, start, density.costly, rng)
+    starts = plain._replace(scatter=lambda count: coordinates.inverse(plain.scatter(count)))
+    search = find_hills(probe, linear.centre[None], linear, starts, False, rng)
+    others = [hill for hill in search.found if not hill.climbs[0]] if search else []
 
     modes = []
-    for top in sorted(tops[1:], key=lambda top: -top.value)[:_MOST_RIVALS]:
-        scales = np.std(linear.times(rng.standard_normal((16, pool.size))), axis=0)
-        law = replace(identity(pool.size, np.dtype(float)), centre=top.position).scaled(scales / 4)
-        law = matched(probe, law, rng)
+    for hill in sorted(others, key=lambda hill: -hill.log_mass)[:_MOST_RIVALS]:
+        law = matched(probe, hill.law, rng, rough=False)
         rival = Pool(density, coordinates.then(law), _DRAWS, rng)
         # The optimiser also stops on a curved ridge or in a funnel, which is no mode. A normal
         # approximation that starts at such a point drifts away from it.
-        stays = np.mean(law.inverse(top.position) ** 2) < 1 and rival.weights.efficiency > _ROUND
+        stays = np.mean(law.inverse(hill.law.centre) ** 2) < 1 and rival.weights.efficiency > _ROUND
         apart = np.sum(linear.inverse(law.centre) ** 2) > 9
         modes.append(_weighed(rival, pool, coordinates.forward(law.centre)[0], stays and apart))
     return sorted((mode for mode in modes if mode.matters), key=lambda mode: -mode.log_mass)

@@ -1,15 +1,15 @@
-"""Draws from an approximation, with Pareto-smoothed importance weights (arXiv 1507.02646)."""
+"""Draws from an approximation, with their importance weights."""
 
 import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from stochax._conditional.mixture import log_normal
-from stochax._core.running.weights import effective_size, normalized
+from stochax._conditional.weights import Weights
+from stochax._core.running.weights import normalized
 from stochax._geometry.bijection import Composed
-from stochax.diagnostics._pareto import smoothed_tails, tail_length
 from stochax.variational._density import Density
 from stochax.variational._law import freedom, log_student
 
@@ -17,43 +17,6 @@ _BLOCK_SIZE, _MOST_IN_BLOCK = 2**21, 4096
 _SCOUTS, _REACH = 0.1, 4.0
 """The share ``_SCOUTS`` of the proposals is stretched ``_REACH`` times along one random axis, to
 find a long tail in a single parameter."""
-
-
-class Weights(NamedTuple):
-    """Log-weights, of which the largest are smoothed, and the Pareto k of their tail."""
-
-    logs: np.ndarray
-    pareto_k: float
-
-    @classmethod
-    def of(cls, logs: np.ndarray) -> "Weights":
-        if not len(logs):
-            return cls(logs, np.nan)
-        logs = np.where(logs < np.inf, logs, -np.inf)
-        top = np.argsort(logs)[-1 - tail_length(len(logs)) :]
-        if not np.isfinite(logs[top]).all():
-            return cls(logs, np.inf)
-        logs[top[1:]], shape = smoothed_tails(logs[top])
-        return cls(logs, float(shape))
-
-    @property
-    def ess(self) -> float:
-        return float(effective_size(self.logs)) if np.isfinite(self.logs).any() else 0.0
-
-    @property
-    def efficiency(self) -> float:
-        return self.ess / len(self.logs)
-
-    @property
-    def log_mean(self) -> float:
-        count = len(self.logs)
-        return float(np.logaddexp.reduce(self.logs) - np.log(count)) if count else np.nan
-
-    @property
-    def stderr(self) -> float:
-        """The standard error of ``log_mean``."""
-        count = len(self.logs)
-        return float(np.std(normalized(self.logs), ddof=1) * np.sqrt(count)) if count else np.nan
 
 
 class Pool:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from stochax._conditional.weights import Weights
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import to_precision
 from stochax._core.trees.arrays import PyTree
@@ -16,7 +17,6 @@ from stochax._results.mapping import map_draws
 from stochax._results.posterior import Posterior
 from stochax.mcmc._starts import Prepared
 from stochax.variational._law import FittedLaw
-from stochax.variational._pool import Weights
 
 
 class Approximation(Posterior, Prepared):

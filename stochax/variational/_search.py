@@ -137,12 +137,4 @@ def _weighted(law: Dense, pool: Pool) -> Dense:
 
 
 def _better(first: Pool | None, second: Pool) -> Pool:
-    """The better of two fits, judged by the evidence as well as by the effective sample size.
-
-    A fit that is too narrow can look efficient, but it then finds less of the mass.
-    """
-
-    def merit(pool: Pool) -> float:
-        return pool.weights.log_mean + np.log(pool.weights.efficiency + 1e-300) / 4
-
-    return first if first is not None and not merit(second) > merit(first) else second
+    return first if first is not None and not second.weights.merit > first.weights.merit else second

@@ -37,7 +37,7 @@ from stochax.variational._result import Approximation
 from stochax.variational._verdict import HIGHEST_K, Verdict
 
 _SCATTERED = 6
-"""How many jittered starts the search for other modes tries."""
+"""How many jittered starts check the scale of the density, and any nested law."""
 _EXAMINED = 512
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stochax._conditional.weights import Weights
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
 from stochax._core.running.weights import normalized, systematic
@@ -13,7 +14,7 @@ from stochax._core.trees.layout import Layout
 from stochax.mcmc._judging.advice import Advice
 from stochax.variational._density import Density
 from stochax.variational._modes import Mode
-from stochax.variational._pool import Pool, Weights, block_lengths
+from stochax.variational._pool import Pool, block_lengths
 from stochax.variational._tails import Bends, missed_tail
 
 HIGHEST_K, _FEWEST = 0.7, 400
@@ -126,8 +127,8 @@ def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -
             "multiple_modes",
             f"The starts led to {len(modes) + 1} modes, which differ most in {names}. The draws "
             f"and the evidence leave out about {100 / (1 + np.exp(-total)):.2g}% of the mass that "
-            f"was found. Remove any symmetry, as {advice.symmetry}, or run sx.sample with "
-            "sx.mcmc.ParallelTempering.",
+            f"was found. Remove any symmetry, as {advice.symmetry}, or run sx.sample, which "
+            "jumps between modes.",
         )
     if verdict.doubt:
         yield Notice(

@@ -218,7 +218,17 @@ SINCE_FORMAT_6 = {
         "init": {"sigma": 1.0, "mu": 0.0, "walk": np.zeros(12), "log_step": 0.0},
     },
 }
+
+
+def with_two_modes(p, y):
+    return model(p, y) + jnp.logaddexp(-8 * (p["side"] + 2) ** 2, -8 * (p["side"] - 2) ** 2)
+
+
+SINCE_FORMAT_7 = {
+    "jumping": {"logdensity": with_two_modes, "init": {"sigma": 1.0, "mu": 0.0, "side": 0.5}},
+}
 RUNS = {
+    **SINCE_FORMAT_7,
     **SINCE_FORMAT_6,
     **SINCE_FORMAT_5,
     **SINCE_FORMAT_4,

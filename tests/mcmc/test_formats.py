@@ -40,7 +40,7 @@ def flat(fit, without=()):
 
 def test_every_run_has_a_file_of_each_format():
     first, second, third, *later = (
-        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "1234567"
+        {file.stem for file in FILES if file.parent.name == f"format-{k}"} for k in "12345678"
     )
     assert second - first == set(released_runs.SINCE_FORMAT_2)
     assert third == set(released_runs.SINCE_FORMAT_3)

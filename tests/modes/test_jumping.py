@@ -21,7 +21,7 @@ def checked():
     roots = np.array([[[1.1, 0], [0.3, 0.5]], [[0.4, 0], [-0.1, 0.3]]])
     mixture = Mixture.of(np.array([0.4, 0.6]), CENTRES + 0.15, roots)
     draws = rng.normal(CENTRES[own], WIDTHS[own])
-    kernel = replace(JumpingNUTS.of(mixture, np.dtype("f4")), step_size=0.5)
+    kernel = replace(JumpingNUTS.of(mixture, np.arange(2), np.dtype("f4")), step_size=0.5)
     settings = {"key": 0, "args": (WEIGHTS, CENTRES, WIDTHS)}
     return quietly(sx.mcmc.check_invariance, kernel, stacked, draws, **settings)
 

@@ -70,6 +70,35 @@ def test_skewed_modes_get_their_weights():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("chains", [1, 4])
+@pytest.mark.parametrize("tilt", [0, 0.2])
+def test_rings_are_covered_by_strings_of_laws(chains, tilt):
+    centres, radii = np.array([[-3.0, 0], [3, 1]]), np.array([1.0, 2])
+
+    def rings(x):
+        terms = norm.logpdf(jnp.linalg.norm(x - centres, axis=1), radii, 0.1)
+        return jax.nn.logsumexp(terms) + tilt * x[1]
+
+    grid = np.stack(np.meshgrid(*[np.linspace(-7, 7, 700)] * 2), -1).reshape(-1, 2)
+    masses = np.exp(np.asarray(jax.vmap(rings)(grid), float)) * (14 / 699) ** 2
+    fit = sx.sample(rings, np.zeros(2), chains=chains, draws=4000 // chains, key=0)
+    assert len(fit.modes) == 2
+    assert_mean(fit.draws, masses @ grid / masses.sum())
+    evidence = fit.evidence()
+    assert abs(evidence.log_evidence - np.log(masses.sum())) < SIGMAS * evidence.stderr < 0.05
+
+
+@pytest.mark.slow
+def test_approximate_shares_the_search():
+    for model in (THREE, period_case()):
+        settings = {"args": model.args, "constraints": model.constraints, "key": 0}
+        fit = quietly(sx.approximate, model.logdensity, model.init, **settings)
+        shares = model.shares(jax.tree.map(lambda x: x[None], fit.draws)).mean((0, 1))
+        assert shares.argmax() == model.weights.argmax()
+        assert ("multiple_modes" in warned(fit)) == (model is THREE)
+
+
+@pytest.mark.slow
 def test_modes_that_only_swap_labels_or_signs_are_named():
     def mixture(p, y):
         each = norm.logpdf(y[:, None], p["means"], 0.3)

@@ -11,7 +11,7 @@ from stochax._conditional.logs import UNFOLLOWED, in_logs
 from stochax._core.compiling.batching import in_batches
 from stochax._core.compiling.jaxprs import primitives
 from stochax._geometry.linear import triangular
-from stochax.integration._peaks.mixture import Mixture
+from stochax.integration._peaks.boxed import Boxed
 from stochax.integration._problem import Problem
 
 MOST_STEPS, AT_TOP = 16, 1e-3
@@ -144,13 +144,13 @@ class Climber:
             centre, root = end.points, np.diag(self.widths / np.where(high - low < np.inf, 8, 100))
         best, highest = end._replace(gains=np.array(np.inf), normal=np.array(False)), -np.inf
         for _ in range(_MOST_CLOUDS):
-            law = Mixture.of(np.ones(1), centre[None], triangular(root[None]), self.region)
+            law = Boxed.within(np.ones(1), centre[None], triangular(root[None]), self.region)
             x = law.drawn(np.zeros(self.cloud, int), rng)
             found, gradients = self._at(x, np.full(len(x), end.choices))
             if not (sound := found.tops > -1e20).sum() > size + 1:
                 break
-            x, gradients, root = x[sound], gradients[sound], law.factors[0]
-            logs = found.tops[sound] - law.by_component(x)[:, 0]
+            x, gradients, root = x[sound], gradients[sound], law.roots[0]
+            logs = found.tops[sound] - law.densities(x)[:, 0]
             if logs.mean() > highest and logs.var() < 4 * size + 8:
                 top = logs.mean() - np.linalg.slogdet(root)[1] - size / 2 * np.log(2 * np.pi)
                 best = end._replace(points=centre, tops=top, roots=root, moves=0 * centre)

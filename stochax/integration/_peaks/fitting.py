@@ -13,9 +13,9 @@ from stochax._core.trees.arrays import AnyArray, take
 from stochax._core.trees.records import replace
 from stochax.distributions._unit import Unit
 from stochax.integration._budget import power_below
+from stochax.integration._peaks.boxed import Boxed
 from stochax.integration._peaks.climbing import is_sum
 from stochax.integration._peaks.doubts import Doubt, doubts, most_peaks
-from stochax.integration._peaks.mixture import Mixture
 from stochax.integration._peaks.search import PLAIN_HITS, Peaks, Search, find_peaks, spread_evenly
 from stochax.integration._problem import Problem
 from stochax.integration._region import Region
@@ -42,7 +42,7 @@ class Fitted(NamedTuple):
     """The evaluations spent, the proposal if one fits well enough, and what it may leave out."""
 
     evaluations: int
-    mixture: Mixture | None = None
+    mixture: Boxed | None = None
     title: str = ""
     doubts: tuple[Doubt, ...] = ()
 
@@ -123,9 +123,9 @@ def fitted_mixture(
     )
 
 
-def _densities(mixture: Mixture, points: np.ndarray) -> np.ndarray:
+def _densities(mixture: Boxed, points: np.ndarray) -> np.ndarray:
     return in_batches(
-        mixture.by_component, points, max(1, min(len(points), 2**17 // mixture.centres.size))
+        mixture.densities, points, max(1, min(len(points), 2**17 // mixture.centres.size))
     )
 
 
@@ -136,7 +136,7 @@ def _lies_along_axes(peaks: Peaks) -> bool:
     return bool(normalized(peaks.log_masses)[0] > 0.999 and tilt < 0.01)
 
 
-def _candidates(peaks: Peaks, region: Region) -> Mixture:
+def _candidates(peaks: Peaks, region: Region) -> Boxed:
     """A trial mixture: each peak at each width, and last a broad background component."""
     low, high = region.low.astype(float), region.high.astype(float)
     bounded, roots = np.isfinite(high - low), peaks.factors
@@ -147,12 +147,10 @@ def _candidates(peaks: Peaks, region: Region) -> Mixture:
     centres = np.vstack([np.tile(peaks.centres, (len(_WIDTHS), 1)), middle])
     by_peak = 0.7 * normalized(peaks.log_masses) + 0.3 / len(roots)
     shares = np.append(np.outer([0.5, 0.1, 0.2, 0.15], by_peak), 0.05)
-    return Mixture.of(shares, centres, factors, region)
+    return Boxed.within(shares, centres, factors, region)
 
 
-def _best_shares(
-    mixture: Mixture, points: np.ndarray, logs: np.ndarray
-) -> tuple[np.ndarray, float]:
+def _best_shares(mixture: Boxed, points: np.ndarray, logs: np.ndarray) -> tuple[np.ndarray, float]:
     """The shares with the least variance on a trial's points, and their efficiency there."""
     densities = _densities(mixture, points)
     trial = np.logaddexp.reduce(densities + np.log(mixture.shares), axis=1)
@@ -185,12 +183,12 @@ def _in_whole_parts(shares: np.ndarray) -> np.ndarray:
     return parts / grain
 
 
-def _kept(mixture: Mixture, shares: np.ndarray) -> Mixture:
+def _kept(mixture: Boxed, shares: np.ndarray) -> Boxed:
     """Drop the unused components, and pad to a power of two so that few shapes are compiled."""
     count = 1 << max(2, int(np.count_nonzero(shares) - 1).bit_length())
     order = np.argsort(-shares, kind="stable")
     rows = np.append(order, np.full(count, order[-1]))[:count]
     shares = np.append(shares[order], np.zeros(count))[:count]
-    parts = {name: getattr(mixture, name)[rows] for name in ("centres", "factors", "undo")}
+    parts = {name: getattr(mixture, name)[rows] for name in ("centres", "roots", "undo")}
     narrow = replace(mixture, shares=shares, **parts)
     return jax.tree.map(lambda x: x.astype(mixture.layout.dtype), narrow)

@@ -23,6 +23,7 @@ from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.groups import Drawn
 from stochax.mcmc._engine.modes import Scouting
 from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._engine.replacing import may_batch
 from stochax.mcmc._engine.rounds import Held
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
@@ -95,7 +96,7 @@ def _job(
 
     with collecting_later():
         chains = plan.new_chains(function.args, rng)
-        if drawn is None:
+        if drawn is None and not may_batch(chains):
             chains.rounds()  # so that both programs compile at once
     at, probes = _begun(plan, chains, rng) if drawn is None else _taken_over(plan, drawn, samples)
     slips = check_scale(chains, function, probes)

@@ -4,19 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochax._conditional.modes import Modes, find_modes
+from stochax._conditional.hills import find_hills
+from stochax._conditional.modes import Modes, weighed
 from stochax._core.trees.arrays import narrowed
 from stochax._geometry.linear import Dense
 from stochax.mcmc._engine.chains import Chains
-from stochax.mcmc._engine.components import at_components
 from stochax.mcmc._engine.replacing import Replacement, points_at
+from stochax.mcmc._engine.scattering import starts_about
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._kernels.jumping import JumpingNUTS
 
-_REACH, _MOST_DRAWS = 4.0, 16
-"""Starts lie within this of the user's on each axis. Some chains' positions are starts too."""
-_STARTS, _COSTLY_STARTS, _MANY_ENTRIES = (24, 3000), (4, 300), 100
-"""The starts of a brief search, and the most of a long one."""
+_MOST_DRAWS = 16
+"""So many of the chains' positions are starts too."""
 
 
 class Scouting(NamedTuple):
@@ -42,18 +41,10 @@ def look_for_modes(chains: Chains, at: Snapshot, scouting: Scouting) -> Modes | 
     quick = chains.holds_gradient and not chains.execution(at.kernel).accelerated
     if not (quick or (suspect and chains.has_gradient(draws[0]))):
         return None
-    components = at_components(chains)
-
-    def scatter(count: int) -> np.ndarray:
-        reach = _REACH * rng.uniform(0.5, 1.5, (count, 1)).clip(max=1)
-        starts = start + reach * rng.uniform(-1, 1, (count, len(start)))
-        if components:
-            starts[::2] = components(starts[::2], rng)
-        return starts
-
-    counts = _COSTLY_STARTS if costly or len(start) > _MANY_ENTRIES else _STARTS
     some, wide = draws[:: -(-len(draws) // _MOST_DRAWS)], narrowed(guess, np.dtype(float))
-    return find_modes(chains.evaluate, some, wide, scatter, counts, suspect, rng)
+    starts = starts_about(chains, start, costly, rng)
+    hills = find_hills(chains.evaluate, some, wide, starts, suspect, rng)
+    return hills and weighed(chains.evaluate, hills, wide, rng)
 
 
 def among_modes(chains: Chains, at: Snapshot, modes: Modes) -> Replacement | None:
@@ -66,6 +57,6 @@ def among_modes(chains: Chains, at: Snapshot, modes: Modes) -> Replacement | Non
         return None
     points = points_at(chains, at, at.coordinates, modes.tops[np.arange(chains.count) % count])
     jumps = count > 1 and modes.weighed and chains.is_default
-    method = JumpingNUTS.of(modes.mixture, dtype) if jumps else at.method
+    method = JumpingNUTS.of(modes.mixture, modes.owners, dtype) if jumps else at.method
     metric = narrowed(modes.mixture.law(0), dtype)
     return None if points is None else Replacement(method, at.coordinates, points, metric)

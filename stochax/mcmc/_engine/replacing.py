@@ -71,12 +71,16 @@ def at_mode(target: Chains, at: Snapshot, rng: np.random.Generator) -> Replaceme
         return None
     points = points_at(target, at, at.coordinates, law.forward(rng.normal(size=starts.shape))[0])
     method = at.method
-    repays = (
-        target.is_default and target.alone and operations(target.logdensity.jaxpr.jaxpr) > _REPAYS
-    )
-    if repays and misfit(target.evaluate, law, rng, _TRIALS) < _VERY_NEARLY:
+    if may_batch(target) and misfit(target.evaluate, law, rng, _TRIALS) < _VERY_NEARLY:
         method = BatchedLaplace(law)
     return None if points is None else Replacement(method, at.coordinates, points, law)
+
+
+def may_batch(target: Chains) -> bool:
+    """Whether `BatchedLaplace` would be chosen for a target of this cost, if it proved normal."""
+    dense = isinstance(getattr(target.kernel, "metric", None), Dense)
+    free = target.is_default and target.alone and dense
+    return free and operations(target.logdensity.jaxpr.jaxpr) > _REPAYS
 
 
 def falling_back(at: Snapshot, fallback: Kernel | None) -> Replacement | None:

@@ -133,6 +133,7 @@ class Windows:
         )
         at, moved = self._replaced(at, lambda: among_modes(chains, at, modes))
         warmup = in_new_modes(at.warmup, at.states.logdensity, at.method._jumps)
+        warmup = replace(warmup, refine=warmup.refine or len(modes.owners) > len(modes.tops))
         return (at._replace(warmup=warmup) if moved else at), moved
 
     def _by_laplace(self, at: Snapshot, states: Any, look: Look) -> tuple[Snapshot, bool]:

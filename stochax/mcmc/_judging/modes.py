@@ -7,7 +7,6 @@ import numpy as np
 from stochax._conditional.mixture import Mixture
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import listing
-from stochax._core.trees.arrays import take
 from stochax._geometry.wording import names
 from stochax._model.space import Space
 from stochax.mcmc._engine.snapshot import Snapshot
@@ -20,7 +19,7 @@ def on_modes(at: Snapshot, stats: dict[str, np.ndarray], space: Space) -> Iterat
     """Sentences and warnings, from what warm-up found and from the draws' ``stats``."""
     count, symmetry = at.warmup.modes, ""
     if at.method._jumps:
-        mixture: Mixture = take(at.method.mixture, np.s_[:count])  # type: ignore[attr-defined]
+        mixture: Mixture = at.method.by_mode()  # type: ignore[attr-defined]
         labels, symmetry = stats["mode"], _symmetry(mixture, space)
         weights = np.sort(np.bincount(labels.ravel(), minlength=count))[::-1] / labels.size
         shown = listing((f"{weight:.2g}" for weight in weights), limit=6)

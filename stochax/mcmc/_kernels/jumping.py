@@ -9,7 +9,7 @@ import numpy as np
 
 from stochax._conditional.mixture import Mixture
 from stochax._core.running.noise import Uniforms, split
-from stochax._core.trees.arrays import AnyArray, Key, narrowed, take
+from stochax._core.trees.arrays import AnyArray, Key, namespace, narrowed, take
 from stochax._core.trees.records import method, replace
 from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import State, StepInfo, Traits, metropolis
@@ -24,7 +24,7 @@ _ROOM = 8
 class JumpingNUTS(Hamiltonian):
     """NUTS within a mode, and Metropolis jumps between modes (after Pompe and others, 2020).
 
-    The state has the label k of a mode, and the joint density is the target's times the chance that
+    The state has the label k of a law, and the joint density is the target's times the chance that
     the point came from law k of ``mixture``. Summing over k gives back the target. Write the point
     as x = centreₖ + rootₖ·z. A step has three moves:
 
@@ -32,10 +32,12 @@ class JumpingNUTS(Hamiltonian):
     2. Propose a label by the laws' shares, with z held. Between normal modes all are accepted.
     3. Move z by NUTS, with k held. So each mode has its own mass matrix.
 
+    A mode that is far from normal has several laws, and ``modes`` numbers the mode of each law.
     Only warm-up makes this kernel.
     """
 
     mixture: Mixture
+    modes: AnyArray
     step_size: AnyArray = None
     _limits: Limits | None = dataclasses.field(default=None, init=False, repr=False)
 
@@ -43,11 +45,18 @@ class JumpingNUTS(Hamiltonian):
     _jumps: ClassVar[bool] = True
 
     @classmethod
-    def of(cls, mixture: Mixture, dtype: np.dtype) -> "JumpingNUTS":
+    def of(cls, mixture: Mixture, modes: np.ndarray, dtype: np.dtype) -> "JumpingNUTS":
         count = len(mixture.shares)
         places = np.arange(count + -count % _ROOM)
         padded = take(mixture, places % count)
-        return cls(narrowed(replace(padded, shares=padded.shares * (places < count)), dtype))
+        padded = narrowed(replace(padded, shares=padded.shares * (places < count)), dtype)
+        return cls(padded, modes[places % count].astype(np.int32))
+
+    def by_mode(self) -> Mixture:
+        """The chief law of each mode, with the whole mode's share."""
+        shares = np.bincount(self.modes, self.mixture.shares)
+        count = np.count_nonzero(shares)
+        return replace(take(self.mixture, np.s_[:count]), shares=shares[:count])
 
     def __repr__(self) -> str:
         return "JumpingNUTS()"
@@ -101,4 +110,4 @@ class JumpingNUTS(Hamiltonian):
         return NUTS().traits_for(size)
 
     def stats_of(self, states: Any) -> dict[str, np.ndarray]:
-        return {"mode": states.memory}
+        return {"mode": namespace(self, states).asarray(self.modes)[states.memory]}

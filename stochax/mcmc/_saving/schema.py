@@ -83,7 +83,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     Marginal: _same("tails linear"),
     Mixture: _same("shares centres roots undo"),
     # Proposals from a fitted law.
-    JumpingNUTS: _same("mixture"),
+    JumpingNUTS: _same("mixture modes"),
     BatchedLaplace: _same("law"),
     Queue: _same("positions logdensities left"),
     # Learned coordinates.
@@ -107,7 +107,7 @@ _FACTS: dict[type, dict[str, str]] = {
 }
 
 
-_LATER = ("/own/", "warmup/earlier", "kernel/arms/", "structure/basis/")
+_LATER = ("/own/", "warmup/earlier", "kernel/arms/", "kernel/modes", "structure/basis/")
 """Parts of the paths that earlier formats lack. Such an array keeps its first value."""
 
 _BLANK: Any = np.zeros(0)
@@ -132,7 +132,8 @@ def coordinates_from(kinds: list[str], arrays: dict[str, Any]) -> Composed:
 def method_from(arrays: dict[str, Any], space: Space) -> Kernel | None:
     """The kernel that warm-up made, if it made one. Its arrays have shapes that no call tells."""
     if "kernel/mixture/shares" in arrays:
-        return _mapped(lambda path, _: arrays[path], "kernel", JumpingNUTS(Mixture(*[_BLANK] * 4)))
+        each_its_own = np.arange(len(arrays["kernel/mixture/shares"]), dtype=np.int32)
+        return _mapped(arrays.get, "kernel", JumpingNUTS(Mixture(*[_BLANK] * 4), each_its_own))
     if "kernel/law/centre" in arrays:
         return _mapped(lambda path, _: arrays[path], "kernel", BatchedLaplace(Dense(*[_BLANK] * 3)))
     if (colours := arrays.get("kernel/laplace/structure/sparsity/colours")) is None:

@@ -1,7 +1,7 @@
-"""Climb one component of a density that is written as a sum.
+"""The starts of a search for modes.
 
-A wide component hides a narrow one from almost every start, all the more in many dimensions. But
-the narrow one's own logarithm leads to it from anywhere.
+If the density is written as a sum, half of them first climb one of its components. A wide component
+hides a narrow one from almost every start, but the narrow one's own logarithm leads to it.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import subjaxprs
 
+from stochax._conditional.hills import Starts
 from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.jaxprs import is_logaddexp, primitives
@@ -24,9 +25,29 @@ from stochax.mcmc._engine.programs import Model
 
 _STEPS, _CHOICES = 30, 2**16
 _SUMS = {"add", "reduce_sum", "dot_general"}
+_REACH = 4.0
+"""Starts lie within this of the user's on each axis."""
+_STARTS, _COSTLY_STARTS, _MANY_ENTRIES = (24, 3000), (4, 300), 100
+"""The starts of a brief search, and the most of a long one."""
 
 
-def at_components(
+def starts_about(
+    target: Evaluator, start: np.ndarray, costly: bool, rng: np.random.Generator
+) -> Starts:
+    """``costly`` says whether a gradient takes long to evaluate."""
+    components = _at_components(target)
+
+    def scatter(count: int) -> np.ndarray:
+        reach = _REACH * rng.uniform(0.5, 1.5, (count, 1)).clip(max=1)
+        starts = start + reach * rng.uniform(-1, 1, (count, len(start)))
+        if components:
+            starts[::2] = components(starts[::2], rng)
+        return starts
+
+    return Starts(scatter, *(_COSTLY_STARTS if costly or len(start) > _MANY_ENTRIES else _STARTS))
+
+
+def _at_components(
     target: Evaluator,
 ) -> Callable[[np.ndarray, np.random.Generator], np.ndarray] | None:
     """If the density is a sum, a function that takes each start up a random one of its terms."""

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._conditional.mixture import Mixture, log_normal
 from stochax._core.trees.arrays import AnyArray, Key, PyTree, Shape, namespace, take
 from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, static
@@ -18,36 +19,28 @@ from stochax.integration._region import Region
 
 
 @record
-class Mixture:
+class Boxed(Mixture):
     """A proposal that can be inverted, for Sobol points.
 
     The first uniform number picks the component, so that each gets exactly its share of the points.
-
-    Attributes:
-        factors: The lower Cholesky factors of the covariances.
-        undo: The inverses of ``factors``.
     """
 
-    shares: AnyArray
-    centres: AnyArray
-    factors: AnyArray
-    undo: AnyArray
     lower: AnyArray
     upper: AnyArray
     layout: Layout = static()
 
     @classmethod
-    def of(cls, shares: AnyArray, centres: AnyArray, factors: AnyArray, box: Region) -> "Mixture":
+    def within(cls, shares: AnyArray, centres: AnyArray, roots: AnyArray, box: Region) -> "Boxed":
         low, high = box.low.astype(float), box.high.astype(float)
-        return cls(shares, centres, factors, np.linalg.inv(factors), low, high, box._layout)
+        return cls(shares, centres, roots, np.linalg.inv(roots), low, high, box._layout)
 
     @property
     def _dimension(self) -> int:
         return self.layout.size + 1
 
     def _at(self, unit: Unit) -> PyTree:
-        shares, centres, factors, lower, upper = map(
-            jnp.asarray, (self.shares, self.centres, self.factors, self.lower, self.upper)
+        shares, centres, roots, lower, upper = map(
+            jnp.asarray, (self.shares, self.centres, self.roots, self.lower, self.upper)
         )
         edges = jnp.cumsum(shares)
         own = jnp.minimum(jnp.sum(unit.below[0] >= edges), edges.argmax())
@@ -55,7 +48,7 @@ class Mixture:
         def draw(means: jax.Array, axis: Any) -> tuple[jax.Array, None]:
             return _conditioned(means, lower, upper, *axis), None
 
-        axes = np.arange(self.layout.size), factors[own].T, take(unit, slice(1, None))
+        axes = np.arange(self.layout.size), roots[own].T, take(unit, slice(1, None))
         x = jax.lax.scan(draw, centres[own], jax.tree.map(jnp.asarray, axes))[0]
         return self.layout.unravel(strictly_inside(x, lower, upper))
 
@@ -64,24 +57,21 @@ class Mixture:
         x = self.centres[own]
         for index, uniform in enumerate(rng.random((self.layout.size, len(own)))):
             unit = Unit(uniform, 1 - uniform)
-            x = _conditioned(x, self.lower, self.upper, index, self.factors[own, :, index], unit)
+            x = _conditioned(x, self.lower, self.upper, index, self.roots[own, :, index], unit)
         return np.clip(x, self.lower, self.upper)
 
     def sample(self, key: Key, shape: Shape) -> PyTree:
         unit = Unit.draw(key, (*shape, self._dimension), self.layout.dtype)
         return jax.vmap(self._at)(unit) if shape else self._at(unit)
 
-    def by_component(self, x: AnyArray) -> AnyArray:
-        """The log-density of each component, at flat points."""
-        xp, x = namespace(self, x), x[..., None, :]
-        exactly: Any = {"optimize": True} if xp is np else {"precision": "highest"}
-        z = xp.einsum("kij,...kj->...ki", self.undo, x - self.centres, **exactly)
-        scales = xp.diagonal(self.factors, axis1=1, axis2=2)
+    def densities(self, x: AnyArray) -> AnyArray:
+        xp, z, x = namespace(self, x), self.noise(x), x[..., None, :]
+        scales = xp.diagonal(self.roots, axis1=1, axis2=2)
         mass = _between(z + (self.lower - x) / scales, z + (self.upper - x) / scales)[2]
-        return -(z * z / 2 + xp.log(mass * scales * float(np.sqrt(2 * np.pi)))).sum(-1)
+        return log_normal(z) - xp.log(mass * scales).sum(-1)
 
     def log_prob(self, point: PyTree) -> jax.Array:
-        return jax.nn.logsumexp(self.by_component(self.layout.ravel(point)), b=self.shares)
+        return jax.nn.logsumexp(self.densities(self.layout.ravel(point)), b=self.shares)
 
 
 def _conditioned(
