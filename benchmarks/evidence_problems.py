@@ -14,19 +14,21 @@ SPAN, VISITS, NOISE = 200.0, 48, 1.0
 
 
 class Problem(NamedTuple):
-    """``exact`` is the log evidence, where a grid gives it."""
+    """``exact`` is the log evidence, where a grid gives it. ``truth`` made the data."""
 
     loglikelihood: Callable
     low: np.ndarray
     high: np.ndarray
     exact: float | None = None
+    truth: np.ndarray | None = None
 
     def logdensity(self, x):
         return self.loglikelihood(x) - np.log(self.high - self.low).sum()
 
-    def sample(self, key):
+    def sample(self, key, start=None):
         box = sx.constraints.interval(self.low, self.high)
-        return sx.sample(self.logdensity, (self.low + self.high) / 2, constraints=box, key=key)
+        start = (self.low + self.high) / 2 if start is None else start
+        return sx.sample(self.logdensity, start, constraints=box, key=key)
 
 
 def on_a_square(loglikelihood, low, high):
@@ -68,7 +70,7 @@ def planets(count, seed=0):
     low, high = np.append(np.tile(low, count), -5), np.append(np.tile(high, count), 5)
     truth = low + (high - low) * rng.uniform(0.15, 0.85, len(low))
     y = np.asarray(mean(truth)) + NOISE * rng.normal(size=VISITS)
-    return Problem(lambda x: norm.logpdf(y, mean(x), NOISE).sum(), low, high)
+    return Problem(lambda x: norm.logpdf(y, mean(x), NOISE).sum(), low, high, truth=truth)
 
 
 PROBLEMS = {

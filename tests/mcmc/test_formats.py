@@ -85,7 +85,7 @@ def test_a_released_file_opens_whole_and_resumes(file, tmp_path):
     for name, values in old.stats.items():
         if name.startswith("step_size"):  # what warm-up learned is still in use
             np.testing.assert_allclose(fit.stats[name][:, -1], values[:, -1], rtol=1e-6)
-    assert raw(path)[0] == 7
+    assert raw(path)[0] == 8
     np.testing.assert_array_equal(flat(sx.load(path)), flat(fit))
 
     old.save(path)  # in the newest format, though the run is still known as its own format knew it

@@ -113,3 +113,26 @@ def test_models_are_ranked_by_it():
     assert "log Bayes factor of 2.0" in str(ranking)
     with pytest.raises(TypeError, match=r"evidence\(\) of every fit"):
         sx.compare([fits[1.0].evidence(), fits[2.0]])
+
+
+@pytest.mark.slow
+def test_that_of_a_centred_hierarchy():
+    y, sigma = (
+        np.array([28.0, 8, -3, 7, -1, 1, 18, 12]),
+        np.array([15.0, 10, 16, 11, 9, 11, 10, 18]),
+    )
+
+    def logdensity(p):
+        prior = (
+            norm.logpdf(p["mu"], 0, 5) + jnp.log(2) - jnp.log(5 * np.pi + np.pi * p["tau"] ** 2 / 5)
+        )
+        effects = norm.logpdf(p["theta"], p["mu"], p["tau"]) + norm.logpdf(y, p["theta"], sigma)
+        return prior + effects.sum()
+
+    def marginal(tau):
+        rows = stats.multivariate_normal.pdf(y, cov=25 + np.diag(tau**2 + sigma**2))
+        return rows * stats.halfcauchy.pdf(tau, scale=5)
+
+    start, limits = {"mu": 0.0, "tau": 1.0, "theta": np.zeros(8)}, {"tau": sx.constraints.positive}
+    fit = sx.sample(logdensity, start, constraints=limits, key=0)
+    assert_evidence(fit, np.log(integrate.quad(marginal, 0, 500, epsabs=0)[0]))

@@ -9,6 +9,7 @@ import pytest
 from jax.scipy.stats import norm
 
 import stochax as sx
+from benchmarks.evidence_problems import planets
 from tests.modes import generated
 from tests.support import SIGMAS, assert_mean, assert_moments, normal, quietly, two_modes, warned
 
@@ -180,3 +181,23 @@ def test_generated_targets_are_right_or_warn(kind):
     right, quiet = np.array(outcomes).T
     assert right.mean() >= 0.9
     assert (quiet & ~right).mean() <= 0.01
+
+
+def planets_outcome(count, seed):
+    """Whether the mass about the true orbits was found, and whether the fit is quiet."""
+    problem = planets(count, seed)
+    fit = quietly(problem.sample, 0)
+    known = quietly(problem.sample, 0, sx.PerChain(np.tile(problem.truth, (4, 1))))
+    whole, own = (quietly(each.evidence).log_evidence for each in (fit, known))
+    share = np.exp(own - whole)
+    gaps = np.abs(fit.draws[..., :-1:5] - known.draws[..., :-1:5].mean((0, 1)))
+    found = (gaps < 5 * known.draws[..., :-1:5].std((0, 1))).all(-1).mean()
+    return abs(found - share) < 0.05 + 0.05 * share, not fit.warnings
+
+
+@pytest.mark.audit
+@pytest.mark.parametrize("count", [1, 2])
+def test_generated_planets_are_right_or_warn(count):
+    right, quiet = np.array([planets_outcome(count, seed) for seed in range(1000, 1020)]).T
+    assert right.mean() >= 0.9
+    assert not (quiet & ~right).any()
