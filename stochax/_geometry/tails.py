@@ -116,7 +116,7 @@ def _along(
 
 def cumulative(logs: np.ndarray, grid: np.ndarray) -> np.ndarray:
     """The CDF at each node but the first, for each row of log-densities on a grid."""
-    logs = np.maximum(np.nan_to_num(logs - np.nanmax(logs, axis=1, keepdims=True), nan=-50), -50)
+    logs = np.maximum(np.nan_to_num(logs - np.fmax.reduce(logs, 1)[:, None], nan=-50), -50)
     # Between two nodes, the density is taken to be an exponential.
     rise = np.diff(logs) + 1e-9
     mass = np.cumsum(np.diff(grid) * np.exp(logs[:, :-1]) * np.expm1(rise) / rise, axis=1)

@@ -14,10 +14,11 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import counted
 from stochax._core.trees.arrays import take
 from stochax._model.space import Space
+from stochax.constraints._discrete import Discrete
 
 Point = dict[str, Any]
 
-_TRIES = 64
+_TRIES, _MOST_VALUES, _FAR = 64, 2**17, 2**23
 
 
 def compiled(function: Callable[[Point], Any], like: Point) -> Callable[[Point], Any]:
@@ -40,10 +41,16 @@ def sound_start(
     Otherwise it is the best of some points about that one and some from the prior. If none will do,
     the usual start stays, for a verb to say what is wrong there.
     """
-    point = as_point("init", usual)
-    space, density = Space.of("init", point, constraints), compiled(logdensity, point)
+    discrete = {name: x for name, x in constraints.items() if isinstance(x, Discrete)}
+    point = as_point("init", usual, [name in discrete for name in sorted(usual)])
+    space = Space.of("init", point, constraints | dict.fromkeys(discrete))
+    density = compiled(logdensity, point)
     if _is_inside(space, point) and np.isfinite(density(point)):
         return usual
+    for rise in 2 ** np.arange(16 * bool(discrete)):  # a count may have to reach what was seen
+        raised = {k: np.minimum(point[k] + int(rise), x.highest) for k, x in discrete.items()}
+        if _is_inside(space, point) and np.isfinite(density(point | raised)):
+            return usual | raised
 
     def positions(points: Point) -> np.ndarray:
         leaves = zip(jax.tree.leaves(points), space.layout.dtypes, strict=True)
@@ -53,6 +60,9 @@ def sound_start(
     centre = positions(point)
     offsets = np.random.default_rng(0).uniform(-2, 2, (_TRIES, centre.size))
     offsets *= np.geomspace(0.1, 1, _TRIES)[:, None]
+    offsets *= space.free.join(
+        [np.full(shape, name not in discrete) for name, shape in space.free.shapes_by_name.items()]
+    )
     trials = [centre, centre + offsets, centre + abs(offsets), centre - abs(offsets)]
     with contextlib.suppress(NotImplementedError):  # an improper prior has no draws
         drawn = positions(draw_prior(0, _TRIES))
@@ -74,6 +84,21 @@ def _is_inside(space: Space, point: Point) -> bool:
     except ValueError:
         return False
     return True
+
+
+def whole_numbers(low: Any, high: Any) -> Discrete:
+    """The constraint of a discrete variable. A limit is ``None`` if it is absent or not fixed."""
+    lowest = -_FAR if low is None else int(np.min(low))
+    if high is None or np.max(high) - lowest > _MOST_VALUES:
+        return Discrete(None, lowest)
+    return Discrete(tuple(range(lowest, int(np.max(high)) + 1)))
+
+
+def refuse_totals(name: str) -> NoReturn:
+    raise TypeError(
+        f"{name!r} is not observed, and its counts have a fixed total, so that none can move "
+        "alone. Write it as a chain of binomials, or as a categorical variable for each item."
+    )
 
 
 def refuse_atoms(name: str, kind: str) -> NoReturn:

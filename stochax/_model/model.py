@@ -141,6 +141,7 @@ class Subject(NamedTuple):
             `Parts` may be masked or scaled.
         notices: The warnings from importing the model.
         caveats: The warnings for whatever scores its likelihood.
+        reduction: How any discrete parameters are taken out of a point, and put back.
         x64: JAX's precision at the time of the fit.
     """
 
@@ -158,6 +159,7 @@ class Subject(NamedTuple):
     notices: tuple[Notice, ...] = ()
     caveats: tuple[Notice, ...] = ()
     x64: bool = False
+    reduction: Any = None
 
     @classmethod
     def of(cls, logdensity: Any, like: PyTree, args: tuple[Any, ...]) -> "Subject":
@@ -180,26 +182,52 @@ class Subject(NamedTuple):
     def at(self, p: PyTree, *args: PyTree) -> Parts:
         """The parts at a draw, which may hold the deterministic values too."""
         assert self.parts is not None
-        if self.determined_shapes:
-            p = {name: x for name, x in p.items() if name not in self.determined_shapes}
-        return self.parts(p, *args)
+        return self.parts(self._alone(p), *args)
 
-    def loglikelihood(self, p: PyTree, *args: PyTree) -> PyTree:
-        return self.at(p, *args).loglikelihood
+    def scorer(self) -> Callable[..., PyTree] | str:
+        """``(draw, *args)`` to the likelihood of each row, or else why there is no such thing."""
+        if not self.has_likelihood:
+            return (
+                "loo needs the likelihood of each observation. Sample sx.Model(logprior, "
+                "loglikelihood), or a NumPyro or PyMC model with observed data."
+            )
+        if not self.reduction:
+            return lambda p, *args: self.at(p, *args).loglikelihood
+        own = self.reduction.scorer(self.parts, self.args)
+        return own if isinstance(own, str) else lambda p, *args: own(self._alone(p), *args)
+
+    def _alone(self, p: PyTree) -> PyTree:
+        if not self.determined_shapes:
+            return p
+        return {name: x for name, x in p.items() if name not in self.determined_shapes}
 
     @property
-    def deterministic(self) -> Callable[[PyTree], dict[str, Any]] | None:
-        """A function from a point to the deterministic values, in the model's order."""
+    def restored_shapes(self) -> dict[str, Shape]:
+        return self.reduction.shapes if self.reduction else {}
 
-        def in_order(p: PyTree) -> dict[str, Any]:
-            values = self.at(p).deterministic
-            return {name: values[name] for name in self.determined_shapes}
+    @property
+    def determines(self) -> bool:
+        """Whether a draw gets any values besides the chain's."""
+        return bool(self.determined_shapes or self.restored_shapes)
 
-        return in_order if self.determined_shapes else None
+    @property
+    def needed(self) -> tuple[Any, ...]:
+        """The data that `deterministic` takes."""
+        return self.args if self.restored_shapes else ()
+
+    def deterministic(self, p: PyTree, *needed: PyTree) -> dict[str, Any]:
+        """By name: any discrete parameters, then the model's deterministic values in its order."""
+        found = {}
+        if self.restored_shapes:
+            p = self.reduction.restored(p, *needed)
+            leaves = zip(self.reduction.layout.names, jax.tree.leaves(p), strict=True)
+            found = {name: leaf for name, leaf in leaves if name in self.restored_shapes}
+        values = self.at(p).deterministic if self.determined_shapes else {}
+        return found | {name: values[name] for name in self.determined_shapes}
 
     @property
     def determined_size(self) -> int:
-        return sum(map(math.prod, self.determined_shapes.values()))
+        return sum(map(math.prod, (self.determined_shapes | self.restored_shapes).values()))
 
     def data(self) -> dict[str, Any]:
         """The data arrays by name. A column of a frame or an entry of a dict keeps its own name."""

@@ -14,7 +14,7 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imp
 
     It needs no ``init`` or ``constraints``. A fit has the latent sites, on their constrained scale,
     and the deterministic sites, under their own names. Plates name the axes, and the observed sites
-    give the log-likelihood. All latent sites must be continuous.
+    give the log-likelihood. Discrete sites are [summed out or moved](../discrete.md).
 
     >>> import numpyro, numpyro.distributions as dist
     >>> def model(counts):

@@ -17,7 +17,7 @@ from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import Shape, is_traced
 from stochax._core.trees.labels import Labels
 from stochax._model.dependence import dependence
-from stochax._model.importing import Point, compiled, partly_observed, sound_start
+from stochax._model.importing import Point, compiled, partly_observed, sound_start, whole_numbers
 from stochax._model.model import Imported, Parts, Subject
 from stochax._model.numpyro_sites import (
     Program,
@@ -29,7 +29,7 @@ from stochax._model.numpyro_sites import (
     log_prob,
     masked,
 )
-from stochax._model.numpyro_supports import first_value, is_unbounded, rule_for
+from stochax._model.numpyro_supports import first_value, integer_limits, is_unbounded, rule_for
 from stochax.constraints._custom import Held
 
 
@@ -57,6 +57,7 @@ class Reading:
 
     def imported(self, arguments: dict[str, Any]) -> Imported:
         constraints, declared = ({k: make() for k, make in x.items()} for x in self._rules)
+        constraints |= self._discrete_rules()
         try:
             init = sound_start(self.logdensity, self.init, constraints, self._draw_starts)
         except ValueError as error:
@@ -84,6 +85,29 @@ class Reading:
             caveats=tuple(self.caveats),
         )
         return Imported(self.logdensity, init, constraints, subject, (self.init, declared))
+
+    def _discrete_rules(self) -> Point:
+        def limits(p: Point, end: int) -> Point:
+            sites = self.program.at(p)
+            return {k: jnp.asarray(integer_limits(sites[k])[end], float) for k in self._discrete}
+
+        def fixed(end: int) -> Point:
+            function = functools.partial(limits, end=end)
+            found, reads = (
+                compiled(function, self._point)(self._point),
+                dependence(function, self._point),
+            )
+            return {k: None if reads[k].entries else x for k, x in jax.device_get(found).items()}
+
+        low, high = map(fixed, (0, 1)) if self._discrete else ({}, {})
+        return {name: whole_numbers(low[name], high[name]) for name in self._discrete}
+
+    @property
+    def _point(self) -> Point:
+        return self._as_point(self.init)
+
+    def _as_point(self, values: Point) -> Point:
+        return as_point("init", values, [name in self._discrete for name in sorted(values)])
 
     def logdensity(self, p: Point) -> Any:
         sites = self.program.at(p).values()
@@ -147,8 +171,10 @@ class Reading:
         }
         shown = [*self.init, *self._shapes, *self.observed]
         self._labels = Labels({name: axes_of(sites[name]) for name in shown})
+        self._discrete = [name for name in self.init if sites[name]["fn"].support.is_discrete]
+        real = [name for name in self.init if name not in self._discrete]
         self._rules = [
-            {name: rule_for(self.program, sites[name], exact) for name in self.init}
+            {name: rule_for(self.program, sites[name], exact) for name in real}
             for exact in (True, False)
         ]
         self._looped = [name for name in self.init if sites[name].get("_control_flow_done")]
@@ -157,9 +183,7 @@ class Reading:
             for name in self.observed
             if is_traced(sites[name]["value"])
         }
-        self._masked = [
-            k for k in self.init if masked(sites[k]) is not None and is_unbounded(sites[k])
-        ]
+        self._masked = [k for k in real if masked(sites[k]) is not None and is_unbounded(sites[k])]
         self._notices = (*_fixed_parameters(sites, self.program.unset), *_repeated_rows(sites))
         self.caveats += _weighted(sites)
 
@@ -170,9 +194,13 @@ class Reading:
             sites = self.program.at(p)
             return {k: jnp.asarray(sites[k]["value"]) for k in [*self._looped, *self._computed]}
 
-        rng, point = np.random.default_rng(0), as_point("init", self.init)
+        rng, point = np.random.default_rng(0), self._point
+        reach = {name: 2 if name in self._discrete else 0.1 for name in point}
         one, other = (
-            {k: np.asarray(x + rng.uniform(0, 0.1, x.shape), x.dtype) for k, x in point.items()}
+            {
+                k: np.asarray(x + rng.uniform(0, reach[k], x.shape), x.dtype)
+                for k, x in point.items()
+            }
             for _ in range(2)
         )
         first, second = jax.device_get([*map(compiled(values, point), (one, other))])
@@ -207,7 +235,7 @@ class Reading:
 
         if not self._masked:
             return {}
-        point = as_point("init", init)
+        point = self._as_point(init)
         density, reads = compiled(self.logdensity, point), dependence(masks, point)
 
         def is_idle(name: str, mask: np.ndarray) -> bool:

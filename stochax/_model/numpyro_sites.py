@@ -82,6 +82,8 @@ def is_data(site: Site) -> bool:
 def log_prob(site: Site) -> jax.Array:
     """A site's terms in the density, which ``handlers.scale`` weighs."""
     terms = site["fn"].log_prob(site["value"])
+    if is_latent(site) and site["fn"].support.is_discrete:  # each value is tried on every entry
+        terms = jnp.where(site["fn"].support(site["value"]), terms, -np.inf)
     return terms if site["scale"] is None else site["scale"] * terms
 
 

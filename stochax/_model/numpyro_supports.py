@@ -12,7 +12,7 @@ from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import ComposeTransform
 
 from stochax._core.trees.arrays import is_traced
-from stochax._model.importing import Point, refuse_atoms
+from stochax._model.importing import Point, refuse_atoms, refuse_totals
 from stochax._model.numpyro_sites import STEP, Program, Site, layers
 from stochax.constraints import Constraint, interval, unit_vector
 from stochax.constraints._custom import Custom, Dependent
@@ -24,14 +24,13 @@ _BOUNDED = ("simplex", "sphere", "corr_cholesky", "corr_matrix", "l1_ball")
 
 
 def first_value(site: Site) -> Any:
-    """The middle of the support that a latent site declares."""
+    """The middle of the support that a latent site declares, or its lowest value."""
     law, name = site["fn"], site["name"]
     if law.support.is_discrete:
-        raise TypeError(
-            f"The latent site {name!r} is discrete, and this sampler moves real numbers. "
-            "If it is data, pass its `obs`. Otherwise marginalise it out, as "
-            "dist.MixtureSameFamily does, or write the log-density yourself and use sx.mcmc.Gibbs."
-        )
+        if innermost(law.support).event_dim:
+            refuse_totals(name)
+        shape = law.shape(site["kwargs"].get("sample_shape", ()))
+        return jnp.broadcast_to(integer_limits(site)[0], shape).astype(int)
     kind = type(layers(law)[-1]).__name__
     if any(word in kind for word in _WITH_ATOMS):
         refuse_atoms(name, kind)
@@ -40,6 +39,13 @@ def first_value(site: Site) -> Any:
         return jnp.ones(shape) / np.sqrt(shape[-1])
     onto = biject_to(law.support)
     return onto(jnp.zeros(onto.inverse_shape(shape)))
+
+
+def integer_limits(site: Site) -> tuple[Any, Any]:
+    """The lowest and the highest value of a discrete site."""
+    support = innermost(site["fn"].support)
+    highest = 1 if type(support) is type(constraints.boolean) else np.inf
+    return getattr(support, "lower_bound", 0), getattr(support, "upper_bound", highest)
 
 
 def rule_for(program: Program, site: Site, exact: bool) -> Callable[[], Constraint | None]:

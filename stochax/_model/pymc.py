@@ -4,7 +4,6 @@ from typing import Any
 
 from stochax._core.inputs.checks import reading_values
 from stochax._core.reporting.extras import optional
-from stochax._core.reporting.words import listing
 from stochax._model.model import Imported
 
 
@@ -13,7 +12,8 @@ def from_pymc(model: Any) -> Imported:
 
     It needs no ``init`` or ``constraints``, and keeps the model's ``dims`` and ``coords``. A fit
     has the free variables, on their constrained scale, and the deterministics, under their own
-    names. The observed variables give the log-likelihood. All free variables must be continuous.
+    names. The observed variables give the log-likelihood. Discrete variables are
+    [summed out or moved](../discrete.md).
 
     The data are read now, so later changes to them have no effect. PyTensor turns on JAX's float64,
     unless its ``floatX`` is float32.
@@ -23,12 +23,6 @@ def from_pymc(model: Any) -> Imported:
         raise TypeError(f"model must be a pymc.Model; got {model!r:.60}.")
     if not model.free_RVs:
         raise ValueError("The model has no free variable, so there is nothing to sample.")
-    if discrete := [repr(rv.name) for rv in model.free_RVs if not rv.dtype.startswith("float")]:
-        raise TypeError(
-            f"The free variable {listing(discrete)} is discrete, and this sampler moves real "
-            "numbers. Marginalise it out, as pm.Mixture does, or write the log-density yourself "
-            "and use sx.mcmc.Gibbs."
-        )
     from stochax._model.pymc_reading import imported
 
     with reading_values("sx.from_pymc"):

@@ -16,7 +16,15 @@ import numpy as np
 from pymc.logprob.utils import CheckParameterValue
 from pytensor import scalar
 from pytensor.compile import SharedVariable, mode
-from pytensor.graph import Constant, FunctionGraph, ancestors, clone_replace, graph_inputs
+from pytensor.graph import (
+    Apply,
+    Constant,
+    FunctionGraph,
+    Op,
+    ancestors,
+    clone_replace,
+    graph_inputs,
+)
 from pytensor.link.jax.dispatch import jax_funcify, jax_typify
 from pytensor.link.utils import fgraph_to_python
 from pytensor.scalar.math import BetaInc, Erfcx
@@ -44,6 +52,8 @@ def to_jax(inputs: dict[Any, Any], outputs: list[Any], checked: bool) -> Callabl
     sized = {x: x.type.clone(shape=shape)() for x, shape in inputs.items()}
     outputs = clone_replace(outputs, sized | known | generators)
     graph = FunctionGraph([*sized.values(), *generators.values()], outputs, clone=True)
+    if checked:
+        _check_each_term(graph, {x for x in graph.inputs[: len(sized)] if "float" not in x.dtype})
     checks = "local_check_parameter_to_ninf_switch" if checked else "local_remove_check_parameter"
     mode.JAX.including(checks).excluding("fusion").optimizer.rewrite(graph)
     while len(graph.inputs) > len(sized):  # the mere shape of a random variable is gone by now
@@ -67,6 +77,48 @@ def to_jax(inputs: dict[Any, Any], outputs: list[Any], checked: bool) -> Callabl
         return fgraph_to_python(graph, convert, type_conversion_fn=jax_typify)
     finally:
         jax_funcify.register(CheckParameterValue)(usual)
+
+
+class _Masked(Op):  # type: ignore[misc]
+    """Terms, with −inf for each one whose own conditions fail."""
+
+    __props__ = ()
+
+    def make_node(self, terms: Any, *conditions: Any) -> Any:
+        return Apply(self, [terms, *conditions], [terms.type()])
+
+    def perform(self, *_: Any) -> None:
+        raise NotImplementedError("It only marks a place for JAX.")
+
+    def infer_shape(self, *given: Any) -> Any:
+        return [given[-1][0]]
+
+
+@jax_funcify.register(_Masked)
+def _(*_: Any, **__: Any) -> Callable[..., Any]:
+    def masked(terms: Any, *conditions: Any) -> Any:
+        shape = jnp.shape(terms)
+        for each in map(jnp.asarray, conditions):
+            each = each.all(tuple(range(len(shape), each.ndim)))
+            fits = all(k in (1, n) for k, n in zip(each.shape[::-1], shape[::-1], strict=False))
+            terms = jnp.where(each if fits else each.all(), terms, -np.inf)
+        return terms
+
+    return masked
+
+
+def _check_each_term(graph: Any, discrete: set[Any]) -> None:
+    """PyMC makes all terms −inf if one check fails, which would tie all discrete entries."""
+
+    def parts(condition: Any) -> list[Any]:
+        joins = condition.owner and type(condition.owner.op).__name__ in ("All", "MakeVector")
+        return [x for each in condition.owner.inputs for x in parts(each)] if joins else [condition]
+
+    for node in graph.toposort() if discrete else ():
+        checks = isinstance(node.op, CheckParameterValue) and node.op.can_be_replaced_by_ninf
+        if checks and discrete & set(ancestors(node.inputs[1:])):
+            conditions = [x for each in node.inputs[1:] for x in parts(each)]
+            graph.replace(node.outputs[0], _Masked()(node.inputs[0], *conditions))
 
 
 def _check(op: Any, **_: Any) -> Callable[..., Any]:

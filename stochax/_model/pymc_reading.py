@@ -17,10 +17,19 @@ from pymc.initial_point import make_initial_point_fn
 from pymc.model.transform.conditioning import remove_value_transforms
 from pytensor.graph import ancestors
 from pytensor.tensor import as_tensor, broadcast_to, maximum, minimum
+from pytensor.tensor.random.op import RandomVariable
 
 from stochax._core.inputs.labels import as_coordinate
 from stochax._core.trees.labels import Labels
-from stochax._model.importing import Point, partly_observed, refuse_atoms, sound_start
+from stochax._model.dependence import dependence
+from stochax._model.importing import (
+    Point,
+    partly_observed,
+    refuse_atoms,
+    refuse_totals,
+    sound_start,
+    whole_numbers,
+)
 from stochax._model.model import Imported, Parts, Subject
 from stochax._model.pymc_graphs import to_jax
 from stochax.constraints import Constraint, circular, interval, positive
@@ -49,6 +58,7 @@ def imported(model: Any) -> Imported:
     declared = {name: graphs.rule(name, each) for name, each in transforms.items() if each}
     narrower = {name: graphs.narrower(name, each) for name, each in transforms.items()}
     constraints = declared | {name: rule for name, rule in narrower.items() if rule}
+    constraints |= {rv.name: graphs.discrete(rv) for rv in plain.free_RVs if _is_discrete(rv)}
 
     def logdensity(p: Point) -> jax.Array:
         return total(p)[0]
@@ -83,7 +93,10 @@ def _check(model: Any) -> None:
         op = rv.owner.op
         kind = type(rv.owner.inputs[0].owner.op if isinstance(op, PartialObservedRV) else op)
         for word in (word for word in _WITH_ATOMS if word in kind.__name__):
-            refuse_atoms(rv.name, word)
+            if not _is_discrete(rv):
+                refuse_atoms(rv.name, word)
+        if "Multinomial" in kind.__name__:
+            refuse_totals(rv.name)
     for rv in [*model.observed_RVs, *model.potentials, *model.deterministics]:
         inputs = ancestors([rv, model.rvs_to_values.get(rv, rv)])
         if any(x.owner and isinstance(x.owner.op, MinibatchOp) for x in inputs):
@@ -118,6 +131,29 @@ def _limits(op: Any, rv: Any, transform: Any = None) -> tuple[Any, Any]:
         low = low if lowest is None else lowest if low is None else maximum(low, lowest)
         high = high if highest is None else highest if high is None else minimum(high, highest)
     return low, high
+
+
+def _is_discrete(rv: Any) -> bool:
+    return not rv.dtype.startswith("float")
+
+
+def _integer_limits(rv: Any) -> tuple[Any, Any]:
+    """The ends of a discrete variable's support, with ``None`` where none is known."""
+    node = rv.owner.inputs[0].owner if isinstance(rv.owner.op, PartialObservedRV) else rv.owner
+    kind = type(node.op).__name__.removesuffix("RV").removeprefix("Scipy")
+    settings = node.op.dist_params(node) if isinstance(node.op, RandomVariable) else node.inputs[2:]
+    match kind:
+        case "Bernoulli":
+            return 0, 1
+        case "Categorical":
+            return 0, settings[0].shape[-1] - 1
+        case "Binomial" | "BetaBinomial":
+            return 0, settings[0]
+        case "HyperGeometric":
+            return 0, settings[2]
+        case "DiscreteUniform":
+            return settings[0], settings[1]
+    return None, None
 
 
 def _is_logit_normal(op: Any) -> bool:
@@ -224,6 +260,16 @@ class _Graphs:
         is_bare = isinstance(rv.owner.op, PartialObservedRV) or _is_logit_normal(rv.owner.op)
         limits = _limits(rv.owner.op, rv) if is_bare and transform is None else (None, None)
         return None if all(x is None for x in limits) else self._interval(limits)
+
+    def discrete(self, rv: Any) -> Constraint:
+        def fixed(limit: Any) -> Any:
+            if limit is None:
+                return None
+            function = self.function(self._model.replace_rvs_by_values([as_tensor(limit)]))
+            moves = dependence(lambda p: {"limit": function(p)[0]}, self._like)["limit"].entries
+            return None if moves else np.asarray(function(self._like)[0])
+
+        return whole_numbers(*map(fixed, _integer_limits(rv)))
 
     def _interval(self, limits: tuple[Any, Any]) -> Constraint:
         def as_limit(limit: Any, default: float) -> Any:

@@ -17,6 +17,7 @@ from stochax._model.alike import constrain_group, groups, map_group
 from stochax._model.traced_rules import TracedRule, for_each_point, in_order
 from stochax.constraints._base import SLACK, Constraint
 from stochax.constraints._custom import Dependent
+from stochax.constraints._discrete import Discrete
 from stochax.constraints._numpyro import from_numpyros, is_numpyros
 
 _TIED: Dependent = Dependent(lambda _: _TIED, "tied to another block")
@@ -44,14 +45,19 @@ class Space(Bijection):
     def of(cls, name: str, point: PyTree, constraints: PyTree) -> "Space":
         """The space of points like ``point``, under the constraints as a user gives them."""
         layout = Layout.of(point)
-        matched = list(_match(name, layout, as_pytrees(constraints)))
+        matched = rules_of(name, layout, constraints)
         shapes = []
         leaves = zip(layout.expressions(name), layout.shapes, layout.dtypes, matched, strict=True)
         for index, (where, shape, dtype, rule) in enumerate(leaves):
+            if isinstance(rule, Discrete):
+                raise TypeError(
+                    f"{where} is discrete, which only sx.sample and sx.approximate allow. Use one "
+                    "of those, or sum it out of the function."
+                )
             if rule is not None and dtype.kind != "f":
                 raise TypeError(
-                    f"{where} holds integers, which take no constraint. Return -jnp.inf from the "
-                    "log-density outside their range."
+                    f"{where} holds integers, whose only constraint is sx.constraints.one_of. Use "
+                    "that, or return -jnp.inf from the log-density outside their range."
                 )
             if rule is not None and rule._needs_jax and not isinstance(rule, TracedRule):
                 matched[index] = rule = TracedRule.of(rule, layout, index)
@@ -266,7 +272,7 @@ def _is_rule(node: Any) -> bool:
     return isinstance(node, Constraint) or is_numpyros(node)
 
 
-def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint | None, ...]:
+def rules_of(name: str, layout: Layout, constraints: PyTree) -> list[Constraint | None]:
     """Give each leaf the constraint that is written at its path, or at any path above it."""
 
     def words(path: tuple[Any, ...]) -> tuple[str, ...]:
@@ -278,7 +284,7 @@ def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint |
             below.setdefault(path[:depth], []).append(index)
 
     matched: list[Constraint | None] = [None] * len(layout.paths)
-    for place, rule in jax.tree.leaves_with_path(constraints, _is_entry):
+    for place, rule in jax.tree.leaves_with_path(as_pytrees(constraints), _is_entry):
         where = describe_path("constraints", place)
         if is_numpyros(rule):
             rule = from_numpyros(where, rule)
@@ -297,4 +303,9 @@ def _match(name: str, layout: Layout, constraints: PyTree) -> tuple[Constraint |
             raise ValueError(f"{where} matches nothing in {name}. {advice}")
         for index in below[words(place)]:
             matched[index] = rule
-    return tuple(matched)
+    return matched
+
+
+def has_discrete(constraints: PyTree) -> bool:
+    rules = jax.tree.leaves(as_pytrees(constraints), _is_entry)
+    return any(isinstance(rule, Discrete) for rule in rules)

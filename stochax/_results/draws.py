@@ -28,6 +28,7 @@ class Draws:
             zero.
         derived: The leaves that are computed from the parameters. Such a value may rightly be the
             same at every draw, as data are.
+        discrete: The leaves whose summary gives the probability of each value.
         abridged: Whether ``keep`` has left out some parameters.
     """
 
@@ -38,6 +39,7 @@ class Draws:
     angles: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     superchains: int = dataclasses.field(default=0, kw_only=True)
     derived: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    discrete: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     abridged: bool = dataclasses.field(default=False, kw_only=True)
 
     @classmethod
@@ -53,13 +55,20 @@ class Draws:
     def labelled(self, labels: Labels) -> "Draws":
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, labels=labels))
 
-    def beside(self, more: dict[str, np.ndarray]) -> "Draws":
-        """This table of dicts, with ``more`` arrays added as further variables."""
-        table = Draws.of(self.points() | more, self.draws.ndim - 1).labelled(self.layout.labels)
+    def beside(self, more: dict[str, np.ndarray] | None) -> "Draws":
+        """This table with ``more`` arrays, which `with_values` adds."""
+        if not more:
+            return self
+        points = with_values(self.points(), self.layout, more)
+        table = Draws.of(points, self.draws.ndim - 1).labelled(self.layout.labels)
+        own = [k for k, name in enumerate(self.layout.names) if name not in more]
         places = [table.layout.names.index(name) for name in self.layout.names]
-        table.varying[table.layout.entries(places)] = self.varying
+        if own:
+            varying = self.varying[self.layout.entries(own)]
+            table.varying[table.layout.entries([places[k] for k in own])] = varying
         table.angles, table.superchains = tuple(places[k] for k in self.angles), self.superchains
-        table.derived = tuple(k for k in range(len(table.layout.names)) if k not in places)
+        table.derived = tuple(k for k, name in enumerate(table.layout.names) if name in more)
+        table.discrete = tuple(k for k in places if k in table.derived)
         table.draws.flags.writeable = False
         return table
 
@@ -70,7 +79,13 @@ class Draws:
             return summary
         first, derived = draws[0, 0], np.isin(self.layout.leaf_at(self.rows), self.derived)
         same = (draws == first).all((0, 1)) & namespace(draws).isfinite(first)
-        return summary._with_constants(same[self.rows] & derived, first[self.rows], count)
+        summary = summary._with_constants(same[self.rows] & derived, first[self.rows], count)
+        for place in np.flatnonzero(np.isin(self.layout.leaf_at(self.rows), self.discrete)):
+            kind = self.layout.dtypes[self.layout.leaf_at(row := self.rows[place])]
+            values, counts = np.unique(draws[..., row].astype(kind), return_counts=True)
+            shares = zip(values.tolist(), (counts / count).tolist(), strict=True)
+            summary.probabilities[summary.names[place]] = dict(shares)
+        return summary
 
     @functools.cached_property
     def rows(self) -> np.ndarray:
@@ -100,6 +115,12 @@ class Draws:
             pieces[leaf] = centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi
         return xp.concatenate(pieces, axis=-1)
 
+    def parameters(self) -> PyTree:
+        """`points` without the values that were added `beside` a model's parameters."""
+        points, added = self.points(), {*self.derived} - {*self.discrete}
+        names = {self.layout.names[leaf] for leaf in added}
+        return {name: x for name, x in points.items() if name not in names} if names else points
+
     def points(self) -> PyTree:
         """The draws in the structure of the start."""
         points = self.layout.unravel(self.draws)
@@ -107,3 +128,14 @@ class Draws:
             names = [self.layout.paths[leaf][0].key for leaf in self.order]
             return {name: points[name] for name in [*names, *points]}
         return points
+
+
+def with_values(points: PyTree, layout: Layout, more: dict[str, AnyArray]) -> PyTree:
+    """The points with more arrays. One replaces the leaf of its name, or else joins the dict."""
+    leaves = zip(layout.names, jax.tree.leaves(points), strict=True)
+    new = layout.structure.unflatten(more.get(name, leaf) for name, leaf in leaves)
+    if type(points) is not dict:
+        return new
+    return {name: new[name] for name in points} | {
+        name: x for name, x in more.items() if name not in layout.names
+    }

@@ -31,8 +31,7 @@ def to_arviz(
     arviz, subject = optional("arviz", "to_arviz"), subject or Subject()
     tree, labels = not arviz.__version__.startswith("0."), _labels(table.layout.labels, subject)
     groups = {name: _dataset(_named(x), _SAMPLE_AXES, labels, tree) for name, x in drawn.items()}
-    if log_likelihood and subject.has_likelihood:
-        terms = _log_likelihood(table, subject)
+    if log_likelihood and (terms := _log_likelihood(table, subject)):
         groups["log_likelihood"] = _dataset(terms, _SAMPLE_AXES, labels, tree)
     for name, data in [("observed_data", subject.data()), ("constant_data", subject.constant)]:
         whole = {k: np.array(x) for k, x in data.items() if _can_export(x)}
@@ -63,7 +62,9 @@ def _named(group: Draws | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _log_likelihood(table: Draws, subject: Subject) -> dict[str, np.ndarray]:
     too_large = "The log-likelihood", "Pass log_likelihood=False. fit.loo() needs little memory."
     with jax.enable_x64(subject.x64):
-        terms = map_draws(table, subject.loglikelihood, subject.args, None, False, too_large)
+        if isinstance(scorer := subject.scorer(), str):
+            return {}
+        terms = map_draws(table, scorer, subject.args, None, False, too_large)
     terms = terms if isinstance(terms, dict) else {"obs": terms}
     arrays = {short_name(path): x for path, x in jax.tree.leaves_with_path(terms)}
     return {name: x if table.draws.ndim == 3 else x[None] for name, x in arrays.items()}

@@ -113,11 +113,9 @@ def stderr_of_sum(terms: np.ndarray) -> float:
 def cross_validate(
     table: Draws, subject: Subject, summary: Summary, inherited: Sequence[Notice]
 ) -> Loo:
-    if not subject.has_likelihood:
-        raise ValueError(
-            "loo needs the likelihood of each observation. Sample sx.Model(logprior, "
-            "loglikelihood), or a NumPyro or PyMC model with observed data."
-        )
+    with jax.enable_x64(subject.x64):
+        if isinstance(scorer := subject.scorer(), str):
+            raise ValueError(scorer)
     draws = math.prod(table.by_chain.shape[:2])
     if draws < _FEWEST_DRAWS:
         raise ValueError(f"loo needs {_FEWEST_DRAWS} draws or more; got {draws}. Raise `draws`.")
@@ -129,10 +127,10 @@ def cross_validate(
     left_out = functools.partial(_left_out, tail=tail, efficiency=min(efficiency, 1))
     columns, zero = [np.zeros((0, 3))], [np.zeros(0, bool)]
     with jax.enable_x64(subject.x64):
-        for block in pointwise(table, subject.loglikelihood, subject.args):
+        for block in pointwise(table, scorer, subject.args):
             columns.append(map_blocks(left_out, block))
             zero.append(np.count_nonzero(block, axis=(0, 1)) == 0)
-        scored = ~padding(table, subject, np.concatenate(zero))
+        scored = ~padding(table, scorer, subject.args, np.concatenate(zero))
         caveats = [*subject.caveats, *data_in_potentials(table, subject)]
     if not scored.any():
         raise ValueError(

@@ -18,6 +18,7 @@ from stochax._core.reporting.words import listing
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.settings import usual_settings
+from stochax._model.model import Subject
 from stochax._results.draws import Draws
 
 _MAX_BATCH = 1024
@@ -80,6 +81,13 @@ def map_draws(
     shaped = [output.reshape(*table.draws.shape[:-1], *output.shape[1:]) for output in outputs]
     mapped = jax.tree.unflatten(structure, shaped)
     return {name: mapped[name] for name in names} if names else mapped
+
+
+def determined(table: Draws, subject: Subject) -> dict[str, np.ndarray] | None:
+    """The values that a model adds to each of a chain's draws, if it has any."""
+    if not subject.determines:
+        return None
+    return map_draws(table, subject.deterministic, subject.needed, None, audited=False)
 
 
 def _build(

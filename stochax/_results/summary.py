@@ -28,6 +28,8 @@ class Summary(Mapping[str, np.ndarray]):
     Attributes:
         names: The name of each row, such as ``"beta[2]"``.
         level: The probability of the central interval from ``low`` to ``high``.
+        probabilities: For the row of each discrete parameter, a dict from each value that was
+            drawn to its share of the draws. The table shows the three largest.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class Summary(Mapping[str, np.ndarray]):
         """
         self.names = names
         self.level = level
+        self.probabilities: dict[str, dict[Any, float]] = {}
         self._thinning_variance = thinning_variance
         self._half_sums = half_sums
         self._columns = columns
@@ -91,7 +94,8 @@ class Summary(Mapping[str, np.ndarray]):
         return len(self._columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Summary, (self.names, dict(self), self.level, self._thinning_variance)
+        given = self.names, dict(self), self.level, self._thinning_variance
+        return Summary, given, {"probabilities": self.probabilities}
 
     def __str__(self) -> str:
         return as_text([self._header(), *map(self._cells, range(len(self.names)))])
@@ -104,7 +108,8 @@ class Summary(Mapping[str, np.ndarray]):
 
     def _header(self) -> list[str]:
         tail = 50 * (1 - self.level)
-        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *self._shown[4:]]
+        shares = ["probabilities"] * bool(self.probabilities)
+        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *self._shown[4:], *shares]
 
     def _cells(self, index: int) -> list[str]:
         mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
@@ -112,7 +117,10 @@ class Summary(Mapping[str, np.ndarray]):
         judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
         if sd == 0:
             judged = ["constant" if mcse == 0 else "–", *"–––"]
-        return [self.names[index], *located, *judged]
+        shares = self.probabilities.get(self.names[index], {})
+        likeliest = sorted(sorted(shares, key=shares.__getitem__)[-3:])
+        listed = ", ".join(f"{value:.7g}: {shares[value]:.2f}" for value in likeliest)
+        return [self.names[index], *located, *judged, *[listed] * bool(self.probabilities)]
 
     def _digest(self) -> Rows:
         """The rows to show: all, or in a long table each array's first and the worst mixing."""
@@ -126,7 +134,7 @@ class Summary(Mapping[str, np.ndarray]):
             keys = (self["ess_bulk"], self["ess_tail"], -self[self._shown[-1]])
             ranks = (np.argsort(np.where(self["mcse"] == 0, np.nan, key)) for key in keys)
             shown = {*early, *(index for rank in ranks for index in rank[:2])}
-        rows, gap = [self._header()], ["…", *[""] * len(self._shown)]
+        rows, gap = [self._header()], ["…", *[""] * (len(self._header()) - 1)]
         for index in range(count):
             if index in shown:
                 rows.append(self._cells(index))

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +20,7 @@ _PRIOR_SIZE = 3
 """About the most that a prior adds to the log-density, or takes from it, for each parameter."""
 
 
-def padding(table: Draws, subject: Subject, zero: np.ndarray) -> np.ndarray:
+def padding(table: Draws, scorer: Any, args: PyTree, zero: np.ndarray) -> np.ndarray:
     """Which of the terms that are ``zero`` at every draw are masked.
 
     A real observation can be so well predicted that its term rounds to zero, but not at points far
@@ -29,7 +30,7 @@ def padding(table: Draws, subject: Subject, zero: np.ndarray) -> np.ndarray:
         return zero
     far = dataclasses.replace(table, draws=np.outer([1e-3, -1, 10], table.by_chain[0, 0]))
     far.draws = far.draws.astype(table.draws.dtype)
-    terms = np.concatenate([x[0] for x in pointwise(far, subject.loglikelihood, subject.args)], 1)
+    terms = np.concatenate([x[0] for x in pointwise(far, scorer, args)], 1)
     return zero & ~(np.isfinite(terms) & (terms != 0)).any(0)
 
 

@@ -10,6 +10,7 @@ copies.
 from stochax.constraints._base import Constraint
 from stochax.constraints._bounds import greater_than, interval, less_than, positive
 from stochax.constraints._custom import custom
+from stochax.constraints._discrete import one_of
 from stochax.constraints._matrices import (
     cholesky_correlation,
     cholesky_covariance,
@@ -30,6 +31,7 @@ __all__ = [
     "greater_than",
     "interval",
     "less_than",
+    "one_of",
     "ordered",
     "positive",
     "positive_ordered",

@@ -16,7 +16,7 @@ from stochax._core.trees.records import replace
 from stochax._model.model import Imported, Subject, start_of
 from stochax._model.space import Space
 from stochax._results.draws import Draws
-from stochax._results.mapping import map_draws
+from stochax._results.mapping import determined
 from stochax.constraints._custom import Held
 from stochax.distributions._law import Law
 from stochax.integration._particles import Model
@@ -48,11 +48,11 @@ class Tempering(NamedTuple):
 
     def table(self, positions: np.ndarray) -> Draws:
         """The points at these positions, with any deterministic values."""
-        space, determine = self.model.space, self.subject.deterministic
+        space = self.model.space
         layout, flat = space.layout, space.layout.join(space.forward(positions)[0])
         order = layout.order_in(self.written)
         table = Draws(layout, order, space.varying(), np.array(flat), angles=space.angles())
-        return table.beside(map_draws(table, determine, (), None, False)) if determine else table
+        return table.beside(determined(table, self.subject))
 
 
 def read_model(

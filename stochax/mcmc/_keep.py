@@ -14,11 +14,13 @@ from stochax._core.compiling.batching import batch_size, in_batches
 from stochax._core.compiling.cache import compile_once
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import call_traced, check_signature
+from stochax._core.inputs.imitation import passed_on
 from stochax._core.reporting.words import suggest
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._model.model import Subject
+from stochax._results.draws import with_values
 
 _MAX_BATCH = 256
 
@@ -33,6 +35,7 @@ class Keep:
         order: Its leaves in the order in which the user wrote them.
         sources: For each of its leaves, the leaf of the point that it copies, or ``None``.
         whole: The layout of a point.
+        needed: The data that ``function`` takes after the point, to draw discrete parameters.
     """
 
     function: Frozen
@@ -40,6 +43,7 @@ class Keep:
     order: list[int]
     sources: tuple[int | None, ...]
     whole: Layout
+    needed: tuple[Any, ...] = ()
 
     @classmethod
     def of(cls, keep: Any, whole: Layout, subject: Subject) -> "Keep | None":
@@ -48,7 +52,7 @@ class Keep:
             return None
         if callable(keep):
             check_signature("keep", keep, "x", advice=" It gets one point, and no data.")
-            function = functools.partial(_derived, keep, subject)
+            function = functools.partial(_derived, keep, whole, subject)
         else:
             names = _matched(keep, [*whole.names, *subject.determined_shapes])
             if len(names) == len(whole.names) + len(subject.determined_shapes):
@@ -56,22 +60,27 @@ class Keep:
             function = functools.partial(_named, names, whole, subject)
         written: list[Any] = []
 
-        def checked(point: PyTree) -> PyTree:
-            kept = call_traced("keep", function, point, ())
+        def checked(point: PyTree, *needed: PyTree) -> PyTree:
+            kept = call_traced("keep", function, point, passed_on(needed))
             written[:] = [dict.fromkeys(kept) if type(kept) is dict else None]
             return _as_numbers(kept)
 
-        frozen = Frozen(checked, point := whole.zeros())
-        layout = Layout.of(jax.eval_shape(frozen, point))
+        frozen = Frozen(checked, point := whole.zeros(), *subject.needed)
+        layout = Layout.of(jax.eval_shape(frozen, point, *subject.needed))
         if callable(keep):
-            audit("keep", frozen, point, ())
-        places = {} if callable(keep) else {name: k for k, name in enumerate(whole.names)}
+            audit("keep", frozen, point, subject.needed)
+        copied = [] if callable(keep) else enumerate(whole.names)
+        places = {name: k for k, name in copied if name not in subject.restored_shapes}
         sources = tuple(map(places.get, layout.names))
-        return cls(frozen, layout, layout.order_in(written[0]), sources, whole)
+        return cls(frozen, layout, layout.order_in(written[0]), sources, whole, subject.needed)
 
-    def labelled(self, labels: Labels) -> "Keep":
+    def given(self, args: tuple[Any, ...]) -> "Keep":
+        """The same for another data set."""
+        return dataclasses.replace(self, needed=args) if self.needed else self
+
+    def labelled(self, labels: Labels, restored: dict[str, Any]) -> "Keep":
         """A value with a parameter's name but another shape does not get that parameter's axes."""
-        own, usual = self.layout.shapes_by_name, self.whole.shapes_by_name
+        own, usual = self.layout.shapes_by_name, self.whole.shapes_by_name | restored
         other = {name for name, shape in own.items() if usual.get(name, shape) != shape}
         dims = {name: axes for name, axes in labels.dims.items() if name not in other}
         layout = dataclasses.replace(self.layout, labels=dataclasses.replace(labels, dims=dims))
@@ -88,17 +97,20 @@ class Keep:
         """The flat kept values of flat points on the host. Leading axes are kept."""
         if None not in self.sources:
             return draws[..., self.entries]
-        program, batch = compile_once(_batched, self.function, None, (), whole=self.whole)
+        program, batch = compile_once(_batched, self.function, None, self.needed, whole=self.whole)
+        program = functools.partial(program, self.needed)
         leaves = jax.tree.leaves(in_batches(program, draws.reshape(-1, draws.shape[-1]), batch))
         return np.concatenate([leaf.reshape(*draws.shape[:-1], -1) for leaf in leaves], axis=-1)
 
 
-def _batched(function: Frozen, _: None, __: Any, *, whole: Layout) -> tuple[Any, int]:
-    def on_row(row: jax.Array) -> PyTree:
-        return function(whole.unravel(row))
+def _batched(function: Frozen, _: None, needed: Any, *, whole: Layout) -> tuple[Any, int]:
+    def on_row(needed: Any, row: jax.Array) -> PyTree:
+        return function(whole.unravel(row), *needed)
 
     example = np.zeros(whole.size, whole.dtype)
-    return jax.jit(jax.vmap(on_row)), batch_size(on_row, example, most=_MAX_BATCH)
+    return jax.jit(jax.vmap(on_row, (None, 0))), batch_size(
+        on_row, needed, example, most=_MAX_BATCH
+    )
 
 
 def _matched(keep: Any, known: list[str]) -> list[str]:
@@ -122,12 +134,14 @@ def _matched(keep: Any, known: list[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def _named(names: list[str], whole: Layout, subject: Subject, point: PyTree) -> dict[Any, Any]:
+def _named(
+    names: list[str], whole: Layout, subject: Subject, point: PyTree, *needed: PyTree
+) -> dict[Any, Any]:
     """Dicts keep their nesting. A leaf of any other container gets its whole name as a key."""
     leaves = dict(zip(whole.names, jax.tree.leaves(point), strict=True))
     paths = dict(zip(whole.names, whole.paths, strict=True))
-    if subject.deterministic and not leaves.keys() >= {*names}:
-        leaves |= subject.deterministic(point)
+    if not leaves.keys() - subject.restored_shapes >= {*names}:
+        leaves |= subject.deterministic(point, *needed)
     nested = all(type(key) is jax.tree_util.DictKey for path in whole.paths for key in path)
     kept: dict[Any, Any] = {}
     for name in names:
@@ -138,8 +152,14 @@ def _named(names: list[str], whole: Layout, subject: Subject, point: PyTree) -> 
     return kept
 
 
-def _derived(keep: Callable[[PyTree], PyTree], subject: Subject, point: PyTree) -> PyTree:
-    return keep(point | subject.deterministic(point) if subject.deterministic else point)
+def _derived(
+    keep: Callable[[PyTree], PyTree],
+    whole: Layout,
+    subject: Subject,
+    point: PyTree,
+    *needed: PyTree,
+) -> PyTree:
+    return keep(with_values(point, whole, subject.deterministic(point, *needed)))
 
 
 def _as_numbers(kept: PyTree) -> PyTree:

@@ -17,7 +17,7 @@ from stochax._core.reporting.notices import issue_early
 from stochax._core.trees.arrays import PyTree
 from stochax._core.trees.labels import Labels
 from stochax._model.model import Imported, Subject
-from stochax._model.space import Space
+from stochax._model.space import Space, has_discrete
 from stochax._model.target import checked_logdensity
 from stochax.mcmc._keep import Keep
 from stochax.mcmc._kernel import Kernel
@@ -56,20 +56,30 @@ class Problem(NamedTuple):
         method: Kernel | None = None,
         labels: Labels | None = None,
         keep: Any = None,
+        varies: tuple[bool, ...] | None = None,
     ) -> "Problem":
-        """``method`` decides which integers stay discrete. ``labels`` replace the model's own."""
+        """``method`` decides which integers stay discrete. ``labels`` replace the model's own.
+
+        ``varies`` flags the leaves of ``args`` that differ between data sets.
+        """
         logdensity = checked_logdensity(logdensity, args)
         check_depth("init", init)
-        space, starts = read_starts(init, constraints, method or NUTS(), args)
-        subject = Subject.of(logdensity, space.layout.zeros(), args)
+        if has_discrete(constraints):
+            from stochax.mcmc._discrete import read_discrete  # which most runs never need
+
+            given = logdensity, init, constraints, args, method, varies
+            logdensity, subject, space, starts = read_discrete(*given)
+        else:
+            space, starts = read_starts(init, constraints, method or NUTS(), args)
+            subject = Subject.of(logdensity, space.layout.zeros(), args)
         kept = Keep.of(keep, space.layout, subject)
         shapes = subject.shapes() | (kept.layout.shapes_by_name if kept else {})
-        shapes |= space.layout.shapes_by_name
+        shapes |= space.layout.shapes_by_name | subject.restored_shapes
         labels = read_labels(dims, coords, shapes, labels or subject.labels)
         space = space.labelled(dataclasses.replace(labels, schemas=schemas_of("args", args)))
         frozen = Frozen(logdensity, point := space.layout.zeros(), *args, scalar=True)
         check_coords(frozen, point, args, labels)
-        kept = kept and kept.labelled(space.layout.labels)
+        kept = kept and kept.labelled(space.layout.labels, subject.restored_shapes)
         return cls(frozen, subject, space, init, starts, kept)
 
     def as_declared(self, method: Kernel) -> "Problem":
@@ -88,7 +98,9 @@ class Problem(NamedTuple):
 
     def audited(self, args: tuple[Any, ...]) -> Bound:
         """The log-density bound to one data set, with the warnings from checking it on those."""
-        notices = audit("logdensity", self.logdensity, self.space.layout.zeros(), args)
+        point, reduction = self.space.layout.zeros(), self.subject.reduction
+        written = Frozen(reduction.as_written, point, *args) if reduction else self.logdensity
+        notices = audit("logdensity", written, point, args)
         codes = {notice.code for notice in notices}
         own = issue_early(copy.copy(x) for x in self.subject.notices if x.code not in codes)
         return Bound("logdensity", self.logdensity, args, (*own, *notices))

@@ -9,11 +9,11 @@ import numpy as np
 from stochax._conditional.weights import Weights
 from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import to_precision
-from stochax._core.trees.arrays import PyTree
+from stochax._core.trees.arrays import PyTree, take
 from stochax._model.model import Subject
 from stochax._results.draws import Draws
 from stochax._results.evidence import MarginalLikelihood
-from stochax._results.mapping import map_draws
+from stochax._results.mapping import determined
 from stochax._results.posterior import Posterior
 from stochax.mcmc._starts import Prepared
 from stochax.variational._law import FittedLaw
@@ -60,8 +60,7 @@ class Approximation(Posterior, Prepared):
         modes: np.ndarray,
     ) -> None:
         """``account`` has sentences on the fit, and ``modes`` a flat point for each other mode."""
-        more = subject.deterministic and map_draws(table, subject.deterministic, (), None, False)
-        super().__init__(table.beside(more) if more else table, notices, subject)
+        super().__init__(table.beside(determined(table, subject)), notices, subject)
         self.distribution, self.num_gradients = law, gradients
         self.num_evaluations, self.partial = evaluations, partial
         self.pareto_k, self.log_evidence = weights.pareto_k, weights.log_mean
@@ -79,6 +78,8 @@ class Approximation(Posterior, Prepared):
     def _points(self, count: int) -> PyTree:
         """Starts for chains. Some are in the other modes, so R-hat shows if chains cannot cross."""
         draws, modes = self._own.draws, self._modes[: count // 2]
+        if self._shown.discrete:
+            return take(self._shown.parameters(), np.linspace(0, len(draws) - 1, count).astype(int))
         spread = draws[np.linspace(0, len(draws) - 1, count - len(modes)).astype(int)]
         return dataclasses.replace(self._own, draws=np.vstack([spread, modes])).points()
 

@@ -9,7 +9,7 @@ from stochax._core.inputs.checks import check_count, require_concrete
 from stochax._core.inputs.keys import seed_from
 from stochax._core.inputs.values import as_args
 from stochax._core.reporting.notices import Notice, issue
-from stochax._core.reporting.words import counted
+from stochax._core.reporting.words import counted, listing
 from stochax._core.running.budget import Budget, Spent
 from stochax._core.running.machine import check_memory, collecting_later, uninterrupted
 from stochax._core.running.progress import Progress
@@ -94,6 +94,9 @@ def approximate(
         raise TypeError("logdensity must be a function of (x, *args); got None.")
     problem = Problem.of(logdensity, init, args, constraints, dims, coords)
     space, subject = problem.space, problem.subject
+    if subject.reduction and subject.reduction.moved:
+        names = listing(space.layout.names[leaf] for leaf in subject.reduction.moved)
+        raise TypeError(f"approximate cannot sum out the discrete {names}. Use sx.sample.")
     each = (space.layout.size + 4 * subject.determined_size) * space.layout.dtype.itemsize
     check_memory(
         draws * each, f"draws={draws:,} of {space.layout.size:,} numbers", "Ask for fewer."

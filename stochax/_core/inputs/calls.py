@@ -69,9 +69,9 @@ def call_traced(
     except TypeError as error:
         if "Indexer must have integer" in str(error):
             error.add_note(
-                "Continuous methods turn an integer start into floats. A discrete parameter needs "
-                "sx.mcmc.MetropolisHastings or a block of its own in sx.mcmc.Gibbs to sample it, "
-                "and sx.search.Genetic(genes=...) or your own moves to optimise it."
+                "Continuous methods turn an integer start into floats. To sample a discrete "
+                "parameter, declare it with sx.constraints.one_of, or give it a block in "
+                "sx.mcmc.Gibbs. To optimise it, use sx.search.Genetic(genes=...) or your own moves."
             )
         if "string indexing" in str(error):
             error.add_note(f"{name} gets the point first, and then args. Are the two swapped?")

@@ -15,7 +15,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import take
 from stochax._core.trees.settings import usual_settings
 from stochax._model.model import Subject
-from stochax._results.mapping import map_draws
+from stochax._results.mapping import determined
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.prospects import Prospects
 from stochax.mcmc._driver.run import Run
@@ -88,10 +88,8 @@ class Job:
                 quick = budget.reached or samples.numbers() <= _QUICKLY_JUDGED
                 summary = samples.summary() if samples.filled and quick else None
                 report = run.report(samples.filled, draws, summary, partial=True)
-            if not self.call.keep and (function := self.subject.deterministic):
-                self.determined = map_draws(
-                    run.samples.first(report.draws), function, (), None, False
-                )
+            if not self.call.keep:
+                self.determined = determined(run.samples.first(report.draws), self.subject)
             if checkpoint:
                 checkpoint.save(self.stored(report, self.determined))
         issue(report.warnings)

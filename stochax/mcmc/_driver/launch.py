@@ -89,7 +89,7 @@ def _job(
     file: Checkpoint | None,
     drawn: Drawn | None,
 ) -> Job:
-    problem, samples, rng = plan.problem, plan.storage(), np.random.default_rng(seed)
+    problem, samples, rng = plan.problem, plan.storage(function.args), np.random.default_rng(seed)
     call = _call(plan, function, seed)
     if file and file.stored:
         file.stored.check_settings(file.path, call)
@@ -109,7 +109,8 @@ def _job(
     free = at.warmup.movable and at.warmup.learns
     scouting = Scouting(problem.starts[0], plan.costly, rng) if free else None
     start = None if problem.exact else problem.starts[0]
-    run = Run(chains, at, samples, plan.lengths.thin, slips, scouting, start)
+    said = (*slips, *problem.subject.reduction.remarks) if problem.subject.reduction else slips
+    run = Run(chains, at, samples, plan.lengths.thin, said, scouting, start)
     subject = problem.subject._replace(args=function.args)
     return Job(run, replace(call, probes=probes), file, subject)
 

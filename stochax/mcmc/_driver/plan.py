@@ -87,6 +87,8 @@ class Plan:
         costly = frozen.jaxpr is not None and not is_light(frozen.jaxpr)
         usual = default_kernel(space.free.size, count, costly or repeated, lengths.warmup)
         chosen, fallback = usual if method is None else (method, None)
+        if (reduction := problem.subject.reduction) and reduction.moved:
+            chosen, fallback = reduction.around(fallback or chosen, space.layout), None
         use = functools.partial(_exercise, frozen)
         code = user_code(chosen, use, starts[0], Model(space, args))
         return cls(problem, count, chosen, fallback, code, costly, lengths, devices, method is None)
@@ -127,10 +129,11 @@ class Plan:
         jaxpr = self.problem.logdensity.jaxpr
         return jaxpr is not None and largest_factorised(jaxpr.jaxpr) > _TRIFLING_MATRIX
 
-    def storage(self) -> Samples:
+    def storage(self, args: tuple[Any, ...] | None = None) -> Samples:
         """Room for the draws, or an error if they cannot fit in memory."""
         problem, draws = self.problem, self.lengths.draws
-        samples = Kept.instead_of(dataclasses.replace(self.blank, stats={}), problem.keep)
+        keep = problem.keep.given(args) if problem.keep and args else problem.keep
+        samples = Kept.instead_of(dataclasses.replace(self.blank, stats={}), keep)
         determined = 0 if problem.keep else problem.subject.determined_size
         samples.reserve(length := 10 if isinstance(draws, Until) else draws)
         check_memory(

@@ -66,9 +66,7 @@ class Fit(Posterior, Prepared):
         self._end = source.run.snapshot if isinstance(source, Job) else None
         self._determined = more = source.determined
         model = source.subject if isinstance(source, Job) else None
-        super().__init__(
-            self._samples.beside(more) if more else self._samples, report.warnings, model
-        )
+        super().__init__(self._samples.beside(more), report.warnings, model)
         self._summary = None if more else summary
         self.stats = self._samples.stats
         self.method = report.method if self._end is None else self._end.method
@@ -212,14 +210,20 @@ class Fit(Posterior, Prepared):
 
     def _points(self, count: int) -> PyTree:
         whole = self._samples.whole() if self._samples.filled else None
-        if whole is None:
+        reduced = self._subject and self._subject.restored_shapes and not self._shown.discrete
+        if whole is None or reduced:
             raise ValueError("This fit has no whole draws to start from. Pass a point as `init`.")
-        return spread_over(whole.points(), count)
+        return spread_over(
+            self._shown.parameters() if self._shown.discrete else whole.points(), count
+        )
 
     @property
     def _constraints(self) -> PyTree:
         space = self._samples.space
-        if isinstance(self._source, Stored) and self._source.was_constrained:
+        if self._subject and self._subject.reduction:
+            return self._subject.reduction.constraints
+        lost = isinstance(self._source, Stored) and self._source.was_constrained
+        if lost or self._shown.discrete:
             raise ValueError("A loaded fit has lost its constraints. Pass `constraints` again.")
         return space.layout.structure.unflatten(space.constraints)
 

@@ -52,12 +52,12 @@ class Run:
         snapshot: Snapshot,
         samples: Samples,
         thin: int,
-        slips: tuple[Notice, ...],
+        slips: tuple[Notice | str, ...],
         scouting: Scouting | None = None,
         start: np.ndarray | None = None,
     ) -> None:
-        """``slips`` are the warnings from the audit. ``scouting`` is as for `Windows`. ``start`` is
-        the user's position, if there is one for all chains."""
+        """``slips`` are the audit's warnings, and remarks. ``scouting`` is as for `Windows`.
+        ``start`` is the user's position, if there is one for all chains."""
         self._start = start
         self.chains = chains
         self.samples = samples
@@ -140,10 +140,11 @@ class Run:
     ) -> Report:
         """The report on the first ``length`` draws, with diagnostics if there is a ``summary``."""
         snapshot, samples = self.snapshot, self.samples.first(length)
-        said = snapshot.kernel._remarks(samples.stats, samples.space) if length else []
+        said = list(self._slips)
+        said += snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         said += on_modes(snapshot, samples.stats, samples.space) if length else []
         remarks = [remark for remark in said if isinstance(remark, str)]
-        notices = [*self._slips, *(remark for remark in said if isinstance(remark, Notice))]
+        notices = [remark for remark in said if isinstance(remark, Notice)]
         remarks += describe_warmup(snapshot, samples.space)
         if partial:
             notices.append(_stopped(length, requested, judged=summary is not None))

@@ -149,7 +149,8 @@ def sample(
         check_kernel("method", method)
     if logdensity is None and (method is None or method._needs_density):
         raise TypeError("logdensity may be None only for Gibbs with an update for every block.")
-    problem = Problem.of(logdensity, init, args, constraints, dims, coords, method, known, keep)
+    given = logdensity, init, args, constraints, dims, coords, method, known, keep
+    problem = Problem.of(*given, varies=sets.varies if sets else None)
     plan = Plan.of(
         problem,
         args,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from stochax._core.compiling.cache import compile_once, is_ours
+from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.each import holds_each
 from stochax._core.inputs.keys import from_words
 from stochax._core.running.noise import Uniforms, split, uniforms
@@ -17,6 +18,7 @@ from stochax._core.trees.arrays import AnyArray, PyTree
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
 from stochax._model.model import Imported
+from stochax._results.draws import with_values
 from stochax._results.summary import Summary
 from stochax.mcmc._driver.plan import Plan
 from stochax.mcmc._driver.traced_result import Checks, Facts, TracedFit, derived_rows, spacing
@@ -62,17 +64,23 @@ def sample_traced(
     problem, space, warmup = plan.problem, plan.problem.space, plan.lengths.warmup
     blank, empty, keep = plan.warming(), plan.blank, problem.keep
     learned = learned if blank.adaptation.learns else Learned()
-    determined = problem.subject.deterministic
+    subject = problem.subject
+    determined = (
+        Frozen(subject.deterministic, space.layout.zeros(), *subject.needed)
+        if subject.determines
+        else None
+    )
     facts = Facts(
         method=describe(plan.method),
         slips=problem.audited(args).notices,
         imported=isinstance(problem.logdensity.source, Imported),
         full_warmup=warmup.steps is None and warmup.reparameterize,
         placed=not blank.adaptation.movable,
-        shown=(tuple(empty.order), keep and keep.function, determined and problem.subject.parts),
+        shown=(tuple(empty.order), keep and keep.function, determined),
         blank=replace(empty, space=None),
         keep=keep,
         determined=determined,
+        reduction=subject.reduction,
     )
     # A stranded chain is a sign of several modes, and here no search could follow it up.
     blank = blank._replace(adaptation=replace(blank.adaptation, movable=False))
@@ -132,13 +140,21 @@ def _judged(run: Underway, trace: Trace, model: Model, course: Course, facts: Fa
     whole = dataclasses.replace(facts.blank, **changes)
     summary, draws, some = whole.summary(), space.layout.unravel(points), None
     findings = examine(whole, summary, run.now.adaptation, np.inf, surely_certain(whole, summary))
+    needed = model.args if facts.reduction and facts.reduction.shapes else ()
+
+    def at_each(function: Callable[..., PyTree]) -> PyTree:
+        return jax.vmap(jax.vmap(lambda point: function(point, *needed)))(draws)
+
     if facts.keep is not None:
-        draws = jax.vmap(jax.vmap(facts.keep.function))(draws)
+        draws = at_each(facts.keep.function)
         some = points[:, :: spacing(course.draws)]
         if None in facts.keep.sources:
             summary, findings = _with_derived(whole, summary, findings, draws, run, facts)
     elif facts.determined is not None:
-        draws |= jax.vmap(jax.vmap(facts.determined))(draws)
+        draws, some = (
+            with_values(draws, space.layout, at_each(facts.determined)),
+            points if facts.reduction else None,
+        )
     strained = Strained.of(run.now, trace.states, course.refine)
     checks = Checks(run.going, findings, strained, kernel._has_doubts(stats), kernel, dict(summary))
     work = run.work + work_of(trace.info, course.draws)

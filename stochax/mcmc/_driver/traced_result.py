@@ -13,6 +13,7 @@ from stochax._core.reporting.display import Shown, holds_numbers
 from stochax._core.reporting.notices import Notice
 from stochax._core.trees.arrays import AnyArray, PyTree, is_traced, take
 from stochax._core.trees.labels import Labels
+from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import record, replace, static
 from stochax._model.space import Space
 from stochax._results.summarising import COLUMNS
@@ -60,6 +61,7 @@ class Facts:
         shown: All that decides which values the result has, for comparing two of these.
         blank: Empty storage for whole draws, which lacks its space.
         determined: Gives the model's deterministic values at a point, if it has any.
+        reduction: As in `Subject`.
 
     The flags are those of `Advice`.
     """
@@ -72,7 +74,8 @@ class Facts:
     shown: tuple[Any, ...]
     blank: Samples = dataclasses.field(compare=False)
     keep: Keep | None = dataclasses.field(compare=False)
-    determined: Callable[[PyTree], PyTree] | None = dataclasses.field(compare=False)
+    determined: Callable[..., PyTree] | None = dataclasses.field(compare=False)
+    reduction: Any = dataclasses.field(compare=False)
 
 
 class Checks(NamedTuple):
@@ -100,7 +103,8 @@ class TracedFit(Fit):
 
     Attributes:
         _work: Each chain's gradients and evaluations, along a last axis.
-        _some: With ``keep``, a few evenly spaced whole draws.
+        _some: With ``keep``, a few evenly spaced whole draws. With discrete parameters, all
+            the chains' own.
     """
 
     draws: PyTree
@@ -169,12 +173,20 @@ class TracedFit(Fit):
     def _points(self, count: int) -> PyTree:
         if self._batch:
             raise ValueError(_CHOOSE_ONE)
+        if self._facts.reduction and self._facts.keep:
+            raise ValueError("This fit has no whole draws to start from. Pass a point as `init`.")
+        if self._facts.reduction:
+            added = (self._parts()[1] or {}).keys() - self._space.layout.names
+            own = {k: x for k, x in self.draws.items() if k not in added} if added else self.draws
+            return spread_over(own, count)
         if self._some is not None:
             return spread_over(self._space.layout.unravel(self._some), count)
         return spread_over(self._parts()[0], count)
 
     @property
     def _constraints(self) -> PyTree:
+        if self._facts.reduction:
+            return self._facts.reduction.constraints
         return self._space.layout.structure.unflatten(self._space.constraints)
 
     @property
@@ -188,6 +200,11 @@ class TracedFit(Fit):
         """The draws apart from the model's deterministic values, and those."""
         if self._facts.keep is not None or self._facts.determined is None:
             return self.draws, None
+        if reduction := self._facts.reduction:
+            named = zip(Layout.of(self.draws).names, jax.tree.leaves(self.draws), strict=True)
+            real = set(self._space.layout.names) - set(reduction.shapes)
+            more = {name: x for name, x in named if name not in real}
+            return self._space.layout.unravel(self._some), more
         own = {path[0].key: self.draws[path[0].key] for path in self._space.layout.paths}
         return own, {name: x for name, x in self.draws.items() if name not in own}
 

@@ -122,7 +122,12 @@ def _density_fault(target: Evaluator, state: Any, whose: str) -> str:
     space = target.space
     leaves = space.forward(state.position)[0]
     places, args = space.layout.expressions("init"), target.model.args
-    if cause := why_not_finite("logdensity", target.logdensity, space.point(state.position), args):
+    point, explain = (
+        space.point(state.position),
+        getattr(target.logdensity.source, "_why_nan", None),
+    )
+    cause = explain(point, args) if explain and np.isnan(state.logdensity) else ""
+    if cause := cause or why_not_finite("logdensity", target.logdensity, point, args):
         return f"The log-density is {state.logdensity} at the start{whose}. {cause}"
     culprits = _leaves_that_cure(target, state.position)
     values = [

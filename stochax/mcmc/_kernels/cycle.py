@@ -69,6 +69,9 @@ class Cycle(Kernel):
     order: str = static(default="systematic")
     _reports: bool = static(default=False)
 
+    _leads: ClassVar[bool] = False
+    """Whether the first move stands for the whole, so that its statistics need no name."""
+
     def init(self, position: AnyArray, target: Target) -> State:
         point = target.at(position)
         states: list[Any] = [None] * len(self._moves)
@@ -127,13 +130,17 @@ class Cycle(Kernel):
         view = view if self._members()[index]._is_tuned else view.plain()
         if self._names[index] == WHOLE:
             return view
-        return view.block(leaves_of(self._names, target._space.layout)[index])
+        return view.block(self._blocks(target._space.layout)[index])
+
+    def _blocks(self, layout: Layout) -> list[PyTree]:
+        """The leaves of each move, as a pytree of their indices."""
+        return leaves_of(self._names, layout)
 
     def _places(self, space: Space) -> list[tuple[Space, np.ndarray]]:
         """The space of each move, and its entries in a position."""
         return [
             (space if name == WHOLE else space.part(own), space.free.entries(jax.tree.leaves(own)))
-            for name, own in zip(self._names, leaves_of(self._names, space.layout), strict=True)
+            for name, own in zip(self._names, self._blocks(space.layout), strict=True)
         ]
 
     def _kernels(self) -> Iterator[tuple[int, Any]]:
@@ -163,7 +170,7 @@ class Cycle(Kernel):
 
     def _keeps_integers(self, point: PyTree, args: tuple[Any, ...]) -> list[bool]:
         """A leaf stays discrete if all its moves keep it so, even once others have become real."""
-        values, blocks = jax.tree.leaves(point), leaves_of(self._names, Layout.of(point))
+        values, blocks = jax.tree.leaves(point), self._blocks(Layout.of(point))
         keeps = np.ones(len(values), bool)
         for index, kernel in self._kernels():
             own = jax.tree.map(values.__getitem__, blocks[index])

@@ -38,7 +38,8 @@ class TunedBlocks(Adaptive):
         stats: dict[str, np.ndarray] = {}
         for index, kernel in self.kernel._kernels():
             for name, values in kernel.stats_of(states.memory[index]).items():
-                bare = self.kernel._names[index] == WHOLE and name not in stats
+                bare = self.kernel._names[index] == WHOLE or self.kernel._leads
+                bare &= name not in stats
                 stats[name if bare else f"{name}_{self._block_names()[index]}"] = values
         return stats
 
