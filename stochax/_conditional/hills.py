@@ -28,8 +28,9 @@ NEGLIGIBLE, LEAST_SHARE, HEAVY = 12.0, 0.001, 0.02
 on, and from the third it must have been reached ``_OFTEN``."""
 _OFTEN, _NEW = 3, 0.01
 """The search goes on while over the share ``_NEW`` of the climbs end where no other has."""
-_DOMINANT = 0.4
-"""It also ends if one hill has all the mass, and this share of the climbs."""
+_DOMINANT, _FAMILIAR = 0.4, 20
+"""It also ends if one hill has all the mass and this share of the climbs, or if all that have mass
+were reached so often. Another of a fifth of their width would then have shown."""
 _MOST_FITS, _MOST_RIDGES, _FLAT = 96, 8, 0.01
 
 
@@ -89,24 +90,29 @@ def find_hills(
     ends = concatenate([own, climbed(evaluate, starts.scatter(starts.few), guess)])
     if not (suspect or _disagree(evaluate, ends, best, guess)):
         return Hills([], own)
+    highest = take(ends, [ends.value.argmax()])
+    rising = not highest.arrived[0] and highest.value[0] > best.value + NEGLIGIBLE
+    if rising and not parted(evaluate, highest, best)[0]:  # a funnel after all
+        return None
     if (first := _law_at(evaluate, best.position, guess, rng)) is None:
         best = take(ends, ends.value.argmax())
         if (first := _law_at(evaluate, best.position, guess, rng)) is None:
-            return _ridges(evaluate, own, starts, guess)
+            return _ridges(evaluate, own, ends, starts, guess)
 
     top = float(np.fmax(best.value, evaluate(first.centre[None])[0][0]))
     hills, tried = [Hill(first, top, np.zeros(0, bool))], np.zeros(0, bool)
     for turn in itertools.count():
         hills, tried = _sorted_out(evaluate, ends, hills, tried, guess, rng)
         if _on_a_ridge(ends, hills, best):
-            return _ridges(evaluate, own, starts, guess)
+            return _ridges(evaluate, own, ends, starts, guess)
         shares = normalized(np.array([hill.log_mass for hill in hills]))
         hits = np.array([hill.climbs[len(draws) :].sum() for hill in hills])
         settled = bool(shares[hits < _OFTEN].sum() < HEAVY)
         settled &= not ends.value.max() > max(hill.value for hill in hills) + NEGLIGIBLE / 4
         common = hits[shares.argmax()] > _DOMINANT * len(ends.value)
         dominant = settled and common and shares.max() > 1 - LEAST_SHARE
-        exhausted = turn and settled and _share_alone(ends) <= _NEW
+        familiar = shares[hits < _FAMILIAR].sum() < LEAST_SHARE
+        exhausted = turn and settled and (familiar or _share_alone(ends) <= _NEW)
         if dominant or exhausted or 2 * len(ends.value) > starts.most:
             break
         more = starts.scatter(max(_ROUND, len(ends.value)))
@@ -114,9 +120,12 @@ def find_hills(
     return Hills(hills, own, settled)
 
 
-def _ridges(evaluate: Evaluate, own: Peak, starts: Starts, guess: Metric) -> Hills | None:
+def _ridges(
+    evaluate: Evaluate, own: Peak, ends: Peak, starts: Starts, guess: Metric
+) -> Hills | None:
     """A hill for each ridge, if there are a few. Its law covers only one stretch of it."""
-    if not isinstance(guess, Dense) or starts.most < _ROUND:
+    level = ends.arrived & (ends.value > ends.value.max() - 1)  # as they are not in a funnel
+    if not isinstance(guess, Dense) or starts.most < _ROUND or level.mean() < _DOMINANT / 2:
         return None
     ends = concatenate([own, climbed(evaluate, starts.scatter(_ROUND), guess)])
     high = ends.arrived & (ends.value > ends.value.max() - NEGLIGIBLE)

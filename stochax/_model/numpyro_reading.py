@@ -28,6 +28,7 @@ from stochax._model.numpyro_sites import (
     layers,
     log_prob,
     masked,
+    unweighted,
 )
 from stochax._model.numpyro_supports import first_value, integer_limits, is_unbounded, rule_for
 from stochax.constraints._custom import Held
@@ -115,7 +116,7 @@ class Reading:
 
     def parts(self, p: Point) -> Parts:
         sites = self.program.at(p)
-        terms = {name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in self.observed}
+        terms = {name: unweighted(sites[name]) for name in self.observed}
         terms |= {name: jnp.where(x, 0, terms[name]) for name, x in self.unscored.items()}
         return Parts(
             terms,

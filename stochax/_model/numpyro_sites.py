@@ -9,6 +9,8 @@ import numpy as np
 from numpyro import distributions, handlers
 from numpyro.primitives import Messenger
 
+from stochax._core.trees.arrays import is_traced
+
 Site = dict[str, Any]
 STEP = "_scan_current_index"
 """The key under which a site in a ``scan`` has the number of its step."""
@@ -79,9 +81,15 @@ def is_data(site: Site) -> bool:
     )
 
 
+def unweighted(site: Site) -> jax.Array:
+    """NumPyro checks NumPy data by NumPy, which fails if a latent count limits them."""
+    law, value = site["fn"], site["value"]
+    return law.log_prob(jnp.asarray(value) if is_traced(law.support) else value)
+
+
 def log_prob(site: Site) -> jax.Array:
     """A site's terms in the density, which ``handlers.scale`` weighs."""
-    terms = site["fn"].log_prob(site["value"])
+    terms = unweighted(site)
     if is_latent(site) and site["fn"].support.is_discrete:  # each value is tried on every entry
         terms = jnp.where(site["fn"].support(site["value"]), terms, -np.inf)
     return terms if site["scale"] is None else site["scale"] * terms

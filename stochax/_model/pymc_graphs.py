@@ -38,6 +38,7 @@ os.environ["XLA_FLAGS"] = _flags  # that import asks for 100 devices, in child p
 if not importlib.util.find_spec("tensorflow_probability"):  # truncated normals need erfcx
     jax_funcify.register(Erfcx)(lambda *_, **__: jax.scipy.special.erfcx)
 
+_JOINING = ("All", "MakeVector", "ScalarFromTensor")
 _BOUNDED_SLOPE = (scalar.Add, scalar.Sub, scalar.Neg, scalar.Switch, scalar.Cast, scalar.Second)
 
 
@@ -111,7 +112,7 @@ def _check_each_term(graph: Any, discrete: set[Any]) -> None:
     """PyMC makes all terms −inf if one check fails, which would tie all discrete entries."""
 
     def parts(condition: Any) -> list[Any]:
-        joins = condition.owner and type(condition.owner.op).__name__ in ("All", "MakeVector")
+        joins = condition.owner and type(condition.owner.op).__name__ in _JOINING
         return [x for each in condition.owner.inputs for x in parts(each)] if joins else [condition]
 
     for node in graph.toposort() if discrete else ():

@@ -67,3 +67,10 @@ def assert_covers(space, point, name, draws):
     """The constraint of ``name`` holds the library's own draws."""
     for draw in draws:
         space.checked_position("draw", point | {name: np.asarray(draw, point[name].dtype)})
+
+
+def assert_allows(model, name, draws):
+    """A discrete variable's constraint has room for its own draws, and its start is possible."""
+    rule = model.constraints[name]
+    assert rule.typed[0] <= np.min(draws) <= np.max(draws) <= rule.highest
+    assert np.isfinite(model(model.init))

@@ -110,13 +110,15 @@ def test_moving_limits_and_an_angle_in_float32():
 
 def test_what_cannot_be_sampled_is_named():
     def discrete():
-        numpyro.sample("x", dist.Normal(numpyro.sample("switch", dist.Bernoulli(0.5))))
+        numpyro.sample("counts", dist.Multinomial(5, np.full(2, 0.5)))
 
     def subsampled():
         with numpyro.plate("rows", 10, subsample_size=2):
             numpyro.sample("x", dist.Normal())
 
-    with pytest.raises(TypeError, match="'switch' is discrete"):
+    with pytest.raises(
+        TypeError, match="'counts' is not observed, and its counts have a fixed total"
+    ):
         sx.from_numpyro(discrete)
     with pytest.raises(ValueError, match="'rows' takes a subsample"):
         sx.from_numpyro(subsampled)

@@ -79,8 +79,10 @@ def test_a_distribution(name):
         draws = np.where(cases.FLAGS, draws, point["x"])
     if is_prior:
         sweeping.assert_covers(space, point, "x", draws)
+    elif law(1.0).support.is_discrete and "Multinomial" not in name:
+        sweeping.assert_allows(sx.from_numpyro(body, 1.0, True), "x", draws)
     else:
-        with pytest.raises(TypeError, match=r"'x' is (discrete|not observed)"):
+        with pytest.raises(TypeError, match="'x' is not observed"):
             sx.from_numpyro(body, 1.0, True)
 
 

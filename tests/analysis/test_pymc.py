@@ -64,10 +64,12 @@ def test_variables_keep_their_names_labels_and_likelihood():
     assert_moments(simulated.posterior_predictive["y"].values - fit.draws["theta"], 0, SIGMA**2)
 
 
-def test_a_discrete_variable_is_named():
+def test_what_cannot_be_sampled_is_named():
     with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("switch", 0.5))
-    with pytest.raises(TypeError, match="'switch' is discrete"):
+        pm.Multinomial("counts", 5, [0.5, 0.5])
+    with pytest.raises(
+        TypeError, match="'counts' is not observed, and its counts have a fixed total"
+    ):
         sx.from_pymc(model)
     with pytest.raises(TypeError, match=r"must be a pymc\.Model"):
         sx.from_pymc(schools)

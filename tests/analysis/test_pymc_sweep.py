@@ -107,8 +107,10 @@ def test_a_distribution(kind):
     space, point = compared(body, exact=kind not in WIDER)
     if is_prior:
         sweeping.assert_covers(space, point, "x", draws)
+    elif not x.dtype.startswith("float") and "Multinomial" not in kind:
+        sweeping.assert_allows(sx.from_pymc(model_of(lambda t: variable(kind, "x", t))), "x", draws)
     else:
-        with pytest.raises(TypeError, match=r"'x' is (discrete|not observed)"):
+        with pytest.raises(TypeError, match="'x' is not observed"):
             sx.from_pymc(model_of(lambda t: variable(kind, "x", t)))
 
 

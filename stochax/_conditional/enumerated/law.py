@@ -115,6 +115,7 @@ class Enumerated:
             )
         self.paths: Paths | None = None
         self._linked: list[int] = []
+        self._traces: dict[str, Program] = {}
 
     @classmethod
     def proved(cls, entries: Entries, data: Callable[[int], Any]) -> "Enumerated | None":
@@ -220,6 +221,23 @@ class Enumerated:
 
     def log_total(self, inputs: list[Any]) -> jax.Array:
         """The logarithm of the density's sum over all values of the entries."""
+        return self._replayed(self._log_total, inputs)[0]
+
+    def drawn(self, key: Key, inputs: list[Any]) -> dict[int, jax.Array]:
+        """A draw of each discrete input."""
+        luck = uniforms(key, self.entries.count)
+        return dict(
+            zip(self.entries.values, self._replayed(self._drawn, luck, inputs), strict=True)
+        )
+
+    def _replayed(self, method: Callable[..., Any], *given: Any) -> list[Any]:
+        """A verb traces its function several times, and a replay is far quicker than the method."""
+        if (name := method.__name__) not in self._traces:
+            self._traces[name] = Program(jax.make_jaxpr(method)(*given))
+        program = self._traces[name]
+        return program.run(program.given(jax.tree.leaves(given)), program.outputs)
+
+    def _log_total(self, inputs: list[Any]) -> jax.Array:
         total, singles, pairs = self.tables(inputs)
         total += sum(
             jax.nn.logsumexp(x, 0).sum() for k, x in singles.items() if k not in self._linked
@@ -228,10 +246,9 @@ class Enumerated:
             total += self.paths.total(self._of_paths(singles, len(pairs)), pairs)
         return jnp.where(total < IMPOSSIBLE / 2, -jnp.inf, total)
 
-    def drawn(self, key: Key, inputs: list[Any]) -> dict[int, jax.Array]:
-        """A draw of each discrete input."""
+    def _drawn(self, luck: jax.Array, inputs: list[Any]) -> dict[int, jax.Array]:
         entries, (_, singles, pairs) = self.entries, self.tables(inputs)
-        luck, spans = uniforms(key, entries.count), entries.spans
+        spans = entries.spans
         picks = {k: picked(singles[k], luck[span[0] : span.stop]) for k, span in spans.items()}
         if self.paths:
             linked = self.paths.drawn(

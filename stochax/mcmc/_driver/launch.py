@@ -15,6 +15,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import cast_like
 from stochax._core.trees.records import replace
 from stochax._geometry.bijection import Composed
+from stochax._results.mapping import determined
 from stochax.mcmc._driver.job import Job
 from stochax.mcmc._driver.plan import Plan
 from stochax.mcmc._driver.result import Fit
@@ -99,6 +100,11 @@ def _job(
         if drawn is None and not may_batch(chains):
             chains.rounds()  # so that both programs compile at once
     at, probes = _begun(plan, chains, rng) if drawn is None else _taken_over(plan, drawn, samples)
+    subject = problem.subject._replace(args=function.args)
+    if subject.restored_shapes and drawn is None and not problem.keep:
+        # The program that draws them compiles now, while the chains' own is not ready.
+        one = chains.space.layout.join(chains.space.forward(probes.position[None, :1])[0])
+        determined(dataclasses.replace(samples, draws=one), subject)
     slips = check_scale(chains, function, probes)
     plan.method._check_target(chains.target, probes.position[0])
     at = at.charged(chains.num_evaluations, chains.num_gradients)
@@ -111,7 +117,6 @@ def _job(
     start = None if problem.exact else problem.starts[0]
     said = (*slips, *problem.subject.reduction.remarks) if problem.subject.reduction else slips
     run = Run(chains, at, samples, plan.lengths.thin, said, scouting, start)
-    subject = problem.subject._replace(args=function.args)
     return Job(run, replace(call, probes=probes), file, subject)
 
 

@@ -52,7 +52,9 @@ def _at_components(
 ) -> Callable[[np.ndarray, np.random.Generator], np.ndarray] | None:
     """If the density is a sum, a function that takes each start up a random one of its terms."""
     closed = target.logdensity.jaxpr
-    if closed is None or "exp" not in primitives(closed.jaxpr) or not _logs_a_sum(closed.jaxpr):
+    used = set() if closed is None else set(primitives(closed.jaxpr))
+    # The sum at the end of a filter is no mixture, and following its loop takes seconds.
+    if "exp" not in used or "scan" in used or not _logs_a_sum(closed.jaxpr):
         return None
     program = compile_once(
         _terms, target.logdensity, None, target.model, accelerated=on_accelerator()
