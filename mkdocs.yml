@@ -49,6 +49,7 @@ nav:
       - hierarchies.md
       - latent.md
       - modes.md
+      - discrete.md
       - analysis.md
       - comparing.md
       - curing.md
