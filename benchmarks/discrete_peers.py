@@ -61,11 +61,12 @@ def for_numpyro(name, *data):
         )
 
         def step(before, y):
-            z = sample("z", dist.Categorical(move[before]), infer=summed)
-            sample("y", dist.Normal(mean[z], sd), obs=y)
+            with plate("series", 1):
+                z = sample("z", dist.Categorical(move[before]), infer=summed)
+                sample("y", dist.Normal(mean[z], sd), obs=y)
             return z, None
 
-        scan(step, 3, y)
+        scan(step, jnp.full(1, 3), y[:, None])
 
     return locals()[name]
 

@@ -73,7 +73,7 @@ def weighed(evaluate: Evaluate, search: Hills, guess: Dense, rng: np.random.Gene
         tops[chiefs],
         settled=search.settled and rough[len(hills) :].sum() < HEAVY,
         weighed=bool(
-            np.min(sizes) > _FEWEST_EFFECTIVE and (reached.any(0) | near.any(0))[high].all()
+            np.min(sizes) > _FEWEST_EFFECTIVE and np.vstack([reached, near])[:, high].any(0).all()
         ),
         strays=not near[members.any(0)].any(0).all(),
     )

@@ -40,7 +40,7 @@ def read_discrete(
         typed = (
             x.astype(rule.typed.dtype) if isinstance(rule, Discrete) else x for x, rule in pairs
         )
-        return structure.unflatten(typed)
+        return jax.tree.unflatten(structure, typed)
 
     keeps = np.array(method._keeps_integers(first(given), args) if method else False)
     steered = bool(np.any(keeps & flags))

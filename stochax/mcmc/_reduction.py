@@ -304,5 +304,5 @@ def _key_of(point: PyTree) -> Key:
     bitcast = functools.partial(jax.lax.bitcast_convert_type, new_dtype=np.uint32)
     words = jnp.concatenate([bitcast(leaf).ravel() for leaf in _arrays(point) if leaf.size])
     places = np.arange(len(words), dtype=np.uint32)
-    salts = (Uniforms(np.uint32(0), np.uint32(k)).bits(places) for k in (1, 2))
+    salts = (Uniforms(jnp.uint32(0), jnp.uint32(k)).bits(places) for k in (1, 2))
     return from_words(jnp.stack([Uniforms(x, x).bits(words).sum(dtype=np.uint32) for x in salts]))

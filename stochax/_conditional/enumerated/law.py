@@ -41,11 +41,11 @@ class Entries(NamedTuple):
         return dict(zip(self.values, map(range, ends, ends[1:]), strict=False))
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return sum(map(len, self.spans.values()))
 
     @property
-    def sizes(self) -> np.ndarray:
+    def widths(self) -> np.ndarray:
         """How many values each entry has."""
         return np.repeat([*map(len, self.values.values())], [*map(len, self.spans.values())])
 
@@ -60,7 +60,7 @@ class Entries(NamedTuple):
         def special(follower: Follower, equation: Any) -> Reads | None:
             if stepped is None:
                 return None
-            return step_of(follower, equation, inputs[stepped], self.values[stepped], self.count)
+            return step_of(follower, equation, inputs[stepped], self.values[stepped], self.size)
 
         return Follower(self.program, given, data, special)
 
@@ -79,11 +79,11 @@ class Entries(NamedTuple):
                     group.update(equation.outvars)
         self.program.run(known, [x for x in self.program.sources(wanted) if x not in marked])
 
-        def at(case: jax.Array) -> list[Any]:
+        def at(case: Any) -> list[Any]:
             given = {}
             for k, span in self.spans.items():
                 own = jnp.asarray(self.values[k]).at[case].get(mode="clip")
-                second = None if odd is None else odd[span].reshape(inputs[k].aval.shape)
+                second: Any = None if odd is None else odd[span].reshape(inputs[k].aval.shape)
                 given[inputs[k]] = own[0] if odd is None else jnp.where(second, own[1], own[0])
             return at_values(self.program, known, given, wanted, smooth)
 
@@ -102,15 +102,15 @@ class Enumerated:
         self._kinds: dict[str, list[tuple[int, Reads]]] = {"single": [], "pair": [], "step": []}
         for index, term in enumerate(self._split.terms):
             reads = follower.of(term)
-            steps = reads.high >= entries.count
-            if steps.any() and (steps | (reads.count == 0)).all() and reads.count.max() == 1:
+            steps = reads.high >= entries.size
+            if steps.any() and (steps | (reads.degree == 0)).all() and reads.degree.max() == 1:
                 self._kinds["step"].append((index, reads))
                 continue
             if stepped is not None:  # a step then counts as the entry that it is of
-                entry, some = entries.spans[stepped][0], reads.count > 0
-                ends = [np.where(some & (x >= entries.count), entry, x) for x in reads]
+                entry, some = entries.spans[stepped][0], reads.degree > 0
+                ends = [np.where(some & (x >= entries.size), entry, x) for x in reads]
                 reads = Reads(*np.where(some, np.sort(ends, axis=0), ends))
-            self._kinds["pair" if reads.count.max(initial=0) > 1 else "single"].append(
+            self._kinds["pair" if reads.degree.max(initial=0) > 1 else "single"].append(
                 (index, reads)
             )
         self.paths: Paths | None = None
@@ -134,10 +134,10 @@ class Enumerated:
     def _finds_paths(self) -> bool:
         if not (pairs := [reads for _, reads in self._kinds["pair"]]):
             return True
-        if any(reads.count.max() > 2 for reads in pairs):
+        if any(reads.degree.max() > 2 for reads in pairs):
             return False
-        links = np.vstack([np.stack(reads, -1)[reads.count == 2] for reads in pairs])
-        read = np.concatenate([x[reads.count > 0] for reads in pairs for x in reads])
+        links = np.vstack([np.stack(reads, -1)[reads.degree == 2] for reads in pairs])
+        read = np.concatenate([x[reads.degree > 0] for reads in pairs for x in reads])
         self._linked = [k for k, span in self.entries.spans.items() if np.isin(read, span).any()]
         self._members = np.concatenate([self.entries.spans[k] for k in self._linked])
         self.paths = Paths.of(len(self._members), np.searchsorted(self._members, links))
@@ -146,11 +146,11 @@ class Enumerated:
     def _is_small(self) -> bool:
         kinds, entries = self._kinds.items(), self.entries
         numbers = sum(len(self._cases(kind, x)) * x.low.size for kind, own in kinds for _, x in own)
-        few = entries.count <= 2 and entries.sizes.prod() > 64
-        return numbers + entries.sizes.sum() <= (_MOST_FOR_ONE if few else _MOST_NUMBERS)
+        few = entries.size <= 2 and entries.widths.prod() > 64
+        return numbers + entries.widths.sum() <= (_MOST_FOR_ONE if few else _MOST_NUMBERS)
 
     def _cases(self, kind: str, reads: Reads) -> np.ndarray:
-        sizes = self.entries.sizes
+        sizes = self.entries.widths
         if kind == "pair":
             return np.indices([sizes[self._members].max()] * 2).reshape(2, -1).T
         most = sizes[reads.high[reads.high >= 0]].max(initial=1) if kind == "single" else 0
@@ -164,18 +164,18 @@ class Enumerated:
         singles = {k: jnp.zeros((len(x), len(spans[k])), dtype) for k, x in entries.values.items()}
         pairs: Any = 0
         for kind, reads, table in self._terms(known, weights):
-            constant += table[0][reads.count == 0].sum()
+            constant += table[0][reads.degree == 0].sum()
             if kind == "step":
                 assert self._stepped is not None
                 size = len(entries.values[self._stepped])
-                before, after = collected(table, reads.high - entries.count, size)
+                before, after = collected(table, reads.high - entries.size, size)
                 later = jnp.append(jnp.cumsum(before[:0:-1])[::-1], 0)
                 singles[self._stepped] += (later + jnp.cumsum(after))[:, None]
                 continue
             if kind == "pair":
                 table, own = self._of_pairs(table, reads)
                 pairs += own
-            owners = np.where(reads.count == 1, reads.high, -1)
+            owners = np.where(reads.degree == 1, reads.high, -1)
             for k, span in spans.items():
                 if len(table) >= len(singles[k]):
                     singles[k] += collected(table[: len(singles[k])], owners - span[0], len(span))
@@ -202,17 +202,17 @@ class Enumerated:
     @functools.cached_property
     def _depths(self) -> np.ndarray:
         assert self.paths is not None
-        depths = np.zeros(self.entries.count, int)
+        depths = np.zeros(self.entries.size, int)
         depths[self._members] = self.paths.depths
         return depths
 
     def _of_pairs(self, table: jax.Array, reads: Reads) -> tuple[jax.Array, jax.Array]:
         """The table as if each term read one entry, and the sums of those that read two."""
         size = round(len(table) ** 0.5)
-        table, low, high = table.reshape(size, size, -1), reads.low * (reads.count > 0), reads.high
+        table, low, high = table.reshape(size, size, -1), reads.low * (reads.degree > 0), reads.high
         later = np.where(self._depths[low] > self._depths[high], low, high)
         ordered = jnp.where(self._depths[later] % 2 == 1, table, table.swapaxes(0, 1))
-        owners = np.where(reads.count == 2, np.searchsorted(self._members, later), -1)
+        owners = np.where(reads.degree == 2, np.searchsorted(self._members, later), -1)
         return ordered[0], collected(ordered, owners, len(self._members))
 
     def _of_paths(self, singles: dict[int, jax.Array], size: int) -> jax.Array:
@@ -225,7 +225,7 @@ class Enumerated:
 
     def drawn(self, key: Key, inputs: list[Any]) -> dict[int, jax.Array]:
         """A draw of each discrete input."""
-        luck = uniforms(key, self.entries.count)
+        luck = uniforms(key, self.entries.size)
         return dict(
             zip(self.entries.values, self._replayed(self._drawn, luck, inputs), strict=True)
         )

@@ -1,6 +1,6 @@
 """Sum over entries that are linked one after another, by the forward algorithm, and draw them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,7 @@ class Paths(NamedTuple):
             singles: Log-densities with axes (value, entry).
             pairs: Those of each entry with the one before: (value before, value, entry).
         """
-        return sum(_forward(*_laid(singles, pairs, lane))[1] for lane in self.lanes)
+        return jnp.stack([_forward(*_laid(singles, pairs, x))[1] for x in self.lanes]).sum()
 
     def drawn(self, singles: jax.Array, pairs: jax.Array, uniforms: jax.Array) -> jax.Array:
         """The number of each entry's value, drawn backward from the end of its path."""
@@ -93,10 +93,11 @@ def _laid(singles: jax.Array, pairs: jax.Array, lane: np.ndarray) -> tuple[jax.A
 def _forward(singles: jax.Array, pairs: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each step's log-weights given the steps so far, and the log of the total."""
 
-    def step(before: jax.Array, logs: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def step(before: jax.Array, logs: jax.Array) -> Any:
         new = jax.nn.logsumexp(before[:, None] + logs, 0)
         top = jax.lax.stop_gradient(new.max(0))  # so that long paths lose no digits
         return (new := jnp.maximum(new - top, IMPOSSIBLE)), (new, top)
 
-    last, (filtered, tops) = jax.lax.scan(step, singles[0], pairs[1:] + singles[1:, None])
+    found: Any = jax.lax.scan(step, singles[0], pairs[1:] + singles[1:, None])
+    last, (filtered, tops) = found
     return jnp.concatenate([singles[:1], filtered]), tops.sum() + jax.nn.logsumexp(last, 0).sum()

@@ -35,7 +35,7 @@ class Reads(NamedTuple):
         return cls(np.broadcast_to(_BEYOND, shape), np.broadcast_to(-1, shape))
 
     @property
-    def count(self) -> np.ndarray:
+    def degree(self) -> np.ndarray:
         """How many entries each number reads, up to three."""
         return np.where(self.low == _MANY, 3, (self.high >= 0) * (1 + (self.low != self.high)))
 
@@ -124,8 +124,8 @@ class Follower:
         if name in (*CALLS, "custom_jvp_call", "custom_vjp_call"):
             return self._inside(called(equation), equation.invars)
         if name == "cond":
-            each = [self._inside(branch, equation.invars[1:]) for branch in settings["branches"]]
-            pairs = zip(equation.outvars, zip(*each, strict=True), strict=True)
+            ways = [self._inside(branch, equation.invars[1:]) for branch in settings["branches"]]
+            pairs = zip(equation.outvars, zip(*ways, strict=True), strict=True)
             return [union([given[0], *own], x.aval.shape) for x, own in pairs]
         rule = {"gather": self._gathered, "dynamic_slice": self._sliced}.get(name, self._placed)
         whole = union([each.along().map(lambda x: x.reshape(())) for each in given], ())
@@ -155,7 +155,7 @@ class Follower:
         """Each coordinate of a gather's indices, where it is known."""
         if (whole := self.value(indices)) is not None:
             return list(np.moveaxis(whole, -1, 0))
-        maker = self.program.makers.get(indices)
+        maker: Any = self.program.makers.get(indices)
         joins = maker and maker.primitive.name == "concatenate"
         if joins and maker.params["dimension"] == indices.aval.ndim - 1:
             return [column for part in maker.invars for column in self._columns(part)]

@@ -23,9 +23,9 @@ def summed_rows(
     """
     law, follower = Enumerated.proved(prior, data), rows.followed(data)
     reads = list(map(follower.of, outputs := rows.program.outputs))
-    if law is None or law.paths or any(each.count.max(initial=0) > 1 for each in reads):
+    if law is None or law.paths or any(each.degree.max(initial=0) > 1 for each in reads):
         return None
-    size, owners = rows.sizes.max(), np.concatenate([each.high.ravel() for each in reads])
+    size, owners = rows.widths.max(), np.concatenate([each.high.ravel() for each in reads])
 
     def scores(inputs: list[Any]) -> list[jax.Array]:
         before = jnp.hstack([padded(table, size) for table in law.tables(inputs)[1].values()])
@@ -35,7 +35,7 @@ def summed_rows(
 
         # Impossible rows are counted apart, since −inf cannot be taken out of a sum again.
         own = jnp.stack([jnp.where(logs == -jnp.inf, 0, logs), logs == -jnp.inf])
-        others, barred = collected(own, owners, rows.count)[..., owners] - own
+        others, barred = collected(own, owners, rows.size)[..., owners] - own
         rest = jnp.where(barred > 0, IMPOSSIBLE, before[:, owners] + others)
         rest -= rest.max(0)
         summed = jax.nn.logsumexp(rest + logs, 0) - jax.nn.logsumexp(rest, 0)

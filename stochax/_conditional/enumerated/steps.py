@@ -40,7 +40,7 @@ def step_of(
 def _levels(follower: Follower, atom: Any, parameter: Any, values: np.ndarray) -> Any:
     """At each of the parameter's values, the one number that fills a variable. Or ``None``."""
     if not among(atom, follower.reads):
-        known = follower.value(atom)
+        known: Any = follower.value(atom)
         alike = known is not None and known.size == 1
         return np.full(len(values), np.ravel(known)[0], atom.aval.dtype) if alike else None
     if (maker := follower.program.makers.get(atom)) is None:

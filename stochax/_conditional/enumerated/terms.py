@@ -55,8 +55,8 @@ class Split:
             return True
         if name not in _ADDING:
             return False
-        first, second = (follower.of(x).count for x in equation.invars)
-        return bool((follower.of(equation.outvars[0]).count > np.maximum(first, second)).any())
+        first, second = (follower.of(x).degree for x in equation.invars)
+        return bool((follower.of(equation.outvars[0]).degree > np.maximum(first, second)).any())
 
     def weights(self, values: Values, dtype: np.dtype) -> tuple[jax.Array, list[jax.Array]]:
         """The constant, and the weight of each number of the ``terms``."""
@@ -69,10 +69,10 @@ class Split:
                 return inputs
             if name == "dot_general":
                 numbers = equation.params["dimension_numbers"]
-                return [jax.lax.dot_general(*inputs[:2], numbers, precision="highest")]
+                return [jax.lax.dot_general(inputs[0], inputs[1], numbers, precision="highest")]
             if name == "scatter-add":
                 numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-                return [jax.lax.scatter_add(*inputs[:3], numbers, mode=mode)]
+                return [jax.lax.scatter_add(inputs[0], inputs[1], inputs[2], numbers, mode=mode)]
             return applied(equation, inputs)
 
         def total(terms: list[jax.Array]) -> jax.Array:
