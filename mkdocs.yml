@@ -50,6 +50,7 @@ nav:
       - latent.md
       - modes.md
       - discrete.md
+      - solvers.md
       - analysis.md
       - comparing.md
       - curing.md

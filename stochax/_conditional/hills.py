@@ -35,11 +35,15 @@ _MOST_FITS, _MOST_RIDGES, _FLAT = 96, 8, 0.01
 
 
 class Starts(NamedTuple):
-    """``scatter`` gives so many starts. A brief search takes ``few``, and none over ``most``."""
+    """``scatter`` gives so many starts. A brief search takes ``few``, and none over ``most``.
+
+    A climb from one of them takes at most so many ``steps``, and then as many unguided ones.
+    """
 
     scatter: Callable[[int], np.ndarray]
     few: int
     most: int
+    steps: int = _STEPS
 
 
 class Hill(NamedTuple):
@@ -87,7 +91,7 @@ def find_hills(
     if not own.arrived.all():  # as in a funnel, which the other starts would run down too
         return None
     best = take(own, own.value.argmax())
-    ends = concatenate([own, climbed(evaluate, starts.scatter(starts.few), guess)])
+    ends = concatenate([own, climbed(evaluate, starts.scatter(starts.few), guess, starts.steps)])
     if not (suspect or _disagree(evaluate, ends, best, guess)):
         return Hills([], own)
     highest = take(ends, [ends.value.argmax()])
@@ -117,7 +121,7 @@ def find_hills(
             break
         more = starts.scatter(max(_ROUND, len(ends.value)))
         ends = concatenate([ends, _recombined(evaluate, more, hills, guess, rng)])
-    return Hills(hills, own, settled)
+    return Hills(hills, own, settled or (not starts.most and shares.max() > 1 - HEAVY))
 
 
 def _ridges(
@@ -142,12 +146,12 @@ def _ridges(
     return Hills(hills, own) if hills else None
 
 
-def climbed(evaluate: Evaluate, starts: np.ndarray, guess: Metric) -> Peak:
+def climbed(evaluate: Evaluate, starts: np.ndarray, guess: Metric, steps: int = _STEPS) -> Peak:
     """Far from its centre, ``guess`` can make every slope look flat. So some go on without it."""
-    ends = climbs(evaluate, starts, guess, _STEPS)[0]
+    ends = climbs(evaluate, starts, guess, steps)[0]
     far = np.isfinite(ends.value) & (squares(guess, ends.position) > _SAME * starts.shape[1])
     if far.any():
-        again = climbs(evaluate, ends.position[far], None, _STEPS)[0]
+        again = climbs(evaluate, ends.position[far], None, steps)[0]
         stayed = ends.arrived[far] & (again.value < ends.value[far] + 0.05)
         again = again._replace(arrived=again.arrived | stayed)
         for old, new in zip(ends, again, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 
 from stochax._core.trees.arrays import AnyArray, namespace
 from stochax._core.trees.records import record
-from stochax._geometry.linear import Dense
+from stochax._geometry.linear import Dense, triangular
 
 FREEDOM = 6
 """The degrees of freedom of every Student law here."""
@@ -46,6 +46,11 @@ class Mixture:
     @classmethod
     def of(cls, shares: np.ndarray, centres: np.ndarray, roots: np.ndarray) -> Self:
         return cls(shares, centres, roots, np.tril(np.linalg.inv(roots)))
+
+    @classmethod
+    def of_laws(cls, shares: np.ndarray, laws: list[Dense]) -> Self:
+        centres, roots = np.array([x.centre for x in laws]), np.array([x.matrix for x in laws])
+        return cls.of(shares, centres.astype(float), triangular(roots.astype(float)))
 
     def law(self, index: AnyArray) -> Dense:
         xp = namespace(self, index)

@@ -11,7 +11,7 @@ from stochax._conditional.ridges import linked
 from stochax._conditional.weights import Weights
 from stochax._core.running.weights import effective_size, normalized
 from stochax._geometry.curvature import law_above, misfit
-from stochax._geometry.linear import Dense, triangular
+from stochax._geometry.linear import Dense
 from stochax._geometry.matching import matched
 from stochax._geometry.probing import Evaluate
 
@@ -43,7 +43,7 @@ def weighed(evaluate: Evaluate, search: Hills, guess: Dense, rng: np.random.Gene
     """The modes, weighed by importance sampling. A single hill keeps the law ``guess``."""
     own = search.own
     if not search.found:
-        return Modes(_mixture(np.ones(1), [guess]), np.zeros(1, int), own.position[:1])
+        return Modes(Mixture.of_laws(np.ones(1), [guess]), np.zeros(1, int), own.position[:1])
     found = sorted(search.found, key=lambda hill: -hill.log_mass)
     rough = normalized(np.array([hill.log_mass for hill in found]))
     hills = found[: np.count_nonzero(rough[:_MOST_MODES] > rough[0] * np.exp(-NEGLIGIBLE))]
@@ -68,7 +68,7 @@ def weighed(evaluate: Evaluate, search: Hills, guess: Dense, rng: np.random.Gene
     high = own.value > max(hill.value for hill in found) - NEGLIGIBLE - own.position.shape[1]
     sizes = [effective_size(np.logaddexp.reduce(cover.logs[rows])) for rows in members]
     return Modes(
-        _mixture(shares[order] / shares[order].sum(), [cover.laws[k] for k in order]),
+        Mixture.of_laws(shares[order] / shares[order].sum(), [cover.laws[k] for k in order]),
         members.argmax(0)[order],
         tops[chiefs],
         settled=search.settled and rough[len(hills) :].sum() < HEAVY,
@@ -86,11 +86,6 @@ def weights_above(
     """Importance weights about the mode that ``start`` leads to. Their mean estimates its mass."""
     law = law_above(evaluate, start)
     return None if law is None else Weights.of(covered(evaluate, [law], 0, rng).logs[0])
-
-
-def _mixture(shares: np.ndarray, laws: list[Dense]) -> Mixture:
-    centres, roots = np.array([x.centre for x in laws]), np.array([x.matrix for x in laws])
-    return Mixture.of(shares, centres.astype(float), triangular(roots.astype(float)))
 
 
 def _closer(evaluate: Evaluate, law: Any, rng: np.random.Generator) -> Dense:

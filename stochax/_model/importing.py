@@ -88,7 +88,7 @@ def _is_inside(space: Space, point: Point) -> bool:
 
 def whole_numbers(low: Any, high: Any) -> Discrete:
     """The constraint of a discrete variable. A limit is ``None`` if it is absent or not fixed."""
-    lowest = -_FAR if low is None else int(np.min(low))
+    lowest = -_FAR if low is None else int(np.min(np.maximum(low, -_FAR)))
     if high is None or np.max(high) - lowest > _MOST_VALUES:
         return Discrete(None, lowest)
     return Discrete(tuple(range(lowest, int(np.max(high)) + 1)))

@@ -58,7 +58,8 @@ class Reading:
 
     def imported(self, arguments: dict[str, Any]) -> Imported:
         constraints, declared = ({k: make() for k, make in x.items()} for x in self._rules)
-        constraints |= self._discrete_rules()
+        constraints |= (discrete := self._discrete_rules())
+        self._widths = {name: len(rule.values) for name, rule in discrete.items() if rule.values}
         try:
             init = sound_start(self.logdensity, self.init, constraints, self._draw_starts)
         except ValueError as error:
@@ -111,8 +112,13 @@ class Reading:
         return as_point("init", values, [name in self._discrete for name in sorted(values)])
 
     def logdensity(self, p: Point) -> Any:
-        sites = self.program.at(p).values()
-        return sum(jnp.sum(log_prob(site)) for site in sites if site["type"] == "sample")
+        sites = self.program.at(p)
+        total = sum(jnp.sum(log_prob(site)) for site in sites.values() if site["type"] == "sample")
+        for name, width in self._widths.items():
+            # Padding has a density of 1 at each value, and must add nothing to the evidence.
+            if (padding := masked(sites[name])) is not None:
+                total -= np.log(width) * jnp.where(padding.all(), 0, padding.sum())
+        return total
 
     def parts(self, p: Point) -> Parts:
         sites = self.program.at(p)

@@ -142,6 +142,9 @@ def _integer_limits(rv: Any) -> tuple[Any, Any]:
     node = rv.owner.inputs[0].owner if isinstance(rv.owner.op, PartialObservedRV) else rv.owner
     kind = type(node.op).__name__.removesuffix("RV").removeprefix("Scipy")
     settings = node.op.dist_params(node) if isinstance(node.op, RandomVariable) else node.inputs[2:]
+    if isinstance(node.op, TruncatedRV):
+        counts = type(node.op.base_rv_op).__name__.startswith(("Poisson", "Neg", "Geom", "Binom"))
+        return maximum(node.inputs[-2], 0 if counts else -np.inf), node.inputs[-1]
     match kind:
         case "Bernoulli":
             return 0, 1

@@ -1,5 +1,6 @@
 """The distribution that a kernel samples, seen as a log-density on one unconstrained vector."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -127,7 +128,10 @@ class Target:
         except (ValueError, NotImplementedError) as error:
             failure = error
         self._density(position)  # raises, if the fault is not in the derivative
-        raise TypeError(no_derivative("logdensity", failure, "sx.mcmc.RandomWalk()")) from failure
+        with contextlib.suppress(ValueError, TypeError, NotImplementedError):  # as in a while loop
+            slopes, value = jax.jacfwd(lambda x: 2 * (self._density(x),), has_aux=True)(position)
+            return Point(position, value, slopes)
+        raise TypeError(no_derivative("logdensity", failure, "sx.sample's default")) from failure
 
     def _spread(self, name: str, setting: PyTree) -> AnyArray:
         """A kernel's setting as a scalar, or as a number for each coordinate of a position."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.lapack import guarded
+from stochax._core.compiling.guards import guarded
 from stochax._core.compiling.sealing import Sealed
 from stochax._core.inputs.checks import check_instance
 from stochax._core.trees.arrays import Key, PyTree, Shape, take

@@ -30,6 +30,8 @@ class Member:
     """Whether it factorises a Hessian. Its program is then long, and works in float64 within."""
     _jumps: ClassVar[bool] = False
     """Whether it jumps between the modes that warm-up has found."""
+    _walks: ClassVar[bool] = False
+    """Whether it is the plain random walk."""
     _remedy: ClassVar[str] = ""
     """A sentence on what to check if it fails, where warm-up cannot tune it."""
 

@@ -32,8 +32,8 @@ from stochax.constraints._discrete import Discrete
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._kernels.discrete import WithGibbs
 
-_ROWS_AN_ENTRY = 10
-"""With fewer rows than this for each entry that is moved, the entries count as the rows' own."""
+_ROWS_AN_ENTRY, _MOST_SCORES = 10, 2**22
+"""With fewer rows than the first figure for each entry, the entries count as the rows' own."""
 
 
 class Reduction:
@@ -246,14 +246,12 @@ class Reduction:
     def scorer(self, parts: Frozen, args: tuple[Any, ...]) -> Callable[..., PyTree] | str:
         """A function for the likelihood of each row at a draw, or why there can be none.
 
-        ``parts`` gives a model's `Parts`. An entry that all rows share stays as it was drawn.
+        ``parts`` gives a model's `Parts`. A few entries that many rows share may stay as they were
+        drawn.
         """
         point, layout = self.layout.zeros(), self.layout
         result = jax.eval_shape(parts, point, *args)
-        own = [k for k in self.summed if layout.sizes[k] > 1]
         count = sum(x.size for x in jax.tree.leaves(result.loglikelihood))
-        many = [k for k in self._discrete if k not in self.summed and layout.sizes[k] > 1]
-        many = [k for k in many if _ROWS_AN_ENTRY * layout.sizes[k] > count]
 
         def traced(choose: Callable[[Any], Any]) -> Any:
             def function(*inputs: Any) -> Any:
@@ -262,13 +260,20 @@ class Reduction:
 
             return jax.make_jaxpr(function)(*jax.tree.leaves((point, args)))
 
-        scores = None
-        if own and not many:
+        def summing(own: list[int]) -> Any:
+            if not own or count * max(len(self._rules[k].values) for k in own) > _MOST_SCORES:
+                return None
             rest = traced(lambda x: sum(map(jnp.sum, jax.tree.leaves((x.logprior, x.potentials)))))
             prior, rows = (self._entries(x, own) for x in (rest, traced(lambda x: x.loglikelihood)))
-            scores = summed_rows(prior, rows, self._known(rows))
-        if many or (own and not scores):
-            names = listing(layout.names[k] for k in many or own)
+            return summed_rows(prior, rows, self._known(rows))
+
+        own, arrays = self.summed, [k for k in self.summed if layout.sizes[k] > 1]
+        if not (scores := summing(own)):
+            scores = summing(arrays) if arrays != own else None
+            own = arrays if scores else []
+        drawn = [k for k in self._discrete if k not in own]
+        if sum(layout.sizes[k] for k in drawn) > max(count / _ROWS_AN_ENTRY, 2):
+            names = listing(layout.names[k] for k in drawn)
             return (
                 f"loo cannot sum each row's own entry of {names} out of its likelihood, since the "
                 "entries are not independent or were not summed out. Given them, the score would "

@@ -10,6 +10,7 @@ import numpy as np
 
 from stochax._core.auditing.audit import audit
 from stochax._core.compiling.cache import compile_once, user_code
+from stochax._core.compiling.derivatives import is_black_box
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import (
     ONE_PYTREE,
@@ -122,7 +123,11 @@ def solve(
     form = form._replace(
         limits=bool(space) and (form.has_covariance or isinstance(method, Descent)),
         whole=traced,
+        differenced=isinstance(method, Descent)
+        and effects is None
+        and is_black_box(function, point, args),
     )
+    title += " with finite differences" * form.differenced
     steps = NO_PAUSE.steps if max_steps is None else check_count("max_steps", max_steps, minimum=0)
     if max_evaluations is None:
         max_evaluations = (
@@ -166,7 +171,7 @@ def solve(
         ended = None
         if effects is not None:
             ended = solve_marginally(function, method, form, inputs, effects, bar)
-        elif code is None and may_be_sparse(method, form):
+        elif code is None and not form.differenced and may_be_sparse(method, form):
             ended = solve_sparsely(function, method, form, inputs, bar)
         outcome, trail = ended or solver().in_chunks(jax.tree.leaves(method), inputs, bar)
     if (

@@ -49,8 +49,10 @@ def closing_findings(
         residuals, rows = objective.linearised(position)
         curvature = jnp.sum(rows**2, axis=1)
     else:
-        objective.require_hessian("stderr=True")
-        if hessian is None:
+        if objective.no_hessian:
+            objective.require_gradient()
+            hessian = objective.hessian_by_differences(position)
+        elif hessian is None:
             hessian = matrix_of(objective.hessian(objective.nowhere(position)), position)
         curvature = jnp.diag(hessian)
     if space:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from stochax._core.compiling.jaxprs import primitives
+from stochax._core.compiling.derivatives import failure, quotients
 from stochax._core.inputs.calls import no_derivative
 from stochax._core.trees.arrays import AnyArray
 from stochax._core.trees.layout import Layout
@@ -108,6 +108,22 @@ class Objective:
         _, product = jax.linearize(lambda x: self.value_and_gradient(x)[1], point.position)
         return lambda vector: jnp.where(point.free, product(jnp.where(point.free, vector, 0)), 0)
 
+    def hessian_by_differences(self, position: jax.Array) -> jax.Array:
+        """That of a log-likelihood. A rough pass finds its widths, which then set the steps."""
+
+        def matrix(steps: jax.Array) -> jax.Array:
+            ends = jnp.stack([self.box.clip(position - steps), self.box.clip(position + steps)])
+            return quotients(lambda x: self.value_and_gradient(x)[1], position, ends)
+
+        sizes = jnp.where(position == 0, 1, jnp.abs(position))
+        widths = jnp.abs(jnp.diag(matrix(self.eps**0.25 * sizes))) ** -0.5
+        found = matrix(
+            jnp.where(
+                widths < jnp.inf, jnp.maximum(widths / 20, 64 * self.eps * sizes), sizes / 100
+            )
+        )
+        return (found + found.T) / 2
+
     def newton_step(self, here: Point, hessian: Map) -> tuple[Any, Any, Any] | None:
         """Newton's step from a sparse factor, if the objective has one.
 
@@ -135,25 +151,17 @@ class Objective:
         return self._failure(lambda x: self.hessian(self.nowhere(x))(x))
 
     def require_gradient(self) -> None:
-        if self.no_forward_mode and (failure := self.no_reverse_mode):
-            raise TypeError(no_derivative(self.name, failure, "sx.search.CMAES()")) from failure
+        if self.no_forward_mode and (error := self.no_reverse_mode):
+            raise TypeError(no_derivative(self.name, error, "sx.search.CMAES()")) from error
 
     def require_hessian(self, feature: str, alternative: str = "") -> None:
         """Refuse a ``feature`` if there is no Hessian. ``alternative`` is a further remedy."""
-        if failure := self.no_hessian:
+        if error := self.no_hessian:
             raise TypeError(
                 f"{feature} needs second derivatives, and JAX cannot take those of {self.name}: "
-                f"{str(failure).splitlines()[0]}\nWrite that part with JAX's own operations, or "
+                f"{str(error).splitlines()[0]}\nWrite that part with JAX's own operations, or "
                 f"give it a jax.custom_jvp rule that JAX can differentiate again.{alternative}"
-            ) from failure
+            ) from error
 
     def _failure(self, derivative: Callable[[jax.Array], Any]) -> Exception | None:
-        try:
-            jaxpr = jax.make_jaxpr(derivative)(
-                jax.ShapeDtypeStruct((self.layout.size,), self.dtype)
-            )
-        except (ValueError, TypeError, NotImplementedError) as error:
-            return error
-        if "custom_lin" in primitives(jaxpr.jaxpr):  # JAX objects only once it compiles this
-            return TypeError("forward mode does not apply to a custom_vjp.")
-        return None
+        return failure(derivative, jax.ShapeDtypeStruct((self.layout.size,), self.dtype))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.derivatives import differenced
 from stochax._core.inputs.calls import as_scalar, call_traced
 from stochax._core.inputs.keys import from_words
 from stochax._core.running.machine import check_memory
@@ -22,6 +23,8 @@ from stochax.optim._optimiser import Effort, Optimiser, Task
 from stochax.optim._squares import Loss, Squares
 from stochax.optim._stopping import Tolerance
 
+_DIFFERENCED = 1e-4
+
 
 class Form(NamedTuple):
     """The static part of a call, for which a program is compiled.
@@ -35,6 +38,7 @@ class Form(NamedTuple):
         likelihood: Whether to find standard errors from the Hessian.
         limits: Whether to find the parameters that end on a limit of their constraints.
         x64: On the sparse path, whose programs are in float64, the user's own x64 setting.
+        differenced: Whether derivatives come from finite differences.
     """
 
     name: str
@@ -46,6 +50,7 @@ class Form(NamedTuple):
     limits: bool = False
     whole: bool = False
     x64: bool | None = None
+    differenced: bool = False
 
     @property
     def has_covariance(self) -> bool:
@@ -90,6 +95,7 @@ def objective_of(
     box: Box,
     loss: Loss | None = None,
     space: Space | None = None,
+    start: AnyArray = None,
 ) -> Objective:
     """Trace the user's function, and check what it returns."""
     layout = form.layout
@@ -107,7 +113,13 @@ def objective_of(
 
     output = jax.eval_shape(flat, jax.ShapeDtypeStruct((layout.size,), layout.dtype))
     dtype = np.result_type(layout.dtype, output.dtype)
-    parts = (form.name, flat, output, layout, Box(*(jnp.asarray(side, dtype) for side in box)))
+    box = Box(*(jnp.asarray(side, dtype) for side in box))
+    mapped: Any = flat
+    if form.differenced:
+        eps = float(np.finfo(min(layout.narrowest, output.dtype)).eps)
+        typical = jnp.where(start == 0, 1, jnp.minimum(jnp.abs(start), 1))
+        mapped = differenced(flat, typical, box, eps, central=loss is None)
+    parts = (form.name, mapped, output, layout, box)
     if loss is None:
         return Objective(*parts)
     if form.x64 is not None:
@@ -134,13 +146,17 @@ def wide_objective_of(
 def task_of(function: Callable[..., Any], method: Optimiser, form: Form, inputs: Inputs) -> Task:
     objective: Objective
     if inputs.sparsity is None:
-        objective = objective_of(function, form, inputs.args, inputs.box, inputs.loss, inputs.space)
+        given = inputs.args, inputs.box, inputs.loss, inputs.space, inputs.start
+        objective = objective_of(function, form, *given)
     else:
         objective = wide_objective_of(function, form, inputs, method._needs_jacobian)
     if method._needs_jacobian and isinstance(objective, Squares):
         objective = objective.factored()
     start = objective.box.clip(jnp.asarray(inputs.start, objective.dtype))
-    tolerance = inputs.tolerance or Tolerance(step=method._default_tolerance(objective.eps))
+    usual = method._default_tolerance(objective.eps)
+    if form.differenced:  # whose last digits are noise, and cost many calls
+        usual = max(usual, _DIFFERENCED * (10 if objective.eps > 1e-10 else 1))
+    tolerance = inputs.tolerance or Tolerance(step=usual)
     tolerance = jax.tree.map(lambda share: jnp.asarray(share, objective.dtype), tolerance)
     budget = inputs.budget._replace(evaluations=inputs.budget.evaluations - form.closing)
     point = functools.partial(point_at, form.layout, inputs.space)

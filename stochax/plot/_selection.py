@@ -82,6 +82,7 @@ def select(result: Any, names: Names, most: int) -> Selection:
         note = f"{most} of {len(chosen):,} parameters. Choose others with names."
         worst = []
         if isinstance(result, Drawn):
+            chosen = [k for k in chosen if result.summary()["mcse"][k] != 0] or chosen
             worst = sorted(chosen, key=result.summary()["ess_bulk"].__getitem__)[: most // 3]
         chosen = sorted(list(dict.fromkeys([*worst, *_interleaved(labels, chosen)]))[:most])
     values = np.moveaxis(draws[:, :, entries[chosen]], 2, 0).astype(float)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from stochax._core.compiling.lapack import guarded
+from stochax._core.compiling.guards import guarded
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.machine import core_count, sharing_blas
 from tests.support import python

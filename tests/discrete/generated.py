@@ -59,6 +59,8 @@ SEPARATE = {
     )(p["z"], y).sum(),
     "branch": lambda p, y, g: lax.cond(p["z"][0] > 0, lambda: p["x"][0], lambda: y[0]),
     "placed": lambda p, y, g: jnp.sin(jnp.pad(y.at[1:3].set(p["x"][p["z"][:2]]), 1)).sum(),
+    "no rows": lambda p, y, g: jnp.where(y > 0, jnp.outer(p["z"], y).sum(1) / (y > 0), 0).sum(),
+    "overflow": lambda p, y, g: -jnp.exp(4000 * (1 + p["x"][0] ** 2) * (p["z"] == 2)).sum(),
     "matrices": lambda p, y, g: _normal(p, y),
     "softplus": lambda p, y, g: -jax.nn.softplus(p["z"] * p["x"][0] + y).sum(),
 }

@@ -10,7 +10,7 @@ from scipy import special, stats
 
 import stochax as sx
 from tests.discrete.test_fits import Y, assert_right, exact
-from tests.support import assert_mean
+from tests.support import SIGMAS, assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.float64]
 
@@ -116,3 +116,38 @@ def test_missing_counts_are_imputed():
     with pm.Model() as model, pytest.warns(pm.exceptions.ImputationWarning):
         pm.Poisson("y", pm.Exponential("rate", 1), observed=counts)
     assert_mean(sx.sample(sx.from_pymc(model), key=0).draws["y_unobserved"], 13 / 4)
+
+
+def test_padding_adds_nothing_to_the_evidence():
+    def model(y):
+        shift = numpyro.sample("shift", dist.Normal(1))
+        with numpyro.plate("row", len(y)), numpyro.handlers.mask(mask=np.arange(len(y)) < len(Y)):
+            numpyro.sample(
+                "y", dist.Normal(shift * numpyro.sample("z", dist.Bernoulli(0.6))), obs=y
+            )
+
+    found = sx.sample(sx.from_numpyro(model, np.pad(Y, (0, 5))), key=0).evidence()
+    assert abs(found.log_evidence - exact()[2]) < SIGMAS * found.stderr
+
+
+def test_indicators_in_a_loop_are_summed_out_of_their_rows():
+    def model():
+        shift = numpyro.sample("shift", dist.Normal(1))
+        for row, y in enumerate(Y):
+            z = numpyro.sample(f"z{row}", dist.Bernoulli(0.6))
+            numpyro.sample(f"y{row}", dist.Normal(shift * z), obs=y)
+
+    truth = [exact()[2] - exact(np.delete(Y, row))[2] for row in range(len(Y))]
+    np.testing.assert_allclose(
+        sx.sample(sx.from_numpyro(model), key=0).loo().pointwise, truth, atol=0.05
+    )
+
+
+def test_a_ceiling_lets_a_count_be_summed_out():
+    import pymc as pm
+
+    with pm.Model() as model:
+        total = pm.Truncated("total", pm.Poisson.dist(10), upper=40, shape=2)
+        pm.Binomial("y", total, pm.Beta("seen", 2, 2), observed=[3, 5])
+    assert sx.from_pymc(model).constraints["total"].values == tuple(range(41))
+    assert "sum over total" in str(sx.sample(sx.from_pymc(model), key=0))

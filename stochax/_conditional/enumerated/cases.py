@@ -11,16 +11,8 @@ from stochax._conditional.enumerated.reads import ELEMENTWISE
 from stochax._core.compiling.jaxprs import applied
 
 _SINGULAR = {
-    "log",
-    "log1p",
-    "div",
-    "pow",
-    "lgamma",
-    "sqrt",
-    "rsqrt",
-    "mul",
-    "square",
-    "integer_pow",
+    *("log", "log1p", "lgamma", "exp", "expm1", "sqrt", "rsqrt"),
+    *("mul", "div", "pow", "square", "integer_pow"),
 }
 _RESHAPING = ("broadcast_in_dim", "reshape", "squeeze", "slice", "transpose")
 

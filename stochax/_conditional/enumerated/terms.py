@@ -79,7 +79,10 @@ class Split:
             own = values | dict(zip(self.terms, terms, strict=True))
             return jnp.asarray(self._program.run(own, self._program.outputs, apply)[0], dtype)
 
-        return jax.value_and_grad(total)([jnp.zeros(x.aval.shape, dtype) for x in self.terms])
+        blank = [jnp.zeros(x.aval.shape, dtype) for x in self.terms]
+        constant, weights = jax.value_and_grad(total)(blank)
+        # A NaN comes of a factor that is masked later. One that is not shows in the constant.
+        return constant, [jnp.where(jnp.isnan(x), 0, x) for x in weights]
 
 
 def _data_of(equation: Any) -> Any:

@@ -9,6 +9,7 @@ from stochax._core.auditing import captures, categories, meanings, rules
 from stochax._core.auditing.following import POINT, Finding, Rule, Source, Value, follow, on_host
 from stochax._core.auditing.forgiving import forgiving
 from stochax._core.auditing.widening import in_float64
+from stochax._core.compiling.outside import OUT_OF_STEPS, has_solver
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.inputs.calls import faulty_data
 from stochax._core.inputs.columns import as_labels
@@ -60,6 +61,8 @@ def why_not_finite(name: str, function: Frozen, point: PyTree, args: PyTree) -> 
     data = faulty_data(args, {each for result in results for each in result.data} or None)
     for fault in _faults(results):
         return _sentence(name, fault) + data
+    if function.jaxpr is not None and has_solver(function.jaxpr.jaxpr):
+        return f"{OUT_OF_STEPS} Or start at milder values.{data}"
     wide = in_float64(function.original, point, *args) if results else None
     if wide is not None and np.isfinite(wide).all():
         return (

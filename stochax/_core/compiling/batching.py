@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from stochax._core.compiling.guards import guarded
 from stochax._core.compiling.jaxprs import largest_array
-from stochax._core.compiling.lapack import guarded
 from stochax._core.trees.arrays import AnyArray, PyTree, concatenate, select, take
 
 _BATCH_SIZE, _ACCELERATED_BATCH_SIZE = 2**21, 2**24

@@ -15,7 +15,7 @@ from jax.core import eval_jaxpr
 
 from stochax._core.compiling.captured import detached, forget_conversions
 from stochax._core.compiling.fingerprint import Fingerprint
-from stochax._core.compiling.lapack import guarded, with_guards
+from stochax._core.compiling.guards import guarded, with_guards
 from stochax._core.compiling.retained import forget_all, forget_other_precision, retain
 from stochax._core.inputs.calls import call_users
 from stochax._core.inputs.imitation import passed_on
@@ -31,7 +31,7 @@ class Frozen:
 
     Two are equal if their jaxprs are. A function that cannot be traced, or that captures a tracer,
     is not frozen and equals no other. Calls then go to the function itself, so that the caller
-    meets its error and can explain it. Either way, its calls of LAPACK are `guarded`.
+    meets its error and can explain it. Either way, it is `guarded`.
 
     Attributes:
         source: The function as the user gave it.

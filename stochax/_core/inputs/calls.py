@@ -64,7 +64,10 @@ def call_traced(
             "abstract while it compiles. Use jax.numpy and jax.scipy in place of NumPy, SciPy and "
             "math, and jnp.where in place of `if` and Boolean masks. Bind sizes with a closure or "
             "functools.partial, not through args. To index a NumPy array, wrap it in jnp.asarray. "
-            "The traceback above shows the line."
+            "The traceback above shows the line.\nIf the code cannot be written in JAX, call it as "
+            "jax.pure_callback(simulate, jax.ShapeDtypeStruct(shape, x.dtype), x, "
+            'vmap_method="sequential"), where shape is that of its result. stochax then does '
+            "without the gradient."
         ) from error
     except TypeError as error:
         if "Indexer must have integer" in str(error):
@@ -111,9 +114,8 @@ def as_scalar(name: str, value: Any) -> jax.Array:
 def no_derivative(name: str, failure: Exception, alternative: str) -> str:
     """The message for a function that JAX can trace but not differentiate."""
     return (
-        f"JAX cannot differentiate {name}: {str(failure).splitlines()[0]}\nReplace while loops "
-        "with lax.scan and give callbacks a jax.custom_jvp, or pass a method that needs no "
-        f"gradient, such as {alternative}."
+        f"JAX cannot differentiate {name}: {str(failure).splitlines()[0]}\nGive each callback "
+        f"a jax.custom_jvp, or use a method that needs no gradient, such as {alternative}."
     )
 
 

@@ -6,9 +6,11 @@ import functools
 import threading
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
-from stochax._core.reporting.notices import issue
+from stochax._core.compiling.outside import WHERE_IT_FAILS, raised_outside
+from stochax._core.reporting.notices import Notice, issue
 from stochax._core.running.budget import Budget
 from stochax._core.running.machine import uninterrupted
 from stochax._core.running.progress import Progress
@@ -74,8 +76,8 @@ class Job:
             if checkpoint:
                 checkpoint.save_if_due(so_far)
 
-        report = None
-        with budget.in_force(), contextlib.suppress(KeyboardInterrupt):
+        report, failures = None, list[Notice]()
+        with budget.in_force(), contextlib.suppress(KeyboardInterrupt), _noting(failures):
             with progress:
                 length, summary = run.advance(draws, least, progress, on_commit)
             summary = summary or run.samples.first(length).summary()
@@ -87,7 +89,10 @@ class Job:
                 samples = run.samples.first(min(run.snapshot.filled, most))
                 quick = budget.reached or samples.numbers() <= _QUICKLY_JUDGED
                 summary = samples.summary() if samples.filled and quick else None
-                report = run.report(samples.filled, draws, summary, partial=True)
+                report = run.report(
+                    samples.filled, draws, None if failures else summary, partial=True
+                )
+                report = dataclasses.replace(report, warnings=[*failures, *report.warnings])
             if not self.call.keep:
                 self.determined = determined(run.samples.first(report.draws), self.subject)
             if checkpoint:
@@ -128,3 +133,15 @@ class Job:
         if isinstance(run.samples, Kept) and not run.samples.agrees_with(stored.samples):
             raise another_run(path, "`keep`")
         run.resume(snapshot, stored.samples)
+
+
+@contextlib.contextmanager
+def _noting(failures: list[Notice]) -> Iterator[None]:
+    """End a run early, with what it has, if outside code raises an error in it."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if (cause := raised_outside(error)) is None:
+            raise
+        message = f"Code that the log-density calls has raised {cause}\n{WHERE_IT_FAILS}"
+        failures.append(Notice("failed", message))

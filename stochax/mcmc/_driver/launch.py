@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from stochax._core.auditing.binding import Bound
+from stochax._core.compiling.outside import WHERE_IT_FAILS, raised_outside
 from stochax._core.running.budget import Budget
 from stochax._core.running.machine import collecting_later
 from stochax._core.running.progress import Progress
@@ -58,7 +59,12 @@ def launch(
     with file.opened() if file else contextlib.nullcontext():
         if file and file.stored:
             plan = _as_begun(plan, file.stored, function, seed)
-        job = _job(plan, function, seed, file, drawn)
+        try:
+            job = _job(plan, function, seed, file, drawn)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if raised_outside(error):
+                error.add_note(f"The log-density failed at or near the start. {WHERE_IT_FAILS}")
+            raise
         budget.charge(job.run.chains.num_evaluations)
         return Fit(job, *job.advance(plan.lengths.draws, 0, bar, budget))
 

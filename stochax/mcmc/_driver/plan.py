@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochax._core.compiling.cache import user_code
+from stochax._core.compiling.derivatives import is_black_box
 from stochax._core.compiling.executables import is_light
 from stochax._core.compiling.jaxprs import largest_array, largest_factor, largest_factorised
 from stochax._core.compiling.tracing import Frozen
@@ -16,6 +17,7 @@ from stochax._core.inputs.keys import draw_key_words
 from stochax._core.running.execution import Execution
 from stochax._core.running.machine import check_memory
 from stochax._core.trees.arrays import AnyArray, PyTree
+from stochax._core.trees.records import replace
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.kept import Kept
 from stochax.mcmc._engine.programs import Compiler, Model
@@ -25,6 +27,7 @@ from stochax.mcmc._engine.whole import Course
 from stochax.mcmc._judging.until import Until
 from stochax.mcmc._kernel import Kernel
 from stochax.mcmc._kernels.own_code import exercise
+from stochax.mcmc._kernels.random_walk import RandomWalk
 from stochax.mcmc._problem import Problem
 from stochax.mcmc._starts import Approximated
 from stochax.mcmc._warmup.adaptive import Adaptive
@@ -86,6 +89,8 @@ class Plan:
         count = _count_chains(chains, len(starts) if problem.exact else None)
         costly = frozen.jaxpr is not None and not is_light(frozen.jaxpr)
         usual = default_kernel(space.free.size, count, costly or repeated, lengths.warmup)
+        if method is None and is_black_box(frozen, space.layout.zeros(), args):
+            usual = RandomWalk(), None
         chosen, fallback = usual if method is None else (method, None)
         if (reduction := problem.subject.reduction) and reduction.moved:
             chosen, fallback = reduction.around(fallback or chosen, space.layout), None
@@ -104,6 +109,12 @@ class Plan:
     def kernel(self) -> Adaptive:
         """The method as warm-up first runs it."""
         return prepare(self.method, self.problem.space)
+
+    @property
+    def spacing(self) -> int:
+        """The steps between draws, until warm-up changes that. A random walk needs many."""
+        walks = self.is_default and self.method._walks and not self.lengths.thinned
+        return self.kernel._traits(self.problem.space).stride if walks else 1
 
     @property
     def probes(self) -> int:
@@ -165,7 +176,7 @@ class Plan:
             local=not self.method._has_replicas,
             scattered=bool(self.method._scattered(problem.space).all()),
         )
-        return Warming(self.kernel, states, adaptation)
+        return Warming(self.kernel, states, replace(adaptation, spacing=self.spacing))
 
     def course(self, *, refine: bool, vectorised: bool, patience: float | None) -> Course:
         """The run as compiled code drives it."""

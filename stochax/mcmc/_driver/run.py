@@ -30,6 +30,7 @@ from stochax.mcmc._judging.one_start import check_one_start
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.proposals import check_proposals
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
+from stochax.mcmc._judging.roughness import rough_notice
 from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge
@@ -143,6 +144,7 @@ class Run:
         said = list(self._slips)
         said += snapshot.kernel._remarks(samples.stats, samples.space) if length else []
         said += on_modes(snapshot, samples.stats, samples.space) if length else []
+        said += [rough_notice(snapshot.warmup.rough)] if snapshot.warmup.rough else []
         remarks = [remark for remark in said if isinstance(remark, str)]
         notices = [remark for remark in said if isinstance(remark, Notice)]
         remarks += describe_warmup(snapshot, samples.space)
@@ -187,6 +189,8 @@ class Run:
         table, exempt = covering(kept, summary, samples, overview, certain)
         found = judge(samples, table, warmup, wanted, exempt, advice)
         widened = self.snapshot.method._factorises
+        if warmup.rough:  # which would mislead every probe
+            return by_cause([*notices, *found], samples, False)
         if partial:  # there is no time to probe
             coarse = check_precision(chains, samples, overview, None, widened).notices
             return by_cause([*notices, *coarse, *found], samples, False)

@@ -75,7 +75,8 @@ def sample(
         method: A kernel from `stochax.mcmc`. Settings left at ``None`` are tuned in warm-up. The
             default is `NUTS`, with two exceptions. From 128 chains on it is `HMC`. For many
             parameters, large data or many data sets it is `Microcanonical`, and warm-up changes
-            back to `NUTS` if the target proves hard.
+            back to `NUTS` if the target proves hard. A function with no gradient gets
+            [a fitted proposal or a random walk](../solvers.md).
         constraints: A member of `stochax.constraints`, or a pytree of them that names parts of
             ``init``, such as ``{"sigma": sx.constraints.positive}``.
         dims: Names for the axes of parameters, as in ``{"effect": "county"}``, with a list for

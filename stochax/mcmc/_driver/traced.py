@@ -60,7 +60,9 @@ def sample_traced(
     if learned.refine and plan.fallback:
         plan = dataclasses.replace(plan, method=plan.fallback, fallback=None)
     if not plan.lengths.thinned:
-        plan = replace(plan, lengths=dataclasses.replace(plan.lengths, thin=learned.spacing))
+        plan = replace(
+            plan, lengths=dataclasses.replace(plan.lengths, thin=max(learned.spacing, plan.spacing))
+        )
     problem, space, warmup = plan.problem, plan.problem.space, plan.lengths.warmup
     blank, empty, keep = plan.warming(), plan.blank, problem.keep
     learned = learned if blank.adaptation.learns else Learned()

@@ -79,7 +79,7 @@ def at_mode(target: Chains, at: Snapshot, rng: np.random.Generator) -> Replaceme
 def may_batch(target: Chains) -> bool:
     """Whether `BatchedLaplace` would be chosen for a target of this cost, if it proved normal."""
     dense = isinstance(getattr(target.kernel, "metric", None), Dense)
-    free = target.is_default and target.alone and dense
+    free = target.is_default and target.alone and dense and target.logdensity.jaxpr is not None
     return free and operations(target.logdensity.jaxpr.jaxpr) > _REPAYS
 
 

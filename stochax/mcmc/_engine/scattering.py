@@ -29,21 +29,29 @@ _REACH = 4.0
 """Starts lie within this of the user's on each axis."""
 _STARTS, _COSTLY_STARTS, _MANY_ENTRIES = (24, 3000), (4, 300), 100
 """The starts of a brief search, and the most of a long one."""
+_SOLVERS_REACH, _SOLVERS_STARTS = 1.5, (16, 0)
+"""The same for a loop of unknown length, which at wild values takes a hundred times as long."""
 
 
 def starts_about(
     target: Evaluator, start: np.ndarray, costly: bool, rng: np.random.Generator
 ) -> Starts:
     """``costly`` says whether a gradient takes long to evaluate."""
-    components = _at_components(target)
+    closed = target.logdensity.jaxpr
+    solves = closed is not None and "while" in primitives(closed.jaxpr)
+    components = _at_components(target) if target.holds_gradient and not solves else None
 
     def scatter(count: int) -> np.ndarray:
-        reach = _REACH * rng.uniform(0.5, 1.5, (count, 1)).clip(max=1)
+        reach = (_SOLVERS_REACH if solves else _REACH) * rng.uniform(0.5, 1.5, (count, 1)).clip(
+            max=1
+        )
         starts = start + reach * rng.uniform(-1, 1, (count, len(start)))
         if components:
             starts[::2] = components(starts[::2], rng)
         return starts
 
+    if solves:
+        return Starts(scatter, *_SOLVERS_STARTS)
     return Starts(scatter, *(_COSTLY_STARTS if costly or len(start) > _MANY_ENTRIES else _STARTS))
 
 

@@ -10,6 +10,7 @@ from stochax._core.running.progress import Progress
 from stochax._core.trees.arrays import PyTree, concatenate, take
 from stochax._core.trees.records import replace
 from stochax._model.space import Space
+from stochax.mcmc._engine import black_box
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.modes import Scouting, among_modes, look_for_modes
 from stochax.mcmc._engine.replacing import (
@@ -23,6 +24,7 @@ from stochax.mcmc._engine.replacing import (
 )
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.snapshot import Snapshot
+from stochax.mcmc._judging.roughness import roughness
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.mcmc._warmup.slowness import slowness
@@ -73,6 +75,13 @@ class Windows:
 
     def _begun(self, at: Snapshot) -> Snapshot:
         """The search for a mode waits for each gradient, and so is left out on an accelerator."""
+        if (
+            black_box.suits(self._chains, at)
+            and self._scouting
+            and at.warmup.schedule.total is None
+        ):
+            scouting = copy.deepcopy(self._scouting)
+            return self._proposing(at, lambda: black_box.from_the_modes(self._chains, at, scouting))
         wanted = self._scouting and self._scouting.costly and at.warmup.schedule.total is None
         if not wanted or self._chains.execution(at.kernel).accelerated:
             return at
@@ -94,6 +103,20 @@ class Windows:
         at, sound = at.warmed(now), take(window.some().states, window.some().trusted)
         stride, schedule = at.warmup.schedule.stride, at.warmup.schedule
         first_fit = stage.phase == Phase.FIT and (schedule.fits, schedule.restarts) == (1, 0)
+        if first_fit:
+            at, size = self._searched(
+                at, lambda: roughness(chains, sound.position, sound.logdensity)
+            )
+            at = _with(at, rough=size)
+            if new := black_box.walking(chains, at):
+                return self._walking(replaced(at, new, chains.space))
+        walked = stage.phase == Phase.FIT and schedule.fits == 2 and schedule.can_restart
+        if walked and at.warmup.learns and black_box.suits(chains, at):
+            return self._proposing(
+                at, lambda: black_box.from_the_chains(chains, at, sound.position)
+            )
+        if at.warmup.rough:  # no search could trust its gradients
+            return at
         if first_fit or (at.warmup.moved.any() and not start.warmup.moved.any()):
             at, moved = self._among_modes(at)
             if moved:
@@ -118,6 +141,23 @@ class Windows:
             again = schedule.restarted() if schedule.fits and schedule.can_restart else schedule
             at = _with(replaced(at, new, chains.space), settled=False, schedule=again)
         return at
+
+    def _walking(self, at: Snapshot) -> Snapshot:
+        """The run as it begins again with a random walk."""
+        stride, schedule = at.kernel._traits(self._chains.space).stride, at.warmup.schedule
+        schedule = replace(schedule.restarted(), stride=stride)
+        spacing = stride if at.warmup.spaces else 1
+        return _with(at, schedule=schedule, spacing=spacing, settled=False, refine=False)
+
+    def _proposing(self, at: Snapshot, search: Callable[[], Replacement | None]) -> Snapshot:
+        """The run with a fitted proposal in place of its random walk, if one is found."""
+        at, moved = self._replaced(at, search)
+        if not moved:
+            return at
+        warmup = in_new_modes(at.warmup, at.states.logdensity, jumps=True)
+        return _with(
+            at._replace(warmup=warmup), schedule=replace(warmup.schedule, stride=1), spacing=1
+        )
 
     def _among_modes(self, at: Snapshot) -> tuple[Snapshot, bool]:
         """The run after a search for modes, and whether that has moved the chains."""

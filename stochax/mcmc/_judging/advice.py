@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+from stochax._core.compiling.outside import OUT_OF_STEPS, has_solver
 from stochax._model.model import Imported
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._kernel import Kernel
@@ -17,17 +18,21 @@ class Advice(NamedTuple):
         imported: Whether the model is another library's, and so takes no ``constraints``.
         full_warmup: Whether ``warmup`` is at its default.
         placed: Whether each chain has a start from the user.
+        solves: Whether the log-density calls a solver, whose failures are NaN.
     """
 
     method: Kernel
     imported: bool
     full_warmup: bool = True
     placed: bool = False
+    solves: bool = False
 
     @classmethod
     def of(cls, target: Evaluator, full_warmup: bool = True, placed: bool = False) -> "Advice":
         imported = isinstance(target.logdensity.source, Imported)
-        return cls(target.method or NUTS(), imported, full_warmup, placed)
+        closed = target.logdensity.jaxpr
+        solves = closed is not None and has_solver(closed.jaxpr)
+        return cls(target.method or NUTS(), imported, full_warmup, placed, solves)
 
     @property
     def limits(self) -> str:
@@ -38,7 +43,8 @@ class Advice(NamedTuple):
     @property
     def zero_density(self) -> str:
         mark = "" if self.imported else ", or return -jnp.inf beyond it"
-        return f"If the density ends at a limit there, {self.limits}{mark}."
+        solver = f" {OUT_OF_STEPS}" * self.solves
+        return f"If the density ends at a limit there, {self.limits}{mark}.{solver}"
 
     @property
     def improper(self) -> str:

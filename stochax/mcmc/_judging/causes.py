@@ -16,6 +16,7 @@ _EXPLAINS = {
         "unsettled_warmup",
         "not_finite",
     ),
+    "rough_density": (*_SYMPTOMS, "stuck_chain", "stranded_chain", "unsettled_warmup"),
     "unsettled_warmup": ("low_precision", "divergences", "low_bfmi", "low_ess"),
     "low_precision": (*_SYMPTOMS, "unsettled_warmup"),
 }

@@ -1,6 +1,7 @@
 """Random-walk Metropolis."""
 
 from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,8 @@ class RandomWalk(Kernel):
 
     scale: PyTree = None
     noise: str | Callable[..., jax.Array] = static(default="normal")
+
+    _walks: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         vars(self)["scale"] = check_positive("scale", self.scale)

@@ -31,6 +31,7 @@ from stochax.mcmc._judging.report import Report
 from stochax.mcmc._kernel import Kernel, State
 from stochax.mcmc._kernels.batched import BatchedLaplace, Queue
 from stochax.mcmc._kernels.cycle import Cycle
+from stochax.mcmc._kernels.fitted import FittedProposals
 from stochax.mcmc._kernels.hmc import HMC, Move
 from stochax.mcmc._kernels.jumping import JumpingNUTS
 from stochax.mcmc._kernels.langevin import Clock
@@ -85,6 +86,7 @@ _ARRAYS: dict[type, dict[str, str]] = {
     # Proposals from a fitted law.
     JumpingNUTS: _same("mixture modes"),
     BatchedLaplace: _same("law"),
+    FittedProposals: _same("proposal moves"),
     Queue: _same("positions logdensities left"),
     # Learned coordinates.
     Coupling: _same("curves parents origins centres constants slopes"),
@@ -97,7 +99,7 @@ _FACTS: dict[type, dict[str, str]] = {
     Schedule: _same("total stride steps searches fits polishes restarts informed"),
     Adaptation: _same(
         "movable learns spaces settled converged strain looks looked_at plainly refine slow "
-        "spacing done modes modes_left"
+        "spacing done modes modes_left rough"
     ),
     Notice: _same("code message"),
     Report: _same(
@@ -134,6 +136,8 @@ def method_from(arrays: dict[str, Any], space: Space) -> Kernel | None:
     if "kernel/mixture/shares" in arrays:
         each_its_own = np.arange(len(arrays["kernel/mixture/shares"]), dtype=np.int32)
         return _mapped(arrays.get, "kernel", JumpingNUTS(Mixture(*[_BLANK] * 4), each_its_own))
+    if "kernel/moves" in arrays:
+        return _mapped(arrays.get, "kernel", FittedProposals(Mixture(*[_BLANK] * 4), _BLANK))
     if "kernel/law/centre" in arrays:
         return _mapped(lambda path, _: arrays[path], "kernel", BatchedLaplace(Dense(*[_BLANK] * 3)))
     if (colours := arrays.get("kernel/laplace/structure/sparsity/colours")) is None:

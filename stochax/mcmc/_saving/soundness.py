@@ -22,7 +22,7 @@ _SCHEDULE = dict.fromkeys(["stride", "steps", "searches", "fits", "polishes"], i
 _WARMUP = {
     "schedule": _SCHEDULE,
     "strain?": (float, int, _NONE),
-    **dict.fromkeys(["looked_at?", "plainly?"], (float, int)),
+    **dict.fromkeys(["looked_at?", "plainly?", "rough?"], (float, int)),
     **dict.fromkeys(["movable", "settled", "converged", "done"], bool),
     **dict.fromkeys(["learns?", "spaces?", "refine?", "slow?", "modes_left?"], bool),
     **dict.fromkeys(["looks?", "spacing?", "modes?"], int),

@@ -15,6 +15,7 @@ from stochax._core.trees.layout import Layout
 from stochax._core.trees.records import replace
 from stochax._model.space import Space
 from stochax._results import archive, structure
+from stochax.mcmc._engine.black_box import walking
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.kept import Kept, Reservoir
 from stochax.mcmc._engine.replacing import falling_back, instead, replaced
@@ -89,7 +90,8 @@ class Stored:
         facts = {name: value for name, value in facts.items() if value is not None}
         schedule = Schedule(**fields_from(Schedule, facts["schedule"]))
         warmup = replace(like.warmup, schedule=schedule, **fields_from(Adaptation, facts))
-        new = falling_back(like._replace(warmup=warmup), chains.fallback)
+        then = like._replace(warmup=warmup)
+        new = walking(chains, then) or falling_back(then, chains.fallback)
         if method := method_from(self.arrays, chains.space):
             new = instead(like, method)
         if new:

@@ -7,6 +7,7 @@ from stochax._model.space import Space
 from stochax.mcmc._kernel import Kernel, unset_guesses
 from stochax.mcmc._kernels.batched import BatchedLaplace
 from stochax.mcmc._kernels.cycle import Cycle
+from stochax.mcmc._kernels.fitted import FittedProposals
 from stochax.mcmc._kernels.jumping import JumpingNUTS
 from stochax.mcmc._kernels.laplace import NestedLaplace
 from stochax.mcmc._kernels.tempering import ParallelTempering
@@ -21,6 +22,7 @@ _WRAPPERS: dict[type, type[Tuned]] = {
     NestedLaplace: TunedLaplace,
     JumpingNUTS: TunedProposals,
     BatchedLaplace: TunedProposals,
+    FittedProposals: TunedProposals,
 }
 
 

@@ -59,6 +59,7 @@ class Adaptation:
         modes: How many modes a search has found and weighed, or zero if it could not.
         modes_left: Whether that search was still finding new ones, or found some that it could not
             weigh and that no chain was left for.
+        rough: The size of the jumps in a log-density that has many, and otherwise zero.
         settled: Whether the last window ended its phase.
         converged: Whether, when the mass matrix was last fitted, the log-density had stopped rising
             and the matrix had stopped changing.
@@ -84,6 +85,7 @@ class Adaptation:
     spaces: bool = static(default=False)
     modes: int = static(default=0)
     modes_left: bool = static(default=False)
+    rough: float = static(default=0.0)
     settled: AnyArray = False
     converged: AnyArray = True
     strain: AnyArray = np.nan

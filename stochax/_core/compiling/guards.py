@@ -1,6 +1,8 @@
-"""Keep LAPACK on a batch of matrices from deadlocking a CPU.
+"""Rewrite the operations of a user's function that are unsafe as stochax runs them.
 
-Such a call shares its batch out among XLA's threads and waits for them, though it runs on one of
+`outside` has those that leave JAX. The other kind is LAPACK on a batch of matrices, which can
+deadlock a CPU. Such a call
+shares its batch out among XLA's threads and waits for them, though it runs on one of
 them itself. So as many calls at once as there are cores never end. They may come from several of
 our threads, or from independent parts of one program, and so a lock would not do.
 
@@ -21,12 +23,13 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from stochax._core.compiling.jaxprs import LAPACK, applied, primitives
+from stochax._core.compiling.outside import CALLBACKS, giving_nan, is_solvers_check, one_at_a_time
 from stochax._core.trees.arrays import PyTree, is_traced
 
 _UNSHARED_WORK = 2**12
 """The most matrices times their order cubed in one call. JAX shares out from 200,000 operations."""
 _WITH_RULES = {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
-"""These are wrapped too if they hold LAPACK, since the rules that they bring will call it."""
+"""These are wrapped too if they need guards, since the rules that they bring will too."""
 
 _guard = Primitive("guarded_lapack")
 _guard.multiple_results = True
@@ -43,30 +46,34 @@ def guarded(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
 
 
 def with_guards(part: Any) -> Any:
-    """`guarded` for a jaxpr, or a tuple of them. One that does not call LAPACK stays as it is."""
-    if isinstance(part, tuple) and any(map(_calls_lapack, jax.tree.leaves(part))):
+    """`guarded` for a jaxpr, or a tuple of them. One that needs no guard stays as it is."""
+    if isinstance(part, tuple) and any(map(_needs_guards, jax.tree.leaves(part))):
         return jax.tree.map(with_guards, part)
-    if not _calls_lapack(part):
+    if not _needs_guards(part):
         return part
     jaxpr = getattr(part, "jaxpr", part)
     jaxpr = jaxpr.replace(eqns=[*map(_with_guard, jaxpr.eqns)])
     return ClosedJaxpr(jaxpr, part.consts) if hasattr(part, "consts") else jaxpr
 
 
-def _calls_lapack(part: Any) -> bool:
+def _needs_guards(part: Any) -> bool:
     """``custom_lin`` hides the backward pass of a ``custom_vjp``."""
     names = (
         primitives(getattr(part, "jaxpr", part)) if isinstance(part, ClosedJaxpr | Jaxpr) else ()
     )
-    return any(name in LAPACK or name == "custom_lin" for name in names)
+    return any(name in LAPACK or name in (*CALLBACKS, "custom_lin") for name in names)
 
 
 def _with_guard(equation: Any) -> Any:
     name, params = equation.primitive.name, equation.params
     if equation.primitive is _guard:
         return equation
+    if name in CALLBACKS:
+        return one_at_a_time(equation)
+    if is_solvers_check(equation):
+        return giving_nan(equation)
     equation = equation.replace(params={key: with_guards(x) for key, x in params.items()})
-    has_rules = name in _WITH_RULES and any(map(_calls_lapack, params.values()))
+    has_rules = name in _WITH_RULES and any(map(_needs_guards, params.values()))
     if not (name in LAPACK or name == "custom_lin" or has_rules):
         return equation
     operation = jax.make_jaxpr(lambda *x: applied(equation, [*x]))(
