@@ -16,14 +16,17 @@ TIMES = np.linspace(0, 20, 40)
 WAVE = np.cos(1.3 * TIMES) + 0.02 * np.random.default_rng(0).normal(size=40)
 
 
-def wave(frequency, tolerance=1e-6, adjoint=diffrax.ForwardMode, **settings):
-    term = diffrax.ODETerm(lambda _, u, w: jnp.stack([u[1], -(w**2) * u[0]]))
+def wave(frequency, tolerance=1e-6, adjoint=diffrax.ForwardMode, damping=0, **settings):
+    term = diffrax.ODETerm(lambda _, u, w: jnp.stack([u[1], -(w**2) * u[0] - damping * u[1]]))
     settings["stepsize_controller"] = diffrax.PIDController(rtol=tolerance, atol=tolerance)
     given = term, diffrax.Tsit5(), 0, 20, 0.1, jnp.array([1.0, 0]), frequency
     solved = diffrax.diffeqsolve(
         *given, saveat=diffrax.SaveAt(ts=TIMES), adjoint=adjoint(), **settings
     )
-    return norm.logpdf(frequency, 1.3, 0.1) + norm.logpdf(WAVE, solved.ys[:, 0], 0.02).sum()
+    return (
+        norm.logpdf(jnp.array([frequency - 1.3, damping]), 0, 0.1).sum()
+        + norm.logpdf(WAVE, solved.ys[:, 0], 0.02).sum()
+    )
 
 
 def exact():
@@ -95,7 +98,7 @@ def test_a_particle_filter_is_named_as_rough(x64, tmp_path):
 
 @pytest.mark.slow
 def test_a_loose_solver_is_named_as_rough():
-    fit = quietly(sx.sample, lambda x: wave(x, tolerance=0.1), 1.3, key=0, draws=200)
+    fit = quietly(sx.sample, lambda x: wave(x[0], 0.1, damping=x[1]), [1.3, 0.1], key=0, draws=200)
     assert "rough_density" in warned(fit)
     assert "low_precision" not in warned(fit)
 

@@ -67,8 +67,8 @@ def from_the_modes(chains: Chains, at: Snapshot, scouting: Scouting) -> Replacem
     if not (new := _fitted(chains, at, heavy, rng)):
         return None
     noise = rng.normal(size=at.states.position.shape) / 2
-    starts = [heavy[k % len(heavy)].forward(z)[0] for k, z in enumerate(noise)]
-    states = chains.states_at(np.array(starts))
+    near = [heavy[k % len(heavy)].forward(z)[0] for k, z in enumerate(noise)]
+    states = chains.states_at(np.array(near))
     sound = np.isfinite(states.logdensity).all()
     return new._replace(points=Point(states.position, states.logdensity)) if sound else None
 
