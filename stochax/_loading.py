@@ -17,9 +17,11 @@ def load(path: str | os.PathLike[str]) -> Any:
     records = archive.read(file := as_path("path", path))
     if archive.holds_particles(records):
         from stochax.integration import Evidence  # which is slow to import
+        from stochax.variational import Approximation
 
+        kind: Any = Evidence if "betas" in records[0][1] else Approximation
         with archive.refusing(file):
-            return Evidence._from_record(records[0][1])
+            return kind._from_record(records[0][1])
     if (stored := Stored.from_records(records, file)) is None:
         raise ValueError(f"{path} holds no run yet. Wait until its warm-up has begun.")
     return Fit(stored, stored.report)

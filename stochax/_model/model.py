@@ -139,6 +139,7 @@ class Subject(NamedTuple):
             each variable comes from its distribution, whatever potentials or transforms it has.
         drawn_prior: A point to the terms of those draws' log-density, if the ``logprior`` of
             `Parts` may be masked or scaled.
+        simulator: A `Request` to a `Simulator`, for an imported model.
         notices: The warnings from importing the model.
         caveats: The warnings for whatever scores its likelihood.
         reduction: How any discrete parameters are taken out of a point, and put back.
@@ -156,6 +157,7 @@ class Subject(NamedTuple):
     constant: dict[str, np.ndarray] = {}  # noqa: RUF012
     draw_prior: Callable[[int, int], dict[str, np.ndarray]] | None = None
     drawn_prior: Callable[[PyTree], dict[str, Any]] | None = None
+    simulator: Any = None
     notices: tuple[Notice, ...] = ()
     caveats: tuple[Notice, ...] = ()
     x64: bool = False

@@ -30,13 +30,13 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Imp
 
     if not callable(model):
         raise TypeError(f"model must be a function with NumPyro's statements; got {model!r:.60}.")
-    args, kwargs = tuple(map(_as_given, args)), {k: _as_given(x) for k, x in kwargs.items()}
+    args, kwargs = tuple(map(as_given, args)), {k: as_given(x) for k, x in kwargs.items()}
     by_name = dict(zip(argument_names(model, len(args), 0), args, strict=True)) | kwargs
     with reading_values("sx.from_numpyro"):
         return Reading(Program(model, args, kwargs)).imported(by_name)
 
 
-def _as_given(argument: Any) -> Any:
+def as_given(argument: Any) -> Any:
     """Turn a series into an array. Other arguments stay as they are, since they may set shapes."""
     columns, is_series = split("An argument", argument) or ([], False)
     if not is_series:

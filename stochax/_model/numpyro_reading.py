@@ -19,6 +19,7 @@ from stochax._core.trees.labels import Labels
 from stochax._model.dependence import dependence
 from stochax._model.importing import Point, compiled, partly_observed, sound_start, whole_numbers
 from stochax._model.model import Imported, Parts, Subject
+from stochax._model.numpyro_predicting import simulator
 from stochax._model.numpyro_sites import (
     Program,
     Site,
@@ -83,6 +84,7 @@ class Reading:
             constant={name: x for name, x in data.items() if name not in self._names},
             draw_prior=self.draw_prior,
             drawn_prior=self.drawn_prior,
+            simulator=functools.partial(simulator, self.program, init),
             notices=self._notices,
             caveats=tuple(self.caveats),
         )

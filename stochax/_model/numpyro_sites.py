@@ -32,6 +32,7 @@ class Program:
     """
 
     def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
+        self.model, self.args, self.kwargs = model, args, kwargs
         self._call = lambda: model(*args, **kwargs)
         self.backward: set[str] = set()
         self.unset: set[str] = set()

@@ -32,6 +32,7 @@ from stochax._model.importing import (
 )
 from stochax._model.model import Imported, Parts, Subject
 from stochax._model.pymc_graphs import to_jax
+from stochax._model.pymc_predicting import simulator
 from stochax.constraints import Constraint, circular, interval, positive
 from stochax.constraints._custom import Custom, Dependent
 
@@ -82,6 +83,7 @@ def imported(model: Any) -> Imported:
         observed=observed,
         constant={x.name: _value(x) for x in model.data_vars if x.name not in observed},
         draw_prior=draw_prior,
+        simulator=functools.partial(simulator, plain),
         caveats=tuple(partly_observed(name, count) for name, count in partly.items() if count),
     )
     init = sound_start(logdensity, usual, constraints, draw_prior)

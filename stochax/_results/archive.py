@@ -46,8 +46,8 @@ def as_json(value: Any) -> np.ndarray:
 
 
 def holds_particles(records: list[tuple[int, Record]]) -> bool:
-    """Whether they are a result of `tempered_smc`, and not a run of chains."""
-    return bool(records) and "betas" in records[0][1]
+    """Whether they are a result of `tempered_smc` or `approximate`, and not a run of chains."""
+    return bool(records) and "particles/0" in records[0][1]
 
 
 def read(path: Path) -> list[tuple[int, Record]]:

@@ -44,7 +44,7 @@ class Comparison(Shown):
         self._columns["difference"] = (terms[0] - terms).sum(1)
         self._columns["difference_stderr"] = np.array(list(map(stderr_of_sum, terms[0] - terms)))
         self._columns["weight"] = _stacking(terms)
-        self._count = terms.shape[1]
+        self._size = counted(terms.shape[1], ranked[0]._unit)
         self._notices = [*_of_all(self.names, loos), *_different_data(loos)]
 
     def __getitem__(self, column: str) -> np.ndarray:
@@ -60,9 +60,9 @@ class Comparison(Shown):
         gaps = zip(self.names, self["difference"], self["difference_stderr"], strict=True)
         close = [name for name, gap, error in gaps if gap < max(2 * error, _CLEAR_GAP)][1:]
         verdict = f"but not clearly better than {listing(close)}" if close else "by a clear margin"
-        size = counted(self._count, "observation")
         return (
-            f"Leave-one-out cross-validation of {size}: {self.names[0]} predicts best, {verdict}."
+            f"Leave-one-out cross-validation of {self._size}: {self.names[0]} predicts best, "
+            f"{verdict}."
         )
 
     def _rows(self) -> Rows:
@@ -114,12 +114,19 @@ def _of_all(names: list[str], results: dict[str, Any]) -> Iterator[Notice]:
         yield from (Notice(x.code, f"In {name}: {x.message}") for x in results[name].warnings)
 
 
-def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
+def compare(
+    fits: Mapping[Any, Any] | Sequence[Any],
+    *,
+    of: str | None = None,
+    groups: Any = None,
+    refit: bool = False,
+) -> Comparison:
     """Rank models of the same observations by leave-one-out cross-validation, or by evidence.
 
     Args:
         fits: A dict from names to fits, or to the results of their ``loo``. A list will do too. To
             rank by the evidence, give the results of their ``evidence``.
+        of, groups, refit: As for a fit's ``loo``, which they are passed on to.
 
     >>> def model(scale):
     ...     return sx.Model(lambda mu: 0.0, lambda mu, y: jax.scipy.stats.norm.logpdf(y, mu, scale))
@@ -136,7 +143,13 @@ def compare(fits: Mapping[Any, Any] | Sequence[Any]) -> Comparison:
         )
     fits = {str(name): fit for name, fit in fits.items()}
     by_evidence = all(isinstance(x, MarginalLikelihood) for x in fits.values())
-    comparison = _by_evidence(fits) if by_evidence else _by_loo(fits)
+    given = {"of": of, "groups": groups, "refit": refit or None}
+    options = {name: x for name, x in given.items() if x is not None}
+    if options and any(isinstance(x, Loo | MarginalLikelihood) for x in fits.values()):
+        raise TypeError(
+            f"{listing(options)} cannot change a finished score. Pass the fits themselves."
+        )
+    comparison = _by_evidence(fits) if by_evidence else _by_loo(fits, options)
     issue(comparison.warnings)
     return comparison
 
@@ -147,7 +160,7 @@ def _by_evidence(results: dict[str, Any]) -> Comparison:
     return _ByEvidence(results)
 
 
-def _by_loo(fits: dict[str, Any]) -> Comparison:
+def _by_loo(fits: dict[str, Any], options: dict[str, Any]) -> Comparison:
     for name, fit in fits.items():
         if not (isinstance(fit, Loo) or hasattr(fit, "loo")):
             raise TypeError(
@@ -155,7 +168,9 @@ def _by_loo(fits: dict[str, Any]) -> Comparison:
                 "the evidence, pass the evidence() of every fit."
             )
     with silenced():
-        loos = {name: fit if isinstance(fit, Loo) else fit.loo() for name, fit in fits.items()}
+        loos = {
+            name: fit if isinstance(fit, Loo) else fit.loo(**options) for name, fit in fits.items()
+        }
     counts = {name: len(loo.pointwise) for name, loo in loos.items()}
     if len(set(counts.values())) > 1 and not _have_same_rows(loos.values()):
         raise ValueError(

@@ -1,6 +1,7 @@
 """What any result made of draws can do, and the result of deriving quantities from one."""
 
 import dataclasses
+import html
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +22,10 @@ from stochax._results.draws import Draws
 from stochax._results.export import to_arviz
 from stochax._results.mapping import map_draws
 from stochax._results.observables import Observable, observe
-from stochax._results.summary import Summary
+from stochax._results.summary import Summary, matching
+
+_LARGE = 20
+"""From so many megabytes on, deterministic values bring a hint."""
 
 
 class Drawn(Shown):
@@ -33,15 +37,37 @@ class Drawn(Shown):
         self.draws: PyTree = table.points()
         self._shown, self._notices, self._subject = table, notices, subject
 
-    def summary(self, level: float = 0.9) -> Summary:
+    def summary(
+        self,
+        level: float = 0.9,
+        *,
+        names: str | Sequence[str] | None = None,
+        median: bool = False,
+        hdi: bool = False,
+    ) -> Summary:
         """A table of each scalar's mean, standard deviation, interval and convergence diagnostics.
 
-        The interval is the central one with probability ``level``.
+        Args:
+            level: The probability of the interval.
+            names: Only these rows, in this order. ``"beta"`` stands for all of ``beta[...]``.
+            median: Whether to add a column for the median.
+            hdi: Whether the interval is the shortest one, of highest density, in place of the
+                central one.
         """
-        if level != 0.9:
-            return self._shown.summary(level)
-        summary = vars(self)["_summary"] = self._summary or self._shown.summary()
-        return summary
+        table = self._shown
+        if level == 0.9 and names is None and not (median or hdi):
+            summary = vars(self)["_summary"] = self._summary or table.summary()
+            return summary
+        places = None if names is None else np.array(matching(table.labels, names))
+        return table.summary(level, places, median, hdi)
+
+    def _overview(self) -> Summary:
+        """The summary without any long arrays of deterministic values."""
+        table = self._shown
+        if not table.bulky:
+            return self.summary()
+        places = np.flatnonzero(~np.isin(table.layout.leaf_at(table.rows), table.bulky))
+        return table.summary(places=places)
 
     def map(
         self,
@@ -138,7 +164,17 @@ class Drawn(Shown):
     def _table(self, as_markup: bool) -> str:
         if not self._shown.draws.size:
             return ""
-        return self.summary()._repr_html_() if as_markup else repr(self.summary())
+        summary, table = self._overview(), self._shown
+        note = ""
+        if table.bulky:
+            size = sum(table.layout.sizes[k] for k in table.bulky) * table.by_chain[..., 0].size
+            names = listing(table.layout.names[k] for k in table.bulky)
+            note = f"This table leaves out the deterministic {names}; summary() has all."
+            if (megabytes := size * table.draws.itemsize / 1e6) > _LARGE:
+                note += f" Those take {megabytes:,.0f} MB, which `keep` would save."
+        if as_markup:
+            return summary._repr_html_() + f"<p>{html.escape(note)}</p>" * bool(note)
+        return "\n".join(filter(None, [repr(summary), note]))
 
 
 class Derived(Drawn):
@@ -151,17 +187,23 @@ class Derived(Drawn):
     """
 
     def __init__(
-        self, table: Draws, notices: Sequence[Notice], subject: Subject, simulated: bool
+        self,
+        table: Draws,
+        notices: Sequence[Notice],
+        subject: Subject,
+        simulated: bool,
+        prior: bool = False,
     ) -> None:
         super().__init__(table, notices, subject)
         self._simulated = simulated
+        self._group = "prior_predictive" if prior else "posterior_predictive"
 
     def to_arviz(self) -> Any:
         """Export to ArviZ, as a fit does.
 
         Values that were simulated with a key are also in the group ``posterior_predictive``.
         """
-        names = ["posterior", *["posterior_predictive"] * self._simulated]
+        names = [self._group.partition("_")[0], *[self._group] * self._simulated]
         return to_arviz(dict.fromkeys(names, self._shown), self._shown, self._subject, False)
 
     def _headline(self) -> str:

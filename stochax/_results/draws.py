@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +13,8 @@ from stochax._core.trees.labels import Labels
 from stochax._core.trees.layout import Layout
 from stochax._results.summarising import summarise
 from stochax._results.summary import Summary
+
+_BULKY = 30
 
 
 @dataclasses.dataclass
@@ -29,6 +32,7 @@ class Draws:
         derived: The leaves that are computed from the parameters. Such a value may rightly be the
             same at every draw, as data are.
         discrete: The leaves whose summary gives the probability of each value.
+        bulky: The deterministic values that are too long for a result's first view.
         abridged: Whether ``keep`` has left out some parameters.
     """
 
@@ -40,6 +44,7 @@ class Draws:
     superchains: int = dataclasses.field(default=0, kw_only=True)
     derived: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     discrete: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
+    bulky: tuple[int, ...] = dataclasses.field(default=(), kw_only=True)
     abridged: bool = dataclasses.field(default=False, kw_only=True)
 
     @classmethod
@@ -69,22 +74,35 @@ class Draws:
         table.angles, table.superchains = tuple(places[k] for k in self.angles), self.superchains
         table.derived = tuple(k for k, name in enumerate(table.layout.names) if name in more)
         table.discrete = tuple(k for k in places if k in table.derived)
+        table.bulky = tuple(
+            k for k in table.derived if k not in places and table.layout.sizes[k] > _BULKY
+        )
         table.draws.flags.writeable = False
         return table
 
-    def summary(self, level: float = 0.9) -> Summary:
-        summary = summarise(self.unwrapped(), self.rows, self.labels, level, self.superchains)
-        draws, count = self.by_chain, math.prod(self.draws.shape[:-1])
-        if not self.derived or count < 2:
-            return summary
-        first, derived = draws[0, 0], np.isin(self.layout.leaf_at(self.rows), self.derived)
-        same = (draws == first).all((0, 1)) & namespace(draws).isfinite(first)
-        summary = summary._with_constants(same[self.rows] & derived, first[self.rows], count)
-        for place in np.flatnonzero(np.isin(self.layout.leaf_at(self.rows), self.discrete)):
-            kind = self.layout.dtypes[self.layout.leaf_at(row := self.rows[place])]
-            values, counts = np.unique(draws[..., row].astype(kind), return_counts=True)
+    def summary(
+        self, level: float = 0.9, places: Any = None, median: bool = False, shortest: bool = False
+    ) -> Summary:
+        """``places`` chooses among the ``rows``. The last two are as for a result's summary."""
+        draws, rows, entries = self.unwrapped(), self.rows, self.rows
+        if places is not None:
+            entries, rows = entries[places], np.arange(len(places))
+            draws = draws[..., entries]
+        labels, leaves = [*map(self.layout.label, entries)], self.layout.leaf_at(entries)
+        summary = summarise(draws, rows, labels, level, self.superchains)
+        count = math.prod(draws.shape[:2])
+        if self.derived and count > 1:
+            first = draws[0, 0]
+            same = (draws == first).all((0, 1)) & namespace(draws).isfinite(first)
+            constant = same[rows] & np.isin(leaves, self.derived)
+            summary = summary._with_constants(constant, first[rows], count)
+        for place in np.flatnonzero(np.isin(leaves, self.discrete)):
+            own = draws[..., rows[place]].astype(self.layout.dtypes[leaves[place]])
+            values, counts = np.unique(own, return_counts=True)
             shares = zip(values.tolist(), (counts / count).tolist(), strict=True)
-            summary.probabilities[summary.names[place]] = dict(shares)
+            summary.probabilities[labels[place]] = dict(shares)
+        if count and (median or shortest):
+            return summary._with(draws[..., rows].reshape(count, len(rows)), median, shortest)
         return summary
 
     @functools.cached_property

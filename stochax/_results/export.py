@@ -7,9 +7,10 @@ import numpy as np
 
 from stochax._core.reporting.extras import optional
 from stochax._core.trees.labels import Labels
-from stochax._core.trees.layout import distinct, short_name
+from stochax._core.trees.layout import distinct
 from stochax._model.model import Subject
 from stochax._results.draws import Draws
+from stochax._results.likelihood import by_name
 from stochax._results.mapping import map_draws
 
 _ARVIZ_NAMES = {
@@ -31,8 +32,13 @@ def to_arviz(
     arviz, subject = optional("arviz", "to_arviz"), subject or Subject()
     tree, labels = not arviz.__version__.startswith("0."), _labels(table.layout.labels, subject)
     groups = {name: _dataset(_named(x), _SAMPLE_AXES, labels, tree) for name, x in drawn.items()}
-    if log_likelihood and (terms := _log_likelihood(table, subject)):
-        groups["log_likelihood"] = _dataset(terms, _SAMPLE_AXES, labels, tree)
+    for name, terms in _log_terms(table, subject).items() if log_likelihood else ():
+        predicted = [
+            x for x in _named(drawn.get("posterior_predictive", {})) if x in subject.data()
+        ]
+        if [*terms] == ["obs"] and len(predicted) == 1:  # ArviZ pairs them by name
+            terms = {predicted[0]: terms["obs"]}
+        groups[name] = _dataset(terms, _SAMPLE_AXES, labels, tree)
     for name, data in [("observed_data", subject.data()), ("constant_data", subject.constant)]:
         whole = {k: np.array(x) for k, x in data.items() if _can_export(x)}
         groups |= {name: _dataset(whole, [], labels, tree)} if whole else {}
@@ -55,19 +61,25 @@ def _can_export(array: Any) -> bool:
 def _named(group: Draws | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     if isinstance(group, dict):
         return {_ARVIZ_NAMES.get(name, name): values for name, values in group.items()}
-    leaves = group.layout.split(group.by_chain)
+    leaves = group.layout.split(group.unwrapped())
     return {group.layout.names[leaf]: leaves[leaf] for leaf in group.order}
 
 
-def _log_likelihood(table: Draws, subject: Subject) -> dict[str, np.ndarray]:
+def _log_terms(table: Draws, subject: Subject) -> dict[str, dict[str, np.ndarray]]:
+    """The groups of the likelihood and the prior, where the model tells them apart."""
     too_large = "The log-likelihood", "Pass log_likelihood=False. fit.loo() needs little memory."
+
+    def both(p: Any, *args: Any) -> Any:
+        prior = {} if subject.reduction else subject.at(p, *args).logprior
+        prior = prior if isinstance(prior, dict) else {"prior": prior}
+        return {"log_likelihood": by_name(scorer(p, *args)), "log_prior": prior}  # type: ignore[operator]
+
     with jax.enable_x64(subject.x64):
         if isinstance(scorer := subject.scorer(), str):
             return {}
-        terms = map_draws(table, scorer, subject.args, None, False, too_large)
-    terms = terms if isinstance(terms, dict) else {"obs": terms}
-    arrays = {short_name(path): x for path, x in jax.tree.leaves_with_path(terms)}
-    return {name: x if table.draws.ndim == 3 else x[None] for name, x in arrays.items()}
+        found = map_draws(table, both, subject.args, None, False, too_large)
+    found = found if table.draws.ndim == 3 else jax.tree.map(lambda x: x[None], found)
+    return {name: terms for name, terms in found.items() if terms}
 
 
 def _dataset(arrays: dict[str, np.ndarray], leading: list[str], labels: Labels, tree: bool) -> Any:

@@ -1,6 +1,6 @@
 """The table of posterior statistics."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class Summary(Mapping[str, np.ndarray]):
             drawn to its share of the draws. The table shows the three largest.
     """
 
+    _shortest = False
+
     def __init__(
         self,
         names: list[str],
@@ -52,7 +54,8 @@ class Summary(Mapping[str, np.ndarray]):
         self._thinning_variance = thinning_variance
         self._half_sums = half_sums
         self._columns = columns
-        self._shown = [*list(columns)[:7], list(columns)[-1]]
+        usual = [name for name in columns if name != "median"]
+        self._shown = [*usual[:7], usual[-1]]
 
     def row(self, name: str) -> dict[str, float]:
         """The statistics of one parameter."""
@@ -72,6 +75,21 @@ class Summary(Mapping[str, np.ndarray]):
         xp = namespace(values)
         columns: Any = {k: xp.where(constant, exact.get(k, values), x) for k, x in self.items()}
         return Summary(self.names, columns, self.level, self._thinning_variance)
+
+    def _with(self, draws: np.ndarray, median: bool, shortest: bool) -> "Summary":
+        """The table with the medians or the shortest intervals of draws with axes (draw, row)."""
+        columns, ranked = dict(self._columns), np.sort(draws, axis=0).astype(float)
+        if shortest:
+            span = min(int(self.level * len(ranked)), len(ranked) - 1)
+            first = np.argmin(ranked[span:] - ranked[: len(ranked) - span], axis=0)[None]
+            columns["low"], columns["high"] = (
+                np.take_along_axis(ranked, first + k, 0)[0] for k in (0, span)
+            )
+        if median:
+            columns = {"mean": columns["mean"], "median": np.median(ranked, axis=0)} | columns
+        new = Summary(self.names, columns, self.level, self._thinning_variance)
+        new.probabilities, new._shortest = self.probabilities, shortest
+        return new
 
     def __getitem__(self, column: str) -> np.ndarray:
         if column not in self._columns:
@@ -95,7 +113,7 @@ class Summary(Mapping[str, np.ndarray]):
 
     def __reduce__(self) -> tuple[Any, ...]:
         given = self.names, dict(self), self.level, self._thinning_variance
-        return Summary, given, {"probabilities": self.probabilities}
+        return Summary, given, {"probabilities": self.probabilities, "_shortest": self._shortest}
 
     def __str__(self) -> str:
         return as_text([self._header(), *map(self._cells, range(len(self.names)))])
@@ -109,11 +127,22 @@ class Summary(Mapping[str, np.ndarray]):
     def _header(self) -> list[str]:
         tail = 50 * (1 - self.level)
         shares = ["probabilities"] * bool(self.probabilities)
-        return ["", "mean", "sd", f"{tail:.4g}%", f"{100 - tail:.4g}%", *self._shown[4:], *shares]
+        ends = [f"{tail:.4g}%", f"{100 - tail:.4g}%"]
+        ends = [f"{100 * self.level:.4g}% HDI from", "to"] if self._shortest else ends
+        return [
+            "",
+            "mean",
+            *["median"] * ("median" in self),
+            "sd",
+            *ends,
+            *self._shown[4:],
+            *shares,
+        ]
 
     def _cells(self, index: int) -> list[str]:
         mean, sd, low, high, mcse, bulk, tail, rhat = (self[name][index] for name in self._shown)
-        located = [to_precision(value, sd) for value in (mean, sd, low, high)]
+        median = [self["median"][index]] if "median" in self else []
+        located = [to_precision(value, sd) for value in (mean, *median, sd, low, high)]
         judged = [to_precision(mcse, mcse), f"{bulk:.0f}", f"{tail:.0f}", f"{rhat:.3f}"]
         if sd == 0:
             judged = ["constant" if mcse == 0 else "–", *"–––"]
@@ -149,3 +178,21 @@ class Summary(Mapping[str, np.ndarray]):
             f"Of {len(self.names):,} parameters, these are the first and those that mix worst. "
             "print(fit.summary()) shows all."
         )
+
+
+def matching(labels: list[str], names: str | Sequence[str] | None) -> list[int]:
+    """The labels that are named, in the order given. ``beta`` stands for all of ``beta[...]``."""
+    if names is None:
+        return list(range(len(labels)))
+    names = [names] if isinstance(names, str) else names
+    if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
+        raise TypeError(f"names must be a name or a list of names; got {names!r:.60}.")
+    chosen = []
+    bare = [label.replace(" ", "") for label in labels]
+    for name in names:
+        starts = tuple(name.replace(" ", "") + mark for mark in "[.")
+        found = [k for k, label in enumerate(bare) if f"{label}.".startswith(starts)]
+        if not found:
+            raise ValueError(f"names has {name!r}, which matches nothing. {suggest(name, labels)}")
+        chosen += found
+    return list(dict.fromkeys(chosen))

@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import json
 import os
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from stochax._core.reporting.display import Shown, first_rows, table_for_pandas
@@ -16,14 +14,14 @@ from stochax._core.reporting.table import Rows, to_precision
 from stochax._core.reporting.words import counted
 from stochax._core.running.weights import systematic
 from stochax._core.trees.arrays import Key, PyTree
-from stochax._core.trees.labels import Labels
 from stochax._model.model import Subject
-from stochax._results import archive, structure
+from stochax._results import archive
 from stochax._results.draws import Draws
 from stochax._results.evidence import MarginalLikelihood
 from stochax._results.mapping import map_draws
 from stochax._results.paths import as_path
 from stochax._results.posterior import Posterior
+from stochax._results.tables import as_record, from_record
 
 GROUPS = 16
 _FACTS = ("log_evidence", "stderr", "interval", "num_evaluations")
@@ -125,26 +123,15 @@ class Evidence(Posterior):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file, which `stochax.load` reads."""
-        table, layout = self._particles, self._particles.layout
-        meta = {name: getattr(self, name) for name in _FACTS} | {
-            "tree": structure.describe(layout.placeholder()),
-            "labels": layout.labels.described(),
-            "warnings": [{"code": x.code, "message": x.message} for x in self._notices],
-            **{name: getattr(table, name) for name in ("order", "angles", "derived")},
-        }
-        leaves = {f"particles/{k}": x for k, x in enumerate(jax.tree.leaves(self.draws))}
-        arrays = {"weights": self.weights, "betas": self.betas, "varying": table.varying}
-        archive.write(as_path("path", path), [{"meta": archive.as_json(meta), **arrays, **leaves}])
+        record = as_record(self._particles, self._notices, {x: getattr(self, x) for x in _FACTS})
+        archive.write(
+            as_path("path", path), [record | {"weights": self.weights, "betas": self.betas}]
+        )
 
     @classmethod
     def _from_record(cls, record: archive.Record) -> "Evidence":
-        meta = json.loads(record["meta"].tobytes())
-        draws = jax.tree.map(lambda k: record[f"particles/{k}"], structure.rebuild(meta["tree"]))
-        table = Draws.of(draws).labelled(Labels.from_description(**meta["labels"]))
-        table.order, table.varying = meta["order"], record["varying"]
-        table.angles, table.derived = tuple(meta["angles"]), tuple(meta["derived"])
-        shapes = (*record["weights"].shape, *table.varying.shape)
-        if shapes != table.draws.shape or sorted(table.order) != [*range(len(table.layout.names))]:
+        table, notices, meta = from_record(record)
+        if record["weights"].shape != table.draws.shape[:1]:
             raise ValueError("its particles do not match their description")
         facts: Any = {name: meta[name] for name in _FACTS} | {"interval": tuple(meta["interval"])}
         return cls(
@@ -152,6 +139,6 @@ class Evidence(Posterior):
             draws=table.points(),
             weights=record["weights"],
             betas=record["betas"],
-            _notices=tuple(Notice(**each) for each in meta["warnings"]),
+            _notices=notices,
             _given=table,
         )

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from stochax._core.reporting.words import suggest
 from stochax._results.drawn import Drawn
 from stochax._results.draws import Draws
+from stochax._results.summary import matching
 from stochax.exact import Accepted, Resampled
 from stochax.integration import Evidence
 from stochax.plot._canvas import literal, wrong_result
@@ -15,24 +15,6 @@ from stochax.plot._canvas import literal, wrong_result
 Names: TypeAlias = str | Sequence[str] | None
 
 MOST_CHAINS, _MOST_NAMED = 8, 64
-
-
-def matching(labels: list[str], names: Names) -> list[int]:
-    """The labels that are named, in the order given. ``beta`` stands for all of ``beta[...]``."""
-    if names is None:
-        return list(range(len(labels)))
-    names = [names] if isinstance(names, str) else names
-    if not (isinstance(names, Sequence) and names and all(isinstance(n, str) for n in names)):
-        raise TypeError(f"names must be a name or a list of names; got {names!r:.60}.")
-    chosen = []
-    bare = [label.replace(" ", "") for label in labels]
-    for name in names:
-        starts = tuple(name.replace(" ", "") + mark for mark in "[.")
-        found = [k for k, label in enumerate(bare) if f"{label}.".startswith(starts)]
-        if not found:
-            raise ValueError(f"names has {name!r}, which matches nothing. {suggest(name, labels)}")
-        chosen += found
-    return list(dict.fromkeys(chosen))
 
 
 def too_many(chosen: list[int], names: Names, most: int) -> bool:

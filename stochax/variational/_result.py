@@ -1,6 +1,7 @@
 """The result of `approximate`."""
 
 import dataclasses
+import os
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,12 +12,18 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.table import to_precision
 from stochax._core.trees.arrays import PyTree, take
 from stochax._model.model import Subject
+from stochax._results import archive
 from stochax._results.draws import Draws
 from stochax._results.evidence import MarginalLikelihood
 from stochax._results.mapping import determined
+from stochax._results.paths import as_path
 from stochax._results.posterior import Posterior
+from stochax._results.tables import as_record, from_record
 from stochax.mcmc._starts import Prepared
 from stochax.variational._law import FittedLaw
+
+_FACTS = ("pareto_k", "log_evidence", "stderr", "num_gradients", "num_evaluations", "partial")
+"""The first three are stored as text, since JSON has no infinity."""
 
 
 class Approximation(Posterior, Prepared):
@@ -42,7 +49,8 @@ class Approximation(Posterior, Prepared):
         warnings: Records with a stable ``code`` and a ``message``. A healthy run has none.
     """
 
-    _NO_MODEL = "An unpickled approximation has no model. Call loo() before you pickle it."
+    _NO_MODEL = "A loaded or unpickled approximation has no model. Call sx.approximate again."
+    _arrays: archive.Record = {}  # noqa: RUF012
 
     def __init__(
         self,
@@ -72,14 +80,48 @@ class Approximation(Posterior, Prepared):
         """``log_evidence`` and ``stderr``, in the form that `stochax.compare` ranks by."""
         return MarginalLikelihood(self.log_evidence, self.stderr, tuple(self.warnings))
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to a file, which `stochax.load` reads.
+
+        The file keeps the log-likelihood, as that of a fit does, but not the ``distribution``.
+        """
+        facts = {name: getattr(self, name) for name in _FACTS}
+        facts = {name: repr(float(x)) if name in _FACTS[:3] else x for name, x in facts.items()}
+        record = as_record(self._shown, self.warnings, facts | {"account": self._account})
+        archive.write(as_path("path", path), [self._arrays | record | self._likelihood_record()])
+
+    @classmethod
+    def _from_record(cls, record: archive.Record) -> "Approximation":
+        table, notices, meta = from_record(record)
+        result = cls.__new__(cls)
+        Posterior.__init__(result, table, notices, None)
+        vars(result).update({k: float(meta[k]) if k in _FACTS[:3] else meta[k] for k in _FACTS})
+        result._account, result._labels, result._arrays = (
+            meta["account"],
+            table.layout.labels,
+            record,
+        )
+        return result
+
+    def __getattr__(self, name: str) -> Any:
+        if self._arrays and name == "distribution":
+            raise AttributeError("A loaded approximation has only its draws. Fit it again.")
+        if self._arrays and name == "_constraints":
+            raise ValueError("A loaded result has lost its constraints. Pass `constraints` again.")
+        raise AttributeError(f"An Approximation has no attribute {name!r}.")
+
+    def _saved_arrays(self) -> archive.Record:
+        return self._arrays
+
     def _as_law(self) -> FittedLaw:
         return self.distribution
 
     def _points(self, count: int) -> PyTree:
         """Starts for chains. Some are in the other modes, so R-hat shows if chains cannot cross."""
-        draws, modes = self._own.draws, self._modes[: count // 2]
-        if self._shown.discrete:
+        if self._shown.discrete or self._arrays:
+            draws = self._shown.draws
             return take(self._shown.parameters(), np.linspace(0, len(draws) - 1, count).astype(int))
+        draws, modes = self._own.draws, self._modes[: count // 2]
         spread = draws[np.linspace(0, len(draws) - 1, count - len(modes)).astype(int)]
         return dataclasses.replace(self._own, draws=np.vstack([spread, modes])).points()
 
@@ -92,6 +134,8 @@ class Approximation(Posterior, Prepared):
 
     def __getstate__(self) -> dict[str, Any]:
         """The model is left out of a pickle. A law that needs it gives way to a normal one."""
+        if self._arrays:
+            return vars(self)
         law = self.distribution
         law = law._normal_like(self._own.draws) if law._holds_model else law
         return vars(self) | {"_subject": None, "distribution": law}

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochax._conditional.weights import Weights
 from stochax._core.reporting.notices import Notice
-from stochax._core.reporting.words import listing
+from stochax._core.reporting.words import listing, percent
 from stochax._core.running.weights import normalized, systematic
 from stochax._core.trees.layout import Layout
 from stochax.mcmc._judging.advice import Advice
@@ -126,8 +126,8 @@ def notices(density: Density, pool: Pool, verdict: Verdict, modes: list[Mode]) -
         yield Notice(
             "multiple_modes",
             f"The starts led to {len(modes) + 1} modes, which differ most in {names}. The draws "
-            f"and the evidence leave out about {100 / (1 + np.exp(-total)):.2g}% of the mass that "
-            f"was found. Remove any symmetry, as {advice.symmetry}, or run sx.sample, which "
+            f"and the evidence leave out about {percent(1 / (1 + np.exp(-total)))} of the mass "
+            f"that was found. Remove any symmetry, as {advice.symmetry}, or run sx.sample, which "
             "jumps between modes.",
         )
     if verdict.doubt:

@@ -115,7 +115,7 @@ def test_fixed_random_numbers_in_a_smooth_function_raise_no_alarm():
 def lynxes_outcome(keys, **settings):
     """Whether a run from the prior's centre agrees with one from the truth, and is quiet."""
     model = lotka_volterra(**settings)
-    near = jax.tree.map(lambda x: np.tile(x, (4, 1)), model["init"] | TRUTH)
+    near = {name: np.tile(x, (4, 1)) for name, x in (model["init"] | TRUTH).items()}
     known = sx.sample(**model | {"init": sx.PerChain(near)}, key=1000).summary()
 
     def outcome(key):

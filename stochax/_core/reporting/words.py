@@ -39,3 +39,8 @@ def abridged(value: np.ndarray) -> str:
 def counted(count: int, noun: str) -> str:
     """``1 chain`` or ``1,000 draws``."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """``0.25%``, ``37%`` or ``100%``."""
+    return f"{float(f'{100 * share:.2g}'):g}%"

@@ -63,7 +63,7 @@ def bridged(chains: Chains, at: Snapshot, samples: Samples) -> tuple[float, floa
     others = np.zeros(0)
     for _ in range(_MOST_ROUNDS):
         others = np.append(others, np.nan_to_num(law.drawn(own.size), nan=-np.inf))
-        value, error, shared = _bridge(own, others)
+        value, error, shared = bridge(own, others)
         if error < _AIM:
             break
     error = float(np.hypot(error, np.finfo(chains.space.free.dtype).eps * (size + abs(value))))
@@ -78,7 +78,7 @@ def bridged(chains: Chains, at: Snapshot, samples: Samples) -> tuple[float, floa
     return value, error, [notice]
 
 
-def _bridge(own: np.ndarray, others: np.ndarray) -> tuple[float, float, float]:
+def bridge(own: np.ndarray, others: np.ndarray) -> tuple[float, float, float]:
     """The estimate, its error (Frühwirth-Schnatter, 2004), and the points in the overlap.
 
     Args:

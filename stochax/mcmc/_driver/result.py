@@ -248,8 +248,24 @@ class Fit(Posterior, Prepared):
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues."""
-        archive.write(as_path("path", path), self._stored().records())
+        """Write the result to a file, which `stochax.load` reads and ``checkpoint=`` continues.
+
+        The file keeps the log-likelihood for ``loo``, unless that has over eight million numbers.
+        """
+        path, stored = as_path("path", path), self._stored()
+        arrays = stored.arrays | self._likelihood_record()
+        archive.write(path, dataclasses.replace(stored, arrays=arrays).records())
+
+    def _saved_arrays(self) -> archive.Record:
+        return self._source.arrays if isinstance(self._source, Stored) else {}
+
+    def _leaving_out(self, terms: Any) -> Any:
+        from stochax.mcmc._driver.leaving_out import LeavingOut
+
+        job = self._source
+        if not (isinstance(job, Job) and job.run.chains.scattered and self._samples.filled):
+            return None
+        return lambda: LeavingOut(job, self._samples.whole(), terms)
 
     def _groups(self) -> dict[str, Any]:
         return super()._groups() | {"sample_stats": self.stats}

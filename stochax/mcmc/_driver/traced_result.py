@@ -137,14 +137,17 @@ class TracedFit(Fit):
     def num_evaluations(self) -> AnyArray:  # type: ignore[override]
         return self._total(1)
 
-    def summary(self, level: float = 0.9) -> Summary:
+    def summary(self, level: float = 0.9, **options: Any) -> Summary:
         """For a batch, the rows of each member follow one another."""
         if not self._batch:
-            return self._fit.summary(level)
-        tables = {index: self[index].summary(level) for index in np.ndindex(self._batch)}
+            return self._fit.summary(level, **options)
+        tables = {index: self[index].summary(level, **options) for index in np.ndindex(self._batch)}
         names = [f"{list(index)} {name}" for index, own in tables.items() for name in own.names]
-        joined: Any = {k: np.ravel([own[k] for own in tables.values()]) for k in self._columns}
-        return Summary(names, joined, level)
+        joined: Any = {
+            k: np.ravel([own[k] for own in tables.values()])
+            for k in tables[(0,) * len(self._batch)]
+        }
+        return replace(Summary(names, joined, level), _shortest=bool(options.get("hdi")))
 
     def __getitem__(self, index: Any) -> "TracedFit":
         if len(np.index_exp[index]) > len(self._batch):

@@ -14,6 +14,7 @@ import numpy as np
 
 from stochax._core.compiling.cache import compile_once
 from stochax._core.reporting.notices import Notice
+from stochax._core.reporting.words import percent
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Model
 from stochax.mcmc._engine.samples import Samples
@@ -43,7 +44,7 @@ def check_proposals(target: Evaluator, samples: Samples) -> Iterator[Notice]:
                 yield Notice(
                     "light_tails",
                     f"The proposal's tails are too light for {target.space.free.label(entry)}: "
-                    f"{100 * share:.2g}% of the mass lies where the ratio of target to proposal is "
+                    f"{percent(share)} of the mass lies where the ratio of target to proposal is "
                     f"over {_HIGH:.0f} times its usual value. Chains miss that region, or get "
                     "stuck in it, and their errors do not show the bias. Give the proposal heavier "
                     "tails than the target, as sx.distributions.StudentT(1) has, and declare any "

@@ -182,7 +182,9 @@ class Stored:
     ) -> "Stored | None":
         """The inverse of `records`, which it empties. Each comes with the version of its format."""
         if archive.holds_particles(records):
-            raise ValueError(f"{source} holds a result of tempered_smc. Choose another path.")
+            raise ValueError(
+                f"{source} holds a result of tempered_smc or approximate. Choose another path."
+            )
         if not records:
             return None
         version, pieces = records[0][0], [record for _, record in records if "draws" in record]
