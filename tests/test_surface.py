@@ -81,7 +81,7 @@ def test_the_attributes_of_a_fit_are_pinned_too():
     own = [{name for name in vars(each) if name[0] != "_"} for each in (fit, fit.summary())]
     counts = {"num_warmup", "num_gradients", "num_evaluations"}
     assert own[0] == {"draws", "stats", "method", "partial", *counts}
-    assert own[1] == {"names", "level"}
+    assert own[1] == {"names", "level", "probabilities"}
 
 
 def test_all_that_is_public_has_a_docstring():

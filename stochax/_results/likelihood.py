@@ -101,7 +101,7 @@ class OfModel(Likelihood):
         warnings = [{"code": x.code, "message": x.message} for x in self.caveats]
         facts = {"shapes": self.shapes, "observed": [*self.observed], "warnings": warnings}
         own = {"facts": archive.as_json(facts), "terms": terms}
-        own["masked"] = self.masked(names, ~terms.any((0, 1)))
+        own["masked"] = self.masked(names, np.count_nonzero(terms, axis=(0, 1)) == 0)
         own |= {f"observed/{k}": np.asarray(x) for k, x in enumerate(self.observed.values())}
         return {f"{_PLACE}/{name}": x for name, x in own.items()}
 

@@ -155,6 +155,6 @@ def test_bad_models(tmp_path):
         sample(lambda w, data: jnp.sum(LINE(w, data))).loo()
     with pytest.raises(TypeError, match="two fits or more"):
         sx.compare({"alone": sample()})
-    sample().save(tmp_path / "fit")
+    sample(lambda w, data: jnp.sum(LINE(w, data))).save(tmp_path / "fit")
     with pytest.raises(ValueError, match="loaded result"):
         sx.load(tmp_path / "fit").loo()

@@ -227,7 +227,22 @@ def with_two_modes(p, y):
 SINCE_FORMAT_7 = {
     "jumping": {"logdensity": with_two_modes, "init": {"sigma": 1.0, "mu": 0.0, "side": 0.5}},
 }
+
+
+def by_numpy(p, y):
+    def squares(mu, sigma, y):
+        return np.sum(((np.asarray(y) - np.asarray(mu)) / np.asarray(sigma)) ** 2)
+
+    total = jax.pure_callback(squares, jax.typeof(p["mu"]), p["mu"], p["sigma"], y)
+    return -total / 2 - y.size * jnp.log(p["sigma"])
+
+
+SINCE_FORMAT_8 = {
+    "fitted-proposals": {"logdensity": by_numpy},
+    "with-likelihood": {"logdensity": SINCE_FORMAT_4["sgld"]["logdensity"]},
+}
 RUNS = {
+    **SINCE_FORMAT_8,
     **SINCE_FORMAT_7,
     **SINCE_FORMAT_6,
     **SINCE_FORMAT_5,

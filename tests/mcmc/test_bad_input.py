@@ -23,8 +23,8 @@ def masked(p, y):
     return jnp.where(jnp.isnan(y), 0, -((y / p["sigma"]) ** 2)).sum() - p["mu"] ** 2
 
 
-def looping(p):
-    return -jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, p["mu"] ** 2)
+def outside(p):
+    return -jax.pure_callback(np.square, jax.typeof(p["mu"]), p["mu"])
 
 
 @jax.tree_util.register_static
@@ -50,7 +50,9 @@ CASES = [
     case(TypeError, "cannot trace(?s:.*)math", logdensity=lambda p: math.exp(p["mu"])),
     case(TypeError, "Boolean masks", logdensity=lambda p, y: y[y > 0].sum(), args=(np.ones(2),)),
     case(TypeError, "Bind sizes", logdensity=lambda p, n: sum(range(n)), args=(3,)),
-    case(TypeError, "cannot differentiate(?s:.*)RandomWalk", logdensity=looping),
+    case(
+        TypeError, "cannot differentiate(?s:.*)default", logdensity=outside, method=sx.mcmc.NUTS()
+    ),
     case(ValueError, r"looked up 'sigma'.*\['mu'\]", init={"mu": 0.0}),
     case(ValueError, "init holds no numbers", init={}),
     case(ValueError, "init holds no numbers.", init=None),

@@ -130,7 +130,7 @@ def test_a_target_without_a_gradient_tunes_to_any_scale(method):
     scales = np.array([1e-3, 1e3])
 
     def logdensity(x):
-        start = jnp.abs(x / scales).sum()  # a while loop has no reverse-mode derivative
+        start = jnp.abs(x / scales).sum()
         return jax.lax.while_loop(lambda value: value > 0, jnp.negative, start)
 
     fit = sx.sample(logdensity, [0, 0], key=0, method=method, thin=5)

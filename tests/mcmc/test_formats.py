@@ -119,3 +119,11 @@ def test_a_setting_that_a_file_lacks_has_its_default(tmp_path, monkeypatch):
         sample("frame", path)
     monkeypatch.setattr(Call, "settings", property(lambda call: settings(call) | {"later": None}))
     assert sample("frame", path, draws=30).draws["mu"].shape == (4, 30)
+
+
+def test_released_files_of_discrete_parameters_and_of_an_approximation_open():
+    for name in ("discrete", "approximation"):
+        loaded = sx.load(ROOT / f"tests/data/format-8/{name}.stochax")
+        assert loaded.draws["z"].shape[-1] == 8
+        assert set(loaded.summary().probabilities["z[1]"]) == {0, 1}
+        assert loaded.loo().elpd == pytest.approx(-15.3, abs=1)

@@ -60,9 +60,7 @@ BAD_CALLS = {
     "returned shape (2,)": minimize(lambda x: x),
     "JAX cannot trace f": minimize(lambda x: np.sin(x).sum()),
     "does not fit its signature": minimize(lambda x, y: x),
-    "JAX cannot differentiate f": minimize(
-        lambda x: jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x)
-    ),
+    "JAX cannot differentiate f": minimize(lambda x: jnp.nextafter(x, 0).sum()),
     "write LBFGS() with the brackets": minimize(method=LBFGS),
     "got 'BFGS'": minimize(method="BFGS"),
     "sx.optim.Optax(optimiser)": minimize(method=optax.adam(0.1)),

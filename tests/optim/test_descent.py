@@ -222,9 +222,7 @@ def test_a_missing_hessian_gets_a_remedy_that_applies():
 
     with pytest.raises(TypeError, match=r"(?s)Newton needs second derivatives.*LBFGS"):
         sx.minimize(once, 1.0, method=Newton())
-    with pytest.raises(TypeError, match="stderr=True needs second derivatives") as refusal:
-        sx.minimize(once, 1.0, stderr=True)
-    assert str(refusal.value).endswith("that JAX can differentiate again.")
+    assert sx.minimize(once, 1.0, stderr=True).stderr == pytest.approx(0.5**0.5, rel=1e-3)
 
 
 @pytest.mark.float64

@@ -15,6 +15,7 @@ from stochax._core.running.progress import Progress
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.chains import Chains
 from stochax.mcmc._engine.modes import Scouting
+from stochax.mcmc._engine.roughness import rough_notice
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._engine.snapshot import Snapshot
 from stochax.mcmc._engine.warmup import Windows
@@ -30,7 +31,6 @@ from stochax.mcmc._judging.one_start import check_one_start
 from stochax.mcmc._judging.precision import check_precision
 from stochax.mcmc._judging.proposals import check_proposals
 from stochax.mcmc._judging.report import Report, describe, describe_warmup
-from stochax.mcmc._judging.roughness import rough_notice
 from stochax.mcmc._judging.tails import check_tails
 from stochax.mcmc._judging.until import Until, short_of
 from stochax.mcmc._judging.verdict import judge

@@ -22,9 +22,9 @@ from stochax.mcmc._engine.replacing import (
     plain_coordinates,
     replaced,
 )
+from stochax.mcmc._engine.roughness import roughness
 from stochax.mcmc._engine.rows import Trace
 from stochax.mcmc._engine.snapshot import Snapshot
-from stochax.mcmc._judging.roughness import roughness
 from stochax.mcmc._warmup.adaptive import Phase, Stage, Window
 from stochax.mcmc._warmup.default import FEW_ENTRIES, Look
 from stochax.mcmc._warmup.slowness import slowness

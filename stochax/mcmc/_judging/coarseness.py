@@ -10,9 +10,9 @@ from stochax._core.reporting.words import listing
 from stochax._core.trees.arrays import AnyArray, namespace, widest_float
 from stochax._model.space import exact_integers
 from stochax._results.summary import Summary
+from stochax.mcmc._engine.rounding import TOLERABLE_ERROR
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._judging.advice import Advice
-from stochax.mcmc._judging.rounding import TOLERABLE_ERROR
 
 _MIN_VALUES_PER_SD = 4
 _PINNED_SHARE = 0.002

@@ -9,8 +9,8 @@ import numpy as np
 
 from stochax._core.reporting.notices import Notice
 from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._engine.rounding import spread_positions
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._judging.rounding import spread_positions
 
 _FEWEST_ENTRIES, _SAME, _DRAWS = 16, 0.85, 200
 

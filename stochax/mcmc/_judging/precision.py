@@ -19,16 +19,16 @@ from stochax._core.trees.arrays import widest_float
 from stochax._results.draws import Draws
 from stochax._results.summary import Summary
 from stochax.mcmc._engine.evaluator import Evaluator
-from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._judging.advice import Advice
-from stochax.mcmc._judging.coarseness import Coarseness, are_unmixed
-from stochax.mcmc._judging.rounding import (
+from stochax.mcmc._engine.rounding import (
     DRIFTED,
     TOLERABLE_ERROR,
     Comparison,
     Values,
     spread_positions,
 )
+from stochax.mcmc._engine.samples import Samples
+from stochax.mcmc._judging.advice import Advice
+from stochax.mcmc._judging.coarseness import Coarseness, are_unmixed
 
 _LINES, _POINTS, _SPACING = 4, 17, 0.04
 _DRAWS = 4000

@@ -17,8 +17,8 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.reporting.words import percent
 from stochax.mcmc._engine.evaluator import Evaluator
 from stochax.mcmc._engine.programs import Model
+from stochax.mcmc._engine.rounding import spread_positions
 from stochax.mcmc._engine.samples import Samples
-from stochax.mcmc._judging.rounding import spread_positions
 from stochax.mcmc._warmup.adaptive import Adaptive
 
 _GRID = np.sinh(np.linspace(-8, 8, 161))

@@ -12,9 +12,9 @@ from stochax._core.reporting.notices import Notice
 from stochax._core.running.execution import on_accelerator
 from stochax._geometry.tails import cumulative
 from stochax.mcmc._engine.evaluator import Evaluator
+from stochax.mcmc._engine.rounding import spread_positions
 from stochax.mcmc._engine.samples import Samples
 from stochax.mcmc._judging.advice import Advice
-from stochax.mcmc._judging.rounding import spread_positions
 
 _GRID = np.sinh(np.linspace(-7, 7, 57))
 """In units of the draws' spread. It reaches the last 0.05% of a Cauchy distribution."""

@@ -7,7 +7,7 @@ import numpy as np
 from stochax._core.compiling.jaxprs import primitives
 from stochax._core.reporting.notices import Notice
 from stochax.mcmc._engine.evaluator import Evaluator
-from stochax.mcmc._judging.rounding import TOLERABLE_ERROR, Comparison
+from stochax.mcmc._engine.rounding import TOLERABLE_ERROR, Comparison
 
 _SUSPECTS = {"while", "random_bits", "pure_callback", "io_callback", "ffi_call"}
 _LINES, _POINTS, _ZOOMS, _WITHIN = 4, 9, 6, 8.0
