@@ -61,12 +61,11 @@ def for_numpyro(name, *data):
         )
 
         def step(before, y):
-            with plate("series", 1):
-                z = sample("z", dist.Categorical(move[before]), infer=summed)
-                sample("y", dist.Normal(mean[z], sd), obs=y)
+            z = sample("z", dist.Categorical(move[before]), infer=dict(summed))  # scan writes to it
+            sample("y", dist.Normal(mean[z], sd), obs=y)
             return z, None
 
-        scan(step, jnp.full(1, 3), y[:, None])
+        scan(step, 3, y)
 
     return locals()[name]
 

@@ -17,7 +17,7 @@ from stochax._model.model import Subject
 from stochax._results import archive
 from stochax._results.draws import Draws
 from stochax._results.pointwise import pointwise
-from stochax._results.unscored import data_in_potentials, padding
+from stochax._results.unscored import data_in_potentials, given_indicators, padding
 
 MOST_SAVED = 2**23
 """A file keeps the log-likelihood if it has no more numbers than this."""
@@ -80,7 +80,12 @@ class OfModel(Likelihood):
 
     @property
     def caveats(self) -> list[Notice]:  # type: ignore[override]
-        return [*self._subject.caveats, *data_in_potentials(self._table, self._subject)]
+        table, subject, rows = self._table, self._subject, sum(map(math.prod, self.shapes.values()))
+        return [
+            *subject.caveats,
+            *data_in_potentials(table, subject),
+            *given_indicators(table, rows),
+        ]
 
     def terms(self, names: list[str]) -> Callable[..., list[jax.Array]]:
         """A function of a draw and the data."""

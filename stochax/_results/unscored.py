@@ -58,3 +58,20 @@ def data_in_potentials(table: Draws, subject: Subject) -> Iterator[Notice]:
             "observed variable: see pm.Censored, or NumPyro's RightCensoredDistribution. If it is "
             "a prior, the result is right.",
         )
+
+
+def given_indicators(table: Draws, rows: int) -> Iterator[Notice]:
+    """Warn of integers that a user's own method has moved, if the rows have about one each."""
+    layout = table.layout
+    own = [
+        layout.names[k]
+        for k, dtype in enumerate(layout.dtypes)
+        if dtype.kind != "f" and k not in table.derived and layout.sizes[k] > max(rows / 10, 2)
+    ]
+    if own:
+        yield Notice(
+            "given_indicators",
+            f"Each row is scored given its own entry of {listing(own)}, so the elpd may be far too "
+            "high. Declare that with sx.constraints.one_of and leave out `method`, so that it is "
+            "summed out.",
+        )

@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import stochax as sx
 from benchmarks.discrete_models import MODELS
-from tests.support import SIGMAS, assert_mean
+from tests.support import SIGMAS, assert_mean, quietly, warned
 
 one_of = sx.constraints.one_of
 Y = np.array([-1.2, 0.1, 0.9, 1.4, 2.2, 3.1, 0.4, 1.9])
@@ -123,6 +123,20 @@ def test_each_data_set_gets_its_own_draws(keep):
 
 
 @pytest.mark.slow
+def test_vectorised_data_sets_get_their_own_draws():
+    shifts = np.linspace(0, 1, 48)[:, None]
+    fits = quietly(
+        fitted,
+        args=(
+            sx.Each(
+                Y * (1 + shifts),
+            ),
+        ),
+    )
+    assert_right(fits[47].draws, 2 * Y)
+
+
+@pytest.mark.slow
 def test_it_runs_under_jit_and_vmap():
     fits = jax.jit(jax.vmap(lambda y: fitted(args=(y,))))(np.stack([Y, Y[::-1]]))
     assert fits.converged.all()
@@ -165,6 +179,7 @@ def test_a_users_own_update_is_obeyed():
     fit = fitted(method=sx.mcmc.Gibbs({"shift": sx.mcmc.NUTS(), "z": update}))
     assert "sum over" not in str(fit)
     assert_right(fit.draws)
+    assert "given_indicators" in warned(quietly(fitted(method=fit.method, constraints=None).loo))
 
 
 @pytest.mark.slow

@@ -126,4 +126,4 @@ def test_released_files_of_discrete_parameters_and_of_an_approximation_open():
         loaded = sx.load(ROOT / f"tests/data/format-8/{name}.stochax")
         assert loaded.draws["z"].shape[-1] == 8
         assert set(loaded.summary().probabilities["z[1]"]) == {0, 1}
-        assert loaded.loo().elpd == pytest.approx(-15.3, abs=1)
+        assert loaded.loo().elpd == pytest.approx(-14.0, abs=0.3)  # by quadrature
