@@ -11,7 +11,7 @@ from scipy import stats
 import stochax as sx
 from stochax._core.auditing.widening import replayed
 from stochax.mcmc import MALA, NUTS, Gibbs, RandomWalk, Slice
-from stochax.mcmc._judging import rounding
+from stochax.mcmc._engine import rounding
 from tests.support import normal, quietly, warned
 
 POSITIVE = sx.constraints.positive

@@ -25,7 +25,8 @@ from stochax.mcmc._starts import Approximated, spread_over
 _MOST_DRAWS, _MOST_MOVES, _MOST_ENTRIES = 4000, 12, 1000
 _ENOUGH, _AMPLE = 100, 400
 """Effective draws: the fewest that are trusted, and those that end the moves."""
-_TOLERATED = 0.1
+_TOLERATED, _SOUND = 0.1, 0.5
+"""An error in a score that does no harm, and a Pareto k that needs no mending."""
 
 
 class LeavingOut:
@@ -74,17 +75,16 @@ class LeavingOut:
             return None
         heights, own = self._at(x, mask)
         law, weights = Dense.of(np.zeros(size), np.eye(size)), Weights.of(-own)
-        if weights.pareto_k < limit and weights.ess > _AMPLE:
+        if (plain := weights).pareto_k < _SOUND and plain.ess > _AMPLE:
             return None
-        failed = None if weights.ess > _ENOUGH else (np.nan, np.inf)
         for _ in range(_MOST_MOVES):
-            if weights.pareto_k < limit - 0.2 and weights.ess > _AMPLE:
+            if weights.pareto_k < _SOUND and weights.ess > _AMPLE:
                 break
             for step in _matching(law.forward(x)[0], normalized(weights.logs)):
                 new = Dense.of(step.forward(law.centre)[0], step.matrix @ law.matrix)
                 whole, own = self._at(new.forward(x)[0], mask)
-                tried = Weights.of(whole - own - heights)
-                if tried.ess > 1.05 * weights.ess:
+                tried = Weights.of(whole - own - heights + new.log_det())
+                if tried.merit > weights.merit + 0.01:
                     law, weights = new, tried
                     break
             else:
@@ -101,7 +101,10 @@ class LeavingOut:
             - np.log(len(x))
             - without.log_mean
         )
-        return (float(elpd), shape) if shape < limit and without.ess > _ENOUGH else failed
+        if shape < limit and without.ess > _ENOUGH:
+            return float(elpd), shape
+        agrees = plain.ess > _ENOUGH and abs(elpd + plain.log_mean) < _TOLERATED
+        return None if agrees else (np.nan, np.inf)
 
     @np.errstate(all="ignore")
     def by_refits(self, masks: np.ndarray) -> np.ndarray:
@@ -141,7 +144,7 @@ class LeavingOut:
 
 
 def _matching(x: np.ndarray, shares: np.ndarray) -> Any:
-    """Maps that give the draws their weighted mean, then also their spreads, then covariance."""
+    """Maps toward the draws' weighted mean, spreads and covariance, the most cautious first."""
     mean, goal, eye = x.mean(0), shares @ x, np.eye(x.shape[1])
     offsets = x - goal
 
@@ -154,6 +157,8 @@ def _matching(x: np.ndarray, shares: np.ndarray) -> Any:
     widened = np.where(np.abs(np.log(ratios)) > chance, ratios, 1).clip(0.5, 3)
     yield Dense.of(np.where(moved, goal, mean) - widened * mean, np.diag(widened))
     yield moving(eye)
+    doubled = 1 + eye[ratios.argmax()]  # the weights understate a spread that the draws lack
+    yield Dense.of(mean - doubled * mean, np.diag(doubled))
     if 1 / (shares @ shares) > 2 * len(eye):
         yield moving(np.diag(ratios))
         roots = np.linalg.cholesky(

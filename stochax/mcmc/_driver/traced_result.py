@@ -145,7 +145,7 @@ class TracedFit(Fit):
         names = [f"{list(index)} {name}" for index, own in tables.items() for name in own.names]
         joined: Any = {
             k: np.ravel([own[k] for own in tables.values()])
-            for k in tables[(0,) * len(self._batch)]
+            for k in next(iter(tables.values()), self._columns)
         }
         return replace(Summary(names, joined, level), _shortest=bool(options.get("hdi")))
 
