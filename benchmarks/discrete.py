@@ -57,7 +57,8 @@ def row(name):
     def ratio(contender):
         """A peer that runs out of time is granted an ESS of 8,000 in that time."""
         if found := measure("discrete", "run", name, contender, timeout=LIMIT):
-            return f"{rate * found['seconds'] / found['ess']:.3g}×"
+            times = rate * found["seconds"] / found["ess"]
+            return f"{times:,.0f}×" if times > 100 else f"{times:.2g}×"
         return f"over {rate * LIMIT / 8000:.2g}×"
 
     larger = {size: measure("discrete", "run", name, "ours", size) for size in SIZES}

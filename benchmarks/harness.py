@@ -1,9 +1,11 @@
 """What all benchmarks share: a new process for each run, and the report."""
 
 import json
+import os
 import platform
 import re
 import resource
+import signal
 import subprocess
 import sys
 import warnings
@@ -20,13 +22,16 @@ DOCS = Path(__file__).parent.parent / "docs"
 def measure(module, *arguments, timeout=None):
     """The JSON that a module prints in a new process, or None if it runs out of time."""
     command = [sys.executable, "-m", f"benchmarks.{module}", *map(str, arguments)]
-    try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=timeout, check=False)
-    except subprocess.TimeoutExpired:
-        return None
-    if done.returncode:
-        sys.exit(f"{' '.join(command)} failed:\n{done.stderr}")
-    return json.loads(done.stdout.splitlines()[-1])
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, start_new_session=timeout is not None, **pipes) as process:
+        try:
+            output, errors = process.communicate(timeout=timeout)
+        except subprocess.TimeoutExpired:
+            os.killpg(process.pid, signal.SIGKILL)  # with any workers that it has started
+            return None
+    if process.returncode:
+        sys.exit(f"{' '.join(command)} failed:\n{errors}")
+    return json.loads(output.splitlines()[-1])
 
 
 def serve(cases, main, peers, x64=True):

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import stochax as sx
+from benchmarks.discrete_models import MODELS
 from tests.discrete import generated
 from tests.discrete.generated import COUPLED, LINKED, SEPARATE, case, reduced
 
@@ -126,3 +127,14 @@ def test_an_index_that_differs_between_data_sets_proves_nothing():
     logdensity, init, limits, args = case(["by group"])
     problem = Problem.of(logdensity, init, args, limits, None, None, varies=(False, True))
     assert problem.subject.reduction.moved
+
+
+def test_a_long_path_has_the_sum_of_the_forward_algorithm():
+    model = MODELS["hidden_markov"](np.random.default_rng(0), 3004)
+    reduction, point = reduced(model.joint, model.init, model.constraints, model.args)
+    point["move"] = np.array([[0.7, 0.3, 0], [0.1, 0.8, 0.1], [0.2, 0.2, 0.6]], np.float32)
+    found, known = (
+        jax.jit(jax.value_and_grad(f))(point, *model.args) for f in (reduction, model.by_hand)
+    )
+    np.testing.assert_allclose(found[0], known[0], rtol=1e-5)
+    np.testing.assert_allclose(found[1]["mean"], known[1]["mean"], rtol=1e-3)

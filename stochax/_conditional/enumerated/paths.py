@@ -8,6 +8,7 @@ import numpy as np
 
 IMPOSSIBLE = -1e30
 """This stands for a log-density of −inf, which would make gradients NaN."""
+_LONG, _NARROW = 700, 6
 
 
 class Paths(NamedTuple):
@@ -52,7 +53,7 @@ class Paths(NamedTuple):
             singles: Log-densities with axes (value, entry).
             pairs: Those of each entry with the one before: (value before, value, entry).
         """
-        return jnp.stack([_forward(*_laid(singles, pairs, x))[1] for x in self.lanes]).sum()
+        return jnp.stack([_total(*_laid(singles, pairs, x)) for x in self.lanes]).sum()
 
     def drawn(self, singles: jax.Array, pairs: jax.Array, uniforms: jax.Array) -> jax.Array:
         """The number of each entry's value, drawn backward from the end of its path."""
@@ -65,7 +66,11 @@ class Paths(NamedTuple):
 
         for lane in self.lanes:
             own, links = _laid(singles, pairs, lane)
-            rows = _forward(own, links)[0], links, jnp.append(uniforms, 0)[lane]
+            rows = (
+                _forward(own[0], links[1:] + own[1:, None])[0],
+                links,
+                jnp.append(uniforms, 0)[lane],
+            )
             picks = picks.at[lane].set(jax.lax.scan(step, 0 * own[0], rows, reverse=True)[1])
         return picks[:-1]
 
@@ -90,14 +95,26 @@ def _laid(singles: jax.Array, pairs: jax.Array, lane: np.ndarray) -> tuple[jax.A
     return laid(singles, certain), laid(pairs, np.zeros(pairs.shape[:2]))
 
 
-def _forward(singles: jax.Array, pairs: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _total(singles: jax.Array, pairs: jax.Array) -> jax.Array:
+    """A turn of a loop costs more than a small step. So a long path first joins its steps."""
+    steps, shifts = jnp.moveaxis(pairs[1:] + singles[1:, None], 0, -1), []
+    while steps.shape[-1] > _LONG and singles[0].size <= _NARROW:
+        even = steps.shape[-1] // 2 * 2
+        first, second = steps[..., :even:2], steps[..., 1:even:2]
+        joined = jax.nn.logsumexp(first[:, :, None] + second, 1)
+        shifts.append(top := jax.lax.stop_gradient(joined.max((0, 1))))
+        steps = jnp.concatenate([joined - top, steps[..., even:]], -1)
+    return sum(map(jnp.sum, shifts)) + _forward(singles[0], jnp.moveaxis(steps, -1, 0))[1]
+
+
+def _forward(first: jax.Array, steps: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each step's log-weights given the steps so far, and the log of the total."""
 
     def step(before: jax.Array, logs: jax.Array) -> Any:
         new = jax.nn.logsumexp(before[:, None] + logs, 0)
         top = jax.lax.stop_gradient(new.max(0))  # so that long paths lose no digits
-        return (new := jnp.maximum(new - top, IMPOSSIBLE)), (new, top)
+        return (new := new - top), (new, top)
 
-    found: Any = jax.lax.scan(step, singles[0], pairs[1:] + singles[1:, None])
+    found: Any = jax.lax.scan(step, first, steps)
     last, (filtered, tops) = found
-    return jnp.concatenate([singles[:1], filtered]), tops.sum() + jax.nn.logsumexp(last, 0).sum()
+    return jnp.concatenate([first[None], filtered]), tops.sum() + jax.nn.logsumexp(last, 0).sum()

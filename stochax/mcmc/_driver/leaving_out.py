@@ -157,8 +157,6 @@ def _matching(x: np.ndarray, shares: np.ndarray) -> Any:
     widened = np.where(np.abs(np.log(ratios)) > chance, ratios, 1).clip(0.5, 3)
     yield Dense.of(np.where(moved, goal, mean) - widened * mean, np.diag(widened))
     yield moving(eye)
-    doubled = 1 + eye[ratios.argmax()]  # the weights understate a spread that the draws lack
-    yield Dense.of(mean - doubled * mean, np.diag(doubled))
     if 1 / (shares @ shares) > 2 * len(eye):
         yield moving(np.diag(ratios))
         roots = np.linalg.cholesky(

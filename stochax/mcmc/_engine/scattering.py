@@ -15,7 +15,7 @@ from jax.extend.core import subjaxprs
 from stochax._conditional.hills import Starts
 from stochax._core.compiling.batched import Batched
 from stochax._core.compiling.cache import compile_once
-from stochax._core.compiling.jaxprs import is_logaddexp, primitives
+from stochax._core.compiling.jaxprs import is_logaddexp, operations, primitives
 from stochax._core.compiling.tracing import Frozen
 from stochax._core.running.execution import on_accelerator
 from stochax._core.trees.arrays import PyTree
@@ -29,8 +29,10 @@ _REACH = 4.0
 """Starts lie within this of the user's on each axis."""
 _STARTS, _COSTLY_STARTS, _MANY_ENTRIES = (24, 3000), (4, 300), 100
 """The starts of a brief search, and the most of a long one."""
+_TOO_DEAR = 1e6
+"""With more `operations` than this, a long search would outlast the run."""
 _SOLVERS_REACH, _SOLVERS_STARTS = 1.5, (16, 0)
-"""The same for a loop of unknown length, which at wild values takes a hundred times as long."""
+"""The reach and the starts for a loop of unknown length, which is far longer at wild values."""
 
 
 def starts_about(
@@ -50,6 +52,8 @@ def starts_about(
             starts[::2] = components(starts[::2], rng)
         return starts
 
+    if not solves and closed is not None and operations(closed.jaxpr) > _TOO_DEAR:
+        return Starts(scatter, _COSTLY_STARTS[0], 0)
     if solves:
         return Starts(scatter, *_SOLVERS_STARTS)
     return Starts(scatter, *(_COSTLY_STARTS if costly or len(start) > _MANY_ENTRIES else _STARTS))

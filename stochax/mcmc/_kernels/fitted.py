@@ -12,7 +12,7 @@ from stochax._model.target import Point, Target
 from stochax.mcmc._kernel import Kernel, StepInfo, Traits, metropolis, walk_traits
 from stochax.mcmc._scan import merge, no_steps
 
-_LOCAL = 0.2
+_LOCAL = 0.1
 MOST_MOVES = 16
 
 
@@ -20,7 +20,7 @@ MOST_MOVES = 16
 class FittedProposals(Kernel):
     """The independence sampler, for a target without a gradient.
 
-    A step makes so many ``moves``. One in five is a random walk in the units of a random law, which
+    A step makes so many ``moves``. One in ten is a random walk in the units of a random law, which
     carries a chain through a tail that ``proposal`` neglects.
 
     Only warm-up makes this kernel.
