@@ -10,7 +10,8 @@ from benchmarks.discrete_models import MODELS
 from benchmarks.discrete_peers import for_numpyro, for_pymc
 from benchmarks.harness import measure, print_table, serve
 
-SEED, LIMIT, SIZES = 7, 60, (1000, 10_000)
+SEED, SIZES = 7, (1000, 10_000)
+LIMIT, LONG_LIMIT = 60, 180  # seconds for a peer, and for a fit to more rows
 
 
 def run(name, contender, rows=0):
@@ -61,7 +62,7 @@ def row(name):
             return f"{times:,.0f}×" if times > 100 else f"{times:.2g}×"
         return f"over {rate * LIMIT / 8000:.2g}×"
 
-    larger = {size: measure("discrete", "run", name, "ours", size) for size in SIZES}
+    larger = {n: measure("discrete", "run", name, "ours", n, timeout=LONG_LIMIT) for n in SIZES}
     return {
         "Model": name.replace("_", " "),
         "Seconds": seconds(ours),
@@ -74,6 +75,8 @@ def row(name):
 
 
 def seconds(found):
+    if found is None:
+        return f"over {LONG_LIMIT}"
     return f"{found['seconds']:.1f}{', warns' * found['warns']}"
 
 
