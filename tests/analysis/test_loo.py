@@ -33,9 +33,9 @@ def posterior(data):
     return covariance @ design.T @ data["y"].to_numpy(), covariance
 
 
-def exact_loo():
-    for row, (x, y) in enumerate(DATA[["x", "y"]].to_numpy()):
-        (mean, covariance), at = posterior(DATA.drop(row)), np.array([1, x])
+def exact_loo(data=DATA):
+    for row, (x, y) in enumerate(data[["x", "y"]].to_numpy()):
+        (mean, covariance), at = posterior(data.drop(row)), np.array([1, x])
         yield stats.norm.logpdf(y, at @ mean, np.sqrt(1 + at @ covariance @ at))
 
 
@@ -89,10 +89,13 @@ def test_compare_agrees_with_arviz():
     plt.close("all")
 
 
-def test_an_observation_that_rules_the_fit_is_named():
+def test_an_observation_that_rules_the_fit_is_mended_or_else_named(monkeypatch):
     data = DATA.copy()
     data.loc[17, ["x", "y"]] = 30.0, -10.0
     fit = sample(data=data)
+    # Moment matching ends with 400 effective draws or more, which is an error of 0.05 at most.
+    assert fit.loo().pointwise[17] == pytest.approx(list(exact_loo(data))[17], abs=4 * 0.05)
+    monkeypatch.setattr("stochax._results.posterior._MOST_MATCHED", 0)
     with pytest.warns(sx.StochaxWarning, match="for observation 17"):
         loo = fit.loo()
     assert np.flatnonzero(loo.pareto_k > 0.7).tolist() == [17]
