@@ -37,8 +37,14 @@ def fitted(model=MODEL, init=INIT, **settings):
 
 
 def assert_right(draws, y=Y):
-    assert_mean(draws["shift"], exact(y)[0])
-    assert_mean(draws["z"], exact(y)[1])
+    """Draws cannot show the error of a value that they seldom hold, so its count is binomial."""
+    (shift, chances, _), z = exact(y), np.asarray(draws["z"])
+    count = z[..., 0].size
+    rare = count * np.minimum(chances, 1 - chances) < 20
+    assert_mean(draws["shift"], shift)
+    assert_mean(z[..., ~rare], chances[~rare])
+    for hits, chance in zip(z.sum((0, 1))[rare], chances[rare], strict=True):
+        assert stats.binomtest(int(hits), count, chance).pvalue > 2 * stats.norm.sf(SIGMAS)
 
 
 def test_the_draws_hold_the_discrete_values(x64):
@@ -125,14 +131,7 @@ def test_each_data_set_gets_its_own_draws(keep):
 @pytest.mark.slow
 def test_vectorised_data_sets_get_their_own_draws():
     shifts = np.linspace(0, 1, 48)[:, None]
-    fits = quietly(
-        fitted,
-        args=(
-            sx.Each(
-                Y * (1 + shifts),
-            ),
-        ),
-    )
+    fits = quietly(fitted, args=(sx.Each(Y * (1 + shifts)),))
     assert_right(fits[47].draws, 2 * Y)
 
 
